@@ -1,0 +1,1 @@
+"""Distributions: each can sample, give its density, and fit itself to weighted samples."""

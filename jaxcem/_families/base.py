@@ -1,0 +1,110 @@
+"""The protocol that every family follows."""
+
+import abc
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._numerics.frozen import Frozen, Number, PyTree
+from jaxcem._numerics.ravel import size_of, working_dtype
+
+
+class Chart(Frozen):
+    """A family's ordered variables, seen as a Gaussian cloud in a box.
+
+    Attributes:
+        mean: The centre, of shape (d,).
+        scale: Standard deviations (d,), or a lower Cholesky factor (d, d).
+        lower: The box's lower corner, which may be infinite.
+        upper: The box's upper corner.
+        floor: The least useful standard deviation: above 0 just where the variable is rounded.
+    """
+
+    mean: Array
+    scale: Array
+    lower: Array
+    upper: Array
+    floor: Array
+
+    @classmethod
+    def unbounded(cls, mean: Array, scale: Array) -> Self:
+        infinity = jnp.full_like(mean, jnp.inf)
+        return cls(mean, scale, -infinity, infinity, jnp.zeros_like(mean))
+
+
+class Family(Frozen, abc.ABC):
+    """A parametric distribution over candidates.
+
+    A subclass declares its parameters as annotated fields and becomes a frozen pytree dataclass.
+    It must define `sample`, `log_prob`, `fit`, `spread` and `mode`; the rest has defaults.
+    """
+
+    @abc.abstractmethod
+    def sample(self, key: Array, n: int) -> PyTree:
+        """Draw n candidates, stacked along a leading axis."""
+
+    @abc.abstractmethod
+    def log_prob(self, samples: PyTree) -> Array:
+        """The log density or mass of each sample: shape (n,), and -inf outside the support."""
+
+    @abc.abstractmethod
+    def fit(self, samples: PyTree, weights: Array) -> Self:
+        """The member of the family that maximises Σ weights · log_prob. Weights sum to 1."""
+
+    @abc.abstractmethod
+    def spread(self) -> Array:
+        """A vector of non-negative widths, which all reach 0 as the distribution collapses."""
+
+    @abc.abstractmethod
+    def mode(self) -> PyTree:
+        """The most likely candidate, or one close to it."""
+
+    def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
+        """Move toward a fit. `location` and `scale` weigh the fit's parameters of either kind."""
+        return jax.tree.map(
+            lambda old, new: mix(old, new, location), self, fit
+        )
+
+    def widened(self, previous: Self, share: Number) -> Self:
+        """This fit, its spread measured from `share` of the way back to the previous location."""
+        return self
+
+    def chart(self) -> Chart:
+        """The variables that have an order, for methods that adapt a Gaussian or use gradients."""
+        nothing = jnp.zeros(0, self.dtype)
+        return Chart.unbounded(nothing, nothing)
+
+    def to_chart(self, samples: PyTree) -> Array:
+        """The chart coordinates of n samples, shape (d, n)."""
+        return jnp.zeros((0, len(jax.tree.leaves(samples)[0])), self.dtype)
+
+    def from_chart(self, points: Array, samples: PyTree) -> PyTree:
+        """The samples, with their chart coordinates replaced by `points`."""
+        return samples
+
+    def with_chart(self, mean: Array, scale: Array) -> Self:
+        """The family's nearest member to a Gaussian in the chart."""
+        return self
+
+    @property
+    def dtype(self) -> Any:
+        """The float type of weights and densities."""
+        return working_dtype(self)
+
+    @property
+    def dimension(self) -> int:
+        """The number of scalars in one candidate."""
+        return size_of(jax.eval_shape(self.mode))
+
+
+def mix(old: Array, new: Array, weight: Number) -> Array:
+    """(1 - weight) · old + weight · new, exact at weights 0 and 1 and where the two agree."""
+    weight = jnp.asarray(weight).astype(old.dtype)
+    mixed = jnp.where(weight < 0.5, old + weight * (new - old), new + (1 - weight) * (old - new))
+    return jnp.where(jnp.isfinite(old), mixed, new)
+
+
+def scale_weight(location: Number, scale: Number | None) -> Number:
+    return location if scale is None else scale

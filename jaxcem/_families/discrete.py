@@ -1,0 +1,180 @@
+"""Independent choices: bits and categories."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcem._families.base import Family, mix
+from jaxcem._families.parameters import as_array, as_floats, to_jax
+from jaxcem._numerics import checks, streams
+from jaxcem._numerics.checks import Rule
+from jaxcem._numerics.frozen import Number, PyTree
+from jaxcem._numerics.linalg import matmul
+from jaxcem._numerics.ravel import column, flat, ravel, size_of, unravel, working_dtype
+
+
+def least_chance_to_differ(floor: Number | None, variables: int, dtype: Any) -> Array:
+    """The `floor` argument. By default a settled search still changes two samples in five."""
+    floor = min(0.02, 0.5 / variables) if floor is None else floor
+    checks.fraction("floor", floor, "[0, 1)").enforce()
+    return jnp.asarray(floor, dtype)
+
+
+def floored(probs: Array, allowed: Array, floor: Array) -> Array:
+    """Rows of probabilities in which the allowed choices that lost share at least `floor`."""
+    choices = allowed.sum(axis=-1, keepdims=True).astype(probs.dtype)
+    least = jnp.minimum(floor / jnp.maximum(choices - 1, 1), 1 / choices)
+    excess = jnp.where(allowed, jnp.maximum(probs - least, 0), 0)
+    total = excess.sum(axis=-1, keepdims=True)
+    rescaled = excess * (1 - choices * least) / jnp.where(total > 0, total, 1)
+    return jnp.where(allowed, least + rescaled, 0)
+
+
+def doubt(probs: Array, floor: Array) -> Array:
+    """For each row, the chance of any but the likeliest choice, beyond what the floor keeps."""
+    slack = 0.01 * floor + 4 * jnp.finfo(probs.dtype).eps
+    return jnp.maximum(1 - probs.max(axis=-1) - floor - slack, 0)
+
+
+class Bernoulli(Family):
+    """Independent bits, sampled as int32 zeros and ones. With `CE` this is UMDA, or PBIL.
+
+    Args:
+        probs: The chance of a one: an array or a pytree. Exactly 0 or 1 holds a bit fixed.
+        floor: Blending keeps the other bits this far from 0 and 1. The default is
+            0.5 / (number of bits), and at most 0.02.
+    """
+
+    probs: PyTree
+    floor: Number = None
+
+    def __post_init__(self) -> None:
+        probs = as_floats("probs", self.probs)
+        floor = least_chance_to_differ(self.floor, size_of(probs), working_dtype(probs))
+        self._set(probs=probs, floor=floor)
+        super().__post_init__()
+        self._set(probs=to_jax(probs))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from (checks.fraction("probs", p, "[0, 1]") for p in jax.tree.leaves(self.probs))
+        yield checks.fraction("floor", self.floor, "[0, 1)")
+
+    def sample(self, key: Array, n: int) -> PyTree:
+        probs = flat(self.probs)[:, None]
+        ones = streams.uniform(key, (len(probs), n), self.dtype) < probs
+        return unravel(ones, self.probs, jnp.int32)
+
+    def log_prob(self, samples: PyTree) -> Array:
+        bits = ravel(samples, self.probs)
+        probs = column(flat(self.probs), bits)
+        zero = jnp.where(bits == 0, jnp.log1p(-probs), -jnp.inf)
+        return jnp.where(bits == 1, jnp.log(probs), zero).sum(axis=0)
+
+    def fit(self, samples: PyTree, weights: Array) -> Self:
+        return self._with(jnp.minimum(matmul(ravel(samples, self.probs), weights), 1))
+
+    def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
+        old, floor = flat(self.probs), jnp.minimum(self.floor, 0.5)
+        new = jnp.clip(mix(old, flat(fit.probs), location), floor, 1 - floor)
+        return self._with(jnp.where((old > 0) & (old < 1), new, old))
+
+    def spread(self) -> Array:
+        probs = flat(self.probs)
+        return doubt(jnp.stack([probs, 1 - probs], axis=-1), self.floor)
+
+    def mode(self) -> PyTree:
+        return unravel(flat(self.probs) > 0.5, self.probs, jnp.int32)
+
+    def _with(self, probs: Array) -> Self:
+        return self.replace(probs=unravel(probs, self.probs))
+
+
+class Categorical(Family):
+    """Independent choices, sampled as int32 indices.
+
+    Args:
+        probs: An array whose last axis runs over the choices; samples have the other axes. Rows
+            are normalised, and a choice of probability 0 is never made. A list of rows of
+            different lengths is padded with such choices.
+        floor: The chance that a settled variable still makes another choice. The default is
+            0.5 / (number of variables), and at most 0.02.
+
+    Example:
+        >>> search = jaxcem.Categorical([[1, 1], [1, 1, 1, 1]])
+        >>> search.sample(jax.random.key(0), 100).max(axis=0).tolist()
+        [1, 3]
+    """
+
+    probs: Array
+    floor: Number = None
+
+    def __post_init__(self) -> None:
+        probs = as_floats("probs", _padded(self.probs))
+        if probs.ndim == 0:
+            raise ValueError(f"probs must have an axis of choices, got the single number {probs}")
+        probs = probs.astype(working_dtype(probs))
+        variables = probs.size // probs.shape[-1]
+        self._set(probs=probs, floor=least_chance_to_differ(self.floor, variables, probs.dtype))
+        super().__post_init__()
+        self._set(probs=jnp.asarray(probs / abs(probs).sum(axis=-1, keepdims=True)))
+
+    def rules(self) -> Iterator[Rule]:
+        yield checks.at_least("probs", self.probs, 0)
+        yield checks.positive("the sum of each row of probs", self.probs.sum(axis=-1))
+        yield checks.fraction("floor", self.floor, "[0, 1)")
+
+    def sample(self, key: Array, n: int) -> Array:
+        rows = self._rows()
+        u = streams.uniform(key, (len(rows), n), self.dtype)
+        choices = choose_by_inversion(rows[:, :, None], u[:, None, :], axis=1)
+        return choices.T.reshape(n, *self.probs.shape[:-1])
+
+    def log_prob(self, samples: PyTree) -> Array:
+        rows, choices = self._rows(), ravel(samples, self.probs[..., 0])
+        indices = choices.reshape(len(rows), -1).astype(jnp.int32)
+        chances = jnp.take_along_axis(rows, indices, axis=1, mode="clip").reshape(choices.shape)
+        exists = (choices >= 0) & (choices < rows.shape[1]) & (choices % 1 == 0)
+        return jnp.log(jnp.where(exists, chances, 0)).sum(axis=0)
+
+    def fit(self, samples: PyTree, weights: Array) -> Self:
+        choices = ravel(samples, self.probs[..., 0]).astype(jnp.int32)
+        chosen = jax.nn.one_hot(choices, self.probs.shape[-1], dtype=self.dtype, axis=1)
+        return self.replace(probs=matmul(chosen, weights).reshape(self.probs.shape))
+
+    def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
+        probs = mix(self.probs, fit.probs, location)
+        return self.replace(probs=floored(probs, self.probs > 0, self.floor))
+
+    def spread(self) -> Array:
+        return doubt(self._rows(), self.floor)
+
+    def mode(self) -> Array:
+        return jnp.argmax(self.probs, axis=-1).astype(jnp.int32)
+
+    def _rows(self) -> Array:
+        return self.probs.reshape(-1, self.probs.shape[-1])
+
+
+def choose_by_inversion(probs: Array, u: Array, axis: int) -> Array:
+    """The choice that a uniform u picks along an axis. It never has probability 0."""
+    totals = jnp.cumsum(probs, axis=axis)
+    indices = jax.lax.broadcasted_iota(jnp.int32, probs.shape, axis)
+    # The first possible choice whose total reaches u; rounding may leave none, hence the last.
+    last = jnp.where(probs > 0, indices, 0).max(axis=axis, keepdims=True)
+    reached = (probs > 0) & (totals >= u * totals.max(axis=axis, keepdims=True))
+    return jnp.where(reached, indices, last).min(axis=axis)
+
+
+def _padded(probs: Any) -> Any:
+    if not isinstance(probs, list | tuple) or not all(hasattr(row, "__len__") for row in probs):
+        return as_array("probs", probs)
+    rows = [as_array("probs", row) for row in probs]
+    xp = np if checks.is_concrete(rows) else jnp
+    if rows and all(row.ndim == 1 for row in rows):
+        longest = max(map(len, rows))
+        rows = [xp.pad(row, (0, longest - len(row))) for row in rows]
+    return as_array("probs", rows)

@@ -1,0 +1,225 @@
+"""Variables on an interval that start flat: real, logarithmic and whole."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._families.base import Chart, Family
+from jaxcem._families.discrete import least_chance_to_differ
+from jaxcem._families.normal import Normal
+from jaxcem._families.parameters import broadcast, template, to_jax
+from jaxcem._numerics import checks, truncated
+from jaxcem._numerics.checks import Rule
+from jaxcem._numerics.frozen import Number, PyTree
+from jaxcem._numerics.linalg import nonzero, weighted_moments
+from jaxcem._numerics.ravel import column, flat, ravel, unravel
+
+
+class _Interval(Family):
+    """A truncated normal, at first so wide as to be flat, under a change of variable."""
+
+    lower: PyTree
+    upper: PyTree
+    normal: Normal
+
+    def __init__(self, lower: PyTree, upper: PyTree) -> None:
+        like = template(lower=lower, upper=upper)
+        self._set(lower=broadcast("lower", lower, like), upper=broadcast("upper", upper, like))
+        for rule in self._bound_rules():
+            rule.enforce()
+        self._set(lower=to_jax(self.lower), upper=to_jax(self.upper))
+        low, high = self._box(flat(self.lower), flat(self.upper))
+        self._set(normal=Normal(low / 2 + high / 2, truncated.FLAT * (high - low), low, high))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from self._bound_rules()
+        yield from self.normal.rules()
+
+    def _bound_rules(self) -> Iterator[Rule]:
+        for pair in zip(jax.tree.leaves(self.lower), jax.tree.leaves(self.upper), strict=True):
+            yield from map(self._bound_rule, ("lower", "upper"), pair)
+            yield Rule("lower and upper", "in order, lower <= upper", lambda a, b: a <= b, pair)
+
+    def _bound_rule(self, name: str, bound: Any) -> Rule:
+        return checks.finite(name, bound)
+
+    def _box(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        return self._encode(lower), self._encode(upper)
+
+    @abc.abstractmethod
+    def _encode(self, values: Array) -> Array:
+        """From the user's variable to the normal's."""
+
+    @abc.abstractmethod
+    def _decode(self, points: Array) -> Array:
+        """From the normal's variable to the user's."""
+
+    @abc.abstractmethod
+    def _log_prob_inside(self, points: Array) -> Array:
+        """The log probability of raveled samples (d, n), given in the normal's variable."""
+
+    def sample(self, key: Array, n: int) -> PyTree:
+        return self.from_chart(self.normal.sample(key, n).T, None)
+
+    def log_prob(self, samples: PyTree) -> Array:
+        values = ravel(samples, self.lower)
+        batch, values = values.shape[1:], values.reshape(len(values), -1)
+        inside = (values >= flat(self.lower)[:, None]) & (values <= flat(self.upper)[:, None])
+        box = self.normal.lower[:, None], self.normal.upper[:, None]
+        log_prob = self._log_prob_inside(jnp.clip(self._encode(values), *box))
+        return jnp.where(inside.all(axis=0), log_prob, -jnp.inf).reshape(batch)
+
+    def fit(self, samples: PyTree, weights: Array) -> Self:
+        return self.replace(normal=self.normal.fit(self.to_chart(samples).T, weights))
+
+    def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
+        return self.replace(normal=self.normal.blend(fit.normal, location, scale))
+
+    def widened(self, previous: Self, share: Number) -> Self:
+        return self.replace(normal=self.normal.widened(previous.normal, share))
+
+    def spread(self) -> Array:
+        return self.normal.spread()
+
+    def mode(self) -> PyTree:
+        return self.from_chart(self.normal.mode(), None)
+
+    def chart(self) -> Chart:
+        return self.normal.chart()
+
+    def to_chart(self, samples: PyTree) -> Array:
+        return self._encode(ravel(samples, self.lower))
+
+    def from_chart(self, points: Array, samples: PyTree) -> PyTree:
+        lower, upper = (column(flat(side), points) for side in (self.lower, self.upper))
+        return unravel(jnp.clip(self._decode(points), lower, upper), self.lower)
+
+    def with_chart(self, mean: Array, scale: Array) -> Self:
+        return self.replace(normal=self.normal.with_chart(mean, scale))
+
+
+class Uniform(_Interval):
+    """Real variables that start uniform on [lower, upper], and adapt as truncated normals.
+
+    The bounds are numbers, arrays or pytrees; samples take their shape.
+    """
+
+    def __init__(self, lower: PyTree, upper: PyTree) -> None:
+        super().__init__(lower, upper)
+
+    def _encode(self, values: Array) -> Array:
+        return values
+
+    def _decode(self, points: Array) -> Array:
+        return points
+
+    def _log_prob_inside(self, points: Array) -> Array:
+        return self.normal.log_prob(points.T)
+
+
+class LogUniform(_Interval):
+    """Positive variables whose logarithms start uniform, for rates and scales.
+
+    Example:
+        >>> rates = jaxcem.LogUniform(1e-5, 1.0).sample(jax.random.key(0), 1000)
+        >>> bool(1e-3 < jnp.median(rates) < 1e-2)
+        True
+    """
+
+    def __init__(self, lower: PyTree, upper: PyTree) -> None:
+        super().__init__(lower, upper)
+
+    def _bound_rule(self, name: str, bound: Any) -> Rule:
+        return checks.positive(name, bound)
+
+    def _encode(self, values: Array) -> Array:
+        return jnp.log(nonzero(values))
+
+    def _decode(self, points: Array) -> Array:
+        return jnp.exp(points)
+
+    def _log_prob_inside(self, points: Array) -> Array:
+        moving = (self.normal.lower < self.normal.upper)[:, None]
+        return self.normal.log_prob(points.T) - jnp.where(moving, points, 0).sum(axis=0)
+
+
+class Integer(_Interval):
+    """Whole numbers from lower to upper, both included, that start equally likely.
+
+    They are rounded truncated normals, so neighbours stay alike; use `Categorical` for choices
+    with no order.
+
+    Args:
+        lower: The least values: a number, an array or a pytree.
+        upper: The greatest values.
+        floor: The chance that a settled variable still tries a neighbour. The default is
+            0.5 / (number of variables), and at most 0.02.
+    """
+
+    floor: Number
+
+    def __init__(self, lower: PyTree, upper: PyTree, floor: Number | None = None) -> None:
+        super().__init__(lower, upper)
+        self._set(floor=least_chance_to_differ(floor, self.normal.mean.size, self.normal.dtype))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield checks.fraction("floor", self.floor, "[0, 1)")
+
+    def _bound_rule(self, name: str, bound: Any) -> Rule:
+        # Beyond this the float type cannot hold the half-way points between whole numbers.
+        limit = 2.0 ** (30 if bound.dtype == jnp.float64 else 22)
+        allowed = f"a whole number within ±{limit:.0f} (±2**30 with jax_enable_x64)"
+        return Rule(name, allowed, lambda v: (v % 1 == 0) & (abs(v) <= limit), (bound,))
+
+    def _box(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        return lower - 0.5, upper + 0.5
+
+    def _encode(self, values: Array) -> Array:
+        return values
+
+    def _decode(self, points: Array) -> Array:
+        return jnp.round(points)
+
+    def _log_prob_inside(self, points: Array) -> Array:
+        normal = self.normal
+        mean, std = normal.mean[:, None], nonzero(normal.std)[:, None]
+
+        def log_mass(low: Array, high: Array) -> Array:
+            ends = (truncated.standardize(end, mean, std) for end in (low, high))
+            return truncated.log_mass(next(ends), next(ends), (high - low) / std)
+
+        whole = log_mass(normal.lower[:, None], normal.upper[:, None])
+        cells = log_mass(points - 0.5, points + 0.5) - whole
+        return jnp.where(points == jnp.round(points), cells, -jnp.inf).sum(axis=0)
+
+    def fit(self, samples: PyTree, weights: Array) -> Self:
+        chart = self.normal.chart()
+        mean, std = weighted_moments(self.to_chart(samples), weights, chart.mean, chart.scale)
+        # Spread over their cells, evenly used values gain a variance of 1/12, and so fit as flat.
+        evenness = 12 * std**2 / jnp.maximum((chart.upper - chart.lower) ** 2 - 1, 1)
+        std = jnp.sqrt(std**2 + jnp.minimum(evenness, 1) / 12)
+        return self.replace(normal=self.normal.fit_moments(mean, std))
+
+    def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
+        normal = self.normal.blend(fit.normal, location, scale)
+        return self.replace(normal=normal.replace(std=jnp.maximum(normal.std, self._least_std())))
+
+    def spread(self) -> Array:
+        excess = jnp.maximum(self.normal.spread() - 1.001 * self._least_std(), 0)
+        return jnp.where(flat(self.lower) < flat(self.upper), excess, 0)
+
+    def chart(self) -> Chart:
+        chart = self.normal.chart()
+        return chart.replace(floor=jnp.full_like(chart.mean, self._least_std()))
+
+    def from_chart(self, points: Array, samples: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: x.astype(jnp.int32), super().from_chart(points, samples))
+
+    def _least_std(self) -> Array:
+        """The deviation that leaves a cell, from its middle, with the chance `floor`."""
+        return -0.5 / jax.scipy.special.ndtri(jnp.maximum(self.floor, 1e-30) / 2)

@@ -1,0 +1,148 @@
+"""Independent normals, with optional bounds."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcem._families.base import Chart, Family, mix, scale_weight
+from jaxcem._families.parameters import broadcast, template, to_jax
+from jaxcem._numerics import checks, streams, truncated
+from jaxcem._numerics.checks import Rule
+from jaxcem._numerics.frozen import Number, PyTree
+from jaxcem._numerics.linalg import nonzero, row_norms, weighted_moments
+from jaxcem._numerics.ravel import column, flat, ravel, unravel
+
+
+class Normal(Family):
+    """Independent normal variables in the shape of any pytree.
+
+    Args:
+        mean: An array or a pytree of arrays. Samples have its structure and dtypes.
+        std: Standard deviations: a number, or a pytree that broadcasts to `mean`. A deviation of 0
+            holds its coordinate fixed.
+        lower: Bounds, given like `std`. They truncate the density; nothing is clipped or redrawn.
+        upper: The same from above. `None` or an infinity leaves a side open.
+
+    Example:
+        >>> search = jaxcem.Normal({"gain": jnp.ones(3), "bias": 0.0}, std=0.5, lower=0.0)
+        >>> search.sample(jax.random.key(0), 4)["gain"].shape
+        (4, 3)
+    """
+
+    mean: PyTree
+    std: PyTree = 1.0
+    lower: PyTree = None
+    upper: PyTree = None
+
+    def __post_init__(self) -> None:
+        like = template(mean=self.mean, std=self.std, lower=self.lower, upper=self.upper)
+        self._set(mean=broadcast("mean", self.mean, like), std=broadcast("std", self.std, like))
+        if self.lower is not None or self.upper is not None:
+            self._set(
+                lower=broadcast("lower", self.lower, like, missing=-np.inf),
+                upper=broadcast("upper", self.upper, like, missing=np.inf),
+            )
+        super().__post_init__()
+        self._set(**to_jax(vars(self)))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from (checks.finite("mean", leaf) for leaf in jax.tree.leaves(self.mean))
+        yield from (checks.at_least("std", leaf, 0) for leaf in jax.tree.leaves(self.std))
+        for pair in zip(jax.tree.leaves(self.lower), jax.tree.leaves(self.upper), strict=True):
+            yield Rule("lower and upper", "in order, lower <= upper", _enclose_a_number, pair)
+
+    def sample(self, key: Array, n: int) -> PyTree:
+        mean, std = flat(self.mean)[:, None], flat(self.std)[:, None]
+        if self.lower is None:
+            return unravel(mean + std * streams.normal(key, (len(mean), n), self.dtype), self.mean)
+        a, b = (side[:, None] for side in self._standard_bounds())
+        z = truncated.quantile(streams.uniform(key, (len(mean), n), self.dtype), a, b)
+        return self.from_chart(mean + std * z, None)
+
+    def log_prob(self, samples: PyTree) -> Array:
+        points = ravel(samples, self.mean)
+        mean, std = flat(self.mean), nonzero(flat(self.std))
+        lower, upper = self._bounds()
+        log_norm = jnp.log(std)
+        if self.lower is not None:
+            width = truncated.standardize(upper - lower, 0 * mean, std)
+            log_norm += truncated.log_mass(*self._standard_bounds(), width)
+        z = (points - column(mean, points)) / column(std, points)
+        terms = truncated.log_density(z) - column(log_norm, points)
+        if self.lower is None:
+            return terms.sum(axis=0)
+        # A coordinate with no room to move is certain, and adds nothing.
+        terms = jnp.where(column((lower == upper) | (flat(self.std) == 0), points), 0, terms)
+        inside = (points >= column(lower, points)) & (points <= column(upper, points))
+        return jnp.where(inside, terms, -jnp.inf).sum(axis=0)
+
+    def fit(self, samples: PyTree, weights: Array) -> Self:
+        chart = self.chart()
+        moments = weighted_moments(ravel(samples, self.mean), weights, chart.mean, chart.scale)
+        return self.fit_moments(*moments)
+
+    def fit_moments(self, mean: Array, std: Array) -> Self:
+        """The fit to a sample whose raveled mean and standard deviation are these."""
+        if self.lower is not None:
+            mean, std = truncated.fit(mean, std, *self._bounds())
+        return self._with(mean, std)
+
+    def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
+        # Between bounds the felt spreads blend, or one flat fit would outweigh many narrow ones.
+        spread = mix(self.spread(), fit.spread(), scale_weight(location, scale))
+        return self.with_chart(mix(flat(self.mean), flat(fit.mean), location), spread)
+
+    def widened(self, previous: Self, share: Number) -> Self:
+        mean = flat(self.mean)
+        return self._with(mean, jnp.hypot(flat(self.std), share * (mean - previous.chart().mean)))
+
+    def spread(self) -> Array:
+        if self.lower is None:
+            return flat(self.std)
+        lower, upper = self._bounds()
+        return jnp.where(lower < upper, truncated.felt_std(flat(self.std), upper - lower), 0)
+
+    def mode(self) -> PyTree:
+        return self.from_chart(flat(self.mean), None)
+
+    def chart(self) -> Chart:
+        spread = self.spread()
+        return Chart(flat(self.mode()), spread, *self._bounds(), jnp.zeros_like(spread))
+
+    def to_chart(self, samples: PyTree) -> Array:
+        return ravel(samples, self.mean)
+
+    def from_chart(self, points: Array, samples: PyTree) -> PyTree:
+        if self.lower is not None:
+            # Rounding alone can step over a bound.
+            points = jnp.clip(points, *(column(side, points) for side in self._bounds()))
+        return unravel(points, self.mean)
+
+    def with_chart(self, mean: Array, scale: Array) -> Self:
+        std = scale if scale.ndim == 1 else row_norms(scale)
+        if self.lower is not None:
+            lower, upper = self._bounds()
+            std = truncated.std_from_felt(std, upper - lower)
+        return self._with(mean, std)
+
+    def _with(self, mean: Array, std: Array) -> Self:
+        return self.replace(mean=unravel(mean, self.mean), std=unravel(std, self.std))
+
+    def _bounds(self) -> tuple[Array, Array]:
+        if self.lower is None:
+            infinity = jnp.full_like(flat(self.mean), jnp.inf)
+            return -infinity, infinity
+        return flat(self.lower), flat(self.upper)
+
+    def _standard_bounds(self) -> tuple[Array, Array]:
+        mean, std = flat(self.mean), flat(self.std)
+        lower, upper = self._bounds()
+        return truncated.standardize(lower, mean, std), truncated.standardize(upper, mean, std)
+
+
+def _enclose_a_number(lower: Array, upper: Array) -> Array:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)

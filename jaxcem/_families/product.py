@@ -1,0 +1,118 @@
+"""A pytree of independent families as one family."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._families.base import Chart, Family
+from jaxcem._families.normal import Normal
+from jaxcem._numerics import streams
+from jaxcem._numerics.checks import Rule
+from jaxcem._numerics.frozen import Number, PyTree
+
+
+def _is_family(node: Any) -> bool:
+    return isinstance(node, Family)
+
+
+class Product(Family):
+    """Samples have the structure of `parts`, each family replaced by its own sample."""
+
+    parts: PyTree
+
+    def rules(self) -> Iterator[Rule]:
+        return itertools.chain.from_iterable(part.rules() for part in self._list())
+
+    def sample(self, key: Array, n: int) -> PyTree:
+        keys = (streams.subkey(key, index) for index in itertools.count())
+        return self._map(lambda part: part.sample(next(keys), n))
+
+    def log_prob(self, samples: PyTree) -> Array:
+        terms = self._map(lambda part, x: part.log_prob(x).astype(self.dtype), samples)
+        return sum(jax.tree.leaves(terms))
+
+    def fit(self, samples: PyTree, weights: Array) -> Self:
+        return self._rebuild(lambda part, x: part.fit(x, weights.astype(part.dtype)), samples)
+
+    def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
+        def blend_part(part: Family, new: Family) -> Family:
+            return part.blend(new, *_cast((location, scale), part))
+
+        return self._rebuild(blend_part, fit.parts)
+
+    def widened(self, previous: Self, share: Number) -> Self:
+        return self._rebuild(lambda part, old: part.widened(old, _cast(share, part)), previous.parts)
+
+    def spread(self) -> Array:
+        return jnp.concatenate([jnp.ravel(p.spread()).astype(self.dtype) for p in self._list()])
+
+    def mode(self) -> PyTree:
+        return self._map(lambda part: part.mode())
+
+    def chart(self) -> Chart:
+        charts = [_cast(part.chart(), self) for part in self._list()]
+        scales = [chart.scale for chart in charts]
+        vectors = (chart.replace(scale=None) for chart in charts)
+        joined: Chart = jax.tree.map(lambda *fields: jnp.concatenate(fields), *vectors)
+        if all(scale.ndim == 1 for scale in scales):
+            return joined.replace(scale=jnp.concatenate(scales))
+        blocks = (scale if scale.ndim == 2 else jnp.diag(scale) for scale in scales)
+        return joined.replace(scale=jax.scipy.linalg.block_diag(*blocks))
+
+    def to_chart(self, samples: PyTree) -> Array:
+        rows = self._map(lambda part, x: part.to_chart(x).astype(self.dtype), samples)
+        return jnp.concatenate(jax.tree.leaves(rows))
+
+    def from_chart(self, points: Array, samples: PyTree) -> PyTree:
+        rows = self._split(points)
+        return self._map(lambda part, x: part.from_chart(next(rows), x), samples)
+
+    def with_chart(self, mean: Array, scale: Array) -> Self:
+        means, scales = self._split(mean), self._split(scale)
+        return self._rebuild(lambda part: part.with_chart(next(means), next(scales)))
+
+    def _list(self) -> list[Family]:
+        return jax.tree.leaves(self.parts, is_leaf=_is_family)
+
+    def _map(self, function: Callable[..., Any], *trees: PyTree) -> PyTree:
+        return jax.tree.map(function, self.parts, *trees, is_leaf=_is_family)
+
+    def _rebuild(self, function: Callable[..., Family], *trees: PyTree) -> Self:
+        return self.replace(parts=self._map(function, *trees))
+
+    def _split(self, rows: Array) -> Iterator[Array]:
+        start = 0
+        for part in self._list():
+            size = jax.eval_shape(part.chart).mean.size
+            yield rows[start : start + size].astype(part.dtype)
+            start += size
+
+
+def _cast(tree: PyTree, family: Family) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(family.dtype), tree)
+
+
+def as_family(search: PyTree) -> Family:
+    """A family as it is, a pytree of them as their product, and a bare point as a unit normal."""
+    if isinstance(search, Family):
+        return search
+    leaves = jax.tree.leaves_with_path(search, is_leaf=_is_family)
+    strays = [(path, leaf) for path, leaf in leaves if not _is_family(leaf)]
+    if len(strays) == len(leaves):
+        return Normal(search)
+    if strays:
+        path, leaf = strays[0]
+        raise TypeError(
+            f"every part of a mixed search space must be a family, but "
+            f"search{jax.tree_util.keystr(path)} is {leaf!r}; pass constants through args"
+        )
+    return Product(search)
+
+
+def as_search(family: Family) -> PyTree:
+    """The inverse of `as_family`: a distribution in the form that the user gave."""
+    return family.parts if isinstance(family, Product) else family

@@ -1,0 +1,1 @@
+"""Methods: each turns scores into weights, for any family."""

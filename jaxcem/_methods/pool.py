@@ -1,0 +1,48 @@
+"""A sample that grows block by block, in fixed memory."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._families.base import Family
+from jaxcem._numerics.frozen import Frozen, PyTree
+from jaxcem._numerics.lanes import when
+from jaxcem._numerics.ravel import join, take
+
+
+class Pool(Frozen):
+    """The best `population` candidates of the iteration so far, and how many have been drawn."""
+
+    # The population axis is last, the layout that the samples are drawn and fitted in.
+    columns: PyTree
+    scores: Array
+    drawn: Array
+
+    @classmethod
+    def empty(cls, family: Family, population: int, dtype: Any) -> Self:
+        def blank(leaf: Array) -> Array:
+            return jnp.zeros((*leaf.shape, population), leaf.dtype)
+
+        columns = jax.tree.map(blank, jax.eval_shape(family.mode))
+        return cls(columns, jnp.full(population, jnp.inf, dtype), jnp.zeros((), dtype))
+
+    @property
+    def samples(self) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self.columns)
+
+    def add(self, candidates: PyTree, scores: Array) -> Self:
+        def merge(block: Self) -> Self:
+            negated, kept = lax.top_k(-jnp.concatenate([self.scores, block.scores]), len(scores))
+            return block._holding(take(join(self.samples, block.samples), kept), -negated)
+
+        block = self._holding(candidates, scores).replace(drawn=self.drawn + len(scores))
+        return when(self.drawn > 0, merge, block)
+
+    def emptied(self) -> Self:
+        return self.replace(drawn=jnp.zeros_like(self.drawn))
+
+    def _holding(self, samples: PyTree, scores: Array) -> Self:
+        columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), samples)
+        return self.replace(columns=columns, scores=scores)

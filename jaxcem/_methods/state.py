@@ -1,0 +1,130 @@
+"""What a search carries from one step to the next."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._families.base import Family
+from jaxcem._families.product import as_search
+from jaxcem._numerics.frozen import Frozen, PyTree
+from jaxcem._numerics.lanes import select
+from jaxcem._numerics.ravel import take
+from jaxcem._numerics.selection import count, least_infeasible_score
+
+# Steps in a row with most of the population tied for best that mean there is nothing left to rank.
+_TIED_STEPS = 10
+
+
+class State(Frozen):
+    """The state of a search, as `init`, `ask` and `tell` return it.
+
+    A step is one `ask` and `tell`. An iteration is one refit, and may span several steps.
+
+    Attributes:
+        best_x: The best candidate told so far.
+        best_value: Its value; NaN until a candidate has a usable one.
+        steps: Steps taken.
+        evaluations: Values told.
+        iterations: Refits since the start or the last restart.
+        threshold: The worst value that counted as elite in the last iteration.
+        memory: Whatever else the method keeps.
+    """
+
+    family: Family
+    key: Array
+    memory: Any
+    best_x: PyTree
+    best_value: Array
+    best_score: Array
+    steps: Array
+    evaluations: Array
+    # Whether any two candidates have scored differently.
+    varied: Array
+    # A spread below this is nothing, next to the one that the search began with.
+    resolution: Array
+    iterations: Array
+    threshold: Array
+    best_threshold: Array
+    stalled_iterations: Array
+    tied_steps: Array
+
+    @classmethod
+    def start(cls, family: Family, key: Array, memory: Any, dtype: Any) -> Self:
+        zero, infinity = jnp.zeros((), int), jnp.full((), jnp.inf, dtype)
+        return cls(
+            family=family,
+            key=key,
+            memory=memory,
+            best_x=jax.tree.map(jnp.asarray, family.mode()),
+            best_value=jnp.full((), jnp.nan, dtype),
+            best_score=infinity,
+            steps=zero,
+            evaluations=zero,
+            varied=jnp.asarray(False),
+            resolution=family.spread() * (1e-3 * jnp.finfo(family.dtype).eps),
+            iterations=zero,
+            threshold=infinity,
+            best_threshold=infinity,
+            stalled_iterations=zero,
+            tied_steps=zero,
+        )
+
+    @property
+    def distribution(self) -> PyTree:
+        """The current distribution, in the form that the search space was given in."""
+        return as_search(self.family)
+
+    @property
+    def feasible(self) -> Array:
+        """Whether `best_x` has a usable value and meets the constraints."""
+        return (self.best_score < least_infeasible_score(self.best_score.dtype)) | (
+            (self.best_score == self.best_value) & (self.best_score < jnp.inf)
+        )
+
+    @property
+    def has_plateaued(self) -> Array:
+        return self.tied_steps >= _TIED_STEPS
+
+    def with_best_of(self, candidates: PyTree, values: Array, scores: Array) -> Self:
+        """Count these evaluations and keep the best of them, if it beats the best so far."""
+        index = jnp.argmin(scores)
+        best_x, best_value, best_score = select(
+            scores[index] < self.best_score,
+            (take(candidates, index), values[index], scores[index]),
+            (self.best_x, self.best_value, self.best_score),
+        )
+        return self.replace(
+            best_x=best_x,
+            best_value=best_value,
+            best_score=best_score,
+            evaluations=self.evaluations + len(scores),
+        )
+
+    def after_step(self, candidates: PyTree, values: Array, scores: Array) -> Self:
+        lowest = scores.min()
+        usable = lowest < jnp.inf
+        ties = count(scores <= lowest + jnp.finfo(scores.dtype).eps * abs(lowest))
+        moved = (self.best_score < jnp.inf) & (lowest != self.best_score)
+        return self.with_best_of(candidates, values, scores).replace(
+            steps=self.steps + 1,
+            varied=self.varied | (usable & (moved | (ties < len(scores)))),
+            tied_steps=jnp.where(usable & (2 * ties > len(scores)), self.tied_steps + 1, 0),
+        )
+
+    def after_iteration(self, family: Family, threshold: Array) -> Self:
+        improved = threshold < self.best_threshold
+        return self.replace(
+            family=family,
+            iterations=self.iterations + 1,
+            threshold=threshold,
+            best_threshold=jnp.minimum(threshold, self.best_threshold),
+            stalled_iterations=jnp.where(improved, 0, self.stalled_iterations + 1),
+        )
+
+    def restarted(self, family: Family, memory: Any) -> Self:
+        """A fresh run that keeps the best candidate and the counts of work done."""
+        fresh = self.start(family, self.key, memory, self.best_score.dtype)
+        kept = ("best_x", "best_value", "best_score", "steps", "evaluations", "varied")
+        return fresh.replace(resolution=self.resolution, **{k: getattr(self, k) for k in kept})

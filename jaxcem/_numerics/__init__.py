@@ -1,0 +1,1 @@
+"""Random streams, elite selection, log-space weights and safe linear algebra."""

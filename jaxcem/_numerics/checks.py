@@ -1,0 +1,89 @@
+"""Conditions on arguments: an error for a concrete value, a boolean for a traced one."""
+
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Rule(NamedTuple):
+    """`test(*values)` must be true everywhere. It uses operators only, to serve NumPy and JAX."""
+
+    name: str
+    allowed: str
+    test: Callable[..., Any]
+    values: tuple[Any, ...]
+
+    def enforce(self) -> None:
+        """Raise if the values are concrete and break the rule."""
+        if not is_concrete(self.values):
+            return
+        values = [np.asarray(value) for value in self.values]
+        if any(value.dtype.kind in "OSUc" for value in values):
+            raise TypeError(f"{self.name} must be {self.allowed}, got {self.values[0]!r}")
+        with np.errstate(invalid="ignore", over="ignore"):
+            broken = ~np.asarray(self.test(*values))
+        if broken.any():
+            found = (str(np.broadcast_to(value, broken.shape)[broken][0]) for value in values)
+            raise ValueError(f"{self.name} must be {self.allowed}, got {' and '.join(found)}")
+
+    def holds(self) -> Array:
+        """Whether the rule is met, as a traced boolean."""
+        return jnp.all(self.test(*map(jnp.asarray, self.values)))
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every value in the tree can be read now."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def finite(name: str, value: Any) -> Rule:
+    return Rule(name, "finite", lambda v: abs(v) < np.inf, (value,))
+
+
+def positive(name: str, value: Any) -> Rule:
+    return Rule(name, "finite and above 0", lambda v: (v > 0) & (v < np.inf), (value,))
+
+
+def at_least(name: str, value: Any, least: int) -> Rule:
+    return Rule(
+        name, f"finite and at least {least}", lambda v: (v >= least) & (v < np.inf), (value,)
+    )
+
+
+def between(name: str, value: Any, least: int, most: int) -> Rule:
+    return Rule(name, f"from {least} to {most}", lambda v: (v >= least) & (v <= most), (value,))
+
+
+def fraction(name: str, value: Any, interval: str = "(0, 1]") -> Rule:
+    """The value lies in the unit interval, whose brackets say which ends are included."""
+
+    def test(v: Any) -> Any:
+        return (v >= 0 if interval[0] == "[" else v > 0) & (v <= 1 if interval[-1] == "]" else v < 1)
+
+    return Rule(name, f"in {interval}", test, (value,))
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """A count that fixes a shape, as a Python integer."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} fixes a shape, so it must be a Python integer, not a traced value")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    is_real = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not (is_real and number >= least and float(number).is_integer()):
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(number)
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r}")

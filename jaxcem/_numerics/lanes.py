@@ -1,0 +1,64 @@
+"""Control flow that stays cheap under `vmap` and well typed under `shard_map`.
+
+A lane is one element of a `vmap`. Predicates reduced over the lanes are not batched, so a branch
+or a loop on them remains a real branch or loop.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def _over_lanes(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    @jax.custom_batching.custom_vmap
+    def reduced(value: Array) -> Array:
+        return reduce(value)
+
+    @reduced.def_vmap
+    def reduce_one_more_axis(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+        return reduced(value), False
+
+    return reduced
+
+
+any_lane = _over_lanes(jnp.any)
+sum_of_lanes = _over_lanes(jnp.sum)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` on two pytrees of one structure."""
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
+    )
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` where the condition holds, computed only if some lane needs it."""
+
+    def updated(value: T) -> T:
+        return select(condition, update(value), value)
+
+    value = varying_like(value, condition)
+    return lax.cond(any_lane(condition), updated, lambda same: same, value)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which some leaf differs between devices."""
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+
+def varying_like(tree: T, *others: Any) -> T:
+    """Mark every leaf as varying wherever the tree or the others do, as loop carries must be."""
+    axes = varying_axes((tree, others))
+
+    def mark(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree

@@ -1,0 +1,106 @@
+"""Random numbers as a pure function of a key and a position (row, column)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxcem._numerics.threefry import threefry
+
+# No draw has this many rows, so derived keys never repeat a draw's bits.
+_KEY_ROW = np.uint32(0xFFFFFFFF)
+
+
+def as_key(key: Any) -> Array:
+    """One typed JAX key, from a typed or a legacy one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key
+    elif dtype == np.uint32 and shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(key)
+    found = repr(key) if not shape else f"an array of shape {shape}"
+    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {found}")
+
+
+def to_words(key: Array) -> Array:
+    """Two uint32 words that stand for a key of any implementation."""
+    data = jax.random.key_data(as_key(key)).ravel()
+    words = jnp.resize(data, 2)
+    for index in range(2, data.size):
+        words = jnp.stack(threefry(words, data[index], jnp.uint32(index)))
+    return words
+
+
+def from_words(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def subkey(key: Array, index: Array | int) -> Array:
+    """A key independent of `key` and of every other index."""
+    column = jnp.asarray(index).astype(jnp.uint32)
+    return from_words(jnp.stack(threefry(to_words(key), jnp.asarray(_KEY_ROW), column)))
+
+
+def _bits(key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+    rows, columns = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+    return threefry(to_words(key), rows, columns)
+
+
+def uniform(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """Uniform on the open interval (0, 1)."""
+    high, low = _bits(key, shape)
+    if dtype == jnp.float64:
+        steps = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype)
+        return (steps + 0.5) * 2.0**-52
+    return ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """Standard normal, by inversion. The tails reach 6.3 in float32 and 8.2 in float64."""
+    if dtype == jnp.float64:
+        return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
+    return normal_from_bits(_bits(key, shape)[0])
+
+
+def normal_from_bits(bits: Array) -> Array:
+    """The float32 normal quantile: the top bit is the sign and the rest the tail probability."""
+    tail = ((bits & np.uint32(0x7FFFFFFF)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+    depth = -_log(tail * (2 - tail))
+    size = (1 - tail) * _polynomial(_NUMERATOR, depth) / _polynomial(_DENOMINATOR, depth)
+    signed = lax.bitcast_convert_type(size, jnp.uint32) ^ (bits & np.uint32(0x80000000))
+    return lax.bitcast_convert_type(signed, jnp.float32)
+
+
+# A minimax fit of sqrt(2) erfinv(u) / u in w = -log(1 - u^2) on [0, 22.2], lowest power first.
+# One rational covers the whole range, where `lax.erf_inv` computes two branches and a root.
+_NUMERATOR = (1.25331431, 0.455647002, 0.0908562089, 0.0120535836, 0.00101987345, 2.88296954e-05)
+_DENOMINATOR = (1.0, 0.101757635, 0.0328078559, 0.00235526038, 0.000169707478, 9.80273487e-07)
+# A minimax fit of log(1 + m) / m for 1 + m in [sqrt(1/2), sqrt(2)].
+_LOG = (
+    *(0.999999968, -0.500003751, 0.33334606, -0.24968907),
+    *(0.199133479, -0.172782061, 0.161262479, -0.0989535067),
+)
+_SQRT_HALF_BITS = 0x3F3504F3
+
+
+def _log(x: Array) -> Array:
+    """The logarithm of a positive normal float32, without the cost of the special cases."""
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (bits - _SQRT_HALF_BITS) >> 23
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    return exponent.astype(jnp.float32) * math.log(2) + mantissa * _polynomial(_LOG, mantissa)
+
+
+def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """Estrin's scheme, whose short dependency chains keep the vector units busy."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    unpaired = list(coefficients[2 * len(pairs) :])
+    return _polynomial(pairs + unpaired, x * x)

@@ -1,0 +1,134 @@
+"""The normal distribution cut to an interval: mass, quantiles and maximum likelihood."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr, ndtri
+
+from jaxcem._numerics.lanes import when
+from jaxcem._numerics.linalg import nonzero
+
+# A standard deviation of this many widths is flat to the last digit of a float32.
+FLAT = 1e4
+_HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
+# Standardised bounds stop here, so that infinite ones have finite derivatives.
+_FAR = 1e9
+
+
+def log_density(z: Array) -> Array:
+    """The standard normal's, finite however far out."""
+    return -0.5 * jnp.square(jnp.clip(z, -1e15, 1e15)) - _HALF_LOG_TAU
+
+
+def standardize(bound: Array, mean: Array, std: Array) -> Array:
+    near = abs(bound - mean) < _FAR * std
+    offset = jnp.where(near, bound, mean) - mean
+    return jnp.where(near, offset / nonzero(std), jnp.sign(bound - mean) * _FAR)
+
+
+def _mirror(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Reflect intervals to the lower side, where the normal's cumulative keeps its digits."""
+    flip = a + b > 0
+    return flip, jnp.where(flip, -b, a), jnp.where(flip, -a, b)
+
+
+def _erf(z: Array) -> Array:
+    return lax.erf(z / math.sqrt(2))
+
+
+def log_mass(a: Array, b: Array, width: Array) -> Array:
+    """log(Φ(b) - Φ(a)). The width b - a comes separately, as the subtraction may cancel."""
+    _, a, b = _mirror(a, b)
+    middle = (a + b) / 2
+    narrow = width * jnp.maximum(1, -middle) < 4 * jnp.finfo(a.dtype).eps ** (1 / 3)
+    sliver = jnp.log(nonzero(jnp.where(narrow, width, 1))) + log_density(middle)
+    central = jnp.log(nonzero((_erf(b) - _erf(a)) / 2))
+    gap = jnp.minimum(log_ndtr(a) - log_ndtr(b), -jnp.finfo(a.dtype).eps)
+    tail = log_ndtr(b) + jnp.log(-jnp.expm1(gap))
+    return jnp.where(narrow, sliver, jnp.where(b > -1, central, tail))
+
+
+def quantile(u: Array, a: Array, b: Array) -> Array:
+    """The u-quantile of the standard normal cut to [a, b]."""
+    inside = 1 - jnp.finfo(u.dtype).epsneg
+    z = math.sqrt(2) * lax.erf_inv(jnp.clip(_erf(a) + u * (_erf(b) - _erf(a)), -inside, inside))
+    remote = (a > 1) | (b < -1)
+
+    def in_log_space(z: Array) -> Array:
+        return jnp.where(remote, tail_quantile(jnp.log(u), jnp.log1p(-u), a, b), z)
+
+    return when(remote.any(), in_log_space, z)
+
+
+def tail_quantile(log_below: Array, log_above: Array, a: Array, b: Array) -> Array:
+    """The quantile with these log probabilities on either side, accurate in both tails."""
+    below = jnp.logaddexp(log_above + log_ndtr(a), log_below + log_ndtr(b))
+    above = jnp.logaddexp(log_above + log_ndtr(-a), log_below + log_ndtr(-b))
+    return jnp.where(below < above, 1, -1) * normal_quantile_of_log(jnp.minimum(below, above))
+
+
+def normal_quantile_of_log(log_p: Array) -> Array:
+    """Φ⁻¹(exp(log_p)) for p up to a half, also where p underflows."""
+    depth = -2 * jnp.minimum(log_p, -60)
+    square = depth
+    for _ in range(4):
+        series = 1 + (-1 + (3 - 15 / square) / square) / square
+        square = depth - 2 * _HALF_LOG_TAU - jnp.log(square / series**2)
+    return jnp.where(log_p < -60, -jnp.sqrt(square), ndtri(jnp.exp(jnp.clip(log_p, -60, -0.1))))
+
+
+def felt_std(std: Array, width: Array) -> Array:
+    """Roughly the spread left after truncation: `std` when narrow, width / √12 when flat."""
+    return std / jnp.hypot(1, jnp.minimum(std / nonzero(width), FLAT) * math.sqrt(12))
+
+
+def std_from_felt(felt: Array, width: Array) -> Array:
+    """The inverse of `felt_std`."""
+    room = 1 - 12 * jnp.square(jnp.minimum(felt / nonzero(width), 1))
+    return felt * lax.rsqrt(jnp.maximum(room, 1 / (12 * FLAT**2)))
+
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
+# The fit has the sample's moments, so it has no mass this many deviations from their mean.
+_REACH = 7.0
+_NEWTON_STEPS = 6
+
+
+def fit(mean: Array, std: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The most likely parameters for a sample with these moments, the mean kept within bounds.
+
+    In units t = (x - mean) / std the density is exp(slope·t - precision·t²/2). Its likelihood is
+    concave in (slope, precision), and Newton's method climbs it with moments by quadrature.
+    """
+    a = jnp.clip(standardize(lower, mean, std), -_REACH, 0)
+    b = jnp.clip(standardize(upper, mean, std), 0, _REACH)
+    free = ((a <= 1 - _REACH) & (b >= _REACH - 1)) | (std == 0) | (b - a < 1)
+    a, b = jnp.where(free, -_REACH, a), jnp.where(free, _REACH, b)
+    nodes, node_weights = (jnp.asarray(x, mean.dtype)[:, None] for x in (_NODES, _NODE_WEIGHTS))
+    t = a[None] + (b - a)[None] * (nodes + 1) / 2
+    flattest = 1 / jnp.square(FLAT * (b - a))
+
+    def climb(_: int, parameters: tuple[Array, Array]) -> tuple[Array, Array]:
+        centre, precision = parameters
+        mass = node_weights * jnp.exp(-precision[None] * jnp.square(t - centre[None]) / 2)
+        m1, m2, m3, m4 = ((mass * t**power).sum(0) / mass.sum(0) for power in (1, 2, 3, 4))
+        # The gradient and the curvature of the log likelihood in (slope, precision).
+        g1, g2 = -m1, (m2 - 1) / 2
+        h11, h12, h22 = m2 - m1**2, (m1 * m2 - m3) / 2, (m4 - m2**2) / 4
+        determinant = h11 * h22 - h12**2
+        slope = centre * precision + (h22 * g1 - h12 * g2) / determinant
+        sharpness = precision + (h11 * g2 - h12 * g1) / determinant
+        inside = (slope > a * sharpness) & (slope < b * sharpness) & (sharpness > flattest)
+        # Otherwise the centre sits on the bound that the sample leans to; only precision moves.
+        edge = jnp.where(-a < b, a, b)
+        pull = (edge - centre) * precision
+        rise = edge * (g1 - h11 * pull) + g2 - h12 * pull
+        along = precision + rise / (edge**2 * h11 + 2 * edge * h12 + h22)
+        centre = jnp.where(inside, slope / jnp.where(inside, sharpness, 1), edge)
+        return centre, jnp.clip(jnp.where(inside, sharpness, along), flattest, 1)
+
+    centre, precision = lax.fori_loop(0, _NEWTON_STEPS, climb, (0 * a * b, 1 + 0 * a * b))
+    location = jnp.clip(jnp.where(free, mean, mean + centre * std), lower, upper)
+    return location, jnp.where(free, std, std * lax.rsqrt(precision))

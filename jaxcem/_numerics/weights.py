@@ -1,0 +1,51 @@
+"""Weights kept as logarithms until the last moment."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._numerics.frozen import Number
+from jaxcem._numerics.lanes import varying_like
+
+_BISECTIONS = 14
+
+
+def _below_the_largest(log_weights: Array) -> tuple[Array, Array]:
+    """Finite log weights whose maximum is 0, and which of them are in use."""
+    used = log_weights > -jnp.inf
+    big = jnp.finfo(log_weights.dtype).max / 4
+    bounded = jnp.where(used, jnp.clip(log_weights, -big, big), -big)
+    return jnp.where(used, bounded - bounded.max(), 0), used
+
+
+def normalize(log_weights: Array) -> Array:
+    """Weights that sum to 1, or to 0 if every log weight is -inf or NaN."""
+    shifted, used = _below_the_largest(log_weights)
+    weights = jnp.where(used, jnp.exp(shifted), 0)
+    return weights / jnp.maximum(weights.sum(), 1)
+
+
+def effective_size(weights: Array) -> Array:
+    """Kish's effective sample size, (Σw)² / Σw²."""
+    return weights.sum() ** 2 / jnp.maximum((weights**2).sum(), jnp.finfo(weights.dtype).tiny)
+
+
+def temper(log_weights: Array, least_size: Number) -> Array:
+    """Normalised weights raised to the largest power ≤ 1 that keeps this effective size."""
+    shifted, used = _below_the_largest(log_weights)
+    # Powers count in units of the spread, as the right one can lie below the smallest float.
+    spread = jnp.maximum(-shifted.min(), 1)
+
+    def powered(log_power: Array) -> Array:
+        return jnp.where(used, jnp.exp(shifted / spread * jnp.exp(log_power)), 0)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        enough = effective_size(powered(middle)) >= least_size
+        return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
+
+    whole = jnp.log(spread)
+    bracket = varying_like((jnp.full_like(whole, -7), whole), least_size)
+    low, high = lax.fori_loop(0, _BISECTIONS, halve, bracket)
+    weights = powered(jnp.where(high == whole, whole, low))
+    return weights / jnp.maximum(weights.sum(), 1)

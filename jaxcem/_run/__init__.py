@@ -1,0 +1,1 @@
+"""Running a method: the loop, stopping, results, batches and gradients."""

@@ -1,0 +1,181 @@
+"""`minimize` and `maximize`: check the call, then compile and run it."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, ParamSpec
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxcem._families.base import Family
+from jaxcem._families.product import as_family
+from jaxcem._methods.auto import Auto
+from jaxcem._methods.base import Method, as_candidates
+from jaxcem._numerics import checks, streams
+from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
+from jaxcem._numerics.tracing import compiled
+from jaxcem._run import progress as bar
+from jaxcem._run.batching import Replicas
+from jaxcem._run.loop import Run, run_until_done
+from jaxcem._run.objective import Objective, Problem
+from jaxcem._run.result import Result
+from jaxcem._run.stopping import Stopping, default_budget
+
+
+P = ParamSpec("P")
+_AUTO = Auto()
+
+
+class _Plan(Frozen):
+    """The choices that shape the compiled program."""
+
+    replicas: Replicas
+    history_length: int = static()
+    full_history: bool = static()
+    progress: bool = static()
+
+
+def minimize(
+    fn: Callable[..., Any],
+    search: PyTree,
+    *,
+    key: Array,
+    method: Method | None = None,
+    args: tuple[Any, ...] = (),
+    max_evaluations: Number = None,
+    max_steps: Number = None,
+    target: Number = None,
+    tolerance: Number = None,
+    patience: Number = None,
+    constraint: Callable[..., Any] | None = None,
+    incumbent: PyTree = None,
+    replications: int | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    history: bool | Literal["full"] = False,
+    progress: bool = False,
+) -> Result:
+    """Search for the candidate with the lowest `fn(x, *args)`.
+
+    A pure function, compiled on first use, that works under `jit`, `vmap`, `scan` and `shard_map`.
+    Calling it again with the same `fn` and new numbers compiles nothing.
+
+    Args:
+        fn: The objective for one candidate, in JAX. NaN ranks last.
+        search: A family, a pytree of families, or a point to put a unit normal on.
+        key: A JAX random key.
+        method: How scores become a refit; `Auto()` by default.
+        args: Further arguments for `fn` and `constraint`. Numbers and arrays are traced.
+        max_evaluations: The most calls of `fn`. With no budget at all, 20,000 a dimension, kept
+            between 100,000 and 1,000,000, and at least 100 steps.
+        max_steps: The most steps.
+        target: Stop at a value this good.
+        tolerance: Stop when no coordinate's spread exceeds this; 0 never does. By default a run
+            stops when floating point can tell its candidates apart no further.
+        patience: Stop after this many iterations without a better threshold.
+        constraint: `constraint(x, *args)` returns numbers that are all <= 0 where x is feasible.
+        incumbent: A known candidate. It costs one evaluation, and the result is never worse.
+        replications: Run this many independent searches, one for each of
+            `jax.random.split(key, replications)`.
+        chunk_size: How many replications run at once on a device, as for `batch`.
+        mesh: The devices that the replications spread over, as for `batch`.
+        history: Record each step. "full" also records the distribution.
+        progress: Show a progress bar.
+
+    Example:
+        >>> fn = lambda x, centre: jnp.sum((x - centre) ** 2)
+        >>> start = jaxcem.Normal(mean=jnp.zeros(2), std=2.0)
+        >>> result = jaxcem.minimize(fn, start, key=jax.random.key(0), args=(3.0,))
+        >>> result.x.round(3).tolist()
+        [3.0, 3.0]
+    """
+    fn, sign = (fn.fn, -1.0) if isinstance(fn, _Maximized) else (fn, 1.0)
+    checks.function("fn", fn)
+    if constraint is not None:
+        checks.function("constraint", constraint)
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as (data,), got a {type(args).__name__}")
+    method = _AUTO if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method, such as jaxcem.CE(), got {method!r}")
+    checks.one_of("history", history, (False, True, "full"))
+    family, key = as_family(search), streams.as_key(key)
+    if incumbent is not None:
+        incumbent = _checked_incumbent(incumbent, family)
+
+    step_cost = method.block_size(family)
+    if max_evaluations is None and max_steps is None:
+        max_evaluations = default_budget(family.dimension, step_cost)
+    stopping = Stopping.of(max_evaluations, max_steps, target, tolerance, patience)
+    stopping.require_room(step_cost, extra=incumbent is not None)
+    length = stopping.most_steps(step_cost) if history else 0
+
+    problem = Problem(fn, tuple(args), constraint, sign)
+    inputs = (problem, method, family, stopping, incumbent, key)
+    plan = _Plan(
+        replicas=Replicas.of(replications, chunk_size, mesh, inputs),
+        history_length=checks.whole_number("with history, the budget", length, 0),
+        full_history=history == "full",
+        progress=bool(progress),
+    )
+    return _solve(*inputs, plan)
+
+
+class _Maximized(NamedTuple):
+    fn: Callable[..., Any]
+
+
+def _twin(function: Callable[P, Result]) -> Callable[P, Result]:
+    """`maximize`, with the signature of `minimize` for both people and type checkers."""
+
+    def maximize(fn: Callable[..., Any], *rest: Any, **options: Any) -> Result:
+        """The twin of `minimize`. The target, the result and its history keep `fn`'s own sign."""
+        return function(_Maximized(fn), *rest, **options)  # type: ignore[arg-type]
+
+    maximize.__qualname__ = "maximize"
+    maximize.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+    return maximize  # type: ignore[return-value]
+
+
+maximize = _twin(minimize)
+
+
+def _checked_incumbent(incumbent: PyTree, family: Family) -> PyTree:
+    point = as_candidates("incumbent", incumbent, jax.eval_shape(family.mode), ())
+    inside = _is_inside(family, point)
+    if checks.is_concrete(inside) and not inside:
+        raise ValueError(f"incumbent must lie inside the search space, got {incumbent!r}")
+    return point
+
+
+@jax.jit
+def _is_inside(family: Family, point: PyTree) -> Array:
+    return family.log_prob(jax.tree.map(lambda x: x[None], point))[0] > -jnp.inf
+
+
+@compiled
+def _solve(
+    problem: Problem,
+    method: Method,
+    family: Family,
+    stopping: Stopping,
+    incumbent: PyTree,
+    key: Array,
+    plan: _Plan,
+) -> Result:
+    example = jax.tree.map(jnp.asarray, family.mode())
+    objective = Objective.of(problem, example, (method, family, stopping, incumbent, key))
+    run = Run(objective, method, family, stopping, incumbent, plan.history_length, plan.full_history)
+    progress = None
+    if plan.progress:
+        progress = bar.Progress(stopping.most_steps(run.step_cost), plan.replicas.count or 1)
+
+    def solve_one(key: Array) -> Result:
+        return run_until_done(lax.stop_gradient(run), key, progress)
+
+    result = plan.replicas.map(solve_one, key)
+    if plan.progress:
+        bar.close_after(result)
+    return result

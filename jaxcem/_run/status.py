@@ -1,0 +1,61 @@
+"""Why a run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `result.status`. Each has a `message` that suggests what to do.
+
+    Example:
+        >>> jaxcem.Status(1).name
+        'TARGET_REACHED'
+    """
+
+    RUNNING = 0
+    TARGET_REACHED = 1
+    CONVERGED = 2
+    STALLED = 3
+    MAX_EVALUATIONS = 4
+    MAX_STEPS = 5
+    FLAT = 6
+    INFEASIBLE = 7
+    NO_FINITE_VALUE = 8
+    UNBOUNDED = 9
+    INVALID_INPUT = 10
+
+    @property
+    def message(self) -> str:
+        """What happened, and the usual remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "The run has not ended. Let it take more steps.",
+    Status.TARGET_REACHED: "A value as good as the target was found. Tighten target to go further.",
+    Status.CONVERGED: (
+        "The search closed in on a point. If its value is too poor, use Auto, a larger budget or "
+        "population, or a wider start."
+    ),
+    Status.STALLED: "The threshold stopped improving. Raise patience or the population to go on.",
+    Status.MAX_EVALUATIONS: (
+        "The evaluations ran out. Raise max_evaluations, or go on from result.distribution."
+    ),
+    Status.MAX_STEPS: "The steps ran out. Raise max_steps, or go on from result.distribution.",
+    Status.FLAT: (
+        "Every candidate had the same value. Check that the objective depends on x, or widen the "
+        "start."
+    ),
+    Status.INFEASIBLE: (
+        "No candidate met the constraints; x violates them least. Check that they can be met, "
+        "or raise the budget."
+    ),
+    Status.NO_FINITE_VALUE: (
+        "Every value was NaN or infinitely bad. Check the objective and args, or start where the "
+        "objective is defined."
+    ),
+    Status.UNBOUNDED: "A value was infinitely good. Bound the search space, or check the objective.",
+    Status.INVALID_INPUT: (
+        "A traced setting, start or incumbent was out of range, so nothing ran. Make the same call "
+        "outside jit and vmap for an error that names it."
+    ),
+}
