@@ -22,4 +22,30 @@ from jaxcem._run.status import Status
 
 __version__ = "0.1.0"
 
-__all__ = ['Auto', 'Bernoulli', 'CE', 'Categorical', 'Chart', 'DynamicSmoothing', 'Exponential', 'Family', 'History', 'Integer', 'LogUniform', 'MRAS', 'Method', 'MultivariateNormal', 'Normal', 'Restarts', 'Result', 'State', 'Status', 'Uniform', 'batch', 'fit_by_gradient', 'maximize', 'minimize', 'problems']
+__all__ = [
+    "CE",
+    "MRAS",
+    "Auto",
+    "Bernoulli",
+    "Categorical",
+    "Chart",
+    "DynamicSmoothing",
+    "Exponential",
+    "Family",
+    "History",
+    "Integer",
+    "LogUniform",
+    "Method",
+    "MultivariateNormal",
+    "Normal",
+    "Restarts",
+    "Result",
+    "State",
+    "Status",
+    "Uniform",
+    "batch",
+    "fit_by_gradient",
+    "maximize",
+    "minimize",
+    "problems",
+]

@@ -63,9 +63,7 @@ class Family(Frozen, abc.ABC):
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
         """Move toward a fit. `location` and `scale` weigh the fit's parameters of either kind."""
-        return jax.tree.map(
-            lambda old, new: mix(old, new, location), self, fit
-        )
+        return jax.tree.map(lambda old, new: mix(old, new, location), self, fit)
 
     def widened(self, previous: Self, share: Number) -> Self:
         """This fit, its spread measured from `share` of the way back to the previous location."""

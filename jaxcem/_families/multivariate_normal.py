@@ -139,7 +139,9 @@ def scale_from_covariance(name: str, value: Any, size: int, dtype: Any) -> Array
     lowest = xp.linalg.eigvalsh(correlation).min()
     rules += [
         Rule(name, "symmetric (asymmetry 0)", lambda v: v <= slack, (asymmetry,)),
-        Rule(name, "positive semi-definite (no eigenvalue below 0)", lambda v: v >= -slack, (lowest,)),
+        Rule(
+            name, "positive semi-definite (no eigenvalue below 0)", lambda v: v >= -slack, (lowest,)
+        ),
     ]
     for rule in rules[2:]:
         rule.enforce()

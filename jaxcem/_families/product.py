@@ -45,7 +45,9 @@ class Product(Family):
         return self._rebuild(blend_part, fit.parts)
 
     def widened(self, previous: Self, share: Number) -> Self:
-        return self._rebuild(lambda part, old: part.widened(old, _cast(share, part)), previous.parts)
+        return self._rebuild(
+            lambda part, old: part.widened(old, _cast(share, part)), previous.parts
+        )
 
     def spread(self) -> Array:
         return jnp.concatenate([jnp.ravel(p.spread()).astype(self.dtype) for p in self._list()])

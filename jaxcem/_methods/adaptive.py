@@ -81,6 +81,13 @@ class Adaptive(Method):
         ordered = ordered.replace(asked=candidates, z=z)
         return candidates, state.replace(memory=state.memory.replace(ordered=ordered))
 
+    def adopt(self, state: State, candidates: PyTree) -> State:
+        ordered = state.memory.ordered
+        if ordered is None:
+            return state
+        ordered = ordered.replace(z=_whitened(ordered, state.family, candidates))
+        return state.replace(memory=state.memory.replace(ordered=ordered))
+
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         family, memory = state.family, state.memory
         better, worse = weights_by_rank(scores, rank_weights(len(scores)), family.dtype)
@@ -92,8 +99,7 @@ class Adaptive(Method):
             family = refit(family, candidates, better, "previous", self._rate(state))
         ordered = memory.ordered
         if ordered is not None:
-            z = _whitened(ordered, family, candidates)
-            ordered = ordered.replace(search=ordered.search.add_block(z, better, worse))
+            ordered = ordered.replace(search=ordered.search.add_block(ordered.z, better, worse))
         threshold = jnp.where(better > 0, scores, -jnp.inf).max()
         memory = memory.replace(
             ordered=ordered,
@@ -135,7 +141,9 @@ class Adaptive(Method):
 def _whitened(ordered: _Ordered, family: Family, candidates: PyTree) -> Array:
     """The z that was drawn for each candidate, or a new one where it has since been changed."""
     points = family.to_chart(candidates)
-    differs = jax.tree.map(lambda a, b: (a != b).reshape(len(a), -1).any(1), candidates, ordered.asked)
+    differs = jax.tree.map(
+        lambda a, b: (a != b).reshape(len(a), -1).any(1), candidates, ordered.asked
+    )
     changed = jnp.stack(jax.tree.leaves(differs)).any(axis=0)
 
     def recover(z: Array) -> Array:

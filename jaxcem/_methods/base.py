@@ -14,8 +14,8 @@ from jaxcem._families.product import as_family
 from jaxcem._methods.state import State
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Frozen, Number, PyTree
+from jaxcem._numerics.fusion import computed_once
 from jaxcem._numerics.selection import to_scores
-from jaxcem._numerics.tracing import compiled
 
 
 class Method(Frozen, abc.ABC):
@@ -89,6 +89,10 @@ class Method(Frozen, abc.ABC):
         """Draw the candidates of one step."""
         return state.family.sample(key, self.block_size(state.family)), state
 
+    def adopt(self, state: State, candidates: PyTree) -> State:
+        """Take note of candidates that may have been changed since they were proposed."""
+        return state
+
     @abc.abstractmethod
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         """Learn from one step. Scores hold no NaN; +inf marks a candidate that must not be used."""
@@ -114,7 +118,22 @@ class Method(Frozen, abc.ABC):
                     f"{leaf.shape}; sweep it with jaxcem.batch or jax.vmap"
                 )
         memory = self.astype(dtype).begin(family, dtype, None)
-        return State.start(family, streams.from_words(streams.to_words(key)), memory, dtype)
+        return State.start(family, key, memory, dtype)
+
+    def draw(self, state: State) -> tuple[PyTree, State]:
+        """`ask`, for code that is already being compiled."""
+        candidates, state = self.astype(state.best_score.dtype).propose(state, state.key)
+        # Keys form a chain, so a step reads its own from memory and does not derive it per sample.
+        words = streams.to_words(streams.subkey(state.key, ~state.steps))
+        return computed_once(candidates, state.key), state.replace(key_words=words)
+
+    def learn(
+        self, state: State, candidates: PyTree, values: Array, violations: Array | None
+    ) -> State:
+        """`tell`, for arguments known to be sound."""
+        scores = to_scores(values, violations)
+        state = state.after_step(candidates, values, scores)
+        return self.astype(values.dtype).update(state, candidates, scores)
 
     def astype(self, dtype: Any) -> Self:
         """This method with every number an array of one dtype."""
@@ -159,7 +178,7 @@ def _from_list(values: Any) -> Any:
     return np.asarray(values, float) if is_list and checks.is_concrete(values) else values
 
 
-@compiled
+@jax.jit
 def _init(method: Method, family: Family, key: Array, incumbent: PyTree, value: Number) -> State:
     state = method.first_state(family, key, family.dtype)
     if incumbent is None:
@@ -169,14 +188,12 @@ def _init(method: Method, family: Family, key: Array, incumbent: PyTree, value: 
     return state.with_best_of(jax.tree.map(lambda x: x[None], point), values, to_scores(values))
 
 
-@compiled
+@jax.jit
 def _ask(method: Method, state: State) -> tuple[PyTree, State]:
-    candidates, state = method.astype(state.best_score.dtype).propose(state, state.key)
-    # Keys form a chain, so each step reads its own from memory and does not derive it per sample.
-    return candidates, state.replace(key=streams.subkey(state.key, ~state.steps))
+    return method.draw(state)
 
 
-@compiled
+@jax.jit
 def _tell(method: Method, state: State, candidates: PyTree, values: Any, violations: Any) -> State:
     size, dtype = method.block_size(state.family), state.best_score.dtype
     candidates = as_candidates("candidates", candidates, state.best_x, (size,))
@@ -188,6 +205,4 @@ def _tell(method: Method, state: State, candidates: PyTree, values: Any, violati
         if violations.shape[:1] != (size,):
             raise ValueError(f"violations must have {size} rows, got the shape {violations.shape}")
         violations = total_violation(violations)
-    scores = to_scores(values, violations)
-    state = state.after_step(candidates, values, scores)
-    return method.astype(dtype).update(state, candidates, scores)
+    return method.learn(method.adopt(state, candidates), candidates, values, violations)

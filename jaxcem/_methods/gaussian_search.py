@@ -127,7 +127,9 @@ class GaussianSearch(Frozen):
             scale = self.scale * jnp.exp(jnp.minimum(change, 1) / 2)
         else:
             factor = jnp.linalg.cholesky(self._identity() + change, symmetrize_input=False)
-            scale = linalg.matmul(self.scale, jnp.where(jnp.isnan(factor), self._identity(), factor))
+            scale = linalg.matmul(
+                self.scale, jnp.where(jnp.isnan(factor), self._identity(), factor)
+            )
         return self.replace(
             mean=self.colour(self.shift[:, None])[:, 0],
             scale=scale * jnp.exp(jnp.clip(rates.size * (length - 1), -1, 1)),
@@ -142,7 +144,9 @@ class GaussianSearch(Frozen):
         """With each coordinate's standard deviation brought within limits, correlations kept."""
         std = self.std
         factor = jnp.where(std > 0, jnp.clip(std, least, most) / linalg.nonzero(std), 1)
-        return self.replace(scale=self.scale * (factor if self.scale.ndim == 1 else factor[:, None]))
+        return self.replace(
+            scale=self.scale * (factor if self.scale.ndim == 1 else factor[:, None])
+        )
 
     def _second_moment(self, z: Array, weights: Array) -> Array:
         if self.scale.ndim == 1:

@@ -63,7 +63,7 @@ class MRAS(Method):
     min_elites: Number = None
     rate: Number = None
     log_reference: Callable[[Array], Array] | None = None
-    tempering: Number = 0.5
+    tempering: Number = 0.8
     centering: Centering = "previous"
 
     def __post_init__(self) -> None:

@@ -3,44 +3,41 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks, streams
+from jaxcem._numerics import checks
 from jaxcem._numerics.frozen import Frozen, Number, PyTree
-from jaxcem._numerics.lanes import select, when
+from jaxcem._numerics.lanes import when
 
 # A run is given up when its values differ by less than this share of their gap to the best.
-_HOPELESS = 1e-5
-# A local run starts between 1 and this many times narrower than the search space.
-_NARROWEST = 100.0
+_HOPELESS = 1e-3
 
 
 class _Memory(Frozen):
     inner: Any
     start: Family
     restarts: Array
-    growth: Array
-    is_local: Array
-    local_steps: Array
+    # Whatever decides the next run.
+    plan: Any
+    # The best score of this run, and of the whole search when a run last converged.
+    run_score: Array
     settled_score: Array
 
 
 class Restarts(Method):
-    """Runs a method again whenever it converges or stalls, each time on a larger sample.
+    """Runs a method again from the start whenever it converges or stalls, on a larger sample.
 
     The search then ends at its target or its budget, unless `limit` is given.
 
     Args:
         method: The method to restart.
-        growth: Each run from the start takes this many times more blocks an iteration.
+        growth: Each run draws this many times more blocks an iteration than the last.
         limit: The most restarts to make.
         patience: Restart after this many iterations with no better threshold; `None` never does.
-        local_share: The share of the steps given to small, narrow runs round the best candidate.
 
     Example:
         >>> method = jaxcem.Restarts(jaxcem.CE(population=50))
@@ -50,7 +47,6 @@ class Restarts(Method):
     growth: Number = 2.0
     limit: Number = None
     patience: Number = 30.0
-    local_share: Number = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method):
@@ -60,7 +56,6 @@ class Restarts(Method):
     def rules(self) -> Iterator[checks.Rule]:
         yield from self.method.rules()
         yield checks.at_least("growth", self.growth, 1)
-        yield checks.fraction("local_share", self.local_share, "[0, 1)")
         if self.limit is not None:
             yield checks.at_least("the limit on restarts", self.limit, 0)
         if self.patience is not None:
@@ -71,26 +66,48 @@ class Restarts(Method):
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
         growth = jnp.ones((), dtype) if growth is None else growth
-        zero = jnp.zeros((), dtype)
-        inner = self.method.begin(family, dtype, growth)
-        return _Memory(inner, family, zero, growth, jnp.asarray(False), zero, zero + jnp.inf)
+        inner, zero = self.method.begin(family, dtype, growth), jnp.zeros((), dtype)
+        plan = self.first_plan(family, growth)
+        return _Memory(inner, family, zero, plan, zero + jnp.inf, zero + jnp.inf)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         candidates, inner = self.method.propose(_inner(state), key)
         return candidates, _outer(inner, state.memory)
 
+    def adopt(self, state: State, candidates: PyTree) -> State:
+        return _outer(self.method.adopt(_inner(state), candidates), state.memory)
+
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         inner = self.method.update(_inner(state), candidates, scores)
-        memory = state.memory
         converged = self.method.has_converged(inner)
-        over = converged | (scores.max() - scores.min() < _HOPELESS * (scores.min() - state.best_score))
-        if self.patience is not None:
-            over |= inner.stalled_iterations.astype(scores.dtype) >= self.patience
-        memory = memory.replace(
-            local_steps=memory.local_steps + memory.is_local.astype(scores.dtype),
-            settled_score=jnp.where(converged, state.best_score, memory.settled_score),
+        memory = state.memory.replace(
+            run_score=jnp.minimum(state.memory.run_score, scores.min()),
+            settled_score=jnp.where(converged, state.best_score, state.memory.settled_score),
         )
-        return when(over & self._may_restart(state), self._restart, _outer(inner, memory))
+        state = _outer(inner, memory)
+        over = converged | self.gives_up(state, scores)
+        return when(over & self._may_restart(state), self._restart, state)
+
+    def first_plan(self, family: Family, growth: Array) -> Any:
+        return growth
+
+    def gives_up(self, state: State, scores: Array) -> Array:
+        """Whether to end a run that has not converged."""
+        gap = state.memory.run_score - state.best_score
+        hopeless = scores.max() - scores.min() < _HOPELESS * gap
+        if self.patience is None:
+            return hopeless
+        return hopeless | (state.stalled_iterations.astype(scores.dtype) >= self.patience)
+
+    def next_run(self, state: State) -> tuple[Family, Array, Any]:
+        """The next run's start and growth, and the plan after it."""
+        growth = self.grown(state.memory.plan, state)
+        return state.memory.start, growth, growth
+
+    def grown(self, growth: Array, state: State) -> Array:
+        # Growth stops where a few iterations would outlast all the search so far.
+        longest = jnp.maximum(growth, state.steps.astype(growth.dtype) / 4)
+        return jnp.minimum(growth * self.growth, longest)
 
     def has_converged(self, state: State) -> Array:
         return ~self._may_restart(state) & self.method.has_converged(_inner(state))
@@ -108,28 +125,14 @@ class Restarts(Method):
         return jnp.asarray(True) if self.limit is None else state.memory.restarts < self.limit
 
     def _restart(self, state: State) -> State:
-        memory, dtype = state.memory, state.best_score.dtype
-        is_local = memory.local_steps < self.local_share * state.steps.astype(dtype)
-        # Growth stops where one iteration would outlast all the search so far.
-        longest = jnp.maximum(memory.growth, state.steps.astype(dtype) / 4)
-        growth = jnp.where(is_local, memory.growth, jnp.minimum(memory.growth * self.growth, longest))
-        family = select(is_local, _round_the_best(state), memory.start)
-        inner = self.method.begin(family, dtype, jnp.where(is_local, 1, growth))
-        memory = memory.replace(
-            inner=inner, restarts=memory.restarts + 1, growth=growth, is_local=is_local
+        family, growth, plan = self.next_run(state)
+        memory = state.memory.replace(
+            inner=self.method.begin(family, growth.dtype, growth),
+            restarts=state.memory.restarts + 1,
+            plan=plan,
+            run_score=jnp.full_like(state.best_score, jnp.inf),
         )
         return state.restarted(family, memory)
-
-
-def _round_the_best(state: State) -> Family:
-    """The start, moved to the best candidate and narrowed by a random factor."""
-    start: Family = state.memory.start
-    best = start.fit(jax.tree.map(lambda x: x[None], state.best_x), jnp.ones(1, start.dtype))
-    narrowing = _NARROWEST ** -streams.uniform(streams.subkey(state.key, 3), (1, 1), start.dtype)
-    chart = start.chart()
-    centre = start.to_chart(jax.tree.map(lambda x: x[None], state.best_x))[:, 0]
-    moved = start.blend(best, 1 - narrowing[0, 0])
-    return moved.with_chart(centre, chart.scale * narrowing[0, 0])
 
 
 def _inner(state: State) -> State:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
+from jaxcem._numerics import streams
 from jaxcem._numerics.frozen import Frozen, PyTree
 from jaxcem._numerics.lanes import select
 from jaxcem._numerics.ravel import take
@@ -33,7 +34,8 @@ class State(Frozen):
     """
 
     family: Family
-    key: Array
+    # Raw words, which cross a `jit` boundary much faster than a typed key does.
+    key_words: Array
     memory: Any
     best_x: PyTree
     best_value: Array
@@ -55,7 +57,7 @@ class State(Frozen):
         zero, infinity = jnp.zeros((), int), jnp.full((), jnp.inf, dtype)
         return cls(
             family=family,
-            key=key,
+            key_words=streams.to_words(key),
             memory=memory,
             best_x=jax.tree.map(jnp.asarray, family.mode()),
             best_value=jnp.full((), jnp.nan, dtype),
@@ -70,6 +72,10 @@ class State(Frozen):
             stalled_iterations=zero,
             tied_steps=zero,
         )
+
+    @property
+    def key(self) -> Array:
+        return streams.from_words(self.key_words)
 
     @property
     def distribution(self) -> PyTree:

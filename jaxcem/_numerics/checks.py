@@ -33,7 +33,9 @@ class Rule(NamedTuple):
 
     def holds(self) -> Array:
         """Whether the rule is met, as a traced boolean."""
-        return jnp.all(self.test(*map(jnp.asarray, self.values)))
+        arrays = map(jnp.asarray, self.values)
+        floats = (x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float) for x in arrays)
+        return jnp.all(self.test(*floats))
 
 
 def is_concrete(tree: Any) -> bool:
@@ -63,7 +65,9 @@ def fraction(name: str, value: Any, interval: str = "(0, 1]") -> Rule:
     """The value lies in the unit interval, whose brackets say which ends are included."""
 
     def test(v: Any) -> Any:
-        return (v >= 0 if interval[0] == "[" else v > 0) & (v <= 1 if interval[-1] == "]" else v < 1)
+        return (v >= 0 if interval[0] == "[" else v > 0) & (
+            v <= 1 if interval[-1] == "]" else v < 1
+        )
 
     return Rule(name, f"in {interval}", test, (value,))
 

@@ -29,7 +29,9 @@ class Fold(Frozen):
         """The point that maps to x, in the same mirror image of the box as `near`."""
         x, reach = jnp.clip(x, self.lower, self.upper), 2 * jnp.sqrt(self.margin)
         y = jnp.where(x < self.lower + self.margin, self._low + reach * jnp.sqrt(x - self.lower), x)
-        y = jnp.where(x > self.upper - self.margin, self._high - reach * jnp.sqrt(self.upper - x), y)
+        y = jnp.where(
+            x > self.upper - self.margin, self._high - reach * jnp.sqrt(self.upper - x), y
+        )
         image, flipped = self._mirrored(near)
         return jnp.where(flipped, near + image - y, y + (near - image))
 

@@ -72,10 +72,10 @@ class Frozen:
         vars(self).update(values)
 
     def _flatten(self) -> tuple[list[Any], Any]:
-        names, children, constants = [], [], []
+        names, children, constants, values = [], [], [], self.__dict__
         for name, is_static in self._fields.items():
-            value = getattr(self, name)
-            if is_static or isinstance(value, str) or _is_plain_function(value):
+            value = values[name]
+            if is_static or type(value) is str or (callable(value) and _is_leaf(value)):
                 constants.append((name, value))
             else:
                 names.append(name)
@@ -94,6 +94,6 @@ class Frozen:
         return instance
 
 
-def _is_plain_function(value: Any) -> bool:
+def _is_leaf(function: Any) -> bool:
     # A schedule can stand where a number does; a callable pytree, like a network, holds arrays.
-    return callable(value) and jax.tree_util.all_leaves([value])
+    return jax.tree_util.all_leaves([function])

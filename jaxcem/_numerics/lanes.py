@@ -32,9 +32,7 @@ sum_of_lanes = _over_lanes(jnp.sum)
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` on two pytrees of one structure."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:

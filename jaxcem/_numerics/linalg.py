@@ -69,6 +69,9 @@ def cholesky_of_sum(columns: Array, weights: Array) -> Array:
 def whiten(factor: Array, offsets: Array) -> Array:
     """Solve factor · z = offsets for a lower factor. A direction of no width gives z = 0."""
     moving = jnp.diagonal(factor)[:, None] != 0
-    regular = jnp.where(moving, factor, jnp.eye(len(factor), dtype=factor.dtype))
-    z = lax.linalg.triangular_solve(regular, offsets, left_side=True, lower=True)
-    return jnp.where(moving, z, 0)
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    unit = lax.stop_gradient(nonzero(abs(factor).max(axis=1, keepdims=True)))
+    regular = jnp.where(moving, factor / unit, identity)
+    # One small inverse and a product are several times faster than a solve for each sample.
+    inverse = lax.linalg.triangular_solve(regular, identity, left_side=True, lower=True)
+    return matmul(jnp.where(moving, inverse, 0), jnp.where(moving, offsets * (1 / unit), 0))

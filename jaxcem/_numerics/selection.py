@@ -46,7 +46,10 @@ def elite_count(fraction: Number, size: Number) -> Array:
 
 
 def count(mask: Array) -> Array:
-    return jnp.sum(mask, dtype=jnp.int32)
+    """The number of true entries. On CPU a dot product is vectorised where a sum is not."""
+    if len(mask) > 2**24:
+        return jnp.sum(mask, dtype=jnp.int32)
+    return jnp.dot(mask.astype(jnp.float32), jnp.ones(len(mask), jnp.float32)).astype(jnp.int32)
 
 
 def _ordered(bits: Array) -> Array:
@@ -63,7 +66,9 @@ def kth_smallest(scores: Array, k: Array) -> Array:
         middle = (low & high) + ((low ^ high) >> 1)
         below = count(keys <= middle)
         # Exactly k below closes the bracket: any point between two neighbours separates them.
-        low = jnp.where(below < k, jnp.minimum(middle + 1, high), jnp.where(below == k, middle, low))
+        low = jnp.where(
+            below < k, jnp.minimum(middle + 1, high), jnp.where(below == k, middle, low)
+        )
         return low, jnp.where(below < k, high, middle)
 
     bracket = varying_like((keys.min(), keys.max()), k)

@@ -62,19 +62,21 @@ def uniform(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
 
 
 def normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
-    """Standard normal, by inversion. The tails reach 6.3 in float32 and 8.2 in float64."""
-    if dtype == jnp.float64:
-        return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
-    return normal_from_bits(_bits(key, shape)[0])
+    """Standard normal, by inversion, out to ±6.3.
+
+    Every dtype gets the float32 draws: their seven digits are relative to the spread, so they
+    limit no search's precision, and XLA's float64 inverse is fifteen times slower on CPU.
+    """
+    return normal_from_bits(_bits(key, shape)[0]).astype(dtype)
 
 
 def normal_from_bits(bits: Array) -> Array:
     """The float32 normal quantile: the top bit is the sign and the rest the tail probability."""
     tail = ((bits & np.uint32(0x7FFFFFFF)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
     depth = -_log(tail * (2 - tail))
-    size = (1 - tail) * _polynomial(_NUMERATOR, depth) / _polynomial(_DENOMINATOR, depth)
-    signed = lax.bitcast_convert_type(size, jnp.uint32) ^ (bits & np.uint32(0x80000000))
-    return lax.bitcast_convert_type(signed, jnp.float32)
+    signed = lax.bitcast_convert_type(1 - tail, jnp.uint32) ^ (bits & np.uint32(0x80000000))
+    numerator = lax.bitcast_convert_type(signed, jnp.float32) * _polynomial(_NUMERATOR, depth)
+    return numerator / _polynomial(_DENOMINATOR, depth)
 
 
 # A minimax fit of sqrt(2) erfinv(u) / u in w = -log(1 - u^2) on [0, 22.2], lowest power first.
@@ -101,6 +103,8 @@ def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     """Estrin's scheme, whose short dependency chains keep the vector units busy."""
     if len(coefficients) == 1:
         return coefficients[0]
-    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    pairs = [
+        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+    ]
     unpaired = list(coefficients[2 * len(pairs) :])
     return _polynomial(pairs + unpaired, x * x)

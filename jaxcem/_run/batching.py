@@ -88,7 +88,9 @@ def _mapped(f: Callable[..., PyTree], leaves: list[Any], plan: Opaque, mesh: Mes
 
     inputs = [jnp.moveaxis(leaves[index], axes[index], 0) for index in positions]
     results, layout = jax.tree.flatten(map_in_chunks(one, inputs, chunk_size, mesh))
-    placed = _axis_of_each_leaf("out_axes", out_structure.unflatten(outputs), layout.unflatten(results))
+    placed = _axis_of_each_leaf(
+        "out_axes", out_structure.unflatten(outputs), layout.unflatten(results)
+    )
     return layout.unflatten(
         result[0] if axis is None else jnp.moveaxis(result, 0, axis)
         for result, axis in zip(results, placed, strict=True)
@@ -101,7 +103,9 @@ def _axis_of_each_leaf(name: str, axes: Any, tree: PyTree) -> list[int | None]:
         subtrees = structure.flatten_up_to(tree)
     except ValueError as error:
         raise ValueError(f"{name} must be a prefix of the values' structure: {error}") from error
-    return [axis for axis, part in zip(prefix, subtrees, strict=True) for _ in jax.tree.leaves(part)]
+    return [
+        axis for axis, part in zip(prefix, subtrees, strict=True) for _ in jax.tree.leaves(part)
+    ]
 
 
 class Replicas(Frozen):
@@ -112,7 +116,9 @@ class Replicas(Frozen):
     mesh: Mesh | None = static()
 
     @classmethod
-    def of(cls, count: int | None, chunk_size: int | None, mesh: Mesh | None, inputs: PyTree) -> Self:
+    def of(
+        cls, count: int | None, chunk_size: int | None, mesh: Mesh | None, inputs: PyTree
+    ) -> Self:
         if count is None:
             if chunk_size is not None or mesh is not None:
                 raise ValueError("chunk_size and mesh have no effect without replications")

@@ -50,8 +50,8 @@ class Run(Frozen):
 
     def step(self, state: State, status: Array) -> tuple[State, Array]:
         """One ask and tell, if the run has not ended."""
-        candidates, asked = self.method.ask(state)
-        told = self.method.tell(asked, candidates, *self.objective.evaluate(candidates))
+        candidates, asked = self.method.draw(state)
+        told = self.method.learn(asked, candidates, *self.objective.evaluate(candidates))
         return select(is_running(status), (told, self._status(told)), (state, status))
 
     def _status(self, state: State) -> Array:
@@ -95,13 +95,17 @@ def run_until_done(run: Run, key: Array, progress: Progress | None) -> Result:
     def advance(carry: Any) -> Any:
         index, (state, status, history) = carry
         state, status = run.step(state, status)
-        history = jax.tree.map(lambda rows, row: rows.at[index].set(row), history, run.record(state))
+        history = jax.tree.map(
+            lambda rows, row: rows.at[index].set(row), history, run.record(state)
+        )
         if progress is not None:
             progress.after_step(index + 1, any_lane(is_running(status)), status)
         return index + 1, (state, status, history)
 
     state, status = run.start(key)
-    blank = jax.tree.map(lambda row: jnp.repeat(row[None], run.history_length, 0), run.record(state))
+    blank = jax.tree.map(
+        lambda row: jnp.repeat(row[None], run.history_length, 0), run.record(state)
+    )
     start = varying_like((jnp.zeros((), int), (state, status, blank)))
     written, (state, status, history) = lax.while_loop(
         lambda carry: any_lane(is_running(carry[1][1])), advance, start

@@ -23,7 +23,6 @@ from jaxcem._run.objective import Objective, Problem
 from jaxcem._run.result import Result
 from jaxcem._run.stopping import Stopping, default_budget
 
-
 P = ParamSpec("P")
 _AUTO = Auto()
 
@@ -167,7 +166,9 @@ def _solve(
 ) -> Result:
     example = jax.tree.map(jnp.asarray, family.mode())
     objective = Objective.of(problem, example, (method, family, stopping, incumbent, key))
-    run = Run(objective, method, family, stopping, incumbent, plan.history_length, plan.full_history)
+    run = Run(
+        objective, method, family, stopping, incumbent, plan.history_length, plan.full_history
+    )
     progress = None
     if plan.progress:
         progress = bar.Progress(stopping.most_steps(run.step_cost), plan.replicas.count or 1)

@@ -65,7 +65,9 @@ class Result(Frozen):
         if np.ndim(self.value) == 0:
             with np.printoptions(precision=6, threshold=12):
                 point = " ".join(repr(jax.device_get(self.x)).split())
-            head = [f"value {self.value:.8g} at {point if len(point) < 200 else point[:197] + '...'}"]
+            head = [
+                f"value {self.value:.8g} at {point if len(point) < 200 else point[:197] + '...'}"
+            ]
         else:
             head = [f"{np.size(self.value):,} runs, {np.sum(self.success):,} successful"]
             head.append(f"value: {quantiles(self.value)}")

@@ -1,6 +1,7 @@
 """Why a run ended."""
 
 import enum
+import operator
 
 
 class Status(enum.IntEnum):
@@ -22,6 +23,11 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 8
     UNBOUNDED = 9
     INVALID_INPUT = 10
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        # So that `Status(result.status)` works, although arrays cannot be hashed.
+        return cls(operator.index(value)) if getattr(value, "shape", None) == () else None  # type: ignore[arg-type]
 
     @property
     def message(self) -> str:

@@ -1,0 +1,46 @@
+"""What the benchmarks share: devices, interleaved timing and tables."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+
+# Each CPU core becomes a device. Some peers make arrays on import, so import this module first.
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+jax.config.update("jax_num_cpu_devices", _CORES or 1)
+
+
+def print_machine() -> None:
+    devices = jax.devices()
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, "
+        f"{len(devices)} × {devices[0].device_kind}\n"
+    )
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
+
+
+def interleaved(
+    runs: dict[str, Callable[[], Any]], rounds: int = 7
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The median seconds of each run, taken in turns, and the extra that its first call took."""
+    first = {name: seconds(run) for name, run in runs.items()}
+    times = [{name: seconds(run) for name, run in runs.items()} for _ in range(rounds)]
+    medians = {name: statistics.median(row[name] for row in times) for name in runs}
+    return medians, {name: first[name] - medians[name] for name in runs}
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Markdown, a row as soon as it is measured."""
+    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|", flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

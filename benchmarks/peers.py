@@ -1,0 +1,73 @@
+"""Other libraries, each set up to run as fast as it can."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+
+def evosax_run(
+    strategy: Any, fn: Callable[[Array], Array], mean: Array, std: float, steps: int
+) -> Callable[[Array], Array]:
+    """One search as a `scan`: a function from a key to the best value."""
+    params = strategy.default_params.replace(std_init=std)
+
+    def step(state: Any, key: Array) -> tuple[Any, None]:
+        population, state = strategy.ask(key, state, params)
+        state, _ = strategy.tell(key, population, jax.vmap(fn)(population), state, params)
+        return state, None
+
+    def run(key: Array) -> Array:
+        state = strategy.init(key, mean, params)
+        return jax.lax.scan(step, state, jax.random.split(key, steps))[0].best_fitness
+
+    return run
+
+
+def batched_variants(run: Callable[[Array], Any], count: int) -> dict[str, Callable[[], Any]]:
+    """The ways to run `count` searches, of which the fastest is reported."""
+    keys = jax.random.split(jax.random.key(0), count)
+    if count == 1:
+        single = jax.jit(run)
+        return {"jit": lambda key=keys[0]: single(key)}
+    plain = jax.jit(jax.vmap(run))
+    variants = {"vmap": lambda: plain(keys)}
+    if jax.device_count() > 1 and count % jax.device_count() == 0:
+        mesh, split = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
+        sharded = jax.jit(
+            jax.shard_map(
+                jax.vmap(run), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+            )
+        )
+        variants["shard_map"] = lambda: sharded(keys)
+    return variants
+
+
+def pycma_with_restarts(
+    fn: Callable[[np.ndarray], Any],
+    start: np.ndarray,
+    std: float,
+    evaluations: int,
+    seed: int,
+    is_solved: Callable[[float], bool],
+) -> tuple[float, int]:
+    """pycma with doubling restarts: the best value and the evaluations used.
+
+    `fn` scores a whole population at once, which is the fastest way to feed it.
+    """
+    import cma
+
+    best, used, population = np.inf, 0, 4 + int(3 * np.log(len(start)))
+    while used + population <= evaluations and not is_solved(best):
+        options = {"popsize": population, "seed": 1 + seed + 1000 * population, "verbose": -9}
+        strategy = cma.CMAEvolutionStrategy(start, std, options)
+        while not strategy.stop() and used + population <= evaluations and not is_solved(best):
+            candidates = strategy.ask()
+            values = np.asarray(fn(np.asarray(candidates)))
+            strategy.tell(candidates, values.tolist())
+            best, used = min(best, values.min()), used + population
+        population *= 2
+    return float(best), used

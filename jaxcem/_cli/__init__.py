@@ -1,0 +1,1 @@
+"""The `jaxcem` command: argument parsing and printing."""

@@ -1,0 +1,50 @@
+"""The entry point: choose a command, and turn mistakes into one line."""
+
+import argparse
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import jax
+
+import jaxcem
+from jaxcem._cli import minimize
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxcem: {message}\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="jaxcem", description=jaxcem.__doc__)
+    parser.add_argument("--version", action="version", version=f"jaxcem {jaxcem.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    minimize.add_to(commands)
+    options = parser.parse_args(arguments)
+    _use_all_cores()
+    try:
+        return options.run(options)
+    except KeyboardInterrupt:
+        print("jaxcem: interrupted", file=sys.stderr, flush=True)
+        # A compiled loop cannot be cancelled, and an ordinary exit would wait for it.
+        os._exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        # The user's own function can raise anything.
+        kind = "" if type(error) in (ValueError, TypeError) else f"{type(error).__name__}: "
+        print(f"jaxcem: {kind}{str(error).strip().partition(chr(10))[0]}", file=sys.stderr)
+        return 1
+
+
+def _use_all_cores() -> None:
+    """Make each core a CPU device, unless the user or a running program has chosen otherwise."""
+    if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(RuntimeError):
+        jax.config.update("jax_num_cpu_devices", cores or 1)

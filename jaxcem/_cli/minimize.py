@@ -1,0 +1,118 @@
+"""`jaxcem minimize`."""
+
+import argparse
+import functools
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcem
+from jaxcem import problems
+from jaxcem._cli import options as shared
+from jaxcem._run.result import tally, total
+from jaxcem._run.stopping import default_budget
+
+# Solved means within this of the optimum, as in the papers, plus what float32 cannot resolve.
+_SOLVED = 1e-5
+
+
+def add_to(commands: Any) -> None:
+    parser = commands.add_parser("minimize", help="minimise a function of one vector")
+    parser.add_argument("problem", help=f"module:function, or {', '.join(problems.FUNCTIONS)}")
+    parser.add_argument("--dim", type=shared.whole_number(1), help="the vector's length")
+    shared.add_method(parser, default="auto")
+    parser.add_argument("--replications", type=shared.whole_number(1), default=1)
+    parser.add_argument("--evaluations", type=shared.whole_number(1), help="the budget of each run")
+    parser.add_argument("--float64", action="store_true", help="compute in double precision")
+    shared.add_common(parser)
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.float64:
+        jax.config.update("jax_enable_x64", True)
+    fn = shared.find(options.problem, problems.FUNCTIONS)
+    search, method = _search_space(fn, options), shared.chosen_method(options)
+    block = method.block_size(search)
+    budget = options.evaluations or default_budget(search.dimension, block)
+    target = None
+    if isinstance(fn, problems.Function):
+        rounding = np.finfo(search.dtype).eps * search.dimension * max(map(abs, fn.domain))
+        target = fn.optimum + _SOLVED + (float(rounding) if fn.bounded else 0.0)
+    solve = functools.partial(
+        jaxcem.minimize,
+        fn,
+        search,
+        key=jax.random.key(options.seed),
+        method=method,
+        target=target,
+        replications=options.replications,
+        progress=shared.shows_progress(),
+    )
+    # One step compiles the program, so that the timing below is of the search alone.
+    _wait_for(solve(max_evaluations=min(block, budget)))
+    began = time.perf_counter()
+    result = _wait_for(solve(max_evaluations=budget))
+    _report(options, result, target is not None, time.perf_counter() - began)
+    return 0 if result.feasible.any() else 1
+
+
+def _wait_for(result: jaxcem.Result) -> jaxcem.Result:
+    # Polling, unlike blocking, lets Ctrl-C through.
+    while not result.value.is_ready():
+        time.sleep(0.001)
+    jax.effects_barrier()
+    return jax.device_get(result)
+
+
+def _search_space(fn: Any, options: argparse.Namespace) -> jaxcem.Family:
+    if not isinstance(fn, problems.Function):
+        if options.dim is None:
+            raise ValueError(f"--dim is needed for {options.problem}")
+        mean, std = jnp.zeros(options.dim), 1.0
+    else:
+        lower, upper = fn.domain
+        shape = fn.minimizer(options.dim).shape
+        if fn.bounded:
+            return jaxcem.Uniform(jnp.full(shape, lower), upper)
+        # Many optima lie in the middle of their domains, so the start must not.
+        key = jax.random.fold_in(jax.random.key(options.seed), 1)
+        mean, std = jax.random.uniform(key, shape, minval=lower, maxval=upper), (upper - lower) / 2
+    if options.method == "mras" and len(mean) <= 100:
+        return jaxcem.MultivariateNormal(mean, std**2)
+    return jaxcem.Normal(mean, std)
+
+
+def _report(
+    options: argparse.Namespace, result: jaxcem.Result, has_target: bool, seconds: float
+) -> None:
+    values = np.where(np.isnan(result.value), np.inf, result.value)
+    best, runs, evaluations = int(values.argmin()), len(values), total(result.evaluations)
+    data = {
+        "problem": options.problem,
+        "method": options.method,
+        "dimension": result.x.shape[1],
+        "replications": runs,
+        "best": float(values[best]),
+        "median": float(np.median(values)),
+        "x": result.x[best].tolist(),
+        "solved": float(result.success.mean()) if has_target else None,
+        "status": {status.name: count for status, count in tally(result.status).items()},
+        "evaluations": evaluations,
+        "seconds": seconds,
+        "evaluations_per_second": evaluations / seconds,
+    }
+    solved = f"{result.success.sum():,} of {runs:,} ({result.success.mean():.1%})"
+    lines = {
+        "problem": f"{options.problem} in {data['dimension']} dimensions, by {options.method}",
+        "best": f"{data['best']:.8g}",
+        "median": f"{data['median']:.8g}",
+        "solved": solved if has_target else "unknown: the optimum is not known",
+        "stopped": result.message,
+        "speed": f"{evaluations / seconds:,.0f} evaluations a second "
+        f"({evaluations:,} in {seconds:.2f} s)",
+    }
+    shared.print_report(options, data, lines)

@@ -1,0 +1,25 @@
+"""Steering XLA's CPU backend, without changing any result."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._numerics.frozen import PyTree
+
+
+def computed_once(population: PyTree, key: Array) -> PyTree:
+    """Keep XLA from repeating the arithmetic behind these floats inside each of their uses.
+
+    It copies cheap operations freely, a whole cipher's worth, but never a division, and JAX 0.10
+    drops barriers before it fuses. So divide by a 1, made from any key, that only LLVM sees through.
+    """
+    one = (jax.random.key_data(key)[0] | 1) & 1
+
+    def store(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        columns = jnp.moveaxis(leaf, 0, -1)
+        divisor = lax.platform_dependent(one, cpu=lambda one: one, default=jnp.ones_like)
+        return jnp.moveaxis(columns / divisor.astype(leaf.dtype), -1, 0)
+
+    return jax.tree.map(store, population)

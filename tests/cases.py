@@ -1,0 +1,47 @@
+"""The methods and search spaces that the conformance suites run through."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcem
+
+METHODS = {
+    "CE": lambda population=64: jaxcem.CE(population, centering="previous"),
+    "MRAS": lambda population=64: jaxcem.MRAS(population, elite_fraction=0.2),
+    "Auto": lambda population=16: jaxcem.Auto(population),
+    "Restarts": lambda population=64: jaxcem.Restarts(jaxcem.CE(population)),
+}
+every_method = pytest.mark.parametrize("make", METHODS.values(), ids=METHODS)
+
+FAMILIES = {
+    "Normal": lambda: jaxcem.Normal([0.5, -1.0], [2.0, 1.5]),
+    "truncated": lambda: jaxcem.Normal([0.5, 2.0], 1.5, lower=[0.0, -np.inf], upper=[3.0, 2.5]),
+    "MultivariateNormal": lambda: jaxcem.MultivariateNormal([0.5, -1.0], [[4, 1.5], [1.5, 2]]),
+    "Exponential": lambda: jaxcem.Exponential([0.5, 2.0]),
+    "Uniform": lambda: jaxcem.Uniform([-1.0, 0.0], 3.0),
+    "LogUniform": lambda: jaxcem.LogUniform(0.01, [10.0, 100.0]),
+    "Integer": lambda: jaxcem.Integer([-3, 0], [4, 9]),
+    "Bernoulli": lambda: jaxcem.Bernoulli([0.3, 0.6]),
+    "Categorical": lambda: jaxcem.Categorical([[0.2, 0.8], [0.1, 0.2, 0.3, 0.4]]),
+}
+every_family = pytest.mark.parametrize("name", FAMILIES)
+
+
+def distance_from_one(x):
+    return sum(jnp.sum((leaf.astype(jnp.float32) - 1) ** 2) for leaf in jax.tree.leaves(x))
+
+
+def all_finite(tree):
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def assert_trees_close(actual, expected, rtol=1e-4, atol=1e-5):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=rtol, atol=atol)
+
+
+def lane(tree, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)

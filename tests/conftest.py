@@ -1,0 +1,47 @@
+import os
+import pathlib
+
+import jax
+import pytest
+from hypothesis import settings
+
+# Four devices exercise sharding, and strict promotion catches silent changes of dtype or rank.
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# The suite's time goes into compiling small programs, not into running them.
+jax.config.update("jax_disable_most_optimizations", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def lenient():
+    """JAX's default promotion rules, for other people's code."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture
+def data():
+    if "JAXCEM_DATA" not in os.environ:
+        pytest.skip("set JAXCEM_DATA to the folder of public instances")
+    return pathlib.Path(os.environ["JAXCEM_DATA"])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def bounded_memory():
+    yield
+    jax.clear_caches()

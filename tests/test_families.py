@@ -1,0 +1,194 @@
+"""The conformance suite for families, and what is particular to each."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from cases import FAMILIES, all_finite, assert_trees_close, distance_from_one, every_family
+from scipy import stats
+
+import jaxcem
+
+# The first and second coordinate of each family in FAMILIES, according to SciPy.
+MARGINALS = {
+    "Normal": (stats.norm(0.5, 2), stats.norm(-1, 1.5)),
+    "truncated": (
+        stats.truncnorm(-0.5 / 1.5, 2.5 / 1.5, 0.5, 1.5),
+        stats.truncnorm(-np.inf, 0.5 / 1.5, 2, 1.5),
+    ),
+    "MultivariateNormal": (stats.norm(0.5, 2), stats.norm(-1, 2**0.5)),
+    "Exponential": (stats.expon(scale=0.5), stats.expon(scale=2)),
+    "Uniform": (stats.uniform(-1, 4), stats.uniform(0, 3)),
+    "LogUniform": (stats.loguniform(0.01, 10), stats.loguniform(0.01, 100)),
+    "Integer": (stats.randint(-3, 5), stats.randint(0, 10)),
+    "Bernoulli": (stats.bernoulli(0.3), stats.bernoulli(0.6)),
+    "Categorical": (
+        stats.rv_discrete(values=([0, 1], [0.2, 0.8])),
+        stats.rv_discrete(values=([0, 1, 2, 3], [0.1, 0.2, 0.3, 0.4])),
+    ),
+}
+JOINTS = {"MultivariateNormal": stats.multivariate_normal([0.5, -1], [[4, 1.5], [1.5, 2]]).logpdf}
+
+sample = jax.jit(lambda family, key, n: family.sample(key, n), static_argnums=2)
+log_prob = jax.jit(lambda family, x: family.log_prob(x))
+fit = jax.jit(lambda family, x, weights: family.fit(x, weights))
+
+
+def tilted(family, key, n=4000):
+    """Samples, with weights that favour the neighbourhood of 1."""
+    x = sample(family, key, n)
+    return x, jax.nn.softmax(-jax.vmap(distance_from_one)(x) / 2)
+
+
+@every_family
+def test_samples_follow_scipy(name, key):
+    x = np.asarray(sample(FAMILIES[name](), key, 50_000))
+    for column, marginal in zip(x.T, MARGINALS[name], strict=True):
+        if x.dtype.kind == "f":
+            assert stats.kstest(column, marginal.cdf).pvalue > 1e-4
+        else:
+            values, counts = np.unique(column, return_counts=True)
+            assert stats.chisquare(counts, len(x) * marginal.pmf(values)).pvalue > 1e-4
+
+
+@every_family
+def test_log_prob_matches_scipy_inside_and_outside_the_support(name, key):
+    family = FAMILIES[name]()
+    x = np.asarray(sample(family, key, 100))
+    x = np.concatenate([x, np.array([[-20, 1], [1, 200]], x.dtype)])
+    density = "logpdf" if x.dtype.kind == "f" else "logpmf"
+    expected = sum(getattr(m, density)(c) for m, c in zip(MARGINALS[name], x.T, strict=True))
+    expected = JOINTS[name](x) if name in JOINTS else expected
+    np.testing.assert_allclose(log_prob(family, x), expected, rtol=1e-4, atol=1e-4)
+    assert log_prob(family, x[0]) == pytest.approx(expected[0], abs=1e-4)
+
+
+@every_family
+def test_samples_agree_with_log_prob_after_a_fit(name, key):
+    # E_q[p / q] = 1 holds only if q's samples follow q's density, and p is normalised.
+    start = FAMILIES[name]()
+    narrow = fit(start, *tilted(start, key))
+    wide = start.blend(narrow, 0.3)
+    x = sample(wide, jax.random.key(1), 200_000)
+    assert np.exp(log_prob(narrow, x) - log_prob(wide, x)).mean() == pytest.approx(1, abs=0.02)
+
+
+@every_family
+def test_fit_maximises_the_weighted_likelihood(name, key):
+    family = FAMILIES[name]()
+    x, weights = tilted(family, key)
+    best = fit(family, x, weights)
+    rng, weights = np.random.default_rng(0), np.asarray(weights)
+    likelihood = lambda rival: np.asarray(log_prob(rival, x)) @ weights
+    # Rounding makes Integer's fit a close approximation.
+    slack = 5e-3 if name == "Integer" else 1e-5
+    assert likelihood(best) > likelihood(family) + 0.01
+    for _ in range(20):
+        other = weights * np.exp(np.tanh(np.asarray(x, float)) @ rng.normal(0, 0.3, 2))
+        rival = fit(family, x, jnp.asarray(other / other.sum(), jnp.float32))
+        assert likelihood(rival) <= likelihood(best) + slack
+
+
+@every_family
+def test_blend_runs_from_the_old_to_the_new_and_keeps_its_types(name, key):
+    old = FAMILIES[name]()
+    x, weights = tilted(old, key)
+    new, blend = fit(old, x, weights), jax.jit(lambda a, b, weight: a.blend(b, weight))
+    assert jax.tree.map(jax.typeof, jax.tree.leaves(blend(old, new, 0.5))) == jax.tree.map(
+        jax.typeof, jax.tree.leaves(old)
+    )
+    likely = x[weights > weights.mean()]
+    for weight, end in ((0.0, old), (1.0, new)):
+        assert_trees_close(log_prob(blend(old, new, weight), likely), log_prob(end, likely), 1e-2)
+
+
+@every_family
+def test_a_fit_to_one_sample_sits_on_it(name, key):
+    family = FAMILIES[name]()
+    x = sample(family, key, 3)
+    point = fit(family, x, jnp.array([0.0, 1.0, 0.0]))
+    np.testing.assert_allclose(point.mode(), x[1], rtol=1e-5, atol=1e-6)
+    assert all_finite((point.spread(), sample(point, key, 3)))
+
+
+def test_a_multivariate_fit_is_numpys_weighted_covariance(key):
+    family = jaxcem.MultivariateNormal({"a": 1e4, "b": jnp.zeros(2)}, [1.0, 1e-12, 4.0])
+    x = sample(family, key, 500)
+    weights = jax.nn.softmax(x["b"][:, 1])
+    expected = np.cov(np.column_stack([x["a"], x["b"]]).astype(float).T, aweights=weights, ddof=0)
+    np.testing.assert_allclose(fit(family, x, weights).cov, expected, rtol=2e-3)
+
+
+def test_parameters_broadcast_over_a_pytree_by_prefix(key):
+    family = jaxcem.Normal(
+        {"w": jnp.zeros((2, 3)), "b": (0.0, 1.0)}, {"w": [1, 2, 3], "b": 0.5}, {"w": None, "b": 0}
+    )
+    x = sample(family, key, 4000)
+    np.testing.assert_allclose(x["w"].std(axis=0), [[1, 2, 3]] * 2, rtol=0.06)
+    assert x["b"][0].shape == (4000,) and x["b"][0].min() >= 0 > x["w"].min()
+
+
+@pytest.mark.parametrize("family", [jaxcem.Bernoulli, jaxcem.Categorical])
+def test_the_floor_keeps_choices_open_but_never_opens_an_impossible_one(family):
+    bits = family is jaxcem.Bernoulli
+    start = family([0.5, 0.0] if bits else [1, 1, 1, 0], floor=0.1)
+    ones = jnp.array([[1, 0]] if bits else [1])
+    settled = start.blend(start.fit(ones, jnp.ones(1)), 1.0)
+    np.testing.assert_allclose(settled.probs, [0.9, 0] if bits else [0.05, 0.9, 0.05, 0], 1e-6)
+    assert not settled.spread().any()
+
+
+def test_a_settled_integer_still_tries_its_neighbours(key):
+    start = jaxcem.Integer(0, 9, floor=0.1)
+    settled = start.blend(start.fit(jnp.array([4]), jnp.ones(1)), 1.0)
+    assert np.mean(sample(settled, key, 20_000) != 4) == pytest.approx(0.1, abs=0.01)
+
+
+def test_integer_masses_sum_to_one_after_a_fit(key):
+    start = FAMILIES["Integer"]()
+    grid = np.array(list(itertools.product(range(-3, 5), range(10))))
+    masses = np.exp(log_prob(fit(start, *tilted(start, key)), grid))
+    assert masses.sum() == pytest.approx(1, abs=1e-4)
+
+
+class Logistic(jaxcem.Family):
+    """A family of a user's own, with no closed-form fit."""
+
+    centre: jax.Array
+    log_scale: jax.Array
+
+    def sample(self, key, n):
+        noise = jax.random.logistic(key, (n, len(self.centre)))
+        return self.centre[None] + jnp.exp(self.log_scale)[None] * noise
+
+    def log_prob(self, samples):
+        scale = jnp.exp(self.log_scale)[None]
+        return jax.scipy.stats.logistic.logpdf(samples, self.centre[None], scale).sum(axis=1)
+
+    def fit(self, samples, weights):
+        return jaxcem.fit_by_gradient(self, samples, weights)
+
+    def spread(self):
+        return jnp.exp(self.log_scale)
+
+    def mode(self):
+        return self.centre
+
+
+@pytest.mark.parametrize("options", [{}, {"optimizer": optax.adam(0.05), "steps": 500}])
+def test_fit_by_gradient_matches_scipy(lenient, options):
+    x = stats.logistic(3, 0.5).rvs(300, random_state=0).astype(np.float32)
+    padded, weights = np.append(x, np.nan)[:, None], np.append(np.full(300, 1 / 300), 0)
+    start = Logistic(jnp.zeros(1), jnp.zeros(1))
+    found = jaxcem.fit_by_gradient(start, jnp.asarray(padded), jnp.asarray(weights), **options)
+    np.testing.assert_allclose([found.centre[0], found.spread()[0]], stats.logistic.fit(x), 2e-3)
+
+
+@pytest.mark.parametrize("method", [jaxcem.CE(), jaxcem.MRAS(200), jaxcem.Auto()])
+def test_a_users_family_works_with_the_methods(lenient, method, key):
+    search = {"own": Logistic(jnp.zeros(2), jnp.zeros(2)), "bit": jaxcem.Bernoulli(0.5)}
+    result = jaxcem.minimize(distance_from_one, search, key=key, method=method, target=1e-4)
+    assert result.success and isinstance(result.distribution["own"], Logistic)

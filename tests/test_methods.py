@@ -1,0 +1,132 @@
+"""The conformance suite for methods."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import FAMILIES, assert_trees_close, distance_from_one, every_method, lane
+
+import jaxcem
+
+START = jaxcem.Normal(jnp.array([3.0, -2.0, 0.0]), 2.0)
+
+
+def solve(method, key, **options):
+    options = {"max_steps": 8, "tolerance": 0.0, **options}
+    return jaxcem.minimize(distance_from_one, START, key=key, method=method, **options)
+
+
+@every_method
+def test_eager_jit_vmap_replications_and_ask_tell_agree(make, key):
+    method, keys = make(), jax.random.split(key, 3)
+    eager = solve(method, keys[1])
+    assert_trees_close(jax.jit(solve)(method, keys[1]), eager)
+    assert_trees_close(lane(jax.vmap(solve, (None, 0))(method, keys), 1), eager)
+    assert_trees_close(lane(solve(method, key, replications=3), 1), eager)
+
+    state = first = method.init(START, keys[1])
+    for _ in range(8):
+        candidates, state = method.ask(state)
+        state = method.tell(state, candidates, jax.vmap(distance_from_one)(candidates))
+    told = (state.best_x, state.best_value, state.distribution, state.evaluations)
+    assert_trees_close(told, (eager.x, eager.value, eager.distribution, eager.evaluations))
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, first)
+
+
+@every_method
+def test_the_objective_is_traced_once_and_new_numbers_compile_nothing(make, key, caplog):
+    traces = []
+
+    def fn(x, shift):
+        traces.append(x)
+        return jnp.sum((x - shift) ** 2)
+
+    def call(method, scale):
+        start, budget = jaxcem.Normal(jnp.ones(2), scale), int(1000 * scale)
+        options = {"args": (scale,), "max_evaluations": budget, "target": -scale}
+        return jaxcem.minimize(fn, start, key=key, method=method, **options)
+
+    call(make(), 1.0)
+    with jax.log_compiles():
+        call(jax.tree.map(lambda number: 0.99 * number, make()), 2.0)
+    assert len(traces) == 1 and "Compiling" not in caplog.text
+
+
+@every_method
+def test_budgets_are_kept_and_counted_truly(make, key):
+    seen = []
+
+    def fn(x):
+        jax.debug.callback(seen.append, x)
+        return distance_from_one(x)
+
+    result = jaxcem.minimize(fn, START, key=key, method=make(16), max_evaluations=175)
+    jax.effects_barrier()
+    assert 175 - 16 < len(seen) == result.evaluations <= 175
+    assert result.status == jaxcem.Status.MAX_EVALUATIONS and not result.success
+    assert result.value == pytest.approx(float(min(map(distance_from_one, seen))), rel=1e-5)
+
+
+@every_method
+def test_every_method_solves_a_space_of_every_family(make, key):
+    search = {name: family() for name, family in FAMILIES.items() if name != "Exponential"}
+    search["Exponential"] = FAMILIES["Exponential"]()
+
+    def fn(x):
+        return distance_from_one({**x, "Exponential": 1 + x["Exponential"]})
+
+    method = make(400 if make().block_size(START) > 16 else 32)
+    result = jaxcem.minimize(fn, search, key=key, method=method, target=1e-2)
+    assert result.success
+    assert jax.tree.structure(result.distribution) == jax.tree.structure(search)
+    assert result.x["Integer"].dtype == jnp.int32
+
+
+@every_method
+def test_every_method_solves_a_discrete_problem(make, key):
+    secret = jax.random.bernoulli(key, shape=(40,)).astype(jnp.int32)
+    search = jaxcem.Bernoulli(jnp.full(40, 0.5))
+    result = jaxcem.maximize(lambda x: jnp.sum(x == secret), search, key=key, method=make(128))
+    np.testing.assert_array_equal(result.x, secret)
+    assert result.value == 40
+
+
+@every_method
+def test_the_batched_program_lowers_for_accelerators_without_callbacks(make, key):
+    search = {"a": FAMILIES["MultivariateNormal"](), "b": FAMILIES["Normal"]()}
+    run = lambda key: (
+        jaxcem.minimize(distance_from_one, search, key=key, method=make(), replications=9).value
+    )
+    text = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(key).mlir_module()
+    assert (
+        not re.search(r"custom_call @\w*callback|stablehlo.send", text)
+        and "stablehlo.while" in text
+    )
+    floats = [line for line in text.splitlines() if "dot_general" in line]
+    assert floats and all("HIGHEST" in line for line in floats)
+
+
+@every_method
+def test_it_runs_under_scan_and_shard_map(make, key):
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("runs",))
+    split, shifts = jax.sharding.PartitionSpec("runs"), jnp.arange(4.0)
+
+    def one(shift):
+        fn = lambda x: jnp.sum((x - shift) ** 2)
+        return jaxcem.minimize(fn, START, key=key, method=make(), max_steps=5).value[None]
+
+    sharded = jax.jit(jax.shard_map(one, mesh=mesh, in_specs=split, out_specs=split))(shifts)
+    scanned = jax.lax.scan(lambda _, shift: (None, one(shift)[0]), None, shifts)[1]
+    assert_trees_close(sharded, scanned)
+
+
+@every_method
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
+def test_results_follow_the_inputs_dtype(x64, make, key, dtype):
+    start = jaxcem.Normal(jnp.ones(2, dtype), 1.0)
+    result = jaxcem.minimize(jaxcem.problems.sphere, start, key=key, method=make(), max_steps=300)
+    assert result.x.dtype == result.value.dtype == result.distribution.std.dtype == dtype
+    assert result.value < 1e-6

@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+from jaxcem._numerics import selection, truncated, weights
+from jaxcem._numerics.folding import Fold
+
+floats = st.floats(width=32, allow_nan=False, allow_subnormal=False)
+twelve = st.lists(floats | st.sampled_from([0.0, 1.0]), min_size=12, max_size=12)
+kth_smallest, elite_weights = jax.jit(selection.kth_smallest), jax.jit(selection.elite_weights)
+
+
+@given(twelve, st.integers(1, 12))
+def test_bisection_finds_what_sorting_does(values, k):
+    assert float(kth_smallest(jnp.array(values), jnp.int32(k))) == sorted(values)[k - 1]
+
+
+@given(twelve, st.integers(1, 12))
+def test_elite_weights_sum_to_one_and_follow_the_order(values, k):
+    result = np.asarray(elite_weights(jnp.array(values), jnp.int32(k))[0])
+    assert result.sum() == pytest.approx(float(min(values) < np.inf), abs=1e-6)
+    assert (np.diff(result[np.argsort(values)]) <= 0).all()
+
+
+def test_ties_share_the_last_places():
+    result, threshold = elite_weights(jnp.array([5.0, 1, 2, 2, 2, 2]), jnp.int32(3))
+    np.testing.assert_allclose(result, [0, 1 / 3, *[1 / 6] * 4], rtol=1e-6)
+    assert threshold == 2
+
+
+@pytest.mark.parametrize(
+    ("fraction", "size", "count"), [(0.1, 1000, 100), (0.07, 100, 7), (0.1, 256, 26), (1e-9, 5, 1)]
+)
+def test_the_elite_count_is_the_exact_ceiling(fraction, size, count):
+    assert selection.elite_count(fraction, size) == count
+
+
+def test_scores_rank_feasible_then_violation_then_nan():
+    values = jnp.array([3e38, -5.0, -9.0, -1e30, jnp.nan, 0.0])
+    violations = jnp.array([0.0, 0.0, 1e-30, 2.0, 0.0, jnp.nan])
+    scores = np.asarray(selection.to_scores(values, violations))
+    assert scores[1] < scores[0] < scores[2] < scores[3] < scores[4] == scores[5] == np.inf
+
+
+@pytest.mark.parametrize("scale", [5.0, 1e3, 1e30])
+def test_tempering_keeps_just_the_effective_size_asked_for(scale):
+    log_weights = jnp.asarray(scale * np.random.default_rng(0).normal(size=100), jnp.float32)
+    size = weights.effective_size(weights.temper(log_weights, 50.0))
+    assert 50 <= size < 51
+
+
+def test_tempering_to_nothing_is_the_softmax():
+    log_weights = jnp.array([-3.0, 4.0, -jnp.inf, 1.0])
+    np.testing.assert_allclose(weights.temper(log_weights, 0.0), jax.nn.softmax(log_weights), 1e-5)
+
+
+@pytest.mark.parametrize(("a", "b"), [(-1, 2), (30, 1e9), (-45, -30), (3, 3.01), (-1e-4, 1e-4)])
+def test_truncated_quantiles_and_mass_match_scipy(a, b):
+    u = np.array([1e-3, 0.1, 0.5, 0.9, 0.999], np.float32)
+    ends = jnp.float32(a), jnp.float32(b)
+    expected = stats.truncnorm.ppf(u, a, b)
+    np.testing.assert_allclose(truncated.quantile(jnp.asarray(u), *ends), expected, 2e-5, 1e-9)
+    log_mass = stats.norm.logpdf(expected[2]) - stats.truncnorm.logpdf(expected[2], a, b)
+    assert truncated.log_mass(*ends, jnp.float32(b - a)) == pytest.approx(log_mass, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "shape", [(2, 5), (1, 4), (0.6, 6), (5, 1.2), (3, 3), (1.2, 1.1), (0.7, 0.8)]
+)
+def test_the_truncated_fit_is_as_likely_as_scipy_can_make_it(shape):
+    x = np.random.default_rng(0).beta(*shape, 500)
+
+    def loss(mean, std):
+        return -stats.truncnorm.logpdf(x, -mean / std, (1 - mean) / std, mean, std).mean()
+
+    fit = truncated.fit(*(jnp.array([v], jnp.float32) for v in (x.mean(), x.std(), 0, 1)))
+    best = optimize.minimize(lambda p: loss(*p), [x.mean(), x.std()], bounds=[(0, 1), (0.01, 100)])
+    assert loss(*(float(v[0]) for v in fit)) < best.fun + 1e-4
+
+
+def test_folding_stays_in_the_box_and_can_be_undone():
+    lower, upper = jnp.array([[0.0], [0.0], [-jnp.inf]]), jnp.array([[1.0], [jnp.inf], [jnp.inf]])
+    fold = Fold(lower, upper, jnp.full((3, 1), 0.05))
+    points = jnp.tile(jnp.linspace(-7, 7, 1001), (3, 1))
+    inside = fold.into_box(points)
+    assert (inside >= lower).all() and (inside <= upper).all()
+    assert abs(jnp.diff(inside)).max() < 0.0141
+    np.testing.assert_allclose(fold.out_of_box(inside, points), points, atol=1e-3)

@@ -1,0 +1,190 @@
+"""Inputs that broke other libraries, run through every method."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import all_finite, assert_trees_close, distance_from_one, every_method, lane
+from flax import nnx
+
+import jaxcem
+from jaxcem import Status
+
+# Sharing one objective and one space lets each method compile once for many tests.
+START = {"a": jaxcem.Normal(jnp.zeros(2), 2.0), "b": jaxcem.MultivariateNormal(jnp.zeros(2), 4.0)}
+
+
+def shaped(x, scale, offset, where_negative):
+    value = scale * distance_from_one(x) + offset
+    return jnp.where(x["a"][0] < 0, where_negative + value, value)
+
+
+def solve(make, scale=1.0, offset=0.0, where_negative=0.0, run=jaxcem.minimize):
+    args = (scale, offset, where_negative)
+    return run(
+        shaped, START, key=jax.random.key(0), method=make(), args=args, max_evaluations=30_000
+    )
+
+
+@every_method
+@pytest.mark.parametrize(("run", "sign"), [(jaxcem.minimize, 1.0), (jaxcem.maximize, -1.0)])
+def test_nan_ranks_last(make, run, sign):
+    result = solve(make, sign, -100.0, np.nan, run)
+    assert result.value == pytest.approx(-100, abs=1e-2) and all_finite(result)
+
+
+@every_method
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_no_usable_value_ends_promptly(make, value):
+    result = solve(make, offset=value)
+    assert result.status == Status.NO_FINITE_VALUE and result.evaluations < 600
+    assert not result.success and np.isnan(result.value)
+    assert_trees_close(result.distribution, START)
+
+
+@every_method
+def test_an_infinitely_good_value_is_reported(make):
+    assert solve(make, where_negative=-np.inf).status == Status.UNBOUNDED
+
+
+@every_method
+def test_a_constant_objective_ends_with_a_status(make):
+    result = solve(make, scale=0.0, offset=7.0)
+    assert (result.status, result.value) == (Status.FLAT, 7) and all_finite(result)
+
+
+@every_method
+@pytest.mark.parametrize("scale", [1e30, 1e-30])
+def test_huge_and_tiny_values_do_not_overflow(make, scale):
+    result = solve(make, scale)
+    assert distance_from_one(result.x) < 1e-2 and all_finite(result)
+
+
+@every_method
+def test_many_ties_are_no_obstacle(make, key):
+    terraces = lambda x: jnp.floor(jnp.sum((x - 3) ** 2))
+    result = jaxcem.minimize(terraces, jaxcem.Normal(jnp.zeros(3), 3.0), key=key, method=make())
+    assert result.value == 0 and all_finite(result)
+
+
+@every_method
+def test_one_replication_with_nan_args_changes_no_other(make, key):
+    def one(shift, key):
+        fn = lambda x, shift: jnp.sum((x - shift) ** 2)
+        return jaxcem.minimize(
+            fn, jnp.zeros(2), key=key, method=make(), args=(shift,), max_steps=40
+        )
+
+    run, keys, shifts = jaxcem.batch(one), jax.random.split(key, 1000), jnp.ones(1000)
+    clean, spoilt = run(shifts, keys), run(shifts.at[17].set(jnp.nan), keys)
+    others = np.arange(1000) != 17
+    assert_trees_close(lane(spoilt, others), lane(clean, others), rtol=0, atol=0)
+    assert spoilt.status[17] == Status.NO_FINITE_VALUE
+
+
+@every_method
+def test_the_smallest_populations_and_spaces_stay_finite(make, key):
+    search = (jaxcem.Normal(0.0, 1.0), jaxcem.MultivariateNormal(jnp.zeros(6), 1.0))
+    result = jaxcem.minimize(distance_from_one, search, key=key, method=make(2), max_steps=200)
+    assert all_finite(result) and result.x[0].shape == ()
+
+
+@every_method
+def test_every_evaluated_point_is_inside_the_bounds(make, key):
+    lower = np.tile([0.0, -np.inf, 2.0, 30.0, -1.0], 200)
+    upper = np.tile([np.inf, -30.0, 2.0, 31.0, 1.0], 200)
+    start = jaxcem.Normal(jnp.zeros(1000), 1.0, lower, upper)
+
+    def fn(x):
+        # One point outside would end the run as unbounded.
+        return jnp.where(jnp.all((x >= start.lower) & (x <= start.upper)), x @ x, -jnp.inf)
+
+    result = jaxcem.minimize(fn, start, key=key, method=make(), max_steps=30)
+    assert result.status == Status.MAX_STEPS
+    for family in (start, result.distribution):
+        assert all_finite(jax.jit(lambda f: f.log_prob(f.sample(key, 50)))(family))
+
+
+@every_method
+def test_an_optimum_on_a_bound_is_reached(make, key):
+    start = jaxcem.Normal(jnp.full(4, 5.0), 2.0, lower=jnp.array([2.0, 2, 2, 0]), upper=9.0)
+    result = jaxcem.minimize(distance_from_one, start, key=key, method=make(200))
+    np.testing.assert_allclose(result.x, [2, 2, 2, 1], atol=2e-3)
+
+
+@every_method
+def test_float32_far_from_the_origin_and_at_tiny_scales(make, key):
+    centre, unit = jnp.array([1e4, 1e-6, 1e-25]), jnp.array([1.0, 1e-6, 1e-25])
+    search = (
+        jaxcem.Normal(centre + unit, unit),
+        jaxcem.MultivariateNormal(centre + unit, scale=unit),
+    )
+    fn = lambda x: sum(jnp.sum(((part - centre) / unit) ** 2) for part in x)
+    assert jaxcem.minimize(fn, search, key=key, method=make(200)).value < 1e-4
+
+
+@every_method
+def test_the_result_is_never_worse_than_the_incumbent(make, key):
+    needle = lambda x: jnp.where(jnp.all(x == 5), -1.0, x @ x)
+    options = {"method": make(), "incumbent": [5, 5], "max_steps": 5}
+    result = jaxcem.minimize(needle, jnp.zeros(2), key=key, **options)
+    assert result.value == -1 and result.x.tolist() == [5, 5]
+    assert result.evaluations == 5 * make().block_size(START["a"]) + 1
+
+
+@every_method
+def test_constraints_outrank_values_and_leave_them_unshaped(make, key):
+    limit = lambda x, most: jnp.stack([x.sum() - most, x @ x - 9])
+    fn = lambda x, most: distance_from_one(x)
+
+    def run(most):
+        start = jaxcem.Normal(jnp.full(2, 4.0), 3.0)
+        return jaxcem.minimize(fn, start, key=key, method=make(200), constraint=limit, args=(most,))
+
+    result = run(1.0)
+    assert result.feasible and result.x.sum() <= 1 and result.value == pytest.approx(0.5, abs=1e-2)
+    result = run(-10.0)
+    assert not result.feasible and result.status == Status.INFEASIBLE
+    np.testing.assert_allclose(result.x, -(4.5**0.5), atol=0.05)
+    assert result.value == pytest.approx(float(distance_from_one(result.x)), rel=1e-5)
+
+
+@every_method
+def test_each_replication_stops_by_its_own_test(make, key):
+    def one(target):
+        options = {"method": make(), "target": target, "history": True, "max_steps": 300}
+        return jaxcem.minimize(distance_from_one, jnp.zeros(2), key=key, **options)
+
+    both = jax.vmap(one)(jnp.array([0.1, 1e-6]))
+    assert both.steps[0] < both.steps[1] and both.success.all()
+    assert_trees_close(lane(both, 0), one(0.1))
+
+
+@pytest.mark.parametrize(
+    "make_start",
+    [
+        lambda: [0, 0],
+        lambda: 0,
+        lambda: np.zeros((2, 2), int),
+        lambda: {"a": 0.0, "b": (np.zeros(2), jnp.zeros(1, jnp.bfloat16))},
+        lambda: eqx.filter(eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0)), eqx.is_array),
+        lambda: nnx.state(nnx.Linear(2, 1, rngs=nnx.Rngs(0))),
+    ],
+    ids=["list", "number", "numpy", "dict", "equinox", "flax"],
+)
+@pytest.mark.parametrize("family", [jaxcem.Normal, jaxcem.MultivariateNormal])
+def test_any_start_works_and_shapes_the_result(lenient, make_start, family):
+    start, method = make_start(), jaxcem.CE(centering="previous")
+    search = family(start, 1.0)
+    result = jaxcem.minimize(distance_from_one, search, key=jax.random.PRNGKey(0), method=method)
+    expected = np.asarray(start) if isinstance(start, list) else start
+    assert_trees_close(result.x, jax.tree.map(np.ones_like, expected), atol=1e-2)
+
+
+def test_a_legacy_key_gives_what_a_typed_one_does():
+    results = [
+        jaxcem.minimize(distance_from_one, 0.0, key=make(3), method=jaxcem.CE(), max_steps=2)
+        for make in (jax.random.PRNGKey, jax.random.key)
+    ]
+    assert results[0].value == results[1].value
