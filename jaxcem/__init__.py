@@ -6,16 +6,26 @@ from jaxcem._families.discrete import Bernoulli, Categorical
 from jaxcem._families.exponential import Exponential
 from jaxcem._families.gradient_fit import fit_by_gradient
 from jaxcem._families.intervals import Integer, LogUniform, Uniform
+from jaxcem._families.mixture import GaussianMixture
 from jaxcem._families.multivariate_normal import MultivariateNormal
 from jaxcem._families.normal import Normal
+from jaxcem._families.plans import ColoredNormal, shift
+from jaxcem._families.quantities import Gamma, Gumbel, LogNormal, Weibull
 from jaxcem._methods.auto import Auto
 from jaxcem._methods.base import Method
-from jaxcem._methods.ce import CE
+from jaxcem._methods.ce import CE, MPPI
 from jaxcem._methods.mras import MRAS
 from jaxcem._methods.refit import DynamicSmoothing
 from jaxcem._methods.restarts import Restarts
+from jaxcem._methods.soft_ce import SoftCE
 from jaxcem._methods.state import State
+from jaxcem._methods.weighting import Softmax
+from jaxcem._rare.adaptive import AdaptiveMixture
+from jaxcem._rare.entry import estimate, expectation
+from jaxcem._rare.estimate import Estimate
+from jaxcem._rare.estimators import MonteCarlo, Multilevel
 from jaxcem._run.batching import batch
+from jaxcem._run.grid import Grid
 from jaxcem._run.optimize import maximize, minimize
 from jaxcem._run.result import History, Result
 from jaxcem._run.status import Status
@@ -24,28 +34,45 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CE",
+    "MPPI",
     "MRAS",
+    "AdaptiveMixture",
     "Auto",
     "Bernoulli",
     "Categorical",
     "Chart",
+    "ColoredNormal",
     "DynamicSmoothing",
+    "Estimate",
     "Exponential",
     "Family",
+    "Gamma",
+    "GaussianMixture",
+    "Grid",
+    "Gumbel",
     "History",
     "Integer",
+    "LogNormal",
     "LogUniform",
     "Method",
+    "MonteCarlo",
+    "Multilevel",
     "MultivariateNormal",
     "Normal",
     "Restarts",
     "Result",
+    "SoftCE",
+    "Softmax",
     "State",
     "Status",
     "Uniform",
+    "Weibull",
     "batch",
+    "estimate",
+    "expectation",
     "fit_by_gradient",
     "maximize",
     "minimize",
     "problems",
+    "shift",
 ]

@@ -11,6 +11,9 @@ METHODS = {
     "CE": lambda population=64: jaxcem.CE(population, centering="previous"),
     "MRAS": lambda population=64: jaxcem.MRAS(population, elite_fraction=0.2),
     "Auto": lambda population=16: jaxcem.Auto(population),
+    "SoftCE": lambda population=64: jaxcem.SoftCE(
+        population, temperature=0.03, centering="previous"
+    ),
     "Restarts": lambda population=64: jaxcem.Restarts(jaxcem.CE(population)),
 }
 every_method = pytest.mark.parametrize("make", METHODS.values(), ids=METHODS)

@@ -45,7 +45,9 @@ def test_the_objective_is_traced_once_and_new_numbers_compile_nothing(make, key,
         return jnp.sum((x - shift) ** 2)
 
     def call(method, scale):
-        start, budget = jaxcem.Normal(jnp.ones(2), scale), int(1000 * scale)
+        # SoftCE unrolls its steps, so for it the budget is a shape.
+        budget = 1000 if method.is_smooth else int(1000 * scale)
+        start = jaxcem.Normal(jnp.ones(2), scale)
         options = {"args": (scale,), "max_evaluations": budget, "target": -scale}
         return jaxcem.minimize(fn, start, key=key, method=method, **options)
 

@@ -10,7 +10,7 @@ from typing import NoReturn
 import jax
 
 import jaxcem
-from jaxcem._cli import minimize
+from jaxcem._cli import estimate, minimize
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,7 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jaxcem", description=jaxcem.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxcem {jaxcem.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    minimize.add_to(commands)
+    for command in (minimize, estimate):
+        command.add_to(commands)
     options = parser.parse_args(arguments)
     _use_all_cores()
     try:

@@ -53,19 +53,11 @@ def run(options: argparse.Namespace) -> int:
         progress=shared.shows_progress(),
     )
     # One step compiles the program, so that the timing below is of the search alone.
-    _wait_for(solve(max_evaluations=min(block, budget)))
+    shared.wait_for(solve(max_evaluations=min(block, budget)))
     began = time.perf_counter()
-    result = _wait_for(solve(max_evaluations=budget))
+    result = shared.wait_for(solve(max_evaluations=budget))
     _report(options, result, target is not None, time.perf_counter() - began)
     return 0 if result.feasible.any() else 1
-
-
-def _wait_for(result: jaxcem.Result) -> jaxcem.Result:
-    # Polling, unlike blocking, lets Ctrl-C through.
-    while not result.value.is_ready():
-        time.sleep(0.001)
-    jax.effects_barrier()
-    return jax.device_get(result)
 
 
 def _search_space(fn: Any, options: argparse.Namespace) -> jaxcem.Family:

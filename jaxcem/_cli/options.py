@@ -6,11 +6,15 @@ import json
 import math
 import os
 import sys
+import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
+
+import jax
 
 import jaxcem
 
+T = TypeVar("T")
 METHODS: dict[str, Callable[..., jaxcem.Method]] = {
     "auto": jaxcem.Auto,
     "ce": jaxcem.CE,
@@ -75,6 +79,14 @@ def find(name: str, known: Mapping[str, Any]) -> Any:
     for part in attribute.split("."):
         found = getattr(found, part)
     return found
+
+
+def wait_for(result: T) -> T:
+    """The result on the host. Polling, unlike blocking, lets Ctrl-C through."""
+    while not all(leaf.is_ready() for leaf in jax.tree.leaves(result)):
+        time.sleep(0.001)
+    jax.effects_barrier()
+    return jax.device_get(result)
 
 
 def shows_progress() -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._numerics.frozen import Frozen, Number, PyTree
+from jaxcem._numerics.linalg import row_norms
 from jaxcem._numerics.ravel import size_of, working_dtype
 
 
@@ -27,6 +28,10 @@ class Chart(Frozen):
     lower: Array
     upper: Array
     floor: Array
+
+    @property
+    def std(self) -> Array:
+        return self.scale if self.scale.ndim == 1 else row_norms(self.scale)
 
     @classmethod
     def unbounded(cls, mean: Array, scale: Array) -> Self:
@@ -86,6 +91,34 @@ class Family(Frozen, abc.ABC):
         """The family's nearest member to a Gaussian in the chart."""
         return self
 
+    def shifted(self, start: Self) -> Self:
+        """`start`, moved to this distribution's location one step later along the leading axis."""
+        chart = start.chart()
+        if chart.mean.size != start.dimension:
+            raise TypeError(f"{type(self).__name__} does not define how to shift it in time")
+        plan = jax.tree.map(lambda x, end: shift_rows(x, end)[None], self.mode(), start.mode())
+        return start.with_chart(start.to_chart(plan)[:, 0], chart.scale)
+
+    def from_standard(self, z: Array) -> PyTree:
+        """Samples as a function of standard normals (dimension, n), for rare events."""
+        raise NotImplementedError
+
+    def to_standard(self, samples: PyTree) -> Array:
+        """The inverse of `from_standard`."""
+        raise NotImplementedError
+
+    @property
+    def is_standardizable(self) -> bool:
+        return type(self).from_standard is not Family.from_standard
+
+    def fit_components(self, samples: PyTree, weights: Array, count: Array) -> Self:
+        """A fit that uses only `count` of a mixture's components."""
+        return self.fit(samples, weights)
+
+    @property
+    def components(self) -> int:
+        return 1
+
     @property
     def dtype(self) -> Any:
         """The float type of weights and densities."""
@@ -97,11 +130,23 @@ class Family(Frozen, abc.ABC):
         return size_of(jax.eval_shape(self.mode))
 
 
+def chart_size(family: Family) -> int:
+    return jax.eval_shape(family.chart).mean.size
+
+
 def mix(old: Array, new: Array, weight: Number) -> Array:
     """(1 - weight) · old + weight · new, exact at weights 0 and 1 and where the two agree."""
     weight = jnp.asarray(weight).astype(old.dtype)
     mixed = jnp.where(weight < 0.5, old + weight * (new - old), new + (1 - weight) * (old - new))
     return jnp.where(jnp.isfinite(old), mixed, new)
+
+
+def shift_rows(plan: Array, end: Array) -> Array:
+    """Drop the first row, and append the last row of `end`."""
+    if plan.ndim == 0:
+        raise ValueError("a plan must have a leading time axis, got a single number")
+    last = jnp.broadcast_to(end, plan.shape)[-1:]
+    return jnp.concatenate([plan[1:], last.astype(plan.dtype)])
 
 
 def scale_weight(location: Number, scale: Number | None) -> Number:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcem._families.base import Family, mix
+from jaxcem._families.base import Family, mix, shift_rows
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.checks import Rule
@@ -67,6 +67,9 @@ class Bernoulli(Family):
         probs = flat(self.probs)[:, None]
         ones = streams.uniform(key, (len(probs), n), self.dtype) < probs
         return unravel(ones, self.probs, jnp.int32)
+
+    def shifted(self, start: Self) -> Self:
+        return start.replace(probs=jax.tree.map(shift_rows, self.probs, start.probs))
 
     def log_prob(self, samples: PyTree) -> Array:
         bits = ravel(samples, self.probs)
@@ -128,10 +131,12 @@ class Categorical(Family):
         yield checks.fraction("floor", self.floor, "[0, 1)")
 
     def sample(self, key: Array, n: int) -> Array:
-        rows = self._rows()
-        u = streams.uniform(key, (len(rows), n), self.dtype)
-        choices = choose_by_inversion(rows[:, :, None], u[:, None, :], axis=1)
-        return choices.T.reshape(n, *self.probs.shape[:-1])
+        u = streams.uniform(key, (len(self._rows()), n), self.dtype)
+        choices = choose_by_inversion(self._rows()[:, :, None], u[:, None, :], axis=1)
+        return choices.T.reshape(-1, *self.probs.shape[:-1])
+
+    def shifted(self, start: Self) -> Self:
+        return start.replace(probs=shift_rows(self.probs, start.probs))
 
     def log_prob(self, samples: PyTree) -> Array:
         rows, choices = self._rows(), ravel(samples, self.probs[..., 0])

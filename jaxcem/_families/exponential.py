@@ -14,6 +14,7 @@ from jaxcem._numerics.checks import Rule
 from jaxcem._numerics.frozen import PyTree
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.ravel import column, flat, ravel, unravel
+from jaxcem._numerics.truncated import hazard_of_score, score_of_hazard
 
 
 class Exponential(Family):
@@ -37,6 +38,12 @@ class Exponential(Family):
         mean = flat(self.mean)[:, None]
         u = streams.uniform(key, (len(mean), n), self.dtype)
         return unravel(-mean * jnp.log(u), self.mean)
+
+    def from_standard(self, z: Array) -> PyTree:
+        return unravel(flat(self.mean)[:, None] * hazard_of_score(z), self.mean)
+
+    def to_standard(self, samples: PyTree) -> Array:
+        return score_of_hazard(ravel(samples, self.mean) / flat(self.mean)[:, None])
 
     def log_prob(self, samples: PyTree) -> Array:
         points = ravel(samples, self.mean)

@@ -8,23 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._families.base import Chart, Family
+from jaxcem._families.base import Chart
 from jaxcem._families.discrete import least_chance_to_differ
 from jaxcem._families.normal import Normal
 from jaxcem._families.parameters import broadcast, template, to_jax
+from jaxcem._families.warped import Warped
 from jaxcem._numerics import checks, truncated
 from jaxcem._numerics.checks import Rule
 from jaxcem._numerics.frozen import Number, PyTree
-from jaxcem._numerics.linalg import nonzero, weighted_moments
+from jaxcem._numerics.linalg import clip_rounding, nonzero, weighted_moments
 from jaxcem._numerics.ravel import column, flat, ravel, unravel
 
 
-class _Interval(Family):
+class _Interval(Warped):
     """A truncated normal, at first so wide as to be flat, under a change of variable."""
 
     lower: PyTree
     upper: PyTree
-    normal: Normal
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
         like = template(lower=lower, upper=upper)
@@ -62,9 +62,6 @@ class _Interval(Family):
     def _log_prob_inside(self, points: Array) -> Array:
         """The log probability of raveled samples (d, n), given in the normal's variable."""
 
-    def sample(self, key: Array, n: int) -> PyTree:
-        return self.from_chart(self.normal.sample(key, n).T, None)
-
     def log_prob(self, samples: PyTree) -> Array:
         values = ravel(samples, self.lower)
         batch, values = values.shape[1:], values.reshape(len(values), -1)
@@ -73,33 +70,12 @@ class _Interval(Family):
         log_prob = self._log_prob_inside(jnp.clip(self._encode(values), *box))
         return jnp.where(inside.all(axis=0), log_prob, -jnp.inf).reshape(batch)
 
-    def fit(self, samples: PyTree, weights: Array) -> Self:
-        return self.replace(normal=self.normal.fit(self.to_chart(samples).T, weights))
-
-    def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
-        return self.replace(normal=self.normal.blend(fit.normal, location, scale))
-
-    def widened(self, previous: Self, share: Number) -> Self:
-        return self.replace(normal=self.normal.widened(previous.normal, share))
-
-    def spread(self) -> Array:
-        return self.normal.spread()
-
-    def mode(self) -> PyTree:
-        return self.from_chart(self.normal.mode(), None)
-
-    def chart(self) -> Chart:
-        return self.normal.chart()
-
     def to_chart(self, samples: PyTree) -> Array:
         return self._encode(ravel(samples, self.lower))
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
         lower, upper = (column(flat(side), points) for side in (self.lower, self.upper))
-        return unravel(jnp.clip(self._decode(points), lower, upper), self.lower)
-
-    def with_chart(self, mean: Array, scale: Array) -> Self:
-        return self.replace(normal=self.normal.with_chart(mean, scale))
+        return unravel(clip_rounding(self._decode(points), lower, upper), self.lower)
 
 
 class Uniform(_Interval):
@@ -219,6 +195,10 @@ class Integer(_Interval):
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x.astype(jnp.int32), super().from_chart(points, samples))
+
+    @property
+    def is_standardizable(self) -> bool:
+        return False
 
     def _least_std(self) -> Array:
         """The deviation that leaves a cell, from its middle, with the chance `floor`."""

@@ -57,15 +57,19 @@ class MultivariateNormal(Family):
         return linalg.matmul(self.scale, self.scale.mT)
 
     def sample(self, key: Array, n: int) -> PyTree:
-        z = streams.normal(key, (len(self.scale), n), self.dtype)
+        return self.from_standard(streams.normal(key, (len(self.scale), n), self.dtype))
+
+    def from_standard(self, z: Array) -> PyTree:
         return unravel(flat(self.mean)[:, None] + linalg.matmul(self.scale, z), self.mean)
 
+    def to_standard(self, samples: PyTree) -> Array:
+        points = ravel(samples, self.mean).reshape(len(self.scale), -1)
+        return linalg.whiten(self.scale, points - flat(self.mean)[:, None])
+
     def log_prob(self, samples: PyTree) -> Array:
-        points = ravel(samples, self.mean)
-        offsets = points.reshape(len(points), -1) - flat(self.mean)[:, None]
-        terms = truncated.log_density(linalg.whiten(self.scale, offsets)).sum(axis=0)
+        terms = truncated.log_density(self.to_standard(samples)).sum(axis=0)
         log_determinant = jnp.log(linalg.nonzero(abs(jnp.diagonal(self.scale)))).sum()
-        return (terms - log_determinant).reshape(points.shape[1:])
+        return (terms - log_determinant).reshape(ravel(samples, self.mean).shape[1:])
 
     def fit(self, samples: PyTree, weights: Array) -> Self:
         mean, offsets = linalg.deviations(ravel(samples, self.mean), weights, flat(self.mean))

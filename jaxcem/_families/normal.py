@@ -13,8 +13,8 @@ from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._numerics import checks, streams, truncated
 from jaxcem._numerics.checks import Rule
 from jaxcem._numerics.frozen import Number, PyTree
-from jaxcem._numerics.linalg import nonzero, row_norms, weighted_moments
-from jaxcem._numerics.ravel import column, flat, ravel, unravel
+from jaxcem._numerics.linalg import clip_rounding, nonzero, row_norms, weighted_moments
+from jaxcem._numerics.ravel import column, flat, ravel, size_of, unravel
 
 
 class Normal(Family):
@@ -56,12 +56,11 @@ class Normal(Family):
             yield Rule("lower and upper", "in order, lower <= upper", _enclose_a_number, pair)
 
     def sample(self, key: Array, n: int) -> PyTree:
-        mean, std = flat(self.mean)[:, None], flat(self.std)[:, None]
+        shape = (size_of(self.mean), n)
         if self.lower is None:
-            return unravel(mean + std * streams.normal(key, (len(mean), n), self.dtype), self.mean)
+            return self._from_unit(streams.normal(key, shape, self.dtype))
         a, b = (side[:, None] for side in self._standard_bounds())
-        z = truncated.quantile(streams.uniform(key, (len(mean), n), self.dtype), a, b)
-        return self.from_chart(mean + std * z, None)
+        return self._from_unit(truncated.quantile(streams.uniform(key, shape, self.dtype), a, b))
 
     def log_prob(self, samples: PyTree) -> Array:
         points = ravel(samples, self.mean)
@@ -81,9 +80,10 @@ class Normal(Family):
         return jnp.where(inside, terms, -jnp.inf).sum(axis=0)
 
     def fit(self, samples: PyTree, weights: Array) -> Self:
-        chart = self.chart()
-        moments = weighted_moments(ravel(samples, self.mean), weights, chart.mean, chart.scale)
-        return self.fit_moments(*moments)
+        points = ravel(samples, self.mean)
+        return self.fit_moments(
+            *weighted_moments(points, weights, flat(self.mode()), self.spread())
+        )
 
     def fit_moments(self, mean: Array, std: Array) -> Self:
         """The fit to a sample whose raveled mean and standard deviation are these."""
@@ -98,7 +98,7 @@ class Normal(Family):
 
     def widened(self, previous: Self, share: Number) -> Self:
         mean = flat(self.mean)
-        return self._with(mean, jnp.hypot(flat(self.std), share * (mean - previous.chart().mean)))
+        return self._with(mean, jnp.hypot(flat(self.std), share * (mean - flat(previous.mode()))))
 
     def spread(self) -> Array:
         if self.lower is None:
@@ -118,8 +118,7 @@ class Normal(Family):
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
         if self.lower is not None:
-            # Rounding alone can step over a bound.
-            points = jnp.clip(points, *(column(side, points) for side in self._bounds()))
+            points = clip_rounding(points, *(column(side, points) for side in self._bounds()))
         return unravel(points, self.mean)
 
     def with_chart(self, mean: Array, scale: Array) -> Self:
@@ -128,6 +127,25 @@ class Normal(Family):
             lower, upper = self._bounds()
             std = truncated.std_from_felt(std, upper - lower)
         return self._with(mean, std)
+
+    def from_standard(self, z: Array) -> PyTree:
+        if self.lower is not None:
+            z = truncated.from_normal_score(z, *(side[:, None] for side in self._standard_bounds()))
+        return self._from_unit(z)
+
+    def to_standard(self, samples: PyTree) -> Array:
+        points = ravel(samples, self.mean).reshape(self.dimension, -1)
+        z = truncated.standardize(points, flat(self.mean)[:, None], flat(self.std)[:, None])
+        if self.lower is None:
+            return z
+        return truncated.normal_score(z, *(side[:, None] for side in self._standard_bounds()))
+
+    def _from_unit(self, z: Array) -> PyTree:
+        return self.from_chart(flat(self.mean)[:, None] + flat(self.std)[:, None] * z, None)
+
+    @property
+    def dimension(self) -> int:
+        return size_of(self.mean)
 
     def _with(self, mean: Array, std: Array) -> Self:
         return self.replace(mean=unravel(mean, self.mean), std=unravel(std, self.std))

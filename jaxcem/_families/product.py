@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._families.base import Chart, Family
+from jaxcem._families.base import Chart, Family, chart_size
 from jaxcem._families.normal import Normal
 from jaxcem._numerics import streams
 from jaxcem._numerics.checks import Rule
@@ -66,8 +66,7 @@ class Product(Family):
         return joined.replace(scale=jax.scipy.linalg.block_diag(*blocks))
 
     def to_chart(self, samples: PyTree) -> Array:
-        rows = self._map(lambda part, x: part.to_chart(x).astype(self.dtype), samples)
-        return jnp.concatenate(jax.tree.leaves(rows))
+        return self._stack(lambda part, x: part.to_chart(x), samples)
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
         rows = self._split(points)
@@ -76,6 +75,32 @@ class Product(Family):
     def with_chart(self, mean: Array, scale: Array) -> Self:
         means, scales = self._split(mean), self._split(scale)
         return self._rebuild(lambda part: part.with_chart(next(means), next(scales)))
+
+    def shifted(self, start: Self) -> Self:
+        return self._rebuild(lambda part, first: part.shifted(first), start.parts)
+
+    def from_standard(self, z: Array) -> PyTree:
+        rows = self._split(z, lambda part: part.dimension)
+        return self._map(lambda part: part.from_standard(next(rows)))
+
+    @property
+    def is_standardizable(self) -> bool:
+        return all(part.is_standardizable for part in self._list())
+
+    def to_standard(self, samples: PyTree) -> Array:
+        return self._stack(lambda part, x: part.to_standard(x), samples)
+
+    def fit_components(self, samples: PyTree, weights: Array, count: Array) -> Self:
+        return self._rebuild(
+            lambda part, x: part.fit_components(x, weights.astype(part.dtype), count), samples
+        )
+
+    @property
+    def components(self) -> int:
+        return max(part.components for part in self._list())
+
+    def _stack(self, rows_of: Callable[[Family, PyTree], Array], samples: PyTree) -> Array:
+        return jnp.concatenate(_cast(jax.tree.leaves(self._map(rows_of, samples)), self))
 
     def _list(self) -> list[Family]:
         return jax.tree.leaves(self.parts, is_leaf=_is_family)
@@ -86,10 +111,10 @@ class Product(Family):
     def _rebuild(self, function: Callable[..., Family], *trees: PyTree) -> Self:
         return self.replace(parts=self._map(function, *trees))
 
-    def _split(self, rows: Array) -> Iterator[Array]:
+    def _split(self, rows: Array, size_in: Callable[[Family], int] = chart_size) -> Iterator[Array]:
         start = 0
         for part in self._list():
-            size = jax.eval_shape(part.chart).mean.size
+            size = size_in(part)
             yield rows[start : start + size].astype(part.dtype)
             start += size
 

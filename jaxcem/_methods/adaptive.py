@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._families.base import Family
+from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.base import Method
 from jaxcem._methods.gaussian_search import GaussianSearch, rank_weights
 from jaxcem._methods.refit import refit
@@ -38,7 +38,7 @@ class _Memory(Frozen):
 
 def _sizes(family: Family) -> tuple[int, int]:
     """How many variables lie in the chart, and how many do not."""
-    charted = jax.eval_shape(family.chart).mean.size
+    charted = chart_size(family)
     return charted, max(family.dimension - charted, 0)
 
 
@@ -79,14 +79,14 @@ class Adaptive(Method):
         z = streams.normal(key, ordered.z.shape, family.dtype)
         candidates = family.from_chart(ordered.fold.into_box(ordered.search.colour(z)), candidates)
         ordered = ordered.replace(asked=candidates, z=z)
-        return candidates, state.replace(memory=state.memory.replace(ordered=ordered))
+        return candidates, state.remembering(ordered=ordered)
 
     def adopt(self, state: State, candidates: PyTree) -> State:
         ordered = state.memory.ordered
         if ordered is None:
             return state
         ordered = ordered.replace(z=_whitened(ordered, state.family, candidates))
-        return state.replace(memory=state.memory.replace(ordered=ordered))
+        return state.remembering(ordered=ordered)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         family, memory = state.family, state.memory

@@ -105,6 +105,14 @@ class Method(Frozen, abc.ABC):
         """Whether the best candidate comes from an earlier run that converged."""
         return jnp.asarray(False)
 
+    def has_given_up(self, state: State) -> Array:
+        """Whether the problem has resisted all that the method can do."""
+        return jnp.asarray(False)
+
+    def recommendations(self, state: State) -> list[PyTree]:
+        """The candidates for the answer when values are noisy and the best may be only lucky."""
+        return [state.family.mode()]
+
     def report(self, state: State) -> dict[str, Array]:
         """What the history records about this method at each step."""
         return {}

@@ -11,15 +11,20 @@ from jaxcem._methods.base import Method, rate_at, rate_rules
 from jaxcem._methods.pool import Pool
 from jaxcem._methods.refit import CENTERINGS, Centering, refit
 from jaxcem._methods.state import State
+from jaxcem._methods.weighting import WEIGHTINGS, Softmax, Weighting, reweighted
 from jaxcem._numerics import checks
 from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
 from jaxcem._numerics.lanes import when
+from jaxcem._numerics.ravel import join
 from jaxcem._numerics.selection import elite_count, elite_weights
 
 
-class _Growing(Frozen):
-    pool: Pool
-    sample_size: Array
+class _Memory(Frozen):
+    # The elites carried over, with `keep`.
+    kept: Pool | None
+    # The sample so far and the size it must reach, once a restart has grown it.
+    pool: Pool | None
+    sample_size: Array | None
 
 
 class CE(Method):
@@ -33,6 +38,10 @@ class CE(Method):
         scale_smoothing: The same for the spread alone. By default it follows `smoothing`.
         centering: What the fitted spread is measured about: the "fitted" mean (the textbook), the
             "smoothed" mean, or the "previous" mean, which lets the search travel furthest.
+        weighting: How elites share the weight: "equal", by "rank", by "score", or by a function
+            from an array of values (lower is better) to weights, such as `Softmax`.
+        keep: This many of the best candidates compete again in the next iteration, with the
+            values they already have.
 
     Example:
         >>> method = jaxcem.CE(population=200, elite_fraction=0.1, centering="previous")
@@ -47,37 +56,55 @@ class CE(Method):
     smoothing: Number = 0.7
     scale_smoothing: Number = None
     centering: Centering = "fitted"
+    weighting: Weighting = "equal"
+    keep: int = static(default=0)
 
     def __post_init__(self) -> None:
         checks.one_of("centering", self.centering, CENTERINGS)
+        if not callable(self.weighting):
+            checks.one_of("weighting", self.weighting, WEIGHTINGS)
         super().__post_init__()
+        self._set(keep=checks.whole_number("keep", self.keep, 0))
+        checks.between("keep", self.keep, 0, self.population).enforce()
 
     def rules(self) -> Iterator[checks.Rule]:
         yield checks.fraction("elite_fraction", self.elite_fraction)
         yield from rate_rules(smoothing=self.smoothing, scale_smoothing=self.scale_smoothing)
+        if isinstance(self.weighting, Frozen):
+            yield from self.weighting.rules()
 
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Growing | None:
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
+        kept = Pool.empty(family, self.keep, dtype) if self.keep else None
         if growth is None:
-            return None
-        return _Growing(Pool.empty(family, self.population, dtype), growth * self.population)
+            return _Memory(kept, None, None)
+        return _Memory(kept, Pool.empty(family, self.population, dtype), growth * self.population)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        if state.memory is None:
+        if state.memory.pool is None:
             return self._iterate(state, candidates, scores, self.population)
         pool = state.memory.pool.add(candidates, scores)
 
         def finish(state: State) -> State:
             state = self._iterate(state, pool.samples, pool.scores, pool.drawn)
-            return state.replace(memory=state.memory.replace(pool=pool.emptied()))
+            return state.remembering(pool=pool.emptied())
 
-        state = state.replace(memory=state.memory.replace(pool=pool))
-        return when(pool.drawn >= state.memory.sample_size, finish, state)
+        return when(pool.drawn >= state.memory.sample_size, finish, state.remembering(pool=pool))
 
     def _iterate(self, state: State, samples: PyTree, scores: Array, drawn: Number) -> State:
+        if (kept := state.memory.kept) is not None:
+            samples, scores = join(samples, kept.samples), jnp.concatenate([scores, kept.scores])
+            state = state.remembering(kept=kept.best_of(samples, scores))
         elites = jnp.minimum(elite_count(self.elite_fraction, drawn), self.population)
         weights, threshold = elite_weights(scores, elites)
+        weights = reweighted(self.weighting, weights, scores)
         location = rate_at(self.smoothing, state.iterations, state.family.dtype)
         scale = self.smoothing if self.scale_smoothing is None else self.scale_smoothing
         scale = rate_at(scale, state.iterations, state.family.dtype)
         family = refit(state.family, samples, weights, self.centering, location, scale)
         return state.after_iteration(family, threshold)
+
+
+def MPPI(population: int = 256, temperature: Number = 1.0) -> CE:
+    """Model-predictive path integral control: every candidate has a softmax weight, the mean
+    jumps to their average, and the spread stays as it began."""
+    return CE(population, 1.0, smoothing=1.0, scale_smoothing=0.0, weighting=Softmax(temperature))

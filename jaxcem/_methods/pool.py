@@ -34,11 +34,16 @@ class Pool(Frozen):
 
     def add(self, candidates: PyTree, scores: Array) -> Self:
         def merge(block: Self) -> Self:
-            negated, kept = lax.top_k(-jnp.concatenate([self.scores, block.scores]), len(scores))
-            return block._holding(take(join(self.samples, block.samples), kept), -negated)
+            both = jnp.concatenate([self.scores, block.scores])
+            return block.best_of(join(self.samples, block.samples), both)
 
         block = self._holding(candidates, scores).replace(drawn=self.drawn + len(scores))
         return when(self.drawn > 0, merge, block)
+
+    def best_of(self, samples: PyTree, scores: Array) -> Self:
+        """Holding as many of these as fit, the best first."""
+        negated, kept = lax.top_k(-scores, len(self.scores))
+        return self._holding(take(samples, kept), -negated)
 
     def emptied(self) -> Self:
         return self.replace(drawn=jnp.zeros_like(self.drawn))

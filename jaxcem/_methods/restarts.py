@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._families.base import Family
+from jaxcem._families.base import Family, mix
 from jaxcem._methods.base import Method
 from jaxcem._methods.state import State
 from jaxcem._numerics import checks
 from jaxcem._numerics.frozen import Frozen, Number, PyTree
-from jaxcem._numerics.lanes import when
+from jaxcem._numerics.lanes import select, when
 
 # A run is given up when its values differ by less than this share of their gap to the best.
 _HOPELESS = 1e-3
@@ -26,6 +27,9 @@ class _Memory(Frozen):
     # The best score of this run, and of the whole search when a run last converged.
     run_score: Array
     settled_score: Array
+    # This run's recent mean score, and the mode and that mean of the best run to have ended.
+    level: Array
+    champion: tuple[PyTree, Array]
 
 
 class Restarts(Method):
@@ -68,7 +72,9 @@ class Restarts(Method):
         growth = jnp.ones((), dtype) if growth is None else growth
         inner, zero = self.method.begin(family, dtype, growth), jnp.zeros((), dtype)
         plan = self.first_plan(family, growth)
-        return _Memory(inner, family, zero, plan, zero + jnp.inf, zero + jnp.inf)
+        worst = zero + jnp.inf
+        champion = (jax.tree.map(jnp.asarray, family.mode()), worst)
+        return _Memory(inner, family, zero, plan, worst, worst, worst, champion)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         candidates, inner = self.method.propose(_inner(state), key)
@@ -81,11 +87,12 @@ class Restarts(Method):
         inner = self.method.update(_inner(state), candidates, scores)
         converged = self.method.has_converged(inner)
         memory = state.memory.replace(
+            level=mix(state.memory.level, state.level, 0.2),
             run_score=jnp.minimum(state.memory.run_score, scores.min()),
             settled_score=jnp.where(converged, state.best_score, state.memory.settled_score),
         )
         state = _outer(inner, memory)
-        over = converged | self.gives_up(state, scores)
+        over = converged | self.method.has_given_up(inner) | self.gives_up(state, scores)
         return when(over & self._may_restart(state), self._restart, state)
 
     def first_plan(self, family: Family, growth: Array) -> Any:
@@ -118,6 +125,12 @@ class Restarts(Method):
         slack = jnp.sqrt(jnp.finfo(settled.dtype).eps) * jnp.maximum(abs(settled), 1e-3)
         return (settled < jnp.inf) & (state.best_score >= settled - slack)
 
+    def has_given_up(self, state: State) -> Array:
+        return ~self._may_restart(state) & self.method.has_given_up(_inner(state))
+
+    def recommendations(self, state: State) -> list[PyTree]:
+        return [state.family.mode(), state.memory.champion[0]]
+
     def report(self, state: State) -> dict[str, Array]:
         return {**self.method.report(_inner(state)), "restarts": state.memory.restarts}
 
@@ -126,7 +139,10 @@ class Restarts(Method):
 
     def _restart(self, state: State) -> State:
         family, growth, plan = self.next_run(state)
+        ended, champion = (state.family.mode(), state.memory.level), state.memory.champion
         memory = state.memory.replace(
+            level=jnp.full_like(state.level, jnp.inf),
+            champion=select(ended[1] < champion[1], ended, champion),
             inner=self.method.begin(family, growth.dtype, growth),
             restarts=state.memory.restarts + 1,
             plan=plan,

@@ -51,6 +51,8 @@ class State(Frozen):
     best_threshold: Array
     stalled_iterations: Array
     tied_steps: Array
+    # The mean score of the last step: under noise, a measure that luck does not bias.
+    level: Array
 
     @classmethod
     def start(cls, family: Family, key: Array, memory: Any, dtype: Any) -> Self:
@@ -71,6 +73,7 @@ class State(Frozen):
             best_threshold=infinity,
             stalled_iterations=zero,
             tied_steps=zero,
+            level=infinity,
         )
 
     @property
@@ -92,6 +95,10 @@ class State(Frozen):
     @property
     def has_plateaued(self) -> Array:
         return self.tied_steps >= _TIED_STEPS
+
+    def remembering(self, **changes: Any) -> Self:
+        """With some fields of the memory changed."""
+        return self.replace(memory=self.memory.replace(**changes))
 
     def with_best_of(self, candidates: PyTree, values: Array, scores: Array) -> Self:
         """Count these evaluations and keep the best of them, if it beats the best so far."""
@@ -115,6 +122,7 @@ class State(Frozen):
         moved = (self.best_score < jnp.inf) & (lowest != self.best_score)
         return self.with_best_of(candidates, values, scores).replace(
             steps=self.steps + 1,
+            level=jnp.where(usable, jnp.mean(scores, where=scores < jnp.inf), jnp.inf),
             varied=self.varied | (usable & (moved | (ties < len(scores)))),
             tied_steps=jnp.where(usable & (2 * ties > len(scores)), self.tied_steps + 1, 0),
         )

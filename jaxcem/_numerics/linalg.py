@@ -1,5 +1,8 @@
 """Moments and Cholesky factors that neither overflow, underflow nor cancel."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -75,3 +78,14 @@ def whiten(factor: Array, offsets: Array) -> Array:
     # One small inverse and a product are several times faster than a solve for each sample.
     inverse = lax.linalg.triangular_solve(regular, identity, left_side=True, lower=True)
     return matmul(jnp.where(moving, inverse, 0), jnp.where(moving, offsets * (1 / unit), 0))
+
+
+@jax.custom_jvp
+def clip_rounding(x: Array, lower: Array, upper: Array) -> Array:
+    """Clip values that only rounding has put outside their bounds; derivatives pass unchanged."""
+    return jnp.clip(x, lower, upper)
+
+
+@clip_rounding.defjvp
+def _clip_rounding_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return clip_rounding(*primals), tangents[0]

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcem._numerics.frozen import Number
 from jaxcem._numerics.lanes import any_lane, varying_like
+from jaxcem._numerics.linalg import matmul
 
 # Violations, less this many low bits, fill the top sixteenth of the positive floats.
 _VIOLATION_SHIFT = 4
@@ -49,7 +50,7 @@ def count(mask: Array) -> Array:
     """The number of true entries. On CPU a dot product is vectorised where a sum is not."""
     if len(mask) > 2**24:
         return jnp.sum(mask, dtype=jnp.int32)
-    return jnp.dot(mask.astype(jnp.float32), jnp.ones(len(mask), jnp.float32)).astype(jnp.int32)
+    return matmul(mask.astype(jnp.float32), jnp.ones(len(mask), jnp.float32)).astype(jnp.int32)
 
 
 def _ordered(bits: Array) -> Array:

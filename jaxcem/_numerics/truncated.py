@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import log_ndtr, ndtri
+from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from jaxcem._numerics.lanes import when
 from jaxcem._numerics.linalg import nonzero
@@ -52,24 +52,55 @@ def log_mass(a: Array, b: Array, width: Array) -> Array:
 
 def quantile(u: Array, a: Array, b: Array) -> Array:
     """The u-quantile of the standard normal cut to [a, b]."""
-    inside = 1 - jnp.finfo(u.dtype).epsneg
-    z = math.sqrt(2) * lax.erf_inv(jnp.clip(_erf(a) + u * (_erf(b) - _erf(a)), -inside, inside))
     remote = (a > 1) | (b < -1)
 
     def in_log_space(z: Array) -> Array:
         return jnp.where(remote, tail_quantile(jnp.log(u), jnp.log1p(-u), a, b), z)
 
-    return when(remote.any(), in_log_space, z)
+    return when(remote.any(), in_log_space, _central_quantile(u, a, b))
+
+
+def _central_quantile(u: Array, a: Array, b: Array) -> Array:
+    inside = 1 - jnp.finfo(u.dtype).epsneg
+    return math.sqrt(2) * lax.erf_inv(jnp.clip(_erf(a) + u * (_erf(b) - _erf(a)), -inside, inside))
+
+
+def from_normal_score(score: Array, a: Array, b: Array) -> Array:
+    """The value in [a, b] with the same rank as a standard normal one, however extreme."""
+    narrow = (b - a < 1) & (a < 1) & (b > -1)
+    wide = tail_quantile(log_ndtr(score), log_ndtr(-score), a, b)
+    return jnp.where(narrow, _central_quantile(ndtr(score), a, b), wide)
 
 
 def tail_quantile(log_below: Array, log_above: Array, a: Array, b: Array) -> Array:
     """The quantile with these log probabilities on either side, accurate in both tails."""
     below = jnp.logaddexp(log_above + log_ndtr(a), log_below + log_ndtr(b))
     above = jnp.logaddexp(log_above + log_ndtr(-a), log_below + log_ndtr(-b))
-    return jnp.where(below < above, 1, -1) * normal_quantile_of_log(jnp.minimum(below, above))
+    return score_of_tails(below, above)
 
 
-def normal_quantile_of_log(log_p: Array) -> Array:
+def normal_score(z: Array, a: Array, b: Array) -> Array:
+    """The standard normal value with the same rank as z has within [a, b]."""
+    whole = log_mass(a, b, b - a)
+    below, above = log_mass(a, z, z - a) - whole, log_mass(z, b, b - z) - whole
+    return jnp.clip(score_of_tails(below, above), -40, 40)
+
+
+def score_of_tails(below: Array, above: Array) -> Array:
+    """The standard normal value with these log probabilities on either side of it."""
+    return jnp.where(below < above, 1, -1) * _quantile_of_log(jnp.minimum(below, above))
+
+
+def hazard_of_score(z: Array) -> Array:
+    """The unit exponential value with the same rank as a standard normal one."""
+    return jnp.where(z < 0, -jnp.log1p(-ndtr(jnp.minimum(z, 0))), -log_ndtr(-z))
+
+
+def score_of_hazard(hazard: Array) -> Array:
+    return score_of_tails(jnp.log(nonzero(-jnp.expm1(-hazard))), -hazard)
+
+
+def _quantile_of_log(log_p: Array) -> Array:
     """Φ⁻¹(exp(log_p)) for p up to a half, also where p underflows."""
     depth = -2 * jnp.minimum(log_p, -60)
     square = depth

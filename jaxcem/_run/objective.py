@@ -7,11 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._methods.base import total_violation
+from jaxcem._methods.base import as_candidates, total_violation
+from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Frozen, PyTree, static
 from jaxcem._numerics.lanes import varying_axes, varying_like
 from jaxcem._numerics.ravel import working_dtype
 from jaxcem._numerics.tracing import Traced, trace
+
+
+class Noise(Frozen):
+    """How a noisy objective is observed."""
+
+    observations: int = static()
+    common: bool = static()
 
 
 class Problem(Frozen):
@@ -19,8 +27,21 @@ class Problem(Frozen):
 
     fn: Callable[..., Any]
     args: tuple[Any, ...]
-    constraint: Callable[..., Any] | None
-    sign: float = static()
+    constraint: Callable[..., Any] | None = None
+    improve: Callable[..., Any] | None = None
+    noise: Noise | None = None
+    sign: float = static(default=1.0)
+    chunk_size: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        for name in ("fn", "constraint", "improve"):
+            if name == "fn" or getattr(self, name) is not None:
+                checks.function(name, getattr(self, name))
+        if not isinstance(self.args, tuple | list):
+            found = type(self.args).__name__
+            raise TypeError(f"args must be a tuple, such as (data,), got a {found}")
+        if self.chunk_size is not None:
+            self._set(chunk_size=checks.whole_number("evaluation_chunk_size", self.chunk_size, 1))
 
 
 class Objective(Frozen):
@@ -28,46 +49,84 @@ class Objective(Frozen):
 
     value: Traced
     constraints: Traced | None
+    improve: Traced | None
+    noise: Noise | None
     sign: float = static()
+    chunk_size: int | None = static()
     dtype: Any = static()
 
     @classmethod
     def of(cls, problem: Problem, example: PyTree, others: PyTree) -> Self:
         """Trace the problem on one candidate. `others` are the run's remaining inputs."""
         example = varying_like(example, others)
+        keys = [] if problem.noise is None else [varying_like(jnp.zeros(2, jnp.uint32), example)]
 
-        def value(x: PyTree) -> Array:
-            return _scalar(problem.fn(x, *problem.args))
+        def value(x: PyTree, *words: Array) -> Array:
+            return _scalar(problem.fn(x, *map(streams.from_words, words), *problem.args))
 
-        def constraints(x: PyTree) -> Array:
-            assert problem.constraint is not None
-            return _constraint_vector(problem.constraint(x, *problem.args))
+        def optional(
+            function: Callable[..., Any] | None, tidy: Callable[[Any], Any]
+        ) -> Traced | None:
+            if function is None:
+                return None
+            return trace(lambda x: tidy(function(x, *problem.args)), example)[0]
 
-        traced, shape = trace(value, example)
-        limits = None if problem.constraint is None else trace(constraints, example)[0]
-        objective = cls(traced, limits, problem.sign, working_dtype((shape, example)))
+        traced, shape = trace(value, example, *keys)
+        objective = cls(
+            value=traced,
+            constraints=optional(problem.constraint, _constraint_vector),
+            improve=optional(
+                problem.improve, lambda x: as_candidates("what improve returns", x, example, ())
+            ),
+            noise=problem.noise,
+            sign=problem.sign,
+            chunk_size=problem.chunk_size,
+            dtype=working_dtype((shape, example)),
+        )
         if varying_axes(objective) - varying_axes(example):
             # Under shard_map the candidates come to vary wherever the functions' own data does.
             return cls.of(problem, example, objective)
         return objective
 
-    def __call__(self, x: PyTree) -> Array:
+    @property
+    def observations(self) -> int:
+        """The calls of `fn` that score one candidate."""
+        return 1 if self.noise is None else self.noise.observations
+
+    def __call__(self, x: PyTree, *key_words: Array) -> Array:
         """The value to minimise."""
-        return self.sign * self.value(x).astype(self.dtype)
+        return self.sign * self.value(x, *key_words).astype(self.dtype)
 
-    def evaluate(self, candidates: PyTree) -> tuple[Array, Array | None]:
-        """The values of a population, and its violations if there are constraints."""
-        values = _over_population(self, candidates)
+    def improved(self, candidates: PyTree) -> PyTree:
+        return candidates if self.improve is None else self._map(self.improve, candidates)
+
+    def values(self, candidates: PyTree, key: Array | None = None) -> Array:
+        """A population's values; under noise, the means of their observations."""
+        if self.noise is None or key is None:
+            return self._map(self.__call__, candidates)
+        size = len(jax.tree.leaves(candidates)[0])
+        indices = jnp.arange(size) * (0 if self.noise.common else self.observations)
+
+        def mean(pair: tuple[PyTree, Array]) -> Array:
+            return self.observe(pair[0], key, pair[1] + jnp.arange(self.observations)).mean()
+
+        return self._map(mean, (candidates, indices))
+
+    def observe(self, x: PyTree, key: Array, indices: Array) -> Array:
+        """One noisy value of x for each index of a random stream."""
+        return jax.vmap(lambda i: self(x, streams.to_words(streams.subkey(key, i))))(indices)
+
+    def violations(self, candidates: PyTree) -> Array | None:
         if self.constraints is None:
-            return values, None
-        limits = _over_population(self.constraints, candidates).astype(self.dtype)
-        return values, total_violation(limits)
+            return None
+        return total_violation(self._map(self.constraints, candidates).astype(self.dtype))
 
-
-def _over_population(function: Callable[[PyTree], Any], candidates: PyTree) -> Any:
-    # With the population last, the user's arithmetic vectorises across candidates.
-    columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), candidates)
-    return jax.vmap(function, in_axes=-1)(columns)
+    def _map(self, function: Callable[[PyTree], Any], candidates: PyTree) -> Any:
+        if self.chunk_size is not None:
+            return jax.lax.map(function, candidates, batch_size=self.chunk_size)
+        # With the population last, the user's arithmetic vectorises across candidates.
+        columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), candidates)
+        return jax.vmap(function, in_axes=-1)(columns)
 
 
 def _scalar(output: Any) -> Array:

@@ -18,21 +18,23 @@ from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
 from jaxcem._numerics.tracing import compiled
 from jaxcem._run import progress as bar
 from jaxcem._run.batching import Replicas
-from jaxcem._run.loop import Run, run_until_done
-from jaxcem._run.objective import Objective, Problem
+from jaxcem._run.gradients import with_gradients
+from jaxcem._run.loop import Run, Shape, run_until_done
+from jaxcem._run.objective import Noise, Objective, Problem
 from jaxcem._run.result import Result
 from jaxcem._run.stopping import Stopping, default_budget
 
 P = ParamSpec("P")
 _AUTO = Auto()
+# The most evaluations held back to polish, and to estimate a noisy result.
+_MOST_POLISH, _MOST_FRESH = 2000, 10_000
 
 
 class _Plan(Frozen):
     """The choices that shape the compiled program."""
 
     replicas: Replicas
-    history_length: int = static()
-    full_history: bool = static()
+    shape: Shape
     progress: bool = static()
 
 
@@ -50,6 +52,12 @@ def minimize(
     patience: Number = None,
     constraint: Callable[..., Any] | None = None,
     incumbent: PyTree = None,
+    improve: Callable[..., Any] | None = None,
+    polish: bool = False,
+    noisy: bool = False,
+    observations: int = 1,
+    common_random_numbers: bool = False,
+    evaluation_chunk_size: int | None = None,
     replications: int | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
@@ -58,7 +66,8 @@ def minimize(
 ) -> Result:
     """Search for the candidate with the lowest `fn(x, *args)`.
 
-    A pure function, compiled on first use, that works under `jit`, `vmap`, `scan` and `shard_map`.
+    A pure function, compiled on first use, that works under `jit`, `vmap`, `scan`, `shard_map`
+    and `grad`.
     Calling it again with the same `fn` and new numbers compiles nothing.
 
     Args:
@@ -66,7 +75,7 @@ def minimize(
         search: A family, a pytree of families, or a point to put a unit normal on.
         key: A JAX random key.
         method: How scores become a refit; `Auto()` by default.
-        args: Further arguments for `fn` and `constraint`. Numbers and arrays are traced.
+        args: Further arguments for `fn`, `constraint` and `improve`. Numbers and arrays are traced.
         max_evaluations: The most calls of `fn`. With no budget at all, 20,000 a dimension, kept
             between 100,000 and 1,000,000, and at least 100 steps.
         max_steps: The most steps.
@@ -76,6 +85,15 @@ def minimize(
         patience: Stop after this many iterations without a better threshold.
         constraint: `constraint(x, *args)` returns numbers that are all <= 0 where x is feasible.
         incumbent: A known candidate. It costs one evaluation, and the result is never worse.
+        improve: `improve(x, *args)` returns a better x. It is applied to every candidate before
+            scoring and refitting, and its work is not counted as evaluations.
+        polish: End with L-BFGS on the continuous variables, for a smooth `fn`. It has a tenth of
+            the budget, up to 2,000 evaluations, and never makes the result worse.
+        noisy: The objective is `fn(x, key, *args)`, and its mean is minimised. The result is the
+            recommended point and a fresh estimate, made from a tenth of the budget.
+        observations: With `noisy`, the observations averaged for each candidate.
+        common_random_numbers: With `noisy`, all candidates of a step get the same keys.
+        evaluation_chunk_size: Evaluate this many candidates at a time, to save memory.
         replications: Run this many independent searches, one for each of
             `jax.random.split(key, replications)`.
         chunk_size: How many replications run at once on a device, as for `batch`.
@@ -91,11 +109,8 @@ def minimize(
         [3.0, 3.0]
     """
     fn, sign = (fn.fn, -1.0) if isinstance(fn, _Maximized) else (fn, 1.0)
-    checks.function("fn", fn)
-    if constraint is not None:
-        checks.function("constraint", constraint)
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, such as (data,), got a {type(args).__name__}")
+    noise = _noise(noisy, observations, common_random_numbers, polish)
+    problem = Problem(fn, args, constraint, improve, noise, sign, evaluation_chunk_size)
     method = _AUTO if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method, such as jaxcem.CE(), got {method!r}")
@@ -104,19 +119,23 @@ def minimize(
     if incumbent is not None:
         incumbent = _checked_incumbent(incumbent, family)
 
-    step_cost = method.block_size(family)
+    step_cost = method.block_size(family) * (noise.observations if noise else 1)
     if max_evaluations is None and max_steps is None:
         max_evaluations = default_budget(family.dimension, step_cost)
     stopping = Stopping.of(max_evaluations, max_steps, target, tolerance, patience)
-    stopping.require_room(step_cost, extra=incumbent is not None)
-    length = stopping.most_steps(step_cost) if history else 0
+    if polish or noisy:
+        stopping = stopping.reserving(_MOST_POLISH if polish else _MOST_FRESH, step_cost, noisy)
+    stopping.require_room(step_cost, extra=incumbent is not None and not noisy)
+    length = stopping.most_steps(step_cost) if history or method.is_smooth else 0
+    if method.is_smooth and polish:
+        raise ValueError("polish cannot follow SoftCE, whose steps are differentiated")
 
-    problem = Problem(fn, tuple(args), constraint, sign)
     inputs = (problem, method, family, stopping, incumbent, key)
     plan = _Plan(
         replicas=Replicas.of(replications, chunk_size, mesh, inputs),
-        history_length=checks.whole_number("with history, the budget", length, 0),
-        full_history=history == "full",
+        shape=Shape(
+            checks.whole_number("with history or SoftCE, the budget", length, 0), history, polish
+        ),
         progress=bool(progress),
     )
     return _solve(*inputs, plan)
@@ -139,6 +158,18 @@ def _twin(function: Callable[P, Result]) -> Callable[P, Result]:
 
 
 maximize = _twin(minimize)
+
+
+def _noise(noisy: bool, observations: int, common: bool, polish: bool) -> Noise | None:
+    for name, flag in (("noisy", noisy), ("common_random_numbers", common), ("polish", polish)):
+        checks.one_of(name, flag, (False, True))
+    if not noisy:
+        if observations != 1 or common:
+            raise ValueError("observations and common_random_numbers have no effect without noisy")
+        return None
+    if polish:
+        raise ValueError("polish needs exact values, so it cannot be used with noisy")
+    return Noise(checks.whole_number("observations", observations, 1), common)
 
 
 def _checked_incumbent(incumbent: PyTree, family: Family) -> PyTree:
@@ -166,15 +197,16 @@ def _solve(
 ) -> Result:
     example = jax.tree.map(jnp.asarray, family.mode())
     objective = Objective.of(problem, example, (method, family, stopping, incumbent, key))
-    run = Run(
-        objective, method, family, stopping, incumbent, plan.history_length, plan.full_history
-    )
+    run = Run(objective, method, family, stopping, incumbent, plan.shape)
     progress = None
     if plan.progress:
         progress = bar.Progress(stopping.most_steps(run.step_cost), plan.replicas.count or 1)
 
     def solve_one(key: Array) -> Result:
-        return run_until_done(lax.stop_gradient(run), key, progress)
+        if method.is_smooth:
+            return run_until_done(run, key, progress)
+        result = run_until_done(lax.stop_gradient(run), key, progress)
+        return with_gradients(objective, family, result)
 
     result = plan.replicas.map(solve_one, key)
     if plan.progress:

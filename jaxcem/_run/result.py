@@ -42,6 +42,8 @@ class Result(Frozen):
         steps: Steps taken.
         evaluations: Calls of the objective.
         history: A `History`, if one was asked for.
+        standard_error: With `noisy=True`, that of `value`, which is then a fresh estimate at the
+            recommended point `x`.
     """
 
     x: PyTree
@@ -53,6 +55,7 @@ class Result(Frozen):
     steps: Array
     evaluations: Array
     history: History | None
+    standard_error: Array | None = None
 
     @property
     def message(self) -> str:

@@ -23,6 +23,11 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 8
     UNBOUNDED = 9
     INVALID_INPUT = 10
+    RESISTANT = 11
+    ESTIMATED = 12
+    UNRELIABLE = 13
+    UNREACHED = 14
+    INVALID_VALUES = 15
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -60,6 +65,23 @@ _MESSAGES = {
         "objective is defined."
     ),
     Status.UNBOUNDED: "A value was infinitely good. Bound the search space, or check the objective.",
+    Status.RESISTANT: (
+        "Iterations at the greatest sample size brought no improvement. Raise max_sample_size or "
+        "the number of elites, or use Restarts."
+    ),
+    Status.ESTIMATED: "The estimate and its error look sound. Raise max_evaluations to narrow it.",
+    Status.UNRELIABLE: (
+        "A few samples carry most of the weight, so the error may be much larger than stated. "
+        "Raise max_evaluations, or use the default method."
+    ),
+    Status.UNREACHED: (
+        "No sample reached the event, so nothing is known of it. Check level and tail against "
+        "levels, or raise max_evaluations."
+    ),
+    Status.INVALID_VALUES: (
+        "The function returned NaN, or a negative value to expectation. Those samples count as 0; "
+        "mend the function."
+    ),
     Status.INVALID_INPUT: (
         "A traced setting, start or incumbent was out of range, so nothing ran. Make the same call "
         "outside jit and vmap for an error that names it."

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcem._methods.base import Method
 from jaxcem._methods.state import State
 from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, Number
+from jaxcem._numerics.frozen import Frozen, Number, static
 from jaxcem._run.status import Status
 
 # With no usable value after this many steps and evaluations, there is nothing to learn from.
@@ -43,6 +43,9 @@ class Stopping(Frozen):
     target: Number
     tolerance: Number
     patience: Number
+    # Evaluations held back for the stage after the loop.
+    reserve: Number = 0
+    noisy: bool = static(default=False)
 
     @classmethod
     def of(
@@ -66,11 +69,20 @@ class Stopping(Frozen):
                 raise ValueError(f"{name} must be one number, got the shape {np.shape(value)}")
         return stopping
 
+    def reserving(self, most: int, step_cost: int, noisy: bool) -> Self:
+        """With up to a tenth of the budget held back: at least 4 evaluations, and at most `most`."""
+        budget = self.max_evaluations
+        budget = self.max_steps * step_cost if budget is None else budget
+        clip = np.clip if checks.is_concrete(budget) else jnp.clip
+        reserve = clip(budget // 10, 4, most)
+        return self.replace(reserve=int(reserve) if clip is np.clip else reserve, noisy=noisy)
+
     def require_room(self, step_cost: int, extra: int) -> None:
         """Raise if the budget is known not to cover one step, beside `extra` evaluations."""
-        if isinstance(self.max_evaluations, int) and self.max_evaluations < step_cost + extra:
+        least = step_cost + extra + self.reserve
+        if isinstance(self.max_evaluations, int) and self.max_evaluations < least:
             raise ValueError(
-                f"max_evaluations must be at least {step_cost + extra} to allow one step, got "
+                f"max_evaluations must be at least {least} to allow one step, got "
                 f"{self.max_evaluations}; raise it, or lower the method's population"
             )
 
@@ -87,7 +99,7 @@ class Stopping(Frozen):
         """An upper limit on the steps."""
         if self.max_evaluations is None:
             return self.max_steps
-        affordable = self.max_evaluations // step_cost
+        affordable = (self.max_evaluations - self.reserve) // step_cost
         if self.max_steps is None:
             return affordable
         least = min if checks.is_concrete((affordable, self.max_steps)) else jnp.minimum
@@ -95,7 +107,9 @@ class Stopping(Frozen):
 
     def status(self, method: Method, state: State, step_cost: int, sign: float) -> Array:
         """Why the run ends in this state; `Status.RUNNING` if it does not."""
-        out_of_evaluations = _exceeds(state.evaluations, self.max_evaluations, step_cost)
+        out_of_evaluations = _exceeds(
+            state.evaluations, self.max_evaluations, step_cost + self.reserve
+        )
         out_of_steps = _exceeds(state.steps, self.max_steps, 1)
         spent, started = out_of_evaluations | out_of_steps, state.steps > 0
         stalled = _exceeds(state.stalled_iterations, self.patience, 1)
@@ -110,17 +124,23 @@ class Stopping(Frozen):
 
         empty = state.best_score == jnp.inf
         hopeless = (state.steps >= _HOPELESS_STEPS) & (state.evaluations >= _HOPELESS_EVALUATIONS)
-        ended = spent | stalled | converged
+        resistant = method.has_given_up(state)
+        ended = spent | stalled | converged | resistant
+        achieved = state.level if self.noisy else state.best_value
         settled = converged | (spent & method.best_has_settled(state) & (self.tolerance is None))
         causes = {
             Status.INVALID_INPUT: spent & (state.evaluations == 0),
             Status.UNBOUNDED: state.best_score == -jnp.inf,
-            Status.TARGET_REACHED: state.feasible & (state.best_value <= target),
+            Status.TARGET_REACHED: state.feasible & (achieved <= target),
             Status.NO_FINITE_VALUE: empty & (ended | hopeless),
             Status.INFEASIBLE: ended & ~state.feasible,
-            Status.FLAT: started & ~state.varied & (stalled | settled) & state.resolution.any(),
+            Status.FLAT: started
+            & ~state.varied
+            & (stalled | settled | resistant)
+            & state.resolution.any(),
             Status.CONVERGED: settled,
             Status.STALLED: stalled,
+            Status.RESISTANT: resistant,
             Status.MAX_EVALUATIONS: out_of_evaluations,
             Status.MAX_STEPS: out_of_steps,
         }
@@ -135,8 +155,8 @@ class Stopping(Frozen):
         return (status == jnp.int32(Status.CONVERGED)) | (status == jnp.int32(Status.STALLED))
 
 
-def _exceeds(count: Array, limit: Number, more: int) -> Array:
+def _exceeds(count: Array, limit: Number, more: Number) -> Array:
     """Whether `more` on top of `count` would pass the limit."""
     if limit is None:
         return jnp.asarray(False)
-    return count > jnp.asarray(limit).astype(count.dtype) - more
+    return count > jnp.asarray(limit - more).astype(count.dtype)

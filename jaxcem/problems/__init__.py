@@ -16,9 +16,12 @@ from jaxcem.problems.functions import (
     sphere,
     trigonometric,
 )
+from jaxcem.problems.reliability import EVENTS, Event, rare_event
 
 __all__ = [
+    "EVENTS",
     "FUNCTIONS",
+    "Event",
     "Function",
     "ackley",
     "dejong5",
@@ -26,6 +29,7 @@ __all__ = [
     "hartmann6",
     "pinter",
     "powell",
+    "rare_event",
     "rastrigin",
     "rosenbrock",
     "schwefel",

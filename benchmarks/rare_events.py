@@ -1,0 +1,164 @@
+"""Rare-event estimates over many replications: `python benchmarks/rare_events.py [PART ...]`."""
+
+import argparse
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import harness
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxcem
+from jaxcem import problems
+from jaxcem.problems import Event
+
+HEADER = ["Case", "Mean / truth", "Relative RMSE", "Coverage", "Warned", "Evaluations"]
+
+
+def run(event: Event, count: int, **options: Any) -> jaxcem.Estimate:
+    options = {"tail": event.tail, "key": jax.random.key(0), "replications": count, **options}
+    return jaxcem.estimate(event.fn, event.nominal, event.level, **options)
+
+
+def ratios(event: Event, found: jaxcem.Estimate) -> np.ndarray:
+    return np.exp(np.asarray(found.log_probability, float) - math.log(event.probability))
+
+
+def rmse(ratios: np.ndarray) -> float:
+    return float(np.sqrt(np.mean((ratios - 1) ** 2)))
+
+
+def row(name: str, event: Event, found: jaxcem.Estimate) -> list[str]:
+    ratio = ratios(event, found)
+    covered = abs(np.log(np.maximum(ratio, 1e-300))) <= 1.96 * np.asarray(found.relative_error)
+    return [
+        name,
+        f"{ratio.mean():.3f}",
+        f"{rmse(ratio):.3f}",
+        f"{covered.mean():.1%}",
+        f"{1 - np.mean(found.success):.1%}",
+        f"{np.mean(found.evaluations):,.0f}",
+    ]
+
+
+def seminar(count: int) -> None:
+    event, method = problems.rare_event("network"), jaxcem.Multilevel(final_samples=100_000)
+    found = run(event, count, method=method, max_evaluations=150_000)
+    harness.print_table(HEADER, [row("network, Multilevel", event, found)])
+    print(f"Median stated error {np.median(found.relative_error):.3f}; ", end="")
+    print(f"mean iterations {np.mean(found.iterations):.1f}\n")
+
+
+def listed(count: int) -> None:
+    events = {name: problems.rare_event(name) for name in problems.EVENTS}
+    rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
+    harness.print_table(HEADER, rows)
+
+
+def others(count: int) -> None:
+    """Closed forms from outside the list."""
+
+    def normal(d: int) -> jaxcem.Normal:
+        return jaxcem.Normal(jnp.zeros(d))
+
+    def bits(x: jax.Array) -> jax.Array:
+        return x.sum()
+
+    tail = stats.norm.sf
+    events = {
+        "sum of 50 normals": Event(jnp.sum, normal(50), tail(4.5), 4.5 * 50**0.5, "upper"),
+        "two-sided, 20-D": Event(
+            lambda x: abs(x.sum()), normal(20), 2 * tail(4), 4 * 20**0.5, "upper"
+        ),
+        "greatest of 6": Event(jnp.max, normal(6), 1 - (1 - tail(4)) ** 6, 4.0, "upper"),
+        "least of 4": Event(jnp.min, normal(4), tail(2) ** 4, 2.0, "upper"),
+        "outside a ball, 8-D": Event(
+            lambda x: x @ x, normal(8), stats.chi2(8).sf(40), 40.0, "upper"
+        ),
+        "inside a ball, 5-D": Event(lambda x: x @ x, normal(5), stats.chi2(5).cdf(0.05), 0.05),
+        "sum of 10 exponentials": Event(
+            jnp.sum, jaxcem.Exponential(jnp.ones(10)), stats.gamma(10).sf(35), 35.0, "upper"
+        ),
+        "30 bits": Event(
+            bits, jaxcem.Bernoulli(jnp.full(30, 0.1)), stats.binom(30, 0.1).sf(14), 15.0, "upper"
+        ),
+    }
+    rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
+    harness.print_table(HEADER, rows)
+
+
+def deep(count: int) -> None:
+    level = float(stats.norm.isf(1e-50)) * 50**0.5
+    event = Event(jnp.sum, jaxcem.Normal(jnp.zeros(50)), 1e-50, level, "upper")
+    found = run(event, count)
+    harness.print_table(HEADER, [row("1e-50 in 50-D, float32", event, found)])
+    print(f"Worst error {abs(ratios(event, found) - 1).max():.1%}\n")
+
+
+def with_openturns(event: Event, seed: int) -> tuple[float, int]:
+    """Standard-space CE with 2,000 samples a level, fed whole samples at a time."""
+    import openturns as ot
+
+    size, scored = event.nominal.dimension, jax.jit(jax.vmap(event.fn))
+    exponential = isinstance(event.nominal, jaxcem.Exponential)
+    means = np.asarray(event.nominal.mean, float)
+    inputs = ot.JointDistribution(
+        [ot.Exponential(1 / m) if exponential else ot.Normal() for m in means]
+    )
+
+    def score(x: Any) -> np.ndarray:
+        return np.asarray(scored(np.asarray(x)), float)[:, None]
+
+    model = ot.PythonFunction(size, 1, func_sample=score)
+    side = ot.Greater() if event.tail == "upper" else ot.Less()
+    output = ot.CompositeRandomVector(model, ot.RandomVector(inputs))
+    algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(
+        ot.ThresholdEvent(output, side, event.level), 0.1
+    )
+    algorithm.setMaximumOuterSampling(1)
+    algorithm.setBlockSize(2000)
+    ot.RandomGenerator.SetSeed(seed)
+    algorithm.run()
+    return algorithm.getResult().getProbabilityEstimate(), model.getEvaluationCallsNumber()
+
+
+def openturns(count: int) -> None:
+    def rows() -> Iterator[list[str]]:
+        for name in ("network", "rp107", "rp111", "four_branch", "rp63"):
+            event, runs = problems.rare_event(name), []
+            took = harness.seconds(
+                lambda e=event, runs=runs: runs.extend(with_openturns(e, s) for s in range(count))
+            )
+            budget = int(np.mean([used for _, used in runs]))
+            found = jax.block_until_ready(run(event, count, max_evaluations=budget))
+            ours = harness.seconds(lambda e=event, b=budget: run(e, count, max_evaluations=b))
+            errors = (
+                rmse(ratios(event, found)),
+                rmse(np.array([p for p, _ in runs]) / event.probability),
+            )
+            times = f"{1e3 * ours / count:.0f}, {1e3 * took / count:.0f}"
+            yield [
+                name,
+                f"{budget:,}",
+                *(f"{e:.3f}" for e in errors),
+                f"{errors[0] / errors[1]:.2f}",
+                times,
+            ]
+
+    header = ["Case", "Evaluations", "jaxcem", "OpenTURNS", "Ratio", "ms an estimate"]
+    harness.print_table(header, rows())
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (seminar, listed, others, deep, openturns)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--replications", type=int, default=200)
+    options = parser.parse_args()
+    harness.print_machine()
+    for name in options.parts:
+        parts[name](options.replications)

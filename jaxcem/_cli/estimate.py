@@ -1,0 +1,103 @@
+"""`jaxcem estimate`."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcem
+from jaxcem import problems
+from jaxcem._cli import options as shared
+from jaxcem._run.result import tally, total
+
+_METHODS = {
+    "auto": jaxcem.AdaptiveMixture,
+    "multilevel": jaxcem.Multilevel,
+    "crude": jaxcem.MonteCarlo,
+}
+
+
+def add_to(commands: Any) -> None:
+    parser = commands.add_parser("estimate", help="estimate the probability of a rare event")
+    parser.add_argument("problem", help=f"module:function, or {', '.join(problems.EVENTS)}")
+    parser.add_argument("--level", type=float, help="where the event begins")
+    parser.add_argument("--tail", choices=["upper", "lower"], help="for your function: upper")
+    inputs = parser.add_mutually_exclusive_group()
+    inputs.add_argument("--dim", type=shared.whole_number(1), help="standard normal inputs")
+    inputs.add_argument("--nominal", help="the inputs' distribution, as module:name")
+    parser.add_argument("--method", type=str.lower, choices=_METHODS, default="auto")
+    parser.add_argument("--evaluations", type=shared.whole_number(2), default=100_000)
+    parser.add_argument("--relative-error", type=shared.positive_number, help="stop at this error")
+    parser.add_argument("--replications", type=shared.whole_number(1), default=1)
+    shared.add_common(parser)
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> int:
+    event = _event(options)
+    found = jaxcem.estimate(
+        event.fn,
+        event.nominal,
+        event.level,
+        tail=event.tail,
+        key=jax.random.key(options.seed),
+        method=_METHODS[options.method](),
+        max_evaluations=options.evaluations,
+        relative_error=options.relative_error,
+        replications=options.replications,
+    )
+    found = shared.wait_for(found)
+    data = {"problem": options.problem, **_pooled(found), "reference": event.probability}
+    low, high = data["interval"]
+    lines = {
+        "event": f"{options.problem} {'>=' if event.tail == 'upper' else '<='} {event.level:g}",
+        "probability": f"{data['probability']:.4g} ± {data['relative_error']:.1%}",
+        "95 % interval": f"{low:.4g} to {high:.4g}",
+        **({} if event.probability is None else {"known value": f"{event.probability:.4g}"}),
+        "evaluations": f"{data['evaluations']:,}",
+        "status": found.message,
+    }
+    shared.print_report(options, data, lines)
+    return 0 if data["probability"] > 0 else 1
+
+
+def _event(options: argparse.Namespace) -> problems.Event:
+    changes = {name: getattr(options, name) for name in ("level", "tail")}
+    if options.nominal is not None:
+        changes["nominal"] = shared.find(options.nominal, {})
+    if ":" not in options.problem:
+        if options.dim is not None:
+            raise ValueError(f"--dim has no effect on {options.problem}, which has its own inputs")
+        event = problems.rare_event(options.problem)
+    elif not isinstance(event := shared.find(options.problem, {}), problems.Event):
+        if options.level is None or (options.dim is None and options.nominal is None):
+            raise ValueError(f"{options.problem} needs --level, and --dim or --nominal")
+        event = problems.Event(event, jaxcem.Normal(jnp.zeros(options.dim or 1)), tail="upper")
+    changes = {name: value for name, value in changes.items() if value is not None}
+    return dataclasses.replace(event, **changes, probability=None) if changes else event
+
+
+def _pooled(found: jaxcem.Estimate) -> dict[str, Any]:
+    """The mean of the replications, with the error of that mean."""
+    values = np.exp(np.asarray(found.log_probability, float))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = values.mean()
+        shares = values / values.sum()
+        error = (
+            np.linalg.norm(np.where(values > 0, shares * found.relative_error, 0))
+            if mean
+            else np.inf
+        )
+        interval = np.minimum(mean * np.exp([-1.96 * error, 1.96 * error]), 1) if mean else [0, 1]
+        log_mean = np.log(mean)
+    return {
+        "probability": float(mean),
+        "log_probability": float(log_mean),
+        "relative_error": float(error),
+        "interval": [float(end) for end in interval],
+        "evaluations": total(found.evaluations),
+        "status": {status.name: count for status, count in tally(found.status).items()},
+    }

@@ -1,0 +1,53 @@
+"""Families that are a `Normal` vector under a change of variable."""
+
+import abc
+from typing import Self
+
+import jax
+from jax import Array
+
+from jaxcem._families.base import Chart, Family
+from jaxcem._families.normal import Normal
+from jaxcem._numerics.frozen import Number, PyTree
+
+
+class Warped(Family):
+    """`to_chart` and `from_chart` are the change of variable, and `normal` does the rest."""
+
+    normal: Normal
+
+    @abc.abstractmethod
+    def to_chart(self, samples: PyTree) -> Array: ...
+
+    @abc.abstractmethod
+    def from_chart(self, points: Array, samples: PyTree) -> PyTree: ...
+
+    def sample(self, key: Array, n: int) -> PyTree:
+        return self.from_chart(self.normal.sample(key, n).T, None)
+
+    def fit(self, samples: PyTree, weights: Array) -> Self:
+        return self.replace(normal=self.normal.fit(self.to_chart(samples).T, weights))
+
+    def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
+        return self.replace(normal=self.normal.blend(fit.normal, location, scale))
+
+    def widened(self, previous: Self, share: Number) -> Self:
+        return self.replace(normal=self.normal.widened(previous.normal, share))
+
+    def spread(self) -> Array:
+        return self.normal.spread()
+
+    def mode(self) -> PyTree:
+        return jax.tree.map(lambda x: x[0], self.from_chart(self.normal.mode()[:, None], None))
+
+    def chart(self) -> Chart:
+        return self.normal.chart()
+
+    def with_chart(self, mean: Array, scale: Array) -> Self:
+        return self.replace(normal=self.normal.with_chart(mean, scale))
+
+    def from_standard(self, z: Array) -> PyTree:
+        return self.from_chart(self.normal.from_standard(z).T, None)
+
+    def to_standard(self, samples: PyTree) -> Array:
+        return self.normal.to_standard(self.to_chart(samples).T)

@@ -1,0 +1,109 @@
+"""The differentiable cross-entropy method of Amos and Yarats (2020)."""
+
+from collections.abc import Callable, Iterator
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._methods.base import Method, rate_at, rate_rules
+from jaxcem._methods.refit import CENTERINGS, Centering, refit
+from jaxcem._methods.state import State
+from jaxcem._numerics import checks
+from jaxcem._numerics.frozen import Number, PyTree, static
+from jaxcem._numerics.lanes import varying_like
+from jaxcem._numerics.linalg import safe_sqrt
+from jaxcem._numerics.selection import elite_count
+
+# Below about this temperature the number of elites rounds up to a whole one, as it does in CE.
+_COLD = 0.01
+
+
+class SoftCE(Method):
+    """`CE` with a smooth top-k, so that `result.distribution` has derivatives.
+
+    Candidate i has the weight sigmoid((ν - s_i) / temperature), where s are the standardised values
+    and ν makes the weights sum to ρN. `minimize` unrolls a fixed number of steps, and recomputes
+    each in the backward pass. Derivatives reach `args`, the start and these hyperparameters.
+
+    Args:
+        population: N, the candidates in one step.
+        elite_fraction: ρ.
+        smoothing: The weight of the new fit: a number or an optax schedule.
+        temperature: In standard deviations of the values. Toward 0 the method becomes `CE`.
+        centering: As for `CE`.
+
+    Example:
+        >>> def found(goal):
+        ...     fn, key = lambda x: (x - goal) ** 2, jax.random.key(0)
+        ...     result = jaxcem.minimize(fn, 0.0, key=key, method=jaxcem.SoftCE(), max_steps=20)
+        ...     return result.distribution.mean
+        >>> round(float(jax.grad(found)(0.5)), 2)
+        1.0
+    """
+
+    is_smooth: ClassVar[bool] = True
+
+    population: int = static(default=256)
+    elite_fraction: Number = 0.1
+    smoothing: Number = 0.7
+    temperature: Number = 0.1
+    centering: Centering = "fitted"
+
+    def __post_init__(self) -> None:
+        checks.one_of("centering", self.centering, CENTERINGS)
+        super().__post_init__()
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield checks.fraction("elite_fraction", self.elite_fraction)
+        yield checks.positive("temperature", self.temperature)
+        yield from rate_rules(smoothing=self.smoothing)
+
+    def update(self, state: State, candidates: PyTree, scores: Array) -> State:
+        exact = self.elite_fraction * self.population
+        whole = elite_count(self.elite_fraction, self.population).astype(scores.dtype)
+        elites = exact + (whole - exact) / (1 + (self.temperature / _COLD) ** 4)
+        usable = abs(scores) < jnp.inf
+        members = soft_top_k(-_standardized(scores, usable) / self.temperature, usable, elites)
+        weights = members / jnp.where(members.sum() > 0, members.sum(), 1)
+        rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
+        family = refit(state.family, candidates, weights, self.centering, rate)
+        likely = members >= members.max() / 2
+        threshold = jnp.where(likely, lax.stop_gradient(scores), -jnp.inf).max()
+        return state.after_iteration(family, threshold)
+
+
+def _standardized(scores: Array, usable: Array) -> Array:
+    """Less the lowest score, where floats are densest, and over the standard deviation."""
+    lowest = lax.stop_gradient(jnp.where(usable, scores, jnp.inf).min())
+    gaps = jnp.where(usable, scores - lowest, 0)
+    # Once the scores differ by less than this, the derivative of the scaling would overflow.
+    least = jnp.finfo(scores.dtype).tiny ** 0.9
+    gaps /= lax.stop_gradient(jnp.maximum(gaps.max(), least))
+    count = jnp.maximum(usable.sum(), 1).astype(scores.dtype)
+    variance = jnp.where(usable, (gaps - gaps.sum() / count) ** 2, 0).sum() / count
+    return gaps / jnp.maximum(safe_sqrt(variance), 1e-6)
+
+
+def soft_top_k(logits: Array, usable: Array, k: Array) -> Array:
+    """sigmoid(logits + ν), with ν chosen so that the usable entries sum to k."""
+
+    def members(offset: Array) -> Array:
+        return jnp.where(usable, jax.nn.sigmoid(logits + offset), 0)
+
+    def bisect(excess: Callable[[Array], Array], _: Array) -> Array:
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
+            over = excess(middle) > 0
+            return jnp.where(over, low, middle), jnp.where(over, middle, high)
+
+        ends = lax.stop_gradient(varying_like((-logits.max() - 20, -logits.min() + 20), k))
+        return lax.fori_loop(0, jnp.finfo(logits.dtype).nmant + 8, halve, ends)[1]
+
+    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
+        return y / jnp.maximum(linear(jnp.ones_like(y)), 1e-6)
+
+    guess = varying_like(jnp.zeros_like(k), logits)
+    return members(lax.custom_root(lambda offset: members(offset).sum() - k, guess, bisect, divide))

@@ -1,0 +1,1 @@
+"""Probabilities and expectations by importance sampling with a learnt proposal."""

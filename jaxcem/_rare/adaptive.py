@@ -1,0 +1,138 @@
+"""The default estimator."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxcem._families.base import Family
+from jaxcem._methods.refit import refit
+from jaxcem._numerics import checks
+from jaxcem._numerics.frozen import Frozen, PyTree
+from jaxcem._numerics.lanes import select
+from jaxcem._numerics.ravel import take
+from jaxcem._numerics.weights import effective_size, normalize, temper
+from jaxcem._rare.estimators import Estimator, Learning
+from jaxcem._rare.goals import Goal
+from jaxcem._rare.proposals import Proposal, StandardMixture, Tilted
+from jaxcem._rare.shaping import component_count, fit_safe_mixture
+
+_ELITE_FRACTION = 0.2
+# Each fit uses this many of the latest blocks.
+_WINDOW = 3
+
+
+class _Memory(Frozen):
+    """The latest blocks, newest first, with the proposals they came from."""
+
+    proposals: Proposal
+    draws: PyTree
+    values: Array
+    # Entry (i, j) holds block j's log ratios under proposal i, each computed once.
+    log_ratios: Array
+    blocks: Array
+    blocks_at_goal: Array
+    stalls: Array
+
+
+class AdaptiveMixture(Estimator):
+    """The default of `estimate` and `expectation`. It has no settings.
+
+    It learns a Gaussian mixture in the space where the inputs are standard normal, from the last
+    three blocks of samples. With discrete inputs, or a family of the user's own, it refits that
+    family and mixes it with the nominal. Learning stops once enough samples have met the goal, and
+    takes at most three quarters of the budget.
+    """
+
+    def plan(self, budget: int) -> tuple[int, int, int]:
+        budget = checks.whole_number("max_evaluations", budget, 200)
+        block = min(max(budget // 20, 50), int(5 * budget**0.5))
+        blocks = budget // block
+        return block, min(3 * blocks // 4, 100), blocks
+
+    def begin(self, nominal: Family, block: int, dtype: Any) -> Learning:
+        proposal: Proposal = Tilted(nominal, nominal, jnp.asarray(0.1, nominal.dtype))
+        if nominal.is_standardizable:
+            proposal = StandardMixture.like_nominal(nominal, component_count(nominal.dimension))
+
+        def window(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: jnp.stack([leaf] * _WINDOW), tree)
+
+        draws, zero = window(proposal.draw(jax.random.key(0), block)), jnp.zeros((), int)
+        unused = jnp.full((_WINDOW, block), jnp.nan, dtype)
+        memory = _Memory(window(proposal), draws, unused, window(unused), zero, zero, zero)
+        return super().begin(nominal, block, dtype).replace(proposal=proposal, memory=memory)
+
+    def learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
+        proposal, memory = learning.proposal, _remember(learning, draws, values)
+        level = jnp.minimum(goal.next_level(values, _ELITE_FRACTION, True), learning.level)
+        has_arrived = level <= goal.level
+        memory = memory.replace(
+            blocks_at_goal=jnp.where(has_arrived, memory.blocks_at_goal + 1, 0),
+            stalls=jnp.where(has_arrived | (level < learning.level), 0, memory.stalls + 1),
+        )
+        log_weights = (goal.log_gain(memory.values, level) + _pooled_log_ratio(memory)).ravel()
+        samples = effective_size(normalize(log_weights))
+
+        heaviest, kept = lax.top_k(
+            jnp.nan_to_num(log_weights, nan=-jnp.inf, neginf=-jnp.inf), 3 * len(values) // 2
+        )
+        pooled = take(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), memory.draws), kept)
+        elites = (heaviest > -jnp.inf).sum().astype(values.dtype)
+        weights = temper(
+            heaviest, jnp.where(has_arrived, 0.1, 0.3) * jnp.minimum(elites, len(values))
+        )
+        fitted = _fit(proposal, pooled, weights, has_arrived, memory.stalls)
+
+        # Nothing beats the nominal for a goal that is common enough.
+        is_common = has_arrived & (memory.blocks == 1) & (samples >= 0.9 * len(values))
+        enough = samples >= min(150 + 5 * proposal.nominal.dimension, len(values))
+        is_ready = (
+            is_common | ((memory.blocks_at_goal >= 2) & enough) | (memory.blocks_at_goal > _WINDOW)
+        )
+        return Learning(
+            select(is_common | (elites == 0), proposal, fitted), level, is_ready, memory
+        )
+
+    def public(self, proposal: Proposal) -> Proposal:
+        return proposal
+
+
+def _remember(learning: Learning, draws: PyTree, values: Array) -> _Memory:
+    memory: _Memory = learning.memory
+
+    def push(old: PyTree, new: PyTree) -> PyTree:
+        return jax.tree.map(lambda a, b: jnp.concatenate([b[None], a[:-1]]), old, new)
+
+    proposals, blocks = push(memory.proposals, learning.proposal), push(memory.draws, draws)
+    row = jax.vmap(learning.proposal.log_ratio)(blocks).astype(values.dtype)
+    older = jax.tree.map(lambda leaf: leaf[1:], proposals)
+    column = jax.vmap(lambda proposal: proposal.log_ratio(draws))(older).astype(values.dtype)
+    rest = jnp.concatenate([column[:, None], memory.log_ratios[:-1, :-1]], axis=1)
+    return memory.replace(
+        proposals=proposals,
+        draws=blocks,
+        values=push(memory.values, values),
+        log_ratios=jnp.concatenate([row[None], rest]),
+        blocks=memory.blocks + 1,
+    )
+
+
+def _pooled_log_ratio(memory: _Memory) -> Array:
+    """Against the mixture of the window's proposals, which is steadier than each one's own."""
+    used = jnp.arange(_WINDOW) < memory.blocks
+    pooled = -logsumexp(jnp.where(used[:, None, None], -memory.log_ratios, -jnp.inf), axis=0)
+    return jnp.where(used[:, None], pooled, -jnp.inf)
+
+
+def _fit(
+    proposal: Any, draws: PyTree, weights: Array, has_arrived: Array, stalls: Array
+) -> Proposal:
+    weights = weights.astype(proposal.nominal.dtype)
+    if isinstance(proposal, Tilted):
+        return proposal.replace(other=refit(proposal.other, draws, weights, "previous", 0.8))  # type: ignore[arg-type]
+    restlessness = 4 * jnp.minimum(stalls, 8).astype(weights.dtype)
+    mixture = fit_safe_mixture(proposal.mixture, draws.T, weights, has_arrived, restlessness)
+    return proposal.replace(mixture=mixture)

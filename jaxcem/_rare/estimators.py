@@ -1,0 +1,113 @@
+"""Ways to learn a proposal: the protocol, no learning at all, and the multilevel algorithm."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._families.base import Family
+from jaxcem._families.product import as_search
+from jaxcem._methods.refit import refit
+from jaxcem._numerics import checks
+from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
+from jaxcem._numerics.weights import normalize
+from jaxcem._rare.goals import Goal
+from jaxcem._rare.proposals import Proposal, Tilted
+
+
+class Learning(Frozen):
+    """The proposal after some levels, the last of them, and whether it is ready to use."""
+
+    proposal: Any
+    level: Array
+    is_ready: Array
+    memory: Any = None
+
+
+class Estimator(Frozen, abc.ABC):
+    """Learns a proposal, a block of draws at a time."""
+
+    @abc.abstractmethod
+    def plan(self, budget: int) -> tuple[int, int, int]:
+        """The draws in a block, and the most blocks to learn from and to estimate from."""
+
+    def begin(self, nominal: Family, block: int, dtype: Any) -> Learning:
+        return Learning(Tilted(nominal, nominal), jnp.full((), jnp.inf, dtype), jnp.asarray(False))
+
+    def learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
+        return learning
+
+    def public(self, proposal: Any) -> PyTree:
+        """The proposal as the caller sees it."""
+        return as_search(proposal.other)
+
+
+class MonteCarlo(Estimator):
+    """Crude Monte Carlo: sample the nominal and count."""
+
+    def plan(self, budget: int) -> tuple[int, int, int]:
+        blocks = -(-budget // 4096)
+        return budget // blocks, 0, blocks
+
+
+class Given(MonteCarlo):
+    """Sample from the caller's proposal."""
+
+    proposal: Family | Proposal
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield from self.proposal.rules()
+
+    def begin(self, nominal: Family, block: int, dtype: Any) -> Learning:
+        return super().begin(nominal, block, dtype).replace(proposal=Tilted(nominal, self.proposal))
+
+
+class Multilevel(Estimator):
+    """The multilevel cross-entropy algorithm, within the nominal's own family.
+
+    Each iteration raises the level to the sample's (1 - ρ) quantile, capped at the target, and
+    refits with likelihood-ratio weights. A fresh sample then gives the estimate.
+
+    Args:
+        population: N, the samples in one iteration.
+        elite_fraction: ρ.
+        final_samples: The size of the fresh sample, in whole blocks of N. By default it is all
+            that is left of the budget.
+        max_levels: Give up raising the level after this many iterations.
+        smoothing: The weight of each new fit.
+    """
+
+    population: int = static(default=1000)
+    elite_fraction: Number = 0.1
+    final_samples: int | None = static(default=None)
+    max_levels: int = static(default=50)
+    smoothing: Number = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(population=checks.whole_number("population", self.population, 2))
+        self._set(max_levels=checks.whole_number("max_levels", self.max_levels, 1))
+        if self.final_samples is not None:
+            final = checks.whole_number("final_samples", self.final_samples, self.population)
+            self._set(final_samples=final)
+        super().__post_init__()
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield checks.fraction("elite_fraction", self.elite_fraction)
+        yield checks.fraction("smoothing", self.smoothing)
+
+    def plan(self, budget: int) -> tuple[int, int, int]:
+        blocks = (
+            checks.whole_number("max_evaluations", budget, 2 * self.population) // self.population
+        )
+        final = blocks if self.final_samples is None else self.final_samples // self.population
+        return self.population, min(self.max_levels, blocks - 1), final
+
+    def learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
+        proposal = learning.proposal
+        level = goal.next_level(values, self.elite_fraction, avoid_ties=False)
+        log_ratio = proposal.log_ratio(draws).astype(values.dtype)
+        weights = normalize(goal.log_gain(values, level) + log_ratio)
+        fitted = refit(proposal.other, draws, weights, "fitted", self.smoothing)
+        return Learning(proposal.replace(other=fitted), level, level <= goal.level)

@@ -1,0 +1,61 @@
+"""What is being estimated: E[H], where H is an event's indicator or the function itself."""
+
+import abc
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._numerics import checks
+from jaxcem._numerics.frozen import Frozen, Number
+from jaxcem._numerics.selection import count, elite_count, kth_smallest, to_scores
+
+
+class Goal(Frozen, abc.ABC):
+    """Values are turned so that lower is rarer, like the scores of a minimisation."""
+
+    level: Number
+
+    @abc.abstractmethod
+    def log_gain(self, values: Array, level: Array) -> Array:
+        """log H, as it would be if the goal were at this level."""
+
+    @abc.abstractmethod
+    def next_level(self, values: Array, fraction: Number, avoid_ties: bool) -> Array:
+        """How far toward the goal this sample can support a fit."""
+
+    def is_invalid(self, values: Array) -> Array:
+        return jnp.isnan(values)
+
+
+class Tail(Goal):
+    """The event that the value is at most the level."""
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield checks.finite("level", self.level)
+
+    def log_gain(self, values: Array, level: Array) -> Array:
+        return jnp.where(values <= level, jnp.zeros_like(values), -jnp.inf)
+
+    def next_level(self, values: Array, fraction: Number, avoid_ties: bool) -> Array:
+        scores, elites = to_scores(values), elite_count(fraction, len(values))
+        level = kth_smallest(scores, elites)
+        if avoid_ties:
+            # A level on a plateau would select nearly everything, and never move.
+            beyond = jnp.where(scores < level, scores, -jnp.inf).max()
+            on_plateau = (2 * count(scores <= level) > 3 * elites) & (scores.min() < level)
+            level = jnp.where(on_plateau, beyond, level)
+        return jnp.maximum(level, self.level)
+
+
+class Mean(Goal):
+    """The mean of the negated value, which must not be negative."""
+
+    def log_gain(self, values: Array, level: Array) -> Array:
+        return jnp.log(jnp.where(self.is_invalid(values), 0, -values))
+
+    def next_level(self, values: Array, fraction: Number, avoid_ties: bool) -> Array:
+        return jnp.where((values < 0).any(), self.level, jnp.inf)
+
+    def is_invalid(self, values: Array) -> Array:
+        return ~((values <= 0) & (values > -jnp.inf))

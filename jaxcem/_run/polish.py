@@ -1,0 +1,78 @@
+"""A last stage of L-BFGS, projected into the bounds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcem._methods.state import State
+from jaxcem._numerics.frozen import Number
+from jaxcem._numerics.lanes import select, varying_like
+from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.selection import to_scores
+from jaxcem._run.landscape import Landscape
+
+_BACKTRACK = 0.25
+
+
+class _Descent(NamedTuple):
+    state: State
+    point: Array
+    direction: Array
+    memory: Any
+    # Whether the direction is the plain gradient, so that nothing else is left to try.
+    is_steepest: Array
+    gradient: Array
+    spent: Array
+
+
+def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
+    """Descend from the best candidate. A value with its gradient counts as one evaluation.
+
+    optax's own line searches can leave the bounds and the budget, so each trial is made here.
+    """
+    solver, unit = optax.lbfgs(linesearch=None), landscape.unit
+    blank = solver.init(unit)
+
+    def aim(point: Array, gradient: Array, memory: Any) -> tuple[Array, Any]:
+        free = ~jnp.logical_or(*landscape.pressing(point, gradient, 0.0))
+        scaled = jnp.where(unit > 0, point / nonzero(unit), 0)
+        step, memory = solver.update(jnp.where(free, gradient * unit, 0), memory, scaled)
+        return jnp.where(free, step * unit, 0), memory
+
+    def attempt(old: _Descent) -> _Descent:
+        point = jnp.clip(old.point + old.direction, *landscape.bounds)
+        value, gradient = jax.value_and_grad(landscape.__call__)(point)
+        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+        alone = jax.tree.map(lambda x: x[None], landscape.candidate(point))
+        score = to_scores(value[None], landscape.objective.violations(alone))
+        state, first = old.state.with_best_of(alone, value[None], score), old.spent == 0
+        advanced = _Descent(
+            state, point, *aim(point, gradient, old.memory), first, gradient, old.spent + 1
+        )
+        shortened = old._replace(
+            state=state, direction=_BACKTRACK * old.direction, spent=old.spent + 1
+        )
+        new = select(first | (score[0] < old.state.best_score), advanced, shortened)
+
+        direction, memory = aim(new.point, new.gradient, blank)
+        afresh = new._replace(direction=direction, memory=memory, is_steepest=jnp.asarray(True))
+        return select(~_leads_down(new) & ~new.is_steepest, afresh, new)
+
+    def goes_on(descent: _Descent) -> Array:
+        return (descent.spent < evaluations) & ((descent.spent == 0) | _leads_down(descent))
+
+    zeros = jnp.zeros_like(unit)
+    start = _Descent(
+        state, landscape.origin, zeros, blank, jnp.asarray(True), zeros, 0 * state.steps
+    )
+    return lax.while_loop(goes_on, attempt, varying_like(start, landscape)).state
+
+
+def _leads_down(descent: _Descent) -> Array:
+    """Whether the next trial could gain more than rounding."""
+    slope, value = matmul(descent.direction, descent.gradient), descent.state.best_value
+    moves = (descent.point + descent.direction != descent.point).any()
+    return moves & (slope.astype(value.dtype) < -0.1 * jnp.finfo(value.dtype).eps * abs(value))

@@ -1,0 +1,117 @@
+"""What model-predictive control and sweeps need."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import assert_trees_close, every_method, lane
+from scipy import fft, stats
+
+import jaxcem
+
+
+@pytest.mark.parametrize("beta", [0.0, 1.0, 2.0])
+def test_coloured_noise_has_its_spectrum_and_unit_variance(beta, key):
+    x = np.asarray(jaxcem.ColoredNormal(jnp.zeros((64, 2)), beta=beta).sample(key, 4000))
+    power = (fft.dct(x, axis=1) ** 2).mean(axis=(0, 2))
+    slope = np.polyfit(np.log(np.arange(4, 64)), np.log(power[4:]), 1)[0]
+    assert slope == pytest.approx(-beta, abs=0.1)
+    np.testing.assert_allclose(x.std(axis=0), 1, atol=0.06)
+    assert abs(np.corrcoef(x[:, 5].T)[0, 1]) < 0.07
+
+
+def test_coloured_density_is_the_multivariate_normals(key):
+    family = jaxcem.ColoredNormal(jnp.arange(4.0), [1.0, 2, 3, 4])
+    x = family.sample(key, 200_000)
+    reference = stats.multivariate_normal(np.arange(4), np.cov(np.asarray(x).T))
+    np.testing.assert_allclose(family.log_prob(x[:50]), reference.logpdf(x[:50]), atol=0.1)
+
+
+def test_bounded_coloured_noise_keeps_its_marginals_and_a_true_density(key):
+    family = jaxcem.ColoredNormal(jnp.zeros(3), 1.0, -0.5, 2.0, beta=1.0)
+    assert (
+        stats.kstest(family.sample(key, 20_000)[:, 1], stats.truncnorm(-0.5, 2).cdf).pvalue > 1e-4
+    )
+    grid = jax.random.uniform(key, (200_000, 3), minval=-0.5, maxval=2.0)
+    assert jnp.exp(jax.jit(family.log_prob)(grid)).mean() * 2.5**3 == pytest.approx(1, abs=0.03)
+
+
+def test_shift_moves_plans_and_restores_the_spread():
+    assert jaxcem.shift({"u": jnp.arange(3)})["u"].tolist() == [1, 2, 2]
+    ramp = jnp.array([0.1, 0.2, 0.3])
+    start = {"u": jaxcem.Normal(jnp.zeros(3), 2.0), "on": jaxcem.Bernoulli(jnp.full(3, 0.5))}
+    moved = jaxcem.shift({"u": jaxcem.Normal(ramp, 0.01), "on": jaxcem.Bernoulli(ramp)}, start)
+    expected = {"u": jaxcem.Normal([0.2, 0.3, 0], 2.0), "on": jaxcem.Bernoulli([0.2, 0.3, 0.5])}
+    assert_trees_close(moved, expected)
+
+
+def fitted_mean(method, *steps):
+    state = method.init(0.0, jax.random.key(0))
+    for x, values in steps:
+        state = method.tell(state, jnp.array(x), jnp.array(values))
+    return state.distribution
+
+
+def test_kept_elites_compete_in_the_next_iteration():
+    steps = ([1.0, 2, 3, 4], [0.0, 9, 9, 9]), ([5.0, 6, 7, 8], [1.0, 2, 3, 4])
+    assert fitted_mean(jaxcem.CE(4, 0.5, 1.0, keep=1), *steps).mean == 3
+
+
+def test_mppi_is_the_softmax_average_with_a_fixed_spread():
+    x, values = np.array([1.0, 2, 3, 4]), np.array([1003.0, 1001, np.nan, 1002])
+    found = fitted_mean(jaxcem.MPPI(4, temperature=2.0), (x, values))
+    weights = np.nan_to_num(np.exp((1001 - values) / 2))
+    assert (found.mean, found.std) == pytest.approx((np.average(x, weights=weights), 1))
+
+
+@pytest.mark.parametrize(
+    ("weighting", "values", "weights"),
+    [
+        ("rank", [1, 2, 4], np.log(3.5 / np.arange(1, 4))),
+        ("score", [1, 2, 4], [1, 1 / 2, 1 / 4]),
+        ("score", [-4, -2, -1], [4, 2, 1]),
+        ("score", [-1, 0, 2], [3, 2, 0]),
+        (lambda v: 10 - v, [1, 2, 4], [9, 8, 6]),
+        (jnp.zeros_like, [1, 2, 4], [1, 1, 1]),
+    ],
+)
+def test_elite_weightings(weighting, values, weights):
+    method = jaxcem.CE(4, 0.75, 1.0, weighting=weighting)
+    found = fitted_mean(method, ([1.0, 2, 3, 4], [*values, 50.0]))
+    assert found.mean == pytest.approx(np.average([1, 2, 3], weights=weights))
+
+
+@pytest.mark.parametrize("method", [jaxcem.CE(64, keep=4), jaxcem.MPPI(64, 0.1)])
+def test_a_closed_loop_runs_in_one_scan_over_many_environments(method, key):
+    start = jaxcem.ColoredNormal(jnp.zeros(12), 0.5, -1.0, 1.0)
+    move = lambda s, u: jnp.stack([s[0] + 0.2 * s[1], s[1] + 0.2 * u])
+
+    def cost(plan, s):
+        return jax.lax.scan(lambda s, u: (move(s, u), s @ s), s, plan)[1].sum()
+
+    def control(carry, key):
+        s, search = carry
+        result = jaxcem.minimize(cost, search, key=key, method=method, args=(s,), max_steps=3)
+        return (move(s, result.x[0]), jaxcem.shift(result.distribution, start)), None
+
+    episode = lambda s: jax.lax.scan(control, (s, start), jax.random.split(key, 60))[0][0]
+    assert abs(jaxcem.batch(episode)(jnp.array([[2.0, 0], [-1, 1], [0, -1]]))).max() < 0.15
+
+
+@every_method
+def test_a_sweep_is_one_trace_and_reshapes_to_its_grid(make, key):
+    traces = []
+
+    def fn(x, data):
+        traces.append(x)
+        return jnp.sum((x - data["centre"]) ** 2)
+
+    def one(method, key, data):
+        return jaxcem.minimize(fn, jnp.zeros(2), key=key, method=method, args=(data,), max_steps=4)
+
+    methods = [jax.tree.map(lambda v, f=f: f * v, make()) for f in (1.0, 0.95)]
+    keys, centres = jax.random.split(key, 3), jnp.arange(8.0).reshape(4, 2)
+    grid = jaxcem.Grid(method=methods, key=keys, data={"centre": centres})
+    results = grid.reshape(jaxcem.batch(one)(**grid.points))
+    assert len(traces) == 1 and results.x.shape == (2, 3, 4, 2)
+    assert_trees_close(lane(results, (1, 2, 3)), one(methods[1], keys[2], {"centre": centres[3]}))

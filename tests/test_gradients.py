@@ -1,0 +1,181 @@
+"""Derivatives through the optimiser, against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import all_finite, assert_trees_close
+from test_families import Logistic
+
+import jaxcem
+
+A = jnp.array([[3.0, 1.0], [1.0, 2.0]])
+THETA, FREE = jnp.array([1.0, -2.0]), jaxcem.Normal(jnp.zeros(2), 2.0)
+METHOD = jaxcem.CE(200, centering="previous")
+
+
+def quadratic(x, theta):
+    """Least at A⁻¹θ, where its value is -θᵀA⁻¹θ / 2."""
+    return x @ A @ x / 2 - theta @ x
+
+
+def solve(theta, fn=quadratic, start=FREE, method=METHOD, **options):
+    return jaxcem.minimize(
+        fn, start, key=jax.random.key(0), method=method, args=(theta,), **options
+    )
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])
+def test_x_value_and_distribution_follow_the_closed_form(jacobian):
+    def outputs(theta):
+        result = solve(theta, method=None, max_evaluations=3000)
+        return result.x, result.value, result.distribution.mean
+
+    inverse = np.linalg.inv(A)
+    expected = (inverse, -inverse @ THETA, inverse)
+    assert_trees_close(jax.jit(jacobian(outputs))(THETA), expected, atol=2e-3)
+
+
+def test_closures_maximize_vmap_and_replications(key):
+    def peak(theta):
+        fn = lambda x: -quadratic(x, theta)
+        return jaxcem.maximize(fn, FREE, key=key, method=METHOD, replications=3).value.mean()
+
+    thetas = jnp.stack([THETA, 2 * THETA])
+    assert_trees_close(jax.vmap(jax.grad(peak))(thetas), thetas @ np.linalg.inv(A), atol=3e-3)
+    assert_trees_close(jax.grad(peak)(THETA), THETA @ np.linalg.inv(A), atol=3e-3)
+
+
+def test_first_and_second_derivatives_of_a_curved_problem(x64):
+    # The optimum is log θ, with the value θ - θ log θ.
+    fn = lambda x, theta: jnp.exp(x) - theta * x
+    both = lambda theta: (lambda r: (r.x, r.value))(solve(theta, fn, jaxcem.Normal(0.0, 1.0)))
+    assert_trees_close(jax.jacrev(both)(2.0), (1 / 2, -np.log(2)))
+    assert_trees_close(jax.jacfwd(jax.jacrev(both))(2.0), (-1 / 4, -1 / 2))
+
+
+@pytest.mark.parametrize(
+    "family", [lambda *b: jaxcem.Normal(jnp.zeros(2), 2.0, *b), jaxcem.Uniform]
+)
+def test_a_coordinate_on_its_bound_follows_the_bound(family):
+    def outputs(theta, floor):
+        result = solve(theta, start=family(jnp.array([-5.0, floor]), 5.0))
+        return result.x, result.value
+
+    # x1 = floor = -1, and x0 = (θ0 - floor) / 3 = 2/3.
+    x_rates = (np.array([[1 / 3, 0], [0, 0]]), np.array([-1 / 3, 1]))
+    value_rates = (np.array([-2 / 3, 1]), 2 / 3 - 2 + 2)
+    assert_trees_close(jax.jacrev(outputs, (0, 1))(THETA, -1.0), (x_rates, value_rates), atol=3e-3)
+
+
+def test_discrete_variables_are_held_fixed():
+    search = {
+        "n": jaxcem.Integer(0, 9),
+        "r": jaxcem.LogUniform(0.1, 100),
+        "b": jaxcem.Bernoulli(0.5),
+    }
+
+    def fn(x, theta):
+        n = x["n"].astype(float)
+        return (n - theta) ** 2 + (x["r"] - theta * n) ** 2 / 10 + x["b"].astype(float)
+
+    outputs = lambda theta: (lambda r: (r.x["r"], r.value))(solve(theta, fn, search, None))
+    assert_trees_close(jax.jacrev(outputs)(3.2), (3, 0.4), atol=1e-2)
+
+
+def test_a_large_problem_needs_no_dense_hessian(key):
+    weights = jnp.linspace(1, 5, 3000)
+    fn = lambda x, theta: jnp.sum(weights * x**2 / 2 - theta * x)
+
+    def total(theta):
+        return solve(theta, fn, jnp.zeros(3000), jaxcem.CE(8), max_steps=99, polish=True).x.sum()
+
+    program = jax.jit(jax.grad(total)).lower(weights).compile()
+    assert_trees_close(program(weights), 1 / weights)
+    assert program.memory_analysis().temp_size_in_bytes < 3000 * 3000
+
+
+def test_memory_does_not_grow_with_the_steps():
+    def scratch(steps):
+        gradient = jax.jit(jax.grad(lambda theta: solve(theta, max_steps=steps).x.sum()))
+        return gradient.lower(THETA).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(100_000) == scratch(10)
+
+
+@pytest.mark.parametrize(
+    ("options", "value_exists"),
+    [
+        ({"fn": lambda x, theta: (x.sum() - theta[0]) ** 2 + theta[1]}, True),
+        (
+            {"fn": lambda x, theta: (x.sum() - theta[0]) ** 2 + theta[1], "start": jnp.zeros(70)},
+            True,
+        ),
+        ({"start": Logistic(jnp.zeros(2), jnp.zeros(2)), "max_steps": 30}, True),
+        ({"fn": lambda x, theta: jnp.sum(9 * abs(x - theta) + x**2)}, False),
+        ({"constraint": lambda x, theta: x @ x - 1}, False),
+    ],
+    ids=["singular", "singular and large", "no chart", "kink", "active constraint"],
+)
+def test_a_derivative_that_does_not_exist_is_nan(lenient, options, value_exists):
+    outputs = lambda theta: (lambda r: (r.x[0], r.value))(solve(theta, **options))
+    x_rate, value_rate = jax.jacrev(outputs)(THETA)
+    assert np.isnan(x_rate).any() and all_finite(value_rate) == value_exists
+
+
+def test_an_inactive_constraint_changes_nothing():
+    rate = jax.jacrev(lambda theta: solve(theta, constraint=lambda x, _: x @ x - 9).x)(THETA)
+    assert_trees_close(rate, np.linalg.inv(A))
+
+
+def test_an_objective_without_derivatives_still_runs():
+    def outside(x, theta):
+        distance = lambda x: np.square(np.asarray(x) - 1).sum(axis=-1)
+        return jax.pure_callback(distance, jax.typeof(x[0]), x, vmap_method="broadcast_all")
+
+    assert solve(THETA, outside).value < 1e-6
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        jaxcem.Normal,
+        jaxcem.MultivariateNormal,
+        lambda mean, std: jaxcem.Normal(mean, std, lower=-1.0),
+        lambda mean, std: jaxcem.ColoredNormal(mean, std, -3.0, 3.0),
+    ],
+    ids=["Normal", "MultivariateNormal", "truncated", "ColoredNormal"],
+)
+def test_soft_ce_matches_finite_differences_in_every_input(x64, family):
+    @jax.jit
+    def outcome(p):
+        start, method = family(p[2:4], p[4]), jaxcem.SoftCE(50, p[5], p[6], p[7])
+        fn = lambda x, theta: x @ A.astype(float) @ x / 2 - theta @ x
+        found = solve(p[:2], fn, start, method, max_steps=3).distribution
+        return found.mean.sum() + found.spread().sum()
+
+    p = jnp.array([1.0, -2.0, 0.3, 0.1, 1.5, 0.21, 0.8, 0.5])
+    differences = [(outcome(p + h) - outcome(p - h)) / 2e-5 for h in 1e-5 * jnp.eye(8)]
+    gradients = jax.jit(jax.vmap(jax.grad(outcome)))(p[None])
+    np.testing.assert_allclose(gradients[0], differences, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("steps", [25, 300])
+def test_soft_ce_converges_to_the_closed_form_and_stays_finite(steps):
+    found = lambda theta: solve(theta, method=jaxcem.SoftCE(), max_steps=steps).distribution.mean
+    assert_trees_close(jax.jacrev(found)(THETA), np.linalg.inv(A), atol=0.05)
+
+
+def test_cold_soft_ce_is_ce():
+    soft = solve(THETA, method=jaxcem.SoftCE(64, temperature=1e-6), max_steps=4)
+    assert_trees_close(
+        soft.distribution, solve(THETA, method=jaxcem.CE(64), max_steps=4).distribution
+    )
+
+
+def test_soft_ce_keeps_no_population_for_the_backward_pass():
+    def scratch(steps):
+        mean = lambda t: solve(t, method=jaxcem.SoftCE(5000), max_steps=steps).distribution.mean[0]
+        return jax.jit(jax.grad(mean)).lower(THETA).compile().memory_analysis().temp_size_in_bytes
+
+    assert (scratch(110) - scratch(10)) / 100 < 1000
