@@ -1,6 +1,6 @@
 """The cross-entropy method and model reference adaptive search for JAX."""
 
-from jaxcem import problems
+from jaxcem import io, problems
 from jaxcem._families.base import Chart, Family
 from jaxcem._families.discrete import Bernoulli, Categorical
 from jaxcem._families.exponential import Exponential
@@ -9,17 +9,23 @@ from jaxcem._families.intervals import Integer, LogUniform, Uniform
 from jaxcem._families.mixture import GaussianMixture
 from jaxcem._families.multivariate_normal import MultivariateNormal
 from jaxcem._families.normal import Normal
+from jaxcem._families.permutations import Assignment, Tour
 from jaxcem._families.plans import ColoredNormal, shift
 from jaxcem._families.quantities import Gamma, Gumbel, LogNormal, Weibull
+from jaxcem._methods.archive_ce import ArchiveCE
 from jaxcem._methods.auto import Auto
 from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE, MPPI
+from jaxcem._methods.face import FACE
+from jaxcem._methods.monotone_ce import MonotoneCE
 from jaxcem._methods.mras import MRAS
 from jaxcem._methods.refit import DynamicSmoothing
 from jaxcem._methods.restarts import Restarts
+from jaxcem._methods.smras import SMRAS
 from jaxcem._methods.soft_ce import SoftCE
 from jaxcem._methods.state import State
 from jaxcem._methods.weighting import Softmax
+from jaxcem._methods.xvce import XVCE
 from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.entry import estimate, expectation
 from jaxcem._rare.estimate import Estimate
@@ -34,9 +40,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CE",
+    "FACE",
     "MPPI",
     "MRAS",
+    "SMRAS",
+    "XVCE",
     "AdaptiveMixture",
+    "ArchiveCE",
+    "Assignment",
     "Auto",
     "Bernoulli",
     "Categorical",
@@ -55,6 +66,7 @@ __all__ = [
     "LogNormal",
     "LogUniform",
     "Method",
+    "MonotoneCE",
     "MonteCarlo",
     "Multilevel",
     "MultivariateNormal",
@@ -65,12 +77,14 @@ __all__ = [
     "Softmax",
     "State",
     "Status",
+    "Tour",
     "Uniform",
     "Weibull",
     "batch",
     "estimate",
     "expectation",
     "fit_by_gradient",
+    "io",
     "maximize",
     "minimize",
     "problems",

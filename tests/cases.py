@@ -7,6 +7,11 @@ import pytest
 
 import jaxcem
 
+
+def _archive(population):
+    return {"capacity": 4 * population, "smoothing": 0.7, "tempering": 0.8, "centering": "previous"}
+
+
 METHODS = {
     "CE": lambda population=64: jaxcem.CE(population, centering="previous"),
     "MRAS": lambda population=64: jaxcem.MRAS(population, elite_fraction=0.2),
@@ -14,6 +19,11 @@ METHODS = {
     "SoftCE": lambda population=64: jaxcem.SoftCE(
         population, temperature=0.03, centering="previous"
     ),
+    "FACE": lambda population=64: jaxcem.FACE(population, centering="previous"),
+    "MonotoneCE": lambda population=64: jaxcem.MonotoneCE(population, centering="previous"),
+    "ArchiveCE": lambda population=64: jaxcem.ArchiveCE(population, **_archive(population)),
+    "XVCE": lambda population=64: jaxcem.XVCE(population, (0.05, 0.1), 2, **_archive(population)),
+    "SMRAS": lambda population=64: jaxcem.SMRAS(population, repeat_growth=1.02),
     "Restarts": lambda population=64: jaxcem.Restarts(jaxcem.CE(population)),
 }
 every_method = pytest.mark.parametrize("make", METHODS.values(), ids=METHODS)

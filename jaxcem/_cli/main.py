@@ -10,7 +10,7 @@ from typing import NoReturn
 import jax
 
 import jaxcem
-from jaxcem._cli import estimate, minimize
+from jaxcem._cli import combinatorial, estimate, minimize
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jaxcem", description=jaxcem.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxcem {jaxcem.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (minimize, estimate):
+    for command in (minimize, estimate, combinatorial):
         command.add_to(commands)
     options = parser.parse_args(arguments)
     _use_all_cores()
@@ -37,7 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except Exception as error:
         # The user's own function can raise anything.
-        kind = "" if type(error) in (ValueError, TypeError) else f"{type(error).__name__}: "
+        if isinstance(error, OSError) and error.filename:
+            error = ValueError(f"{error.filename}: {error.strerror}")
+        kind = "" if isinstance(error, ValueError | TypeError) else f"{type(error).__name__}: "
         print(f"jaxcem: {kind}{str(error).strip().partition(chr(10))[0]}", file=sys.stderr)
         return 1
 

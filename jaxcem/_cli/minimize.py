@@ -27,6 +27,7 @@ def add_to(commands: Any) -> None:
     parser.add_argument("--replications", type=shared.whole_number(1), default=1)
     parser.add_argument("--evaluations", type=shared.whole_number(1), help="the budget of each run")
     parser.add_argument("--float64", action="store_true", help="compute in double precision")
+    parser.add_argument("--noisy", action="store_true", help="your function takes (x, key)")
     shared.add_common(parser)
     parser.set_defaults(run=run)
 
@@ -40,6 +41,8 @@ def run(options: argparse.Namespace) -> int:
     budget = options.evaluations or default_budget(search.dimension, block)
     target = None
     if isinstance(fn, problems.Function):
+        if options.noisy:
+            raise ValueError(f"--noisy has no effect on {fn.name}, which takes no key")
         rounding = np.finfo(search.dtype).eps * search.dimension * max(map(abs, fn.domain))
         target = fn.optimum + _SOLVED + (float(rounding) if fn.bounded else 0.0)
     solve = functools.partial(
@@ -49,11 +52,12 @@ def run(options: argparse.Namespace) -> int:
         key=jax.random.key(options.seed),
         method=method,
         target=target,
+        noisy=options.noisy,
         replications=options.replications,
         progress=shared.shows_progress(),
     )
-    # One step compiles the program, so that the timing below is of the search alone.
-    shared.wait_for(solve(max_evaluations=min(block, budget)))
+    # A short run compiles the program, so that the timing below is of the search alone.
+    shared.wait_for(solve(max_evaluations=min(2 * block + 4, budget)))
     began = time.perf_counter()
     result = shared.wait_for(solve(max_evaluations=budget))
     _report(options, result, target is not None, time.perf_counter() - began)

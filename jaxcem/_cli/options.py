@@ -19,6 +19,11 @@ METHODS: dict[str, Callable[..., jaxcem.Method]] = {
     "auto": jaxcem.Auto,
     "ce": jaxcem.CE,
     "mras": jaxcem.MRAS,
+    "face": jaxcem.FACE,
+    "monotone": jaxcem.MonotoneCE,
+    "archive": jaxcem.ArchiveCE,
+    "xvce": jaxcem.XVCE,
+    "smras": jaxcem.SMRAS,
 }
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
+from jaxcem._methods.refit import CENTERINGS
 from jaxcem._methods.state import State
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Frozen, Number, PyTree
@@ -39,6 +40,7 @@ class Method(Frozen, abc.ABC):
     def __post_init__(self) -> None:
         if getattr(self, "population", None) is not None:
             self._set(population=checks.whole_number("population", self.population, 2))  # type: ignore[attr-defined]
+        checks.one_of("centering", getattr(self, "centering", "fitted"), CENTERINGS)
         super().__post_init__()
         # As plain floats, 1, 1.0 and np.float64(1) all share one compilation.
         for name, is_static in self._fields.items():

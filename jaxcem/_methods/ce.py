@@ -9,7 +9,7 @@ from jax import Array
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
 from jaxcem._methods.pool import Pool
-from jaxcem._methods.refit import CENTERINGS, Centering, refit
+from jaxcem._methods.refit import Centering, refit
 from jaxcem._methods.state import State
 from jaxcem._methods.weighting import WEIGHTINGS, Softmax, Weighting, reweighted
 from jaxcem._numerics import checks
@@ -60,7 +60,6 @@ class CE(Method):
     keep: int = static(default=0)
 
     def __post_init__(self) -> None:
-        checks.one_of("centering", self.centering, CENTERINGS)
         if not callable(self.weighting):
             checks.one_of("weighting", self.weighting, WEIGHTINGS)
         super().__post_init__()

@@ -9,22 +9,23 @@ from jax import Array
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
 from jaxcem._methods.pool import Pool
-from jaxcem._methods.refit import CENTERINGS, Centering, weighted_fit
+from jaxcem._methods.ratchet import Ratchet, fewest_elites
+from jaxcem._methods.refit import Centering, weighted_fit
 from jaxcem._methods.state import State
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
 from jaxcem._numerics.lanes import select, when
 from jaxcem._numerics.ravel import choose
-from jaxcem._numerics.selection import count, elite_count, kth_smallest
+from jaxcem._numerics.selection import count
 from jaxcem._numerics.weights import temper
 
 
 class _Memory(Frozen):
     initial: Family
     last_fit: Family
-    pool: Pool
-    elite_fraction: Array
-    sample_size: Array
+    ratchet: Ratchet
+    # For subclasses.
+    extra: Any = None
 
 
 class MRAS(Method):
@@ -67,7 +68,6 @@ class MRAS(Method):
     centering: Centering = "previous"
 
     def __post_init__(self) -> None:
-        checks.one_of("centering", self.centering, CENTERINGS)
         if self.log_reference is not None:
             checks.function("log_reference", self.log_reference)
             if self.rate is not None:
@@ -87,11 +87,9 @@ class MRAS(Method):
             yield checks.between("min_elites", self.min_elites, 1, self.population)
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
-        # Start with enough samples that the first elites can make a fit.
-        size = jnp.maximum(self.population, (self._min_elites(family) - 0.5) / self.elite_fraction)
-        size = size if growth is None else size * growth
         pool = Pool.empty(family, self.population, dtype)
-        return _Memory(family, family, pool, self.elite_fraction, size)
+        fewest = fewest_elites(self.min_elites, family, self.population)
+        return _Memory(family, family, Ratchet.start(pool, self.elite_fraction, fewest, growth))
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         # 1. Sample from (1 - λ)·current + λ·initial.
@@ -102,51 +100,43 @@ class MRAS(Method):
         return choose(coins < self.mixing, initial, current), state
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        memory = state.memory.replace(pool=state.memory.pool.add(candidates, scores))
-        complete = memory.pool.drawn >= memory.sample_size
-        return when(complete, self._iterate, state.replace(memory=memory))
+        ratchet = state.memory.ratchet.add(candidates, scores)
+        return when(ratchet.is_complete, self._iterate, state.remembering(ratchet=ratchet))
 
     def report(self, state: State) -> dict[str, Array]:
-        memory = state.memory
-        return {"elite_fraction": memory.elite_fraction, "sample_size": memory.sample_size}
+        return state.memory.ratchet.report()
 
     def _iterate(self, state: State) -> State:
-        memory, family = state.memory, state.family
-        pool, fewest = memory.pool, self._min_elites(family)
-        usable = pool.scores < jnp.inf
+        # 2 and 3. A threshold no worse than the last, by a smaller ρ or a larger N if need be.
+        fewest = fewest_elites(self.min_elites, state.family, self.population)
+        bar, scores = state.threshold + self.epsilon / 2, state.memory.ratchet.pool.scores
+        ratchet, threshold, _ = state.memory.ratchet.turn(state.threshold, bar, fewest, self.growth)
+        membership = (scores <= threshold).astype(scores.dtype)
+        return self._refit(state.remembering(ratchet=ratchet), membership, threshold)
 
-        # 2. The ρ-quantile of the sample.
-        rank = jnp.minimum(elite_count(memory.elite_fraction, pool.drawn), self.population)
-        quantile = kth_smallest(pool.scores, rank)
-
-        # 3. Accept it if it is no worse than the last; else lower ρ until it is; else raise N.
-        passing = usable & (pool.scores <= state.threshold + self.epsilon / 2)
-        passed = count(passing).astype(quantile.dtype)
-        accept = quantile <= state.threshold + self.epsilon / 2
-        # A ρ that left too few elites would stop the refits for good.
-        lower_fraction = ~accept & (passed > fewest)
-        worst_passing = jnp.where(passing, pool.scores, -jnp.inf).max()
-        threshold = jnp.select([accept, lower_fraction], [quantile, worst_passing], state.threshold)
-        elite_fraction = jnp.where(lower_fraction, passed / pool.drawn, memory.elite_fraction)
-        sample_size = memory.sample_size * jnp.where(accept | lower_fraction, 1, self.growth)
+    def _refit(self, state: State, membership: Array, threshold: Array) -> State:
+        family, pool = state.family, state.memory.ratchet.pool
 
         # 4. With enough elites, fit to them with the weights S(H(x))^k / sampling density.
-        elite = usable & (pool.scores <= threshold)
-        elites = count(elite).astype(quantile.dtype)
+        elite = (membership > 0) & (pool.scores < jnp.inf)
+        elites = count(elite).astype(threshold.dtype)
         log_weights = self._log_reference(state, elite) - self._log_density(state, pool.samples)
+        log_weights += jnp.log(membership)
         log_weights = jnp.where(elite & (log_weights < jnp.inf), log_weights, -jnp.inf)
         weights = temper(log_weights, self.tempering * elites)
         location = rate_at(self.smoothing, state.iterations, family.dtype)
         fit = weighted_fit(family, pool.samples, weights, self.centering, location)
-        fit = select((elites >= fewest) & (weights.sum() > 0), fit, memory.last_fit)
+        enough = elites >= fewest_elites(self.min_elites, family, self.population)
+        fit = select(enough & (weights.sum() > 0), fit, state.memory.last_fit)
 
         # 5. Smooth toward the latest fit.
-        memory = _Memory(memory.initial, fit, pool.emptied(), elite_fraction, sample_size)
-        return state.replace(memory=memory).after_iteration(family.blend(fit, location), threshold)
+        return state.remembering(last_fit=fit).after_iteration(
+            family.blend(fit, location), threshold
+        )
 
     def _log_reference(self, state: State, elite: Array) -> Array:
         """k · log S, less a constant that keeps large values from swamping the density."""
-        scores = state.memory.pool.scores
+        scores = state.memory.ratchet.pool.scores
         if self.log_reference is None:
             log_s = -(1e-4 if self.rate is None else self.rate) * scores
         else:
@@ -160,7 +150,3 @@ class MRAS(Method):
             jnp.log1p(-self.mixing) + state.family.log_prob(samples).astype(dtype),
             jnp.log(self.mixing) + state.memory.initial.log_prob(samples).astype(dtype),
         )
-
-    def _min_elites(self, family: Family) -> Number:
-        default = min(5 * family.dimension, self.population // 2)
-        return default if self.min_elites is None else self.min_elites

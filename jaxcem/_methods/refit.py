@@ -18,7 +18,12 @@ CENTERINGS = get_args(Centering)
 
 
 def weighted_fit(
-    family: Family, samples: PyTree, weights: Array, centering: Centering, location: Number
+    family: Family,
+    samples: PyTree,
+    weights: Array,
+    centering: Centering,
+    location: Number,
+    components: Array | None = None,
 ) -> Family:
     """The weighted fit, its spread measured about the chosen centre."""
 
@@ -26,7 +31,8 @@ def weighted_fit(
         # A weight of 0 does not cancel a NaN, which a repair step or a user may hand back.
         return jnp.where(column(weights > 0, leaf), leaf, jnp.asarray(stand_in)[None])
 
-    fit = family.fit(jax.tree.map(harmless, samples, family.mode()), weights.astype(family.dtype))
+    data = jax.tree.map(harmless, samples, family.mode()), weights.astype(family.dtype)
+    fit = family.fit(*data) if components is None else family.fit_components(*data, components)
     if centering == "fitted":
         return fit
     return fit.widened(family, 1 - location if centering == "smoothed" else 1.0)
@@ -39,9 +45,10 @@ def refit(
     centering: Centering,
     location: Number,
     scale: Number = None,
+    components: Array | None = None,
 ) -> Family:
     """Blend with the weighted fit. With no weight at all, the family stays as it is."""
-    fit = weighted_fit(family, samples, weights, centering, location)
+    fit = weighted_fit(family, samples, weights, centering, location, components)
     return select(weights.sum() > 0, family.blend(fit, location, scale), family)
 
 

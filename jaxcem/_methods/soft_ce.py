@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._methods.base import Method, rate_at, rate_rules
-from jaxcem._methods.refit import CENTERINGS, Centering, refit
+from jaxcem._methods.refit import Centering, refit
 from jaxcem._methods.state import State
 from jaxcem._numerics import checks
 from jaxcem._numerics.frozen import Number, PyTree, static
@@ -50,10 +50,6 @@ class SoftCE(Method):
     smoothing: Number = 0.7
     temperature: Number = 0.1
     centering: Centering = "fitted"
-
-    def __post_init__(self) -> None:
-        checks.one_of("centering", self.centering, CENTERINGS)
-        super().__post_init__()
 
     def rules(self) -> Iterator[checks.Rule]:
         yield checks.fraction("elite_fraction", self.elite_fraction)

@@ -19,7 +19,7 @@ from jaxcem._numerics.weights import effective_size
 
 _EM_STEPS = 8
 # The least variance of a fitted component, in any direction.
-_NARROWEST = 0.04
+_NARROWEST = 1e-3
 # The shares of the fitted components, of their wide twins, and of one centred on the origin that
 # is wide enough to come upon regions not yet found.
 _SHARES_CLIMBING, _SHARES_ARRIVED = (0.45, 0.4, 0.15), (0.5, 0.4, 0.1)
@@ -72,10 +72,10 @@ def _fit_cluster(points: Array, shares: Array) -> _Cluster:
     weights, samples = shares / nonzero(mass), jnp.maximum(effective_size(shares), 1)
     mean = _denoised(matmul(points, weights), 1 / samples, size)
     along, across = (matmul(s, weights) for s in _Cluster(mass, mean, mass, mass).squares(points))
-    # A few imagined samples from the nominal keep a small cluster from collapsing.
-    along = (samples * along + 2) / (samples + 2)
-    across = (samples * across + 4) / ((samples - 0.9) * (size - 1) + 4) if size > 1 else along
-    across = (samples * across + 1) / (samples + 1)
+    across = across / (size - 1) if size > 1 else along
+    # The smaller a cluster, the nearer it keeps to the nominal's variance, so none collapses.
+    doubt = 1 / (1 + (samples / 5) ** 2)
+    along, across = ((1 - doubt) * (1 + 1 / samples) * v + doubt for v in (along, across))
     return _Cluster(mass, mean, jnp.maximum(along, _NARROWEST), jnp.maximum(across, _NARROWEST))
 
 
@@ -108,17 +108,24 @@ def _component(points: Array, shares: Array, has_arrived: Array) -> tuple[Array,
     residual = matmul(offsets * (shares / nonzero(cluster.mass))[None, :], offsets.T) - simple
     samples = jnp.maximum(effective_size(shares), 1)
     # Noise is overstated by half, since a wrongly narrow direction costs more than a wide one.
-    noise = 1.5 * jnp.maximum(cluster.across, 0.5) ** 2 / samples
+    noise = 1.5 * jnp.maximum(cluster.across, cluster.along / size) ** 2 / samples
     detail = jnp.diag(_denoised(jnp.diagonal(residual), 2 * noise, size))
     detail += _denoised(residual * (1 - identity), noise, size * (size - 1))
     # Until the goal is reached, a component must be wide enough outward to climb.
-    climb = jnp.where(has_arrived, 0, jnp.maximum(1 - cluster.along, 0))
+    climb = jnp.where(
+        has_arrived, 0, jnp.maximum(jnp.minimum(3 * cluster.across, 1) - cluster.along, 0)
+    )
     variances, axes = jnp.linalg.eigh(simple + detail * samples / (samples + size) + climb * radial)
 
-    def factor(least: float) -> Array:
+    def factor(least: Array | float) -> Array:
         return cholesky(matmul(axes * jnp.maximum(variances, least)[None, :], axes.T))
 
-    return cluster.mass, cluster.mean, factor(_NARROWEST), factor(1.0)
+    return (
+        cluster.mass,
+        cluster.mean,
+        factor(jnp.minimum(cluster.along, cluster.across) / 8),
+        factor(1.0),
+    )
 
 
 def fit_safe_mixture(

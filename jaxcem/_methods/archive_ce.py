@@ -1,0 +1,93 @@
+"""The cross-entropy method with multiple importance sampling (Chaudhuri, Wolpert and Tracey)."""
+
+from collections.abc import Iterator
+from dataclasses import field
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._families.base import Family
+from jaxcem._methods.archive import Archive
+from jaxcem._methods.base import Method, rate_at, rate_rules
+from jaxcem._methods.refit import Centering, refit
+from jaxcem._methods.state import State
+from jaxcem._numerics import checks
+from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
+from jaxcem._numerics.selection import count, elite_count, elite_weights
+from jaxcem._numerics.weights import temper
+
+
+class _Memory(Frozen):
+    archive: Archive
+    choice: dict[str, Array]
+
+
+class Archiving(Method):
+    """Weights the elites of an archive by 1 / (mixture of past sampling densities)."""
+
+    population: int = static(default=50)
+
+    smoothing: Number = field(default=1.0, kw_only=True)
+    capacity: int | None = static(default=None, kw_only=True)
+    tempering: Number = field(default=0.0, kw_only=True)
+    centering: Centering = field(default="fitted", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = 64 * self.population if self.capacity is None else self.capacity
+        self._set(capacity=checks.whole_number("capacity", given, self.population))
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield from rate_rules(smoothing=self.smoothing)
+        yield checks.fraction("tempering", self.tempering, "[0, 1]")
+
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
+        assert self.capacity is not None
+        slots = self.capacity // self.population
+        return _Memory(Archive.empty(family, self.population, slots, dtype), {})
+
+    def report(self, state: State) -> dict[str, Array]:
+        return state.memory.choice
+
+    def _weights(self, archive: Archive, fraction: Number, among: Array) -> tuple[Array, Array]:
+        """The weights and the threshold of the best fraction among some of the samples."""
+        scores, log_mixture = jnp.where(among, archive.scores, jnp.inf), archive.log_mixture
+        equal, threshold = elite_weights(scores, elite_count(fraction, count(among)))
+        elite = (equal > 0) & (log_mixture > -jnp.inf)
+        log_weights = jnp.where(elite, jnp.log(equal) - log_mixture, -jnp.inf)
+        return temper(log_weights, self.tempering * count(elite).astype(equal.dtype)), threshold
+
+    def _iterate(
+        self, state: State, archive: Archive, fraction: Number, parts: Array | None
+    ) -> State:
+        weights, threshold = self._weights(archive, fraction, archive.is_filled)
+        rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
+        family = refit(
+            state.family, archive.samples, weights, self.centering, rate, components=parts
+        )
+        return state.remembering(archive=archive).after_iteration(family, threshold)
+
+
+class ArchiveCE(Archiving):
+    """CE whose elites come from the whole history, weighted by multiple importance sampling.
+
+    Args:
+        population: The candidates in one step.
+        elite_fraction: κ, as a share of the archive.
+        smoothing: The weight of the new fit: a number or an optax schedule.
+        capacity: The most samples kept, in whole populations; by default 64 populations. When the
+            archive is full, the oldest population and its distribution are dropped.
+        tempering: As for `MRAS`. Raise it beyond about ten dimensions, where the weights collapse.
+        centering: As for `CE`.
+    """
+
+    elite_fraction: Number = 0.05
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield from super().rules()
+        yield checks.fraction("elite_fraction", self.elite_fraction)
+
+    def update(self, state: State, candidates: PyTree, scores: Array) -> State:
+        archive = state.memory.archive.add(state.family, candidates, scores)
+        return self._iterate(state, archive, self.elite_fraction, None)

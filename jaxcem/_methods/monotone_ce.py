@@ -1,0 +1,76 @@
+"""The cross-entropy method with a level that must improve."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._families.base import Family
+from jaxcem._methods.base import Method, rate_at, rate_rules
+from jaxcem._methods.pool import Pool
+from jaxcem._methods.ratchet import Ratchet
+from jaxcem._methods.refit import Centering, refit
+from jaxcem._methods.state import State
+from jaxcem._numerics import checks
+from jaxcem._numerics.frozen import Number, PyTree, static
+from jaxcem._numerics.lanes import when
+from jaxcem._numerics.weights import normalize
+
+
+class MonotoneCE(Method):
+    """`CE` in which ρ falls, or else N grows, whenever the threshold fails to improve.
+
+    This is the variant whose convergence Homem-de-Mello and Rubinstein proved.
+
+    Args:
+        population: The candidates in one step, and the first sample size N.
+        elite_fraction: The first ρ.
+        smoothing: The weight of the new fit: a number or an optax schedule.
+        growth: The factor on N when no ρ improves the threshold.
+        delta: How much better each threshold must be than the last.
+        min_elites: ρ never falls so far as to leave this few; by default a twentieth of the
+            population. An iteration with fewer at the old threshold makes no refit.
+        centering: As for `CE`.
+    """
+
+    population: int = static(default=256)
+    elite_fraction: Number = 0.1
+    smoothing: Number = 0.7
+    growth: Number = 1.5
+    delta: Number = 0.0
+    min_elites: Number = None
+    centering: Centering = "fitted"
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield checks.fraction("elite_fraction", self.elite_fraction)
+        yield from rate_rules(smoothing=self.smoothing)
+        yield checks.at_least("growth", self.growth, 1)
+        yield checks.at_least("delta", self.delta, 0)
+        yield checks.between("min_elites", self._fewest, 1, self.population)
+
+    @property
+    def _fewest(self) -> Number:
+        return max(self.population // 20, 1) if self.min_elites is None else self.min_elites
+
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> Ratchet:
+        pool = Pool.empty(family, self.population, dtype)
+        return Ratchet.start(pool, self.elite_fraction, self._fewest, growth)
+
+    def update(self, state: State, candidates: PyTree, scores: Array) -> State:
+        ratchet = state.memory.add(candidates, scores)
+        return when(ratchet.is_complete, self._iterate, state.replace(memory=ratchet))
+
+    def report(self, state: State) -> dict[str, Array]:
+        return state.memory.report()
+
+    def _iterate(self, state: State) -> State:
+        pool, last = state.memory.pool, state.threshold
+        bar = jnp.minimum(last - self.delta, jnp.nextafter(last, -jnp.inf))
+        ratchet, threshold, _ = state.memory.turn(last, bar, self._fewest, self.growth)
+        elite = (pool.scores <= threshold) & (pool.scores < jnp.inf)
+        elite &= elite.sum().astype(last.dtype) >= self._fewest
+        weights = normalize(jnp.where(elite, jnp.zeros_like(pool.scores), -jnp.inf))
+        rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
+        family = refit(state.family, pool.samples, weights, self.centering, rate)
+        return state.replace(memory=ratchet).after_iteration(family, threshold)

@@ -1,0 +1,105 @@
+"""The cross-entropy method with a cross-validated elite fraction (Chaudhuri, Wolpert and Tracey)."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxcem._families.base import Family
+from jaxcem._methods.archive import Archive
+from jaxcem._methods.archive_ce import Archiving
+from jaxcem._methods.base import rate_at
+from jaxcem._methods.refit import refit
+from jaxcem._methods.state import State
+from jaxcem._numerics import checks, streams
+from jaxcem._numerics.frozen import Number, PyTree, static
+
+
+class XVCE(Archiving):
+    """`ArchiveCE` that picks κ in each iteration by k-fold cross-validation, at no evaluations.
+
+    Each choice is fitted without one fold, and judged by the importance-sampling estimate of its
+    mean value on that fold. Values count from the worst in the archive, so that neither a constant
+    nor a scale changes the choice. It helps small populations and can lose on large ones.
+
+    Args:
+        population: The candidates in one step.
+        elite_fractions: The choices of κ.
+        folds: k.
+        components: Numbers of a `GaussianMixture`'s components to choose among as well.
+        smoothing, capacity, tempering, centering: As for `ArchiveCE`.
+    """
+
+    elite_fractions: tuple[Number, ...] = (0.02, 0.05, 0.1, 0.15)
+    folds: int = static(default=5)
+    components: tuple[int, ...] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if np.isscalar(self.elite_fractions) or not len(self.elite_fractions):
+            raise ValueError(f"elite_fractions must list some choices, got {self.elite_fractions}")
+        self._set(elite_fractions=tuple(self.elite_fractions))
+        self._set(folds=checks.whole_number("folds", self.folds, 2))
+        if self.components is not None:
+            counts = np.atleast_1d(self.components).tolist() or [0]
+            self._set(components=tuple(checks.whole_number("components", c, 1) for c in counts))
+        super().__post_init__()
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield from super().rules()
+        yield from (checks.fraction("elite_fractions", kappa) for kappa in self.elite_fractions)
+
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> Any:
+        if self.components is not None and not 1 < max(self.components) <= family.components:
+            raise ValueError(
+                f"components needs a GaussianMixture, and a largest choice from 2 to its "
+                f"{family.components} components, got {self.components}"
+            )
+        blank = jax.tree.map(lambda options: jnp.zeros_like(options[0]), self._choices())
+        return super().begin(family, dtype, growth).replace(choice=blank)
+
+    def update(self, state: State, candidates: PyTree, scores: Array) -> State:
+        archive, choices = (
+            state.memory.archive.add(state.family, candidates, scores),
+            self._choices(),
+        )
+        u = streams.uniform(streams.subkey(state.key, 7), (1, len(archive.scores)), scores.dtype)
+        held_out = (u * self.folds).astype(int) == jnp.arange(self.folds)[:, None]
+
+        def merit(choice: dict[str, Array]) -> Array:
+            return logsumexp(
+                jax.vmap(lambda fold: self._log_gain(state, archive, choice, fold))(held_out)
+            )
+
+        # Of equally good choices the last is taken: by default the largest κ, which is the safest.
+        best = len(choices["elite_fraction"]) - 1 - jnp.argmax(jax.vmap(merit)(choices)[::-1])
+        choice = jax.tree.map(lambda options: options[best], choices)
+        state = state.remembering(choice=choice)
+        return self._iterate(state, archive, choice["elite_fraction"], choice.get("components"))
+
+    def _choices(self) -> dict[str, Array]:
+        if self.components is None:
+            return {"elite_fraction": jnp.stack(self.elite_fractions)}
+        fractions, counts = zip(
+            *itertools.product(self.elite_fractions, self.components), strict=True
+        )
+        return {"elite_fraction": jnp.stack(fractions), "components": jnp.array(counts)}
+
+    def _log_gain(
+        self, state: State, archive: Archive, choice: dict[str, Array], fold: Array
+    ) -> Array:
+        """log Σ (fitted density / mixture density) × (worst value - value), over the fold."""
+        weights, _ = self._weights(archive, choice["elite_fraction"], archive.is_filled & ~fold)
+        rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
+        parts = choice.get("components")
+        fit = refit(state.family, archive.samples, weights, self.centering, rate, components=parts)
+        usable = archive.scores < jnp.inf
+        gain = jnp.where(usable, archive.scores, -jnp.inf).max() - archive.scores
+        terms = (
+            fit.log_prob(archive.samples).astype(gain.dtype) - archive.log_mixture + jnp.log(gain)
+        )
+        return logsumexp(jnp.where(fold & usable & (terms < jnp.inf), terms, -jnp.inf))

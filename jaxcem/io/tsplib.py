@@ -1,0 +1,136 @@
+"""TSPLIB instances and tours."""
+
+import re
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcem.io.distances import LAYOUTS, METRICS, entry_count, to_matrix
+from jaxcem.io.text import Path, Text, whole_if_possible
+
+MOST_CITIES = 5000
+_MOST_TOUR_LENGTH = 10_000_000
+_ENTRY = re.compile(r"([A-Za-z_]+)\s*(:?)\s*(.*)")
+
+
+class Cities(NamedTuple):
+    """The n × n costs, with a zero diagonal, and coordinates if the file has any."""
+
+    costs: np.ndarray
+    coordinates: np.ndarray | None
+
+
+def _read(
+    text: Text,
+    choices: dict[str, Collection[str]],
+    most: int,
+    sections: dict[str, Callable[[dict[str, Any]], Any]],
+) -> dict[str, Any]:
+    """The keywords and sections of a file, by name."""
+    found: dict[str, Any] = {}
+    while text.peek() is not None:
+        line = text.line("")
+        if not (entry := _ENTRY.fullmatch(line)):
+            hint = "; is DIMENSION too small?" if found.keys() & sections.keys() else ""
+            text.fail(f"expected a keyword, found {line[:30]!r}{hint}")
+        keyword, colon, rest = entry[1].upper(), entry[2], entry[3]
+        if keyword == "EOF":
+            break
+        if keyword in found:
+            text.fail(f"{keyword} appears twice")
+        if keyword in sections:
+            text.put_back(rest)
+            found[keyword] = sections[keyword](found)
+        elif keyword == "DIMENSION":
+            found[keyword] = text.whole(rest, keyword, 1, most)
+        elif keyword in choices:
+            # A remark may follow the value.
+            found[keyword] = (rest.upper().split() or [""])[0]
+            if found[keyword] not in choices[keyword]:
+                text.fail(
+                    f"{keyword} must be one of {', '.join(choices[keyword])}, found {rest[:30]!r}"
+                )
+        elif keyword.endswith("_SECTION"):
+            text.fail(f"{keyword} is not supported in this kind of file")
+        elif not colon and keyword not in ("NAME", "COMMENT"):
+            text.fail(f"expected a keyword, found {line[:30]!r}")
+    return found
+
+
+def _needed(text: Text, found: dict[str, Any], keyword: str) -> Any:
+    if keyword not in found:
+        text.fail(f"{keyword} is needed by this line, and has not been given")
+    return found[keyword]
+
+
+def read_tsplib(path: Path) -> Cities:
+    """Read a TSP or ATSP instance of up to 5,000 cities."""
+    text = Text(path)
+
+    def coordinates(found: dict[str, Any]) -> np.ndarray:
+        size, kind = _needed(text, found, "DIMENSION"), found.get("EDGE_WEIGHT_TYPE")
+        width = METRICS[kind][0] if kind in METRICS else len((text.peek() or "").split()) - 1
+        points: dict[int, list[float]] = {}
+        while len(points) < size:
+            wanted = f"city {len(points) + 1} of {size}"
+            label, *words = text.line(wanted).split()
+            if (city := text.whole(text.number(label, wanted), "a city", 1, size)) in points:
+                text.fail(f"city {city} appears twice")
+            if len(words) != width:
+                text.fail(f"city {city} should have {width} coordinates, found {len(words)}")
+            points[city] = [text.number(word, "a coordinate") for word in words]
+        return np.array([points[city] for city in sorted(points)])
+
+    def weights(found: dict[str, Any]) -> np.ndarray:
+        size, layout = (_needed(text, found, name) for name in ("DIMENSION", "EDGE_WEIGHT_FORMAT"))
+        if layout not in LAYOUTS:
+            text.fail(f"EDGE_WEIGHT_FORMAT {layout} cannot have an EDGE_WEIGHT_SECTION")
+        return to_matrix(layout, size, text.numbers(entry_count(layout, size), "the weights"))
+
+    choices: dict[str, Collection[str]] = {
+        "TYPE": ("TSP", "ATSP"),
+        "EDGE_WEIGHT_TYPE": ("EXPLICIT", *METRICS),
+        "EDGE_WEIGHT_FORMAT": ("FUNCTION", *LAYOUTS),
+    }
+    sections = {
+        "NODE_COORD_SECTION": coordinates,
+        "DISPLAY_DATA_SECTION": coordinates,
+        "EDGE_WEIGHT_SECTION": weights,
+    }
+    found = _read(text, choices, MOST_CITIES, sections)  # type: ignore[arg-type]
+    kind = _needed(text, found, "EDGE_WEIGHT_TYPE")
+    if kind == "EXPLICIT":
+        costs = _needed(text, found, "EDGE_WEIGHT_SECTION")
+    else:
+        points = _needed(text, found, "NODE_COORD_SECTION")
+        if points.shape[1] != METRICS[kind][0]:
+            text.fail(f"{kind} needs {METRICS[kind][0]} coordinates, found {points.shape[1]}")
+        costs = METRICS[kind][1](points)
+    np.fill_diagonal(costs, 0)
+    shown = found.get("DISPLAY_DATA_SECTION", found.get("NODE_COORD_SECTION"))
+    return Cities(whole_if_possible(costs), shown)
+
+
+def read_tour(path: Path) -> np.ndarray:
+    """Read a TSPLIB tour, as cities numbered from 0."""
+    text = Text(path)
+
+    def tour(found: dict[str, Any]) -> np.ndarray:
+        order = text.permutation(_needed(text, found, "DIMENSION"), "city", end="-1")
+        while set((text.peek() or "EOF").split()) == {"-1"}:
+            text.line("")
+        return order
+
+    found = _read(text, {"TYPE": ("TOUR",)}, _MOST_TOUR_LENGTH, {"TOUR_SECTION": tour})
+    return _needed(text, found, "TOUR_SECTION")
+
+
+def write_tour(path: Path, tour: Any, name: str = "tour") -> None:
+    """Write cities numbered from 0 as a TSPLIB tour."""
+    order = np.asarray(tour)
+    if order.ndim != 1 or not order.size or not np.array_equal(np.sort(order), range(order.size)):
+        raise ValueError(f"tour must be a permutation of 0 to n - 1, got {order}")
+    head = [f"NAME : {' '.join(name.split())}", "TYPE : TOUR", f"DIMENSION : {len(order)}"]
+    with open(path, "w", encoding="utf-8") as file:
+        print(*head, "TOUR_SECTION", *(order.astype(int) + 1), -1, "EOF", sep="\n", file=file)
