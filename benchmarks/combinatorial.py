@@ -51,9 +51,9 @@ def load(file: str) -> tuple[Instance, int]:
 def method_for(name: str, tours: int) -> jaxcem.Method:
     """One rule for all instances: the budget is spent in about 100 iterations."""
     if name == "CE":
-        return jaxcem.CE(tours // 100, 0.03, smoothing=0.2, weighting="rank")
+        return jaxcem.CE(tours // 100, 0.03, smoothing=0.15, weighting="rank")
     if name == "MRAS":
-        return jaxcem.MRAS(tours // 100, 0.03, smoothing=0.2, min_elites=10)
+        return jaxcem.MRAS(tours // 100, 0.03, smoothing=0.15, min_elites=10)
     return jaxcem.MRAS(1000, 0.1, 0.5, 0.02, 1.5, epsilon=1.0, rate=0.1, tempering=0.0)
 
 

@@ -38,6 +38,11 @@ FAMILIES = {
     "Integer": lambda: jaxcem.Integer([-3, 0], [4, 9]),
     "Bernoulli": lambda: jaxcem.Bernoulli([0.3, 0.6]),
     "Categorical": lambda: jaxcem.Categorical([[0.2, 0.8], [0.1, 0.2, 0.3, 0.4]]),
+    "GaussianMixture": lambda: jaxcem.GaussianMixture([1, 3], [[-2, 0], [1.5, 1]], [1.0, 4.0]),
+    "LogNormal": lambda: jaxcem.LogNormal([2.0, 1.0], 1.0),
+    "Gumbel": lambda: jaxcem.Gumbel([0.0, 2.0], 1.5),
+    "Weibull": lambda: jaxcem.Weibull([1.5, 3.0], 2.0),
+    "Gamma": lambda: jaxcem.Gamma([0.7, 4.0], 0.8),
 }
 every_family = pytest.mark.parametrize("name", FAMILIES)
 

@@ -1,13 +1,20 @@
 import json
 import os
 import pty
+import re
+import signal
 import subprocess
 import sys
 
 import pytest
 
+from jaxcem import io
 from jaxcem._cli.main import main
 from jaxcem._cli.options import METHODS
+
+SQUARE = (
+    "DIMENSION: 4\nEDGE_WEIGHT_TYPE: EUC_2D\nNODE_COORD_SECTION\n1 0 0\n2 10 10\n3 0 10\n4 10 0"
+)
 
 
 @pytest.fixture
@@ -42,6 +49,9 @@ def test_a_users_module_is_found_in_the_working_folder(command, tmp_path, monkey
     ("line", "cause"),
     [
         ("", "COMMAND"),
+        ("tsp absent.tsp", "absent.tsp: No such file"),
+        ("estimate storm", "unknown event 'storm'"),
+        ("estimate jax.numpy:sum", "needs --level"),
         ("minimize spear", "unknown problem 'spear'"),
         ("minimize sphere --method best", "invalid choice"),
         ("minimize sphere --dim 0", "--dim: must be a whole number from 1"),
@@ -66,3 +76,46 @@ def test_a_terminal_gets_a_progress_bar():
     os.close(terminal)
     assert b"%|" in os.read(screen, 4096) and json.loads(done.stdout)["dimension"] == 20
     os.close(screen)
+
+
+@pytest.mark.parametrize("method", ["auto", "multilevel"])
+def test_estimate_reports_a_known_probability(command, method):
+    code, out, _ = command(f"estimate network --method {method} --replications 2 --json")
+    assert code == 0 and json.loads(out)["probability"] == pytest.approx(1.34246e-5, rel=0.15)
+
+
+def test_estimate_takes_a_users_function(command):
+    code, out, _ = command("estimate jax.numpy:sum --dim 4 --level 0 --method crude")
+    assert code == 0 and re.search(r"probability +0\.(49|50)", out)
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "value"),
+    [
+        ("maxcut", "3 3\n1 2 16777217\n2 3 16777216\n1 3 -5", 33_554_433),
+        ("qap", "2\n0 1 5 0\n0 2 3 0", 13),
+        ("tsp", SQUARE, 40),
+    ],
+)
+def test_files_are_solved_and_valued_exactly(command, tmp_path, kind, text, value):
+    (tmp_path / "in").write_text(text)
+    output = f"--output {tmp_path}/out" if kind == "tsp" else ""
+    code, out, _ = command(f"{kind} {tmp_path}/in --json --time-limit 1 {output}")
+    assert code == 0 and json.loads(out)["value"] == value
+    assert not output or io.read_tour(tmp_path / "out").tolist() == json.loads(out)["solution"]
+
+
+def test_ctrl_c_prints_the_best_so_far(tmp_path):
+    points = "".join(f"{i + 1} {i * i % 97} {i**3 % 89}\n" for i in range(60))
+    (tmp_path / "in").write_text(SQUARE.replace(": 4", ": 60").split("1 0 0")[0] + points)
+    screen, terminal = pty.openpty()
+    line = [sys.executable, "-m", "jaxcem", "tsp", tmp_path / "in", "--json", "--time-limit", "300"]
+    env = {**os.environ, "TQDM_NCOLS": "60", "TQDM_NROWS": "20"}
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=terminal, env=env) as process:
+        os.close(terminal)
+        while b"best" not in os.read(screen, 4096):
+            pass
+        process.send_signal(signal.SIGINT)
+        report = json.loads(process.communicate()[0])
+    os.close(screen)
+    assert process.returncode == 130 and sorted(report["solution"]) == list(range(60))

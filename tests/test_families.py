@@ -1,6 +1,7 @@
 """The conformance suite for families, and what is particular to each."""
 
 import itertools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +30,27 @@ MARGINALS = {
         stats.rv_discrete(values=([0, 1], [0.2, 0.8])),
         stats.rv_discrete(values=([0, 1, 2, 3], [0.1, 0.2, 0.3, 0.4])),
     ),
+    "GaussianMixture": tuple(
+        SimpleNamespace(
+            cdf=lambda x, a=a, b=b: stats.norm(a).cdf(x) / 4 + 0.75 * stats.norm(b, 2).cdf(x),
+            logpdf=np.zeros_like,
+        )
+        for a, b in ((-2, 1.5), (0, 1))
+    ),
+    "LogNormal": tuple(
+        stats.lognorm(np.log1p(m**-2) ** 0.5, scale=m / (1 + m**-2) ** 0.5) for m in (2.0, 1.0)
+    ),
+    "Gumbel": tuple(stats.gumbel_r(m - 0.675080, 1.169545) for m in (0, 2)),
+    "Weibull": (stats.weibull_min(1.5, scale=2), stats.weibull_min(3, scale=2)),
+    "Gamma": (stats.gamma(0.7, scale=0.8), stats.gamma(4, scale=0.8)),
 }
-JOINTS = {"MultivariateNormal": stats.multivariate_normal([0.5, -1], [[4, 1.5], [1.5, 2]]).logpdf}
+JOINTS = {
+    "GaussianMixture": lambda x: np.logaddexp(
+        np.log(0.25) + stats.multivariate_normal([-2, 0], 1).logpdf(x),
+        np.log(0.75) + stats.multivariate_normal([1.5, 1], 4).logpdf(x),
+    ),
+    "MultivariateNormal": stats.multivariate_normal([0.5, -1], [[4, 1.5], [1.5, 2]]).logpdf,
+}
 
 sample = jax.jit(lambda family, key, n: family.sample(key, n), static_argnums=2)
 log_prob = jax.jit(lambda family, x: family.log_prob(x))
@@ -58,7 +78,7 @@ def test_samples_follow_scipy(name, key):
 def test_log_prob_matches_scipy_inside_and_outside_the_support(name, key):
     family = FAMILIES[name]()
     x = np.asarray(sample(family, key, 100))
-    x = np.concatenate([x, np.array([[-20, 1], [1, 200]], x.dtype)])
+    x = np.concatenate([x, np.array([[-20, 1], [1, 200 if x.dtype.kind == "i" else 12]], x.dtype)])
     density = "logpdf" if x.dtype.kind == "f" else "logpmf"
     expected = sum(getattr(m, density)(c) for m, c in zip(MARGINALS[name], x.T, strict=True))
     expected = JOINTS[name](x) if name in JOINTS else expected
@@ -83,8 +103,8 @@ def test_fit_maximises_the_weighted_likelihood(name, key):
     best = fit(family, x, weights)
     rng, weights = np.random.default_rng(0), np.asarray(weights)
     likelihood = lambda rival: np.asarray(log_prob(rival, x)) @ weights
-    # Rounding makes Integer's fit a close approximation.
-    slack = 5e-3 if name == "Integer" else 1e-5
+    # Rounding, and EM's fixed number of steps, make these two fits close approximations.
+    slack = 5e-3 if name in ("Integer", "GaussianMixture") else 1e-5
     assert likelihood(best) > likelihood(family) + 0.01
     for _ in range(20):
         other = weights * np.exp(np.tanh(np.asarray(x, float)) @ rng.normal(0, 0.3, 2))

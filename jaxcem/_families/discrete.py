@@ -112,7 +112,7 @@ class Categorical(Family):
         [1, 3]
     """
 
-    probs: Array
+    probs: Any
     floor: Number = None
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcem._numerics.frozen import PyTree
+from jaxcem._numerics.frozen import PyTree, flatten
 
 
 def _is_list_of_numbers(value: Any) -> bool:
@@ -63,8 +63,7 @@ def broadcast(name: str, value: PyTree, like: PyTree, missing: float | None = No
     """`value`, a prefix of `like`, spread to its structure, shapes and dtypes."""
     if jax.tree_util.all_leaves([like]) and isinstance(value, list | tuple):
         value = as_array(name, value)
-    as_a_whole = jax.tree.flatten(value, is_leaf=lambda v: v is None or _is_list_of_numbers(v))
-    parts, prefix = as_a_whole
+    parts, prefix = flatten(value, is_leaf=lambda v: v is None or _is_list_of_numbers(v))
     try:
         subtrees = prefix.flatten_up_to(like)
     except (ValueError, TypeError) as error:

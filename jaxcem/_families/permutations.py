@@ -28,7 +28,7 @@ class _Permutation(Family):
     Where the unused items have no chance left in that row, they are all equally likely.
     """
 
-    probs: Array
+    probs: Any
     floor: Number = None
 
     def __post_init__(self) -> None:

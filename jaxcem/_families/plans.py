@@ -11,7 +11,7 @@ from jaxcem._families.base import Chart, Family, shift_rows
 from jaxcem._families.normal import Normal
 from jaxcem._families.product import as_family, as_search
 from jaxcem._numerics import checks, linalg, streams, truncated
-from jaxcem._numerics.frozen import Number, PyTree
+from jaxcem._numerics.frozen import Number, PyTree, flatten
 from jaxcem._numerics.ravel import ravel, unravel
 
 
@@ -108,6 +108,6 @@ def shift(plan: PyTree, start: PyTree = None) -> PyTree:
     if not any(isinstance(part, Family) for part in parts):
         ends = jax.tree.broadcast(start, plan)
         return jax.tree.map(lambda x, end: shift_rows(jnp.asarray(x), end), plan, ends)
-    if jax.tree.structure(start) != jax.tree.structure(plan):
+    if flatten(start)[1] != flatten(plan)[1]:
         raise ValueError("start must be a distribution of the same kind and structure as plan")
     return as_search(as_family(plan).shifted(as_family(start)))

@@ -33,7 +33,7 @@ class Product(Family):
 
     def log_prob(self, samples: PyTree) -> Array:
         terms = self._map(lambda part, x: part.log_prob(x).astype(self.dtype), samples)
-        return sum(jax.tree.leaves(terms))
+        return jnp.stack(jax.tree.leaves(terms)).sum(axis=0)
 
     def fit(self, samples: PyTree, weights: Array) -> Self:
         return self._rebuild(lambda part, x: part.fit(x, weights.astype(part.dtype)), samples)

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from jaxcem._families.product import as_family
 from jaxcem._methods.refit import CENTERINGS
 from jaxcem._methods.state import State
 from jaxcem._numerics import checks, streams
-from jaxcem._numerics.frozen import Frozen, Number, PyTree
+from jaxcem._numerics.frozen import Frozen, Number, PyTree, flatten
 from jaxcem._numerics.fusion import computed_once
 from jaxcem._numerics.selection import to_scores
 
@@ -141,6 +142,7 @@ class Method(Frozen, abc.ABC):
         self, state: State, candidates: PyTree, values: Array, violations: Array | None
     ) -> State:
         """`tell`, for arguments known to be sound."""
+        chex.assert_shape(values, (self.block_size(state.family),))
         scores = to_scores(values, violations)
         state = state.after_step(candidates, values, scores)
         return self.astype(values.dtype).update(state, candidates, scores)
@@ -165,7 +167,7 @@ def rate_rules(**rates: Any) -> Iterator[checks.Rule]:
 
 def as_candidates(name: str, tree: PyTree, model: PyTree, batch: tuple[int, ...]) -> PyTree:
     """`tree` with the structure and dtypes of the sample `model`, or an error."""
-    models, structure = jax.tree.flatten(model)
+    models, structure = flatten(model)
     try:
         leaves = [jnp.asarray(leaf) for leaf in structure.flatten_up_to(tree)]
     except (ValueError, TypeError) as error:

@@ -32,7 +32,7 @@ class Frozen:
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         dataclasses.dataclass(
-            cls,  # type: ignore[call-overload]
+            cls,
             frozen=True,
             eq=False,
             kw_only=kw_only,
@@ -97,3 +97,8 @@ class Frozen:
 def _is_leaf(function: Any) -> bool:
     # A schedule can stand where a number does; a callable pytree, like a network, holds arrays.
     return jax.tree_util.all_leaves([function])
+
+
+def flatten(tree: PyTree, is_leaf: Any = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose second result type checkers cannot see into."""
+    return jax.tree.flatten(tree, is_leaf)

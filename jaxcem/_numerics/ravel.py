@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._numerics.frozen import PyTree
+from jaxcem._numerics.frozen import PyTree, flatten
 
 
 def working_dtype(tree: PyTree) -> Any:
@@ -26,7 +26,7 @@ def size_of(tree: PyTree) -> int:
 
 def ravel(tree: PyTree, like: PyTree) -> Array:
     """An array (d, *batch) from leaves (*batch, *shape), where `like` gives the shapes."""
-    models, structure = jax.tree.flatten(like)
+    models, structure = flatten(like)
     dtype, rows = working_dtype(like), []
     for given, model in zip(structure.flatten_up_to(tree), models, strict=True):
         leaf = jnp.asarray(given).astype(dtype)
@@ -44,7 +44,7 @@ def flat(tree: PyTree) -> Array:
 
 def unravel(points: Array, like: PyTree, dtype: Any = None) -> PyTree:
     """The inverse of `ravel`. Leaves take the dtypes of `like`, unless one is given."""
-    models, structure = jax.tree.flatten(like)
+    models, structure = flatten(like)
     leaves, start = [], 0
     for model in models:
         rows = jnp.moveaxis(points[start : start + model.size], 0, -1)

@@ -19,7 +19,7 @@ _KEY_ROW = np.uint32(0xFFFFFFFF)
 def as_key(key: Any) -> Array:
     """One typed JAX key, from a typed or a legacy one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         if shape == ():
             return key
     elif dtype == np.uint32 and shape in ((2,), (4,)):
@@ -31,7 +31,7 @@ def as_key(key: Any) -> Array:
 def to_words(key: Array) -> Array:
     """Two uint32 words that stand for a key of any implementation."""
     data = jax.random.key_data(as_key(key)).ravel()
-    words = jnp.resize(data, 2)
+    words = jnp.resize(data, (2,))
     for index in range(2, data.size):
         words = jnp.stack(threefry(words, data[index], jnp.uint32(index)))
     return words

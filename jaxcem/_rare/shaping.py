@@ -140,12 +140,11 @@ def fit_safe_mixture(
     # While climbing, minor regions get more than their due: one may yet turn out to matter most.
     masses = jnp.where(masses > 1e-9, masses ** jnp.where(has_arrived, 0.8, 0.5), 0)
     masses /= nonzero(masses.sum())
-    split = jnp.where(
-        has_arrived, *(jnp.array(s, dtype) for s in (_SHARES_ARRIVED, _SHARES_CLIMBING))
-    )
+    split = jnp.where(has_arrived, jnp.array(_SHARES_ARRIVED), jnp.array(_SHARES_CLIMBING))
+    split = split.astype(dtype)
     normals = old.normals.replace(
         mean=jnp.concatenate([means, means, jnp.zeros((1, size), dtype)]),
         scale=jnp.concatenate([fitted, wide, explorer[None]]),
     )
-    chances = jnp.concatenate([split[0] * masses, split[1] * masses, split[2:]])
+    chances = jnp.concatenate([split[0] * masses, split[1] * masses, split[2][None]])
     return old.replace(weights=chances / chances.sum(), normals=normals)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, PyTree, static
+from jaxcem._numerics.frozen import Frozen, PyTree, flatten, static
 from jaxcem._numerics.tracing import Opaque, Traced, compiled, trace
 
 R = TypeVar("R")
@@ -58,11 +58,11 @@ def batch(
 
     @functools.wraps(f)
     def batched(*args: Any, **kwargs: Any) -> PyTree:
-        leaves, structure = jax.tree.flatten((args, kwargs))
+        leaves, structure = flatten((args, kwargs))
         axes = _axis_of_each_leaf("in_axes", (in_axes, 0), (args, kwargs))
         # As under vmap, an integer that is not mapped may fix a shape.
         leaves = [Opaque(leaf) if type(leaf) is int else leaf for leaf in leaves]
-        outputs, out_structure = jax.tree.flatten(out_axes, is_leaf=lambda axis: axis is None)
+        outputs, out_structure = flatten(out_axes, is_leaf=lambda axis: axis is None)
         plan = (structure, tuple(axes), out_structure, tuple(outputs), chunk_size)
         return _mapped(f, leaves, Opaque(plan), choose_mesh(mesh, leaves))
 
@@ -87,7 +87,7 @@ def _mapped(f: Callable[..., PyTree], leaves: list[Any], plan: Opaque, mesh: Mes
         return f(*args, **kwargs)
 
     inputs = [jnp.moveaxis(leaves[index], axes[index], 0) for index in positions]
-    results, layout = jax.tree.flatten(map_in_chunks(one, inputs, chunk_size, mesh))
+    results, layout = flatten(map_in_chunks(one, inputs, chunk_size, mesh))
     placed = _axis_of_each_leaf(
         "out_axes", out_structure.unflatten(outputs), layout.unflatten(results)
     )
@@ -98,7 +98,7 @@ def _mapped(f: Callable[..., PyTree], leaves: list[Any], plan: Opaque, mesh: Mes
 
 
 def _axis_of_each_leaf(name: str, axes: Any, tree: PyTree) -> list[int | None]:
-    prefix, structure = jax.tree.flatten(axes, is_leaf=lambda axis: axis is None)
+    prefix, structure = flatten(axes, is_leaf=lambda axis: axis is None)
     try:
         subtrees = structure.flatten_up_to(tree)
     except ValueError as error:
