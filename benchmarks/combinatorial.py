@@ -1,4 +1,4 @@
-"""Tours, cuts and assignments from the folder in JAXCEM_DATA: Table II, and the command's defaults."""
+"""Table II, and the command's defaults, on the instances in the folder JAXCEM_DATA."""
 
 import argparse
 import collections

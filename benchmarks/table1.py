@@ -40,8 +40,10 @@ def with_method(method: jaxcem.Method, full_covariance: bool = False) -> Solver:
             start = jaxcem.Normal(mean, VARIANCE**0.5)
             if full_covariance:
                 start = jaxcem.MultivariateNormal(mean, VARIANCE)
-            budget = BUDGETS[fn]
-            return jaxcem.minimize(fn, start, key=key, method=method, max_evaluations=budget).value
+            # Like pycma, Auto would go on restarting, so both stop once they have solved it.
+            target = fn.optimum + SOLVED / 2 if isinstance(method, jaxcem.Auto) else None
+            limits = {"max_evaluations": BUDGETS[fn], "target": target}
+            return jaxcem.minimize(fn, start, key=key, method=method, **limits).value
 
         return jaxcem.batch(one)(means, keys)
 

@@ -117,7 +117,7 @@ def test_every_observation_is_counted(key):
     calls = []
 
     def fn(x, key):
-        jax.debug.callback(calls.append, jax.random.key_data(key))
+        jax.debug.callback(lambda *_: calls.append(1), x, jax.random.key_data(key))
         return noisy_bowl(x, key)
 
     options = {"noisy": True, "observations": 3, "max_evaluations": 500}

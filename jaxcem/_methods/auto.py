@@ -22,6 +22,8 @@ _LONGEST_HOP, _SHORTEST_HOP, _HOP_WIDTH = 1.5, 0.05, 0.3
 _HOP_DEPTH = 0.04
 # Each large run begins this much narrower than the last, and every fifth at the full width again.
 _NARROWING, _CYCLE = 0.7, 5
+# The first large run takes this many blocks an iteration for each dimension, from 3 to 8 in all.
+_FIRST_LEAP = 0.7
 
 
 class _Plan(Frozen):
@@ -41,7 +43,7 @@ class Auto(Restarts):
 
     A rank-weighted refit about the previous mean that controls its own scale, and learns
     correlations in up to 100 dimensions. Discrete variables follow a slow refit. When a run
-    converges another starts: a large one, on thrice the sample, which sees through ripples; or a
+    converges another starts: a large one, on a growing sample, which sees through ripples; or a
     hop, small and short, to a point near the best. The kind that leads gets more of the budget.
 
     Args:
@@ -56,7 +58,7 @@ class Auto(Restarts):
     """
 
     def __init__(self, population: int | None = None, restarts: Number = None) -> None:
-        super().__init__(Adaptive(population), growth=3.0, limit=restarts, patience=None)
+        super().__init__(Adaptive(population), limit=restarts, patience=None)
 
     def __repr__(self) -> str:
         return f"Auto(population={self.method.population}, restarts={self.limit})"  # type: ignore[attr-defined]
@@ -83,7 +85,10 @@ class Auto(Restarts):
         # The next large run will take about as long as all the others, so hops go first.
         is_hop = hop_steps < jnp.minimum(share, _HOP_SHARE_LIMIT) * (2 * steps - hop_steps)
 
-        growth = jnp.where(is_hop, plan.growth, self.grown(plan.growth, state))
+        # A sample only a little larger than the first would mostly repeat its failure.
+        leap = min(max(_FIRST_LEAP * state.family.dimension, 3), 8)
+        larger = jnp.maximum(self.grown(plan.growth, state), leap)
+        growth = jnp.where(is_hop, plan.growth, larger)
         large_runs = jnp.where(is_hop, plan.large_runs, plan.large_runs + 1)
         family = select(is_hop, _hop(state), _large_run(state, large_runs))
         spread = _HOP_DEPTH * family.spread()

@@ -1,4 +1,4 @@
-"""The cross-entropy method with a cross-validated elite fraction (Chaudhuri, Wolpert and Tracey)."""
+"""CE with a cross-validated elite fraction (Chaudhuri, Wolpert and Tracey)."""
 
 import itertools
 from collections.abc import Iterator

@@ -11,7 +11,7 @@ def computed_once(population: PyTree, key: Array) -> PyTree:
     """Keep XLA from repeating the arithmetic behind these floats inside each of their uses.
 
     It copies cheap operations freely, a whole cipher's worth, but never a division, and JAX 0.10
-    drops barriers before it fuses. So divide by a 1, made from any key, that only LLVM sees through.
+    drops barriers before it fuses. So divide by a 1, made from a key, that only LLVM sees through.
     """
     one = (jax.random.key_data(key)[0] | 1) & 1
 

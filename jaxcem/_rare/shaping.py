@@ -2,7 +2,7 @@
 
 A plain fit fails in three ways, and each has its remedy here. Separate regions get components of
 their own. Estimates that are no larger than their noise are shrunk away, which saves high
-dimensions. And every component has a twin at least as wide as the nominal, which bounds the weights.
+dimensions. And every component has a twin no narrower than the nominal, to tame the weights.
 """
 
 import math

@@ -64,7 +64,7 @@ _MESSAGES = {
         "Every value was NaN or infinitely bad. Check the objective and args, or start where the "
         "objective is defined."
     ),
-    Status.UNBOUNDED: "A value was infinitely good. Bound the search space, or check the objective.",
+    Status.UNBOUNDED: "A value was infinitely good. Bound the search, or check the objective.",
     Status.RESISTANT: (
         "Iterations at the greatest sample size brought no improvement. Raise max_sample_size or "
         "the number of elites, or use Restarts."

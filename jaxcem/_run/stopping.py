@@ -70,7 +70,7 @@ class Stopping(Frozen):
         return stopping
 
     def reserving(self, most: int, step_cost: int, noisy: bool) -> Self:
-        """With up to a tenth of the budget held back: at least 4 evaluations, and at most `most`."""
+        """With a tenth of the budget held back: at least 4 evaluations, and at most `most`."""
         budget = self.max_evaluations
         budget = self.max_steps * step_cost if budget is None else budget
         clip = np.clip if checks.is_concrete(budget) else jnp.clip

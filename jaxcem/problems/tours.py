@@ -104,7 +104,7 @@ def _ahead(place: Array, origin: Array, size: int) -> Array:
 def _best_reversal(
     costs: Array, tour: Array, edges: Array, reach: Array, symmetric: bool
 ) -> tuple[Array, Array]:
-    """2-opt: reverse the places after i up to j. The change in cost, and the new order of places."""
+    """2-opt: reverse the places after i up to j. The change in cost, and the new order."""
     size = len(tour)
     places, following = jnp.arange(size, dtype=jnp.int32), jnp.roll(tour, -1)
     # The edge to a neighbour is either the first new edge or the second.

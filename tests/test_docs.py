@@ -1,0 +1,55 @@
+"""Every notebook, docstring example and Python block in the docs runs."""
+
+import doctest
+import importlib
+import json
+import pathlib
+import pkgutil
+import re
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+import jaxcem
+
+ROOT = pathlib.Path(__file__).parents[1]
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+]
+MODULES = [
+    m.name for m in pkgutil.walk_packages(jaxcem.__path__, "jaxcem.") if "__main__" not in m.name
+]
+EXAMPLES = [
+    test
+    for name in MODULES
+    for test in doctest.DocTestFinder().find(importlib.import_module(name))
+    if test.examples
+]
+matplotlib.use("Agg")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(lenient, path):
+    cells = json.loads(path.read_text())["cells"]
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    if "gymnax" in code:
+        pytest.importorskip("gymnax", reason="gymnax does not install beside JAX 0.12")
+    exec(compile(code, str(path), "exec"), {"__name__": "notebook"})
+    assert pyplot.get_fignums()
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+def test_page(lenient, path):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL))
+    assert "assert " in code
+    exec(compile(code, str(path), "exec"), {"__name__": "page"})
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+def test_docstring(lenient, example):
+    example.globs = {"jax": jax, "jnp": jnp, "jaxcem": jaxcem}
+    assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
