@@ -108,7 +108,7 @@ def test_the_batched_program_lowers_for_accelerators_without_callbacks(make, key
         not re.search(r"custom_call @\w*callback|stablehlo.send", text)
         and "stablehlo.while" in text
     )
-    floats = [line for line in text.splitlines() if "dot_general" in line]
+    floats = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert floats and all("HIGHEST" in line for line in floats)
 
 

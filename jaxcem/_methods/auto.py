@@ -15,6 +15,8 @@ from jaxcem._numerics.lanes import select
 # Hops cover space poorly in many dimensions, so they get this share of the steps divided by the
 # dimension; twice that while a hop holds the best candidate, and never more than the limit.
 _HOP_SHARE, _HOP_SHARE_LIMIT = 0.7, 0.6
+# The least share after a large run has found nothing better.
+_HOP_SHARE_AFTER_FAILURE = 0.3
 # How far from the best a hop lands, in widths of the start, and its spread as a share of that.
 _LONGEST_HOP, _SHORTEST_HOP, _HOP_WIDTH = 1.5, 0.05, 0.3
 # A trailing hop is given up once it has shrunk by this factor, or its values differ by this share
@@ -31,6 +33,7 @@ class _Plan(Frozen):
     large_runs: Array
     is_hop: Array
     hop_leads: Array
+    large_run_failed: Array
     hop_steps: Array
     give_up_spread: Array
     # The steps taken, and the best score, when this run began.
@@ -66,7 +69,7 @@ class Auto(Restarts):
     def first_plan(self, family: Family, growth: Array) -> _Plan:
         zero, no = jnp.zeros_like(growth), jnp.asarray(False)
         spread = jnp.zeros_like(family.spread())
-        return _Plan(growth, jnp.zeros((), int), no, no, zero, spread, zero, zero + jnp.inf)
+        return _Plan(growth, jnp.zeros((), int), no, no, no, zero, spread, zero, zero + jnp.inf)
 
     def gives_up(self, state: State, scores: Array) -> Array:
         plan = state.memory.plan
@@ -82,6 +85,8 @@ class Auto(Restarts):
         gained = plan.score_to_beat - best > jnp.sqrt(jnp.finfo(best.dtype).eps) * abs(best)
         hop_leads = jnp.where(gained, plan.is_hop, plan.hop_leads)
         share = jnp.where(hop_leads, 2, 1).astype(best.dtype) * _HOP_SHARE / state.family.dimension
+        large_run_failed = jnp.where(plan.is_hop, plan.large_run_failed, ~gained)
+        share = jnp.where(large_run_failed, jnp.maximum(share, _HOP_SHARE_AFTER_FAILURE), share)
         # The next large run will take about as long as all the others, so hops go first.
         is_hop = hop_steps < jnp.minimum(share, _HOP_SHARE_LIMIT) * (2 * steps - hop_steps)
 
@@ -92,7 +97,9 @@ class Auto(Restarts):
         large_runs = jnp.where(is_hop, plan.large_runs, plan.large_runs + 1)
         family = select(is_hop, _hop(state), _large_run(state, large_runs))
         spread = _HOP_DEPTH * family.spread()
-        plan = _Plan(growth, large_runs, is_hop, hop_leads, hop_steps, spread, steps, best)
+        plan = _Plan(
+            growth, large_runs, is_hop, hop_leads, large_run_failed, hop_steps, spread, steps, best
+        )
         return family, jnp.where(is_hop, 1, growth), plan
 
 
