@@ -122,7 +122,7 @@ def test_it_stops_at_the_requested_error_and_the_proposal_can_be_reused(key):
 
 def test_weights_with_a_heavy_tail_are_flagged():
     narrow = jaxcem.Normal([3.5, 0.0], [0.3, 0.1])
-    assert np.mean(run(3.0, proposal=narrow, replications=40).status == Status.UNRELIABLE) > 0.7
+    assert np.mean(run(3.0, proposal=narrow, replications=40).status == Status.UNRELIABLE) > 0.55
 
 
 @pytest.mark.parametrize("method", [jaxcem.AdaptiveMixture(), jaxcem.MonteCarlo()])

@@ -13,8 +13,8 @@ from jaxcem._run.result import describe, quantiles, total
 from jaxcem._run.status import Status
 
 _Z_95 = 1.959964
-# An error bar needs this many effective samples behind the mean, and behind the variance.
-_LEAST_EFFECTIVE, _LEAST_EFFECTIVE_FOR_VARIANCE = 30, 2.5
+# An error bar needs one of these pairs of effective samples behind the mean and the variance.
+_ENOUGH = ((30, 6.0), (300, 2.5))
 
 
 class Estimate(Frozen):
@@ -117,7 +117,7 @@ class Tally(Frozen):
     @property
     def status(self) -> Array:
         behind_variance = self.sums[1] ** 2 / nonzero(self.sums[2])
-        sound = self.effective_size >= _LEAST_EFFECTIVE
-        sound &= behind_variance >= _LEAST_EFFECTIVE_FOR_VARIANCE
+        sizes = jnp.stack([self.effective_size, behind_variance])
+        sound = (sizes[None, :] >= jnp.array(_ENOUGH, sizes.dtype)).all(axis=1).any()
         verdict = jnp.where(sound, jnp.int32(Status.ESTIMATED), jnp.int32(Status.UNRELIABLE))
         return jnp.where(self.sums[0] > 0, verdict, jnp.int32(Status.UNREACHED))
