@@ -56,8 +56,8 @@ class Auto(Restarts):
 
     Example:
         >>> fn = jaxcem.problems.rosenbrock
-        >>> jaxcem.minimize(fn, jnp.zeros(5), key=jax.random.key(0)).x.round(2).tolist()
-        [1.0, 1.0, 1.0, 1.0, 1.0]
+        >>> bool(jaxcem.minimize(fn, jnp.zeros(5), key=jax.random.key(0)).value < 1e-8)
+        True
     """
 
     def __init__(self, population: int | None = None, restarts: Number = None) -> None:

@@ -47,8 +47,9 @@ class CE(Method):
         >>> method = jaxcem.CE(population=200, elite_fraction=0.1, centering="previous")
         >>> start = jaxcem.Normal(jnp.zeros(3), 2.0)
         >>> fn = lambda x: jnp.sum((x - 5) ** 2)
-        >>> jaxcem.minimize(fn, start, key=jax.random.key(0), method=method).x.round(3).tolist()
-        [5.0, 5.0, 5.0]
+        >>> result = jaxcem.minimize(fn, start, key=jax.random.key(0), method=method)
+        >>> bool(jnp.allclose(result.x, 5.0))
+        True
     """
 
     population: int = static(default=256)

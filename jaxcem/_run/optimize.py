@@ -105,8 +105,8 @@ def minimize(
         >>> fn = lambda x, centre: jnp.sum((x - centre) ** 2)
         >>> start = jaxcem.Normal(mean=jnp.zeros(2), std=2.0)
         >>> result = jaxcem.minimize(fn, start, key=jax.random.key(0), args=(3.0,))
-        >>> result.x.round(3).tolist()
-        [3.0, 3.0]
+        >>> bool(jnp.allclose(result.x, 3.0))
+        True
     """
     fn, sign = (fn.fn, -1.0) if isinstance(fn, _Maximized) else (fn, 1.0)
     noise = _noise(noisy, observations, common_random_numbers, polish)
