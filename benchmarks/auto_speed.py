@@ -14,7 +14,8 @@ import jaxcem
 from jaxcem.problems import rosenbrock, sphere
 
 RUNS, TARGET, BUDGET, STD = 100, 1e-5, 400_000, 500**0.5
-PYCMA_RUNS = 10
+# The peers make fewer runs, and their times are scaled up.
+PEER_RUNS = 10
 
 
 def first_mean(key: jax.Array) -> jax.Array:
@@ -50,8 +51,8 @@ def rosenbrock_in_numpy(x: np.ndarray) -> np.ndarray:
 
 def time_to_solve() -> None:
     keys = jax.random.split(jax.random.key(0), RUNS)
-    means = np.asarray(jax.vmap(first_mean)(keys))[:PYCMA_RUNS]
-    variants = peers.batched_variants(with_evosax, RUNS)
+    means = np.asarray(jax.vmap(first_mean)(keys))[:PEER_RUNS]
+    variants = peers.batched_variants(with_evosax, PEER_RUNS)
     runs = {
         "Auto": lambda: jaxcem.batch(with_auto)(keys),
         "evosax CMA_ES": variants.get("shard_map", variants["vmap"]),
@@ -62,15 +63,17 @@ def time_to_solve() -> None:
             for seed, mean in enumerate(means)
         ],
     }
-    rows = []
-    for name, run in runs.items():
+
+    def row(name: str) -> list[str]:
+        run = runs[name]
         if name != "pycma":
             jax.block_until_ready(run())
         began = time.perf_counter()
         values = np.asarray(run())
         seconds = (time.perf_counter() - began) * RUNS / len(values)
-        rows.append([name, f"{seconds:.1f}", f"{np.sum(values <= TARGET)} of {len(values)}"])
-    harness.print_table(["Rosenbrock-20", f"Seconds for {RUNS} runs", "Solved"], rows)
+        return [name, f"{seconds:.1f}", f"{np.sum(values <= TARGET)} of {len(values)}"]
+
+    harness.print_table(["Rosenbrock-20", f"Seconds for {RUNS} runs", "Solved"], map(row, runs))
 
 
 def ten_thousand_dimensions() -> None:

@@ -109,13 +109,21 @@ def test_ctrl_c_prints_the_best_so_far(tmp_path):
     points = "".join(f"{i + 1} {i * i % 97} {i**3 % 89}\n" for i in range(60))
     (tmp_path / "in").write_text(SQUARE.replace(": 4", ": 60").split("1 0 0")[0] + points)
     screen, terminal = pty.openpty()
-    line = [sys.executable, "-m", "jaxcem", "tsp", tmp_path / "in", "--json", "--time-limit", "300"]
+    # A background job inherits an ignored SIGINT, so give it the handler that a terminal would.
+    program = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('jaxcem', run_name='__main__')"
+    )
+    line = [sys.executable, "-c", program, "tsp", tmp_path / "in", "--json", "--time-limit", "300"]
     env = {**os.environ, "TQDM_NCOLS": "60", "TQDM_NROWS": "20"}
     with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=terminal, env=env) as process:
         os.close(terminal)
         while b"best" not in os.read(screen, 4096):
             pass
         process.send_signal(signal.SIGINT)
-        report = json.loads(process.communicate()[0])
+        try:
+            report = json.loads(process.communicate(timeout=120)[0])
+        finally:
+            process.kill()
     os.close(screen)
     assert process.returncode == 130 and sorted(report["solution"]) == list(range(60))
