@@ -127,3 +127,9 @@ def test_ctrl_c_prints_the_best_so_far(tmp_path):
             process.kill()
     os.close(screen)
     assert process.returncode == 130 and sorted(report["solution"]) == list(range(60))
+
+
+def test_many_full_covariances_on_every_core_do_not_deadlock():
+    line = ["minimize", "rosenbrock", "--replications", "1000", "--evaluations", "800", "--json"]
+    out = subprocess.check_output([sys.executable, "-m", "jaxcem", *line], timeout=600)
+    assert json.loads(out)["evaluations"] == 800_000

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcem._families.base import Chart, Family, mix, scale_weight
 from jaxcem._families.parameters import as_array, as_floats, to_jax
-from jaxcem._numerics import checks, linalg, streams, truncated
+from jaxcem._numerics import checks, lapack, linalg, streams, truncated
 from jaxcem._numerics.checks import Rule
 from jaxcem._numerics.frozen import Number, PyTree
 from jaxcem._numerics.ravel import flat, ravel, size_of, unravel, working_dtype
@@ -140,7 +140,7 @@ def scale_from_covariance(name: str, value: Any, size: int, dtype: Any) -> Array
     correlation = settled / deviation[:, None] / deviation[None, :]
     slack = 1e-6 * (size + 10)
     asymmetry = abs(correlation - correlation.T).max()
-    lowest = xp.linalg.eigvalsh(correlation).min()
+    lowest = (np.linalg if xp is np else lapack).eigh(correlation)[0].min()
     rules += [
         Rule(name, "symmetric (asymmetry 0)", lambda v: v <= slack, (asymmetry,)),
         Rule(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcem._numerics import linalg
+from jaxcem._numerics import lapack, linalg
 from jaxcem._numerics.frozen import Frozen
 
 # Above this dimension a diagonal start stays diagonal, and a step costs O(d) a sample.
@@ -126,7 +126,7 @@ class GaussianSearch(Frozen):
         if self.scale.ndim == 1:
             scale = self.scale * jnp.exp(jnp.minimum(change, 1) / 2)
         else:
-            factor = jnp.linalg.cholesky(self._identity() + change, symmetrize_input=False)
+            factor = lapack.cholesky(self._identity() + change)
             scale = linalg.matmul(
                 self.scale, jnp.where(jnp.isnan(factor), self._identity(), factor)
             )

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._numerics import lapack
+
 
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision, which accelerators give only when asked."""
@@ -57,7 +59,7 @@ def cholesky(covariance: Array) -> Array:
     # A ridge on the correlations lifts a singular matrix alike at every scale.
     ridge = (size + 2) * jnp.finfo(dtype).eps
     correlation = covariance / divisor[:, None] / divisor[None, :]
-    factor = jnp.linalg.cholesky(jnp.where(identity > 0, 1 + ridge, correlation))
+    factor = lapack.cholesky(jnp.where(identity > 0, 1 + ridge, correlation))
     return scale[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
 
 
@@ -76,7 +78,7 @@ def whiten(factor: Array, offsets: Array) -> Array:
     unit = lax.stop_gradient(nonzero(abs(factor).max(axis=1, keepdims=True)))
     regular = jnp.where(moving, factor / unit, identity)
     # One small inverse and a product are several times faster than a solve for each sample.
-    inverse = lax.linalg.triangular_solve(regular, identity, left_side=True, lower=True)
+    inverse = lapack.invert_lower(regular)
     return matmul(jnp.where(moving, inverse, 0), jnp.where(moving, offsets * (1 / unit), 0))
 
 

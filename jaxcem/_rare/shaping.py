@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxcem._families.mixture import GaussianMixture, nearest, seed_distances
+from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import cholesky, matmul, nonzero
 from jaxcem._numerics.weights import effective_size
 
@@ -115,7 +116,7 @@ def _component(points: Array, shares: Array, has_arrived: Array) -> tuple[Array,
     climb = jnp.where(
         has_arrived, 0, jnp.maximum(jnp.minimum(3 * cluster.across, 1) - cluster.along, 0)
     )
-    variances, axes = jnp.linalg.eigh(simple + detail * samples / (samples + size) + climb * radial)
+    variances, axes = lapack.eigh(simple + detail * samples / (samples + size) + climb * radial)
 
     def factor(least: Array | float) -> Array:
         return cholesky(matmul(axes * jnp.maximum(variances, least)[None, :], axes.T))

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcem._families.base import Family, chart_size
 from jaxcem._families.product import as_family, as_search
-from jaxcem._numerics import streams
+from jaxcem._numerics import lapack, streams
 from jaxcem._numerics.frozen import PyTree
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._run.landscape import Landscape
@@ -145,7 +145,7 @@ _Inverse = Callable[[Array], tuple[Array, Array]]
 def _dense_inverse(multiply: Callable[[Array], Array], like: Array) -> _Inverse:
     hessian = jax.vmap(multiply)(jnp.eye(len(like), dtype=like.dtype))
     scale = lax.rsqrt(nonzero(jnp.diagonal(hessian)))
-    values, vectors = jnp.linalg.eigh(hessian * scale[:, None] * scale[None, :])
+    values, vectors = lapack.eigh(hessian * scale[:, None] * scale[None, :])
     regular = values[0] > 10 * len(like) * jnp.finfo(like.dtype).eps
     return lambda b: (scale * matmul(vectors, matmul(scale * b, vectors) / values), regular)
 
