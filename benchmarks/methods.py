@@ -36,7 +36,7 @@ def xvce() -> None:
 
     with jax.enable_x64(True):
         header = ["Median gap", *(f"CE {kappa:.0%}" for kappa in fractions), "XVCE"]
-        harness.print_table(header, (row(*size) for size in ((50, 2500), (100, 3000), (250, 5000))))
+        harness.print_table(header, (row(*size) for size in ((50, 2500), (100, 3000))))
 
 
 def two_blocks() -> problems.MaxCut:
