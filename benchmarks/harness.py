@@ -1,6 +1,6 @@
 """What the benchmarks share: devices, interleaved timing and tables."""
 
-import os
+import argparse
 import platform
 import statistics
 import time
@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 
-# Each CPU core becomes a device. Some peers make arrays on import, so import this module first.
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-jax.config.update("jax_num_cpu_devices", _CORES or 1)
+from jaxcem._run.devices import use_all_cores
+
+# Some peers make arrays on import, so import this module first.
+use_all_cores()
 
 
 def print_machine() -> None:
@@ -44,3 +45,16 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def chosen(
+    parts: Sequence[Callable[..., None]], parser: argparse.ArgumentParser
+) -> tuple[argparse.Namespace, list[Callable[..., None]]]:
+    """The options, and the parts named on the command line; by default all."""
+    named = {part.__name__: part for part in parts}
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
+    options = parser.parse_args()
+    if unknown := set(options.parts) - named.keys():
+        parser.error(f"unknown part {min(unknown)}; choose from {', '.join(named)}")
+    print_machine()
+    return options, [named[name] for name in options.parts or named]

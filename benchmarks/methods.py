@@ -123,9 +123,6 @@ def kinds() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (xvce, face, smras, kinds)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    harness.print_machine()
-    for name in parser.parse_args().parts:
-        parts[name]()
+    for part in harness.chosen([xvce, face, smras, kinds], parser)[1]:
+        part()

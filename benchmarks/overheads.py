@@ -1,13 +1,19 @@
-"""What gradients and traced hyperparameters cost, each beside the same work without them."""
+"""What gradients, sweeps, uneven runs, progress and Python cost, beside the same work without."""
 
+import argparse
+import statistics
+import time
 from collections.abc import Callable
 
 import harness
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import peers
 
 import jaxcem
+from jaxcem.problems import rosenbrock
 
 KEY, THETA = jax.random.key(0), jnp.linspace(0.5, 1.5, 20)
 
@@ -50,11 +56,105 @@ def sweep() -> list[str]:
     )
 
 
-if __name__ == "__main__":
-    harness.print_machine()
+def progress(replications: int | None, steps: int) -> list[str]:
+    def run(shown: bool) -> Callable[[], object]:
+        options = {"max_steps": steps, "replications": replications, "progress": shown}
+        options |= {"key": KEY, "method": jaxcem.CE(), "tolerance": 0.0}
+        return lambda: jaxcem.minimize(rosenbrock, THETA, **options)
+
+    return row(f"progress, {replications or 1:,} × {steps:,} steps", run(False), run(True))
+
+
+def features() -> None:
     rows = [
         gradient("implicit gradient", lambda theta: solve(theta, jaxcem.CE()).x.sum()),
         gradient("SoftCE gradient", lambda t: solve(t, jaxcem.SoftCE()).distribution.mean.sum()),
         sweep(),
+        progress(None, 10_000),
+        progress(1024, 30),
     ]
     harness.print_table(["", "Without, ms", "With, ms", "Ratio"], rows)
+
+
+def uneven() -> None:
+    """Most runs reach the target in a few steps; a few settle in a false well and never do."""
+
+    def wells(x: jax.Array) -> jax.Array:
+        return jnp.minimum(jnp.sum((x - 1) ** 2), jnp.sum((x + 1) ** 2) + 0.2 * len(x))
+
+    def compare(count: int, population: int, dimension: int, lean: float) -> list[str]:
+        start = jaxcem.Normal(jnp.full(dimension, lean), 1.5)
+        options = {"key": KEY, "method": jaxcem.CE(population), "tolerance": 0.0}
+
+        def run(steps: int, target: float, **more: object) -> jaxcem.Result:
+            limits = {"max_steps": steps, "target": target}
+            return jaxcem.minimize(wells, start, **limits, **{**options, **more})
+
+        target = 0.01 * dimension
+        usual = int(np.median(run(100, target, replications=count).steps))
+        steps = np.asarray(run(20 * usual, target, replications=count).steps)
+        even = round(steps.mean())
+        keys = jax.random.split(KEY, count)
+        chunked = jaxcem.batch(lambda key: run(20 * usual, target, key=key))
+        full = jaxcem.batch(lambda key: run(even, -1.0, key=key))
+        times, _ = harness.interleaved(
+            {
+                "uneven": lambda: run(20 * usual, target, replications=count),
+                "even": lambda: run(even, -1.0, replications=count),
+                "even chunks": lambda: full(keys),
+                "no refill": lambda: chunked(keys),
+            }
+        )
+        needed = min(times["even"], times["even chunks"]) * steps.mean() / even
+        return [
+            f"{count} × {population} × {dimension}",
+            f"{np.mean(steps == 20 * usual):.1%}",
+            *(f"{times[name] / needed:.2f}×" for name in ("uneven", "no refill")),
+        ]
+
+    cases = [(1024, 256, 20, -0.04), (4096, 64, 4, 0.1), (256, 256, 20, -0.04)]
+    header = ["Shape", "Runs 20× longer", "replications=", "batch, with no refill"]
+    harness.print_table(header, (compare(*case) for case in cases))
+
+
+def control() -> None:
+    """One step of a pendulum's controller: 256 plans of 30 torques, for 4 iterations."""
+
+    def cost(plan: jax.Array, state: jax.Array) -> jax.Array:
+        def swing(state: tuple[jax.Array, ...], torque: jax.Array) -> tuple[object, jax.Array]:
+            speed = state[1] + 0.05 * (15 * jnp.sin(state[0]) + 3 * jnp.clip(torque, -2, 2))
+            return (state[0] + 0.05 * speed, speed), state[0] ** 2 + 0.1 * speed**2
+
+        return jax.lax.scan(swing, (state[0], state[1]), plan)[1].sum()
+
+    state, start, method = jnp.array([3.0, 0.0]), jaxcem.Normal(jnp.zeros(30)), jaxcem.CE(256)
+
+    def ours(key: jax.Array, start: jaxcem.Normal, state: jax.Array) -> jax.Array:
+        return jaxcem.minimize(cost, start, key=key, method=method, args=(state,), max_steps=4).x
+
+    compiled = jax.jit(ours)
+    runs = {
+        "jaxcem": lambda: ours(KEY, start, state),
+        "jaxcem inside jit": lambda: compiled(KEY, start, state),
+    }
+    for generator in ("threefry2x32", "rbg"):
+        plain, key = jax.jit(peers.plain_ce(cost, 256, 4)), jax.random.key(0, impl=generator)
+        runs[f"plain JAX, {generator}"] = lambda f=plain, k=key: f(k, start.mean, start.std, state)
+    times, _ = harness.interleaved(runs, rounds=1001)
+
+    def returning(run: Callable[[], object]) -> float:
+        began = time.perf_counter()
+        pending = run()
+        seconds = time.perf_counter() - began
+        jax.block_until_ready(pending)
+        return seconds
+
+    calls = {n: statistics.median(returning(run) for _ in range(1001)) for n, run in runs.items()}
+    rows = ([name, f"{1e6 * times[name]:.0f}", f"{1e6 * calls[name]:.0f}"] for name in runs)
+    harness.print_table(["", "µs a step", "µs until the call returns"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    for part in harness.chosen([features, uneven, control], parser)[1]:
+        part()

@@ -1,5 +1,7 @@
 """Other libraries, each set up to run as fast as it can."""
 
+import functools
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +29,9 @@ def evosax_run(
     return run
 
 
-def batched_variants(run: Callable[[Array], Any], count: int) -> dict[str, Callable[[], Any]]:
+def batched_variants(
+    run: Callable[[Array], Any], count: int, factorises: bool = False
+) -> dict[str, Callable[[], Any]]:
     """The ways to run `count` searches, of which the fastest is reported."""
     keys = jax.random.split(jax.random.key(0), count)
     if count == 1:
@@ -37,13 +41,28 @@ def batched_variants(run: Callable[[Array], Any], count: int) -> dict[str, Calla
     variants = {"vmap": lambda: plain(keys)}
     if jax.device_count() > 1 and count % jax.device_count() == 0:
         mesh, split = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
+        # Batched factorisations on every core at once can deadlock jaxlib.
+        each = functools.partial(jax.lax.map, run) if factorises else jax.vmap(run)
         sharded = jax.jit(
-            jax.shard_map(
-                jax.vmap(run), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-            )
+            jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
         )
         variants["shard_map"] = lambda: sharded(keys)
     return variants
+
+
+def plain_ce(fn: Callable[..., Array], population: int, steps: int) -> Callable[..., Array]:
+    """CE as one would write it by hand in JAX, with 10 % elites and a smoothing of 0.7."""
+
+    def run(key: Array, mean: Array, std: Array, *args: Any) -> Array:
+        def step(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+            mean, std = carry
+            x = mean + std * jax.random.normal(key, (population, len(mean)))
+            _, best = jax.lax.top_k(-jax.vmap(lambda x: fn(x, *args))(x), population // 10 + 1)
+            return (0.3 * mean + 0.7 * x[best].mean(0), 0.3 * std + 0.7 * x[best].std(0)), None
+
+        return jax.lax.scan(step, (mean, std), jax.random.split(key, steps))[0][0]
+
+    return run
 
 
 def pycma_with_restarts(
@@ -71,3 +90,23 @@ def pycma_with_restarts(
             best, used = min(best, values.min()), used + population
         population *= 2
     return float(best), used
+
+
+def pypop7(
+    name: str,
+    fn: Callable[[np.ndarray], float],
+    population: int,
+    dimension: int,
+    steps: int,
+    seed: int,
+) -> int:
+    """One run of pypop7's "MRAS" or "SCEM". Returns the evaluations that it made."""
+    # pypop7 uses names that NumPy 2 has dropped.
+    vars(np).update(Inf=np.inf, alltrue=np.all)
+    module = importlib.import_module(f"pypop7.optimizers.cem.{name.lower()}")
+    box = np.full(dimension, 10.0)
+    problem = {"fitness_function": fn, "ndim_problem": dimension}
+    problem |= {"lower_boundary": -box, "upper_boundary": box}
+    options = {"mean": np.zeros(dimension), "sigma": 2.0, "n_individuals": population}
+    options |= {"max_function_evaluations": population * steps, "seed_rng": seed, "verbose": 0}
+    return getattr(module, name)(problem, options).optimize()["n_function_evaluations"]

@@ -134,6 +134,12 @@ def test_a_fit_to_one_sample_sits_on_it(name, key):
     assert all_finite((point.spread(), sample(point, key, 3)))
 
 
+@pytest.mark.parametrize("bounds", [(), (0.0, 1.0)])
+def test_a_normal_of_no_width_has_no_density_beside_its_mean(bounds):
+    at, beside = log_prob(jaxcem.Normal(0.25, 0.0, *bounds), jnp.array([0.25, 0.5]))
+    assert np.exp(at) >= 1 and np.exp(beside) == 0
+
+
 def test_a_multivariate_fit_is_numpys_weighted_covariance(key):
     family = jaxcem.MultivariateNormal({"a": 1e4, "b": jnp.zeros(2)}, [1.0, 1e-12, 4.0])
     x = sample(family, key, 500)

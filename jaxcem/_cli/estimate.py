@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> int:
         relative_error=options.relative_error,
         replications=options.replications,
     )
-    found = shared.wait_for(found)
+    found = shared.on_host(found)
     data = {"problem": options.problem, **_pooled(found), "reference": event.probability}
     low, high = data["interval"]
     lines = {

@@ -1,16 +1,14 @@
 """The entry point: choose a command, and turn mistakes into one line."""
 
 import argparse
-import contextlib
 import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-import jax
-
 import jaxcem
 from jaxcem._cli import combinatorial, estimate, minimize
+from jaxcem._run.devices import use_all_cores
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for command in (minimize, estimate, combinatorial):
         command.add_to(commands)
     options = parser.parse_args(arguments)
-    _use_all_cores()
+    use_all_cores()
     try:
         return options.run(options)
     except KeyboardInterrupt:
@@ -42,12 +40,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
         kind = "" if isinstance(error, ValueError | TypeError) else f"{type(error).__name__}: "
         print(f"jaxcem: {kind}{str(error).strip().partition(chr(10))[0]}", file=sys.stderr)
         return 1
-
-
-def _use_all_cores() -> None:
-    """Make each core a CPU device, unless the user or a running program has chosen otherwise."""
-    if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", cores or 1)

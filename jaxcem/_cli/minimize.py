@@ -57,9 +57,9 @@ def run(options: argparse.Namespace) -> int:
         progress=shared.shows_progress(),
     )
     # A short run compiles the program, so that the timing below is of the search alone.
-    shared.wait_for(solve(max_evaluations=min(2 * block + 4, budget)))
+    shared.on_host(solve(max_evaluations=min(2 * block + 4, budget)))
     began = time.perf_counter()
-    result = shared.wait_for(solve(max_evaluations=budget))
+    result = shared.on_host(solve(max_evaluations=budget))
     _report(options, result, target is not None, time.perf_counter() - began)
     return 0 if result.feasible.any() else 1
 

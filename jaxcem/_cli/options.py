@@ -6,13 +6,13 @@ import json
 import math
 import os
 import sys
-import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
 
 import jaxcem
+from jaxcem._run.pacing import wait_for
 
 T = TypeVar("T")
 METHODS: dict[str, Callable[..., jaxcem.Method]] = {
@@ -86,10 +86,8 @@ def find(name: str, known: Mapping[str, Any]) -> Any:
     return found
 
 
-def wait_for(result: T) -> T:
-    """The result on the host. Polling, unlike blocking, lets Ctrl-C through."""
-    while not all(leaf.is_ready() for leaf in jax.tree.leaves(result)):
-        time.sleep(0.001)
+def on_host(result: T) -> T:
+    wait_for(result)
     jax.effects_barrier()
     return jax.device_get(result)
 

@@ -74,8 +74,9 @@ class Normal(Family):
         terms = truncated.log_density(z) - column(log_norm, points)
         if self.lower is None:
             return terms.sum(axis=0)
-        # A coordinate with no room to move is certain, and adds nothing.
-        terms = jnp.where(column((lower == upper) | (flat(self.std) == 0), points), 0, terms)
+        # A coordinate with no room to move adds nothing, at the one value that it can take.
+        held = column(flat(self.std) == 0, points) & (points == column(flat(self.mode()), points))
+        terms = jnp.where(column(lower == upper, points) | held, 0, terms)
         inside = (points >= column(lower, points)) & (points <= column(upper, points))
         return jnp.where(inside, terms, -jnp.inf).sum(axis=0)
 

@@ -30,6 +30,7 @@ class Archiving(Method):
 
     smoothing: Number = field(default=1.0, kw_only=True)
     capacity: int | None = static(default=None, kw_only=True)
+    min_elites: Number = field(default=None, kw_only=True)
     tempering: Number = field(default=0.0, kw_only=True)
     centering: Centering = field(default="fitted", kw_only=True)
 
@@ -41,6 +42,8 @@ class Archiving(Method):
     def rules(self) -> Iterator[checks.Rule]:
         yield from rate_rules(smoothing=self.smoothing)
         yield checks.fraction("tempering", self.tempering, "[0, 1]")
+        if self.min_elites is not None:
+            yield checks.between("min_elites", self.min_elites, 1, self.population)
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
         assert self.capacity is not None
@@ -50,10 +53,15 @@ class Archiving(Method):
     def report(self, state: State) -> dict[str, Array]:
         return state.memory.choice
 
-    def _weights(self, archive: Archive, fraction: Number, among: Array) -> tuple[Array, Array]:
+    def _weights(
+        self, family: Family, archive: Archive, fraction: Number, among: Array
+    ) -> tuple[Array, Array]:
         """The weights and the threshold of the best fraction among some of the samples."""
         scores, log_mixture = jnp.where(among, archive.scores, jnp.inf), archive.log_mixture
-        equal, threshold = elite_weights(scores, elite_count(fraction, count(among)))
+        fewest = self.min_elites
+        fewest = min(2 * family.dimension, self.population // 4) if fewest is None else fewest
+        elites = jnp.maximum(elite_count(fraction, count(among)), jnp.int32(fewest))
+        equal, threshold = elite_weights(scores, elites)
         elite = (equal > 0) & (log_mixture > -jnp.inf)
         log_weights = jnp.where(elite, jnp.log(equal) - log_mixture, -jnp.inf)
         return temper(log_weights, self.tempering * count(elite).astype(equal.dtype)), threshold
@@ -61,7 +69,7 @@ class Archiving(Method):
     def _iterate(
         self, state: State, archive: Archive, fraction: Number, parts: Array | None
     ) -> State:
-        weights, threshold = self._weights(archive, fraction, archive.is_filled)
+        weights, threshold = self._weights(state.family, archive, fraction, archive.is_filled)
         rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
         family = refit(
             state.family, archive.samples, weights, self.centering, rate, components=parts
@@ -78,6 +86,8 @@ class ArchiveCE(Archiving):
         smoothing: The weight of the new fit: a number or an optax schedule.
         capacity: The most samples kept, in whole populations; by default 64 populations. When the
             archive is full, the oldest population and its distribution are dropped.
+        min_elites: No fit uses fewer, however short the history. The default is 2 a dimension, up
+            to a quarter of the population.
         tempering: As for `MRAS`. Raise it beyond about ten dimensions, where the weights collapse.
         centering: As for `CE`.
     """

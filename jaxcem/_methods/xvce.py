@@ -18,21 +18,22 @@ from jaxcem._methods.refit import refit
 from jaxcem._methods.state import State
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Number, PyTree, static
+from jaxcem._numerics.selection import count, elite_count, kth_smallest
 
 
 class XVCE(Archiving):
     """`ArchiveCE` that picks κ in each iteration by k-fold cross-validation, at no evaluations.
 
     Each choice is fitted without one fold, and judged by the importance-sampling estimate of its
-    mean value on that fold. Values count from the worst in the archive, so that neither a constant
-    nor a scale changes the choice. It helps small populations and can lose on large ones.
+    mean gain on that fold. The gain is the lead over a quantile of the archive, so that neither a
+    constant nor a scale changes the choice. It helps small populations and can lose on large ones.
 
     Args:
         population: The candidates in one step.
         elite_fractions: The choices of κ.
         folds: k.
         components: Numbers of a `GaussianMixture`'s components to choose among as well.
-        smoothing, capacity, tempering, centering: As for `ArchiveCE`.
+        smoothing, capacity, min_elites, tempering, centering: As for `ArchiveCE`.
     """
 
     elite_fractions: tuple[Number, ...] = (0.02, 0.05, 0.1, 0.15)
@@ -63,17 +64,15 @@ class XVCE(Archiving):
         return super().begin(family, dtype, growth).replace(choice=blank)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        archive, choices = (
-            state.memory.archive.add(state.family, candidates, scores),
-            self._choices(),
-        )
+        archive = state.memory.archive.add(state.family, candidates, scores)
+        choices = self._choices()
+        gains = _gains(archive.scores, choices["elite_fraction"].max())
         u = streams.uniform(streams.subkey(state.key, 7), (1, len(archive.scores)), scores.dtype)
         held_out = (u * self.folds).astype(int) == jnp.arange(self.folds)[:, None]
 
         def merit(choice: dict[str, Array]) -> Array:
-            return logsumexp(
-                jax.vmap(lambda fold: self._log_gain(state, archive, choice, fold))(held_out)
-            )
+            log_gain = jax.vmap(lambda fold: self._log_gain(state, archive, gains, choice, fold))
+            return logsumexp(log_gain(held_out))
 
         # Of equally good choices the last is taken: by default the largest κ, which is the safest.
         best = len(choices["elite_fraction"]) - 1 - jnp.argmax(jax.vmap(merit)(choices)[::-1])
@@ -90,16 +89,25 @@ class XVCE(Archiving):
         return {"elite_fraction": jnp.stack(fractions), "components": jnp.array(counts)}
 
     def _log_gain(
-        self, state: State, archive: Archive, choice: dict[str, Array], fold: Array
+        self, state: State, archive: Archive, gains: Array, choice: dict[str, Array], fold: Array
     ) -> Array:
-        """log Σ (fitted density / mixture density) × (worst value - value), over the fold."""
-        weights, _ = self._weights(archive, choice["elite_fraction"], archive.is_filled & ~fold)
+        """log Σ (fitted density / mixture density) × gain, over the fold."""
+        held_in = archive.is_filled & ~fold
+        weights, _ = self._weights(state.family, archive, choice["elite_fraction"], held_in)
         rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
         parts = choice.get("components")
         fit = refit(state.family, archive.samples, weights, self.centering, rate, components=parts)
-        usable = archive.scores < jnp.inf
-        gain = jnp.where(usable, archive.scores, -jnp.inf).max() - archive.scores
-        terms = (
-            fit.log_prob(archive.samples).astype(gain.dtype) - archive.log_mixture + jnp.log(gain)
-        )
-        return logsumexp(jnp.where(fold & usable & (terms < jnp.inf), terms, -jnp.inf))
+        log_ratios = fit.log_prob(archive.samples).astype(gains.dtype) - archive.log_mixture
+        terms = log_ratios + jnp.log(gains)
+        return logsumexp(jnp.where(fold & (terms < jnp.inf), terms, -jnp.inf))
+
+
+def _gains(scores: Array, widest: Array) -> Array:
+    """Each score's lead over the quantile at twice the widest κ, and 0 for those behind it.
+
+    Counted from the worst, the gains of a converging search would be all but equal, and the choice
+    would follow the noise in the importance weights.
+    """
+    rank = elite_count(jnp.minimum(2 * widest, 1), count(scores < jnp.inf))
+    baseline = kth_smallest(scores, rank)
+    return jnp.where(scores < baseline, baseline - scores, 0)

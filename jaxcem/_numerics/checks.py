@@ -43,6 +43,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_eager(tree: Any) -> bool:
+    """Whether the tree is concrete, and what is computed from it will be too."""
+    return is_concrete((tree, jnp.arange(1) + 1))
+
+
 def finite(name: str, value: Any) -> Rule:
     return Rule(name, "finite", lambda v: abs(v) < np.inf, (value,))
 

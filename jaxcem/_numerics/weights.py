@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._numerics.frozen import Number
-from jaxcem._numerics.lanes import varying_like
+from jaxcem._numerics.lanes import when
 
 _BISECTIONS = 14
 
@@ -44,8 +44,9 @@ def temper(log_weights: Array, least_size: Number) -> Array:
         enough = effective_size(powered(middle)) >= least_size
         return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
 
-    whole = jnp.log(spread)
-    bracket = varying_like((jnp.full_like(whole, -7), whole), least_size)
-    low, high = lax.fori_loop(0, _BISECTIONS, halve, bracket)
-    weights = powered(jnp.where(high == whole, whole, low))
+    def lowered(whole: Array) -> Array:
+        low, high = lax.fori_loop(0, _BISECTIONS, halve, (whole * 0 - 7, whole))
+        return jnp.where(high == whole, whole, low)
+
+    weights = powered(when(jnp.asarray(least_size) > 1, lowered, jnp.log(spread)))
     return weights / jnp.maximum(weights.sum(), 1)

@@ -19,7 +19,7 @@ from jaxcem._rare.estimators import Estimator, Given
 from jaxcem._rare.goals import Goal, Mean, Tail
 from jaxcem._rare.loop import Estimation
 from jaxcem._rare.proposals import Proposal
-from jaxcem._run.batching import Replicas
+from jaxcem._run.chunks import Replicas
 from jaxcem._run.objective import Objective, Problem
 from jaxcem._run.stopping import as_count
 
@@ -162,7 +162,9 @@ def _run(
     replicas: Replicas,
 ) -> Estimate:
     example = jax.tree.map(jnp.asarray, nominal.mode())
-    objective = Objective.of(problem, example, (nominal, goal, method, relative_error, key))
+    objective = Objective.of(
+        problem, example, (nominal, goal, method, relative_error, key), replicas.population_mesh
+    )
     level, error = (jnp.asarray(x).astype(objective.dtype) for x in (goal.level, relative_error))
     estimation = Estimation(
         objective, nominal, goal.replace(level=level), method, error, budget.value

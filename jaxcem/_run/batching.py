@@ -1,27 +1,20 @@
-"""`vmap` in chunks that fit the cache, spread over devices."""
+"""`batch`, the stand-in for `jax.vmap`."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax import Array
+from jax.sharding import Mesh
 
 from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, PyTree, flatten, static
-from jaxcem._numerics.tracing import Opaque, Traced, compiled, trace
-
-R = TypeVar("R")
-
-# The size that a chunk's largest array aims for: a CPU's second-level cache holds a few of them,
-# and an accelerator needs large arrays to fill its cores.
-_CPU_CHUNK_BYTES = 2**18
-_ACCELERATOR_CHUNK_BYTES = 2**28
+from jaxcem._numerics.frozen import PyTree, flatten
+from jaxcem._numerics.tracing import Opaque, compiled
+from jaxcem._run.chunks import map_in_chunks
+from jaxcem._run.devices import choose_mesh
 
 
 def batch(
@@ -106,92 +99,3 @@ def _axis_of_each_leaf(name: str, axes: Any, tree: PyTree) -> list[int | None]:
     return [
         axis for axis, part in zip(prefix, subtrees, strict=True) for _ in jax.tree.leaves(part)
     ]
-
-
-class Replicas(Frozen):
-    """The `replications`, `chunk_size` and `mesh` arguments."""
-
-    count: int | None = static()
-    chunk_size: int | None = static()
-    mesh: Mesh | None = static()
-
-    @classmethod
-    def of(
-        cls, count: int | None, chunk_size: int | None, mesh: Mesh | None, inputs: PyTree
-    ) -> Self:
-        if count is None:
-            if chunk_size is not None or mesh is not None:
-                raise ValueError("chunk_size and mesh have no effect without replications")
-            return cls(None, None, None)
-        count = checks.whole_number("replications", count, 1)
-        if chunk_size is not None:
-            chunk_size = checks.whole_number("chunk_size", chunk_size, 1)
-        return cls(count, chunk_size, choose_mesh(mesh, inputs))
-
-    def map(self, f: Callable[[Array], R], key: Array) -> R:
-        """`f(key)`, or `f` of each of the key's splits."""
-        if self.count is None:
-            return f(key)
-        keys = jax.random.split(key, self.count)
-        return map_in_chunks(f, keys, self.chunk_size, self.mesh)
-
-
-def choose_mesh(mesh: Mesh | None, inputs: PyTree) -> Mesh | None:
-    """The caller's mesh, or all local devices when nothing ties the work to fewer."""
-    if mesh is not None:
-        if not isinstance(mesh, Mesh):
-            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
-        # Explicit axes would show in the types of the results.
-        return Mesh(mesh.devices, mesh.axis_names)
-    devices = jax.local_devices()
-    if len(devices) == 1 or not checks.is_concrete((inputs, jnp.arange(1) + 1)):
-        return None
-    if not jax.sharding.get_abstract_mesh().empty:
-        return None
-    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array))
-    if any(array.committed and array.devices() != set(devices) for array in arrays):
-        return None
-    return Mesh(np.array(devices), ("replications",))
-
-
-def map_in_chunks(
-    f: Callable[[PyTree], PyTree], inputs: PyTree, chunk_size: int | None, mesh: Mesh | None
-) -> PyTree:
-    """Map `f` over the leading axis of `inputs`."""
-    sizes = {len(leaf) for leaf in jax.tree.leaves(inputs)}
-    if len(sizes) != 1:
-        raise ValueError(f"the mapped axes must all have one size, got the sizes {sorted(sizes)}")
-    (size,) = sizes
-    if size == 0:
-        return jax.vmap(f)(inputs)
-    traced, _ = trace(f, jax.tree.map(lambda leaf: leaf[0], inputs))
-    devices = 1 if mesh is None else mesh.size
-    share = math.ceil(size / devices)
-    chunks = math.ceil(share / (chunk_size or _chunk_size(traced)))
-    lanes = math.ceil(share / chunks)
-
-    def on_one_device(traced: Traced, inputs: PyTree) -> PyTree:
-        return lax.map(jax.vmap(traced), inputs)
-
-    run = on_one_device
-    if mesh is not None:
-        split = PartitionSpec(mesh.axis_names)
-        run = jax.shard_map(
-            run, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-        )
-    # Spare lanes repeat the last element.
-    grid = jnp.minimum(jnp.arange(devices * chunks * lanes), size - 1).reshape(-1, lanes)
-    outputs = run(traced, jax.tree.map(lambda leaf: leaf[grid], inputs))
-    return jax.tree.map(lambda leaf: leaf.reshape(grid.size, *leaf.shape[2:])[:size], outputs)
-
-
-def _chunk_size(traced: Traced) -> int:
-    budget = _CPU_CHUNK_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_BYTES
-    return max(1, budget // _largest_array(traced.jaxpr))
-
-
-def _largest_array(jaxpr: Any) -> int:
-    """In bytes, among the values that the program computes."""
-    made = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
-    sizes = [aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")]
-    return max([1, *sizes, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr))])

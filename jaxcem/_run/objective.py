@@ -6,13 +6,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxcem._methods.base import as_candidates, total_violation
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Frozen, PyTree, static
 from jaxcem._numerics.lanes import varying_axes, varying_like
-from jaxcem._numerics.ravel import working_dtype
+from jaxcem._numerics.ravel import take, working_dtype
 from jaxcem._numerics.tracing import Traced, trace
+from jaxcem._run.devices import spread
 
 
 class Noise(Frozen):
@@ -54,9 +56,13 @@ class Objective(Frozen):
     sign: float = static()
     chunk_size: int | None = static()
     dtype: Any = static()
+    # The devices that each score a part of the population.
+    mesh: Mesh | None = static()
 
     @classmethod
-    def of(cls, problem: Problem, example: PyTree, others: PyTree) -> Self:
+    def of(
+        cls, problem: Problem, example: PyTree, others: PyTree, mesh: Mesh | None = None
+    ) -> Self:
         """Trace the problem on one candidate. `others` are the run's remaining inputs."""
         example = varying_like(example, others)
         keys = [] if problem.noise is None else [varying_like(jnp.zeros(2, jnp.uint32), example)]
@@ -82,10 +88,11 @@ class Objective(Frozen):
             sign=problem.sign,
             chunk_size=problem.chunk_size,
             dtype=working_dtype((shape, example)),
+            mesh=mesh,
         )
         if varying_axes(objective) - varying_axes(example):
             # Under shard_map the candidates come to vary wherever the functions' own data does.
-            return cls.of(problem, example, objective)
+            return cls.of(problem, example, objective, mesh)
         return objective
 
     @property
@@ -122,6 +129,16 @@ class Objective(Frozen):
         return total_violation(self._map(self.constraints, candidates).astype(self.dtype))
 
     def _map(self, function: Callable[[PyTree], Any], candidates: PyTree) -> Any:
+        size = len(jax.tree.leaves(candidates)[0])
+        if self.mesh is None or size < self.mesh.size:
+            return self._map_here(function, candidates)
+        # Spare places repeat the last candidate.
+        rows = jnp.minimum(jnp.arange(size + -size % self.mesh.size), size - 1)
+        padded = candidates if len(rows) == size else take(candidates, rows)
+        outputs = spread(lambda _, part: self._map_here(function, part), self.mesh, None, padded)
+        return jax.tree.map(lambda leaf: leaf[:size], outputs)
+
+    def _map_here(self, function: Callable[[PyTree], Any], candidates: PyTree) -> Any:
         if self.chunk_size is not None:
             return jax.lax.map(function, candidates, batch_size=self.chunk_size)
         # With the population last, the user's arithmetic vectorises across candidates.

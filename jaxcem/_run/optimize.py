@@ -1,12 +1,13 @@
 """`minimize` and `maximize`: check the call, then compile and run it."""
 
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, ParamSpec
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxcem._families.base import Family
@@ -15,17 +16,23 @@ from jaxcem._methods.auto import Auto
 from jaxcem._methods.base import Method, as_candidates
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
-from jaxcem._numerics.tracing import compiled
-from jaxcem._run import progress as bar
-from jaxcem._run.batching import Replicas
-from jaxcem._run.gradients import with_gradients
-from jaxcem._run.loop import Run, Shape, run_until_done
+from jaxcem._numerics.tracing import Opaque, compiled, differentiated_as
+from jaxcem._run.checkpoints import Folder
+from jaxcem._run.chunks import Replicas
+from jaxcem._run.identity import describe
+from jaxcem._run.job import Job
+from jaxcem._run.loop import Loop
 from jaxcem._run.objective import Noise, Objective, Problem
 from jaxcem._run.result import Result
+from jaxcem._run.resuming import run_saving
+from jaxcem._run.run import Run, Shape
 from jaxcem._run.stopping import Stopping, default_budget
 
 P = ParamSpec("P")
+# The problem, method, start, stop rules, incumbent and key.
+_Inputs = tuple[Problem, Method, Family, Stopping, PyTree, Array]
 _AUTO = Auto()
+_NOT_EAGER = "checkpoint writes files, so it cannot be used under jit, vmap or grad"
 # The most evaluations held back to polish, and to estimate a noisy result.
 _MOST_POLISH, _MOST_FRESH = 2000, 10_000
 
@@ -63,6 +70,7 @@ def minimize(
     mesh: Mesh | None = None,
     history: bool | Literal["full"] = False,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Search for the candidate with the lowest `fn(x, *args)`.
 
@@ -97,9 +105,12 @@ def minimize(
         replications: Run this many independent searches, one for each of
             `jax.random.split(key, replications)`.
         chunk_size: How many replications run at once on a device, as for `batch`.
-        mesh: The devices that the replications spread over, as for `batch`.
+        mesh: The devices that the replications spread over, as for `batch`. Without replications,
+            the population spreads over them.
         history: Record each step. "full" also records the distribution.
         progress: Show a progress bar.
+        checkpoint: A folder to save the run in as it goes. The same call again resumes from it.
+            This needs Orbax, and cannot be used under `jit` or any other transformation.
 
     Example:
         >>> fn = lambda x, centre: jnp.sum((x - centre) ** 2)
@@ -138,7 +149,7 @@ def minimize(
         ),
         progress=bool(progress),
     )
-    return _solve(*inputs, plan)
+    return _solve(inputs, plan) if checkpoint is None else _solve_saving(checkpoint, inputs, plan)
 
 
 class _Maximized(NamedTuple):
@@ -185,30 +196,38 @@ def _is_inside(family: Family, point: PyTree) -> Array:
     return family.log_prob(jax.tree.map(lambda x: x[None], point))[0] > -jnp.inf
 
 
-@compiled
-def _solve(
-    problem: Problem,
-    method: Method,
-    family: Family,
-    stopping: Stopping,
-    incumbent: PyTree,
-    key: Array,
-    plan: _Plan,
-) -> Result:
+def _run_of(inputs: _Inputs, plan: _Plan) -> Run:
+    problem, method, family, stopping, incumbent, _ = inputs
     example = jax.tree.map(jnp.asarray, family.mode())
-    objective = Objective.of(problem, example, (method, family, stopping, incumbent, key))
-    run = Run(objective, method, family, stopping, incumbent, plan.shape)
-    progress = None
-    if plan.progress:
-        progress = bar.Progress(stopping.most_steps(run.step_cost), plan.replicas.count or 1)
+    objective = Objective.of(problem, example, inputs[1:], plan.replicas.population_mesh)
+    return Run(objective, method, family, stopping, incumbent, plan.shape)
 
-    def solve_one(key: Array) -> Result:
-        if method.is_smooth:
-            return run_until_done(run, key, progress)
-        result = run_until_done(lax.stop_gradient(run), key, progress)
-        return with_gradients(objective, family, result)
 
-    result = plan.replicas.map(solve_one, key)
-    if plan.progress:
-        bar.close_after(result)
-    return result
+@compiled
+def _solve(inputs: _Inputs, plan: _Plan) -> Result:
+    def solve(run: Run, key: Array) -> Result:
+        return Job.of(run, key, plan.replicas).solve(key, plan.progress)
+
+    def unrolled(run: Run, key: Array) -> Result:
+        return plan.replicas.map(Loop(run).unrolled, key)
+
+    run = _run_of(inputs, plan)
+    return (differentiated_as(unrolled, solve) if run.method.is_smooth else solve)(run, inputs[-1])
+
+
+@compiled
+def _job_of(inputs: _Inputs, plan: _Plan, queues: Opaque) -> Job:
+    return Job.of(_run_of(inputs, plan), inputs[-1], plan.replicas, queues.value)
+
+
+def _solve_saving(path: str | os.PathLike[str], inputs: _Inputs, plan: _Plan) -> Result:
+    if not checks.is_eager(inputs):
+        raise TypeError(_NOT_EAGER)
+    folder = Folder(path)
+    if plan.replicas.count is not None and folder.lanes is not None:
+        plan = plan.replace(replicas=plan.replicas.replace(chunk_size=folder.lanes))
+    job = _job_of(inputs, plan, Opaque(folder.queues))
+    if not checks.is_concrete(job):
+        raise TypeError(_NOT_EAGER)
+    identity = describe(inputs[0], job, inputs[-1])
+    return run_saving(job, inputs[-1], folder, identity, plan.progress)

@@ -1,58 +1,78 @@
 """One progress bar for a whole batch: the only host callback in the library."""
 
+import functools
 import threading
+import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
-from jaxcem._numerics.lanes import sum_of_lanes
+from jaxcem._numerics.frozen import PyTree
+from jaxcem._numerics.lanes import any_lane, sum_of_lanes, varying_like
+from jaxcem._run.pacing import next_round
 
-_lock = threading.Lock()
-_bar: Any = None
+_SECONDS_A_REPORT = 0.2
 
 
-class Progress(Frozen):
-    """Progress as the share of the budget that is spent or no longer needed."""
+class _Bar:
+    """The mean of the shares that the queues have done."""
 
-    most_steps: Number
-    replications: int = static()
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._drawn: Any = None
+        self._shares: dict[int, float] = {}
+        self._times: dict[int, float] = {}
 
-    def after_step(self, steps: Array, running: Array, lanes: Array) -> None:
-        """Report now and then. `lanes` is any value that is batched with the replications."""
-        most = jnp.asarray(self.most_steps).astype(steps.dtype)
-        # A callback costs as much as many small steps, so a large batch reports as chunks end.
-        reports = max(1, min(100, 400 // self.replications))
-        every = most // reports + 1
-        unreported = (steps - 1) % every + 1 + jnp.where(running, 0, most - steps)
-        runs = sum_of_lanes((lanes * 0 + 1).astype(jnp.float32))
-        share = runs * unreported.astype(jnp.float32) / most.astype(jnp.float32) / self.replications
-        due = (steps % every == 0) | ~running
-        lax.cond(due, lambda: jax.debug.callback(_advance, share), lambda: None)
+    def show(self, share: float, index: int = 0, queues: int = 1) -> float:
+        """Draw one queue's share. Returns the seconds since its last report."""
+        with self._lock:
+            if self._drawn is None:
+                from tqdm.auto import tqdm
+
+                layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+                self._drawn = tqdm(total=1.0, bar_format=layout, leave=False, miniters=0)
+            self._shares[index] = share
+            self._drawn.update(min(sum(self._shares.values()) / queues, 1.0) - self._drawn.n)
+            now = time.monotonic()
+            last, self._times[index] = self._times.get(index, now), now
+            return now - last
+
+    def close(self) -> None:
+        with self._lock:
+            if self._drawn is not None:
+                self._drawn.close()
+            self._drawn, self._shares, self._times = None, {}, {}
+
+
+bar = _Bar()
+
+
+def advance_with_bar(driver: Any, carry: PyTree, index: Array, queues: int) -> PyTree:
+    """Advance to the end. The host, which has the clock, says how long each round should be."""
+
+    def one_round(pair: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        steps, carry = pair
+        shares = driver.share_done(carry)
+        report = jnp.stack([sum_of_lanes(shares), sum_of_lanes(shares * 0 + 1)])
+        report = jnp.append(report, jnp.stack([index, steps]).astype(jnp.float32))
+        answer = jax.ShapeDtypeStruct((), jnp.int32)
+        steps = jax.pure_callback(functools.partial(_report, queues), answer, report)
+        steps = varying_like(steps.astype(index.dtype), carry)
+        return steps, driver.advance(carry, steps)
+
+    start = varying_like((jnp.zeros_like(index), carry))
+    return lax.while_loop(lambda pair: any_lane(driver.is_running(pair[1])), one_round, start)[1]
 
 
 def close_after(result: PyTree) -> None:
     """Take the bar down once the result is computed."""
-    jax.debug.callback(_close, sum_of_lanes(result.steps.max()))
+    jax.debug.callback(lambda _: bar.close(), sum_of_lanes(result.steps.max()))
 
 
-def _advance(share: Array) -> None:
-    global _bar
-    with _lock:
-        if _bar is None:
-            from tqdm.auto import tqdm
-
-            layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-            _bar = tqdm(total=1.0, bar_format=layout, leave=False)
-        # Padding adds a few lanes to some batches.
-        _bar.update(min(float(share), 1.0 - _bar.n))
-
-
-def _close(_: Array) -> None:
-    global _bar
-    with _lock:
-        if _bar is not None:
-            _bar.close()
-        _bar = None
+def _report(queues: int, report: Array) -> np.int32:
+    done, lanes, index, steps = np.asarray(report).tolist()
+    seconds = bar.show(done / lanes, int(index), queues // jax.process_count() or 1)
+    return np.int32(next_round(int(steps), seconds, _SECONDS_A_REPORT))

@@ -35,6 +35,19 @@ def as_count(name: str, value: Number, least: int) -> Number:
     return count
 
 
+class Verdict(Frozen):
+    """What a method says of a state."""
+
+    converged: Array
+    best_has_settled: Array
+    given_up: Array
+
+    @classmethod
+    def of(cls, method: Method, state: State) -> Self:
+        tests = method.has_converged, method.best_has_settled, method.has_given_up
+        return cls(*(test(state) for test in tests))
+
+
 class Stopping(Frozen):
     """The caller's stop rules. `None` turns one off, or for `tolerance` leaves it to the method."""
 
@@ -105,7 +118,7 @@ class Stopping(Frozen):
         least = min if checks.is_concrete((affordable, self.max_steps)) else jnp.minimum
         return least(affordable, self.max_steps)
 
-    def status(self, method: Method, state: State, step_cost: int, sign: float) -> Array:
+    def status(self, verdict: Verdict, state: State, step_cost: int, sign: float) -> Array:
         """Why the run ends in this state; `Status.RUNNING` if it does not."""
         out_of_evaluations = _exceeds(
             state.evaluations, self.max_evaluations, step_cost + self.reserve
@@ -114,7 +127,7 @@ class Stopping(Frozen):
         spent, started = out_of_evaluations | out_of_steps, state.steps > 0
         stalled = _exceeds(state.stalled_iterations, self.patience, 1)
         if self.tolerance is None:
-            converged = started & method.has_converged(state)
+            converged = started & verdict.converged
         else:
             widest = state.family.spread().max()
             tolerance = jnp.asarray(self.tolerance).astype(widest.dtype)
@@ -124,10 +137,10 @@ class Stopping(Frozen):
 
         empty = state.best_score == jnp.inf
         hopeless = (state.steps >= _HOPELESS_STEPS) & (state.evaluations >= _HOPELESS_EVALUATIONS)
-        resistant = method.has_given_up(state)
+        resistant = verdict.given_up
         ended = spent | stalled | converged | resistant
         achieved = state.level if self.noisy else state.best_value
-        settled = converged | (spent & method.best_has_settled(state) & (self.tolerance is None))
+        settled = converged | (spent & verdict.best_has_settled & (self.tolerance is None))
         causes = {
             Status.INVALID_INPUT: spent & (state.evaluations == 0),
             Status.UNBOUNDED: state.best_score == -jnp.inf,

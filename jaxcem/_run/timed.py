@@ -13,8 +13,9 @@ from jaxcem._methods.base import Method
 from jaxcem._methods.state import State
 from jaxcem._numerics.frozen import PyTree
 from jaxcem._run.batching import batch
-from jaxcem._run.loop import Run, Shape
 from jaxcem._run.objective import Objective, Problem
+from jaxcem._run.pacing import next_round, wait_for
+from jaxcem._run.run import Run, Shape
 from jaxcem._run.status import Status
 from jaxcem._run.stopping import Stopping
 
@@ -47,13 +48,8 @@ def search_until(
     states, steps = advance(states, problem, method, np.int32(0)), 1
     while steps >= 1:
         began = time.monotonic()
-        states = advance(states, problem, method, np.int32(steps))
-        # Polling, unlike blocking, lets Ctrl-C through.
-        while not states.best_value.is_ready():
-            time.sleep(0.002)
-        each = (time.monotonic() - began) / steps
+        states = wait_for(advance(states, problem, method, np.int32(steps)))
+        seconds = time.monotonic() - began
         yield states
-        # Steps slow down after a restart, so rounds lengthen gradually.
-        steps = int(
-            min(max(_SECONDS_A_ROUND / each, 1), 2 * steps, (deadline - time.monotonic()) / each)
-        )
+        affordable = int((deadline - time.monotonic()) / seconds * steps)
+        steps = min(next_round(steps, seconds, _SECONDS_A_ROUND), affordable)
