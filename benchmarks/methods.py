@@ -29,13 +29,18 @@ def xvce() -> None:
         methods += [jaxcem.XVCE(population, capacity=budget)]
         run = jaxcem.batch(one, (None, 0, None))
         values = (run(m, jax.random.split(KEY, 100), np.int64(budget)) for m in methods)
+        gaps = (np.asarray(value) - fn.optimum for value in values)
         return [
             f"{population} × {budget // population}",
-            *(f"{np.median(v) - fn.optimum:.1e}" for v in values),
+            *(f"{np.median(gap):.1e} [{np.sum(gap > 0.1)}]" for gap in gaps),
         ]
 
     with jax.enable_x64(True):
-        header = ["Median gap", *(f"CE {kappa:.0%}" for kappa in fractions), "XVCE"]
+        header = [
+            "Median gap [runs above 0.1]",
+            *(f"CE {kappa:.0%}" for kappa in fractions),
+            "XVCE",
+        ]
         harness.print_table(header, (row(*size) for size in ((50, 2500), (100, 3000))))
 
 

@@ -1,7 +1,6 @@
 """What gradients, sweeps, uneven runs, progress and Python cost, beside the same work without."""
 
 import argparse
-import statistics
 import time
 from collections.abc import Callable
 
@@ -129,28 +128,32 @@ def control() -> None:
 
     state, start, method = jnp.array([3.0, 0.0]), jaxcem.Normal(jnp.zeros(30)), jaxcem.CE(256)
 
-    def ours(key: jax.Array, start: jaxcem.Normal, state: jax.Array) -> jax.Array:
-        return jaxcem.minimize(cost, start, key=key, method=method, args=(state,), max_steps=4).x
+    def ours(key: jax.Array, start: jaxcem.Normal, state: jax.Array) -> jaxcem.Result:
+        return jaxcem.minimize(cost, start, key=key, method=method, args=(state,), max_steps=4)
 
-    compiled = jax.jit(ours)
+    compiled = jax.jit(lambda *inputs: ours(*inputs).x)
     runs = {
-        "jaxcem": lambda: ours(KEY, start, state),
+        "jaxcem": lambda: ours(KEY, start, state).x,
         "jaxcem inside jit": lambda: compiled(KEY, start, state),
     }
     for generator in ("threefry2x32", "rbg"):
         plain, key = jax.jit(peers.plain_ce(cost, 256, 4)), jax.random.key(0, impl=generator)
         runs[f"plain JAX, {generator}"] = lambda f=plain, k=key: f(k, start.mean, start.std, state)
-    times, _ = harness.interleaved(runs, rounds=1001)
 
-    def returning(run: Callable[[], object]) -> float:
-        began = time.perf_counter()
-        pending = run()
-        seconds = time.perf_counter() - began
-        jax.block_until_ready(pending)
-        return seconds
+    def repeated(run: Callable[[], object]) -> list[tuple[float, float]]:
+        """For each of 100 calls, the seconds until its result is ready and until it returns."""
+        times = []
+        for _ in range(100):
+            began = time.perf_counter()
+            pending = run()
+            returned = time.perf_counter()
+            jax.block_until_ready(pending)
+            times.append((time.perf_counter() - began, returned - began))
+        return times
 
-    calls = {n: statistics.median(returning(run) for _ in range(1001)) for n, run in runs.items()}
-    rows = ([name, f"{1e6 * times[name]:.0f}", f"{1e6 * calls[name]:.0f}"] for name in runs)
+    turns = np.array([[repeated(run) for run in runs.values()] for _ in range(20)])
+    medians = np.median(turns, axis=(0, 2)) * 1e6
+    rows = ([name, *(f"{t:.0f}" for t in pair)] for name, pair in zip(runs, medians, strict=True))
     harness.print_table(["", "µs a step", "µs until the call returns"], rows)
 
 

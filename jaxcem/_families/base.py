@@ -127,11 +127,11 @@ class Family(Frozen, abc.ABC):
     @property
     def dimension(self) -> int:
         """The number of scalars in one candidate."""
-        return size_of(jax.eval_shape(self.mode))
+        return size_of(jax.eval_shape(type(self).mode, self))
 
 
 def chart_size(family: Family) -> int:
-    return jax.eval_shape(family.chart).mean.size
+    return jax.eval_shape(type(family).chart, family).mean.size
 
 
 def mix(old: Array, new: Array, weight: Number) -> Array:

@@ -67,7 +67,8 @@ class MultivariateNormal(Family):
         return linalg.whiten(self.scale, points - flat(self.mean)[:, None])
 
     def log_prob(self, samples: PyTree) -> Array:
-        terms = truncated.log_density(self.to_standard(samples)).sum(axis=0)
+        terms = truncated.log_density(self.to_standard(samples))
+        terms = linalg.matmul(jnp.ones(len(terms), terms.dtype), terms)
         log_determinant = jnp.log(linalg.nonzero(abs(jnp.diagonal(self.scale)))).sum()
         return (terms - log_determinant).reshape(ravel(samples, self.mean).shape[1:])
 

@@ -110,4 +110,9 @@ def shift(plan: PyTree, start: PyTree = None) -> PyTree:
         return jax.tree.map(lambda x, end: shift_rows(jnp.asarray(x), end), plan, ends)
     if flatten(start)[1] != flatten(plan)[1]:
         raise ValueError("start must be a distribution of the same kind and structure as plan")
-    return as_search(as_family(plan).shifted(as_family(start)))
+    return as_search(_shifted(as_family(plan), as_family(start)))
+
+
+@jax.jit
+def _shifted(plan: Family, start: Family) -> Family:
+    return plan.shifted(start)

@@ -16,11 +16,12 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.folding import Fold
 from jaxcem._numerics.frozen import Frozen, PyTree, static
 from jaxcem._numerics.lanes import select, when
+from jaxcem._numerics.ravel import to_columns
 from jaxcem._numerics.selection import weights_by_rank
 
 
 class _Ordered(Frozen):
-    """The search over the chart, and the last candidates asked with their whitened coordinates."""
+    """The search over the chart, and the last candidates (as columns) with their z."""
 
     search: GaussianSearch
     fold: Fold
@@ -67,7 +68,7 @@ class Adaptive(Method):
         margin = jnp.where(chart.floor > 0, 0, margin)
         fold = Fold(chart.lower[:, None], chart.upper[:, None], margin[:, None])
         mean = fold.out_of_box(chart.mean[:, None], chart.mean[:, None])[:, 0]
-        blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), family.mode())
+        blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, size), x.dtype), family.mode())
         z = jnp.zeros((len(mean), size), family.dtype)
         return _Ordered(search.replace(mean=mean), fold, chart.floor, blank, z)
 
@@ -78,7 +79,7 @@ class Adaptive(Method):
             return candidates, state
         z = streams.normal(key, ordered.z.shape, family.dtype)
         candidates = family.from_chart(ordered.fold.into_box(ordered.search.colour(z)), candidates)
-        ordered = ordered.replace(asked=candidates, z=z)
+        ordered = ordered.replace(asked=to_columns(candidates), z=z)
         return candidates, state.remembering(ordered=ordered)
 
     def adopt(self, state: State, candidates: PyTree) -> State:
@@ -142,7 +143,7 @@ def _whitened(ordered: _Ordered, family: Family, candidates: PyTree) -> Array:
     """The z that was drawn for each candidate, or a new one where it has since been changed."""
     points = family.to_chart(candidates)
     differs = jax.tree.map(
-        lambda a, b: (a != b).reshape(len(a), -1).any(1), candidates, ordered.asked
+        lambda a, b: (a != b).reshape(-1, a.shape[-1]).any(0), to_columns(candidates), ordered.asked
     )
     changed = jnp.stack(jax.tree.leaves(differs)).any(axis=0)
 

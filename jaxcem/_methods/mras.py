@@ -15,7 +15,7 @@ from jaxcem._methods.state import State
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
 from jaxcem._numerics.lanes import select, when
-from jaxcem._numerics.ravel import choose
+from jaxcem._numerics.redrawing import redraw_first
 from jaxcem._numerics.selection import count
 from jaxcem._numerics.weights import temper
 
@@ -95,9 +95,9 @@ class MRAS(Method):
         # 1. Sample from (1 - λ)·current + λ·initial.
         n = self.population
         coins = streams.uniform(streams.subkey(key, 0), (1, n), self.mixing.dtype)[0]
-        initial = state.memory.initial.sample(streams.subkey(key, 1), n)
         current = state.family.sample(streams.subkey(key, 2), n)
-        return choose(coins < self.mixing, initial, current), state
+        draw, redrawn = state.memory.initial.sample, count(coins < self.mixing)
+        return redraw_first(current, redrawn, draw, streams.subkey(key, 1)), state
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         ratchet = state.memory.ratchet.add(candidates, scores)

@@ -4,12 +4,13 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcem._families.base import Family
 from jaxcem._numerics.frozen import Frozen, PyTree
 from jaxcem._numerics.lanes import when
-from jaxcem._numerics.ravel import join, take
+from jaxcem._numerics.ravel import join, take, to_columns, to_rows
+from jaxcem._numerics.selection import lowest_indices
 
 
 class Pool(Frozen):
@@ -30,7 +31,7 @@ class Pool(Frozen):
 
     @property
     def samples(self) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self.columns)
+        return to_rows(self.columns)
 
     def add(self, candidates: PyTree, scores: Array) -> Self:
         def merge(block: Self) -> Self:
@@ -41,13 +42,12 @@ class Pool(Frozen):
         return when(self.drawn > 0, merge, block)
 
     def best_of(self, samples: PyTree, scores: Array) -> Self:
-        """Holding as many of these as fit, the best first."""
-        negated, kept = lax.top_k(-scores, len(self.scores))
-        return self._holding(take(samples, kept), -negated)
+        """Holding the best of these, as many as fit."""
+        kept = lowest_indices(scores, len(self.scores))
+        return self._holding(take(samples, kept), scores[kept])
 
     def emptied(self) -> Self:
         return self.replace(drawn=jnp.zeros_like(self.drawn))
 
     def _holding(self, samples: PyTree, scores: Array) -> Self:
-        columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), samples)
-        return self.replace(columns=columns, scores=scores)
+        return self.replace(columns=to_columns(samples), scores=scores)

@@ -12,6 +12,7 @@ from jaxcem._numerics import checks
 from jaxcem._numerics.frozen import Frozen, Number, PyTree
 from jaxcem._numerics.lanes import select
 from jaxcem._numerics.ravel import column
+from jaxcem._numerics.selection import count
 
 Centering: TypeAlias = Literal["fitted", "smoothed", "previous"]
 CENTERINGS = get_args(Centering)
@@ -49,7 +50,7 @@ def refit(
 ) -> Family:
     """Blend with the weighted fit. With no weight at all, the family stays as it is."""
     fit = weighted_fit(family, samples, weights, centering, location, components)
-    return select(weights.sum() > 0, family.blend(fit, location, scale), family)
+    return select(count(weights > 0) > 0, family.blend(fit, location, scale), family)
 
 
 class DynamicSmoothing(Frozen):

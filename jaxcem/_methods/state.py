@@ -11,8 +11,9 @@ from jaxcem._families.product import as_search
 from jaxcem._numerics import streams
 from jaxcem._numerics.frozen import Frozen, PyTree
 from jaxcem._numerics.lanes import select
+from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.ravel import take
-from jaxcem._numerics.selection import count, least_infeasible_score
+from jaxcem._numerics.selection import count, least_infeasible_score, lowest
 
 # Steps in a row with most of the population tied for best that mean there is nothing left to rank.
 _TIED_STEPS = 10
@@ -102,7 +103,9 @@ class State(Frozen):
 
     def with_best_of(self, candidates: PyTree, values: Array, scores: Array) -> Self:
         """Count these evaluations and keep the best of them, if it beats the best so far."""
-        index = jnp.argmin(scores)
+        return self._with_best(candidates, values, scores, lowest(scores)[0])
+
+    def _with_best(self, candidates: PyTree, values: Array, scores: Array, index: Array) -> Self:
         best_x, best_value, best_score = select(
             scores[index] < self.best_score,
             (take(candidates, index), values[index], scores[index]),
@@ -116,13 +119,14 @@ class State(Frozen):
         )
 
     def after_step(self, candidates: PyTree, values: Array, scores: Array) -> Self:
-        lowest = scores.min()
-        usable = lowest < jnp.inf
-        ties = count(scores <= lowest + jnp.finfo(scores.dtype).eps * abs(lowest))
-        moved = (self.best_score < jnp.inf) & (lowest != self.best_score)
-        return self.with_best_of(candidates, values, scores).replace(
+        index, ties = lowest(scores)
+        usable = scores[index] < jnp.inf
+        moved = (self.best_score < jnp.inf) & (scores[index] != self.best_score)
+        shares = 1 / jnp.maximum(count(scores < jnp.inf), 1).astype(scores.dtype)
+        level = matmul(jnp.where(scores < jnp.inf, scores * shares, 0), jnp.ones_like(scores))
+        return self._with_best(candidates, values, scores, index).replace(
             steps=self.steps + 1,
-            level=jnp.where(usable, jnp.mean(scores, where=scores < jnp.inf), jnp.inf),
+            level=jnp.where(usable, level, jnp.inf),
             varied=self.varied | (usable & (moved | (ties < len(scores)))),
             tied_steps=jnp.where(usable & (2 * ties > len(scores)), self.tied_steps + 1, 0),
         )

@@ -9,6 +9,7 @@ from jax import Array
 from jaxcem._numerics import checks
 from jaxcem._numerics.frozen import Frozen, Number
 from jaxcem._numerics.linalg import nonzero
+from jaxcem._numerics.selection import ranks
 
 Weighting: TypeAlias = Literal["equal", "rank", "score"] | Callable[[Array], Array]
 
@@ -29,8 +30,7 @@ class Softmax(Frozen):
 
 
 def _by_rank(values: Array, elites: Array) -> Array:
-    ranks = jnp.searchsorted(jnp.sort(values), values).astype(values.dtype) + 1
-    return jnp.log((elites + 0.5) / ranks)
+    return jnp.log((elites + 0.5) / (ranks(values)[0] + 1).astype(values.dtype))
 
 
 def _by_score(values: Array, elites: Array) -> Array:

@@ -28,6 +28,8 @@ class Frozen:
     placeholders, so unflattening and `replace` go round the constructor.
     """
 
+    # A compiled call flattens its arguments every time, so the outcome is kept, out of `vars`.
+    __slots__ = ("__dict__", "__weakref__", "_flat")
     _fields: ClassVar[dict[str, bool]]
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
@@ -70,8 +72,14 @@ class Frozen:
     def _set(self, **values: Any) -> None:
         """Write fields. For constructors only."""
         vars(self).update(values)
+        object.__setattr__(self, "_flat", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
     def _flatten(self) -> tuple[list[Any], Any]:
+        if (flat := getattr(self, "_flat", None)) is not None:
+            return flat
         names, children, constants, values = [], [], [], self.__dict__
         for name, is_static in self._fields.items():
             value = values[name]
@@ -80,7 +88,9 @@ class Frozen:
             else:
                 names.append(name)
                 children.append(value)
-        return children, (tuple(names), tuple(constants))
+        flat = children, (tuple(names), tuple(constants))
+        object.__setattr__(self, "_flat", flat)
+        return flat
 
     def _flatten_with_keys(self) -> tuple[list[Any], Any]:
         children, layout = self._flatten()

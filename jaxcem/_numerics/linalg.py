@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._numerics import lapack
+from jaxcem._numerics.reductions import largest
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -66,7 +67,7 @@ def cholesky(covariance: Array) -> Array:
 def cholesky_of_sum(columns: Array, weights: Array) -> Array:
     """The lower factor of Σ w c cᵀ over the columns c."""
     columns = jnp.where(weights[None, :] > 0, columns, 0)
-    unit = lax.stop_gradient(nonzero(abs(columns).max(axis=1, keepdims=True)))
+    unit = nonzero(largest(abs(columns)))[:, None]
     scaled = columns / unit
     return unit * cholesky(matmul(scaled * weights[None, :], scaled.T))
 
@@ -75,7 +76,7 @@ def whiten(factor: Array, offsets: Array) -> Array:
     """Solve factor · z = offsets for a lower factor. A direction of no width gives z = 0."""
     moving = jnp.diagonal(factor)[:, None] != 0
     identity = jnp.eye(len(factor), dtype=factor.dtype)
-    unit = lax.stop_gradient(nonzero(abs(factor).max(axis=1, keepdims=True)))
+    unit = nonzero(largest(abs(factor)))[:, None]
     regular = jnp.where(moving, factor / unit, identity)
     # One small inverse and a product are several times faster than a solve for each sample.
     inverse = lapack.invert_lower(regular)

@@ -58,6 +58,15 @@ def column(vector: Array, points: Array) -> Array:
     return vector.reshape(-1, *(1,) * (points.ndim - 1))
 
 
+def to_columns(samples: PyTree) -> PyTree:
+    """With the population as the last axis of every leaf."""
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), samples)
+
+
+def to_rows(columns: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), columns)
+
+
 def take(samples: PyTree, index: Array) -> PyTree:
     """Index the population axis of every leaf."""
 
@@ -70,11 +79,8 @@ def take(samples: PyTree, index: Array) -> PyTree:
 
 def join(first: PyTree, second: PyTree) -> PyTree:
     """Concatenate two populations."""
-
-    def concatenate(*leaves: Array) -> Array:
-        return jnp.moveaxis(jnp.concatenate([jnp.moveaxis(x, 0, -1) for x in leaves], -1), -1, 0)
-
-    return jax.tree.map(concatenate, first, second)
+    pairs = to_columns(first), to_columns(second)
+    return to_rows(jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *pairs))
 
 
 def choose(mask: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

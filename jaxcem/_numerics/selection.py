@@ -10,20 +10,29 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcem._numerics.frozen import Number
-from jaxcem._numerics.lanes import any_lane, varying_like
+from jaxcem._numerics.lanes import any_lane, varying_like, when
 from jaxcem._numerics.linalg import matmul
+from jaxcem._numerics.reductions import (
+    first_true,
+    greatest,
+    integer_type,
+    largest,
+    least,
+    smallest,
+    to_keys,
+    together,
+    true_count,
+)
 
 # Violations, less this many low bits, fill the top sixteenth of the positive floats.
 _VIOLATION_SHIFT = 4
-
-
-def _integer_type(dtype: Any) -> Any:
-    return np.dtype(f"int{jnp.finfo(dtype).bits}")
+# Up to this many scores, comparing every pair is faster than sorting.
+_MOST_PAIRED = 1024
 
 
 def least_infeasible_score(dtype: Any) -> Any:
     """Every infeasible candidate scores at least this, and every feasible one less."""
-    top, infinity = np.array([jnp.finfo(dtype).max, np.inf], dtype).view(_integer_type(dtype))
+    top, infinity = np.array([jnp.finfo(dtype).max, np.inf], dtype).view(integer_type(dtype))
     return (top - (infinity >> _VIOLATION_SHIFT)).view(dtype)
 
 
@@ -32,7 +41,7 @@ def to_scores(values: Array, violations: Array | None = None) -> Array:
     scores = jnp.where(jnp.isnan(values), jnp.inf, values)
     if violations is None:
         return scores
-    border, integer = least_infeasible_score(values.dtype), _integer_type(values.dtype)
+    border, integer = least_infeasible_score(values.dtype), integer_type(values.dtype)
     offsets = lax.bitcast_convert_type(violations, integer) >> _VIOLATION_SHIFT
     infeasible = lax.bitcast_convert_type(border.view(integer) + offsets, values.dtype)
     feasible = jnp.where(scores < jnp.inf, jnp.minimum(scores, border / 2), jnp.inf)
@@ -53,28 +62,53 @@ def count(mask: Array) -> Array:
     return matmul(mask.astype(jnp.float32), jnp.ones(len(mask), jnp.float32)).astype(jnp.int32)
 
 
-def _ordered(bits: Array) -> Array:
-    """Maps a float's bits to an integer with the float's order, and back."""
-    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+def lowest(scores: Array) -> tuple[Array, Array]:
+    """The index of the first lowest score, and how many scores are within rounding of it."""
+    score = smallest(scores)
+    near = scores <= score + jnp.finfo(scores.dtype).eps * abs(score)
+    index, ties = together(first_true(scores <= score), true_count(near))
+    return index, ties
 
 
 def kth_smallest(scores: Array, k: Array) -> Array:
-    """The k-th smallest score, for a traced k from 1 up, by bisection on the floats' bits."""
-    keys = _ordered(lax.bitcast_convert_type(scores, _integer_type(scores.dtype)))
+    """The k-th smallest score, for a traced k from 1 up, found two bits of the floats at a time."""
+    keys, k = to_keys(scores), jnp.minimum(k, len(scores))
+    first, last = together(least(keys), greatest(keys))
+    offsets = keys - first
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low & high) + ((low ^ high) >> 1)
-        below = count(keys <= middle)
-        # Exactly k below closes the bracket: any point between two neighbours separates them.
-        low = jnp.where(
-            below < k, jnp.minimum(middle + 1, high), jnp.where(below == k, middle, low)
-        )
-        return low, jnp.where(below < k, high, middle)
+    def narrow(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # The answer's offset lies in [low, low + 2^bits).
+        low, bits, found = bracket
+        bits = jnp.maximum(bits, 2) - 2
+        counts = together(*(true_count(offsets < low + (i << bits)) for i in (1, 2, 3)))
+        low += sum((below < k).astype(low.dtype) for below in counts) << bits
+        # With exactly k below its end, the answer is the greatest in the bracket.
+        for below in counts:
+            found |= below == k
+        return low, bits, found | (bits == 0)
 
-    bracket = varying_like((keys.min(), keys.max()), k)
-    _, limit = lax.while_loop(lambda ends: any_lane(ends[0] < ends[1]), halve, bracket)
-    return jnp.max(jnp.where(keys <= limit, scores, -jnp.inf))
+    bits = jnp.iinfo(keys.dtype).bits - lax.clz(last - first)
+    start = varying_like((0 * first, bits, jnp.asarray(False)), k)
+    low, bits, _ = lax.while_loop(lambda bracket: any_lane(~bracket[2]), narrow, start)
+    return largest(jnp.where(offsets <= low + ((1 << bits) - 1), scores, -jnp.inf))
+
+
+def lowest_indices(scores: Array, k: int) -> Array:
+    """Where the k lowest scores are, in their given order. Of tied ones the first are taken."""
+    threshold = kth_smallest(scores, jnp.int32(k))
+    better, tied = scores < threshold, scores == threshold
+    taken, ties = together(true_count(better), true_count(tied))
+
+    def first_ties(tied: Array) -> Array:
+        return tied & (jnp.cumsum(tied, dtype=jnp.int32) <= k - taken)
+
+    chosen = better | when(taken + ties > k, first_ties, tied)
+    places = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, k)
+    return (
+        jnp.zeros(k, jnp.int32)
+        .at[places]
+        .set(jnp.arange(len(scores), dtype=jnp.int32), mode="drop")
+    )
 
 
 def elite_weights(scores: Array, k: Array) -> tuple[Array, Array]:
@@ -85,19 +119,23 @@ def elite_weights(scores: Array, k: Array) -> tuple[Array, Array]:
     """
     threshold = kth_smallest(scores, k)
     better, tied = scores < threshold, (scores == threshold) & (scores < jnp.inf)
-    taken, ties = count(better).astype(scores.dtype), count(tied).astype(scores.dtype)
+    taken, ties = (n.astype(scores.dtype) for n in together(true_count(better), true_count(tied)))
     left = jnp.minimum(k.astype(scores.dtype) - taken, ties)
     places = jnp.where(better, 1, jnp.where(tied, left / jnp.maximum(ties, 1), 0))
     return places / jnp.maximum(taken + left, 1), threshold
 
 
+def ranks(scores: Array) -> tuple[Array, ...]:
+    """For each score, how many are lower, and how many are no higher."""
+    if len(scores) <= _MOST_PAIRED:
+        own, others = scores[:, None], scores[None, :]
+        return together(true_count(others < own), true_count(others <= own))
+    ordered = jnp.sort(scores)
+    return tuple(jnp.searchsorted(ordered, scores, side) for side in ("left", "right"))
+
+
 def weights_by_rank(scores: Array, tables: Any, dtype: Any) -> list[Array]:
     """Each table's entry at each score's rank. Tied scores share their entries evenly."""
-    if len(scores) <= 64:
-        first = jnp.sum(scores[:, None] < scores[None, :], axis=0, dtype=jnp.int32)
-        last = jnp.sum(scores[:, None] <= scores[None, :], axis=0, dtype=jnp.int32)
-    else:
-        ordered = jnp.sort(scores)
-        first, last = (jnp.searchsorted(ordered, scores, side) for side in ("left", "right"))
+    first, last = ranks(scores)
     totals = (jnp.asarray(np.concatenate([[0], np.cumsum(table)]), dtype) for table in tables)
     return [(total[last] - total[first]) / (last - first).astype(dtype) for total in totals]

@@ -19,7 +19,7 @@ _KEY_ROW = np.uint32(0xFFFFFFFF)
 def as_key(key: Any) -> Array:
     """One typed JAX key, from a typed or a legacy one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+    if getattr(dtype, "type", None) is jax.dtypes.prng_key:
         if shape == ():
             return key
     elif dtype == np.uint32 and shape in ((2,), (4,)):

@@ -12,6 +12,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcem._numerics.frozen import Frozen, PyTree, flatten, static
 
 R = TypeVar("R")
+# Types already found to be numbers, since asking is slow.
+_NUMBER_TYPES: set[type] = set()
 
 
 class Opaque(Frozen):
@@ -34,7 +36,10 @@ class _ByIdentity:
 def _is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
-    return type(leaf) in (float, int, complex) or isinstance(leaf, Array)
+    is_number = type(leaf) in (float, int, complex) or isinstance(leaf, Array)
+    if is_number:
+        _NUMBER_TYPES.add(type(leaf))
+    return is_number
 
 
 def compiled(function: Callable[..., R]) -> Callable[..., R]:
@@ -52,7 +57,7 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
         leaves, structure = jax.tree.flatten(args)
         constants = []
         for index, leaf in enumerate(leaves):
-            if not _is_number(leaf):
+            if type(leaf) not in _NUMBER_TYPES and not _is_number(leaf):
                 constants.append((index, _hashable(leaf)))
                 leaves[index] = None
         return program(structure, tuple(constants), leaves)

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxcem._numerics.frozen import Number
 from jaxcem._numerics.lanes import when
+from jaxcem._numerics.linalg import matmul, nonzero
 
 _BISECTIONS = 14
 
@@ -26,7 +27,7 @@ def normalize(log_weights: Array) -> Array:
 
 def effective_size(weights: Array) -> Array:
     """Kish's effective sample size, (Σw)² / Σw²."""
-    return weights.sum() ** 2 / jnp.maximum((weights**2).sum(), jnp.finfo(weights.dtype).tiny)
+    return matmul(weights, jnp.ones_like(weights)) ** 2 / nonzero(matmul(weights, weights))
 
 
 def temper(log_weights: Array, least_size: Number) -> Array:

@@ -1,5 +1,6 @@
 """`vmap` in chunks that fit the cache, spread over devices."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, PyTree, static
+from jaxcem._numerics.frozen import PyTree
 from jaxcem._numerics.tracing import Traced, trace
 from jaxcem._run.devices import choose_mesh, readable, spread
 
@@ -19,16 +20,17 @@ R = TypeVar("R")
 
 # The least and the most bytes for a chunk's largest array. On a CPU, less is mostly overhead, and
 # the second-level cache holds a few of the most. An accelerator needs much more to fill its cores.
-_CPU_CHUNK_BYTES = (2**16, 2**18)
+_CPU_CHUNK_BYTES = (2**16, 2**19)
 _ACCELERATOR_CHUNK_BYTES = (2**26, 2**28)
 
 
-class Replicas(Frozen):
+@dataclasses.dataclass(frozen=True)
+class Replicas:
     """The `replications`, `chunk_size` and `mesh` arguments."""
 
-    count: int | None = static()
-    chunk_size: int | None = static()
-    mesh: Mesh | None = static()
+    count: int | None
+    chunk_size: int | None
+    mesh: Mesh | None
 
     @classmethod
     def of(

@@ -12,7 +12,7 @@ from jaxcem._methods.base import as_candidates, total_violation
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Frozen, PyTree, static
 from jaxcem._numerics.lanes import varying_axes, varying_like
-from jaxcem._numerics.ravel import take, working_dtype
+from jaxcem._numerics.ravel import take, to_columns, working_dtype
 from jaxcem._numerics.tracing import Traced, trace
 from jaxcem._run.devices import spread
 
@@ -36,14 +36,17 @@ class Problem(Frozen):
     chunk_size: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        for name in ("fn", "constraint", "improve"):
-            if name == "fn" or getattr(self, name) is not None:
-                checks.function(name, getattr(self, name))
-        if not isinstance(self.args, tuple | list):
-            found = type(self.args).__name__
-            raise TypeError(f"args must be a tuple, such as (data,), got a {found}")
-        if self.chunk_size is not None:
-            self._set(chunk_size=checks.whole_number("evaluation_chunk_size", self.chunk_size, 1))
+        check_functions(self.fn, self.args, self.constraint, self.improve)
+
+
+def check_functions(fn: Any, args: Any, constraint: Any, improve: Any) -> None:
+    checks.function("fn", fn)
+    if constraint is not None:
+        checks.function("constraint", constraint)
+    if improve is not None:
+        checks.function("improve", improve)
+    if not isinstance(args, (tuple, list)):
+        raise TypeError(f"args must be a tuple, such as (data,), got a {type(args).__name__}")
 
 
 class Objective(Frozen):
@@ -142,8 +145,7 @@ class Objective(Frozen):
         if self.chunk_size is not None:
             return jax.lax.map(function, candidates, batch_size=self.chunk_size)
         # With the population last, the user's arithmetic vectorises across candidates.
-        columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), candidates)
-        return jax.vmap(function, in_axes=-1)(columns)
+        return jax.vmap(function, in_axes=-1)(to_columns(candidates))
 
 
 def _scalar(output: Any) -> Array:

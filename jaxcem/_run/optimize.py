@@ -1,5 +1,6 @@
 """`minimize` and `maximize`: check the call, then compile and run it."""
 
+import dataclasses
 import inspect
 import os
 from collections.abc import Callable
@@ -15,34 +16,39 @@ from jaxcem._families.product import as_family
 from jaxcem._methods.auto import Auto
 from jaxcem._methods.base import Method, as_candidates
 from jaxcem._numerics import checks, streams
-from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
+from jaxcem._numerics.frozen import Number, PyTree
+from jaxcem._numerics.remembering import Flattened, Outline
 from jaxcem._numerics.tracing import Opaque, compiled, differentiated_as
 from jaxcem._run.checkpoints import Folder
 from jaxcem._run.chunks import Replicas
 from jaxcem._run.identity import describe
 from jaxcem._run.job import Job
 from jaxcem._run.loop import Loop
-from jaxcem._run.objective import Noise, Objective, Problem
+from jaxcem._run.objective import Objective, Problem, check_functions
 from jaxcem._run.result import Result
 from jaxcem._run.resuming import run_saving
-from jaxcem._run.run import Run, Shape
-from jaxcem._run.stopping import Stopping, default_budget
+from jaxcem._run.run import Run
+from jaxcem._run.settings import Settings, checked_settings
 
 P = ParamSpec("P")
-# The problem, method, start, stop rules, incumbent and key.
-_Inputs = tuple[Problem, Method, Family, Stopping, PyTree, Array]
 _AUTO = Auto()
 _NOT_EAGER = "checkpoint writes files, so it cannot be used under jit, vmap or grad"
-# The most evaluations held back to polish, and to estimate a noisy result.
-_MOST_POLISH, _MOST_FRESH = 2000, 10_000
 
 
-class _Plan(Frozen):
-    """The choices that shape the compiled program."""
+class _Call(NamedTuple):
+    # The objective, its arguments, the constraint and the local search.
+    functions: tuple[Any, Any, Any, Any]
+    settings: Flattened[Settings]
+    family: Family
+    incumbent: PyTree
+    key: Array
 
-    replicas: Replicas
-    shape: Shape
-    progress: bool = static()
+    def run(self, replicas: Replicas) -> Run:
+        method, stopping, scoring, shape = self.settings.tree
+        example = jax.tree.map(jnp.asarray, self.family.mode())
+        problem = Problem(*self.functions, scoring.noise, scoring.sign, scoring.chunk_size)
+        objective = Objective.of(problem, example, self[1:], replicas.population_mesh)
+        return Run(objective, method, self.family, stopping, self.incumbent, shape)
 
 
 def minimize(
@@ -120,36 +126,22 @@ def minimize(
         True
     """
     fn, sign = (fn.fn, -1.0) if isinstance(fn, _Maximized) else (fn, 1.0)
-    noise = _noise(noisy, observations, common_random_numbers, polish)
-    problem = Problem(fn, args, constraint, improve, noise, sign, evaluation_chunk_size)
-    method = _AUTO if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be a method, such as jaxcem.CE(), got {method!r}")
-    checks.one_of("history", history, (False, True, "full"))
+    check_functions(fn, args, constraint, improve)
     family, key = as_family(search), streams.as_key(key)
     if incumbent is not None:
         incumbent = _checked_incumbent(incumbent, family)
-
-    step_cost = method.block_size(family) * (noise.observations if noise else 1)
-    if max_evaluations is None and max_steps is None:
-        max_evaluations = default_budget(family.dimension, step_cost)
-    stopping = Stopping.of(max_evaluations, max_steps, target, tolerance, patience)
-    if polish or noisy:
-        stopping = stopping.reserving(_MOST_POLISH if polish else _MOST_FRESH, step_cost, noisy)
-    stopping.require_room(step_cost, extra=incumbent is not None and not noisy)
-    length = stopping.most_steps(step_cost) if history or method.is_smooth else 0
-    if method.is_smooth and polish:
-        raise ValueError("polish cannot follow SoftCE, whose steps are differentiated")
-
-    inputs = (problem, method, family, stopping, incumbent, key)
-    plan = _Plan(
-        replicas=Replicas.of(replications, chunk_size, mesh, inputs),
-        shape=Shape(
-            checks.whole_number("with history or SoftCE, the budget", length, 0), history, polish
-        ),
-        progress=bool(progress),
+    settings = checked_settings(
+        _AUTO if method is None else method,
+        Outline.of(family),
+        *(sign, evaluation_chunk_size, incumbent is not None),
+        *(history, polish, noisy, observations, common_random_numbers),
+        *(max_evaluations, max_steps, target, tolerance, patience),
     )
-    return _solve(inputs, plan) if checkpoint is None else _solve_saving(checkpoint, inputs, plan)
+    call = _Call((fn, args, constraint, improve), settings, family, incumbent, key)
+    replicas = Replicas.of(replications, chunk_size, mesh, call)
+    if checkpoint is not None:
+        return _solve_saving(checkpoint, call, replicas, bool(progress))
+    return _solve(call, replicas, bool(progress))
 
 
 class _Maximized(NamedTuple):
@@ -171,18 +163,6 @@ def _twin(function: Callable[P, Result]) -> Callable[P, Result]:
 maximize = _twin(minimize)
 
 
-def _noise(noisy: bool, observations: int, common: bool, polish: bool) -> Noise | None:
-    for name, flag in (("noisy", noisy), ("common_random_numbers", common), ("polish", polish)):
-        checks.one_of(name, flag, (False, True))
-    if not noisy:
-        if observations != 1 or common:
-            raise ValueError("observations and common_random_numbers have no effect without noisy")
-        return None
-    if polish:
-        raise ValueError("polish needs exact values, so it cannot be used with noisy")
-    return Noise(checks.whole_number("observations", observations, 1), common)
-
-
 def _checked_incumbent(incumbent: PyTree, family: Family) -> PyTree:
     point = as_candidates("incumbent", incumbent, jax.eval_shape(family.mode), ())
     inside = _is_inside(family, point)
@@ -196,38 +176,31 @@ def _is_inside(family: Family, point: PyTree) -> Array:
     return family.log_prob(jax.tree.map(lambda x: x[None], point))[0] > -jnp.inf
 
 
-def _run_of(inputs: _Inputs, plan: _Plan) -> Run:
-    problem, method, family, stopping, incumbent, _ = inputs
-    example = jax.tree.map(jnp.asarray, family.mode())
-    objective = Objective.of(problem, example, inputs[1:], plan.replicas.population_mesh)
-    return Run(objective, method, family, stopping, incumbent, plan.shape)
-
-
 @compiled
-def _solve(inputs: _Inputs, plan: _Plan) -> Result:
+def _solve(call: _Call, replicas: Replicas, progress: bool) -> Result:
     def solve(run: Run, key: Array) -> Result:
-        return Job.of(run, key, plan.replicas).solve(key, plan.progress)
+        return Job.of(run, key, replicas).solve(key, progress)
 
     def unrolled(run: Run, key: Array) -> Result:
-        return plan.replicas.map(Loop(run).unrolled, key)
+        return replicas.map(Loop(run).unrolled, key)
 
-    run = _run_of(inputs, plan)
-    return (differentiated_as(unrolled, solve) if run.method.is_smooth else solve)(run, inputs[-1])
+    run = call.run(replicas)
+    return (differentiated_as(unrolled, solve) if run.method.is_smooth else solve)(run, call.key)
 
 
 @compiled
-def _job_of(inputs: _Inputs, plan: _Plan, queues: Opaque) -> Job:
-    return Job.of(_run_of(inputs, plan), inputs[-1], plan.replicas, queues.value)
+def _job_of(call: _Call, replicas: Replicas, queues: Opaque) -> Job:
+    return Job.of(call.run(replicas), call.key, replicas, queues.value)
 
 
-def _solve_saving(path: str | os.PathLike[str], inputs: _Inputs, plan: _Plan) -> Result:
-    if not checks.is_eager(inputs):
+def _solve_saving(path: Any, call: _Call, replicas: Replicas, progress: bool) -> Result:
+    if not checks.is_eager(call):
         raise TypeError(_NOT_EAGER)
     folder = Folder(path)
-    if plan.replicas.count is not None and folder.lanes is not None:
-        plan = plan.replace(replicas=plan.replicas.replace(chunk_size=folder.lanes))
-    job = _job_of(inputs, plan, Opaque(folder.queues))
+    replicas = dataclasses.replace(replicas, chunk_size=folder.lanes or replicas.chunk_size)
+    job = _job_of(call, replicas, Opaque(folder.queues))
     if not checks.is_concrete(job):
         raise TypeError(_NOT_EAGER)
-    identity = describe(inputs[0], job, inputs[-1])
-    return run_saving(job, inputs[-1], folder, identity, plan.progress)
+    return run_saving(
+        job, call.key, folder, describe(Problem(*call.functions), job, call.key), progress
+    )

@@ -10,14 +10,14 @@ from jax import Array, lax
 from jaxcem._methods.state import State
 from jaxcem._numerics.frozen import Frozen, Number, PyTree, flatten, static
 from jaxcem._numerics.lanes import any_lane, select, varying_like
-from jaxcem._numerics.tracing import Traced, trace
+from jaxcem._numerics.tracing import Traced, differentiated_as, trace
 from jaxcem._run.chunks import chunk_sizes, map_in_chunks
 from jaxcem._run.result import History, Result
 from jaxcem._run.run import Ending, Run, is_running
 from jaxcem._run.status import Status
 
 # Lanes idle while the last long runs finish, so each should get at least this many runs.
-_RUNS_A_LANE = 48
+_RUNS_A_LANE = 32
 # A refill waits until this share of the lanes is idle.
 _IDLE_SHARE = 1 / 16
 
@@ -94,7 +94,16 @@ class Queue(Frozen):
         return 1 - (waiting + left) / len(carry.keys)
 
     def finish(self, carry: _Carry, original: Run) -> Result:
-        results = map_in_chunks(original.differentiable_result, carry.endings, self.lanes, None)
+        def in_chunks(run: Run, endings: Ending) -> Result:
+            return map_in_chunks(run.differentiable_result, endings, self.lanes, None)
+
+        def at_once(run: Run, endings: Ending) -> Result:
+            return jax.vmap(run.result)(endings)
+
+        # Only a last stage or a derivative needs memory enough to be worth compiling a loop for.
+        light = not self.run.shape.polish and self.run.objective.noise is None
+        finish = differentiated_as(in_chunks, at_once) if light else in_chunks
+        results = finish(original, carry.endings)
         history = jax.vmap(self.run.filled)(carry.history, carry.endings.state.steps)
         return results.replace(history=history)
 
