@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench
+.PHONY: run test test-slow lint bench
 
 run: $(VENV)/has-base
 	$(BIN)/jaxcem minimize trigonometric --dim 10 --method ce --population 500 --replications 1000
@@ -10,7 +10,11 @@ run: $(VENV)/has-base
 	$(BIN)/jaxcem minimize trigonometric --dim 10 --method mras --population 500 --replications 1000
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+# The rest of the method × case grid, the notebooks, and installing into empty environments.
+test-slow: $(VENV)/has-dev
+	$(BIN)/pytest -n auto --dist worksteal -m slow
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

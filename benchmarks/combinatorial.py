@@ -96,13 +96,11 @@ def defaults(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"table2": table2, "defaults": defaults}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
     parser.add_argument("--methods", nargs="+", default=["CE", "MRAS", "published"])
     parser.add_argument("--files", nargs="+", default=FILES)
     parser.add_argument("--seconds", type=float, default=20.0)
     parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    harness.print_machine()
-    parts[options.part](options)
+    options, parts = harness.chosen([table2, defaults], parser)
+    for part in parts:
+        part(options)

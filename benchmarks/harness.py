@@ -15,12 +15,13 @@ from jaxcem._run.devices import use_all_cores
 use_all_cores()
 
 
+def machine() -> str:
+    devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    return f"JAX {jax.__version__}, Python {platform.python_version()}, {devices}"
+
+
 def print_machine() -> None:
-    devices = jax.devices()
-    print(
-        f"JAX {jax.__version__}, Python {platform.python_version()}, "
-        f"{len(devices)} × {devices[0].device_kind}\n"
-    )
+    print(machine(), end="\n\n")
 
 
 def seconds(run: Callable[[], Any]) -> float:

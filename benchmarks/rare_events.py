@@ -154,11 +154,8 @@ def openturns(count: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (seminar, listed, others, deep, openturns)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--replications", type=int, default=200)
-    options = parser.parse_args()
-    harness.print_machine()
-    for name in options.parts:
-        parts[name](options.replications)
+    options, parts = harness.chosen([seminar, listed, others, deep, openturns], parser)
+    for part in parts:
+        part(options.replications)

@@ -1,20 +1,26 @@
 """Figures from results. Each function draws on `ax`, or on new axes, and returns the axes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxcem._families.product import as_family
+from jaxcem._numerics.ravel import ravel, size_of, unravel
 from jaxcem._rare.estimate import Estimate
 from jaxcem._run.result import Result
 
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
 except ImportError as error:
     raise ImportError("jaxcem.plot needs matplotlib: install it, or the extra 'plot'") from error
 
-__all__ = ["convergence", "heat_map", "levels", "tour"]
+__all__ = ["convergence", "heat_map", "landscape", "levels", "tour"]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -33,12 +39,19 @@ def convergence(
     for name, result in named.items():
         if result.history is None:
             raise ValueError("convergence needs results made with history=True")
-        steps = result.history.best_value.shape[-1]
-        values = np.asarray(result.history.best_value, float).reshape(-1, steps)
-        evaluations = np.asarray(result.history.evaluations).reshape(-1, steps).max(axis=0)
-        low, median, high = np.nanquantile(
-            values if optimum is None else abs(values - optimum), [0.25, 0.5, 0.75], axis=0
+        rows = result.history.best_value.shape[-1]
+        used = np.s_[:, : max(int(np.max(result.steps)), 1)]
+        values = np.asarray(result.history.best_value, float).reshape(-1, rows)[used]
+        evaluations = np.asarray(result.history.evaluations).reshape(-1, rows)[used].max(axis=0)
+        if optimum is not None:
+            # A gap of 0 has no place on a log scale, so it is drawn as the least that is not.
+            values = abs(values - optimum)
+            values = np.maximum(values, np.min(values, where=values > 0, initial=1.0))
+        known = ~np.isnan(values).all(axis=0)
+        low, median, high = np.nanquantile(values[:, known], [0.25, 0.5, 0.75], axis=0).reshape(
+            3, -1
         )
+        evaluations = evaluations[known]
         (line,) = ax.plot(evaluations, median, label=name)
         ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     ax.set(xlabel="evaluations", ylabel="best value")
@@ -46,6 +59,64 @@ def convergence(
         ax.set(ylabel="gap to the optimum", yscale="log")
     if any(named):
         ax.legend()
+    return ax
+
+
+def landscape(
+    fn: Callable[..., Any],
+    result: Result,
+    args: tuple[Any, ...] = (),
+    steps: Sequence[int] | None = None,
+    limits: tuple[tuple[float, float], tuple[float, float]] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A search over two numbers: samples of its distribution, step by step, on `fn`'s contours.
+
+    Args:
+        fn: The objective. Its contours are quantiles, so that any scale shows.
+        result: One run, made with `history="full"`.
+        args: Further arguments for `fn`.
+        steps: The steps to draw, from 1. By default six, most of them early.
+        limits: The ranges of the two axes. By default they hold the samples.
+    """
+    history = result.history
+    if history is None or history.distribution is None or np.ndim(result.value):
+        raise ValueError('landscape needs the result of one run, made with history="full"')
+    if size_of(result.x) != 2:
+        raise ValueError(f"landscape needs a search over 2 numbers, got {size_of(result.x)}")
+    last = max(int(result.steps), 1)
+    chosen = np.unique(np.geomspace(1, last, 6).round()) if steps is None else np.asarray(steps)
+    if not chosen.size or chosen.min() < 1 or chosen.max() > last:
+        raise ValueError(f"steps must lie from 1 to {last}, got {steps}")
+
+    def cloud(step: jax.Array) -> jax.Array:
+        family = as_family(
+            jax.tree.map(lambda rows: jnp.asarray(rows)[step - 1], history.distribution)
+        )
+        return ravel(family.sample(jax.random.key(0), 120), result.x)
+
+    clouds = np.asarray(jax.jit(jax.vmap(cloud))(chosen.astype(int)))
+    best = np.asarray(ravel(result.x, result.x))
+    shown = np.column_stack([*clouds, best])
+    margins = 0.05 * np.where(np.ptp(shown, axis=1) > 0, np.ptp(shown, axis=1), 10)
+    around = np.column_stack([shown.min(axis=1) - margins, shown.max(axis=1) + margins])
+    ends = around if limits is None else np.asarray(limits)
+    grid = np.stack(np.meshgrid(*(np.linspace(low, high, 150) for low, high in ends)))
+    points = unravel(jnp.asarray(grid.reshape(2, -1)), result.x)
+    heights = np.asarray(jax.vmap(lambda x: fn(x, *args))(points), float)
+    shares = np.searchsorted(np.sort(heights), heights) / len(heights)
+
+    ax, colours = (
+        _axes(ax),
+        ScalarMappable(Normalize(0, len(chosen)), pyplot.get_cmap("plasma", len(chosen))),
+    )
+    ax.contourf(*grid, shares.reshape(grid.shape[1:]), 14, cmap="Greys_r", alpha=0.45)
+    for index, samples in enumerate(clouds):
+        ax.scatter(*samples, s=9, color=colours.cmap(index), linewidths=0)
+    ax.plot(*best, "k+", markersize=12)
+    ax.set(xlim=tuple(ends[0]), ylim=tuple(ends[1]))
+    bar = ax.figure.colorbar(colours, ax=ax, label="step")
+    bar.set_ticks(list(np.arange(len(chosen)) + 0.5), labels=[f"{step:.0f}" for step in chosen])
     return ax
 
 
@@ -57,13 +128,23 @@ def heat_map(values: Any, ax: Axes | None = None, **axes: Sequence[Any]) -> Axes
     ax = _axes(ax)
     ax.figure.colorbar(ax.imshow(values, origin="lower", aspect="auto"), ax=ax)
     for axis, (name, ticks) in zip((ax.yaxis, ax.xaxis), axes.items(), strict=True):
-        axis.set_ticks(range(len(ticks)), [f"{tick:.3g}" for tick in ticks])
+        axis.set_ticks(range(len(ticks)), [_label(tick) for tick in ticks])
         axis.set_label_text(name)
     return ax
 
 
+def _label(tick: Any) -> str:
+    return f"{tick:.3g}" if np.asarray(tick).dtype.kind == "f" else str(tick)
+
+
 def tour(coordinates: Any, order: Any, ax: Axes | None = None) -> Axes:
     """A closed tour through points of the shape (n, 2)."""
+    if np.ndim(coordinates) != 2 or sorted(np.asarray(order).tolist()) != list(
+        range(len(coordinates))
+    ):
+        raise ValueError(
+            "tour needs a row of coordinates for each city, and each city once in order"
+        )
     ax, path = _axes(ax), np.asarray(coordinates)[np.append(order, order[0])]
     ax.plot(path[:, 0], path[:, 1], "o-", markersize=4)
     ax.set_aspect("equal")
@@ -72,7 +153,7 @@ def tour(coordinates: Any, order: Any, ax: Axes | None = None) -> Axes:
 
 def levels(estimate: Estimate, ax: Axes | None = None) -> Axes:
     """The level of each iteration, a line for each replication."""
-    ax, rows = _axes(ax), np.atleast_2d(estimate.levels)
+    ax, rows = _axes(ax), np.reshape(estimate.levels, (np.size(estimate.value), -1))
     ax.plot(np.arange(1, rows.shape[1] + 1), rows.T, "o-", color="C0", alpha=len(rows) ** -0.5)
     ax.set(xlabel="iteration", ylabel="level")
     ax.locator_params(axis="x", integer=True)

@@ -26,7 +26,20 @@ METHODS = {
     "SMRAS": lambda population=64: jaxcem.SMRAS(population, repeat_growth=1.02),
     "Restarts": lambda population=64: jaxcem.Restarts(jaxcem.CE(population)),
 }
-every_method = pytest.mark.parametrize("make", METHODS.values(), ids=METHODS)
+
+
+def _methods(quick):
+    cases = [
+        pytest.param(make, id=name, marks=() if name in quick else pytest.mark.slow)
+        for name, make in METHODS.items()
+    ]
+    return pytest.mark.parametrize("make", cases)
+
+
+# Each runs on all the methods; they differ in how many of them `make test` takes.
+every_method = _methods(quick=METHODS)
+main_methods_first = _methods(quick=("CE", "MRAS", "Auto"))
+ce_first = _methods(quick=("CE",))
 
 FAMILIES = {
     "Normal": lambda: jaxcem.Normal([0.5, -1.0], [2.0, 1.5]),

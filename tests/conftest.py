@@ -1,5 +1,6 @@
 import os
 import pathlib
+from unittest import mock
 
 import jax
 import pytest
@@ -11,6 +12,10 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time goes into compiling small programs, not into running them.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    # The older code generator takes half the time. Subprocesses keep the default one.
+    with mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_use_fusion_emitters=false"):
+        jax.jit(abs)(1.0)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

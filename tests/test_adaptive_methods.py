@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_trees_close, every_method
+from cases import assert_trees_close, ce_first
 from scipy import stats
 
 import jaxcem
@@ -113,7 +113,7 @@ def noisy_bowl(x, key):
     return jnp.sum((x - 1) ** 2) + 0.3 * jax.random.normal(key)
 
 
-@every_method
+@ce_first
 def test_a_noisy_result_is_a_fresh_unbiased_estimate(make, key):
     options = {"noisy": True, "observations": 2, "max_evaluations": 8000, "replications": 40}
     result = jaxcem.minimize(noisy_bowl, jnp.zeros(2), key=key, method=make(), **options)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import every_method
+from cases import ce_first
 from scipy import stats
 
 import jaxcem
@@ -44,7 +44,7 @@ def test_fits_are_weighted_frequencies():
     np.testing.assert_allclose(4 * assignment.probs, [[3, 1, 0], [1, 3, 0], [0, 0, 4]])
 
 
-@every_method
+@ce_first
 def test_every_method_finds_the_best_tour_and_assignment(make, key):
     tsp, qap = TSP(matrix(5)), QAP(matrix(5, 1), matrix(5, 2))
     fn = lambda x: tsp(x[0]) * 30 + qap(x[1])

@@ -29,12 +29,22 @@ def command(capsys, lenient):
     return call
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [pytest.param(m, marks=() if m == "ce" else pytest.mark.slow) for m in METHODS]
+)
 def test_json_reports_the_runs(command, method):
     code, out, err = command(f"minimize sphere --dim 3 --method {method} --replications 5 --json")
     report = json.loads(out)
     assert (code, err, report["solved"], report["status"]) == (0, "", 1, {"TARGET_REACHED": 5})
     assert report["best"] == pytest.approx(sum(v**2 for v in report["x"]), rel=1e-4)
+
+
+def test_a_run_is_drawn_and_resumed(command, tmp_path):
+    line = f"minimize sphere --method ce --json --checkpoint {tmp_path}/run --plot {tmp_path}/a.svg"
+    first, again = (json.loads(command(line)[1]) for _ in range(2))
+    assert first["x"] == again["x"] and "gap to the optimum" in (tmp_path / "a.svg").read_text()
+    code, _, err = command(f"{line} --seed 1")
+    assert code == 1 and "another run, which differs in key" in err
 
 
 def test_a_users_module_is_found_in_the_working_folder(command, tmp_path, monkeypatch):
@@ -59,6 +69,8 @@ def test_a_users_module_is_found_in_the_working_folder(command, tmp_path, monkey
         ("minimize sphere --method ce --evaluations 5", "at least 256"),
         ("minimize absent:f --dim 2", "No module named 'absent'"),
         ("minimize math:absent --dim 2", "no attribute 'absent'"),
+        ("minimize sphere --plot notes.txt", "--plot: must end as a picture does"),
+        ("minimize sphere --plot absent/a.png", "there is no folder 'absent'"),
         ("minimize jax.numpy:sum", "--dim is needed"),
         ("minimize jax.numpy:sin --dim 2", "must return one number"),
     ],
@@ -79,8 +91,10 @@ def test_a_terminal_gets_a_progress_bar():
 
 
 @pytest.mark.parametrize("method", ["auto", "multilevel"])
-def test_estimate_reports_a_known_probability(command, method):
-    code, out, _ = command(f"estimate network --method {method} --replications 2 --json")
+def test_estimate_reports_a_known_probability(command, method, tmp_path):
+    flags = f"--method {method} --replications 2 --json --plot {tmp_path}/levels.svg"
+    code, out, _ = command(f"estimate network {flags}")
+    assert "iteration" in (tmp_path / "levels.svg").read_text()
     assert code == 0 and json.loads(out)["probability"] == pytest.approx(1.34246e-5, rel=0.15)
 
 
@@ -100,7 +114,9 @@ def test_estimate_takes_a_users_function(command):
 def test_files_are_solved_and_valued_exactly(command, tmp_path, kind, text, value):
     (tmp_path / "in").write_text(text)
     output = f"--output {tmp_path}/out" if kind == "tsp" else ""
+    output += f" --plot {tmp_path}/out.svg"
     code, out, _ = command(f"{kind} {tmp_path}/in --json --time-limit 1 {output}")
+    assert "<svg" in (tmp_path / "out.svg").read_text()
     assert code == 0 and json.loads(out)["value"] == value
     assert not output or io.read_tour(tmp_path / "out").tolist() == json.loads(out)["solution"]
 

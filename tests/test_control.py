@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_trees_close, every_method, lane
+from cases import assert_trees_close, ce_first, lane
 from scipy import fft, stats
 
 import jaxcem
@@ -98,7 +98,7 @@ def test_a_closed_loop_runs_in_one_scan_over_many_environments(method, key):
     assert abs(jaxcem.batch(episode)(jnp.array([[2.0, 0], [-1, 1], [0, -1]]))).max() < 0.15
 
 
-@every_method
+@ce_first
 def test_a_sweep_is_one_trace_and_reshapes_to_its_grid(make, key):
     traces = []
 

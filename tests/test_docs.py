@@ -31,6 +31,7 @@ EXAMPLES = [
 matplotlib.use("Agg")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(lenient, path):
     cells = json.loads(path.read_text())["cells"]

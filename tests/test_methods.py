@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import FAMILIES, assert_trees_close, distance_from_one, every_method, lane
+from cases import (
+    FAMILIES,
+    assert_trees_close,
+    ce_first,
+    distance_from_one,
+    every_method,
+    lane,
+    main_methods_first,
+)
 
 import jaxcem
 
@@ -19,15 +27,20 @@ def solve(method, key, **options):
     return jaxcem.minimize(distance_from_one, START, key=key, method=method, **options)
 
 
-@every_method
-def test_eager_jit_vmap_replications_and_ask_tell_agree(make, key):
+@ce_first
+def test_eager_jit_vmap_and_replications_agree(make, key):
     method, keys = make(), jax.random.split(key, 3)
     eager = solve(method, keys[1])
     assert_trees_close(jax.jit(solve)(method, keys[1]), eager)
     assert_trees_close(lane(jax.vmap(solve, (None, 0))(method, keys), 1), eager)
     assert_trees_close(lane(solve(method, key, replications=3), 1), eager)
 
-    state = first = method.init(START, keys[1])
+
+@every_method
+def test_ask_and_tell_agree_with_a_replication(make, key):
+    method = make()
+    eager = lane(solve(method, key, replications=3), 1)
+    state = first = method.init(START, jax.random.split(key, 3)[1])
     for _ in range(8):
         candidates, state = method.ask(state)
         state = method.tell(state, candidates, jax.vmap(distance_from_one)(candidates))
@@ -36,7 +49,7 @@ def test_eager_jit_vmap_replications_and_ask_tell_agree(make, key):
     chex.assert_trees_all_equal_shapes_and_dtypes(state, first)
 
 
-@every_method
+@main_methods_first
 def test_the_objective_is_traced_once_and_new_numbers_compile_nothing(make, key, caplog):
     traces = []
 
@@ -57,7 +70,7 @@ def test_the_objective_is_traced_once_and_new_numbers_compile_nothing(make, key,
     assert len(traces) == 1 and "Compiling" not in caplog.text
 
 
-@every_method
+@main_methods_first
 def test_budgets_are_kept_and_counted_truly(make, key):
     seen = []
 
@@ -72,7 +85,7 @@ def test_budgets_are_kept_and_counted_truly(make, key):
     assert result.value == pytest.approx(float(min(map(distance_from_one, seen))), rel=1e-5)
 
 
-@every_method
+@ce_first
 def test_every_method_solves_a_space_of_every_family(make, key):
     # The others are changes of variable that share all their code with LogNormal.
     shared = ("Gumbel", "Weibull", "Gamma")
@@ -88,7 +101,7 @@ def test_every_method_solves_a_space_of_every_family(make, key):
     assert result.x["Integer"].dtype == jnp.int32
 
 
-@every_method
+@main_methods_first
 def test_every_method_solves_a_discrete_problem(make, key):
     secret = jax.random.bernoulli(key, shape=(40,)).astype(jnp.int32)
     search = jaxcem.Bernoulli(jnp.full(40, 0.5))
@@ -97,7 +110,7 @@ def test_every_method_solves_a_discrete_problem(make, key):
     assert result.value == 40
 
 
-@every_method
+@main_methods_first
 def test_the_batched_program_lowers_for_accelerators_without_callbacks(make, key):
     search = {"a": FAMILIES["MultivariateNormal"](), "b": FAMILIES["Normal"]()}
     run = lambda key: (
@@ -112,7 +125,7 @@ def test_the_batched_program_lowers_for_accelerators_without_callbacks(make, key
     assert floats and all("HIGHEST" in line for line in floats)
 
 
-@every_method
+@ce_first
 def test_it_runs_under_scan_and_shard_map(make, key):
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("runs",))
     split, shifts = jax.sharding.PartitionSpec("runs"), jnp.arange(4.0)
@@ -126,10 +139,18 @@ def test_it_runs_under_scan_and_shard_map(make, key):
     assert_trees_close(sharded, scanned)
 
 
-@every_method
+@main_methods_first
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
 def test_results_follow_the_inputs_dtype(x64, make, key, dtype):
     start = jaxcem.Normal(jnp.ones(2, dtype), 1.0)
     result = jaxcem.minimize(jaxcem.problems.sphere, start, key=key, method=make(), max_steps=300)
     assert result.x.dtype == result.value.dtype == result.distribution.std.dtype == dtype
     assert result.value < 1e-6
+
+
+@pytest.mark.parametrize("name", ["Gumbel", "Weibull", "Gamma"])
+@pytest.mark.slow
+def test_the_remaining_quantities_can_be_searched(name, key):
+    for method in (jaxcem.CE(), jaxcem.MRAS(200), jaxcem.Auto()):
+        options = {"key": key, "method": method, "target": 1e-3}
+        assert jaxcem.minimize(distance_from_one, FAMILIES[name](), **options).success

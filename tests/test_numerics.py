@@ -8,10 +8,12 @@ from scipy import optimize, stats
 
 from jaxcem._numerics import selection, truncated, weights
 from jaxcem._numerics.folding import Fold
+from jaxcem._numerics.redrawing import redraw_first
 
 floats = st.floats(width=32, allow_nan=False, allow_subnormal=False)
 twelve = st.lists(floats | st.sampled_from([0.0, 1.0]), min_size=12, max_size=12)
 kth_smallest, elite_weights = jax.jit(selection.kth_smallest), jax.jit(selection.elite_weights)
+lowest_indices = jax.jit(selection.lowest_indices, static_argnums=1)
 
 
 @given(twelve, st.integers(1, 12))
@@ -24,6 +26,38 @@ def test_elite_weights_sum_to_one_and_follow_the_order(values, k):
     result = np.asarray(elite_weights(jnp.array(values), jnp.int32(k))[0])
     assert result.sum() == pytest.approx(float(min(values) < np.inf), abs=1e-6)
     assert (np.diff(result[np.argsort(values)]) <= 0).all()
+
+
+@given(twelve, st.integers(1, 12))
+def test_the_lowest_scores_are_those_of_a_stable_sort(values, k):
+    order = np.argsort(values, kind="stable")
+    assert jax.jit(selection.lowest)(jnp.array(values))[0] == order[0]
+    found = lowest_indices(jnp.array(values), 1 + k % 2 * 6)
+    np.testing.assert_array_equal(found, np.sort(order[: len(found)]))
+
+
+@pytest.mark.parametrize("size", [9, 300, 2000])
+def test_ranks_match_scipy(size):
+    values = np.random.default_rng(0).integers(-50, 50, size).astype(np.float32)
+    lower, no_higher = jax.jit(selection.ranks)(values)
+    np.testing.assert_array_equal(lower + 1, stats.rankdata(values, "min"))
+    np.testing.assert_array_equal(no_higher, stats.rankdata(values, "max"))
+
+
+def test_selection_holds_in_float64(x64):
+    values = np.random.default_rng(0).standard_cauchy(500) ** 9
+    found = jax.vmap(kth_smallest, (None, 0))(values, jnp.arange(1, 501, dtype=jnp.int32))
+    np.testing.assert_array_equal(found, np.sort(values))
+
+
+def test_redrawing_replaces_just_the_first_few_whatever_other_lanes_need(key):
+    draw = lambda key, n: 1 + jax.random.uniform(key, (n, 2))
+    redraw = jax.jit(jax.vmap(lambda count: redraw_first(jnp.zeros((40, 2)), count, draw, key)))
+    counts = jnp.array([0, 3, 30, 40])
+    found = np.asarray(redraw(counts))
+    np.testing.assert_array_equal(found[..., 0] > 0, np.arange(40) < np.asarray(counts)[:, None])
+    np.testing.assert_array_equal(redraw(counts.at[3].set(0))[2], found[2])
+    assert len(np.unique(found[3])) == 80
 
 
 def test_ties_share_the_last_places():

@@ -5,7 +5,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import all_finite, assert_trees_close, distance_from_one, every_method, lane
+from cases import (
+    all_finite,
+    assert_trees_close,
+    ce_first,
+    distance_from_one,
+    every_method,
+    lane,
+    main_methods_first,
+)
 from flax import nnx
 
 import jaxcem
@@ -28,7 +36,10 @@ def solve(make, scale=1.0, offset=0.0, where_negative=0.0, run=jaxcem.minimize):
 
 
 @every_method
-@pytest.mark.parametrize(("run", "sign"), [(jaxcem.minimize, 1.0), (jaxcem.maximize, -1.0)])
+@pytest.mark.parametrize(
+    ("run", "sign"),
+    [(jaxcem.minimize, 1.0), pytest.param(jaxcem.maximize, -1.0, marks=pytest.mark.slow)],
+)
 def test_nan_ranks_last(make, run, sign):
     result = solve(make, sign, -100.0, np.nan, run)
     assert result.value == pytest.approx(-100, abs=1e-2) and all_finite(result)
@@ -61,14 +72,14 @@ def test_huge_and_tiny_values_do_not_overflow(make, scale):
     assert distance_from_one(result.x) < 1e-2 and all_finite(result)
 
 
-@every_method
+@main_methods_first
 def test_many_ties_are_no_obstacle(make, key):
     terraces = lambda x: jnp.floor(jnp.sum((x - 3) ** 2))
     result = jaxcem.minimize(terraces, jaxcem.Normal(jnp.zeros(3), 3.0), key=key, method=make())
     assert result.value == 0 and all_finite(result)
 
 
-@every_method
+@ce_first
 def test_one_replication_with_nan_args_changes_no_other(make, key):
     def one(shift, key):
         fn = lambda x, shift: jnp.sum((x - shift) ** 2)
@@ -83,14 +94,14 @@ def test_one_replication_with_nan_args_changes_no_other(make, key):
     assert spoilt.status[17] == Status.NO_FINITE_VALUE
 
 
-@every_method
+@main_methods_first
 def test_the_smallest_populations_and_spaces_stay_finite(make, key):
     search = (jaxcem.Normal(0.0, 1.0), jaxcem.MultivariateNormal(jnp.zeros(6), 1.0))
     result = jaxcem.minimize(distance_from_one, search, key=key, method=make(2), max_steps=200)
     assert all_finite(result) and result.x[0].shape == ()
 
 
-@every_method
+@ce_first
 def test_every_evaluated_point_is_inside_the_bounds(make, key):
     lower = np.tile([0.0, -np.inf, 2.0, 30.0, -1.0], 200)
     upper = np.tile([np.inf, -30.0, 2.0, 31.0, 1.0], 200)
@@ -106,14 +117,14 @@ def test_every_evaluated_point_is_inside_the_bounds(make, key):
         assert all_finite(jax.jit(lambda f: f.log_prob(f.sample(key, 50)))(family))
 
 
-@every_method
+@main_methods_first
 def test_an_optimum_on_a_bound_is_reached(make, key):
     start = jaxcem.Normal(jnp.full(4, 5.0), 2.0, lower=jnp.array([2.0, 2, 2, 0]), upper=9.0)
     result = jaxcem.minimize(distance_from_one, start, key=key, method=make(200))
     np.testing.assert_allclose(result.x, [2, 2, 2, 1], atol=2e-3)
 
 
-@every_method
+@main_methods_first
 def test_float32_far_from_the_origin_and_at_tiny_scales(make, key):
     centre, unit = jnp.array([1e4, 1e-6, 1e-25]), jnp.array([1.0, 1e-6, 1e-25])
     search = (
@@ -124,7 +135,7 @@ def test_float32_far_from_the_origin_and_at_tiny_scales(make, key):
     assert jaxcem.minimize(fn, search, key=key, method=make(200)).value < 1e-4
 
 
-@every_method
+@ce_first
 def test_the_result_is_never_worse_than_the_incumbent(make, key):
     needle = lambda x: jnp.where(jnp.all(x == 5), -1.0, x @ x)
     options = {"method": make(), "incumbent": [5, 5], "max_steps": 5}
@@ -133,7 +144,7 @@ def test_the_result_is_never_worse_than_the_incumbent(make, key):
     assert result.evaluations == 5 * make().block_size(START["a"]) + 1
 
 
-@every_method
+@main_methods_first
 def test_constraints_outrank_values_and_leave_them_unshaped(make, key):
     limit = lambda x, most: jnp.stack([x.sum() - most, x @ x - 9])
     fn = lambda x, most: distance_from_one(x)
@@ -150,7 +161,7 @@ def test_constraints_outrank_values_and_leave_them_unshaped(make, key):
     assert result.value == pytest.approx(float(distance_from_one(result.x)), rel=1e-5)
 
 
-@every_method
+@ce_first
 def test_each_replication_stops_by_its_own_test(make, key):
     def one(target):
         options = {"method": make(), "target": target, "history": True, "max_steps": 300}

@@ -1,6 +1,7 @@
 """`jaxcem tsp`, `jaxcem maxcut` and `jaxcem qap`."""
 
 import argparse
+import functools
 import os
 import sys
 import time
@@ -11,17 +12,28 @@ import jax
 from tqdm import tqdm
 
 from jaxcem import io, problems
+from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem.problems.instance import Instance
 from jaxcem.problems.solving import Best, solve
 
-_KINDS: dict[str, tuple[str, Callable[[str], Instance]]] = {
-    "tsp": ("a short tour, from a TSPLIB file", lambda f: problems.TSP(io.read_tsplib(f).costs)),
+
+def _read_tsp(path: str) -> tuple[Instance, Any]:
+    cities = io.read_tsplib(path)
+    return problems.TSP(cities.costs), cities.coordinates
+
+
+# What each command finds, and the reader of its instance and of the coordinates, if it has any.
+_KINDS: dict[str, tuple[str, Callable[[str], tuple[Instance, Any]]]] = {
+    "tsp": ("a short tour, from a TSPLIB file", _read_tsp),
     "maxcut": (
         "a heavy cut, from an edge list",
-        lambda f: problems.MaxCut.from_edges(*io.read_maxcut(f)),
+        lambda path: (problems.MaxCut.from_edges(*io.read_maxcut(path)), None),
     ),
-    "qap": ("a cheap assignment, from a QAPLIB file", lambda f: problems.QAP(*io.read_qaplib(f))),
+    "qap": (
+        "a cheap assignment, from a QAPLIB file",
+        lambda path: (problems.QAP(*io.read_qaplib(path)), None),
+    ),
 }
 
 
@@ -34,25 +46,25 @@ def add_to(commands: Any) -> None:
         )
         if kind == "tsp":
             parser.add_argument("--output", help="write the tour to this TSPLIB file")
+        figures.add_flag(parser, "the tour" if kind == "tsp" else "the convergence")
         shared.add_common(parser)
         parser.set_defaults(run=run, read=read, output=None)
 
 
 def run(options: argparse.Namespace) -> int:
     began, best, interrupted = time.monotonic(), None, False
-    instance = options.read(options.file)
-    if (
-        options.output
-        and os.path.exists(options.output)
-        and os.path.samefile(options.output, options.file)
-    ):
-        raise ValueError("--output must not be the input file")
+    instance, coordinates = options.read(options.file)
+    for flag, path in (("--output", options.output), ("--plot", options.plot)):
+        if path and os.path.exists(path) and os.path.samefile(path, options.file):
+            raise ValueError(f"{flag} must not be the input file")
+    trail: list[tuple[int, float]] = []
     layout = "{percentage:3.0f}%|{bar}| {desc}"
     with tqdm(
         total=1.0, bar_format=layout, leave=False, disable=not shared.shows_progress()
     ) as bar:
         try:
             for best in solve(instance, began + options.time_limit, jax.random.key(options.seed)):
+                trail.append((best.evaluations, best.value))
                 bar.set_description_str(f"best {best.value}", refresh=False)
                 bar.update(min((time.monotonic() - began) / options.time_limit, 1) - bar.n)
         except KeyboardInterrupt:
@@ -62,9 +74,20 @@ def run(options: argparse.Namespace) -> int:
         sys.stdout.flush()
         if options.output:
             io.write_tour(options.output, best.solution, os.path.basename(options.file))
+        draw = functools.partial(_draw, best, coordinates, trail)
+        figures.save(options.plot, f"{os.path.basename(options.file)}: {best.value}", draw)
     if interrupted:
         raise KeyboardInterrupt
     return 0
+
+
+def _draw(best: Best, coordinates: Any, trail: list[tuple[int, float]], plot: Any, ax: Any) -> None:
+    if coordinates is not None:
+        plot.tour(coordinates, best.solution, ax)
+        return
+    # The first entry is the start's mode, before any search.
+    ax.step(*zip(*(trail[1:] or trail), strict=True), "o-", where="post", markersize=3)
+    ax.set(xlabel="local searches", ylabel="best value")
 
 
 def _report(options: argparse.Namespace, best: Best, interrupted: bool, seconds: float) -> None:

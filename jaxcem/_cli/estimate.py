@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxcem
 from jaxcem import problems
+from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem._run.result import tally, total
 
@@ -32,6 +33,7 @@ def add_to(commands: Any) -> None:
     parser.add_argument("--evaluations", type=shared.whole_number(2), default=100_000)
     parser.add_argument("--relative-error", type=shared.positive_number, help="stop at this error")
     parser.add_argument("--replications", type=shared.whole_number(1), default=1)
+    figures.add_flag(parser, "the levels")
     shared.add_common(parser)
     parser.set_defaults(run=run)
 
@@ -61,6 +63,7 @@ def run(options: argparse.Namespace) -> int:
         "status": found.message,
     }
     shared.print_report(options, data, lines)
+    figures.save(options.plot, options.problem, lambda plot, ax: plot.levels(found, ax))
     return 0 if data["probability"] > 0 else 1
 
 

@@ -16,13 +16,17 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxcem: {message}\n")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxcem", description=jaxcem.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxcem {jaxcem.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (minimize, estimate, combinatorial):
         command.add_to(commands)
-    options = parser.parse_args(arguments)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = make_parser().parse_args(arguments)
     use_all_cores()
     try:
         return options.run(options)

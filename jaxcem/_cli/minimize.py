@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxcem
 from jaxcem import problems
+from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem._run.result import tally, total
 from jaxcem._run.stopping import default_budget
@@ -28,6 +29,8 @@ def add_to(commands: Any) -> None:
     parser.add_argument("--evaluations", type=shared.whole_number(1), help="the budget of each run")
     parser.add_argument("--float64", action="store_true", help="compute in double precision")
     parser.add_argument("--noisy", action="store_true", help="your function takes (x, key)")
+    parser.add_argument("--checkpoint", metavar="FOLDER", help="save the run here, and resume it")
+    figures.add_flag(parser, "the convergence")
     shared.add_common(parser)
     parser.set_defaults(run=run)
 
@@ -55,12 +58,21 @@ def run(options: argparse.Namespace) -> int:
         noisy=options.noisy,
         replications=options.replications,
         progress=shared.shows_progress(),
+        history=options.plot is not None,
+        checkpoint=options.checkpoint,
     )
-    # A short run compiles the program, so that the timing below is of the search alone.
-    shared.on_host(solve(max_evaluations=min(2 * block + 4, budget)))
+    # A short run compiles the program, so that the timing is of the search alone. A history makes
+    # the budget part of the program, and a resumed run has done some of its work before.
+    is_timed = options.plot is None and options.checkpoint is None
+    if is_timed:
+        shared.on_host(solve(max_evaluations=min(2 * block + 4, budget)))
     began = time.perf_counter()
     result = shared.on_host(solve(max_evaluations=budget))
-    _report(options, result, target is not None, time.perf_counter() - began)
+    _report(options, result, target is not None, time.perf_counter() - began, is_timed)
+    optimum = None if target is None else fn.optimum
+    figures.save(
+        options.plot, options.problem, lambda plot, ax: plot.convergence(result, optimum, ax)
+    )
     return 0 if result.feasible.any() else 1
 
 
@@ -83,7 +95,11 @@ def _search_space(fn: Any, options: argparse.Namespace) -> jaxcem.Family:
 
 
 def _report(
-    options: argparse.Namespace, result: jaxcem.Result, has_target: bool, seconds: float
+    options: argparse.Namespace,
+    result: jaxcem.Result,
+    has_target: bool,
+    seconds: float,
+    is_timed: bool,
 ) -> None:
     values = np.where(np.isnan(result.value), np.inf, result.value)
     best, runs, evaluations = int(values.argmin()), len(values), total(result.evaluations)
@@ -99,7 +115,7 @@ def _report(
         "status": {status.name: count for status, count in tally(result.status).items()},
         "evaluations": evaluations,
         "seconds": seconds,
-        "evaluations_per_second": evaluations / seconds,
+        "evaluations_per_second": evaluations / seconds if is_timed else None,
     }
     solved = f"{result.success.sum():,} of {runs:,} ({result.success.mean():.1%})"
     lines = {
@@ -108,7 +124,10 @@ def _report(
         "median": f"{data['median']:.8g}",
         "solved": solved if has_target else "unknown: the optimum is not known",
         "stopped": result.message,
-        "speed": f"{evaluations / seconds:,.0f} evaluations a second "
-        f"({evaluations:,} in {seconds:.2f} s)",
     }
+    if is_timed:
+        speed = f"{evaluations / seconds:,.0f} evaluations a second"
+        lines["speed"] = f"{speed} ({evaluations:,} in {seconds:.2f} s)"
+    else:
+        lines["work"] = f"{evaluations:,} evaluations"
     shared.print_report(options, data, lines)

@@ -1,0 +1,184 @@
+"""Saving, killing and resuming."""
+
+import functools
+import json
+import pathlib
+import shutil
+import subprocess
+import sys
+import time
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import assert_trees_close, ce_first
+
+import jaxcem
+from jaxcem._run.checkpoints import Folder
+
+FIXTURES = pathlib.Path(__file__).parent / "checkpoints"
+
+
+def bowl(x, centre):
+    return jnp.sum((x - centre) ** 2)
+
+
+def run(folder=None, fn=bowl, std=2.0, solve=jaxcem.minimize, **options):
+    defaults = {"key": jax.random.key(0), "method": jaxcem.CE(32), "args": (1.0,), "max_steps": 12}
+    start = jaxcem.Normal(jnp.zeros(2), std)
+    return solve(fn, start, checkpoint=folder, **{**defaults, **options})
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+class Killed(Exception):
+    pass
+
+
+def interrupt(solve):
+    """Leave the first save, which comes after one step."""
+    save = Folder.save
+
+    def save_and_stop(*args):
+        save(*args)
+        raise Killed
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(Folder, "save", save_and_stop)
+        solve()
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("original")
+    interrupt(lambda: run(folder))
+    return folder
+
+
+@pytest.fixture
+def saved(original, tmp_path):
+    return shutil.copytree(original, tmp_path / "run")
+
+
+@ce_first
+def test_resumed_replications_have_the_bits_of_unbroken_ones(make, tmp_path):
+    options = {"method": make(), "replications": 18, "chunk_size": 2, "history": True}
+    solve = functools.partial(run, target=1e-2, **options)
+    interrupt(lambda: solve(tmp_path))
+    chex.assert_trees_all_equal(solve(tmp_path), solve())
+
+
+def test_a_finished_run_is_read_back_and_keeps_one_save(saved):
+    first, before = run(saved), contents(saved)
+    chex.assert_trees_all_equal(run(saved, progress=True), first, run())
+    assert contents(saved) == before and len(list(saved.iterdir())) == 1
+
+
+def test_a_run_resumes_on_other_devices(tmp_path):
+    interrupt(lambda: run(tmp_path, replications=9))
+    three = jax.sharding.Mesh(np.array(jax.devices()[:3]), ("three",))
+    assert_trees_close(run(tmp_path, replications=9, mesh=three), run(replications=9))
+
+
+def other_bowl(x, centre):
+    return jnp.sum((x - centre) ** 4)
+
+
+other_bowl.__name__ = "bowl"
+
+
+@pytest.mark.parametrize(
+    ("cause", "options"),
+    [
+        ("key", {"key": jax.random.key(1)}),
+        (r"args\[0\]", {"args": (2.0,)}),
+        ("search.std", {"std": 3.0}),
+        ("method.smoothing", {"method": jaxcem.CE(32, smoothing=0.5)}),
+        ("max_steps", {"max_steps": 13}),
+        ("replications", {"replications": 2}),
+        ("maximize", {"solve": jaxcem.maximize}),
+        ("the code or data of the objective", {"fn": other_bowl}),
+    ],
+)
+def test_another_runs_checkpoint_is_refused_and_kept(saved, cause, options):
+    before = contents(saved)
+    with pytest.raises(ValueError, match=f"another run, which differs in {cause}"):
+        run(saved, **options)
+    assert contents(saved) == before
+
+
+@pytest.mark.parametrize("harm", [lambda b: b[: len(b) // 2], lambda b: b[:-9] + b"7" * 9, None])
+def test_harm_to_any_file_is_reported_or_harmless(original, tmp_path, harm):
+    expected, refusals = run(), 0
+    for index, path in enumerate(contents(original)):
+        folder = shutil.copytree(original, tmp_path / str(index))
+        victim = folder / path.relative_to(original)
+        victim.unlink() if harm is None else victim.write_bytes(harm(victim.read_bytes()))
+        before = contents(folder)
+        try:
+            chex.assert_trees_all_equal(run(folder), expected)
+        except ValueError as error:
+            assert "is damaged" in str(error) and contents(folder) == before
+            refusals += 1
+    assert refusals >= 3
+
+
+def test_a_later_format_and_a_folder_of_other_things_are_refused(saved, tmp_path):
+    (header,) = saved.glob("*/header/metadata")
+    header.write_text(json.dumps({"format": 2}))
+    with pytest.raises(ValueError, match="has the format 2"):
+        run(saved)
+    with pytest.raises(ValueError, match="not one of jaxcem's: the folder holds 'run'"):
+        run(tmp_path)
+    with pytest.raises(ValueError, match="is a file"):
+        run(header)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad])
+def test_a_transformation_is_refused(tmp_path, transform):
+    with pytest.raises(TypeError, match="cannot be used under jit"):
+        transform(lambda c: run(tmp_path, lambda x, _: bowl(x, c)).value)(1.0)
+
+
+def fixture_run(folder):
+    """The call that wrote tests/checkpoints/format-1, interrupted after its first step."""
+    return run(folder, replications=6, chunk_size=1, history=True, max_steps=6)
+
+
+def test_the_stored_format_still_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-1", tmp_path / "run")
+    assert Folder(folder).arrays["states.steps"].max() == 1
+    assert_trees_close(fixture_run(folder), fixture_run(None))
+
+
+PROGRAM = """
+import sys, jax, numpy as np, jaxcem
+from jaxcem._run import resuming
+
+jax.config.update("jax_disable_most_optimizations", True)
+# Save after every short round, so that most of the time goes into saving.
+resuming._SECONDS_A_ROUND, resuming._SHORTEST_GAP, resuming._LONGEST_GAP = 0.02, 0, 0
+resuming._SAVING_SHARE = float("inf")
+options = dict(method=jaxcem.CE(64, smoothing=0.001), max_steps=4000, tolerance=0.0)
+result = jaxcem.minimize(
+    jaxcem.problems.rosenbrock, jax.numpy.zeros(20), key=jax.random.key(0), replications=4,
+    checkpoint=sys.argv[1] or None, **options,
+)
+print([np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(result)])
+"""
+
+
+def test_sigkill_in_and_between_saves_loses_no_bit(tmp_path):
+    line = [sys.executable, "-c", PROGRAM]
+    for moment in ("jaxcem-1.*tmp*", "jaxcem-3.*tmp*/*", "jaxcem-4"):
+        with subprocess.Popen([*line, tmp_path]) as process:
+            while process.poll() is None and not list(tmp_path.glob(moment)):
+                time.sleep(0.001)
+            process.kill()
+        assert process.returncode == -9
+    resumed, unbroken = (subprocess.check_output([*line, path]) for path in (tmp_path, ""))
+    assert resumed == unbroken and len(list(tmp_path.iterdir())) == 1

@@ -1,0 +1,46 @@
+"""The package, installed as a stranger would install it."""
+
+import json
+import os
+import pathlib
+import subprocess
+import sys
+import tomllib
+import zipfile
+
+import pytest
+
+ROOT = pathlib.Path(__file__).parents[1]
+pytestmark = pytest.mark.slow
+
+
+def call(*line, folder):
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    return subprocess.run(line, cwd=folder, env=env, text=True, capture_output=True)
+
+
+def install_and_run(folder, *requirements):
+    assert call(sys.executable, "-m", "venv", "env", folder=folder).returncode == 0
+    done = call("env/bin/pip", "install", "--no-compile", *requirements, folder=folder)
+    assert done.returncode == 0, done.stderr
+    line = ["env/bin/jaxcem", "minimize", "sphere", "--dim", "2", "--json"]
+    done = call(*line, folder=folder)
+    assert json.loads(done.stdout)["solved"] == 1, done.stderr
+    return line
+
+
+def test_a_wheel_runs_and_names_the_extras_it_lacks(tmp_path):
+    call(sys.executable, "-m", "pip", "wheel", "--no-deps", ROOT, folder=tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    assert "jaxcem/py.typed" in zipfile.ZipFile(wheel).namelist()
+    line = install_and_run(tmp_path, wheel)
+    for flag, extra in (("--plot", "'plot'"), ("--checkpoint", "'checkpoint'")):
+        done = call(*line, flag, "out.png", folder=tmp_path)
+        assert done.returncode and done.stderr.count("\n") == 1 and extra in done.stderr
+
+
+def test_a_git_url_runs_with_the_oldest_dependencies_allowed(tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    install_and_run(tmp_path, f"git+{ROOT.as_uri()}", *(need.replace(">=", "==") for need in needs))

@@ -1,0 +1,85 @@
+"""What each figure draws, read back from its axes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import lane
+from matplotlib.figure import Figure
+
+import jaxcem
+from jaxcem import plot
+from jaxcem.problems import sphere
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def bowl(x, centre):
+    return (x["a"] - centre) ** 2 + x["b"] ** 2
+
+
+@pytest.fixture(scope="module")
+def runs():
+    options = {"method": jaxcem.CE(50), "max_steps": 40, "target": 1e-3, "history": "full"}
+    start = jaxcem.Normal({"a": 0.0, "b": 0.0}, 3.0)
+    key = jax.random.key(0)
+    return jaxcem.minimize(bowl, start, key=key, args=(2.0,), replications=5, **options)
+
+
+def test_convergence_draws_each_methods_median_and_quartiles(runs, ax):
+    assert plot.convergence({"all": runs, "one": lane(runs, 0)}, 0.0, ax) is ax
+    values = np.asarray(runs.history.best_value)[:, : runs.steps.max()]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.median(values, axis=0))
+    assert ax.lines[0].get_xdata()[-1] == runs.evaluations.max()
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx(np.quantile(values[:, 0], 0.75))
+    assert [text.get_text() for text in ax.get_legend().texts] == ["all", "one"]
+
+
+@pytest.mark.parametrize(("value", "points"), [(0.0, 3), (np.nan, 0)])
+def test_convergence_copes_with_a_gap_of_zero_and_with_no_value(runs, ax, value, points):
+    history = runs.history.replace(best_value=jnp.full((5, 40), value))
+    plot.convergence(runs.replace(history=history, steps=jnp.full(5, 3)), 0.0, ax)
+    assert (ax.lines[0].get_ydata() > 0).sum() == points
+
+
+def test_landscape_shows_the_distribution_closing_in(runs, ax):
+    assert plot.landscape(bowl, lane(runs, 0), args=(2.0,), ax=ax) is ax
+    first, *_, last = (np.asarray(dots.get_offsets()) for dots in ax.collections[1:])
+    assert first.std(axis=0).min() > 3 * last.std(axis=0).max()
+    np.testing.assert_allclose(last.mean(axis=0), [2, 0], atol=0.3)
+
+
+def test_heat_map_labels_rows_first(ax):
+    plot.heat_map(np.arange(6).reshape(2, 3), ax, method=["CE", "MRAS"], rate=[0.1, 0.25, 1.0])
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["CE", "MRAS"]
+    assert ax.get_xlabel() == "rate" and ax.images[0].get_array()[1, 0] == 3
+
+
+def test_a_tour_is_closed(ax):
+    plot.tour([[0, 0], [1, 0], [0, 2]], jnp.array([2, 0, 1]), ax)
+    assert ax.lines[0].get_xydata().tolist() == [[0, 2], [0, 0], [1, 0], [0, 2]]
+
+
+def test_levels_rise_to_the_event(ax, key):
+    options = {"method": jaxcem.Multilevel(), "max_evaluations": 10_000, "replications": 2}
+    plot.levels(jaxcem.estimate(sphere, jaxcem.Normal(jnp.zeros(2)), 20.0, key=key, **options), ax)
+    assert [np.nanmax(line.get_ydata()) for line in ax.lines] == [20, 20]
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda runs: plot.convergence(runs.replace(history=None)), "history=True"),
+        (lambda runs: plot.landscape(bowl, runs), "one run"),
+        (lambda runs: plot.landscape(bowl, lane(runs, 0), steps=[99]), "steps must lie"),
+        (lambda runs: plot.heat_map(runs.value, rate=[1, 2]), "needs a matrix"),
+        (lambda runs: plot.tour(None, [0, 1]), "row of coordinates"),
+    ],
+)
+def test_a_mistake_is_named(runs, draw, message):
+    with pytest.raises(ValueError, match=message):
+        draw(runs)
