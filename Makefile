@@ -12,7 +12,7 @@ run: $(VENV)/has-base
 test: $(VENV)/has-dev
 	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
 
-# The rest of the method × case grid, the notebooks, and installing into empty environments.
+# The rest of the method × case grid, other long tests, the notebooks and the installs.
 test-slow: $(VENV)/has-dev
 	$(BIN)/pytest -n auto --dist worksteal -m slow
 

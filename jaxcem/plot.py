@@ -112,7 +112,7 @@ def landscape(
     )
     ax.contourf(*grid, shares.reshape(grid.shape[1:]), 14, cmap="Greys_r", alpha=0.45)
     for index, samples in enumerate(clouds):
-        ax.scatter(*samples, s=9, color=colours.cmap(index), linewidths=0)
+        ax.scatter(samples[0], samples[1], s=9, color=colours.cmap(index), linewidths=0)
     ax.plot(*best, "k+", markersize=12)
     ax.set(xlim=tuple(ends[0]), ylim=tuple(ends[1]))
     bar = ax.figure.colorbar(colours, ax=ax, label="step")

@@ -28,6 +28,10 @@ METHODS = {
 }
 
 
+def slow(case):
+    return pytest.param(case, marks=pytest.mark.slow)
+
+
 def _methods(quick):
     cases = [
         pytest.param(make, id=name, marks=() if name in quick else pytest.mark.slow)

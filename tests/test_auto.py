@@ -20,6 +20,7 @@ def test_a_bare_call_solves_a_rotated_badly_scaled_problem_far_away(key):
 
 
 @pytest.mark.parametrize("fn", [problems.dejong5, problems.shekel, problems.rastrigin])
+@pytest.mark.slow
 def test_restarts_find_the_global_optimum(fn, key):
     start = jaxcem.Uniform(jnp.full(min(fn.dimension, 4), fn.domain[0]), fn.domain[1] + 3)
     result = jaxcem.minimize(fn, start, key=key, target=fn.optimum + 1e-4, replications=12)
@@ -58,6 +59,7 @@ def test_candidates_changed_before_tell_are_learnt_from(key):
     np.testing.assert_allclose(state.distribution.mean, 5, atol=0.5)
 
 
+@pytest.mark.slow
 def test_ten_thousand_dimensions_improve_in_linear_memory(key):
     solve = lambda: jaxcem.minimize(
         problems.sphere, jnp.ones(10_000), key=key, max_steps=600, history=True

@@ -172,6 +172,7 @@ print([np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(result)])
 """
 
 
+@pytest.mark.slow
 def test_sigkill_in_and_between_saves_loses_no_bit(tmp_path):
     line = [sys.executable, "-c", PROGRAM]
     for moment in ("jaxcem-1.*tmp*", "jaxcem-3.*tmp*/*", "jaxcem-4"):

@@ -118,7 +118,8 @@ def test_files_are_solved_and_valued_exactly(command, tmp_path, kind, text, valu
     code, out, _ = command(f"{kind} {tmp_path}/in --json --time-limit 1 {output}")
     assert "<svg" in (tmp_path / "out.svg").read_text()
     assert code == 0 and json.loads(out)["value"] == value
-    assert not output or io.read_tour(tmp_path / "out").tolist() == json.loads(out)["solution"]
+    if kind == "tsp":
+        assert io.read_tour(tmp_path / "out").tolist() == json.loads(out)["solution"]
 
 
 def test_ctrl_c_prints_the_best_so_far(tmp_path):
@@ -145,6 +146,7 @@ def test_ctrl_c_prints_the_best_so_far(tmp_path):
     assert process.returncode == 130 and sorted(report["solution"]) == list(range(60))
 
 
+@pytest.mark.slow
 def test_many_full_covariances_on_every_core_do_not_deadlock():
     line = ["minimize", "rosenbrock", "--replications", "1000", "--evaluations", "800", "--json"]
     out = subprocess.check_output([sys.executable, "-m", "jaxcem", *line], timeout=600)

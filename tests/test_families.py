@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from cases import FAMILIES, all_finite, assert_trees_close, distance_from_one, every_family
+from cases import FAMILIES, all_finite, assert_trees_close, distance_from_one, every_family, slow
 from scipy import stats
 
 import jaxcem
@@ -86,7 +86,7 @@ def test_log_prob_matches_scipy_inside_and_outside_the_support(name, key):
     assert log_prob(family, x[0]) == pytest.approx(expected[0], abs=1e-4)
 
 
-@every_family
+@pytest.mark.parametrize("name", [slow(name) if name == "Gamma" else name for name in FAMILIES])
 def test_samples_agree_with_log_prob_after_a_fit(name, key):
     # E_q[p / q] = 1 holds only if q's samples follow q's density, and p is normalised.
     start = FAMILIES[name]()

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import all_finite, assert_trees_close
+from cases import all_finite, assert_trees_close, slow
 from test_families import Logistic
 
 import jaxcem
@@ -140,9 +140,9 @@ def test_an_objective_without_derivatives_still_runs():
     "family",
     [
         jaxcem.Normal,
-        jaxcem.MultivariateNormal,
-        lambda mean, std: jaxcem.Normal(mean, std, lower=-1.0),
-        lambda mean, std: jaxcem.ColoredNormal(mean, std, -3.0, 3.0),
+        slow(jaxcem.MultivariateNormal),
+        slow(lambda mean, std: jaxcem.Normal(mean, std, lower=-1.0)),
+        slow(lambda mean, std: jaxcem.ColoredNormal(mean, std, -3.0, 3.0)),
     ],
     ids=["Normal", "MultivariateNormal", "truncated", "ColoredNormal"],
 )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_trees_close, lane
+from cases import assert_trees_close, lane, slow
 from scipy import stats
 
 import jaxcem
@@ -43,7 +43,7 @@ def test_the_seminars_network_at_its_settings():
     np.testing.assert_allclose(np.median(found.proposal.mean, axis=0), optimal, rtol=0.25)
 
 
-@pytest.mark.parametrize("name", ["rp14", "rp63", "rp111"])
+@pytest.mark.parametrize("name", [slow("rp14"), slow("rp63"), "rp111"])
 def test_the_default_copes_with_mixed_inputs_high_dimension_and_many_regions(name):
     event = problems.rare_event(name)
     found = run(event.level, event.fn, event.nominal, tail=event.tail)
@@ -53,6 +53,7 @@ def test_the_default_copes_with_mixed_inputs_high_dimension_and_many_regions(nam
 @pytest.mark.parametrize(
     "name", [name for name in problems.EVENTS if name not in ("network", "rp107", "rp111")]
 )
+@pytest.mark.slow
 def test_each_cases_formula_gives_its_published_probability(name):
     event = problems.rare_event(name)
     found = run(
@@ -66,6 +67,7 @@ def test_each_cases_formula_gives_its_published_probability(name):
     assert_right(found, event.probability)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_replications_are_vmap(key):
     truth = stats.norm.sf(8 * math.atanh(0.5))
     found = run(4.0, replications=100, max_evaluations=3000)

@@ -130,6 +130,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_device(tmp_path):
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))

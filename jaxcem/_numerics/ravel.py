@@ -71,8 +71,10 @@ def take(samples: PyTree, index: Array) -> PyTree:
     """Index the population axis of every leaf."""
 
     def gather(leaf: Array) -> Array:
-        taken = jnp.moveaxis(leaf, 0, -1).at[..., index].get(mode="promise_in_bounds")
-        return jnp.moveaxis(taken, -1, 0) if index.ndim else taken
+        # A single index would be a slice, for which XLA gathers a sharded population whole.
+        columns = jnp.moveaxis(leaf, 0, -1)
+        taken = columns.at[..., jnp.atleast_1d(index)].get(mode="promise_in_bounds")
+        return jnp.moveaxis(taken, -1, 0) if index.ndim else taken[..., 0]
 
     return jax.tree.map(gather, samples)
 

@@ -49,15 +49,11 @@ def split_among(tree: PyTree, mesh: Mesh | None) -> PyTree:
     return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
 
 
-def copied_to_all(tree: PyTree, mesh: Mesh | None) -> PyTree:
-    if mesh is None:
-        return tree
-    return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
-
-
 def readable(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """The same values, placed so that every host can read all of them."""
-    return copied_to_all(tree, mesh) if mesh is not None and mesh.is_multi_process else tree
+    if mesh is None or not mesh.is_multi_process:
+        return tree
+    return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def use_all_cores() -> None:

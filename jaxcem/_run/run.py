@@ -11,7 +11,7 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.frozen import Frozen, PyTree, static
 from jaxcem._numerics.lanes import select, varying_like
 from jaxcem._numerics.selection import to_scores
-from jaxcem._run.devices import copied_to_all, split_among
+from jaxcem._run.devices import split_among
 from jaxcem._run.gradients import with_gradients
 from jaxcem._run.landscape import Landscape
 from jaxcem._run.noise import recommend
@@ -76,9 +76,7 @@ class Run(Frozen):
             candidates = self.objective.improved(candidates)
             asked = self.method.adopt(asked, candidates)
         values = self.objective.values(candidates, streams.subkey(state.key, 4))
-        # Ranking makes many passes, so each device gets all the values.
-        scored = copied_to_all((values, self.objective.violations(candidates)), self.objective.mesh)
-        told = self.method.learn(asked, candidates, *scored)
+        told = self.method.learn(asked, candidates, values, self.objective.violations(candidates))
         told = told.replace(evaluations=state.evaluations + self.step_cost)
         return select(is_running(status), (told, self._status(told)), (state, status))
 
