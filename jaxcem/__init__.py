@@ -1,5 +1,8 @@
 """The cross-entropy method and model reference adaptive search for JAX."""
 
+import importlib
+import types
+
 from jaxcem import io, problems
 from jaxcem._families.base import Chart, Family
 from jaxcem._families.discrete import Bernoulli, Categorical
@@ -90,3 +93,10 @@ __all__ = [
     "problems",
     "shift",
 ]
+
+
+def __getattr__(name: str) -> types.ModuleType:
+    # matplotlib is optional, so the plots load on first use.
+    if name == "plot":
+        return importlib.import_module("jaxcem.plot")
+    raise AttributeError(f"module 'jaxcem' has no attribute {name!r}")

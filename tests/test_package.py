@@ -28,6 +28,7 @@ before = dict(jax.config.values)
 import jaxcem
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not {"matplotlib", "sklearn", "gymnax", "orbax", "tqdm"} & sys.modules.keys()
+assert jaxcem.plot.convergence
 jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count("cpu"))
 """

@@ -1,5 +1,7 @@
 """Stop rules, history, results and batches."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +66,35 @@ def test_maximize_mirrors_minimize():
 def test_the_distribution_warm_starts_another_run():
     first = run(max_steps=5)
     assert run(start=first.distribution, max_steps=5).value < first.value / 10
+
+
+def test_a_result_and_a_method_survive_pickling():
+    method = jaxcem.CE(100)
+    result = run(method=method, max_steps=5)
+    copied_method, copied = pickle.loads(pickle.dumps((method, result)))
+    assert_trees_close(copied, run(method=copied_method, max_steps=5))
+
+
+def test_remembered_options_serve_every_context():
+    method, mesh = jaxcem.CE(100, 0.15), jax.make_mesh((4,), ("runs",))
+    solve = lambda start: run(start=start, method=method, max_steps=4).value
+    spec = jax.sharding.PartitionSpec()
+    with jax.checking_leaks():
+        inside = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec))(START)
+    assert_trees_close((solve(START), jax.jit(solve)(START)), (inside, inside))
+    with jax.enable_x64(True):
+        assert solve(jaxcem.Normal(np.ones(3), 2.0)).dtype == jnp.float64
+
+
+@pytest.mark.parametrize("method", [jaxcem.CE(100), jaxcem.SoftCE(100)])
+def test_progress_works_under_vmap_and_grad(method):
+    def value(shift, progress):
+        return run(
+            lambda x: sphere(x) + shift, method=method, max_steps=30, progress=progress
+        ).value
+
+    values, slopes = jax.vmap(jax.value_and_grad(value), (0, None))(jnp.arange(2.0), True)
+    assert_trees_close((values, slopes), (np.arange(2), np.ones(2)), atol=1e-2)
 
 
 def test_a_result_prints_as_a_summary():

@@ -80,9 +80,8 @@ class _Permutation(Family):
         return chosen.T, log_mass
 
     def sample(self, key: Array, n: int) -> Array:
-        return self._walk(_pick_at_random, streams.uniform(key, (len(self.probs), n), self.dtype))[
-            0
-        ]
+        u = streams.uniform(key, (len(self.probs), n), self.dtype)
+        return self._walk(_pick_at_random, u)[0]
 
     def log_prob(self, samples: PyTree) -> Array:
         samples, size = jnp.asarray(samples).astype(jnp.int32), len(self.probs)
@@ -119,12 +118,10 @@ def _pick_at_random(chances: Array, u: Array) -> Array:
     groups = jnp.pad(chances, ((0, 0), (0, -size % width))).reshape(count, -1, width)
     totals = matmul(groups, jnp.ones(width, chances.dtype))
     group = choose_by_inversion(totals.T, u[None, :], axis=0)
-    before = jnp.where(
-        jnp.arange(totals.shape[1], dtype=jnp.int32)[None] < group[:, None], totals, 0
-    )
-    members = jnp.take_along_axis(groups, group[:, None, None], axis=1, mode="promise_in_bounds")[
-        :, 0
-    ]
+    earlier = jnp.arange(totals.shape[1], dtype=jnp.int32)[None] < group[:, None]
+    before = jnp.where(earlier, totals, 0)
+    members = jnp.take_along_axis(groups, group[:, None, None], axis=1, mode="promise_in_bounds")
+    members = members[:, 0]
     within = (u * totals.sum(axis=1) - before.sum(axis=1)) / members.sum(axis=1)
     return group * width + choose_by_inversion(members.T, within[None, :], axis=0)
 

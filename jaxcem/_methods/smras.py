@@ -63,9 +63,8 @@ class SMRAS(MRAS):
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         held, (fresh, state) = state.memory.extra, super().propose(state, key)
         copies = jax.tree.map(lambda x: jnp.repeat(x[None], self.population, 0), held.marginal)
-        return select(
-            held.is_rechecking, copies, select(held.count > 0, held.candidates, fresh)
-        ), state
+        block = select(held.count > 0, held.candidates, fresh)
+        return select(held.is_rechecking, copies, block), state
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         held = state.memory.extra
@@ -88,10 +87,8 @@ class SMRAS(MRAS):
 
     def _iterate(self, state: State) -> State:
         pool, held = state.memory.ratchet.pool, state.memory.extra
-        fewest, last = (
-            fewest_elites(self.min_elites, state.family, self.population),
-            state.threshold,
-        )
+        fewest = fewest_elites(self.min_elites, state.family, self.population)
+        last = state.threshold
         ratchet, threshold, stuck = state.memory.ratchet.turn(last, last, fewest, self.growth)
         width = nonzero(self.epsilon * (threshold - pool.scores.min()))
         ramp = jnp.where(pool.scores <= threshold, 1, 1 - (pool.scores - threshold) / width)

@@ -13,7 +13,7 @@ from jaxcem._numerics.frozen import Frozen, PyTree
 from jaxcem._numerics.lanes import select
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.ravel import take
-from jaxcem._numerics.selection import count, least_infeasible_score, lowest
+from jaxcem._numerics.selection import argmin, count, least_infeasible_score, lowest
 
 # Steps in a row with most of the population tied for best that mean there is nothing left to rank.
 _TIED_STEPS = 10
@@ -103,7 +103,7 @@ class State(Frozen):
 
     def with_best_of(self, candidates: PyTree, values: Array, scores: Array) -> Self:
         """Count these evaluations and keep the best of them, if it beats the best so far."""
-        return self._with_best(candidates, values, scores, lowest(scores)[0])
+        return self._with_best(candidates, values, scores, argmin(scores))
 
     def _with_best(self, candidates: PyTree, values: Array, scores: Array, index: Array) -> Self:
         best_x, best_value, best_score = select(

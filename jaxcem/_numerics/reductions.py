@@ -37,9 +37,11 @@ def first_true(mask: Array) -> Reduction:
 
 def together(*reductions: Reduction) -> tuple[Array, ...]:
     """Each reduction over the last axis. The arrays share one shape."""
+    # The jaxpr keeps `combine`, so it must not close over the traced values.
+    operations = [reduction.combine for reduction in reductions]
 
     def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(r.combine(a, b) for r, a, b in zip(reductions, left, right, strict=True))
+        return tuple(f(a, b) for f, a, b in zip(operations, left, right, strict=True))
 
     values = tuple(reduction.values for reduction in reductions)
     identities = tuple(np.array(r.identity, r.values.dtype) for r in reductions)

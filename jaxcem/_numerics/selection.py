@@ -70,6 +70,11 @@ def lowest(scores: Array) -> tuple[Array, Array]:
     return index, ties
 
 
+def argmin(values: Array) -> Array:
+    """`jnp.argmin` for floats with no NaN, several times faster on CPU."""
+    return lowest(values.ravel())[0]
+
+
 def kth_smallest(scores: Array, k: Array) -> Array:
     """The k-th smallest score, for a traced k from 1 up, found two bits of the floats at a time."""
     keys, k = to_keys(scores), jnp.minimum(k, len(scores))

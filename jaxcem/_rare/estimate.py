@@ -86,10 +86,8 @@ class Tally(Frozen):
     def add(self, log_weights: Array) -> Self:
         log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
         log_unit = jnp.maximum(self.log_unit, log_weights.max())
-        shift, powers = (
-            jnp.where(log_unit > -jnp.inf, log_unit, 0),
-            jnp.array([1, 2, 4], log_unit.dtype),
-        )
+        shift = jnp.where(log_unit > -jnp.inf, log_unit, 0)
+        powers = jnp.array([1, 2, 4], log_unit.dtype)
         sums = self.sums * jnp.exp(powers * (self.log_unit - shift))
         sums += jnp.exp(powers[:, None] * (log_weights - shift)[None, :]).sum(axis=1)
         return self.replace(log_unit=log_unit, sums=sums, count=self.count + len(log_weights))

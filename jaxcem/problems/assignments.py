@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcem._families.permutations import Assignment
 from jaxcem._numerics.linalg import matmul
+from jaxcem._numerics.selection import argmin
 from jaxcem.problems.instance import Instance, as_permutation, as_square, descend, exact_sum
 
 
@@ -43,7 +44,7 @@ class QAP(Instance):
             placed = distances[order][:, order]
             cross = matmul(flows, placed.T) + matmul(flows.T, placed)
             change = _contrast(cross) + _contrast(flows) * _contrast(placed)
-            i, j = jnp.unravel_index(jnp.argmin(change), change.shape)
+            i, j = jnp.unravel_index(argmin(change), change.shape)
             gains = change[i, j] < -8 * jnp.finfo(flows.dtype).eps * abs(cross[i, i] + cross[j, j])
             return jnp.where(gains, order.at[i].set(order[j]).at[j].set(order[i]), order), gains
 

@@ -10,6 +10,7 @@ from jaxcem._families.discrete import Bernoulli
 from jaxcem._numerics import checks
 from jaxcem._numerics.frozen import static
 from jaxcem._numerics.linalg import matmul
+from jaxcem._numerics.selection import argmin
 from jaxcem.problems.instance import Instance, as_numbers, as_square, descend, exact_sum
 
 
@@ -76,7 +77,7 @@ class MaxCut(Instance):
 
         def flip(position: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             spins, field = position
-            vertex = jnp.argmax(spins * field)
+            vertex = argmin(-spins * field)
             gains = spins[vertex] * field[vertex] > least
             change = jnp.where(gains, -2 * spins[vertex], 0)
             return (spins.at[vertex].add(change), field + change * weights[vertex]), gains

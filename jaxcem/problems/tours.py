@@ -10,6 +10,7 @@ from jaxcem._families.permutations import Tour
 from jaxcem._numerics import checks
 from jaxcem._numerics.frozen import static
 from jaxcem._numerics.linalg import nonzero
+from jaxcem._numerics.selection import argmin
 from jaxcem.problems.instance import Instance, as_permutation, as_square, descend, exact_sum
 
 
@@ -68,9 +69,8 @@ class TSP(Instance):
         size, costs = len(x), jnp.asarray(self.costs)
         if size < 3:
             return x
-        near = lax.top_k(-(_barred(costs) if self.symmetric else _reduced(costs)), self.neighbors)[
-            1
-        ]
+        prices = _barred(costs) if self.symmetric else _reduced(costs)
+        _, near = lax.top_k(-prices, self.neighbors)
         places = jnp.arange(size, dtype=jnp.int32)
 
         def move(tour: Array) -> tuple[Array, Array]:
@@ -117,7 +117,7 @@ def _best_reversal(
         through = jnp.cumsum(extra)
         change += through[j] - extra[j] - through[i] + jnp.where(j < i, through[-1], 0)
         change += 8 * jnp.finfo(costs.dtype).eps * abs(through).max()
-    best = jnp.argmin(change)
+    best = argmin(change)
     span = _ahead(j[best], i[best], size)
     order = jnp.where((places >= 1) & (places <= span), span + 1 - places, places)
     return change[best], (i[best] + order) % size
@@ -134,9 +134,8 @@ def _best_exchange(costs: Array, tour: Array, edges: Array, reach: Array) -> tup
     change = lead[:, :, None] + lead[cuts] + costs[tour[k], following[i]] - edges[i]
     first, both = jnp.broadcast_arrays(_ahead(j, i, size), _ahead(k, i, size))
     change = jnp.where((first > 0) & (both > first), change, jnp.inf)
-    best = jnp.unravel_index(jnp.argmin(change).astype(jnp.int32), change.shape)
+    best = jnp.unravel_index(argmin(change), change.shape)
     first, both = first[best], both[best]
     order = jnp.where(places <= both - first, places + first, places - (both - first))
-    return change[best], (
-        best[0] + jnp.where((places >= 1) & (places <= both), order, places)
-    ) % size
+    order = jnp.where((places >= 1) & (places <= both), order, places)
+    return change[best], (best[0] + order) % size
