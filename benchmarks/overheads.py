@@ -70,6 +70,7 @@ def features() -> None:
         gradient("SoftCE gradient", lambda t: solve(t, jaxcem.SoftCE()).distribution.mean.sum()),
         sweep(),
         progress(None, 10_000),
+        progress(None, 40_000),
         progress(1024, 30),
     ]
     harness.print_table(["", "Without, ms", "With, ms", "Ratio"], rows)

@@ -60,7 +60,7 @@ def ce(fn: Any) -> None:
         strategy = SimpleES(population_size=population, solution=start.mean)
         strategy.elite_ratio = 0.1
         theirs = peers.batched_variants(peers.evosax_run(strategy, fn, start.mean, 2, steps), count)
-        times, compiling = harness.interleaved({"ours": ours, "floor": floor, **theirs})
+        times, compiling = harness.interleaved({"ours": ours, "floor": floor, **theirs}, 11)
         assert (ours().evaluations == population * steps).all()
         best, ns = (
             min(theirs, key=times.__getitem__),

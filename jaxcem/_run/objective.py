@@ -1,5 +1,6 @@
 """The user's functions, traced once and applied to whole populations."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,8 +13,9 @@ from jaxcem._methods.base import as_candidates, total_violation
 from jaxcem._numerics import checks, streams
 from jaxcem._numerics.frozen import Frozen, PyTree, static
 from jaxcem._numerics.lanes import varying_axes, varying_like
-from jaxcem._numerics.ravel import take, to_columns, working_dtype
+from jaxcem._numerics.ravel import take, working_dtype
 from jaxcem._numerics.tracing import Traced, trace
+from jaxcem._run.chunks import map_population
 from jaxcem._run.devices import spread
 
 
@@ -134,18 +136,13 @@ class Objective(Frozen):
     def _map(self, function: Callable[[PyTree], Any], candidates: PyTree) -> Any:
         size = len(jax.tree.leaves(candidates)[0])
         if self.mesh is None or size < self.mesh.size:
-            return self._map_here(function, candidates)
+            return map_population(function, candidates, self.chunk_size)
         # Spare places repeat the last candidate.
         rows = jnp.minimum(jnp.arange(size + -size % self.mesh.size), size - 1)
         padded = candidates if len(rows) == size else take(candidates, rows)
-        outputs = spread(lambda _, part: self._map_here(function, part), self.mesh, None, padded)
+        on_one_device = functools.partial(map_population, function, chunk_size=self.chunk_size)
+        outputs = spread(lambda _, part: on_one_device(part), self.mesh, None, padded)
         return jax.tree.map(lambda leaf: leaf[:size], outputs)
-
-    def _map_here(self, function: Callable[[PyTree], Any], candidates: PyTree) -> Any:
-        if self.chunk_size is not None:
-            return jax.lax.map(function, candidates, batch_size=self.chunk_size)
-        # With the population last, the user's arithmetic vectorises across candidates.
-        return jax.vmap(function, in_axes=-1)(to_columns(candidates))
 
 
 def _scalar(output: Any) -> Array:
