@@ -33,10 +33,10 @@ class Loop(Frozen):
 
     def advance(self, carry: _Carry, steps: Number = None) -> _Carry:
         """Take this many steps, or all that are left."""
-        began = carry.index
+        pause = None if steps is None else carry.index + steps
 
         def goes_on(carry: _Carry) -> Array:
-            has_time = True if steps is None else carry.index - began < steps
+            has_time = True if pause is None else carry.index < pause
             return any_lane(self.is_running(carry)) & has_time
 
         return lax.while_loop(goes_on, self._step, carry)
