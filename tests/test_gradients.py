@@ -166,6 +166,13 @@ def test_soft_ce_converges_to_the_closed_form_and_stays_finite(steps):
     assert_trees_close(jax.jacrev(found)(THETA), np.linalg.inv(A), atol=0.05)
 
 
+def test_soft_ce_has_a_derivative_once_its_scores_tie():
+    fn = lambda x, offset: x @ x + offset
+    value = lambda offset: solve(offset, fn, method=jaxcem.SoftCE(100), max_steps=60).value
+    slopes = jax.jit(jax.vmap(jax.grad(value)))(jnp.array([0.0, 1.0, 1e3, 1e12]))
+    np.testing.assert_allclose(slopes, 1, atol=1e-2)
+
+
 def test_cold_soft_ce_is_ce():
     soft = solve(THETA, method=jaxcem.SoftCE(64, temperature=1e-6), max_steps=4)
     assert_trees_close(

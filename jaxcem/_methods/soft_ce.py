@@ -74,9 +74,10 @@ def _standardized(scores: Array, usable: Array) -> Array:
     """Less the lowest score, where floats are densest, and over the standard deviation."""
     lowest = lax.stop_gradient(jnp.where(usable, scores, jnp.inf).min())
     gaps = jnp.where(usable, scores - lowest, 0)
-    # Once the scores differ by less than this, the derivative of the scaling would overflow.
-    least = jnp.finfo(scores.dtype).tiny ** 0.9
-    gaps /= lax.stop_gradient(jnp.maximum(gaps.max(), least))
+    # Scores that differ by less than this count as tied, or their derivative would overflow.
+    widest = lax.stop_gradient(gaps.max())
+    differ = widest > jnp.finfo(scores.dtype).tiny ** 0.9
+    gaps = jnp.where(differ, gaps / jnp.where(differ, widest, 1), 0)
     count = jnp.maximum(usable.sum(), 1).astype(scores.dtype)
     variance = jnp.where(usable, (gaps - gaps.sum() / count) ** 2, 0).sum() / count
     return gaps / jnp.maximum(safe_sqrt(variance), 1e-6)

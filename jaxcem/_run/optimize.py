@@ -164,16 +164,17 @@ maximize = _twin(minimize)
 
 
 def _checked_incumbent(incumbent: PyTree, family: Family) -> PyTree:
-    point = as_candidates("incumbent", incumbent, jax.eval_shape(family.mode), ())
-    inside = _is_inside(family, point)
+    point, inside = _placed(incumbent, family)
     if checks.is_concrete(inside) and not inside:
         raise ValueError(f"incumbent must lie inside the search space, got {incumbent!r}")
     return point
 
 
-@jax.jit
-def _is_inside(family: Family, point: PyTree) -> Array:
-    return family.log_prob(jax.tree.map(lambda x: x[None], point))[0] > -jnp.inf
+@compiled
+def _placed(incumbent: PyTree, family: Family) -> tuple[PyTree, Array]:
+    """The incumbent in the form of a sample, and whether the family could draw it."""
+    point = as_candidates("incumbent", incumbent, jax.eval_shape(family.mode), ())
+    return point, family.log_prob(jax.tree.map(lambda x: x[None], point))[0] > -jnp.inf
 
 
 @compiled

@@ -33,12 +33,12 @@ def run_saving(
     layout = {"queues": job.queues, "lanes": getattr(job.driver, "lanes", None)}
     carry = _restored(job, key, folder, identity) if folder.header else _begin(job, key)
     # A round of no steps compiles, so that the first real one can be timed.
-    carry, steps = _advance(job, carry, np.int32(0)), 1
+    carry, steps = _advance(job, carry, 0), 1
     running, began, due = bool(_state_of(job, carry)[0]), time.monotonic(), 0.0
     try:
         while running:
             start = time.monotonic()
-            carry = _advance(job, carry, np.int32(steps))
+            carry = _advance(job, carry, steps)
             running, done = jax.device_get(wait_for(_state_of(job, carry)))
             now = time.monotonic()
             steps, is_due = _agreed(next_round(steps, now - start, _SECONDS_A_ROUND), now >= due)
