@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._numerics.frozen import PyTree
+from jaxcem._numerics.ravel import to_columns, to_rows
 
 
 def computed_once(population: PyTree, key: Array) -> PyTree:
@@ -18,8 +19,7 @@ def computed_once(population: PyTree, key: Array) -> PyTree:
     def store(leaf: Array) -> Array:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
-        columns = jnp.moveaxis(leaf, 0, -1)
         divisor = lax.platform_dependent(one, cpu=lambda one: one, default=jnp.ones_like)
-        return jnp.moveaxis(columns / divisor.astype(leaf.dtype), -1, 0)
+        return to_rows(to_columns(leaf) / divisor.astype(leaf.dtype))
 
     return jax.tree.map(store, population)

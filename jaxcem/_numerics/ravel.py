@@ -72,9 +72,8 @@ def take(samples: PyTree, index: Array) -> PyTree:
 
     def gather(leaf: Array) -> Array:
         # A single index would be a slice, for which XLA gathers a sharded population whole.
-        columns = jnp.moveaxis(leaf, 0, -1)
-        taken = columns.at[..., jnp.atleast_1d(index)].get(mode="promise_in_bounds")
-        return jnp.moveaxis(taken, -1, 0) if index.ndim else taken[..., 0]
+        taken = to_columns(leaf).at[..., jnp.atleast_1d(index)].get(mode="promise_in_bounds")
+        return to_rows(taken) if index.ndim else taken[..., 0]
 
     return jax.tree.map(gather, samples)
 

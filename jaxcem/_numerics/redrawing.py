@@ -30,10 +30,11 @@ def redraw_first(
         def write(old: Array, new: Array) -> Array:
             held = lax.dynamic_slice_in_dim(old, start, block, -1)
             mask = jnp.broadcast_to(replaced, held.shape)
-            mixed = jnp.where(mask, jnp.moveaxis(new, 0, -1), held)
+            mixed = jnp.where(mask, new, held)
             return lax.dynamic_update_slice_in_dim(old, mixed, start, -1)
 
-        return done + block, jax.tree.map(write, columns, draw(streams.subkey(key, done), block))
+        fresh = to_columns(draw(streams.subkey(key, done), block))
+        return done + block, jax.tree.map(write, columns, fresh)
 
     start = varying_like((jnp.int32(0), to_columns(population)), count, key)
     _, columns = lax.while_loop(lambda carry: any_lane(carry[0] < count), redraw_block, start)

@@ -1,6 +1,5 @@
 """The user's functions, traced once and applied to whole populations."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -140,8 +139,9 @@ class Objective(Frozen):
         # Spare places repeat the last candidate.
         rows = jnp.minimum(jnp.arange(size + -size % self.mesh.size), size - 1)
         padded = candidates if len(rows) == size else take(candidates, rows)
-        on_one_device = functools.partial(map_population, function, chunk_size=self.chunk_size)
-        outputs = spread(lambda _, part: on_one_device(part), self.mesh, None, padded)
+        outputs = spread(
+            lambda _, part: map_population(function, part, self.chunk_size), self.mesh, None, padded
+        )
         return jax.tree.map(lambda leaf: leaf[:size], outputs)
 
 
