@@ -14,6 +14,7 @@ floats = st.floats(width=32, allow_nan=False, allow_subnormal=False)
 twelve = st.lists(floats | st.sampled_from([0.0, 1.0]), min_size=12, max_size=12)
 kth_smallest, elite_weights = jax.jit(selection.kth_smallest), jax.jit(selection.elite_weights)
 lowest_indices = jax.jit(selection.lowest_indices, static_argnums=1)
+replacements = jax.jit(selection.replacements)
 
 
 @given(twelve, st.integers(1, 12))
@@ -34,6 +35,13 @@ def test_the_lowest_scores_are_those_of_a_stable_sort(values, k):
     assert jax.jit(selection.lowest)(jnp.array(values))[0] == order[0]
     found = lowest_indices(jnp.array(values), 1 + k % 2 * 6)
     np.testing.assert_array_equal(found, np.sort(order[: len(found)]))
+
+
+@given(twelve)
+def test_replacing_the_beaten_leaves_the_lowest_of_both_each_once(values):
+    stays, source = replacements(jnp.array(values[:6]), jnp.array(values[6:]))
+    held = np.where(stays, np.arange(6), 6 + source)
+    np.testing.assert_array_equal(np.sort(held), np.sort(np.argsort(values, kind="stable")[:6]))
 
 
 @pytest.mark.parametrize("size", [9, 300, 2000])

@@ -9,8 +9,8 @@ from jax import Array
 from jaxcem._families.base import Family
 from jaxcem._numerics.frozen import Frozen, PyTree
 from jaxcem._numerics.lanes import when
-from jaxcem._numerics.ravel import join, take, to_columns, to_rows
-from jaxcem._numerics.selection import lowest_indices
+from jaxcem._numerics.ravel import choose, take, to_columns, to_rows
+from jaxcem._numerics.selection import lowest_indices, replacements
 
 
 class Pool(Frozen):
@@ -35,8 +35,10 @@ class Pool(Frozen):
 
     def add(self, candidates: PyTree, scores: Array) -> Self:
         def merge(block: Self) -> Self:
-            both = jnp.concatenate([self.scores, block.scores])
-            return block.best_of(join(self.samples, block.samples), both)
+            # Newcomers take the places of those they beat, so the two are never copied end to end.
+            stays, source = replacements(self.scores, scores)
+            newcomers = take((block.samples, block.scores), source)
+            return block._holding(*choose(stays, (self.samples, self.scores), newcomers))
 
         block = self._holding(candidates, scores).replace(drawn=self.drawn + len(scores))
         return when(self.drawn > 0, merge, block)

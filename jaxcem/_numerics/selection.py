@@ -98,8 +98,8 @@ def kth_smallest(scores: Array, k: Array) -> Array:
     return largest(jnp.where(offsets <= low + ((1 << bits) - 1), scores, -jnp.inf))
 
 
-def lowest_indices(scores: Array, k: int) -> Array:
-    """Where the k lowest scores are, in their given order. Of tied ones the first are taken."""
+def _among_lowest(scores: Array, k: int) -> Array:
+    """A mask of the k lowest scores. Of tied ones the first are taken."""
     threshold = kth_smallest(scores, jnp.int32(k))
     better, tied = scores < threshold, scores == threshold
     taken, ties = together(true_count(better), true_count(tied))
@@ -107,13 +107,26 @@ def lowest_indices(scores: Array, k: int) -> Array:
     def first_ties(tied: Array) -> Array:
         return tied & (jnp.cumsum(tied, dtype=jnp.int32) <= k - taken)
 
-    chosen = better | when(taken + ties > k, first_ties, tied)
-    places = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, k)
-    return (
-        jnp.zeros(k, jnp.int32)
-        .at[places]
-        .set(jnp.arange(len(scores), dtype=jnp.int32), mode="drop")
-    )
+    return better | when(taken + ties > k, first_ties, tied)
+
+
+def lowest_indices(scores: Array, k: int) -> Array:
+    """Where the k lowest scores are, in their given order."""
+    return _true_indices(_among_lowest(scores, k), k)
+
+
+def replacements(held: Array, offered: Array) -> tuple[Array, Array]:
+    """Which held scores stay among the lowest, and which offered one takes each vacated place."""
+    chosen = _among_lowest(jnp.concatenate([held, offered]), len(held))
+    stays, enters = jnp.split(chosen, [len(held)])
+    vacancy = jnp.maximum(jnp.cumsum(~stays, dtype=jnp.int32) - 1, 0)
+    return stays, _true_indices(enters, len(held))[vacancy]
+
+
+def _true_indices(mask: Array, size: int) -> Array:
+    places = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size)
+    indices = jnp.arange(len(mask), dtype=jnp.int32)
+    return jnp.zeros(size, jnp.int32).at[places].set(indices, mode="drop")
 
 
 def elite_weights(scores: Array, k: Array) -> tuple[Array, Array]:
