@@ -103,12 +103,13 @@ def test_a_result_prints_as_a_summary():
     assert Status(run().status) is Status.CONVERGED and all(code.message for code in Status)
 
 
-def test_progress_draws_one_bar_and_changes_nothing(capfd):
-    shown = run(replications=9, progress=True)
+@pytest.mark.parametrize("replications", [None, 9])
+def test_progress_draws_one_bar_and_changes_nothing(replications, capfd):
+    shown = run(replications=replications, progress=True)
     jax.block_until_ready(shown)
     jax.effects_barrier()
     assert capfd.readouterr().err.count("  0%|") == 1
-    assert_trees_close(shown, run(replications=9))
+    assert_trees_close(shown, run(replications=replications))
 
 
 @pytest.mark.parametrize(("count", "chunk_size"), [(1, None), (13, None), (13, 1), (13, 3)])

@@ -41,6 +41,13 @@ class Loop(Frozen):
 
         return lax.while_loop(goes_on, self._step, carry)
 
+    def stride(self, carry: _Carry, most: Array) -> tuple[Number, _Carry]:
+        """Up to `most` steps, and how many, for a caller that loops.
+
+        Just one: XLA drops the fields that no rule reads from a loop, but not from nested ones.
+        """
+        return 1, self._step(carry)
+
     def is_running(self, carry: _Carry) -> Array:
         return is_running(carry.status)
 

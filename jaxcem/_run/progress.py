@@ -53,18 +53,28 @@ bar = _Bar()
 def advance_with_bar(driver: Any, carry: PyTree, index: Array, queues: int) -> PyTree:
     """Advance to the end. The host, which has the clock, says how long each round should be."""
 
-    def one_round(pair: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        steps, carry = pair
+    def next_steps(steps: Array, carry: PyTree) -> tuple[Array, Array]:
         shares = driver.share_done(carry)
         report = jnp.stack([sum_of_lanes(shares), sum_of_lanes(shares * 0 + 1)])
         report = jnp.append(report, jnp.stack([index, steps]).astype(jnp.float32))
         answer = jax.ShapeDtypeStruct((), jnp.int32)
         steps = jax.pure_callback(functools.partial(_report, queues), answer, report)
         steps = varying_like(steps.astype(index.dtype), carry)
-        return steps, driver.advance(carry, steps)
+        return steps, steps
 
-    start = varying_like((jnp.zeros_like(index), carry))
-    return lax.while_loop(lambda pair: any_lane(driver.is_running(pair[1])), one_round, start)[1]
+    def stride(state: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+        steps, left, carry = state
+        steps, left = lax.cond(left > 0, lambda: (steps, left), lambda: next_steps(steps, carry))
+        taken, carry = driver.stride(carry, left)
+        return steps, left - taken, carry
+
+    def goes_on(state: tuple[Array, Array, PyTree]) -> Array:
+        # `left` is never negative, but a pure callback whose answer goes unread is dropped.
+        _, left, carry = state
+        return any_lane(driver.is_running(carry) & (left >= 0))
+
+    start = varying_like((jnp.zeros_like(index), jnp.zeros_like(index), carry))
+    return lax.while_loop(goes_on, stride, start)[2]
 
 
 def close_after(result: PyTree) -> None:

@@ -84,6 +84,9 @@ class Queue(Frozen):
         start = varying_like((jnp.zeros((), int), carry))
         return lax.while_loop(lambda p: has_work(*p), lambda p: step_and_refill(*p), start)[1]
 
+    def stride(self, carry: _Carry, most: Array) -> tuple[Number, _Carry]:
+        return most, self.advance(carry, most)
+
     def is_running(self, carry: _Carry) -> Array:
         return (carry.started < carry.total) | (carry.rows < len(carry.keys)).any()
 
