@@ -17,31 +17,32 @@ KEY = jax.random.key(0)
 
 
 def xvce() -> None:
-    """Hartmann 6 in float64, 100 runs from random means."""
-    fn, fractions = problems.hartmann6, (0.02, 0.05, 0.1, 0.15)
+    """100 runs in float64 from random means: on Hartmann 6, as in the paper, and on others."""
+    fractions = (0.02, 0.05, 0.1, 0.15)
 
-    def one(method: jaxcem.Method, key: jax.Array, budget: jax.Array) -> jax.Array:
-        start = jaxcem.Normal(jax.random.uniform(key, (6,)), 0.5, 0.0, 1.0)
-        return jaxcem.minimize(fn, start, key=key, method=method, max_evaluations=budget).value
+    def row(name: str, population: int, steps: int) -> list[str]:
+        fn = problems.FUNCTIONS[name]
+        (lower, upper), shape = fn.domain, (min(fn.dimension, 6),)
 
-    def row(population: int, budget: int) -> list[str]:
+        def one(method: jaxcem.Method, key: jax.Array) -> jax.Array:
+            mean = jax.random.uniform(key, shape, minval=lower, maxval=upper)
+            start = jaxcem.Normal(mean, (upper - lower) / 2, lower, upper)
+            return jaxcem.minimize(fn, start, key=key, method=method, max_steps=steps).value
+
         methods: list[jaxcem.Method] = [jaxcem.CE(population, kappa, 1.0) for kappa in fractions]
-        methods += [jaxcem.XVCE(population, capacity=budget)]
-        run = jaxcem.batch(one, (None, 0, None))
-        values = (run(m, jax.random.split(KEY, 100), np.int64(budget)) for m in methods)
-        gaps = (np.asarray(value) - fn.optimum for value in values)
+        methods += [jaxcem.XVCE(population, capacity=population * steps)]
+        run = jaxcem.batch(one, (None, 0))
+        gaps = (np.asarray(run(m, jax.random.split(KEY, 100))) - fn.optimum for m in methods)
         return [
-            f"{population} × {budget // population}",
+            f"{name}, {population} × {steps}",
             *(f"{np.median(gap):.1e} [{np.sum(gap > 0.1)}]" for gap in gaps),
         ]
 
+    others = ("sphere", "ackley", "griewank", "rastrigin", "rosenbrock", "shekel")
+    cases = [("hartmann6", 50, 50), ("hartmann6", 100, 30), *((name, 50, 50) for name in others)]
+    header = ["Median gap [runs above 0.1]", *(f"CE {kappa:.0%}" for kappa in fractions), "XVCE"]
     with jax.enable_x64(True):
-        header = [
-            "Median gap [runs above 0.1]",
-            *(f"CE {kappa:.0%}" for kappa in fractions),
-            "XVCE",
-        ]
-        harness.print_table(header, (row(*size) for size in ((50, 2500), (100, 3000))))
+        harness.print_table(header, (row(*case) for case in cases))
 
 
 def two_blocks() -> problems.MaxCut:

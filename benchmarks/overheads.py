@@ -27,7 +27,7 @@ def solve(theta: jax.Array, method: jaxcem.Method, key: jax.Array = KEY) -> jaxc
 
 
 def row(name: str, base: Callable[[], object], more: Callable[[], object]) -> list[str]:
-    times, _ = harness.interleaved({"base": base, "more": more}, rounds=9)
+    times, _ = harness.interleaved({"base": base, "more": more}, rounds=25)
     return [
         name,
         *(f"{1e3 * t:.1f}" for t in times.values()),

@@ -87,7 +87,7 @@ def covariance(fn: Any) -> None:
     strategy = CMA_ES(population_size=population, solution=start.mean)
     run = peers.evosax_run(strategy, fn, start.mean, 2.0, steps)
     theirs = peers.batched_variants(run, count, factorises=True)
-    times, _ = harness.interleaved({**ours, **theirs}, rounds=5)
+    times, _ = harness.interleaved({**ours, **theirs}, rounds=11)
     best = min(theirs, key=times.__getitem__)
     times = {**{name: times[name] for name in ours}, f"evosax CMA_ES ({best})": times[best]}
     reference = times[f"evosax CMA_ES ({best})"]
