@@ -68,8 +68,12 @@ def saved(original, tmp_path):
 def test_resumed_replications_have_the_bits_of_unbroken_ones(make, tmp_path):
     options = {"method": make(), "replications": 18, "chunk_size": 2, "history": True}
     solve = functools.partial(run, target=1e-2, **options)
-    interrupt(lambda: solve(tmp_path))
-    chex.assert_trees_all_equal(solve(tmp_path), solve())
+    interrupt(lambda: solve(tmp_path / "broken"))
+    resumed = solve(tmp_path / "broken")
+    chex.assert_trees_all_equal(resumed, solve(tmp_path / "unbroken"))
+    # Without saves it is another program, which this suite's compiler options round differently.
+    # The SIGKILL test compares their bits under the default options.
+    assert_trees_close(resumed, solve(), rtol=1e-3)
 
 
 def test_a_finished_run_is_read_back_and_keeps_one_save(saved):
