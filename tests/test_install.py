@@ -42,5 +42,15 @@ def test_a_wheel_runs_and_names_the_extras_it_lacks(tmp_path):
 def test_a_git_url_runs_with_the_oldest_dependencies_allowed(tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
-    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    install_and_run(tmp_path, f"git+{ROOT.as_uri()}", *(need.replace(">=", "==") for need in needs))
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    needs = [*project["dependencies"], *extras["checkpoint"], *extras["plot"]]
+    oldest = (need.replace(">=", "==") for need in needs)
+    line = install_and_run(tmp_path, f"git+{ROOT.as_uri()}", *oldest)
+
+    saved = call(*line, "--checkpoint", "run", "--plot", "out.png", folder=tmp_path)
+    assert saved.returncode == 0, saved.stderr
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    resumed = call(*line, "--checkpoint", "run", "--plot", "again.png", folder=tmp_path)
+    assert resumed.returncode == 0, resumed.stderr
+    assert (tmp_path / "again.png").read_bytes() == (tmp_path / "out.png").read_bytes()
