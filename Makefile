@@ -12,9 +12,9 @@ run: $(VENV)/has-base
 test: $(VENV)/has-dev
 	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
 
-# The rest of the method × case grid, other long tests, the notebooks and the installs.
+# The rest of the method × case grid, other long tests, the manual, the notebooks and the installs.
 test-slow: $(VENV)/has-dev
-	$(BIN)/pytest -n auto --dist worksteal -m slow
+	$(BIN)/pytest -n auto --dist worksteal -m slow $(TESTS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

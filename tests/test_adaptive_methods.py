@@ -74,6 +74,7 @@ def test_xvce_records_its_choices_and_ignores_offset_and_scale(x64, key):
     assert plain.evaluations == 1000
 
 
+@pytest.mark.slow
 def test_xvce_never_prefers_a_fit_to_one_elite(key):
     # At the first step 2 % is one candidate, whose fit has no width and would end the search.
     start, method = (
@@ -84,6 +85,7 @@ def test_xvce_never_prefers_a_fit_to_one_elite(key):
     assert (jaxcem.minimize(problems.hartmann6, start, **options).distribution.std > 0).all()
 
 
+@pytest.mark.slow
 def test_xvce_chooses_two_components_for_two_wells(key):
     wells = lambda x: jnp.minimum((abs(x[0]) - 4) ** 2, 4.0)
     start = jaxcem.GaussianMixture([1, 1], [[-1.0], [1.0]], 16.0)

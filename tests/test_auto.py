@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_trees_close
+from cases import assert_trees_close, slow
 from scipy import optimize
 
 import jaxcem
@@ -88,7 +88,12 @@ def test_polish_finishes_a_smooth_problem_within_bounds_and_budget(x64, lenient,
 
 
 @pytest.mark.parametrize(
-    "fn", [lambda x: jnp.sqrt(abs(x)).sum(), lambda x: jnp.floor(x).sum() ** 2, problems.rastrigin]
+    "fn",
+    [
+        slow(lambda x: jnp.sqrt(abs(x)).sum()),
+        slow(lambda x: jnp.floor(x).sum() ** 2),
+        problems.rastrigin,
+    ],
 )
 def test_polish_never_makes_the_result_worse_or_infeasible(fn, key):
     options = {"method": jaxcem.CE(50), "max_steps": 5, "replications": 20, "key": key}

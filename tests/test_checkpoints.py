@@ -82,6 +82,7 @@ def test_a_finished_run_is_read_back_and_keeps_one_save(saved):
     assert contents(saved) == before and len(list(saved.iterdir())) == 1
 
 
+@pytest.mark.slow
 def test_a_run_resumes_on_other_devices(tmp_path):
     interrupt(lambda: run(tmp_path, replications=9))
     three = jax.sharding.Mesh(np.array(jax.devices()[:3]), ("three",))

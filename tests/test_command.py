@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+from cases import slow
 
 from jaxcem import io
 from jaxcem._cli.main import main
@@ -39,6 +40,7 @@ def test_json_reports_the_runs(command, method):
     assert report["best"] == pytest.approx(sum(v**2 for v in report["x"]), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_is_drawn_and_resumed(command, tmp_path):
     line = f"minimize sphere --method ce --json --checkpoint {tmp_path}/run --plot {tmp_path}/a.svg"
     first, again = (json.loads(command(line)[1]) for _ in range(2))
@@ -90,7 +92,7 @@ def test_a_terminal_gets_a_progress_bar():
     os.close(screen)
 
 
-@pytest.mark.parametrize("method", ["auto", "multilevel"])
+@pytest.mark.parametrize("method", [slow("auto"), "multilevel"])
 def test_estimate_reports_a_known_probability(command, method, tmp_path):
     flags = f"--method {method} --replications 2 --json --plot {tmp_path}/levels.svg"
     code, out, _ = command(f"estimate network {flags}")

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib
 import pytest
+from cases import slow
 from matplotlib import pyplot
 
 import jaxcem
@@ -19,6 +20,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
+FIRST_PAGES = ("README", "getting-started")
 MODULES = [
     m.name for m in pkgutil.walk_packages(jaxcem.__path__, "jaxcem.") if "__main__" not in m.name
 ]
@@ -43,7 +45,9 @@ def test_notebook(lenient, path):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [p if p.stem in FIRST_PAGES else slow(p) for p in PAGES], ids=lambda path: path.stem
+)
 def test_page(lenient, path):
     code = "\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL))
     assert "assert " in code

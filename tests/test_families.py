@@ -213,7 +213,7 @@ def test_fit_by_gradient_matches_scipy(lenient, options):
     np.testing.assert_allclose([found.centre[0], found.spread()[0]], stats.logistic.fit(x), 2e-3)
 
 
-@pytest.mark.parametrize("method", [jaxcem.CE(), jaxcem.MRAS(200), jaxcem.Auto()])
+@pytest.mark.parametrize("method", [jaxcem.CE(), slow(jaxcem.MRAS(200)), slow(jaxcem.Auto())])
 def test_a_users_family_works_with_the_methods(lenient, method, key):
     search = {"own": Logistic(jnp.zeros(2), jnp.zeros(2)), "bit": jaxcem.Bernoulli(0.5)}
     result = jaxcem.minimize(distance_from_one, search, key=key, method=method, target=1e-4)

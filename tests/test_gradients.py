@@ -68,6 +68,7 @@ def test_a_coordinate_on_its_bound_follows_the_bound(family):
     assert_trees_close(jax.jacrev(outputs, (0, 1))(THETA, -1.0), (x_rates, value_rates), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_discrete_variables_are_held_fixed():
     search = {
         "n": jaxcem.Integer(0, 9),

@@ -12,7 +12,6 @@ from cases import (
     assert_trees_close,
     ce_first,
     distance_from_one,
-    every_method,
     lane,
     main_methods_first,
 )
@@ -36,7 +35,7 @@ def test_eager_jit_vmap_and_replications_agree(make, key):
     assert_trees_close(lane(solve(method, key, replications=3), 1), eager)
 
 
-@every_method
+@main_methods_first
 def test_ask_and_tell_agree_with_a_replication(make, key):
     method = make()
     eager = lane(solve(method, key, replications=3), 1)
@@ -139,7 +138,7 @@ def test_it_runs_under_scan_and_shard_map(make, key):
     assert_trees_close(sharded, scanned)
 
 
-@main_methods_first
+@ce_first
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
 def test_results_follow_the_inputs_dtype(x64, make, key, dtype):
     start = jaxcem.Normal(jnp.ones(2, dtype), 1.0)

@@ -72,6 +72,7 @@ def test_a_share_of_the_candidates_comes_from_the_initial_distribution(key):
     assert np.mean(method.ask(state)[0] < 50) == pytest.approx(0.2, abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_default_solves_what_the_published_weights_do_not(key):
     start = jaxcem.MultivariateNormal(jnp.full(20, 25.0), 500.0)
 

@@ -13,6 +13,7 @@ from cases import (
     every_method,
     lane,
     main_methods_first,
+    slow,
 )
 from flax import nnx
 
@@ -35,7 +36,7 @@ def solve(make, scale=1.0, offset=0.0, where_negative=0.0, run=jaxcem.minimize):
     )
 
 
-@every_method
+@main_methods_first
 @pytest.mark.parametrize(
     ("run", "sign"),
     [(jaxcem.minimize, 1.0), pytest.param(jaxcem.maximize, -1.0, marks=pytest.mark.slow)],
@@ -94,7 +95,7 @@ def test_one_replication_with_nan_args_changes_no_other(make, key):
     assert spoilt.status[17] == Status.NO_FINITE_VALUE
 
 
-@main_methods_first
+@ce_first
 def test_the_smallest_populations_and_spaces_stay_finite(make, key):
     search = (jaxcem.Normal(0.0, 1.0), jaxcem.MultivariateNormal(jnp.zeros(6), 1.0))
     result = jaxcem.minimize(distance_from_one, search, key=key, method=make(2), max_steps=200)
@@ -117,14 +118,14 @@ def test_every_evaluated_point_is_inside_the_bounds(make, key):
         assert all_finite(jax.jit(lambda f: f.log_prob(f.sample(key, 50)))(family))
 
 
-@main_methods_first
+@ce_first
 def test_an_optimum_on_a_bound_is_reached(make, key):
     start = jaxcem.Normal(jnp.full(4, 5.0), 2.0, lower=jnp.array([2.0, 2, 2, 0]), upper=9.0)
     result = jaxcem.minimize(distance_from_one, start, key=key, method=make(200))
     np.testing.assert_allclose(result.x, [2, 2, 2, 1], atol=2e-3)
 
 
-@main_methods_first
+@ce_first
 def test_float32_far_from_the_origin_and_at_tiny_scales(make, key):
     centre, unit = jnp.array([1e4, 1e-6, 1e-25]), jnp.array([1.0, 1e-6, 1e-25])
     search = (
@@ -184,7 +185,7 @@ def test_each_replication_stops_by_its_own_test(make, key):
     ],
     ids=["list", "number", "numpy", "dict", "equinox", "flax"],
 )
-@pytest.mark.parametrize("family", [jaxcem.Normal, jaxcem.MultivariateNormal])
+@pytest.mark.parametrize("family", [jaxcem.Normal, slow(jaxcem.MultivariateNormal)])
 def test_any_start_works_and_shapes_the_result(lenient, make_start, family):
     start, method = make_start(), jaxcem.CE(centering="previous")
     search = family(start, 1.0)

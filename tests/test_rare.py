@@ -93,6 +93,7 @@ def test_certain_even_impossible_and_undefined_events(method):
     assert run(1.0, method=method, args=(np.nan,)).status == Status.INVALID_VALUES
 
 
+@pytest.mark.slow
 def test_a_tail_beyond_float32_comes_back_as_a_logarithm():
     level = stats.norm.isf(1e-50) * 50**0.5
     found = run(
