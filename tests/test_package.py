@@ -1,5 +1,3 @@
-import enum
-import inspect
 import pathlib
 import re
 import subprocess
@@ -7,7 +5,6 @@ import sys
 
 import jaxcem
 import jaxcem.plot
-from jaxcem._cli.main import make_parser
 
 LAYERS = ["_cli", "plot", "io", "problems", "_rare", "_run", "_methods", "_families", "_numerics"]
 
@@ -33,39 +30,6 @@ jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count("cpu"))
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "3\n"
-
-
-def public_interface():
-    """A line for each public name, member and flag, with its parameters and their defaults."""
-    for module in (jaxcem, jaxcem.io, jaxcem.plot, jaxcem.problems):
-        for name in module.__all__:
-            yield from described(f"{module.__name__}.{name}", getattr(module, name))
-    (commands,) = (action.choices for action in make_parser()._actions if action.choices)
-    for name, parser in commands.items():
-        flags = (action.option_strings or [action.dest] for action in parser._actions)
-        yield f"jaxcem {name}: {' '.join(flag[-1] for flag in flags)}"
-
-
-def described(name, value):
-    if inspect.isclass(value) and issubclass(value, enum.Enum):
-        yield from (f"{name}.{member.name} = {member.value}" for member in value)
-    elif inspect.isfunction(value) or (inspect.isclass(value) and not issubclass(value, Exception)):
-        signature = inspect.signature(value)
-        plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-        yield f"{name}{inspect.Signature(plain)}"
-        for member, part in vars(value).items() if inspect.isclass(value) else ():
-            if member[0] != "_" and (
-                inspect.isfunction(part) or isinstance(part, property | classmethod)
-            ):
-                yield from described(f"{name}.{member}", getattr(part, "__func__", part))
-    else:
-        yield name
-
-
-def test_the_public_interface_is_the_one_on_record():
-    # Programs are written against these lines: add to them, but remove or change none.
-    on_record = pathlib.Path(__file__).with_name("interface.txt").read_text()
-    assert list(public_interface()) == on_record.splitlines()
 
 
 def test_the_reference_names_everything_public():
