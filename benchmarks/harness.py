@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxcem._run.devices import use_all_cores
+from jaxcem._run.drivers.devices import use_all_cores
 
 # Some peers make arrays on import, so import this module first.
 use_all_cores()

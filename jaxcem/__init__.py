@@ -16,25 +16,25 @@ from jaxcem._families.permutations import Assignment, Tour
 from jaxcem._families.plans import ColoredNormal, shift
 from jaxcem._families.quantities import Gamma, Gumbel, LogNormal, Weibull
 from jaxcem._methods.archive_ce import ArchiveCE
-from jaxcem._methods.auto import Auto
+from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE, MPPI
 from jaxcem._methods.face import FACE
 from jaxcem._methods.monotone_ce import MonotoneCE
 from jaxcem._methods.mras import MRAS
-from jaxcem._methods.refit import DynamicSmoothing
+from jaxcem._methods.parts.refit import DynamicSmoothing
+from jaxcem._methods.parts.weighting import Softmax
 from jaxcem._methods.restarts import Restarts
 from jaxcem._methods.smras import SMRAS
 from jaxcem._methods.soft_ce import SoftCE
 from jaxcem._methods.state import State
-from jaxcem._methods.weighting import Softmax
 from jaxcem._methods.xvce import XVCE
 from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.entry import estimate, expectation
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import MonteCarlo, Multilevel
-from jaxcem._run.batching import batch
-from jaxcem._run.grid import Grid
+from jaxcem._run.drivers.batching import batch
+from jaxcem._run.drivers.grid import Grid
 from jaxcem._run.optimize import maximize, minimize
 from jaxcem._run.result import History, Result
 from jaxcem._run.status import Status

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcem._core.ravel import ravel, size_of, unravel
 from jaxcem._families.product import as_family
-from jaxcem._numerics.ravel import ravel, size_of, unravel
 from jaxcem._rare.estimate import Estimate
 from jaxcem._run.result import Result
 

@@ -16,7 +16,7 @@ import pytest
 from cases import assert_trees_close, ce_first
 
 import jaxcem
-from jaxcem._run.checkpoints import Folder
+from jaxcem._run.checkpoints.folder import Folder
 
 FIXTURES = pathlib.Path(__file__).parent / "checkpoints"
 
@@ -162,7 +162,7 @@ def test_the_stored_format_still_resumes(tmp_path):
 
 PROGRAM = """
 import sys, jax, numpy as np, jaxcem
-from jaxcem._run import resuming
+from jaxcem._run.checkpoints import resuming
 
 jax.config.update("jax_disable_most_optimizations", True)
 # Save after every short round, so that most of the time goes into saving.

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+from jaxcem._methods.auto.box import BoxTransform
 from jaxcem._numerics import selection, truncated, weights
-from jaxcem._numerics.folding import Fold
 from jaxcem._numerics.redrawing import redraw_first
 
 floats = st.floats(width=32, allow_nan=False, allow_subnormal=False)
@@ -126,7 +126,7 @@ def test_the_truncated_fit_is_as_likely_as_scipy_can_make_it(shape):
 
 def test_folding_stays_in_the_box_and_can_be_undone():
     lower, upper = jnp.array([[0.0], [0.0], [-jnp.inf]]), jnp.array([[1.0], [jnp.inf], [jnp.inf]])
-    fold = Fold(lower, upper, jnp.full((3, 1), 0.05))
+    fold = BoxTransform(lower, upper, jnp.full((3, 1), 0.05))
     points = jnp.tile(jnp.linspace(-7, 7, 1001), (3, 1))
     inside = fold.into_box(points)
     assert (inside >= lower).all() and (inside <= upper).all()

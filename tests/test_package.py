@@ -6,7 +6,18 @@ import sys
 import jaxcem
 import jaxcem.plot
 
-LAYERS = ["_cli", "plot", "io", "problems", "_rare", "_run", "_methods", "_families", "_numerics"]
+LAYERS = [
+    "_cli",
+    "plot",
+    "io",
+    "problems",
+    "_rare",
+    "_run",
+    "_methods",
+    "_families",
+    "_numerics",
+    "_core",
+]
 
 
 def test_imports_point_down_only():

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import jaxcem
 from jaxcem._cli import combinatorial, estimate, minimize
-from jaxcem._run.devices import use_all_cores
+from jaxcem._run.drivers.devices import use_all_cores
 
 
 class _Parser(argparse.ArgumentParser):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._numerics.frozen import Frozen, Number, PyTree
+from jaxcem._core.frozen import Frozen, Number, PyTree
+from jaxcem._core.ravel import size_of, working_dtype
 from jaxcem._numerics.linalg import row_norms
-from jaxcem._numerics.ravel import size_of, working_dtype
 
 
 class Chart(Frozen):

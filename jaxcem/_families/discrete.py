@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.checks import Rule
+from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.ravel import column, flat, ravel, size_of, unravel, working_dtype
 from jaxcem._families.base import Family, mix, shift_rows
 from jaxcem._families.parameters import as_array, as_floats, to_jax
-from jaxcem._numerics import checks, streams
-from jaxcem._numerics.checks import Rule
-from jaxcem._numerics.frozen import Number, PyTree
+from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul
-from jaxcem._numerics.ravel import column, flat, ravel, size_of, unravel, working_dtype
 
 
 def least_chance_to_differ(floor: Number | None, variables: int, dtype: Any) -> Array:

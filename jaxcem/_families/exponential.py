@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.checks import Rule
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.ravel import column, flat, ravel, unravel
 from jaxcem._families.base import Chart, Family
 from jaxcem._families.parameters import as_floats, to_jax
-from jaxcem._numerics import checks, streams
-from jaxcem._numerics.checks import Rule
-from jaxcem._numerics.frozen import PyTree
+from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._numerics.ravel import column, flat, ravel, unravel
 from jaxcem._numerics.truncated import hazard_of_score, score_of_hazard
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.lanes import select, varying_like
+from jaxcem._core.ravel import choose, take
 from jaxcem._families.base import Family
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import PyTree
-from jaxcem._numerics.lanes import select, varying_like
-from jaxcem._numerics.ravel import choose, take
 
 F = TypeVar("F", bound=Family)
 

@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.checks import Rule
+from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.ravel import column, flat, ravel, unravel
 from jaxcem._families.base import Chart
 from jaxcem._families.discrete import least_chance_to_differ
 from jaxcem._families.normal import Normal
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._families.warped import Warped
-from jaxcem._numerics import checks, truncated
-from jaxcem._numerics.checks import Rule
-from jaxcem._numerics.frozen import Number, PyTree
+from jaxcem._numerics import truncated
 from jaxcem._numerics.linalg import clip_rounding, nonzero, weighted_moments
-from jaxcem._numerics.ravel import column, flat, ravel, unravel
 
 
 class _Interval(Warped):

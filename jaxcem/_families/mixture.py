@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.lanes import select, varying_like
+from jaxcem._core.ravel import flat, ravel, size_of, unravel, working_dtype
 from jaxcem._families.base import Family, mix
 from jaxcem._families.discrete import choose_by_inversion
 from jaxcem._families.multivariate_normal import MultivariateNormal, scale_from_covariance
 from jaxcem._families.parameters import as_array, as_floats, to_jax
-from jaxcem._numerics import checks, linalg, streams
-from jaxcem._numerics.frozen import Number, PyTree
-from jaxcem._numerics.lanes import select, varying_like
-from jaxcem._numerics.ravel import flat, ravel, size_of, unravel, working_dtype
+from jaxcem._numerics import linalg, streams
 
 _EM_STEPS = 10
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.checks import Rule
+from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.ravel import flat, ravel, size_of, unravel, working_dtype
 from jaxcem._families.base import Chart, Family, mix, scale_weight
 from jaxcem._families.parameters import as_array, as_floats, to_jax
-from jaxcem._numerics import checks, lapack, linalg, streams, truncated
-from jaxcem._numerics.checks import Rule
-from jaxcem._numerics.frozen import Number, PyTree
-from jaxcem._numerics.ravel import flat, ravel, size_of, unravel, working_dtype
+from jaxcem._numerics import lapack, linalg, streams, truncated
 
 
 class MultivariateNormal(Family):

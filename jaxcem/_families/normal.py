@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.checks import Rule
+from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.ravel import column, flat, ravel, size_of, unravel
 from jaxcem._families.base import Chart, Family, mix, scale_weight
 from jaxcem._families.parameters import broadcast, template, to_jax
-from jaxcem._numerics import checks, streams, truncated
-from jaxcem._numerics.checks import Rule
-from jaxcem._numerics.frozen import Number, PyTree
+from jaxcem._numerics import streams, truncated
 from jaxcem._numerics.linalg import clip_rounding, nonzero, row_norms, weighted_moments
-from jaxcem._numerics.ravel import column, flat, ravel, size_of, unravel
 
 
 class Normal(Family):

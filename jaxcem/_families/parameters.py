@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcem._numerics.frozen import PyTree, flatten
+from jaxcem._core.frozen import PyTree, flatten
 
 
 def _is_list_of_numbers(value: Any) -> bool:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Number, PyTree, static
+from jaxcem._core.lanes import varying_like
+from jaxcem._core.ravel import working_dtype
 from jaxcem._families.base import Family, mix
 from jaxcem._families.discrete import choose_by_inversion, doubt, floored, least_chance_to_differ
 from jaxcem._families.parameters import as_array
-from jaxcem._numerics import checks, streams
-from jaxcem._numerics.frozen import Number, PyTree, static
-from jaxcem._numerics.lanes import varying_like
+from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._numerics.ravel import working_dtype
 
 # Picks each sample's next item from its chances (samples, n) and the place's own input.
 _Picker = Callable[[Array, Any], Array]

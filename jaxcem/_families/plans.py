@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Number, PyTree, flatten
+from jaxcem._core.ravel import ravel, unravel
 from jaxcem._families.base import Chart, Family, shift_rows
 from jaxcem._families.normal import Normal
 from jaxcem._families.product import as_family, as_search
-from jaxcem._numerics import checks, linalg, streams, truncated
-from jaxcem._numerics.frozen import Number, PyTree, flatten
-from jaxcem._numerics.ravel import ravel, unravel
+from jaxcem._numerics import linalg, streams, truncated
 
 
 class ColoredNormal(Normal):

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.checks import Rule
+from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.base import Chart, Family, chart_size
 from jaxcem._families.normal import Normal
 from jaxcem._numerics import streams
-from jaxcem._numerics.checks import Rule
-from jaxcem._numerics.frozen import Number, PyTree
 
 
 def _is_family(node: Any) -> bool:

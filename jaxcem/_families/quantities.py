@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.ravel import flat, ravel, unravel
 from jaxcem._families.normal import Normal
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._families.warped import Warped
-from jaxcem._numerics import checks, truncated
-from jaxcem._numerics.frozen import PyTree
+from jaxcem._numerics import truncated
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._numerics.ravel import flat, ravel, unravel
 
 
 class _Quantity(Warped):

@@ -6,9 +6,9 @@ from typing import Self
 import jax
 from jax import Array
 
+from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.base import Chart, Family
 from jaxcem._families.normal import Normal
-from jaxcem._numerics.frozen import Number, PyTree
 
 
 class Warped(Family):

@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._families.base import Family
-from jaxcem._methods.archive import Archive
 from jaxcem._methods.base import Method, rate_at, rate_rules
-from jaxcem._methods.refit import Centering, refit
+from jaxcem._methods.parts.archive import Archive
+from jaxcem._methods.parts.refit import Centering, refit
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
 from jaxcem._numerics.selection import count, elite_count, elite_weights
 from jaxcem._numerics.weights import temper
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, PyTree, flatten
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
-from jaxcem._methods.refit import CENTERINGS
+from jaxcem._methods.parts.refit import CENTERINGS
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks, streams
-from jaxcem._numerics.frozen import Frozen, Number, PyTree, flatten
+from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once
 from jaxcem._numerics.selection import to_scores
 

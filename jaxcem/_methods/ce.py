@@ -6,16 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._core.lanes import when
+from jaxcem._core.ravel import join
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
-from jaxcem._methods.pool import Pool
-from jaxcem._methods.refit import Centering, refit
+from jaxcem._methods.parts.pool import Pool
+from jaxcem._methods.parts.refit import Centering, refit
+from jaxcem._methods.parts.weighting import WEIGHTINGS, Softmax, Weighting, reweighted
 from jaxcem._methods.state import State
-from jaxcem._methods.weighting import WEIGHTINGS, Softmax, Weighting, reweighted
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
-from jaxcem._numerics.lanes import when
-from jaxcem._numerics.ravel import join
 from jaxcem._numerics.selection import elite_count, elite_weights
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Number, PyTree, static
+from jaxcem._core.lanes import when
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
-from jaxcem._methods.pool import Pool
-from jaxcem._methods.ratchet import Ratchet
-from jaxcem._methods.refit import Centering, refit
+from jaxcem._methods.parts.pool import Pool
+from jaxcem._methods.parts.refit import Centering, refit
+from jaxcem._methods.parts.threshold import Ratchet
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Number, PyTree, static
-from jaxcem._numerics.lanes import when
 from jaxcem._numerics.weights import normalize
 
 

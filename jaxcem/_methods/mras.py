@@ -6,15 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._core.lanes import select, when
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
-from jaxcem._methods.pool import Pool
-from jaxcem._methods.ratchet import Ratchet, fewest_elites
-from jaxcem._methods.refit import Centering, weighted_fit
+from jaxcem._methods.parts.pool import Pool
+from jaxcem._methods.parts.refit import Centering, weighted_fit
+from jaxcem._methods.parts.threshold import Ratchet, fewest_elites
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks, streams
-from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
-from jaxcem._numerics.lanes import select, when
+from jaxcem._numerics import streams
 from jaxcem._numerics.redrawing import redraw_first
 from jaxcem._numerics.selection import count
 from jaxcem._numerics.weights import temper

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, PyTree
+from jaxcem._core.lanes import select, when
 from jaxcem._families.base import Family, mix
 from jaxcem._methods.base import Method
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, Number, PyTree
-from jaxcem._numerics.lanes import select, when
 
 # A run is given up when its values differ by less than this share of their gap to the best.
 _HOPELESS = 1e-3

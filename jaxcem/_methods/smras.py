@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._core.lanes import select, when
+from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
 from jaxcem._methods.mras import MRAS
-from jaxcem._methods.ratchet import fewest_elites
+from jaxcem._methods.parts.threshold import fewest_elites
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
-from jaxcem._numerics.lanes import select, when
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._numerics.ravel import take
 
 
 class _Observing(Frozen):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Number, PyTree, static
+from jaxcem._core.lanes import varying_like
 from jaxcem._methods.base import Method, rate_at, rate_rules
-from jaxcem._methods.refit import Centering, refit
+from jaxcem._methods.parts.refit import Centering, refit
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Number, PyTree, static
-from jaxcem._numerics.lanes import varying_like
 from jaxcem._numerics.linalg import safe_sqrt
 from jaxcem._numerics.selection import elite_count
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.lanes import select
+from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
 from jaxcem._numerics import streams
-from jaxcem._numerics.frozen import Frozen, PyTree
-from jaxcem._numerics.lanes import select
 from jaxcem._numerics.linalg import matmul
-from jaxcem._numerics.ravel import take
 from jaxcem._numerics.selection import argmin, count, least_infeasible_score, lowest
 
 # Steps in a row with most of the population tied for best that mean there is nothing left to rank.

@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._families.base import Family
-from jaxcem._methods.archive import Archive
 from jaxcem._methods.archive_ce import Archiving
 from jaxcem._methods.base import rate_at
-from jaxcem._methods.refit import refit
+from jaxcem._methods.parts.archive import Archive
+from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks, streams
-from jaxcem._numerics.frozen import Number, PyTree, static
+from jaxcem._numerics import streams
 from jaxcem._numerics.selection import count, elite_count, kth_smallest
 
 

@@ -1,1 +1,1 @@
-"""Random streams, elite selection, log-space weights and safe linear algebra."""
+"""Mathematics only: random streams, selection, weights and linear algebra."""

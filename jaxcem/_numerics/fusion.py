@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcem._numerics.frozen import PyTree
-from jaxcem._numerics.ravel import to_columns, to_rows
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.ravel import to_columns, to_rows
 
 
 def computed_once(population: PyTree, key: Array) -> PyTree:

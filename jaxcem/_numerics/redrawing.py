@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.lanes import any_lane, varying_like
+from jaxcem._core.ravel import to_columns, to_rows
 from jaxcem._numerics import streams
-from jaxcem._numerics.frozen import PyTree
-from jaxcem._numerics.lanes import any_lane, varying_like
-from jaxcem._numerics.ravel import to_columns, to_rows
 
 _BLOCKS, _LEAST_BLOCK = 32, 16
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcem._numerics.frozen import Number
-from jaxcem._numerics.lanes import any_lane, varying_like, when
+from jaxcem._core.frozen import Number
+from jaxcem._core.lanes import any_lane, varying_like, when
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.reductions import (
     first_true,

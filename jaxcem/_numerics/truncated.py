@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
-from jaxcem._numerics.lanes import when
+from jaxcem._core.lanes import when
 from jaxcem._numerics.linalg import nonzero
 
 # A standard deviation of this many widths is flat to the last digit of a float32.

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcem._numerics.frozen import Number
-from jaxcem._numerics.lanes import when
+from jaxcem._core.frozen import Number
+from jaxcem._core.lanes import when
 from jaxcem._numerics.linalg import matmul, nonzero
 
 _BISECTIONS = 14

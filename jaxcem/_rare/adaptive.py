@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.lanes import select
+from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
-from jaxcem._methods.refit import refit
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, PyTree
-from jaxcem._numerics.lanes import select
-from jaxcem._numerics.ravel import take
+from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics.weights import effective_size, normalize, temper
 from jaxcem._rare.estimators import Estimator, Learning
 from jaxcem._rare.goals import Goal

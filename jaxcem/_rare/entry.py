@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.tracing import Static, compiled
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
-from jaxcem._numerics import checks, streams
-from jaxcem._numerics.frozen import Number, PyTree
-from jaxcem._numerics.tracing import Opaque, compiled
+from jaxcem._numerics import streams
 from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import Estimator, Given
 from jaxcem._rare.goals import Goal, Mean, Tail
 from jaxcem._rare.loop import Estimation
 from jaxcem._rare.proposals import Proposal
-from jaxcem._run.chunks import Replicas
-from jaxcem._run.objective import Objective, Problem
+from jaxcem._run.drivers.chunks import Replicas
+from jaxcem._run.objective.traced import Objective, Problem
 from jaxcem._run.stopping import as_count
 
 
@@ -140,7 +141,7 @@ def _checked(
     error = 0.0 if relative_error is None else relative_error
     inputs = (problem, family, goal, method, error, streams.as_key(key))
     count, chunk_size, mesh = batching
-    return _run(*inputs, Opaque(budget), Replicas.of(count, chunk_size, mesh, inputs))
+    return _run(*inputs, Static(budget), Replicas.of(count, chunk_size, mesh, inputs))
 
 
 def _as_distribution(name: str, tree: PyTree) -> Family:
@@ -158,7 +159,7 @@ def _run(
     method: Estimator,
     relative_error: Number,
     key: Array,
-    budget: Opaque,
+    budget: Static,
     replicas: Replicas,
 ) -> Estimate:
     example = jax.tree.map(jnp.asarray, nominal.mode())

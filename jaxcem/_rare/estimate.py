@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, PyTree
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._run.result import describe, quantiles, total
 from jaxcem._run.status import Status

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
-from jaxcem._methods.refit import refit
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
+from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics.weights import normalize
 from jaxcem._rare.goals import Goal
 from jaxcem._rare.proposals import Proposal, Tilted

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, Number
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number
 from jaxcem._numerics.selection import count, elite_count, kth_smallest, to_scores
 
 

@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._core.lanes import varying_like
 from jaxcem._families.base import Family
 from jaxcem._numerics import streams
-from jaxcem._numerics.frozen import Frozen, Number, PyTree, static
 from jaxcem._numerics.fusion import computed_once
-from jaxcem._numerics.lanes import varying_like
 from jaxcem._rare.estimate import Estimate, Tally
 from jaxcem._rare.estimators import Estimator
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.proposals import Proposal
-from jaxcem._run.objective import Objective
+from jaxcem._run.objective.traced import Objective
 from jaxcem._run.status import Status
 
 

@@ -6,11 +6,11 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.ravel import choose
 from jaxcem._families.base import Family
 from jaxcem._families.mixture import GaussianMixture
 from jaxcem._numerics import streams, truncated
-from jaxcem._numerics.frozen import Frozen, PyTree
-from jaxcem._numerics.ravel import choose
 
 
 class Proposal(Frozen, abc.ABC):

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.lanes import varying_like
+from jaxcem._core.ravel import take
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._numerics.frozen import Number, PyTree
-from jaxcem._numerics.lanes import varying_like
-from jaxcem._numerics.ravel import take
 from jaxcem._numerics.selection import to_scores
-from jaxcem._run.objective import Objective
+from jaxcem._run.objective.traced import Objective
 
 _BLOCK = 32
 

@@ -11,24 +11,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxcem._core import checks
+from jaxcem._core.caching import Flattened, TreeSpec
+from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.tracing import Static, compiled, differentiated_as
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
-from jaxcem._methods.auto import Auto
+from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method, as_candidates
-from jaxcem._numerics import checks, streams
-from jaxcem._numerics.frozen import Number, PyTree
-from jaxcem._numerics.remembering import Flattened, Outline
-from jaxcem._numerics.tracing import Opaque, compiled, differentiated_as
-from jaxcem._run.checkpoints import Folder
-from jaxcem._run.chunks import Replicas
-from jaxcem._run.identity import describe
-from jaxcem._run.job import Job
-from jaxcem._run.loop import Loop
-from jaxcem._run.objective import Objective, Problem, check_functions
+from jaxcem._numerics import streams
+from jaxcem._run.checkpoints.folder import Folder
+from jaxcem._run.checkpoints.identity import describe
+from jaxcem._run.checkpoints.resuming import run_saving
+from jaxcem._run.drivers.chunks import Replicas
+from jaxcem._run.drivers.job import Job
+from jaxcem._run.drivers.loop import Loop
+from jaxcem._run.objective.traced import Objective, Problem, check_functions
+from jaxcem._run.options import Settings, checked_settings
 from jaxcem._run.result import Result
-from jaxcem._run.resuming import run_saving
 from jaxcem._run.run import Run
-from jaxcem._run.settings import Settings, checked_settings
 
 P = ParamSpec("P")
 _AUTO = Auto()
@@ -132,7 +133,7 @@ def minimize(
         incumbent = _checked_incumbent(incumbent, family)
     settings = checked_settings(
         _AUTO if method is None else method,
-        Outline.of(family),
+        TreeSpec.of(family),
         *(sign, evaluation_chunk_size, incumbent is not None),
         *(history, polish, noisy, observations, common_random_numbers),
         *(max_evaluations, max_steps, target, tolerance, patience),
@@ -190,7 +191,7 @@ def _solve(call: _Call, replicas: Replicas, progress: bool) -> Result:
 
 
 @compiled
-def _job_of(call: _Call, replicas: Replicas, queues: Opaque) -> Job:
+def _job_of(call: _Call, replicas: Replicas, queues: Static) -> Job:
     return Job.of(call.run(replicas), call.key, replicas, queues.value)
 
 
@@ -199,7 +200,7 @@ def _solve_saving(path: Any, call: _Call, replicas: Replicas, progress: bool) ->
         raise TypeError(_NOT_EAGER)
     folder = Folder(path)
     replicas = dataclasses.replace(replicas, chunk_size=folder.lanes or replicas.chunk_size)
-    job = _job_of(call, replicas, Opaque(folder.queues))
+    job = _job_of(call, replicas, Static(folder.queues))
     if not checks.is_concrete(job):
         raise TypeError(_NOT_EAGER)
     return run_saving(

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxcem._core.frozen import Number
+from jaxcem._core.lanes import select, varying_like
 from jaxcem._methods.state import State
-from jaxcem._numerics.frozen import Number
-from jaxcem._numerics.lanes import select, varying_like
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.selection import to_scores
-from jaxcem._run.landscape import Landscape
+from jaxcem._run.objective.landscape import Landscape
 
 _BACKTRACK = 0.25
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, PyTree
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._run.status import Status
 
 

@@ -4,22 +4,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.lanes import select, varying_like
 from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.base import Method
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._numerics.frozen import Frozen, PyTree, static
-from jaxcem._numerics.lanes import select, varying_like
 from jaxcem._numerics.selection import to_scores
-from jaxcem._run.devices import split_among
-from jaxcem._run.gradients import with_gradients
-from jaxcem._run.landscape import Landscape
+from jaxcem._run.drivers.devices import split_among
+from jaxcem._run.gradients.implicit import with_gradients
 from jaxcem._run.noise import recommend
-from jaxcem._run.objective import Objective
+from jaxcem._run.objective.landscape import Landscape
+from jaxcem._run.objective.traced import Objective
 from jaxcem._run.polish import polish
 from jaxcem._run.result import History, Result
 from jaxcem._run.status import Status
-from jaxcem._run.stopping import Stopping, Verdict
+from jaxcem._run.stopping import StopFlags, Stopping
 
 
 class Shape(Frozen):
@@ -30,12 +30,12 @@ class Shape(Frozen):
     polish: bool = static()
 
 
-class Ending(Frozen):
+class FinalState(Frozen):
     """What a result needs of a last state. It leaves out the method's memory, which is large."""
 
     state: State
     status: Array
-    verdict: Verdict
+    verdict: StopFlags
     # What the method recommends, under noise.
     contenders: list[PyTree]
 
@@ -84,12 +84,12 @@ class Run(Frozen):
     def most_steps(self) -> Array:
         return jnp.maximum(self.stopping.most_steps(self.step_cost), 1).astype(jnp.float32)
 
-    def _status(self, state: State, verdict: Verdict | None = None) -> Array:
+    def _status(self, state: State, verdict: StopFlags | None = None) -> Array:
         verdict = self._verdict(state) if verdict is None else verdict
         return self.stopping.status(verdict, state, self.step_cost, self.objective.sign)
 
-    def _verdict(self, state: State) -> Verdict:
-        return Verdict.of(self.method.astype(self.objective.dtype), state)
+    def _verdict(self, state: State) -> StopFlags:
+        return StopFlags.of(self.method.astype(self.objective.dtype), state)
 
     def record(self, state: State) -> History | None:
         """One row of the history."""
@@ -112,16 +112,16 @@ class Run(Frozen):
         rows = jnp.minimum(jnp.arange(self.shape.steps), jnp.maximum(steps - 1, 0))
         return jax.tree.map(lambda column: column[rows], history)
 
-    def ending(self, state: State, status: Array) -> Ending:
+    def ending(self, state: State, status: Array) -> FinalState:
         contenders = [] if self.objective.noise is None else self.method.recommendations(state)
-        return Ending(state.replace(memory=None), status, self._verdict(state), contenders)
+        return FinalState(state.replace(memory=None), status, self._verdict(state), contenders)
 
-    def differentiable_result(self, ending: Ending) -> Result:
+    def differentiable_result(self, ending: FinalState) -> Result:
         """The result, with the derivatives that hold at an optimum."""
         result = lax.stop_gradient(self).result(ending)
         return with_gradients(self.objective, self.family, result)
 
-    def result(self, ending: Ending) -> Result:
+    def result(self, ending: FinalState) -> Result:
         """The result, less its history, after the stage that spends the reserve."""
         state, status = ending.state, ending.status
         error, reserve = None, self.stopping.reserve

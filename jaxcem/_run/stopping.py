@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, static
 from jaxcem._methods.base import Method
 from jaxcem._methods.state import State
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen, Number, static
 from jaxcem._run.status import Status
 
 # With no usable value after this many steps and evaluations, there is nothing to learn from.
@@ -35,7 +35,7 @@ def as_count(name: str, value: Number, least: int) -> Number:
     return count
 
 
-class Verdict(Frozen):
+class StopFlags(Frozen):
     """What a method says of a state."""
 
     converged: Array
@@ -118,7 +118,7 @@ class Stopping(Frozen):
         least = min if checks.is_concrete((affordable, self.max_steps)) else jnp.minimum
         return least(affordable, self.max_steps)
 
-    def status(self, verdict: Verdict, state: State, step_cost: int, sign: float) -> Array:
+    def status(self, verdict: StopFlags, state: State, step_cost: int, sign: float) -> Array:
         """Why the run ends in this state; `Status.RUNNING` if it does not."""
         out_of_evaluations = _exceeds(
             state.evaluations, self.max_evaluations, step_cost + self.reserve

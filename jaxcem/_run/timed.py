@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcem._core.frozen import PyTree
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method
 from jaxcem._methods.state import State
-from jaxcem._numerics.frozen import PyTree
-from jaxcem._run.batching import batch
-from jaxcem._run.objective import Objective, Problem
-from jaxcem._run.pacing import next_round, wait_for
+from jaxcem._run.drivers.batching import batch
+from jaxcem._run.drivers.rounds import next_round, wait_for
+from jaxcem._run.objective.traced import Objective, Problem
 from jaxcem._run.run import Run, Shape
 from jaxcem._run.status import Status
 from jaxcem._run.stopping import Stopping

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen
+from jaxcem._core.lanes import varying_like
 from jaxcem._families.base import Family
 from jaxcem._families.parameters import as_array
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import Frozen
-from jaxcem._numerics.lanes import varying_like
 
 
 class Instance(Frozen, abc.ABC):

@@ -13,11 +13,11 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.frozen import PyTree
 from jaxcem._families.exponential import Exponential
 from jaxcem._families.intervals import Uniform
 from jaxcem._families.normal import Normal
 from jaxcem._families.quantities import Gumbel, LogNormal
-from jaxcem._numerics.frozen import PyTree
 
 _ROOT_2 = math.sqrt(2)
 

@@ -11,7 +11,7 @@ from jaxcem._families.base import Family
 from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE
 from jaxcem._methods.restarts import Restarts
-from jaxcem._run.objective import Problem
+from jaxcem._run.objective.traced import Problem
 from jaxcem._run.timed import search_until
 from jaxcem.problems.instance import Instance
 

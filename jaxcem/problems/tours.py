@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcem._core import checks
+from jaxcem._core.frozen import static
 from jaxcem._families.permutations import Tour
-from jaxcem._numerics import checks
-from jaxcem._numerics.frozen import static
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import argmin
 from jaxcem.problems.instance import Instance, as_permutation, as_square, descend, exact_sum

@@ -1,0 +1,1 @@
+"""Pytree dataclasses, checks, tracing, caching, and control flow over lanes."""

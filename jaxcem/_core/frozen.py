@@ -1,0 +1,114 @@
+"""Frozen dataclasses that are pytrees: the base of every family, method, state and result."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.checks import Rule
+
+PyTree: TypeAlias = Any
+# A Python number before tracing and a scalar array after it.
+Number: TypeAlias = Any
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that fixes a shape or a code path, and so is never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Frozen:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    The constructor enforces `rules` on concrete values. JAX rebuilds pytrees around tracers and
+    placeholders, so unflattening and `replace` go round the constructor.
+    """
+
+    # A compiled call flattens its arguments every time, so the outcome is kept, out of `vars`.
+    __slots__ = ("__dict__", "__weakref__", "_flat")
+    _fields: ClassVar[dict[str, bool]]
+
+    def __init_subclass__(cls, kw_only: bool = False) -> None:
+        dataclasses.dataclass(
+            cls,
+            frozen=True,
+            eq=False,
+            kw_only=kw_only,
+            init="__init__" not in vars(cls),
+        )
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        cls._fields = {field.name: field.metadata.get("static", False) for field in fields}
+        jax.tree_util.register_pytree_with_keys(
+            cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
+        )
+
+    def __post_init__(self) -> None:
+        for rule in self.rules():
+            rule.enforce()
+
+    def rules(self) -> Iterable[Rule]:
+        """The conditions that the numeric fields must meet."""
+        return ()
+
+    def is_valid(self) -> Array:
+        """Whether the rules hold, for values that were traced when the constructor ran."""
+        valid = jnp.asarray(True)
+        for rule in self.rules():
+            valid &= rule.holds()
+        return valid
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. The new values are taken as they are, unchecked."""
+        if unknown := changes.keys() - self._fields.keys():
+            raise TypeError(f"{type(self).__name__} has no field {', '.join(sorted(unknown))}")
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+    def _set(self, **values: Any) -> None:
+        """Write fields. For constructors only."""
+        vars(self).update(values)
+        object.__setattr__(self, "_flat", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        if (flat := getattr(self, "_flat", None)) is not None:
+            return flat
+        names, children, constants, values = [], [], [], self.__dict__
+        for name, is_static in self._fields.items():
+            value = values[name]
+            if is_static or type(value) is str or (callable(value) and _is_leaf(value)):
+                constants.append((name, value))
+            else:
+                names.append(name)
+                children.append(value)
+        flat = children, (tuple(names), tuple(constants))
+        object.__setattr__(self, "_flat", flat)
+        return flat
+
+    def _flatten_with_keys(self) -> tuple[list[Any], Any]:
+        children, layout = self._flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
+
+    @classmethod
+    def _unflatten(cls, layout: Any, children: Iterable[Any]) -> Self:
+        names, constants = layout
+        instance = object.__new__(cls)
+        vars(instance).update(zip(names, children, strict=True), **dict(constants))
+        return instance
+
+
+def _is_leaf(function: Any) -> bool:
+    # A schedule can stand where a number does; a callable pytree, like a network, holds arrays.
+    return jax.tree_util.all_leaves([function])
+
+
+def flatten(tree: PyTree, is_leaf: Any = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose second result type checkers cannot see into."""
+    return jax.tree.flatten(tree, is_leaf)

@@ -1,0 +1,1 @@
+"""The default method: CMA, its scales, the box transform and the restart policy."""

@@ -1,0 +1,1 @@
+"""What methods share: ranking, pools, archives, thresholds and refits."""

@@ -1,0 +1,55 @@
+"""A sample that grows block by block, in fixed memory."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.lanes import when
+from jaxcem._core.ravel import choose, take, to_columns, to_rows
+from jaxcem._families.base import Family
+from jaxcem._numerics.selection import lowest_indices, replacements
+
+
+class Pool(Frozen):
+    """The best `population` candidates of the iteration so far, and how many have been drawn."""
+
+    # The population axis is last, the layout that the samples are drawn and fitted in.
+    columns: PyTree
+    scores: Array
+    drawn: Array
+
+    @classmethod
+    def empty(cls, family: Family, population: int, dtype: Any) -> Self:
+        def blank(leaf: Array) -> Array:
+            return jnp.zeros((*leaf.shape, population), leaf.dtype)
+
+        columns = jax.tree.map(blank, jax.eval_shape(family.mode))
+        return cls(columns, jnp.full(population, jnp.inf, dtype), jnp.zeros((), dtype))
+
+    @property
+    def samples(self) -> PyTree:
+        return to_rows(self.columns)
+
+    def add(self, candidates: PyTree, scores: Array) -> Self:
+        def merge(block: Self) -> Self:
+            # Newcomers take the places of those they beat, so the two are never copied end to end.
+            stays, source = replacements(self.scores, scores)
+            newcomers = take((block.samples, block.scores), source)
+            return block._holding(*choose(stays, (self.samples, self.scores), newcomers))
+
+        block = self._holding(candidates, scores).replace(drawn=self.drawn + len(scores))
+        return when(self.drawn > 0, merge, block)
+
+    def best_of(self, samples: PyTree, scores: Array) -> Self:
+        """Holding the best of these, as many as fit."""
+        kept = lowest_indices(scores, len(self.scores))
+        return self._holding(take(samples, kept), scores[kept])
+
+    def emptied(self) -> Self:
+        return self.replace(drawn=jnp.zeros_like(self.drawn))
+
+    def _holding(self, samples: PyTree, scores: Array) -> Self:
+        return self.replace(columns=to_columns(samples), scores=scores)

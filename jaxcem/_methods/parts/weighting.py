@@ -1,0 +1,61 @@
+"""Ways for the elites to share the weight."""
+
+from collections.abc import Callable, Iterator
+from typing import Literal, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number
+from jaxcem._numerics.linalg import nonzero
+from jaxcem._numerics.selection import ranks
+
+Weighting: TypeAlias = Literal["equal", "rank", "score"] | Callable[[Array], Array]
+
+
+class Softmax(Frozen):
+    """The weights exp(-value / temperature), for `CE(weighting=...)`.
+
+    The temperature is in the objective's own units.
+    """
+
+    temperature: Number = 1.0
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield checks.positive("temperature", self.temperature)
+
+    def __call__(self, values: Array) -> Array:
+        return jnp.exp((values.min() - values) / self.temperature)
+
+
+def _by_rank(values: Array, elites: Array) -> Array:
+    return jnp.log((elites + 0.5) / (ranks(values)[0] + 1).astype(values.dtype))
+
+
+def _by_score(values: Array, elites: Array) -> Array:
+    """A reward counts in proportion and a cost in inverse; with both signs, the lead counts."""
+    best, worst = values.min(), values.max()
+    return jnp.select([worst < 0, best > 0], [values / best, best / values], worst - values)
+
+
+_NAMED = {"rank": _by_rank, "score": _by_score}
+WEIGHTINGS = ("equal", *_NAMED)
+
+
+def reweighted(weighting: Weighting, equal: Array, scores: Array) -> Array:
+    """The elites' weights, from equal ones. They stay equal if the rule gives none any weight."""
+    if isinstance(weighting, str) and weighting == "equal":
+        return equal
+    elite = equal > 0
+    # The rule sees no infinity: the others look like the worst elite.
+    values = jnp.where(elite, scores, jnp.where(elite, scores, -jnp.inf).max())
+    if callable(weighting):
+        factors = jnp.asarray(weighting(values)).astype(scores.dtype)
+    else:
+        factors = _NAMED[weighting](values, elite.sum().astype(scores.dtype))
+    if factors.shape != scores.shape:
+        raise ValueError(f"weighting must return the shape {scores.shape}, got {factors.shape}")
+    factors = jnp.where(elite & (factors > 0), jnp.nan_to_num(factors), 0)
+    weights = equal * (factors / nonzero(factors.max()))
+    return jnp.where(weights.sum() > 0, weights / nonzero(weights.sum()), equal)

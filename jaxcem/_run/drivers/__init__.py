@@ -1,0 +1,1 @@
+"""What repeats the step: the loop, lanes of replications, devices and rounds."""

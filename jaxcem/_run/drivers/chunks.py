@@ -1,0 +1,123 @@
+"""`vmap` in chunks that fit the cache, spread over devices."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxcem._core import checks
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.ravel import to_columns
+from jaxcem._core.tracing import Traced, trace
+from jaxcem._run.drivers.devices import choose_mesh, readable, spread
+
+R = TypeVar("R")
+
+# The least and the most bytes for a chunk's largest array. On a CPU, less is mostly overhead, and
+# the second-level cache holds a few of the most. An accelerator needs much more to fill its cores.
+_CPU_CHUNK_BYTES = (2**16, 2**19)
+_ACCELERATOR_CHUNK_BYTES = (2**26, 2**28)
+# A CPU scores a very large population this many at a time: XLA's sums slow down on longer rows.
+_CPU_CANDIDATES = 8192
+
+
+@dataclasses.dataclass(frozen=True)
+class Replicas:
+    """The `replications`, `chunk_size` and `mesh` arguments."""
+
+    count: int | None
+    chunk_size: int | None
+    mesh: Mesh | None
+
+    @classmethod
+    def of(
+        cls, count: int | None, chunk_size: int | None, mesh: Mesh | None, inputs: PyTree
+    ) -> Self:
+        if count is None:
+            if chunk_size is not None:
+                raise ValueError("chunk_size has no effect without replications")
+            return cls(None, None, None if mesh is None else choose_mesh(mesh, inputs))
+        count = checks.whole_number("replications", count, 1)
+        if chunk_size is not None:
+            chunk_size = checks.whole_number("chunk_size", chunk_size, 1)
+        return cls(count, chunk_size, choose_mesh(mesh, inputs))
+
+    @property
+    def population_mesh(self) -> Mesh | None:
+        """With no replications, it is the population that spreads over the mesh."""
+        return self.mesh if self.count is None else None
+
+    def map(self, f: Callable[[Array], R], key: Array) -> R:
+        """`f(key)`, or `f` of each of the key's splits."""
+        if self.count is None:
+            return f(key)
+        keys = jax.random.split(key, self.count)
+        return map_in_chunks(f, keys, self.chunk_size, self.mesh)
+
+
+def map_in_chunks(
+    f: Callable[[PyTree], PyTree], inputs: PyTree, chunk_size: int | None, mesh: Mesh | None
+) -> PyTree:
+    """Map `f` over the leading axis of `inputs`."""
+    sizes = {len(leaf) for leaf in jax.tree.leaves(inputs)}
+    if len(sizes) != 1:
+        raise ValueError(f"the mapped axes must all have one size, got the sizes {sorted(sizes)}")
+    (size,) = sizes
+    if size == 0:
+        return jax.vmap(f)(inputs)
+    traced, _ = trace(f, jax.tree.map(lambda leaf: leaf[0], inputs))
+    devices = 1 if mesh is None else mesh.size
+    share = math.ceil(size / devices)
+    chunks = math.ceil(share / (chunk_size or chunk_sizes(traced)[1]))
+    lanes = math.ceil(share / chunks)
+
+    def on_one_device(traced: Traced, inputs: PyTree) -> PyTree:
+        return lax.map(jax.vmap(traced), inputs)
+
+    # Spare lanes repeat the last element.
+    grid = jnp.minimum(jnp.arange(devices * chunks * lanes), size - 1).reshape(-1, lanes)
+    outputs = spread(on_one_device, mesh, traced, jax.tree.map(lambda leaf: leaf[grid], inputs))
+    outputs = readable(outputs, mesh)
+    return jax.tree.map(lambda leaf: leaf.reshape(grid.size, *leaf.shape[2:])[:size], outputs)
+
+
+def map_population(f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None) -> R:
+    """Map `f` over a population, evaluating each candidate exactly once."""
+    size = len(jax.tree.leaves(candidates)[0])
+    if chunk_size is None and size > 2 * _CPU_CANDIDATES and jax.default_backend() == "cpu":
+        chunk_size = _CPU_CANDIDATES
+    # With the population last, the user's arithmetic vectorises across candidates.
+    mapped, columns = jax.vmap(f, in_axes=-1), to_columns(candidates)
+    if chunk_size is None or size <= chunk_size:
+        return mapped(columns)
+    count, whole = size // chunk_size, size - size % chunk_size
+
+    def stacked(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf[..., :whole].reshape(*leaf.shape[:-1], count, chunk_size), -2, 0)
+
+    outputs = lax.map(mapped, jax.tree.map(stacked, columns))
+    outputs = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), outputs)
+    if whole == size:
+        return outputs
+    rest = mapped(jax.tree.map(lambda leaf: leaf[..., whole:], columns))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+
+
+def chunk_sizes(traced: Traced) -> tuple[int, int]:
+    """The fewest and the most copies of a function that are worth running at once."""
+    least, most = _CPU_CHUNK_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_BYTES
+    size = _largest_array(traced.jaxpr)
+    return max(1, least // size), max(1, most // size)
+
+
+def _largest_array(jaxpr: Any) -> int:
+    """In bytes, among the values that the program computes."""
+    made = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
+    sizes = [aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")]
+    return max([1, *sizes, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr))])

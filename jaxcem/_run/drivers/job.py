@@ -1,0 +1,95 @@
+"""A whole call of `minimize`: one loop, or a queue of replications on each device."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._numerics import streams
+from jaxcem._run.drivers import progress
+from jaxcem._run.drivers.chunks import Replicas
+from jaxcem._run.drivers.devices import readable, spread
+from jaxcem._run.drivers.loop import Loop
+from jaxcem._run.drivers.queue import Queue
+from jaxcem._run.result import Result
+from jaxcem._run.run import Run
+
+
+class Job(Frozen):
+    """Begins, advances and finishes a search. With replications, a carry has a row a queue."""
+
+    run: Run
+    driver: Loop | Queue
+    count: int | None = static()
+    queues: int = static()
+    mesh: Mesh | None = static()
+
+    @classmethod
+    def of(cls, run: Run, key: Array, replicas: Replicas, queues: int | None = None) -> Self:
+        """By default each device has one queue. A resumed search keeps those it began with."""
+        plain, mesh = lax.stop_gradient(run), replicas.mesh
+        if replicas.count is None:
+            return cls(run, Loop(plain), None, 1, mesh)
+        devices = 1 if mesh is None else mesh.size
+        queues = queues or devices
+        queue = Queue.of(plain, key, math.ceil(replicas.count / queues), replicas.chunk_size)
+        return cls(run, queue, replicas.count, queues, None if queues % devices else mesh)
+
+    def solve(self, key: Array, shows_progress: bool) -> Result:
+        if not shows_progress:
+            return self.finish(self.advance(self.begin(key)))
+
+        def watch(job: Self, _: None, carry: PyTree, index: Array) -> PyTree:
+            return progress.advance_with_bar(job.driver, carry, index, job.queues)
+
+        indices = jnp.zeros((), int) if self.count is None else jnp.arange(self.queues)
+        result = self.finish(self._each(watch, None, self.begin(key), indices))
+        progress.close_after(result)
+        return result
+
+    def begin(self, key: Array) -> PyTree:
+        if isinstance(self.driver, Loop):
+            return self.driver.begin(key)
+        assert self.count is not None
+        share = math.ceil(self.count / self.queues)
+        keys = jax.vmap(streams.to_words)(jax.random.split(key, self.count))
+        keys = jnp.pad(keys, ((0, share * self.queues - self.count), (0, 0)))
+        totals = jnp.clip(self.count - share * jnp.arange(self.queues), 0, share)
+        keys = keys.reshape(self.queues, share, 2)
+        return self._each(lambda job, key, *own: job.driver.begin(key, *own), key, keys, totals)
+
+    def advance(self, carry: PyTree, steps: Array | None = None) -> PyTree:
+        return self._each(lambda job, steps, carry: job.driver.advance(carry, steps), steps, carry)
+
+    def state_of(self, carry: PyTree) -> tuple[Array, Array]:
+        """Whether anything is still running, and the share of the work that is done."""
+
+        def read(job: Self, _: None, carry: Any) -> tuple[Array, Array]:
+            return job.driver.is_running(carry), job.driver.share_done(carry)
+
+        running, done = readable(self._each(read, None, carry), self.mesh)
+        return running.any(), done.mean()
+
+    def finish(self, carry: PyTree) -> Result:
+        result = self._each(lambda job, _, carry: job.driver.finish(carry, job.run), None, carry)
+        if self.count is not None:
+            result = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: self.count], result)
+        return readable(result, self.mesh)
+
+    def _each(self, f: Callable[..., Any], shared: PyTree, *rows: PyTree) -> Any:
+        """`f(job, shared, *row)` for each queue's row, on that queue's device."""
+        if self.count is None:
+            return f(self, shared, *rows)
+
+        def on_one_device(common: PyTree, rows: PyTree) -> PyTree:
+            if len(jax.tree.leaves(rows)[0]) > 1:
+                return lax.map(lambda row: f(*common, *row), rows)
+            output = f(*common, *jax.tree.map(lambda leaf: leaf[0], rows))
+            return jax.tree.map(lambda leaf: leaf[None], output)
+
+        return spread(on_one_device, self.mesh, (self, shared), rows)

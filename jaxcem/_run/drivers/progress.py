@@ -1,0 +1,88 @@
+"""One progress bar for a whole batch: the only host callback in the library."""
+
+import functools
+import threading
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.lanes import any_lane, sum_of_lanes, varying_like
+from jaxcem._run.drivers.rounds import next_round
+
+_SECONDS_A_REPORT = 0.2
+
+
+class _Bar:
+    """The mean of the shares that the queues have done."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._drawn: Any = None
+        self._shares: dict[int, float] = {}
+        self._times: dict[int, float] = {}
+
+    def show(self, share: float, index: int = 0, queues: int = 1) -> float:
+        """Draw one queue's share. Returns the seconds since its last report."""
+        with self._lock:
+            if self._drawn is None:
+                from tqdm.auto import tqdm
+
+                layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+                self._drawn = tqdm(total=1.0, bar_format=layout, leave=False, miniters=0)
+            self._shares[index] = share
+            self._drawn.update(min(sum(self._shares.values()) / queues, 1.0) - self._drawn.n)
+            now = time.monotonic()
+            last, self._times[index] = self._times.get(index, now), now
+            return now - last
+
+    def close(self) -> None:
+        with self._lock:
+            if self._drawn is not None:
+                self._drawn.close()
+            self._drawn, self._shares, self._times = None, {}, {}
+
+
+bar = _Bar()
+
+
+def advance_with_bar(driver: Any, carry: PyTree, index: Array, queues: int) -> PyTree:
+    """Advance to the end. The host, which has the clock, says how long each round should be."""
+
+    def next_steps(steps: Array, carry: PyTree) -> tuple[Array, Array]:
+        shares = driver.share_done(carry)
+        report = jnp.stack([sum_of_lanes(shares), sum_of_lanes(shares * 0 + 1)])
+        report = jnp.append(report, jnp.stack([index, steps]).astype(jnp.float32))
+        answer = jax.ShapeDtypeStruct((), jnp.int32)
+        steps = jax.pure_callback(functools.partial(_report, queues), answer, report)
+        steps = varying_like(steps.astype(index.dtype), carry)
+        return steps, steps
+
+    def stride(state: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+        steps, left, carry = state
+        steps, left = lax.cond(left > 0, lambda: (steps, left), lambda: next_steps(steps, carry))
+        taken, carry = driver.stride(carry, left)
+        return steps, left - taken, carry
+
+    def goes_on(state: tuple[Array, Array, PyTree]) -> Array:
+        # `left` is never negative, but a pure callback whose answer goes unread is dropped.
+        _, left, carry = state
+        return any_lane(driver.is_running(carry) & (left >= 0))
+
+    start = varying_like((jnp.zeros_like(index), jnp.zeros_like(index), carry))
+    return lax.while_loop(goes_on, stride, start)[2]
+
+
+def close_after(result: PyTree) -> None:
+    """Take the bar down once the result is computed."""
+    jax.debug.callback(lambda _: bar.close(), sum_of_lanes(result.steps.max()))
+
+
+def _report(queues: int, report: Array) -> np.int32:
+    done, lanes, index, steps = np.asarray(report).tolist()
+    seconds = bar.show(done / lanes, int(index), queues // jax.process_count() or 1)
+    return np.int32(next_round(int(steps), seconds, _SECONDS_A_REPORT))

@@ -1,0 +1,163 @@
+"""Many replications on a few lanes. A lane whose run has ended takes the next one waiting."""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.frozen import Frozen, Number, PyTree, flatten, static
+from jaxcem._core.lanes import any_lane, select, varying_like
+from jaxcem._core.tracing import Traced, differentiated_as, trace
+from jaxcem._methods.state import State
+from jaxcem._run.drivers.chunks import chunk_sizes, map_in_chunks
+from jaxcem._run.result import History, Result
+from jaxcem._run.run import FinalState, Run, is_running
+from jaxcem._run.status import Status
+
+# Lanes idle while the last long runs finish, so each should get at least this many runs.
+_RUNS_A_LANE = 32
+# A refill waits until this share of the lanes is idle.
+_IDLE_SHARE = 1 / 16
+
+
+class _Carry(Frozen):
+    # Every run begins in this state and status, with its own row of `keys`.
+    first: tuple[State, Array]
+    keys: Array
+    total: Array
+    started: Array
+    # By lane. An empty lane has a row beyond the last, so whatever it writes is dropped.
+    states: State
+    status: Array
+    rows: Array
+    # By run.
+    endings: FinalState
+    history: History | None
+
+
+class Queue(Frozen):
+    """The replications of one device, with the methods of `Loop`."""
+
+    run: Run
+    step: Traced
+    lanes: int = static()
+
+    @classmethod
+    def of(cls, run: Run, key: Array, runs: int, lanes: int | None) -> Self:
+        step, _ = trace(run.step, *run.start(key))
+        least, most = chunk_sizes(step)
+        lanes = lanes or min(max(runs // _RUNS_A_LANE, least), most)
+        return cls(run, step, math.ceil(runs / math.ceil(runs / lanes)))
+
+    def begin(self, key: Array, keys: Array, total: Array) -> _Carry:
+        """The first `total` rows of `keys` are the words of the runs' keys."""
+        state, status = self.run.start(key)
+        carry = _Carry(
+            first=(state, status),
+            keys=keys,
+            total=total,
+            started=jnp.zeros_like(total),
+            states=_repeat(state, self.lanes),
+            status=jnp.full(self.lanes, Status.MAX_STEPS, jnp.int32),
+            rows=jnp.full(self.lanes, len(keys), total.dtype),
+            endings=_repeat(self.run.ending(state, status), len(keys)),
+            history=_repeat(self.run.blank_history(state), len(keys)),
+        )
+        return varying_like(carry)
+
+    def advance(self, carry: _Carry, steps: Number = None) -> _Carry:
+        """Take this many steps, or all that are left. Pausing never changes when lanes refill."""
+
+        def has_work(taken: Array, carry: _Carry) -> Array:
+            return any_lane(self.is_running(carry)) & (True if steps is None else taken < steps)
+
+        def step_and_refill(taken: Array, carry: _Carry) -> tuple[Array, _Carry]:
+            taken, carry = lax.while_loop(
+                lambda pair: has_work(*pair) & ~any_lane(self._needs_refill(pair[1])),
+                lambda pair: (pair[0] + 1, self._step(pair[1])),
+                (taken, carry),
+            )
+            return taken, self._refill(carry)
+
+        start = varying_like((jnp.zeros((), int), carry))
+        return lax.while_loop(lambda p: has_work(*p), lambda p: step_and_refill(*p), start)[1]
+
+    def stride(self, carry: _Carry, most: Array) -> tuple[Number, _Carry]:
+        return most, self.advance(carry, most)
+
+    def is_running(self, carry: _Carry) -> Array:
+        return (carry.started < carry.total) | (carry.rows < len(carry.keys)).any()
+
+    def share_done(self, carry: _Carry) -> Array:
+        spent = carry.states.steps.astype(jnp.float32) / self.run.most_steps
+        left = jnp.where(is_running(carry.status), 1 - spent, 0).sum()
+        waiting = (carry.total - carry.started).astype(jnp.float32)
+        return 1 - (waiting + left) / len(carry.keys)
+
+    def finish(self, carry: _Carry, original: Run) -> Result:
+        def in_chunks(run: Run, endings: FinalState) -> Result:
+            return map_in_chunks(run.differentiable_result, endings, self.lanes, None)
+
+        def at_once(run: Run, endings: FinalState) -> Result:
+            return jax.vmap(run.result)(endings)
+
+        # Only a last stage or a derivative needs memory enough to be worth compiling a loop for.
+        light = not self.run.shape.polish and self.run.objective.noise is None
+        finish = differentiated_as(in_chunks, at_once) if light else in_chunks
+        results = finish(original, carry.endings)
+        history = jax.vmap(self.run.filled)(carry.history, carry.endings.state.steps)
+        return results.replace(history=history)
+
+    def _step(self, carry: _Carry) -> _Carry:
+        lanes, structure = flatten((carry.states, carry.status))
+        # What no step changes, such as bounds, is the same in every lane, and is worked on once.
+        fixed = self.step.passes_through()
+        inputs = [
+            a if same else b
+            for a, b, same in zip(flatten(carry.first)[0], lanes, fixed, strict=True)
+        ]
+        stepped = jax.vmap(self.step, [None if same else 0 for same in fixed])(*inputs)
+        states, status = structure.unflatten(
+            a if same else b for a, b, same in zip(lanes, flatten(stepped)[0], fixed, strict=True)
+        )
+        rows = jnp.where(is_running(carry.status), carry.rows, len(carry.keys))
+        history = _write(carry.history, (rows, states.steps - 1), jax.vmap(self.run.record)(states))
+        return carry.replace(states=states, status=status, history=history)
+
+    def _needs_refill(self, carry: _Carry) -> Array:
+        idle = jnp.sum(~is_running(carry.status))
+        enough = jnp.where(
+            carry.started < carry.total, math.ceil(_IDLE_SHARE * self.lanes), self.lanes
+        )
+        return (idle >= enough) & self.is_running(carry)
+
+    def _refill(self, carry: _Carry) -> _Carry:
+        """If it is time, put ended runs away and start waiting ones in their lanes."""
+        idle, nowhere = ~is_running(carry.status) & self._needs_refill(carry), len(carry.keys)
+        endings = jax.vmap(self.run.ending)(carry.states, carry.status)
+        rows = carry.started + jnp.cumsum(idle, dtype=carry.rows.dtype) - 1
+        loaded = idle & (rows < carry.total)
+
+        def load(loaded: Array, words: Array, state: State, status: Array) -> tuple[State, Array]:
+            first = carry.first[0].replace(key_words=words), carry.first[1]
+            return select(loaded, first, (state, status))
+
+        words = carry.keys.at[rows].get(mode="clip")
+        states, status = jax.vmap(load)(loaded, words, carry.states, carry.status)
+        return carry.replace(
+            started=carry.started + loaded.sum(dtype=rows.dtype),
+            states=states,
+            status=status,
+            rows=jnp.where(loaded, rows, jnp.where(idle, nowhere, carry.rows)),
+            endings=_write(carry.endings, jnp.where(idle, carry.rows, nowhere), endings),
+        )
+
+
+def _repeat(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
+
+
+def _write(table: PyTree, index: PyTree, entries: PyTree) -> PyTree:
+    return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), table, entries)

@@ -1,0 +1,1 @@
+"""Optimality conditions, and solving them."""
