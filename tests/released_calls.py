@@ -29,6 +29,14 @@ def terraces(x, centre):
     return jnp.floor(bowl(x, centre))
 
 
+def steps(x, centre):
+    return 10**8 + jnp.floor(100 * bowl(x, centre)).astype(jnp.int32)
+
+
+def far_fence(x, centre):
+    return x + 40
+
+
 def fence(x, centre):
     return jax.tree.leaves(x)[0].sum() - centre
 
@@ -45,6 +53,7 @@ SPACES = {
 }
 METHODS = {
     "CE": lambda: jaxcem.CE(16, 0.25, optax.linear_schedule(0.9, 0.5, 9), keep=2),
+    "weighted": lambda: jaxcem.CE(16, 0.25, weighting=lambda values: 1 / (1 + values)),
     "MPPI": lambda: jaxcem.MPPI(16),
     "MRAS": lambda: jaxcem.MRAS(16, 0.25),
     "SMRAS": lambda: jaxcem.SMRAS(16, 0.25, repeats=2),
@@ -82,6 +91,9 @@ CALLS = {
     "Restarts-many": ("Restarts", "normal", 5, {**MANY, **NOISY}),
     "Auto": ("Auto", "box", 50, {"fn": terraces, "max_steps": 90, **HISTORY}),
     "Auto-many": ("Auto", "mixed", 5, {**MANY, **FENCED, **HISTORY}),
+    "CE-integer": ("CE", "normal", 1, {"fn": steps, "max_steps": 2}),
+    "CE-weighted": ("weighted", "normal", 5, {}),
+    "MonotoneCE-infeasible": ("MonotoneCE", "normal", 5, {"constraint": far_fence, **HISTORY}),
     "Auto-wide": ("Auto", "wide", 5, NOISY),
 }
 FAMILIES = {

@@ -134,8 +134,8 @@ def test_harm_to_any_file_is_reported_or_harmless(original, tmp_path, harm):
 
 def test_a_later_format_and_a_folder_of_other_things_are_refused(saved, tmp_path):
     (header,) = saved.glob("*/header/metadata")
-    header.write_text(json.dumps({"format": 2}))
-    with pytest.raises(ValueError, match="has the format 2"):
+    header.write_text(json.dumps({"format": 99}))
+    with pytest.raises(ValueError, match="has the format 99"):
         run(saved)
     with pytest.raises(ValueError, match="not one of jaxcem's: the folder holds 'run'"):
         run(tmp_path)
@@ -188,3 +188,28 @@ def test_sigkill_in_and_between_saves_loses_no_bit(tmp_path):
         assert process.returncode == -9
     resumed, unbroken = (subprocess.check_output([*line, path]) for path in (tmp_path, ""))
     assert resumed == unbroken and len(list(tmp_path.iterdir())) == 1
+
+
+def test_another_lambda_in_the_method_is_refused(tmp_path):
+    run(tmp_path, method=jaxcem.CE(32, weighting=lambda values: 1 / (1 + values)))
+    with pytest.raises(ValueError, match=r"differs in the code of method\.weighting"):
+        run(tmp_path, method=jaxcem.CE(32, weighting=lambda values: 1 / (2 + values)))
+
+
+def test_a_url_is_refused_and_a_new_volume_accepted(tmp_path):
+    with pytest.raises(ValueError, match="got the URL"):
+        run("gs://bucket/run")
+    (tmp_path / "lost+found").mkdir()
+    chex.assert_trees_all_equal(run(tmp_path), run())
+
+
+def test_a_full_disk_warns_and_loses_neither_the_search_nor_the_last_save(saved, monkeypatch):
+    def write_part(path, items):
+        path.with_suffix(".orbax-checkpoint-tmp").mkdir()
+        raise OSError(28, "No space left on device")
+
+    before = contents(saved)
+    monkeypatch.setattr("orbax.checkpoint.v1.save_checkpointables", write_part)
+    with pytest.warns(UserWarning, match="No space left"):
+        chex.assert_trees_all_equal(run(saved), run())
+    assert contents(saved) == before and len(list(saved.iterdir())) == 1

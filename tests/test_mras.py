@@ -48,16 +48,16 @@ def test_a_threshold_within_half_epsilon_is_accepted():
 
 def test_the_fraction_falls_to_the_largest_that_passes():
     state = told(RANKS, RANKS + 1.5)
-    assert (state.threshold, state.memory.ratchet.sample_size) == (3.5, 10)
-    assert state.memory.ratchet.elite_fraction == pytest.approx(0.3)
+    assert (state.threshold, state.memory.adaptive.sample_size) == (3.5, 10)
+    assert state.memory.adaptive.elite_fraction == pytest.approx(0.3)
 
 
 def test_otherwise_the_threshold_stays_and_the_sample_grows_in_blocks():
     stuck = told(RANKS, RANKS + 3.5, growth=1.5)
     assert (
         stuck.threshold,
-        stuck.memory.ratchet.sample_size,
-        stuck.memory.ratchet.elite_fraction,
+        stuck.memory.adaptive.sample_size,
+        stuck.memory.adaptive.elite_fraction,
     ) == (4, 15, 0.5)
     # One elite is too few to refit.
     assert stuck.distribution.mean == told(RANKS).distribution.mean

@@ -81,13 +81,6 @@ def test_the_elite_count_is_the_exact_ceiling(fraction, size, count):
     assert selection.elite_count(fraction, size) == count
 
 
-def test_scores_rank_feasible_then_violation_then_nan():
-    values = jnp.array([3e38, -5.0, -9.0, -1e30, jnp.nan, 0.0])
-    violations = jnp.array([0.0, 0.0, 1e-30, 2.0, 0.0, jnp.nan])
-    scores = np.asarray(selection.to_scores(values, violations))
-    assert scores[1] < scores[0] < scores[2] < scores[3] < scores[4] == scores[5] == np.inf
-
-
 @pytest.mark.parametrize("scale", [5.0, 1e3, 1e30])
 def test_tempering_keeps_just_the_effective_size_asked_for(scale):
     log_weights = jnp.asarray(scale * np.random.default_rng(0).normal(size=100), jnp.float32)

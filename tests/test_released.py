@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 import released_calls
-from cases import all_finite, assert_trees_close, slow
+from cases import all_finite, assert_trees_close, lane, slow
 
 import jaxcem
 
@@ -32,6 +32,15 @@ def unpickled(stored, kind, name):
     leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(value)}
     np.testing.assert_equal(jax.device_get(leaves), plain)
     return value
+
+
+def as_corrected(result):
+    """The release showed a packed violation where the threshold's candidate was infeasible."""
+    if result.history is None:
+        return result
+    shown = result.history.threshold
+    threshold = np.where((shown > 1e30) & (shown < np.inf), np.nan, shown)
+    return result.replace(history=result.history.replace(threshold=threshold))
 
 
 def test_pickled_results_open_and_warm_start(stored, key):
@@ -60,4 +69,10 @@ def test_a_checkpoint_ends_as_it_did_in_its_release(stored, name, tmp_path):
     expected = unpickled(stored, "results", name)
     for kind in ("finished", "cut-off"):
         found = released_calls.solve(name, shutil.copytree(stored / kind / name, tmp_path / kind))
-        assert_trees_close(found, expected, rtol=1e-3, atol=1e-3)
+        if (name, kind) == ("Auto", "cut-off"):
+            # Its next restart leaves out the variable with equal bounds, and so takes another path.
+            rows = slice(released_calls.CALLS[name][2] + 1)
+            assert_trees_close(lane(found.history, rows), lane(expected.history, rows), rtol=1e-3)
+            assert (found.value, found.steps) == (expected.value, expected.steps)
+        else:
+            assert_trees_close(found, as_corrected(expected), rtol=1e-3, atol=1e-3)

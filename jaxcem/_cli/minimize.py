@@ -13,8 +13,8 @@ import jaxcem
 from jaxcem import problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
+from jaxcem._run.options import default_budget
 from jaxcem._run.result import tally, total
-from jaxcem._run.stopping import default_budget
 
 # Solved means within this of the optimum, as in the papers, plus what float32 cannot resolve.
 _SOLVED = 1e-5

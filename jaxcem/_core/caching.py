@@ -1,34 +1,35 @@
 """Work that a repeated call need not do again: checking its options, and flattening them."""
 
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.frozen import Frozen, PyTree, flatten
 
 T = TypeVar("T")
-_MOST_REMEMBERED = 128
+_MOST_CACHED = 128
 
 
 def cached(function: Callable[..., T]) -> Callable[..., T]:
-    """A cache that passes over arguments which are traced or cannot be hashed."""
+    """A cache that passes over keyword arguments which are traced or cannot be hashed."""
     known: dict[Any, T] = {}
 
     @functools.wraps(function)
-    def call(*args: Any) -> T:
-        key = (*args, *map(type, args), jax.enable_x64.value)
+    def call(**named: Any) -> T:
+        key = (*named.items(), *map(type, named.values()), jax.enable_x64.value)
         try:
             if (result := known.get(key)) is not None:
                 return result
         except TypeError:
-            return function(*args)
-        result = function(*args)
-        if checks.is_concrete((args, result)):
-            if len(known) >= _MOST_REMEMBERED:
+            return function(**named)
+        result = function(**named)
+        if checks.is_concrete((named, result)):
+            if len(known) >= _MOST_CACHED:
                 known.clear()
             known[key] = result
         return result
@@ -57,7 +58,10 @@ def _typed(leaf: Any) -> Any:
 
 @jax.tree_util.register_pytree_node_class
 class Flattened(Generic[T]):
-    """A pytree that is flattened once, with its plain numbers already on the device."""
+    """A pytree that is flattened once, with its plain numbers already on the device.
+
+    Callable objects in its structure follow the real leaves, so that `compiled` sees them change.
+    """
 
     def __init__(self, structure: Any, leaves: list[Any]) -> None:
         self._structure, self._leaves = structure, leaves
@@ -66,13 +70,12 @@ class Flattened(Generic[T]):
     def of(cls, tree: T) -> "Flattened[T]":
         leaves, structure = flatten(tree)
         with jax.ensure_compile_time_eval():
-            return cls(
-                structure, [jnp.asarray(x) if type(x) in (float, int) else x for x in leaves]
-            )
+            leaves = [jnp.asarray(x) if type(x) in (float, int) else x for x in leaves]
+        return cls(structure, [*leaves, *_callable_objects(tree)])
 
     @property
     def tree(self) -> T:
-        return self._structure.unflatten(self._leaves)
+        return self._structure.unflatten(self._leaves[: self._structure.num_leaves])
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         return self._leaves, self._structure
@@ -80,3 +83,11 @@ class Flattened(Generic[T]):
     @classmethod
     def tree_unflatten(cls, structure: Any, leaves: Any) -> "Flattened[T]":
         return cls(structure, list(leaves))
+
+
+def _callable_objects(node: Any) -> Iterator[Any]:
+    if isinstance(node, Frozen):
+        for field in node._fields:
+            yield from _callable_objects(getattr(node, field))
+    elif callable(node) and not inspect.isfunction(node) and jax.tree_util.all_leaves([node]):
+        yield node

@@ -1,6 +1,8 @@
 """Conditions on arguments: an error for a concrete value, a boolean for a traced one."""
 
+import inspect
 import numbers
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -36,6 +38,18 @@ class Rule(NamedTuple):
         arrays = map(jnp.asarray, self.values)
         floats = (x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float) for x in arrays)
         return jnp.all(self.test(*floats))
+
+
+def warn(message: str) -> None:
+    """A warning that points at the nearest line outside this package and JAX."""
+    frame, level = inspect.currentframe(), 1
+    inner = ("jaxcem.", "jax.", "contextlib")
+    while frame and (
+        frame.f_globals.get("__name__", "").startswith(inner)
+        or (frame.f_code.co_filename == "<string>" and frame.f_code.co_name == "__init__")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def is_concrete(tree: Any) -> bool:

@@ -98,9 +98,11 @@ class Frozen:
 
     @classmethod
     def _unflatten(cls, layout: Any, children: Iterable[Any]) -> Self:
-        names, constants = layout
+        (names, constants), children = layout, list(children)
         instance = object.__new__(cls)
         vars(instance).update(zip(names, children, strict=True), **dict(constants))
+        # A leaf stays a leaf, even if it has been mapped to a string or a function.
+        object.__setattr__(instance, "_flat", (children, layout))
         return instance
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, Number, PyTree
-from jaxcem._core.ravel import size_of, working_dtype
-from jaxcem._numerics.linalg import row_norms
+from jaxcem._core.ravel import flat, size_of, working_dtype
+from jaxcem._numerics.linalg import std_of
 
 
 class Chart(Frozen):
@@ -31,7 +31,7 @@ class Chart(Frozen):
 
     @property
     def std(self) -> Array:
-        return self.scale if self.scale.ndim == 1 else row_norms(self.scale)
+        return std_of(self.scale)
 
     @classmethod
     def unbounded(cls, mean: Array, scale: Array) -> Self:
@@ -128,6 +128,19 @@ class Family(Frozen, abc.ABC):
     def dimension(self) -> int:
         """The number of scalars in one candidate."""
         return size_of(jax.eval_shape(type(self).mode, self))
+
+    def _magnitudes(self) -> Array:
+        """For each entry of the spread, the size of the number that it is the spread of."""
+        spread = self.spread()
+        centre = self.chart().mean if chart_size(self) == spread.size else flat(self.mode())
+        sizes = abs(centre).astype(spread.dtype)
+        return sizes.reshape(spread.shape) if sizes.size == spread.size else 0 * spread
+
+    def _lacks(self, method: str) -> list[str]:
+        """The names of this family, or of its parts, if they leave a method at its default."""
+        is_default = getattr(type(self), method) is getattr(Family, method)
+        is_own = type(self).__module__.startswith("jaxcem.")
+        return [type(self).__name__] if is_default and not is_own else []
 
 
 def chart_size(family: Family) -> int:

@@ -120,6 +120,11 @@ class Categorical(Family):
         probs = as_floats("probs", _padded(self.probs))
         if probs.ndim == 0:
             raise ValueError(f"probs must have an axis of choices, got the single number {probs}")
+        if _looks_like_options(probs):
+            checks.warn(
+                f"Categorical reads {self.probs!r} as weights, and samples indices. For a Choice "
+                "among these values, pass equal weights and index the values with the sample"
+            )
         probs = probs.astype(working_dtype(probs))
         variables = probs.size // probs.shape[-1]
         self._set(probs=probs, floor=least_chance_to_differ(self.floor, variables, probs.dtype))
@@ -173,6 +178,16 @@ def choose_by_inversion(probs: Array, u: Array, axis: int) -> Array:
     last = jnp.where(probs > 0, indices, 0).max(axis=axis, keepdims=True)
     reached = (probs > 0) & (totals >= u * totals.max(axis=axis, keepdims=True))
     return jnp.where(reached, indices, last).min(axis=axis)
+
+
+def _looks_like_options(probs: Any) -> bool:
+    """Whether one variable's weights are sorted and all differ, as a list of settings would be."""
+    if probs.ndim != 1 or len(probs) < 2 or not checks.is_concrete(probs):
+        return False
+    weights, steps = np.asarray(probs), np.diff(probs)
+    is_distribution = np.isclose(weights.sum(), 1, atol=0.02) or weights.sum() == 100
+    is_sorted = (steps > 0).all() or (steps < 0).all()
+    return bool(is_sorted and weights.min() >= 0 and not is_distribution and weights.max() != 1)
 
 
 def _padded(probs: Any) -> Any:

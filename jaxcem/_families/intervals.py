@@ -11,7 +11,7 @@ from jax import Array
 from jaxcem._core import checks
 from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
-from jaxcem._core.ravel import column, flat, ravel, unravel
+from jaxcem._core.ravel import column, flat, ravel, unravel, working_dtype
 from jaxcem._families.base import Chart
 from jaxcem._families.discrete import least_chance_to_differ
 from jaxcem._families.normal import Normal
@@ -34,7 +34,7 @@ class _Interval(Warped):
             rule.enforce()
         self._set(lower=to_jax(self.lower), upper=to_jax(self.upper))
         low, high = self._box(flat(self.lower), flat(self.upper))
-        self._set(normal=Normal(low / 2 + high / 2, truncated.FLAT * (high - low), low, high))
+        self._set(normal=Normal(low / 2 + high / 2, truncated.flat_std(high - low), low, high))
 
     def rules(self) -> Iterator[Rule]:
         yield from self._bound_rules()
@@ -87,6 +87,14 @@ class Uniform(_Interval):
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
         super().__init__(lower, upper)
+
+    def _bound_rules(self) -> Iterator[Rule]:
+        yield from super()._bound_rules()
+        for name in ("lower", "upper"):
+            for bound in jax.tree.leaves(getattr(self, name)):
+                # Beyond this no float is a standard deviation wide enough to start flat.
+                most = float(jnp.finfo(working_dtype(bound)).max) / 256
+                yield Rule(name, f"within ±{most:.1e}", lambda v, m=most: abs(v) <= m, (bound,))
 
     def _encode(self, values: Array) -> Array:
         return values

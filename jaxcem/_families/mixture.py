@@ -76,7 +76,7 @@ class GaussianMixture(Family):
         return len(self.weights)
 
     def sample(self, key: Array, n: int) -> PyTree:
-        u = streams.uniform(streams.subkey(key, 0), (1, n), self.dtype)
+        u = streams.uniform(streams.subkey(key, streams.Stream.CHOICES), (1, n), self.dtype)
         chosen = choose_by_inversion(self.weights[:, None], u, axis=0)
         each = jax.vmap(lambda normal: ravel(normal.sample(key, n), normal.mean))(self.normals)
         return unravel(jnp.take_along_axis(each, chosen[None, None], axis=0)[0], self.mode())

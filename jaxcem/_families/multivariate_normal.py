@@ -106,8 +106,7 @@ class MultivariateNormal(Family):
         return unravel(points, self.mean)
 
     def with_chart(self, mean: Array, scale: Array) -> Self:
-        if scale.ndim == 1:
-            return self._with(mean, jnp.diag(scale))
+        scale = linalg.factor_of(scale)
         if scale.shape != self.scale.shape:
             # These are our rows of the factor of a larger space.
             scale = linalg.cholesky_of_sum(scale, jnp.ones_like(scale[0]))

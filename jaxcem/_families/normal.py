@@ -15,7 +15,7 @@ from jaxcem._core.ravel import column, flat, ravel, size_of, unravel
 from jaxcem._families.base import Chart, Family, mix, scale_weight
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._numerics import streams, truncated
-from jaxcem._numerics.linalg import clip_rounding, nonzero, row_norms, weighted_moments
+from jaxcem._numerics.linalg import clip_rounding, nonzero, std_of, weighted_moments
 
 
 class Normal(Family):
@@ -124,7 +124,7 @@ class Normal(Family):
         return unravel(points, self.mean)
 
     def with_chart(self, mean: Array, scale: Array) -> Self:
-        std = scale if scale.ndim == 1 else row_norms(scale)
+        std = std_of(scale)
         if self.lower is not None:
             lower, upper = self._bounds()
             std = truncated.std_from_felt(std, upper - lower)

@@ -1,6 +1,7 @@
 """A pytree of independent families as one family."""
 
 import itertools
+import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -8,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import checks
 from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.base import Chart, Family, chart_size
 from jaxcem._families.normal import Normal
 from jaxcem._numerics import streams
+from jaxcem._numerics.linalg import factor_of
 
 
 def _is_family(node: Any) -> bool:
@@ -62,8 +65,7 @@ class Product(Family):
         joined: Chart = jax.tree.map(lambda *fields: jnp.concatenate(fields), *vectors)
         if all(scale.ndim == 1 for scale in scales):
             return joined.replace(scale=jnp.concatenate(scales))
-        blocks = (scale if scale.ndim == 2 else jnp.diag(scale) for scale in scales)
-        return joined.replace(scale=jax.scipy.linalg.block_diag(*blocks))
+        return joined.replace(scale=jax.scipy.linalg.block_diag(*map(factor_of, scales)))
 
     def to_chart(self, samples: PyTree) -> Array:
         return self._stack(lambda part, x: part.to_chart(x), samples)
@@ -99,6 +101,12 @@ class Product(Family):
     def components(self) -> int:
         return max(part.components for part in self._list())
 
+    def _magnitudes(self) -> Array:
+        return jnp.concatenate(_cast([jnp.ravel(p._magnitudes()) for p in self._list()], self))
+
+    def _lacks(self, method: str) -> list[str]:
+        return [name for part in self._list() for name in part._lacks(method)]
+
     def _stack(self, rows_of: Callable[[Family, PyTree], Array], samples: PyTree) -> Array:
         return jnp.concatenate(_cast(jax.tree.leaves(self._map(rows_of, samples)), self))
 
@@ -130,6 +138,11 @@ def as_family(search: PyTree) -> Family:
     leaves = jax.tree.leaves_with_path(search, is_leaf=_is_family)
     strays = [(path, leaf) for path, leaf in leaves if not _is_family(leaf)]
     if len(strays) == len(leaves):
+        if _looks_like_bounds(search):
+            checks.warn(
+                f"the search {search!r} is read as one point to start from; if these are bounds, "
+                "pass jaxcem.Uniform(lower, upper), and otherwise an array"
+            )
         return Normal(search)
     if strays:
         path, leaf = strays[0]
@@ -138,6 +151,19 @@ def as_family(search: PyTree) -> Family:
             f"search{jax.tree_util.keystr(path)} is {leaf!r}; pass constants through args"
         )
     return Product(search)
+
+
+def _looks_like_bounds(search: PyTree) -> bool:
+    """Whether it lists (low, high) pairs of plain numbers, as SciPy's bounds do."""
+
+    def is_pair(item: Any) -> bool:
+        is_short = type(item) in (tuple, list) and len(item) == 2
+        return is_short and all(isinstance(x, numbers.Real) for x in item) and item[0] <= item[1]
+
+    items = list(search.values()) if isinstance(search, dict) else search
+    if not (type(items) in (list, tuple) and all(map(is_pair, items))):
+        return False
+    return any(low < high for low, high in items)
 
 
 def as_search(family: Family) -> PyTree:

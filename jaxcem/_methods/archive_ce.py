@@ -18,7 +18,7 @@ from jaxcem._numerics.selection import count, elite_count, elite_weights
 from jaxcem._numerics.weights import temper
 
 
-class _Memory(Frozen):
+class ArchiveMemory(Frozen):
     archive: Archive
     choice: dict[str, Array]
 
@@ -45,10 +45,10 @@ class Archiving(Method):
         if self.min_elites is not None:
             yield checks.between("min_elites", self.min_elites, 1, self.population)
 
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> ArchiveMemory:
         assert self.capacity is not None
         slots = self.capacity // self.population
-        return _Memory(Archive.empty(family, self.population, slots, dtype), {})
+        return ArchiveMemory(Archive.empty(family, self.population, slots, dtype), {})
 
     def report(self, state: State) -> dict[str, Array]:
         return state.memory.choice

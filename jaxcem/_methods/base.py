@@ -14,11 +14,12 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
+from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
 from jaxcem._methods.parts.refit import CENTERINGS
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once
-from jaxcem._numerics.selection import to_scores
+from jaxcem._numerics.precise import Precise
 
 
 class Method(Frozen, abc.ABC):
@@ -68,7 +69,9 @@ class Method(Frozen, abc.ABC):
         """
         if (incumbent is None) != (incumbent_value is None):
             raise TypeError("incumbent and incumbent_value must be given together")
-        return _init(self, as_family(search), streams.as_key(key), incumbent, incumbent_value)
+        family = as_family(search)
+        value = None if incumbent is None else _split([incumbent_value], family.dtype)
+        return _init(self, family, streams.as_key(key), incumbent, value)
 
     def ask(self, state: State) -> tuple[PyTree, State]:
         """Draw one population of candidates, stacked along a leading axis."""
@@ -77,9 +80,11 @@ class Method(Frozen, abc.ABC):
     def tell(self, state: State, candidates: PyTree, values: Any, violations: Any = None) -> State:
         """Learn from one value a candidate. Lower is better, and NaN ranks last.
 
+        Values are ranked at the precision they are told in, float64 and integers included.
         `violations` holds each candidate's constraint values, feasible where all are <= 0.
         """
-        return _tell(self, state, candidates, _from_list(values), _from_list(violations))
+        dtype = state.best_score.dtype
+        return _tell(self, state, candidates, _split(values, dtype), _narrowed(violations, dtype))
 
     def block_size(self, family: Family) -> int:
         """The number of candidates in one step."""
@@ -99,11 +104,15 @@ class Method(Frozen, abc.ABC):
 
     @abc.abstractmethod
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        """Learn from one step. Scores hold no NaN; +inf marks a candidate that must not be used."""
+        """Learn from one step. Scores hold no NaN; +inf marks a candidate that must not be used.
+
+        Finite scores are safe to average. With constraints they are the feasible candidates'
+        values, and a little more than the worst of those for the others.
+        """
 
     def has_converged(self, state: State) -> Array:
         """Whether further steps would be wasted."""
-        return (state.family.spread() <= state.resolution).all() | state.has_plateaued
+        return state._has_collapsed | state.has_plateaued
 
     def best_has_settled(self, state: State) -> Array:
         """Whether the best candidate comes from an earlier run that converged."""
@@ -129,6 +138,7 @@ class Method(Frozen, abc.ABC):
                     f"method{jax.tree_util.keystr(path)} must be one number, got the shape "
                     f"{leaf.shape}; sweep it with jaxcem.batch or jax.vmap"
                 )
+        self._warn_of_unused_options(family)
         memory = self.astype(dtype).begin(family, dtype, None)
         return State.start(family, key, memory, dtype)
 
@@ -143,14 +153,39 @@ class Method(Frozen, abc.ABC):
         self, state: State, candidates: PyTree, values: Array, violations: Array | None
     ) -> State:
         """`tell`, for arguments known to be sound."""
-        chex.assert_shape(values, (self.block_size(state.family),))
-        scores = to_scores(values, violations)
-        state = state.after_step(candidates, values, scores)
-        return self.astype(values.dtype).update(state, candidates, scores)
+        constraints = None if violations is None else violations[:, None]
+        return self._rank_and_update(state, Evaluation(candidates, values, None, constraints))
 
     def astype(self, dtype: Any) -> Self:
         """This method with every number an array of one dtype."""
         return jax.tree.map(lambda number: jnp.asarray(number).astype(dtype), self)
+
+    def _learn(self, state: State, evaluation: Evaluation) -> State:
+        if type(self).learn is Method.learn:
+            return self._rank_and_update(state, evaluation)
+        # A subclass has its own `learn`, which takes plain arrays.
+        return self.learn(state, evaluation.candidates, evaluation.values, evaluation.violations)
+
+    def _rank_and_update(self, state: State, evaluation: Evaluation) -> State:
+        candidates, values = evaluation.candidates, evaluation.values
+        chex.assert_shape(values, (self.block_size(state.family),))
+        scores, state = state._ranked(evaluation)
+        state = state.after_step(candidates, values, scores)
+        return self.astype(values.dtype).update(state, candidates, scores)._shown()
+
+    def _warn_of_unused_options(self, family: Family) -> None:
+        """Some options need a method of the family that a user's own may not have defined."""
+        centering = getattr(self, "centering", "fitted")
+        if centering != "fitted" and (names := family._lacks("widened")):
+            checks.warn(
+                f"centering={centering!r} has no effect on {names[0]}: define its "
+                "widened(previous, share), or pass centering='fitted'"
+            )
+        if getattr(self, "scale_smoothing", None) is not None and (names := family._lacks("blend")):
+            checks.warn(
+                f"scale_smoothing has no effect on {names[0]}: define its "
+                "blend(fit, location, scale)"
+            )
 
 
 def rate_at(rate: Any, iteration: Array, dtype: Any) -> Array:
@@ -181,24 +216,41 @@ def as_candidates(name: str, tree: PyTree, model: PyTree, batch: tuple[int, ...]
     return structure.unflatten(x.astype(like.dtype) for x, like in zip(leaves, models, strict=True))
 
 
-def total_violation(constraints: Array) -> Array:
-    """One number a candidate, from any number of constraint values each; 0 when feasible."""
-    return jnp.maximum(constraints.reshape(len(constraints), -1), 0).sum(axis=1)
+def _as_numbers(given: Any) -> Any:
+    """An array, which stays on the host if it is there. A list keeps all its digits."""
+    if isinstance(given, Array):
+        return given
+    if not checks.is_concrete(given):
+        return jnp.asarray(given)
+    array = np.asarray(given)
+    return array if array.dtype.kind in "iuf" else array.astype(float)
 
 
-def _from_list(values: Any) -> Any:
-    is_list = isinstance(values, list | tuple)
-    return np.asarray(values, float) if is_list and checks.is_concrete(values) else values
+def _split(values: Any, dtype: Any) -> Precise | Array:
+    """Values from the host as words, before `jit` would round them."""
+    values = _as_numbers(values)
+    return values if isinstance(values, Array) or not values.size else Precise.of(values, dtype)
+
+
+def _narrowed(violations: Any, dtype: Any) -> Any:
+    rows = None if violations is None else _as_numbers(violations)
+    return as_constraints(rows, dtype, np) if isinstance(rows, np.ndarray) and rows.ndim else rows
+
+
+def _as_precise(values: Precise | Array, dtype: Any) -> Precise:
+    return values if isinstance(values, Precise) else Precise.of(values, dtype)
 
 
 @jax.jit
-def _init(method: Method, family: Family, key: Array, incumbent: PyTree, value: Number) -> State:
+def _init(method: Method, family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
     state = method.first_state(family, key, family.dtype)
     if incumbent is None:
         return state
     point = as_candidates("incumbent", incumbent, state.best_x, ())
-    values = jnp.asarray(value).astype(family.dtype).reshape(1)
-    return state.with_best_of(jax.tree.map(lambda x: x[None], point), values, to_scores(values))
+    precise = _as_precise(value, family.dtype)
+    precise = precise.replace(words=precise.words.reshape(1, 3))
+    alone = jax.tree.map(lambda x: x[None], point)
+    return state._with_evaluated(Evaluation(alone, precise.rounded(), precise))
 
 
 @jax.jit
@@ -210,12 +262,13 @@ def _ask(method: Method, state: State) -> tuple[PyTree, State]:
 def _tell(method: Method, state: State, candidates: PyTree, values: Any, violations: Any) -> State:
     size, dtype = method.block_size(state.family), state.best_score.dtype
     candidates = as_candidates("candidates", candidates, state.best_x, (size,))
-    values = jnp.asarray(values).astype(dtype)
-    if values.shape != (size,):
-        raise ValueError(f"values must have the shape {(size,)}, got {values.shape}")
+    shape = values.words.shape[:-1] if isinstance(values, Precise) else values.shape
+    if shape != (size,):
+        raise ValueError(f"values must have the shape {(size,)}, got {shape}")
     if violations is not None:
-        violations = jnp.asarray(violations).astype(dtype)
         if violations.shape[:1] != (size,):
             raise ValueError(f"violations must have {size} rows, got the shape {violations.shape}")
-        violations = total_violation(violations)
-    return method.learn(method.adopt(state, candidates), candidates, values, violations)
+        violations = as_constraints(violations, dtype)
+    precise = _as_precise(values, dtype)
+    evaluation = Evaluation(candidates, precise.rounded(), precise, violations)
+    return method._learn(method.adopt(state, candidates), evaluation)

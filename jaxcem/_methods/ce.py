@@ -19,7 +19,7 @@ from jaxcem._methods.state import State
 from jaxcem._numerics.selection import elite_count, elite_weights
 
 
-class _Memory(Frozen):
+class CEMemory(Frozen):
     # The elites carried over, with `keep`.
     kept: Pool | None
     # The sample so far and the size it must reach, once a restart has grown it.
@@ -73,11 +73,11 @@ class CE(Method):
         if isinstance(self.weighting, Frozen):
             yield from self.weighting.rules()
 
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> CEMemory:
         kept = Pool.empty(family, self.keep, dtype) if self.keep else None
         if growth is None:
-            return _Memory(kept, None, None)
-        return _Memory(kept, Pool.empty(family, self.population, dtype), growth * self.population)
+            return CEMemory(kept, None, None)
+        return CEMemory(kept, Pool.empty(family, self.population, dtype), growth * self.population)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         if state.memory.pool is None:
@@ -96,7 +96,7 @@ class CE(Method):
             state = state.remembering(kept=kept.best_of(samples, scores))
         elites = jnp.minimum(elite_count(self.elite_fraction, drawn), self.population)
         weights, threshold = elite_weights(scores, elites)
-        weights = reweighted(self.weighting, weights, scores)
+        weights = reweighted(self.weighting, weights, scores, state.ranking)
         location = rate_at(self.smoothing, state.iterations, state.family.dtype)
         scale = self.smoothing if self.scale_smoothing is None else self.scale_smoothing
         scale = rate_at(scale, state.iterations, state.family.dtype)

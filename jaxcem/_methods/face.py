@@ -13,15 +13,16 @@ from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
 from jaxcem._methods.parts.pool import Pool
 from jaxcem._methods.parts.refit import Centering, refit
+from jaxcem._methods.parts.scores import Score
 from jaxcem._methods.state import State
 from jaxcem._numerics.selection import elite_weights
 
 
-class _Memory(Frozen):
+class FACEMemory(Frozen):
     pool: Pool
     least_size: Array
     last_size: Array
-    last_best: Array
+    last_best: Score
     # Iterations in a row that ended at the greatest size with no improvement.
     failures: Array
 
@@ -63,10 +64,10 @@ class FACE(Method):
     def _greatest(self) -> Number:
         return 20 * self.population if self.max_sample_size is None else self.max_sample_size
 
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> FACEMemory:
         zero = jnp.zeros((), dtype)
         least = zero + self.population * (1 if growth is None else growth)
-        return _Memory(
+        return FACEMemory(
             Pool.empty(family, self.population, dtype), least, zero, zero + jnp.inf, zero
         )
 

@@ -1,4 +1,4 @@
-"""The cross-entropy method with a level that must improve."""
+"""The cross-entropy method with a threshold that must improve."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +13,7 @@ from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
 from jaxcem._methods.parts.pool import Pool
 from jaxcem._methods.parts.refit import Centering, refit
-from jaxcem._methods.parts.threshold import Ratchet
+from jaxcem._methods.parts.threshold import AdaptiveThreshold
 from jaxcem._methods.state import State
 from jaxcem._numerics.weights import normalize
 
@@ -53,24 +53,26 @@ class MonotoneCE(Method):
     def _fewest(self) -> Number:
         return max(self.population // 20, 1) if self.min_elites is None else self.min_elites
 
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> Ratchet:
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> AdaptiveThreshold:
         pool = Pool.empty(family, self.population, dtype)
-        return Ratchet.start(pool, self.elite_fraction, self._fewest, growth)
+        return AdaptiveThreshold.start(pool, self.elite_fraction, self._fewest, growth)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        ratchet = state.memory.add(candidates, scores)
-        return when(ratchet.is_complete, self._iterate, state.replace(memory=ratchet))
+        adaptive = state.memory.add(candidates, scores)
+        return when(adaptive.is_complete, self._iterate, state.replace(memory=adaptive))
 
     def report(self, state: State) -> dict[str, Array]:
         return state.memory.report()
 
     def _iterate(self, state: State) -> State:
         pool, last = state.memory.pool, state.threshold
-        bar = jnp.minimum(last - self.delta, jnp.nextafter(last, -jnp.inf))
-        ratchet, threshold, _ = state.memory.turn(last, bar, self._fewest, self.growth)
+        bar = jnp.minimum(
+            last - self.delta * state.ranking.unit(last.dtype), jnp.nextafter(last, -jnp.inf)
+        )
+        adaptive, threshold, _ = state.memory.update(last, bar, self._fewest, self.growth)
         elite = (pool.scores <= threshold) & (pool.scores < jnp.inf)
         elite &= elite.sum().astype(last.dtype) >= self._fewest
         weights = normalize(jnp.where(elite, jnp.zeros_like(pool.scores), -jnp.inf))
         rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
         family = refit(state.family, pool.samples, weights, self.centering, rate)
-        return state.replace(memory=ratchet).after_iteration(family, threshold)
+        return state.replace(memory=adaptive).after_iteration(family, threshold)

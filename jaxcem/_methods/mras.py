@@ -3,30 +3,17 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import Frozen, Number, PyTree, static
-from jaxcem._core.lanes import select, when
+from jaxcem._core.frozen import Number, PyTree, static
+from jaxcem._core.lanes import when
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
-from jaxcem._methods.parts.pool import Pool
-from jaxcem._methods.parts.refit import Centering, weighted_fit
-from jaxcem._methods.parts.threshold import Ratchet, fewest_elites
+from jaxcem._methods.parts.reference import first_memory, reference_fit, sample_mixture
+from jaxcem._methods.parts.refit import Centering
+from jaxcem._methods.parts.threshold import fewest_elites
 from jaxcem._methods.state import State
-from jaxcem._numerics import streams
-from jaxcem._numerics.redrawing import redraw_first
-from jaxcem._numerics.selection import count
-from jaxcem._numerics.weights import temper
-
-
-class _Memory(Frozen):
-    initial: Family
-    last_fit: Family
-    ratchet: Ratchet
-    # For subclasses.
-    extra: Any = None
 
 
 class MRAS(Method):
@@ -87,67 +74,34 @@ class MRAS(Method):
         if self.min_elites is not None:
             yield checks.between("min_elites", self.min_elites, 1, self.population)
 
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
-        pool = Pool.empty(family, self.population, dtype)
-        fewest = fewest_elites(self.min_elites, family, self.population)
-        return _Memory(family, family, Ratchet.start(pool, self.elite_fraction, fewest, growth))
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> Any:
+        return first_memory(self, family, dtype, growth)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
-        # 1. Sample from (1 - λ)·current + λ·initial.
-        n = self.population
-        coins = streams.uniform(streams.subkey(key, 0), (1, n), self.mixing.dtype)[0]
-        current = state.family.sample(streams.subkey(key, 2), n)
-        draw, redrawn = state.memory.initial.sample, count(coins < self.mixing)
-        return redraw_first(current, redrawn, draw, streams.subkey(key, 1)), state
+        return sample_mixture(self, state, key), state
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        ratchet = state.memory.ratchet.add(candidates, scores)
-        return when(ratchet.is_complete, self._iterate, state.remembering(ratchet=ratchet))
+        adaptive = state.memory.adaptive.add(candidates, scores)
+        return when(adaptive.is_complete, self._iterate, state.remembering(adaptive=adaptive))
 
     def report(self, state: State) -> dict[str, Array]:
-        return state.memory.ratchet.report()
+        return state.memory.adaptive.report()
 
     def _iterate(self, state: State) -> State:
-        # 2 and 3. A threshold no worse than the last, by a smaller ρ or a larger N if need be.
-        fewest = fewest_elites(self.min_elites, state.family, self.population)
-        bar, scores = state.threshold + self.epsilon / 2, state.memory.ratchet.pool.scores
-        ratchet, threshold, _ = state.memory.ratchet.turn(state.threshold, bar, fewest, self.growth)
-        membership = (scores <= threshold).astype(scores.dtype)
-        return self._refit(state.remembering(ratchet=ratchet), membership, threshold)
+        """Steps 2 to 5 of Fig. 4, once step 1 has drawn N candidates."""
+        adaptive, family, last = state.memory.adaptive, state.family, state.threshold
+        fewest = fewest_elites(self.min_elites, family, self.population)
 
-    def _refit(self, state: State, membership: Array, threshold: Array) -> State:
-        family, pool = state.family, state.memory.ratchet.pool
+        # 2 and 3. The ρ-quantile, if it is within ε/2 of the last threshold. Otherwise a lower ρ;
+        # otherwise the last threshold, and a larger N.
+        bar = last + self.epsilon / 2 * state.ranking.unit(last.dtype)
+        following, threshold, _ = adaptive.update(last, bar, fewest, self.growth)
 
-        # 4. With enough elites, fit to them with the weights S(H(x))^k / sampling density.
-        elite = (membership > 0) & (pool.scores < jnp.inf)
-        elites = count(elite).astype(threshold.dtype)
-        log_weights = self._log_reference(state, elite) - self._log_density(state, pool.samples)
-        log_weights += jnp.log(membership)
-        log_weights = jnp.where(elite & (log_weights < jnp.inf), log_weights, -jnp.inf)
-        weights = temper(log_weights, self.tempering * elites)
-        location = rate_at(self.smoothing, state.iterations, family.dtype)
-        fit = weighted_fit(family, pool.samples, weights, self.centering, location)
-        enough = elites >= fewest_elites(self.min_elites, family, self.population)
-        fit = select(enough & (weights.sum() > 0), fit, state.memory.last_fit)
+        # 4. Fit to the elites, with the weights S(H(x))^k / sampling density.
+        is_elite = (adaptive.pool.scores <= threshold).astype(last.dtype)
+        smoothing = rate_at(self.smoothing, state.iterations, family.dtype)
+        fit = reference_fit(self, state, is_elite, smoothing)
 
-        # 5. Smooth toward the latest fit.
-        return state.remembering(last_fit=fit).after_iteration(
-            family.blend(fit, location), threshold
-        )
-
-    def _log_reference(self, state: State, elite: Array) -> Array:
-        """k · log S, less a constant that keeps large values from swamping the density."""
-        scores = state.memory.ratchet.pool.scores
-        if self.log_reference is None:
-            log_s = -(1e-4 if self.rate is None else self.rate) * scores
-        else:
-            log_s = self.log_reference(scores).astype(scores.dtype)
-        relative = log_s - jnp.where(elite, log_s, -jnp.inf).max()
-        return jnp.maximum(relative, -1e30) * state.iterations.astype(scores.dtype)
-
-    def _log_density(self, state: State, samples: PyTree) -> Array:
-        dtype = self.mixing.dtype
-        return jnp.logaddexp(
-            jnp.log1p(-self.mixing) + state.family.log_prob(samples).astype(dtype),
-            jnp.log(self.mixing) + state.memory.initial.log_prob(samples).astype(dtype),
-        )
+        # 5. Smooth toward the fit.
+        state = state.remembering(adaptive=following, last_fit=fit)
+        return state.after_iteration(family.blend(fit, smoothing), threshold)

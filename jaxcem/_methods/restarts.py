@@ -1,7 +1,7 @@
 """Restarts with a growing sample, round any method."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +12,35 @@ from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import select, when
 from jaxcem._families.base import Family, mix
 from jaxcem._methods.base import Method
+from jaxcem._methods.parts.restart_policy import RestartPolicy
+from jaxcem._methods.parts.scores import Score
 from jaxcem._methods.state import State
 
-# A run is given up when its values differ by less than this share of their gap to the best.
-_HOPELESS = 1e-3
+# The weight of the newest step in a run's recent mean score.
+_RECENCY = 0.2
+# A later run may better a settled score by this many floats, on the same optimum.
+_ROUNDING = 16
 
 
-class _Memory(Frozen):
+class Finalist(Frozen):
+    """A run's mode and its recent mean score, which luck does not bias."""
+
+    mode: PyTree
+    mean_score: Score
+
+
+class RestartsMemory(Frozen):
     inner: Any
     start: Family
     restarts: Array
-    # Whatever decides the next run.
+    # Whatever the policy needs to decide the next run.
     plan: Any
     # The best score of this run, and of the whole search when a run last converged.
-    run_score: Array
-    settled_score: Array
-    # This run's recent mean score, and the mode and that mean of the best run to have ended.
-    level: Array
-    champion: tuple[PyTree, Array]
+    run_score: Score
+    settled_score: Score
+    recent_score: Score
+    # The best run to have ended.
+    champion: Finalist
 
 
 class Restarts(Method):
@@ -46,6 +57,8 @@ class Restarts(Method):
     Example:
         >>> method = jaxcem.Restarts(jaxcem.CE(population=50))
     """
+
+    _policy: ClassVar[RestartPolicy] = RestartPolicy()
 
     method: Method
     growth: Number = 2.0
@@ -68,13 +81,13 @@ class Restarts(Method):
     def block_size(self, family: Family) -> int:
         return self.method.block_size(family)
 
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> RestartsMemory:
         growth = jnp.ones((), dtype) if growth is None else growth
         inner, zero = self.method.begin(family, dtype, growth), jnp.zeros((), dtype)
         plan = self.first_plan(family, growth)
         worst = zero + jnp.inf
-        champion = (jax.tree.map(jnp.asarray, family.mode()), worst)
-        return _Memory(inner, family, zero, plan, worst, worst, worst, champion)
+        champion = Finalist(jax.tree.map(jnp.asarray, family.mode()), worst)
+        return RestartsMemory(inner, family, zero, plan, worst, worst, worst, champion)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         candidates, inner = self.method.propose(_inner(state), key)
@@ -86,8 +99,9 @@ class Restarts(Method):
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         inner = self.method.update(_inner(state), candidates, scores)
         converged = self.method.has_converged(inner)
+        recent = mix(state.memory.recent_score, state.level, _RECENCY)
         memory = state.memory.replace(
-            level=mix(state.memory.level, state.level, 0.2),
+            recent_score=jnp.where(state.level < jnp.inf, recent, state.memory.recent_score),
             run_score=jnp.minimum(state.memory.run_score, scores.min()),
             settled_score=jnp.where(converged, state.best_score, state.memory.settled_score),
         )
@@ -96,20 +110,18 @@ class Restarts(Method):
         return when(over & self._may_restart(state), self._restart, state)
 
     def first_plan(self, family: Family, growth: Array) -> Any:
-        return growth
+        return self._policy.first_plan(family, growth)
 
     def gives_up(self, state: State, scores: Array) -> Array:
         """Whether to end a run that has not converged."""
-        gap = state.memory.run_score - state.best_score
-        hopeless = scores.max() - scores.min() < _HOPELESS * gap
+        hopeless = self._policy.gives_up(state, scores)
         if self.patience is None:
             return hopeless
         return hopeless | (state.stalled_iterations.astype(scores.dtype) >= self.patience)
 
     def next_run(self, state: State) -> tuple[Family, Array, Any]:
         """The next run's start and growth, and the plan after it."""
-        growth = self.grown(state.memory.plan, state)
-        return state.memory.start, growth, growth
+        return self._policy.next_run(state, lambda growth: self.grown(growth, state))
 
     def grown(self, growth: Array, state: State) -> Array:
         # Growth stops where a few iterations would outlast all the search so far.
@@ -120,29 +132,34 @@ class Restarts(Method):
         return ~self._may_restart(state) & self.method.has_converged(_inner(state))
 
     def best_has_settled(self, state: State) -> Array:
-        # A later run may refine the same optimum in its last digits.
         settled = state.memory.settled_score
-        slack = jnp.sqrt(jnp.finfo(settled.dtype).eps) * jnp.maximum(abs(settled), 1e-3)
+        slack = _ROUNDING * jnp.finfo(settled.dtype).eps * abs(settled)
         return (settled < jnp.inf) & (state.best_score >= settled - slack)
 
     def has_given_up(self, state: State) -> Array:
         return ~self._may_restart(state) & self.method.has_given_up(_inner(state))
 
     def recommendations(self, state: State) -> list[PyTree]:
-        return [state.family.mode(), state.memory.champion[0]]
+        return [state.family.mode(), state.memory.champion.mode]
 
     def report(self, state: State) -> dict[str, Array]:
         return {**self.method.report(_inner(state)), "restarts": state.memory.restarts}
+
+    def _warn_of_unused_options(self, family: Family) -> None:
+        self.method._warn_of_unused_options(family)
 
     def _may_restart(self, state: State) -> Array:
         return jnp.asarray(True) if self.limit is None else state.memory.restarts < self.limit
 
     def _restart(self, state: State) -> State:
         family, growth, plan = self.next_run(state)
-        ended, champion = (state.family.mode(), state.memory.level), state.memory.champion
+        ended, champion = (
+            Finalist(state.family.mode(), state.memory.recent_score),
+            state.memory.champion,
+        )
         memory = state.memory.replace(
-            level=jnp.full_like(state.level, jnp.inf),
-            champion=select(ended[1] < champion[1], ended, champion),
+            recent_score=jnp.full_like(state.level, jnp.inf),
+            champion=select(ended.mean_score < champion.mean_score, ended, champion),
             inner=self.method.begin(family, growth.dtype, growth),
             restarts=state.memory.restarts + 1,
             plan=plan,
@@ -155,5 +172,5 @@ def _inner(state: State) -> State:
     return state.replace(memory=state.memory.inner)
 
 
-def _outer(inner: State, memory: _Memory) -> State:
+def _outer(inner: State, memory: RestartsMemory) -> State:
     return inner.replace(memory=memory.replace(inner=inner.memory))

@@ -12,22 +12,35 @@ from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import select, when
 from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
+from jaxcem._methods.base import rate_at
 from jaxcem._methods.mras import MRAS
+from jaxcem._methods.parts.reference import (
+    ReferenceMemory,
+    first_memory,
+    reference_fit,
+    sample_mixture,
+)
+from jaxcem._methods.parts.scores import Score, mean_score
 from jaxcem._methods.parts.threshold import fewest_elites
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import nonzero
 
 
-class _Observing(Frozen):
+class Observations(Frozen):
     """The block that is being observed, and the candidate that set the threshold."""
 
     candidates: PyTree
-    mean: Array
+    mean: Score
     count: Array
     marginal: PyTree
     is_rechecking: Array
 
 
+class SMRASMemory(ReferenceMemory):
+    observed: Observations
+
+
+# It takes its arguments from MRAS, and none of its steps.
 class SMRAS(MRAS):
     """`MRAS` for noisy values. Use it with `noisy=True`.
 
@@ -55,45 +68,57 @@ class SMRAS(MRAS):
         yield checks.at_least("repeats", self.repeats, 1)
         yield checks.at_least("repeat_growth", self.repeat_growth, 1)
 
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> Any:
-        memory, zeros = super().begin(family, dtype, growth), jnp.zeros(self.population, dtype)
-        blank, mode = memory.ratchet.pool.samples, jax.tree.map(jnp.asarray, family.mode())
-        return memory.replace(extra=_Observing(blank, zeros, zeros[0], mode, jnp.asarray(False)))
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> SMRASMemory:
+        memory, zeros = first_memory(self, family, dtype, growth), jnp.zeros(self.population, dtype)
+        blank, mode = memory.adaptive.pool.samples, jax.tree.map(jnp.asarray, family.mode())
+        observed = Observations(blank, zeros + jnp.inf, zeros[0], mode, jnp.asarray(False))
+        return SMRASMemory(**vars(memory), observed=observed)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
-        held, (fresh, state) = state.memory.extra, super().propose(state, key)
+        held = state.memory.observed
         copies = jax.tree.map(lambda x: jnp.repeat(x[None], self.population, 0), held.marginal)
-        block = select(held.count > 0, held.candidates, fresh)
+        block = select(held.count > 0, held.candidates, sample_mixture(self, state, key))
         return select(held.is_rechecking, copies, block), state
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        held = state.memory.extra
+        held = state.memory.observed
         count = held.count + 1
         mean = jnp.where(count > 1, held.mean * (held.count / count) + scores / count, scores)
         complete = ~held.is_rechecking & (count >= self._repeats(state))
         count = jnp.where(complete | held.is_rechecking, 0, count)
-        observed = _Observing(candidates, mean, count, held.marginal, jnp.asarray(False))
-        threshold = jnp.where(held.is_rechecking, state.level, state.threshold)
-        state = state.replace(threshold=threshold).remembering(extra=observed)
-        return when(complete, lambda state: MRAS.update(self, state, candidates, mean), state)
+        observed = Observations(candidates, mean, count, held.marginal, jnp.asarray(False))
+        rechecked = mean_score(scores, scores < jnp.inf)
+        threshold = jnp.where(held.is_rechecking, rechecked, state.threshold)
+        state = state.replace(threshold=threshold).remembering(observed=observed)
+        return when(complete, self._add_observed, state)
 
     def report(self, state: State) -> dict[str, Array]:
-        return {**super().report(state), "repeats": self._repeats(state)}
+        return {**state.memory.adaptive.report(), "repeats": self._repeats(state)}
 
     def _repeats(self, state: State) -> Array:
         return jnp.floor(
             self.repeats * self.repeat_growth ** state.iterations.astype(self.repeats.dtype)
         )
 
+    def _add_observed(self, state: State) -> State:
+        observed = state.memory.observed
+        adaptive = state.memory.adaptive.add(observed.candidates, observed.mean)
+        return when(adaptive.is_complete, self._iterate, state.remembering(adaptive=adaptive))
+
     def _iterate(self, state: State) -> State:
-        pool, held = state.memory.ratchet.pool, state.memory.extra
-        fewest = fewest_elites(self.min_elites, state.family, self.population)
-        last = state.threshold
-        ratchet, threshold, stuck = state.memory.ratchet.turn(last, last, fewest, self.growth)
+        adaptive, family, last = state.memory.adaptive, state.family, state.threshold
+        pool, fewest = adaptive.pool, fewest_elites(self.min_elites, family, self.population)
+        following, threshold, stuck = adaptive.update(last, last, fewest, self.growth)
+
         width = nonzero(self.epsilon * (threshold - pool.scores.min()))
         ramp = jnp.where(pool.scores <= threshold, 1, 1 - (pool.scores - threshold) / width)
-        marginal = take(pool.samples, jnp.argmax(pool.scores == threshold))
-        held = held.replace(marginal=select(stuck, held.marginal, marginal), is_rechecking=stuck)
-        return self._refit(
-            state.remembering(ratchet=ratchet, extra=held), jnp.maximum(ramp, 0), threshold
+        smoothing = rate_at(self.smoothing, state.iterations, family.dtype)
+        fit = reference_fit(self, state, jnp.maximum(ramp, 0), smoothing)
+
+        held, marginal = (
+            state.memory.observed,
+            take(pool.samples, jnp.argmax(pool.scores == threshold)),
         )
+        held = held.replace(marginal=select(stuck, held.marginal, marginal), is_rechecking=stuck)
+        state = state.remembering(adaptive=following, last_fit=fit, observed=held)
+        return state.after_iteration(family.blend(fit, smoothing), threshold)

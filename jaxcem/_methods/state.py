@@ -11,12 +11,19 @@ from jaxcem._core.lanes import select
 from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
+from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.ranking import Ranking
+from jaxcem._methods.parts.scores import Score, mean_score
 from jaxcem._numerics import streams
-from jaxcem._numerics.linalg import matmul
-from jaxcem._numerics.selection import argmin, count, least_infeasible_score, lowest
+from jaxcem._numerics.linalg import nonzero
+from jaxcem._numerics.selection import argmin, lowest
 
 # Steps in a row with most of the population tied for best that mean there is nothing left to rank.
 _TIED_STEPS = 10
+# A search that closes in on 0 never runs out of digits. It is done when it could tell 0 from this
+# share of the start's spread, or of 1 if that is less.
+_NEAR_ZERO = 1e-12
+_PLAIN_RANKING = Ranking()
 
 
 class State(Frozen):
@@ -30,7 +37,8 @@ class State(Frozen):
         steps: Steps taken.
         evaluations: Values told.
         iterations: Refits since the start or the last restart.
-        threshold: The worst value that counted as elite in the last iteration.
+        threshold: The worst value that counted as elite in the last iteration; NaN if that
+            candidate was infeasible. Inside `Method.update` it is a score.
         memory: Whatever else the method keeps.
     """
 
@@ -40,20 +48,21 @@ class State(Frozen):
     memory: Any
     best_x: PyTree
     best_value: Array
-    best_score: Array
+    best_score: Score
     steps: Array
     evaluations: Array
     # Whether any two candidates have scored differently.
     varied: Array
-    # A spread below this is nothing, next to the one that the search began with.
+    # A spread below this is nothing, even round a mean of 0.
     resolution: Array
     iterations: Array
-    threshold: Array
-    best_threshold: Array
+    threshold: Score
+    best_threshold: Score
     stalled_iterations: Array
     tied_steps: Array
-    # The mean score of the last step: under noise, a measure that luck does not bias.
-    level: Array
+    # The mean feasible score of the last step: under noise, a measure that luck does not bias.
+    level: Score
+    ranking: Ranking = _PLAIN_RANKING
 
     @classmethod
     def start(cls, family: Family, key: Array, memory: Any, dtype: Any) -> Self:
@@ -68,13 +77,14 @@ class State(Frozen):
             steps=zero,
             evaluations=zero,
             varied=jnp.asarray(False),
-            resolution=family.spread() * (1e-3 * jnp.finfo(family.dtype).eps),
+            resolution=_resolution(family.spread()),
             iterations=zero,
             threshold=infinity,
             best_threshold=infinity,
             stalled_iterations=zero,
             tied_steps=zero,
             level=infinity,
+            ranking=Ranking.start(dtype, precise=True, constrained=True),
         )
 
     @property
@@ -89,9 +99,7 @@ class State(Frozen):
     @property
     def feasible(self) -> Array:
         """Whether `best_x` has a usable value and meets the constraints."""
-        return (self.best_score < least_infeasible_score(self.best_score.dtype)) | (
-            (self.best_score == self.best_value) & (self.best_score < jnp.inf)
-        )
+        return self.ranking.is_feasible(self.best_score)
 
     @property
     def has_plateaued(self) -> Array:
@@ -122,11 +130,9 @@ class State(Frozen):
         index, ties = lowest(scores)
         usable = scores[index] < jnp.inf
         moved = (self.best_score < jnp.inf) & (scores[index] != self.best_score)
-        shares = 1 / jnp.maximum(count(scores < jnp.inf), 1).astype(scores.dtype)
-        level = matmul(jnp.where(scores < jnp.inf, scores * shares, 0), jnp.ones_like(scores))
         return self._with_best(candidates, values, scores, index).replace(
             steps=self.steps + 1,
-            level=jnp.where(usable, level, jnp.inf),
+            level=mean_score(scores, self.ranking.is_feasible(scores)),
             varied=self.varied | (usable & (moved | (ties < len(scores)))),
             tied_steps=jnp.where(usable & (2 * ties > len(scores)), self.tied_steps + 1, 0),
         )
@@ -145,4 +151,41 @@ class State(Frozen):
         """A fresh run that keeps the best candidate and the counts of work done."""
         fresh = self.start(family, self.key, memory, self.best_score.dtype)
         kept = ("best_x", "best_value", "best_score", "steps", "evaluations", "varied")
-        return fresh.replace(resolution=self.resolution, **{k: getattr(self, k) for k in kept})
+        kept += ("resolution", "ranking")
+        return fresh.replace(**{name: getattr(self, name) for name in kept})
+
+    def _ranked(self, evaluation: Evaluation) -> tuple[Array, Self]:
+        """The evaluation's scores, and this state with all its scores on their scale."""
+        old = self.ranking
+        state = self if old.threshold is None else self.replace(threshold=old.threshold)
+        scores, ranking, state = old.rank(evaluation, state)
+        if old.origin is not None and ranking.origin is not None:
+            # The best is known to its last digit, so it need not be converted with rounding.
+            exact = ranking.origin.score(old.origin.best)
+            has_moved = (ranking.origin.point.words != old.origin.point.words).any()
+            is_known = has_moved & self.feasible & jnp.isfinite(exact)
+            state = state.replace(best_score=jnp.where(is_known, exact, state.best_score))
+        return scores, state.replace(ranking=ranking)
+
+    def _shown(self) -> Self:
+        """After `_ranked`, with the threshold a value again."""
+        if self.ranking.origin is None and self.ranking.penalty is None:
+            return self
+        ranking = self.ranking.replace(threshold=self.threshold)
+        return self.replace(ranking=ranking, threshold=ranking.shown(self.threshold))
+
+    def _with_evaluated(self, evaluation: Evaluation) -> Self:
+        """Count and compare candidates that the method does not learn from."""
+        scores, state = self._ranked(evaluation)
+        return state.with_best_of(evaluation.candidates, evaluation.values, scores)._shown()
+
+    @property
+    def _has_collapsed(self) -> Array:
+        """Whether the distribution is too narrow for floats to tell its samples apart."""
+        rounding = self.family._magnitudes() * (jnp.finfo(self.family.dtype).eps / 16)
+        return (self.family.spread() <= jnp.maximum(self.resolution, rounding)).all()
+
+
+def _resolution(spread: Array) -> Array:
+    share = _NEAR_ZERO * jnp.finfo(spread.dtype).eps / 16
+    return jnp.where(spread > 0, nonzero(jnp.minimum(spread, 1) * share), 0)

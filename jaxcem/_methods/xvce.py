@@ -68,7 +68,9 @@ class XVCE(Archiving):
         archive = state.memory.archive.add(state.family, candidates, scores)
         choices = self._choices()
         gains = _gains(archive.scores, choices["elite_fraction"].max())
-        u = streams.uniform(streams.subkey(state.key, 7), (1, len(archive.scores)), scores.dtype)
+        u = streams.uniform(
+            streams.subkey(state.key, streams.Stream.FOLDS), (1, len(archive.scores)), scores.dtype
+        )
         held_out = (u * self.folds).astype(int) == jnp.arange(self.folds)[:, None]
 
         def merit(choice: dict[str, Array]) -> Array:

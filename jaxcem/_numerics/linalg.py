@@ -51,6 +51,16 @@ def row_norms(matrix: Array) -> Array:
     return unit * safe_sqrt(jnp.sum(jnp.square(matrix / unit[..., None]), axis=-1))
 
 
+def std_of(scale: Array) -> Array:
+    """Standard deviations, from themselves (d,) or from a factor of the covariance (d, n)."""
+    return scale if scale.ndim == 1 else row_norms(scale)
+
+
+def factor_of(scale: Array) -> Array:
+    """A factor of the covariance, from either form of a scale."""
+    return jnp.diag(scale) if scale.ndim == 1 else scale
+
+
 def cholesky(covariance: Array) -> Array:
     """The lower factor of a semi-definite matrix, or of its diagonal if factoring fails."""
     size, dtype = len(covariance), covariance.dtype

@@ -15,7 +15,6 @@ from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.reductions import (
     first_true,
     greatest,
-    integer_type,
     largest,
     least,
     smallest,
@@ -24,28 +23,13 @@ from jaxcem._numerics.reductions import (
     true_count,
 )
 
-# Violations, less this many low bits, fill the top sixteenth of the positive floats.
-_VIOLATION_SHIFT = 4
 # Up to this many scores, comparing every pair is faster than sorting.
 _MOST_PAIRED = 1024
 
 
-def least_infeasible_score(dtype: Any) -> Any:
-    """Every infeasible candidate scores at least this, and every feasible one less."""
-    top, infinity = np.array([jnp.finfo(dtype).max, np.inf], dtype).view(integer_type(dtype))
-    return (top - (infinity >> _VIOLATION_SHIFT)).view(dtype)
-
-
-def to_scores(values: Array, violations: Array | None = None) -> Array:
-    """Rank feasible values first, then violations, then NaN."""
-    scores = jnp.where(jnp.isnan(values), jnp.inf, values)
-    if violations is None:
-        return scores
-    border, integer = least_infeasible_score(values.dtype), integer_type(values.dtype)
-    offsets = lax.bitcast_convert_type(violations, integer) >> _VIOLATION_SHIFT
-    infeasible = lax.bitcast_convert_type(border.view(integer) + offsets, values.dtype)
-    feasible = jnp.where(scores < jnp.inf, jnp.minimum(scores, border / 2), jnp.inf)
-    return jnp.where(violations <= 0, feasible, jnp.where(violations > 0, infeasible, jnp.inf))
+def to_scores(values: Array) -> Array:
+    """NaN ranks last."""
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
 
 
 def elite_count(fraction: Number, size: Number) -> Array:

@@ -1,5 +1,6 @@
 """Random numbers as a pure function of a key and a position (row, column)."""
 
+import enum
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,21 @@ from jaxcem._numerics.threefry import threefry
 
 # No draw has this many rows, so derived keys never repeat a draw's bits.
 _KEY_ROW = np.uint32(0xFFFFFFFF)
+
+
+class Stream(enum.IntEnum):
+    """What each `subkey` of a step's key is for. Numbers differ, so the draws are independent."""
+
+    # The variables outside the chart, or the choice between two distributions.
+    CHOICES = 0
+    INITIAL_SAMPLE = 1
+    CURRENT_SAMPLE = 2
+    RESTART = 3
+    NOISE = 4
+    CONTEST = 5
+    FRESH_ESTIMATE = 6
+    FOLDS = 7
+    PROBES = 8
 
 
 def as_key(key: Any) -> Array:
@@ -43,7 +59,7 @@ def from_words(words: Array) -> Array:
 
 def subkey(key: Array, index: Array | int) -> Array:
     """A key independent of `key` and of every other index."""
-    column = jnp.asarray(index).astype(jnp.uint32)
+    column = jnp.asarray(int(index) if isinstance(index, Stream) else index).astype(jnp.uint32)
     return from_words(jnp.stack(threefry(to_words(key), jnp.asarray(_KEY_ROW), column)))
 
 

@@ -110,6 +110,11 @@ def _quantile_of_log(log_p: Array) -> Array:
     return jnp.where(log_p < -60, -jnp.sqrt(square), ndtri(jnp.exp(jnp.clip(log_p, -60, -0.1))))
 
 
+def flat_std(width: Array) -> Array:
+    """A standard deviation that is flat over this width, or as nearly so as floats allow."""
+    return jnp.minimum(FLAT * width, jnp.finfo(width.dtype).max / 8)
+
+
 def felt_std(std: Array, width: Array) -> Array:
     """Roughly the spread left after truncation: `std` when narrow, width / √12 when flat."""
     return std / jnp.hypot(1, jnp.minimum(std / nonzero(width), FLAT) * math.sqrt(12))
@@ -118,7 +123,8 @@ def felt_std(std: Array, width: Array) -> Array:
 def std_from_felt(felt: Array, width: Array) -> Array:
     """The inverse of `felt_std`."""
     room = 1 - 12 * jnp.square(jnp.minimum(felt / nonzero(width), 1))
-    return felt * lax.rsqrt(jnp.maximum(room, 1 / (12 * FLAT**2)))
+    std = felt * lax.rsqrt(jnp.maximum(room, 1 / (12 * FLAT**2)))
+    return jnp.minimum(std, jnp.maximum(felt, jnp.finfo(felt.dtype).max / 8))
 
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -162,4 +168,5 @@ def fit(mean: Array, std: Array, lower: Array, upper: Array) -> tuple[Array, Arr
 
     centre, precision = lax.fori_loop(0, _NEWTON_STEPS, climb, (0 * a * b, 1 + 0 * a * b))
     location = jnp.clip(jnp.where(free, mean, mean + centre * std), lower, upper)
-    return location, jnp.where(free, std, std * lax.rsqrt(precision))
+    widened = jnp.minimum(std * lax.rsqrt(precision), jnp.finfo(std.dtype).max / 8)
+    return location, jnp.where(free, std, widened)

@@ -9,8 +9,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxcem._core import checks
+from jaxcem._core.compiling import Static, compiled
 from jaxcem._core.frozen import Number, PyTree
-from jaxcem._core.tracing import Static, compiled
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
 from jaxcem._numerics import streams
@@ -21,8 +21,9 @@ from jaxcem._rare.goals import Goal, Mean, Tail
 from jaxcem._rare.loop import Estimation
 from jaxcem._rare.proposals import Proposal
 from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.objective.traced import Objective, Problem
-from jaxcem._run.stopping import as_count
+from jaxcem._run.objective.objective import Objective
+from jaxcem._run.objective.problem import Problem
+from jaxcem._run.options import as_count
 
 
 def estimate(
@@ -70,7 +71,7 @@ def estimate(
     sign = -1.0 if tail == "upper" else 1.0
     options = (method, max_evaluations, relative_error, proposal, replications, chunk_size, mesh)
     goal = Tail(sign * jnp.asarray(level, float))
-    return _checked(Problem(fn, args, sign=sign), nominal, goal, key, *options)
+    return _checked(Problem(fn, args), sign, nominal, goal, key, *options)
 
 
 def expectation(
@@ -99,11 +100,12 @@ def expectation(
         12.5
     """
     options = (method, max_evaluations, relative_error, proposal, replications, chunk_size, mesh)
-    return _checked(Problem(fn, args, sign=-1.0), nominal, Mean(0.0), key, *options)
+    return _checked(Problem(fn, args), -1.0, nominal, Mean(0.0), key, *options)
 
 
 def _checked(
     problem: Problem,
+    sign: float,
     nominal: PyTree,
     goal: Goal,
     key: Array,
@@ -113,6 +115,7 @@ def _checked(
     proposal: PyTree,
     *batching: Any,
 ) -> Estimate:
+    problem.check()
     family = _as_distribution("nominal", nominal)
     if proposal is not None:
         if method is not None:
@@ -141,7 +144,7 @@ def _checked(
     error = 0.0 if relative_error is None else relative_error
     inputs = (problem, family, goal, method, error, streams.as_key(key))
     count, chunk_size, mesh = batching
-    return _run(*inputs, Static(budget), Replicas.of(count, chunk_size, mesh, inputs))
+    return _run(*inputs, Static(sign), Static(budget), Replicas.of(count, chunk_size, mesh, inputs))
 
 
 def _as_distribution(name: str, tree: PyTree) -> Family:
@@ -159,12 +162,14 @@ def _run(
     method: Estimator,
     relative_error: Number,
     key: Array,
+    sign: Static,
     budget: Static,
     replicas: Replicas,
 ) -> Estimate:
     example = jax.tree.map(jnp.asarray, nominal.mode())
+    others = (nominal, goal, method, relative_error, key)
     objective = Objective.of(
-        problem, example, (nominal, goal, method, relative_error, key), replicas.population_mesh
+        problem, example, others, sign=sign.value, mesh=replicas.population_mesh
     )
     level, error = (jnp.asarray(x).astype(objective.dtype) for x in (goal.level, relative_error))
     estimation = Estimation(

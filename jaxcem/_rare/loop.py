@@ -1,6 +1,6 @@
 """Learn a proposal level by level, then estimate from a fresh sample."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,11 +11,23 @@ from jaxcem._families.base import Family
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once
 from jaxcem._rare.estimate import Estimate, Tally
-from jaxcem._rare.estimators import Estimator
+from jaxcem._rare.estimators import Estimator, Learning
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.proposals import Proposal
-from jaxcem._run.objective.traced import Objective
+from jaxcem._run.objective.objective import Objective
 from jaxcem._run.status import Status
+
+
+class _Climb(NamedTuple):
+    blocks: Array
+    learning: Learning
+    levels: Array
+
+
+class _Measurement(NamedTuple):
+    blocks: Array
+    tally: Tally
+    is_spoilt: Array
 
 
 class Estimation(Frozen):
@@ -37,44 +49,44 @@ class Estimation(Frozen):
         def observe(proposal: Proposal, index: Array) -> tuple[PyTree, Array]:
             block_key = streams.subkey(key, index)
             draws = computed_once(proposal.draw(block_key, block), block_key)
-            return draws, self.objective.values(proposal.decode(draws))
+            return draws, self.objective.evaluate(proposal.decode(draws)).values
 
-        def climb(carry: Any) -> Any:
+        def climb(carry: _Climb) -> _Climb:
             index, learning, levels = carry
             learning = self.estimator.learn(learning, goal, *observe(learning.proposal, index))
-            return index + 1, learning, levels.at[index].set(learning.level)
+            return _Climb(index + 1, learning, levels.at[index].set(learning.level))
 
         zero = jnp.zeros((), int)
-        carry = (
+        carry = _Climb(
             zero,
             self.estimator.begin(self.nominal, block, dtype),
             jnp.full(most_levels, jnp.nan, dtype),
         )
         if most_levels:
             carry = lax.while_loop(
-                lambda c: valid & (c[0] < most_levels) & ~c[1].is_ready,
+                lambda so_far: valid & (so_far.blocks < most_levels) & ~so_far.learning.is_ready,
                 climb,
                 varying_like(carry, self, key),
             )
         iterations, learning, levels = carry
         last = jnp.minimum(iterations + most_final, self.budget // block)
 
-        def measure(carry: Any) -> Any:
+        def measure(carry: _Measurement) -> _Measurement:
             index, tally, spoilt = carry
             draws, values = observe(learning.proposal, index)
             log_ratio = learning.proposal.log_ratio(draws).astype(dtype)
             tally = tally.add(goal.log_gain(values, goal.level) + log_ratio)
             # Where the nominal cannot go, the function need not be defined.
             invalid = (goal.is_invalid(values) & (log_ratio > -jnp.inf)).any()
-            return index + 1, tally, spoilt | invalid
+            return _Measurement(index + 1, tally, spoilt | invalid)
 
-        def wants_more(carry: Any) -> Array:
+        def wants_more(carry: _Measurement) -> Array:
             index, tally, _ = carry
             precise = (tally.relative_error < self.relative_error) & _is_sound(tally.status)
             return valid & (index < last) & ~precise
 
-        start = varying_like((iterations, Tally.empty(dtype), jnp.asarray(False)), self, key)
-        blocks, tally, spoilt = lax.while_loop(wants_more, measure, start)
+        start = _Measurement(iterations, Tally.empty(dtype), jnp.asarray(False))
+        blocks, tally, spoilt = lax.while_loop(wants_more, measure, varying_like(start, self, key))
         status = jnp.where(spoilt, jnp.int32(Status.INVALID_VALUES), tally.status)
         status = jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT))
         log_most = 0.0 if isinstance(goal, Tail) else jnp.inf

@@ -11,6 +11,7 @@ from jaxcem._core.ravel import choose
 from jaxcem._families.base import Family
 from jaxcem._families.mixture import GaussianMixture
 from jaxcem._numerics import streams, truncated
+from jaxcem._numerics.streams import Stream
 
 
 class Proposal(Frozen, abc.ABC):
@@ -46,9 +47,15 @@ class Tilted(Proposal):
     def draw(self, key: Array, n: int) -> PyTree:
         if self.defensive is None:
             return self.other.sample(key, n)
-        coins = streams.uniform(streams.subkey(key, 0), (1, n), self.defensive.dtype)[0]
-        nominal = self.nominal.sample(streams.subkey(key, 1), n)
-        return choose(coins < self.defensive, nominal, self.other.sample(streams.subkey(key, 2), n))
+        coins = streams.uniform(streams.subkey(key, Stream.CHOICES), (1, n), self.defensive.dtype)[
+            0
+        ]
+        nominal = self.nominal.sample(streams.subkey(key, Stream.INITIAL_SAMPLE), n)
+        return choose(
+            coins < self.defensive,
+            nominal,
+            self.other.sample(streams.subkey(key, Stream.CURRENT_SAMPLE), n),
+        )
 
     def log_prob(self, samples: PyTree) -> Array:
         other = self.other.log_prob(samples)

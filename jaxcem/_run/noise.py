@@ -1,5 +1,7 @@
 """The answer of a search whose values are noisy."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,12 +9,22 @@ from jax import Array, lax
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import take
+from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._numerics.selection import to_scores
-from jaxcem._run.objective.traced import Objective
+from jaxcem._numerics.linalg import row_norms
+from jaxcem._numerics.streams import Stream
+from jaxcem._run.objective.objective import Objective
 
 _BLOCK = 32
+
+
+class _Moments(NamedTuple):
+    count: Array
+    mean: Array
+    # The root of the sum of squared deviations.
+    deviation: Array
 
 
 def recommend(
@@ -24,35 +36,44 @@ def recommend(
     so having won does not flatter the winner.
     """
     stacked = objective.improved(jax.tree.map(lambda *x: jnp.stack(x), *contenders))
-    violations, each = objective.violations(stacked), evaluations // (2 * len(contenders))
-    choosing, measuring = (streams.subkey(state.key, index) for index in (5, 6))
-    means, _, used = jax.vmap(lambda x: _estimate(objective, x, choosing, each))(stacked)
-    winner = jnp.argmin(to_scores(jnp.where(used > 0, means, 0), violations))
+    constraints, each = objective.constraint_values(stacked), evaluations // (2 * len(contenders))
+    contest = streams.subkey(state.key, Stream.CONTEST)
+    trials = jax.vmap(lambda x: _observed(objective, state.ranking, x, contest, each))(stacked)
+    scores = Ranking().rank(Evaluation(stacked, trials.mean, None, constraints), None)[0]
+    winner = jnp.argmin(scores)[None]
 
-    x = take(stacked, winner)
-    mean, error, fresh = _estimate(objective, x, measuring, evaluations - used.sum())
-    score = to_scores(mean, None if violations is None else violations[winner])
-    spent = state.evaluations + (used.sum() + fresh).astype(state.evaluations.dtype)
-    return state.replace(best_x=x, best_value=mean, best_score=score, evaluations=spent), error
+    alone, used = take(stacked, winner), trials.count.sum()
+    x, key = jax.tree.map(lambda x: x[0], alone), streams.subkey(state.key, Stream.FRESH_ESTIMATE)
+    fresh = _observed(objective, state.ranking, x, key, evaluations - used)
+    value, size = state.ranking.value(fresh.mean), fresh.count.astype(fresh.mean.dtype)
+    evaluation = Evaluation(
+        alone, value[None], None, None if constraints is None else constraints[winner]
+    )
+    scores, state = state._ranked(evaluation)
+    spent = state.evaluations + (used + fresh.count).astype(state.evaluations.dtype)
+    state = state.replace(best_x=x, best_value=value, best_score=scores[0], evaluations=spent)
+    return state._shown(), fresh.deviation / jnp.sqrt(size * (size - 1))
 
 
-def _estimate(objective: Objective, x: PyTree, key: Array, most: Number) -> tuple[Array, ...]:
-    """The mean and standard error of at most so many observations, and their number."""
+def _observed(
+    objective: Objective, ranking: Ranking, x: PyTree, key: Array, most: Number
+) -> _Moments:
+    """The moments of the scores of at most so many observations."""
 
-    def observing(size: int, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-        def add(totals: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, mean, squares = totals
-            values = objective.observe(x, key, count + jnp.arange(size))
-            # Welford's update, a block at a time.
-            new_mean = mean + (values - mean).sum() / (count + size).astype(mean.dtype)
-            within = jnp.square(values - values.mean()).sum()
-            weight = size * count.astype(mean.dtype) / (count + size).astype(mean.dtype)
-            return count + size, new_mean, squares + within + weight * (values.mean() - mean) ** 2
+    def observing(size: int, moments: _Moments) -> _Moments:
+        def add(old: _Moments) -> _Moments:
+            scores, precise = objective.observe(x, key, old.count + jnp.arange(size))
+            if ranking.origin is not None and precise is not None:
+                scores = ranking.origin.score(precise)
+            # Welford's update, a block at a time. Norms stay in range where squares would not.
+            count, mean = old.count + size, scores.mean()
+            share = size / count.astype(mean.dtype)
+            between = jnp.sqrt(share * old.count.astype(mean.dtype)) * (mean - old.mean)
+            parts = jnp.concatenate([scores - mean, jnp.stack([between, old.deviation])])
+            return _Moments(count, old.mean + share * (mean - old.mean), row_norms(parts))
 
-        return lax.while_loop(lambda totals: totals[0] + size <= most, add, totals)
+        return lax.while_loop(lambda moments: moments.count + size <= most, add, moments)
 
     zero = jnp.zeros((), objective.dtype)
-    totals = varying_like((jnp.zeros((), int), zero, zero), x, objective)
-    count, mean, squares = observing(1, observing(_BLOCK, totals))
-    n = count.astype(mean.dtype)
-    return mean, jnp.sqrt(squares / (n * (n - 1))), count
+    empty = varying_like(_Moments(jnp.zeros((), int), zero, zero), x, objective, ranking)
+    return observing(1, observing(_BLOCK, empty))

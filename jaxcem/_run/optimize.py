@@ -1,6 +1,5 @@
 """`minimize` and `maximize`: check the call, then compile and run it."""
 
-import dataclasses
 import inspect
 import os
 from collections.abc import Callable
@@ -12,44 +11,23 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxcem._core import checks
-from jaxcem._core.caching import Flattened, TreeSpec
+from jaxcem._core.caching import TreeSpec
+from jaxcem._core.compiling import compiled
 from jaxcem._core.frozen import Number, PyTree
-from jaxcem._core.tracing import Static, compiled, differentiated_as
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method, as_candidates
 from jaxcem._numerics import streams
-from jaxcem._run.checkpoints.folder import Folder
-from jaxcem._run.checkpoints.identity import describe
-from jaxcem._run.checkpoints.resuming import run_saving
+from jaxcem._run.call import Call, solve
+from jaxcem._run.checkpoints.resuming import solve_saving
 from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.drivers.job import Job
-from jaxcem._run.drivers.loop import Loop
-from jaxcem._run.objective.traced import Objective, Problem, check_functions
-from jaxcem._run.options import Settings, checked_settings
+from jaxcem._run.objective.problem import Problem
+from jaxcem._run.options import checked_options
 from jaxcem._run.result import Result
-from jaxcem._run.run import Run
 
 P = ParamSpec("P")
 _AUTO = Auto()
-_NOT_EAGER = "checkpoint writes files, so it cannot be used under jit, vmap or grad"
-
-
-class _Call(NamedTuple):
-    # The objective, its arguments, the constraint and the local search.
-    functions: tuple[Any, Any, Any, Any]
-    settings: Flattened[Settings]
-    family: Family
-    incumbent: PyTree
-    key: Array
-
-    def run(self, replicas: Replicas) -> Run:
-        method, stopping, scoring, shape = self.settings.tree
-        example = jax.tree.map(jnp.asarray, self.family.mode())
-        problem = Problem(*self.functions, scoring.noise, scoring.sign, scoring.chunk_size)
-        objective = Objective.of(problem, example, self[1:], replicas.population_mesh)
-        return Run(objective, method, self.family, stopping, self.incumbent, shape)
 
 
 def minimize(
@@ -127,22 +105,33 @@ def minimize(
         True
     """
     fn, sign = (fn.fn, -1.0) if isinstance(fn, _Maximized) else (fn, 1.0)
-    check_functions(fn, args, constraint, improve)
+    problem = Problem(fn, args, constraint, improve)
+    problem.check()
     family, key = as_family(search), streams.as_key(key)
     if incumbent is not None:
         incumbent = _checked_incumbent(incumbent, family)
-    settings = checked_settings(
-        _AUTO if method is None else method,
-        TreeSpec.of(family),
-        *(sign, evaluation_chunk_size, incumbent is not None),
-        *(history, polish, noisy, observations, common_random_numbers),
-        *(max_evaluations, max_steps, target, tolerance, patience),
+    options = checked_options(
+        method=_AUTO if method is None else method,
+        search=TreeSpec.of(family),
+        has_incumbent=incumbent is not None,
+        sign=sign,
+        max_evaluations=max_evaluations,
+        max_steps=max_steps,
+        target=target,
+        tolerance=tolerance,
+        patience=patience,
+        noisy=noisy,
+        observations=observations,
+        common_random_numbers=common_random_numbers,
+        evaluation_chunk_size=evaluation_chunk_size,
+        polish=polish,
+        history=history,
     )
-    call = _Call((fn, args, constraint, improve), settings, family, incumbent, key)
+    call = Call(problem, family, key, options, incumbent)
     replicas = Replicas.of(replications, chunk_size, mesh, call)
     if checkpoint is not None:
-        return _solve_saving(checkpoint, call, replicas, bool(progress))
-    return _solve(call, replicas, bool(progress))
+        return solve_saving(checkpoint, call, replicas, bool(progress))
+    return solve(call, replicas, bool(progress))
 
 
 class _Maximized(NamedTuple):
@@ -176,33 +165,3 @@ def _placed(incumbent: PyTree, family: Family) -> tuple[PyTree, Array]:
     """The incumbent in the form of a sample, and whether the family could draw it."""
     point = as_candidates("incumbent", incumbent, jax.eval_shape(family.mode), ())
     return point, family.log_prob(jax.tree.map(lambda x: x[None], point))[0] > -jnp.inf
-
-
-@compiled
-def _solve(call: _Call, replicas: Replicas, progress: bool) -> Result:
-    def solve(run: Run, key: Array) -> Result:
-        return Job.of(run, key, replicas).solve(key, progress)
-
-    def unrolled(run: Run, key: Array) -> Result:
-        return replicas.map(Loop(run).unrolled, key)
-
-    run = call.run(replicas)
-    return (differentiated_as(unrolled, solve) if run.method.is_smooth else solve)(run, call.key)
-
-
-@compiled
-def _job_of(call: _Call, replicas: Replicas, queues: Static) -> Job:
-    return Job.of(call.run(replicas), call.key, replicas, queues.value)
-
-
-def _solve_saving(path: Any, call: _Call, replicas: Replicas, progress: bool) -> Result:
-    if not checks.is_eager(call):
-        raise TypeError(_NOT_EAGER)
-    folder = Folder(path)
-    replicas = dataclasses.replace(replicas, chunk_size=folder.lanes or replicas.chunk_size)
-    job = _job_of(call, replicas, Static(folder.queues))
-    if not checks.is_concrete(job):
-        raise TypeError(_NOT_EAGER)
-    return run_saving(
-        job, call.key, folder, describe(Problem(*call.functions), job, call.key), progress
-    )

@@ -1,74 +1,151 @@
-"""The options of `minimize` that seldom change between calls, checked once."""
+"""The options of `minimize` that seldom change between calls, as one checked record."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxcem._core import checks
 from jaxcem._core.caching import Flattened, TreeSpec, cached
 from jaxcem._core.frozen import Frozen, Number, static
 from jaxcem._methods.base import Method
-from jaxcem._run.objective.traced import Noise
-from jaxcem._run.run import Shape
-from jaxcem._run.stopping import Stopping, default_budget
+from jaxcem._numerics.precise import Precise
+from jaxcem._run.objective.objective import Noise
 
 # The most evaluations held back to polish, and to estimate a noisy result.
 _MOST_POLISH, _MOST_FRESH = 2000, 10_000
 
 
-class Scoring(Frozen):
-    """How the objective is evaluated."""
+class Options(Frozen, kw_only=True):
+    """As `minimize` describes them. `None` turns a stop rule off, or leaves it to the method."""
 
-    noise: Noise | None
-    sign: float = static()
-    chunk_size: int | None = static()
-
-
-class Settings(NamedTuple):
     method: Method
-    stopping: Stopping
-    scoring: Scoring
-    shape: Shape
+    # -1 to maximise.
+    sign: float = static(default=1.0)
+
+    max_evaluations: Number = None
+    max_steps: Number = None
+    target: Number = None
+    # A target from the host with all its digits, for integer values.
+    precise_target: Precise | None = None
+    tolerance: Number = None
+    patience: Number = None
+    # Evaluations held back for the stage after the loop.
+    reserve: Number = 0
+
+    noise: Noise | None = None
+    evaluation_chunk_size: int | None = static(default=None)
+    polish: bool = static(default=False)
+    history: bool | str = static(default=False)
+    # The steps that the budget allows, where the history or unrolling makes that a shape.
+    fixed_steps: int = static(default=0)
+
+    def rules(self) -> Iterator[checks.Rule]:
+        for name in ("max_evaluations", "max_steps", "patience"):
+            if getattr(self, name) is not None:
+                yield checks.at_least(name, getattr(self, name), 1)
+        if self.target is not None:
+            yield checks.Rule("target", "a number", lambda v: v == v, (self.target,))
+        if self.tolerance is not None:
+            yield checks.at_least("tolerance", self.tolerance, 0)
+
+    def most_steps(self, step_cost: int) -> Number:
+        """An upper limit on the steps."""
+        if self.max_evaluations is None:
+            return self.max_steps
+        affordable = (self.max_evaluations - self.reserve) // step_cost
+        if self.max_steps is None:
+            return affordable
+        least = min if checks.is_concrete((affordable, self.max_steps)) else jnp.minimum
+        return least(affordable, self.max_steps)
 
 
 @cached
-def checked_settings(
+def checked_options(
+    *,
     method: Any,
     search: TreeSpec,
-    sign: float,
-    evaluation_chunk_size: int | None,
     has_incumbent: bool,
-    history: Any,
-    polish: bool,
+    sign: float,
+    max_evaluations: Number,
+    max_steps: Number,
+    target: Number,
+    tolerance: Number,
+    patience: Number,
     noisy: bool,
     observations: int,
     common_random_numbers: bool,
-    max_evaluations: Number,
-    max_steps: Number,
-    *other_stop_rules: Number,
-) -> Flattened[Settings]:
+    evaluation_chunk_size: int | None,
+    polish: bool,
+    history: Any,
+) -> Flattened[Options]:
     noise = _noise(noisy, observations, common_random_numbers, polish)
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method, such as jaxcem.CE(), got {method!r}")
     checks.one_of("history", history, (False, True, "full"))
     if method.is_smooth and polish:
         raise ValueError("polish cannot follow SoftCE, whose steps are differentiated")
-
-    if evaluation_chunk_size is not None:
-        evaluation_chunk_size = checks.whole_number(
-            "evaluation_chunk_size", evaluation_chunk_size, 1
-        )
+    if (chunk_size := evaluation_chunk_size) is not None:
+        chunk_size = checks.whole_number("evaluation_chunk_size", chunk_size, 1)
 
     family = search.blank()
     step_cost = method.block_size(family) * (noise.observations if noise else 1)
     if max_evaluations is None and max_steps is None:
         max_evaluations = default_budget(family.dimension, step_cost)
-    stopping = Stopping.of(max_evaluations, max_steps, *other_stop_rules)
+    options = Options(
+        method=method,
+        sign=sign,
+        max_evaluations=as_count("max_evaluations", max_evaluations, 1),
+        max_steps=as_count("max_steps", max_steps, 1),
+        target=_as_float("target", target),
+        tolerance=_as_float("tolerance", tolerance),
+        patience=as_count("patience", patience, 1),
+        noise=noise,
+        evaluation_chunk_size=chunk_size,
+        polish=polish,
+        history=history,
+    )
+    if isinstance(target, int | float | np.number | np.ndarray):
+        given = np.asarray(target if abs(target) < 2**63 else float(target))
+        options = options.replace(precise_target=Precise.of(given, np.float32))
     if polish or noisy:
-        stopping = stopping.reserving(_MOST_POLISH if polish else _MOST_FRESH, step_cost, noisy)
-    stopping.require_room(step_cost, extra=has_incumbent and not noisy)
-    length = stopping.most_steps(step_cost) if history or method.is_smooth else 0
-    length = checks.whole_number("with history or SoftCE, the budget", length, 0)
-    scoring = Scoring(noise, sign, evaluation_chunk_size)
-    return Flattened.of(Settings(method, stopping, scoring, Shape(length, history, polish)))
+        options = options.replace(reserve=_reserve(options, step_cost))
+    _require_room(options, step_cost + (has_incumbent and not noisy))
+    if history or method.is_smooth:
+        steps = checks.whole_number(
+            "with history or SoftCE, the budget", options.most_steps(step_cost), 0
+        )
+        options = options.replace(fixed_steps=steps)
+    return Flattened.of(options)
+
+
+def default_budget(dimension: int, block: int) -> int:
+    """The evaluations allowed when the caller sets no budget."""
+    return max(min(max(100_000, 20_000 * dimension), 1_000_000), 100 * block)
+
+
+def as_count(name: str, value: Number, least: int) -> Number:
+    """A budget as an integer, checked if it is concrete."""
+    if value is None or not checks.is_concrete(value):
+        return _as_scalar(name, value)
+    count = checks.whole_number(name, value, least)
+    most = jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    if count > most:
+        raise ValueError(f"{name} must be at most {most} (more with jax_enable_x64), got {value}")
+    return count
+
+
+def _as_float(name: str, value: Number) -> Number:
+    """Plain numbers in one type, so that they share a compilation."""
+    return float(value) if isinstance(value, int | np.generic) else _as_scalar(name, value)
+
+
+def _as_scalar(name: str, value: Number) -> Number:
+    if getattr(value, "shape", ()) != () or isinstance(value, list | tuple):
+        raise ValueError(f"{name} must be one number, got the shape {np.shape(value)}")
+    return value
 
 
 def _noise(noisy: bool, observations: int, common: bool, polish: bool) -> Noise | None:
@@ -81,3 +158,21 @@ def _noise(noisy: bool, observations: int, common: bool, polish: bool) -> Noise 
     if polish:
         raise ValueError("polish needs exact values, so it cannot be used with noisy")
     return Noise(checks.whole_number("observations", observations, 1), common)
+
+
+def _reserve(options: Options, step_cost: int) -> Number:
+    """A tenth of the budget, and at least 4 evaluations."""
+    most, budget = _MOST_POLISH if options.polish else _MOST_FRESH, options.max_evaluations
+    budget = options.max_steps * step_cost if budget is None else budget
+    if checks.is_concrete(budget):
+        return int(np.clip(budget // 10, 4, most))
+    return jnp.clip(budget // 10, 4, most)
+
+
+def _require_room(options: Options, first_step: int) -> None:
+    least = first_step + options.reserve
+    if isinstance(options.max_evaluations, int) and options.max_evaluations < least:
+        raise ValueError(
+            f"max_evaluations must be at least {least} to allow one step, got "
+            f"{options.max_evaluations}; raise it, or lower the method's population"
+        )

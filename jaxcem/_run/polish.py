@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import select, varying_like
+from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._numerics.selection import to_scores
 from jaxcem._run.objective.landscape import Landscape
 
 _BACKTRACK = 0.25
@@ -47,15 +47,16 @@ def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
         value, gradient = jax.value_and_grad(landscape.__call__)(point)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         alone = jax.tree.map(lambda x: x[None], landscape.candidate(point))
-        score = to_scores(value[None], landscape.objective.violations(alone))
-        state, first = old.state.with_best_of(alone, value[None], score), old.spent == 0
+        constraints = landscape.objective.constraint_values(alone)
+        scores, before = old.state._ranked(Evaluation(alone, value[None], None, constraints))
+        state, first = before.with_best_of(alone, value[None], scores)._shown(), old.spent == 0
         advanced = _Descent(
             state, point, *aim(point, gradient, old.memory), first, gradient, old.spent + 1
         )
         shortened = old._replace(
             state=state, direction=_BACKTRACK * old.direction, spent=old.spent + 1
         )
-        new = select(first | (score[0] < old.state.best_score), advanced, shortened)
+        new = select(first | (scores[0] < before.best_score), advanced, shortened)
 
         direction, memory = aim(new.point, new.gradient, blank)
         afresh = new._replace(direction=direction, memory=memory, is_steepest=jnp.asarray(True))

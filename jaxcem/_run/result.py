@@ -14,7 +14,7 @@ class History(Frozen):
 
     Attributes:
         best_value: The best value so far.
-        threshold: The worst value that counted as elite.
+        threshold: The worst value that counted as elite; NaN if that candidate was infeasible.
         spread: The distribution's width in its widest coordinate.
         evaluations: Evaluations so far.
         details: What the method reports, such as the sample size of MRAS.

@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     UNRELIABLE = 13
     UNREACHED = 14
     INVALID_VALUES = 15
+    NO_INTERIOR = 16
+    UNCONFIRMED = 17
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -44,8 +46,16 @@ _MESSAGES = {
     Status.RUNNING: "The run has not ended. Let it take more steps.",
     Status.TARGET_REACHED: "A value as good as the target was found. Tighten target to go further.",
     Status.CONVERGED: (
-        "The search closed in on a point. If its value is too poor, use Auto, a larger budget or "
-        "population, or a wider start."
+        "The distribution collapsed, which need not be at the optimum. If the value is too poor, "
+        "raise the population or the budget, or widen the start."
+    ),
+    Status.NO_INTERIOR: (
+        "The feasible set has no width round x, as with an equality, so the search could not move "
+        "along it. Remove a variable to meet the equality, repair x with improve, or widen a band."
+    ),
+    Status.UNCONFIRMED: (
+        "A step's noisy values met the target, but the fresh estimate at x does not. Raise "
+        "observations or the population."
     ),
     Status.STALLED: "The threshold stopped improving. Raise patience or the population to go on.",
     Status.MAX_EVALUATIONS: (

@@ -1,38 +1,25 @@
 """The rules that end a run."""
 
-import math
-from collections.abc import Iterator
 from typing import Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcem._core import checks
-from jaxcem._core.frozen import Frozen, Number, static
+from jaxcem._core.frozen import Frozen, Number
 from jaxcem._methods.base import Method
+from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.scores import mean_score
 from jaxcem._methods.state import State
+from jaxcem._numerics.linalg import row_norms
+from jaxcem._numerics.precise import Precise
+from jaxcem._numerics.selection import count
+from jaxcem._run.options import Options
 from jaxcem._run.status import Status
 
 # With no usable value after this many steps and evaluations, there is nothing to learn from.
 _HOPELESS_STEPS, _HOPELESS_EVALUATIONS = 3, 500
-
-
-def default_budget(dimension: int, block: int) -> int:
-    """The evaluations allowed when the caller sets no budget."""
-    return max(min(max(100_000, 20_000 * dimension), 1_000_000), 100 * block)
-
-
-def as_count(name: str, value: Number, least: int) -> Number:
-    """A budget as an integer, checked if it is concrete."""
-    if value is None or not checks.is_concrete(value):
-        return value
-    count = checks.whole_number(name, value, least)
-    most = jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max
-    if count > most:
-        raise ValueError(f"{name} must be at most {most} (more with jax_enable_x64), got {value}")
-    return count
+# Under noise, a difference of this many standard errors counts as real.
+STANDARD_ERRORS = 2
 
 
 class StopFlags(Frozen):
@@ -48,124 +35,82 @@ class StopFlags(Frozen):
         return cls(*(test(state) for test in tests))
 
 
-class Stopping(Frozen):
-    """The caller's stop rules. `None` turns one off, or for `tolerance` leaves it to the method."""
+def status_of(
+    options: Options, state: State, flags: StopFlags, step_cost: int, last: Evaluation | None = None
+) -> Array:
+    """Why the run ends in this state, after the `last` step; `Status.RUNNING` if it does not."""
+    next_cost = step_cost + options.reserve
+    out_of_evaluations = _exceeds(state.evaluations, options.max_evaluations, next_cost)
+    out_of_steps = _exceeds(state.steps, options.max_steps, 1)
+    spent, started = out_of_evaluations | out_of_steps, state.steps > 0
+    stalled = _exceeds(state.stalled_iterations, options.patience, 1)
+    if options.tolerance is None:
+        converged = started & flags.converged
+    else:
+        widest = state.family.spread().max()
+        tolerance = jnp.asarray(options.tolerance).astype(widest.dtype)
+        converged = started & (tolerance > 0) & (widest <= tolerance)
 
-    max_evaluations: Number
-    max_steps: Number
-    target: Number
-    tolerance: Number
-    patience: Number
-    # Evaluations held back for the stage after the loop.
-    reserve: Number = 0
-    noisy: bool = static(default=False)
+    empty = state.best_score == jnp.inf
+    hopeless = (state.steps >= _HOPELESS_STEPS) & (state.evaluations >= _HOPELESS_EVALUATIONS)
+    ended = spent | stalled | converged | flags.given_up
+    settled = converged | (spent & flags.best_has_settled & (options.tolerance is None))
+    never_varied = started & ~state.varied & state.resolution.any()
+    causes = {
+        Status.INVALID_INPUT: spent & (state.evaluations == 0),
+        Status.UNBOUNDED: state.best_score == -jnp.inf,
+        Status.TARGET_REACHED: state.feasible & _meets_target(options, state, last),
+        Status.NO_FINITE_VALUE: empty & (ended | hopeless),
+        Status.INFEASIBLE: ended & ~state.feasible,
+        Status.FLAT: never_varied & (stalled | settled | flags.given_up),
+        Status.CONVERGED: settled,
+        Status.STALLED: stalled,
+        Status.RESISTANT: flags.given_up,
+        Status.MAX_EVALUATIONS: out_of_evaluations,
+        Status.MAX_STEPS: out_of_steps,
+    }
+    status = jnp.int32(Status.RUNNING)
+    for code, applies in reversed(causes.items()):
+        status = jnp.where(applies, jnp.int32(code), status)
+    return status
 
-    @classmethod
-    def of(
-        cls,
-        max_evaluations: Number,
-        max_steps: Number,
-        target: Number,
-        tolerance: Number,
-        patience: Number,
-    ) -> Self:
-        """Checked, and with plain numbers in one type each so that they share a compilation."""
-        stopping = cls(
-            as_count("max_evaluations", max_evaluations, 1),
-            as_count("max_steps", max_steps, 1),
-            float(target) if isinstance(target, int | np.generic) else target,
-            float(tolerance) if isinstance(tolerance, int | np.generic) else tolerance,
-            as_count("patience", patience, 1),
-        )
-        for name, value in vars(stopping).items():
-            if getattr(value, "shape", ()) != () or isinstance(value, list | tuple):
-                raise ValueError(f"{name} must be one number, got the shape {np.shape(value)}")
-        return stopping
 
-    def reserving(self, most: int, step_cost: int, noisy: bool) -> Self:
-        """With a tenth of the budget held back: at least 4 evaluations, and at most `most`."""
-        budget = self.max_evaluations
-        budget = self.max_steps * step_cost if budget is None else budget
-        clip = np.clip if checks.is_concrete(budget) else jnp.clip
-        reserve = clip(budget // 10, 4, most)
-        return self.replace(reserve=int(reserve) if clip is np.clip else reserve, noisy=noisy)
+def has_status(status: Array, *codes: Status) -> Array:
+    return jnp.stack([status == jnp.int32(code) for code in codes]).any(axis=0)
 
-    def require_room(self, step_cost: int, extra: int) -> None:
-        """Raise if the budget is known not to cover one step, beside `extra` evaluations."""
-        least = step_cost + extra + self.reserve
-        if isinstance(self.max_evaluations, int) and self.max_evaluations < least:
-            raise ValueError(
-                f"max_evaluations must be at least {least} to allow one step, got "
-                f"{self.max_evaluations}; raise it, or lower the method's population"
-            )
 
-    def rules(self) -> Iterator[checks.Rule]:
-        for name in ("max_evaluations", "max_steps", "patience"):
-            if getattr(self, name) is not None:
-                yield checks.at_least(name, getattr(self, name), 1)
-        if self.target is not None:
-            yield checks.Rule("target", "a number", lambda v: v == v, (self.target,))
-        if self.tolerance is not None:
-            yield checks.at_least("tolerance", self.tolerance, 0)
+def is_running(status: Array) -> Array:
+    return status == jnp.int32(Status.RUNNING)
 
-    def most_steps(self, step_cost: int) -> Number:
-        """An upper limit on the steps."""
-        if self.max_evaluations is None:
-            return self.max_steps
-        affordable = (self.max_evaluations - self.reserve) // step_cost
-        if self.max_steps is None:
-            return affordable
-        least = min if checks.is_concrete((affordable, self.max_steps)) else jnp.minimum
-        return least(affordable, self.max_steps)
 
-    def status(self, verdict: StopFlags, state: State, step_cost: int, sign: float) -> Array:
-        """Why the run ends in this state; `Status.RUNNING` if it does not."""
-        out_of_evaluations = _exceeds(
-            state.evaluations, self.max_evaluations, step_cost + self.reserve
-        )
-        out_of_steps = _exceeds(state.steps, self.max_steps, 1)
-        spent, started = out_of_evaluations | out_of_steps, state.steps > 0
-        stalled = _exceeds(state.stalled_iterations, self.patience, 1)
-        if self.tolerance is None:
-            converged = started & verdict.converged
-        else:
-            widest = state.family.spread().max()
-            tolerance = jnp.asarray(self.tolerance).astype(widest.dtype)
-            converged = started & (tolerance > 0) & (widest <= tolerance)
-        target = -math.inf if self.target is None else sign * self.target
-        target = jnp.asarray(target).astype(state.best_value.dtype)
+def is_success(options: Options, status: Array) -> Array:
+    if options.target is not None:
+        return has_status(status, Status.TARGET_REACHED)
+    return has_status(status, Status.CONVERGED, Status.STALLED)
 
-        empty = state.best_score == jnp.inf
-        hopeless = (state.steps >= _HOPELESS_STEPS) & (state.evaluations >= _HOPELESS_EVALUATIONS)
-        resistant = verdict.given_up
-        ended = spent | stalled | converged | resistant
-        achieved = state.level if self.noisy else state.best_value
-        settled = converged | (spent & verdict.best_has_settled & (self.tolerance is None))
-        causes = {
-            Status.INVALID_INPUT: spent & (state.evaluations == 0),
-            Status.UNBOUNDED: state.best_score == -jnp.inf,
-            Status.TARGET_REACHED: state.feasible & (achieved <= target),
-            Status.NO_FINITE_VALUE: empty & (ended | hopeless),
-            Status.INFEASIBLE: ended & ~state.feasible,
-            Status.FLAT: started
-            & ~state.varied
-            & (stalled | settled | resistant)
-            & state.resolution.any(),
-            Status.CONVERGED: settled,
-            Status.STALLED: stalled,
-            Status.RESISTANT: resistant,
-            Status.MAX_EVALUATIONS: out_of_evaluations,
-            Status.MAX_STEPS: out_of_steps,
-        }
-        status = jnp.int32(Status.RUNNING)
-        for code, applies in reversed(causes.items()):
-            status = jnp.where(applies, jnp.int32(code), status)
-        return status
 
-    def succeeded(self, status: Array) -> Array:
-        if self.target is not None:
-            return status == jnp.int32(Status.TARGET_REACHED)
-        return (status == jnp.int32(Status.CONVERGED)) | (status == jnp.int32(Status.STALLED))
+def above_target(options: Options, values: Array, precise: Precise | None = None) -> Array:
+    """By how much values to be minimised miss the target."""
+    if precise is None:
+        return values - options.sign * jnp.asarray(options.target).astype(values.dtype)
+    target = options.precise_target or Precise.of(jnp.asarray(options.target), values.dtype)
+    return precise.minus(target.replace(words=options.sign * target.words.astype(values.dtype)))
+
+
+def _meets_target(options: Options, state: State, last: Evaluation | None) -> Array | bool:
+    if options.target is None:
+        return False
+    if options.noise is None:
+        origin = state.ranking.origin
+        return above_target(options, state.best_value, origin and origin.best) <= 0
+    if last is None:
+        return False
+    # The luckiest value proves nothing, so the mean of the step's feasible ones must clear it.
+    misses, violations = above_target(options, last.values, last.precise), last.violations
+    counted = (last.values < jnp.inf) & (True if violations is None else violations <= 0)
+    mean, size = mean_score(misses, counted), count(counted).astype(misses.dtype)
+    error = row_norms(jnp.where(counted, misses - mean, 0)) / jnp.sqrt(size * (size - 1))
+    return (mean == -jnp.inf) | (mean + STANDARD_ERRORS * error <= 0)
 
 
 def _exceeds(count: Array, limit: Number, more: Number) -> Array:

@@ -1,5 +1,6 @@
 """The settings with which the command solves tours, cuts and assignments."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,16 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcem._core.caching import Flattened
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE
 from jaxcem._methods.restarts import Restarts
-from jaxcem._run.objective.traced import Problem
-from jaxcem._run.timed import search_until
+from jaxcem._run.call import Call, in_rounds
+from jaxcem._run.drivers.chunks import Replicas
+from jaxcem._run.objective.problem import Problem
+from jaxcem._run.options import Options
 from jaxcem.problems.instance import Instance
 
 # The search ends early after this many evaluations a variable with no better value.
 _PATIENCE = 5000
+_SECONDS_A_ROUND = 0.25
 
 
 class Best(NamedTuple):
@@ -46,12 +51,18 @@ def solve(
     start = instance.start() if start is None else start
     method = default_method(start.dimension) if method is None else method
     sign = -1 if instance.maximizes else 1
-    problem = Problem(instance, (), improve=instance.improve, sign=float(sign))
+    # Only the clock and a stall end these searches, one on each device.
+    options = Options(method=method, sign=float(sign), max_steps=2**31 - 1, tolerance=0.0)
+    call = Call(Problem(instance, (), improve=instance.improve), start, key, Flattened.of(options))
+    rounds = in_rounds(call, Replicas.of(jax.local_device_count(), None, None, call))
+    first = rounds.begin()
+    later = (pause.carry for pause in rounds.pauses(first, _SECONDS_A_ROUND, deadline))
+
     solution, value, found_at = np.zeros(0), sign * np.inf, 0
-    for states in search_until(deadline, problem, start, method, key):
-        solutions, counts = jax.device_get((states.best_x, states.evaluations))
+    for carry in itertools.chain([first], later):
+        solutions, counts = jax.device_get((carry.states.best_x, carry.states.evaluations))
         evaluations = int(counts.sum())
-        for rival in solutions:
+        for rival in solutions.reshape(counts.size, -1):
             if sign * (exact := instance.exact_value(rival)) < sign * value:
                 solution, value, found_at = rival, exact, evaluations
         has_stalled = evaluations - found_at > _PATIENCE * start.dimension

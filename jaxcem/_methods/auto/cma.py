@@ -1,4 +1,4 @@
-"""One run of `Auto`: a rank-weighted refit whose rates follow from the problem's size."""
+"""One run of `Auto`: CMA-ES on the family's chart, and a slow refit of any other variables."""
 
 import math
 from typing import Any
@@ -10,84 +10,88 @@ from jax import Array
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.lanes import select, when
 from jaxcem._core.ravel import to_columns
-from jaxcem._families.base import Family, chart_size
+from jaxcem._families.base import Chart, Family, chart_size
 from jaxcem._methods.auto.box import BoxTransform
-from jaxcem._methods.auto.gaussian import GaussianSearch, rank_weights
+from jaxcem._methods.auto.gaussian import Gaussian, effective_mass, rank_weights
+from jaxcem._methods.auto.scales import first_scale
 from jaxcem._methods.base import Method
 from jaxcem._methods.parts.refit import refit
+from jaxcem._methods.parts.scores import Score
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.selection import weights_by_rank
+from jaxcem._numerics.streams import Stream
+
+# A run starts at least this many floats wide, or a coordinate far from 0 might never move.
+_LEAST_FLOATS = 16
 
 
-class _Ordered(Frozen):
+class ChartSearch(Frozen):
     """The search over the chart, and the last candidates (as columns) with their z."""
 
-    search: GaussianSearch
-    fold: BoxTransform
+    gaussian: Gaussian
+    box: BoxTransform
     floor: Array
     asked: PyTree
     z: Array
 
 
-class _Memory(Frozen):
-    ordered: _Ordered | None
+class CMAMemory(Frozen):
+    charted: ChartSearch | None
     blocks: Array
     blocks_done: Array
-    threshold_sum: Array
+    # The worst score that has had weight in this iteration.
+    worst_elite: Score
 
 
-def _sizes(family: Family) -> tuple[int, int]:
-    """How many variables lie in the chart, and how many do not."""
-    charted = chart_size(family)
-    return charted, max(family.dimension - charted, 0)
-
-
-class Adaptive(Method):
-    """Variables in the family's chart follow a `GaussianSearch`; the rest, a smoothed refit."""
+class CMA(Method):
+    """Variables in the family's chart follow a `Gaussian`; the rest, a smoothed refit."""
 
     population: int | None = static(default=None)
 
     def block_size(self, family: Family) -> int:
         if self.population is not None:
             return self.population
-        charted, others = _sizes(family)
-        if others:
-            return 32 if charted else 64
-        return max(8, 4 * math.ceil(1 + 0.75 * math.log(charted)))
+        if _uncharted(family):
+            return 32 if chart_size(family) else 64
+        # Hansen's (48), rounded up to a multiple of 4 for the vector units.
+        return max(8, 4 * math.ceil(1 + 0.75 * math.log(chart_size(family))))
 
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> _Memory:
+    def begin(self, family: Family, dtype: Any, growth: Array | None) -> CMAMemory:
         blocks = jnp.round(1.0 if growth is None else growth).astype(family.dtype)
-        ordered = self._begin_ordered(family, blocks) if _sizes(family)[0] else None
-        return _Memory(ordered, blocks, jnp.zeros_like(blocks), jnp.zeros((), dtype))
+        charted = self._begin_charted(family, blocks) if chart_size(family) else None
+        return CMAMemory(charted, blocks, jnp.zeros_like(blocks), jnp.full((), -jnp.inf, dtype))
 
-    def _begin_ordered(self, family: Family, blocks: Array) -> _Ordered:
+    def _begin_charted(self, family: Family, blocks: Array) -> ChartSearch:
         chart, size = family.chart(), self.block_size(family)
-        search = GaussianSearch.start(chart.mean, chart.scale, size, blocks)
-        margin = jnp.minimum((chart.upper - chart.lower) / 20, search.std / 5)
+        gaussian = Gaussian.start(chart.mean, first_scale(chart.scale), _free(chart), size, blocks)
+        least = _LEAST_FLOATS * jnp.finfo(family.dtype).eps * abs(chart.mean)
+        gaussian = gaussian.clamped(least, jnp.inf)
+        margin = jnp.minimum((chart.upper - chart.lower) / 20, gaussian.scale.std / 5)
         margin = jnp.where(chart.floor > 0, 0, margin)
-        fold = BoxTransform(chart.lower[:, None], chart.upper[:, None], margin[:, None])
-        mean = fold.out_of_box(chart.mean[:, None], chart.mean[:, None])[:, 0]
+        box = BoxTransform(chart.lower[:, None], chart.upper[:, None], margin[:, None])
+        mean = box.out_of_box(chart.mean[:, None], chart.mean[:, None])[:, 0]
         blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, size), x.dtype), family.mode())
         z = jnp.zeros((len(mean), size), family.dtype)
-        return _Ordered(search.replace(mean=mean), fold, chart.floor, blank, z)
+        return ChartSearch(gaussian.replace(mean=mean), box, chart.floor, blank, z)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
-        family, ordered = state.family, state.memory.ordered
-        candidates = family.sample(streams.subkey(key, 0), self.block_size(family))
-        if ordered is None:
+        family, charted = state.family, state.memory.charted
+        candidates = family.sample(streams.subkey(key, Stream.CHOICES), self.block_size(family))
+        if charted is None:
             return candidates, state
-        z = streams.normal(key, ordered.z.shape, family.dtype)
-        candidates = family.from_chart(ordered.fold.into_box(ordered.search.colour(z)), candidates)
-        ordered = ordered.replace(asked=to_columns(candidates), z=z)
-        return candidates, state.remembering(ordered=ordered)
+        z = streams.normal(key, charted.z.shape, family.dtype)  # (38)
+        z *= charted.gaussian.free[:, None]
+        candidates = family.from_chart(charted.box.into_box(charted.gaussian.colour(z)), candidates)
+        charted = charted.replace(asked=to_columns(candidates), z=z)
+        return candidates, state.remembering(charted=charted)
 
     def adopt(self, state: State, candidates: PyTree) -> State:
-        ordered = state.memory.ordered
-        if ordered is None:
+        charted = state.memory.charted
+        if charted is None:
             return state
-        ordered = ordered.replace(z=_whitened(ordered, state.family, candidates))
-        return state.remembering(ordered=ordered)
+        charted = charted.replace(z=_whitened(charted, state.family, candidates))
+        return state.remembering(charted=charted)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         family, memory = state.family, state.memory
@@ -96,59 +100,78 @@ class Adaptive(Method):
         usable = better.sum() > 0
         better /= jnp.where(usable, better.sum(), 1)
 
-        if _sizes(family)[1]:
-            family = refit(family, candidates, better, "previous", self._rate(state))
-        ordered = memory.ordered
-        if ordered is not None:
-            ordered = ordered.replace(search=ordered.search.add_block(ordered.z, better, worse))
-        threshold = jnp.where(better > 0, scores, -jnp.inf).max()
+        if _uncharted(family):
+            family = refit(family, candidates, better, "previous", self._smoothing(state))
+        if (charted := memory.charted) is not None:
+            charted = charted.replace(gaussian=charted.gaussian.add_block(charted.z, better, worse))
+        worst_elite = jnp.where(better > 0, scores, memory.worst_elite).max()
         memory = memory.replace(
-            ordered=ordered,
+            charted=charted,
             blocks_done=memory.blocks_done + 1,
-            threshold_sum=memory.threshold_sum + threshold / memory.blocks.astype(scores.dtype),
+            worst_elite=jnp.maximum(memory.worst_elite, worst_elite),
         )
         updated = state.replace(family=family, memory=memory)
         updated = select(memory.blocks_done >= memory.blocks, self._iterate(updated), updated)
-        if updated.memory.ordered is not None:
-            search, fold = updated.memory.ordered.search, updated.memory.ordered.fold
-            centre = fold.into_box(search.mean[:, None])[:, 0]
-            updated = updated.replace(family=family.with_chart(centre, search.scale))
+        if (charted := updated.memory.charted) is not None:
+            centre = charted.box.into_box(charted.gaussian.mean[:, None])[:, 0]
+            updated = updated.replace(
+                family=family.with_chart(centre, charted.gaussian.scale.array)
+            )
         return select(usable, updated, state)
 
-    def _iterate(self, state: State) -> State:
-        memory, ordered = state.memory, state.memory.ordered
-        if ordered is not None:
-            width = (ordered.fold.upper - ordered.fold.lower)[:, 0]
-            # Wider than the box, the mirror images overlap; wider than the cap, sums overflow.
-            widest = jnp.minimum(width / 2, 1e-6 * jnp.finfo(width.dtype).max)
-            ordered = ordered.replace(search=ordered.search.step().clamped(ordered.floor, widest))
-        fresh = _Memory(ordered, memory.blocks, 0 * memory.blocks, jnp.zeros_like(state.threshold))
-        return state.replace(memory=fresh).after_iteration(state.family, memory.threshold_sum)
-
-    def _rate(self, state: State) -> Array:
-        """The smoothing outside the chart: low enough that selection outweighs chance drift."""
-        mass = 1 / float((rank_weights(self.block_size(state.family))[0] ** 2).sum())
-        inertia = 10 * math.sqrt(state.family.dimension + 8)
-        return mass / (mass + inertia * state.memory.blocks)
-
     def has_converged(self, state: State) -> Array:
-        family = state.family
-        drawn = self.block_size(family) * state.memory.blocks
-        patience = 40 + 100 * family.dimension / drawn
+        drawn = self.block_size(state.family) * state.memory.blocks
+        patience = 40 + 100 * free_dimension(state.family, state.memory) / drawn
         stalled = state.stalled_iterations.astype(drawn.dtype) >= patience
         return super().has_converged(state) | stalled
 
+    def _iterate(self, state: State) -> State:
+        memory = state.memory
+        if (charted := memory.charted) is not None:
+            width = (charted.box.upper - charted.box.lower)[:, 0]
+            # Wider than the box, the mirror images overlap; wider than the cap, sums overflow.
+            widest = jnp.minimum(width / 2, 1e-6 * jnp.finfo(width.dtype).max)
+            gaussian = charted.gaussian.step().clamped(charted.floor, widest)
+            charted = charted.replace(gaussian=gaussian)
+        none_yet = jnp.full_like(memory.worst_elite, -jnp.inf)
+        fresh = CMAMemory(charted, memory.blocks, jnp.zeros_like(memory.blocks), none_yet)
+        return state.replace(memory=fresh).after_iteration(state.family, memory.worst_elite)
 
-def _whitened(ordered: _Ordered, family: Family, candidates: PyTree) -> Array:
+    def _smoothing(self, state: State) -> Array:
+        """Outside the chart: low enough that selection outweighs chance drift."""
+        mass = effective_mass(self.block_size(state.family))
+        inertia = 10 * jnp.sqrt(free_dimension(state.family, state.memory) + 8)
+        return mass / (mass + inertia * state.memory.blocks)
+
+
+def free_dimension(family: Family, memory: Any) -> Array:
+    """The number of variables, less those that CMA's memory shows to be held fixed."""
+    charted = memory.charted if isinstance(memory, CMAMemory) else None
+    held = 0 if charted is None else (1 - charted.gaussian.free).sum()
+    return jnp.maximum(jnp.asarray(family.dimension - held, family.dtype), 1)
+
+
+def _uncharted(family: Family) -> int:
+    return max(family.dimension - chart_size(family), 0)
+
+
+def _free(chart: Chart) -> Array:
+    """A rounded variable has room to move only in a box of more than one cell."""
+    return (chart.std > 0) & (
+        chart.upper - chart.lower > (chart.floor > 0).astype(chart.floor.dtype)
+    )
+
+
+def _whitened(charted: ChartSearch, family: Family, candidates: PyTree) -> Array:
     """The z that was drawn for each candidate, or a new one where it has since been changed."""
     points = family.to_chart(candidates)
     differs = jax.tree.map(
-        lambda a, b: (a != b).reshape(-1, a.shape[-1]).any(0), to_columns(candidates), ordered.asked
+        lambda a, b: (a != b).reshape(-1, a.shape[-1]).any(0), to_columns(candidates), charted.asked
     )
     changed = jnp.stack(jax.tree.leaves(differs)).any(axis=0)
 
     def recover(z: Array) -> Array:
-        unfolded = ordered.fold.out_of_box(points, ordered.search.mean[:, None])
-        return jnp.where(changed[None, :], ordered.search.whiten(unfolded), z)
+        unfolded = charted.box.out_of_box(points, charted.gaussian.mean[:, None])
+        return jnp.where(changed[None, :], charted.gaussian.whiten(unfolded), z)
 
-    return when(changed.any(), recover, ordered.z)
+    return when(changed.any(), recover, charted.z)

@@ -1,160 +1,148 @@
-"""A Gaussian that learns its shape and size from ranked samples.
+"""The update of CMA-ES. Numbers are equations of Hansen (2016), "The CMA Evolution Strategy: A
+Tutorial", appendix A.
 
-The update is the weighted fit about the previous mean, blended at the rates of CMA-ES (Hansen,
-"The CMA Evolution Strategy: A Tutorial"). It is made in whitened coordinates z, where a sample is
-mean + scale·z, so it needs one Cholesky factor and no eigenvectors.
+It is made in whitened coordinates z, so it needs one Cholesky factor and no eigenvectors. The step
+size σ is part of the scale. An iteration may span several blocks, which are ranked apart.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcem._core.frozen import Frozen
-from jaxcem._numerics import lapack, linalg
-
-# Above this dimension a diagonal start stays diagonal, and a step costs O(d) a sample.
-MOST_CORRELATED = 100
+from jaxcem._methods.auto.scales import MOST_CORRELATED, Scale
+from jaxcem._numerics import linalg
 
 
 def rank_weights(population: int) -> tuple[np.ndarray, np.ndarray]:
-    """The weights by rank of the better half, and of the worse half. Each sums to 1."""
+    """(49): the weights by rank of the better half, and of the worse half. Each sums to 1."""
     raw = math.log((population + 1) / 2) - np.log(np.arange(1, population + 1))
     better, worse = np.maximum(raw, 0), np.maximum(-raw, 0)
     return better / better.sum(), worse / worse.sum()
 
 
-class _Rates(NamedTuple):
-    """In the tutorial's symbols: c_1, c_mu, the sum of the negative weights, c_c, c_σ, c_σ/d_σ."""
+def effective_mass(population: int) -> float:
+    """μ_eff of one block."""
+    return float(1 / np.sum(rank_weights(population)[0] ** 2))
 
-    rank_one: Array
-    rank_mu: Array
+
+class Rates(Frozen):
+    """The learning rates, from the tutorial's Table 1."""
+
+    c_1: Array
+    c_mu: Array
+    # The sum of the negative weights.
     repulsion: Array
-    shape_path: Array
-    size_path: Array
-    size: Array
-
-
-def _rates(d: int, mass: Array, diagonal: bool) -> _Rates:
-    """`mass` is the effective number of samples in one iteration."""
-    # A diagonal has fewer numbers to learn, and learns them faster (Ros and Hansen, 2008).
-    speed = (d + 2) / 3 if diagonal else 1
-    rank_one = speed * 2 / ((d + 1.3) ** 2 + mass)
-    rank_mu = speed * 2 * (mass - 1.75 + 1 / mass) / ((d + 2) ** 2 + mass)
-    rank_mu = jnp.minimum(rank_mu, 0.99 - rank_one)
-    # The last term keeps the covariance positive definite.
-    room = (1 - rank_one - rank_mu) / (rank_mu * (1 if diagonal else d))
-    repulsion = jnp.minimum(1 + rank_one / rank_mu, room)
-    shape_path = (4 + mass / d) / (d + 4 + 2 * mass / d)
-    # In high dimensions the usual rate would take thousands of steps to mend a poor first size.
-    haste = math.sqrt(max(d / MOST_CORRELATED, 1))
-    size_path = (mass + 2) / (d / haste + mass + 5)
-    damping = 1 + size_path + 2 * jnp.maximum(jnp.sqrt(jnp.maximum(mass - 1, 0) / (d + 1)) - 1, 0)
-    return _Rates(rank_one, rank_mu, repulsion, shape_path, size_path, haste * size_path / damping)
-
-
-class GaussianSearch(Frozen):
-    """The Gaussian, its two evolution paths, and sums over the blocks of this iteration."""
-
-    mean: Array
-    # Standard deviations (d,), or a lower factor (d, d).
-    scale: Array
-    shape_path: Array
-    size_path: Array
-    rates: _Rates
-    blocks: Array
-    shift: Array
-    shift_variance: Array
-    reshaping: Array
+    c_c: Array
+    c_sigma: Array
+    # c_σ / d_σ.
+    size_rate: Array
 
     @classmethod
-    def start(cls, mean: Array, scale: Array, population: int, blocks: Array) -> Self:
-        if scale.ndim == 1 and len(scale) <= MOST_CORRELATED:
-            scale = jnp.diag(scale)
-        mass = blocks * float(1 / np.sum(rank_weights(population)[0] ** 2))
-        rates = _rates(len(mean), mass, diagonal=scale.ndim == 1)
-        zeros = jnp.zeros_like(mean)
-        return cls(mean, scale, zeros, zeros, rates, blocks, zeros, 0 * blocks, 0 * scale)
+    def of(cls, n: Array, mu_eff: Array, diagonal: bool) -> Self:
+        # A diagonal has fewer numbers to learn, and learns them faster (Ros and Hansen, 2008).
+        speed = (n + 2) / 3 if diagonal else 1
+        c_1 = speed * 2 / ((n + 1.3) ** 2 + mu_eff)  # (57)
+        c_mu = speed * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff)  # (58)
+        c_mu = jnp.minimum(c_mu, 0.99 - c_1)
+        positive_definite = (1 - c_1 - c_mu) / (c_mu * (1 if diagonal else n))  # (52)
+        repulsion = jnp.minimum(1 + c_1 / c_mu, positive_definite)  # (50), (53)
+        c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)  # (56)
+        # In high dimensions the usual rate would take thousands of steps to mend a poor first size.
+        haste = jnp.sqrt(jnp.maximum(n / MOST_CORRELATED, 1))
+        c_sigma = (mu_eff + 2) / (n / haste + mu_eff + 5)  # (55)
+        excess = jnp.sqrt(jnp.maximum(mu_eff - 1, 0) / (n + 1)) - 1
+        d_sigma = 1 + c_sigma + 2 * jnp.maximum(excess, 0)  # (55)
+        return cls(c_1, c_mu, repulsion, c_c, c_sigma, haste * c_sigma / d_sigma)
+
+
+class Gaussian(Frozen):
+    """The distribution, its two evolution paths, and sums over the blocks of this iteration."""
+
+    mean: Array
+    scale: Scale
+    # 1 for a coordinate that can move and 0 for one that is held, which no formula counts.
+    free: Array
+    p_c: Array
+    p_sigma: Array
+    rates: Rates
+    blocks: Array
+    # Σ w z, Σ w², and Σ w (z zᵀ - I).
+    shift: Array
+    shift_variance: Array
+    rank_mu: Array
+
+    @classmethod
+    def start(cls, mean: Array, scale: Scale, free: Array, population: int, blocks: Array) -> Self:
+        free, zeros = free.astype(mean.dtype), jnp.zeros_like(mean)
+        n = jnp.maximum(free.sum(), 1)
+        rates = Rates.of(n, blocks * effective_mass(population), scale.is_diagonal)
+        sums = zeros, jnp.zeros_like(blocks), jnp.zeros_like(scale.array)
+        return cls(mean, scale, free, zeros, zeros, rates, blocks, *sums)
 
     @property
-    def std(self) -> Array:
-        return self.scale if self.scale.ndim == 1 else linalg.row_norms(self.scale)
+    def dimension(self) -> Array:
+        return jnp.maximum(self.free.sum(), 1)
 
     def colour(self, z: Array) -> Array:
-        """Points (d, n) from whitened ones."""
-        if self.scale.ndim == 1:
-            return self.mean[:, None] + self.scale[:, None] * z
-        return self.mean[:, None] + linalg.matmul(self.scale, z)
+        """(39), (40): points (d, n) from whitened ones."""
+        return self.mean[:, None] + self.scale.colour(z)
 
     def whiten(self, points: Array) -> Array:
         """The inverse of `colour`, shortened so that no foreign point takes over the update."""
-        offsets, d = points - self.mean[:, None], len(self.mean)
-        if self.scale.ndim == 1:
-            z = offsets / linalg.nonzero(self.scale)[:, None]
-        else:
-            z = linalg.whiten(self.scale, offsets)
-        z = jnp.clip(jnp.nan_to_num(z), -1e15, 1e15)
-        longest = math.sqrt(d) + 2 * d / (d + 2)
+        z, n = self.scale.whiten(points - self.mean[:, None]), self.dimension
+        z = jnp.clip(jnp.nan_to_num(z), -1e15, 1e15) * self.free[:, None]
+        longest = jnp.sqrt(n) + 2 * n / (n + 2)
         return z * jnp.minimum(1, longest / linalg.nonzero(linalg.row_norms(z.T)))[None, :]
 
     def add_block(self, z: Array, better: Array, worse: Array) -> Self:
         """Take in one block: toward its better half, and narrower along its worse half."""
         better, worse = better / self.blocks, self.rates.repulsion * worse / self.blocks
         lengths = jnp.maximum(jnp.sum(z**2, axis=0), 1e-6)
-        moment = self._second_moment(z, better - worse * len(z) / lengths)
+        moment = self.scale.moment(z, better - worse * self.dimension / lengths)  # (46)
+        expected = (better.sum() - worse.sum()) * self.scale.identity(self.free)
         return self.replace(
-            shift=self.shift + linalg.matmul(z, better),
+            shift=self.shift + linalg.matmul(z, better),  # (41)
             shift_variance=self.shift_variance + jnp.sum(better**2),
-            reshaping=self.reshaping + moment - (better.sum() - worse.sum()) * self._identity(),
+            rank_mu=self.rank_mu + moment - expected,
         )
 
     def step(self) -> Self:
         """End the iteration: move, reshape and resize."""
-        rates, d = self.rates, len(self.mean)
+        rates, n = self.rates, self.dimension
+        mean = self.colour(self.shift[:, None])[:, 0]  # (42)
+
         # Under random selection this is standard normal, and so are the paths that sum it.
         direction = self.shift / jnp.sqrt(linalg.nonzero(self.shift_variance))
-        size_path = _extend(self.size_path, direction, rates.size_path)
-        length = jnp.linalg.norm(size_path) / (math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d**2)))
-        # While the size is catching up, long steps say nothing of the shape.
-        steady = length < 1.4 + 2 / (d + 1)
-        shape_path = _extend(self.shape_path, jnp.where(steady, direction, 0), rates.shape_path)
+        p_sigma = _extend(self.p_sigma, direction, rates.c_sigma)  # (43)
+        length = jnp.linalg.norm(p_sigma) / (jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
+        growth = jnp.exp(jnp.clip(rates.size_rate * (length - 1), -1, 1))  # (44)
 
-        along_path = self._second_moment(shape_path[:, None], jnp.ones_like(direction[:1]))
-        change = rates.rank_mu * self.reshaping + rates.rank_one * (along_path - self._identity())
-        if self.scale.ndim == 1:
-            scale = self.scale * jnp.exp(jnp.minimum(change, 1) / 2)
-        else:
-            factor = lapack.cholesky(self._identity() + change)
-            scale = linalg.matmul(
-                self.scale, jnp.where(jnp.isnan(factor), self._identity(), factor)
-            )
+        # While the size is catching up, long steps say nothing of the shape.
+        h_sigma = length < 1.4 + 2 / (n + 1)
+        p_c = _extend(self.p_c, jnp.where(h_sigma, direction, 0), rates.c_c)  # (45)
+        rank_one = self.scale.moment(p_c[:, None], jnp.ones_like(p_c[:1]))
+        rank_one -= self.scale.identity(self.free)
+        scale = self.scale.reshaped(rates.c_1 * rank_one + rates.c_mu * self.rank_mu)  # (47)
+
         return self.replace(
-            mean=self.colour(self.shift[:, None])[:, 0],
-            scale=scale * jnp.exp(jnp.clip(rates.size * (length - 1), -1, 1)),
-            shape_path=shape_path,
-            size_path=size_path,
+            mean=mean,
+            scale=scale.stretched(growth),
+            p_c=p_c,
+            p_sigma=p_sigma,
             shift=jnp.zeros_like(self.shift),
             shift_variance=jnp.zeros_like(self.shift_variance),
-            reshaping=jnp.zeros_like(self.reshaping),
+            rank_mu=jnp.zeros_like(self.rank_mu),
         )
 
     def clamped(self, least: Any, most: Any) -> Self:
         """With each coordinate's standard deviation brought within limits, correlations kept."""
-        std = self.std
-        factor = jnp.where(std > 0, jnp.clip(std, least, most) / linalg.nonzero(std), 1)
-        return self.replace(
-            scale=self.scale * (factor if self.scale.ndim == 1 else factor[:, None])
-        )
-
-    def _second_moment(self, z: Array, weights: Array) -> Array:
-        if self.scale.ndim == 1:
-            return linalg.matmul(z**2, weights)
-        return linalg.matmul(z * weights[None, :], z.T)
-
-    def _identity(self) -> Any:
-        return 1 if self.scale.ndim == 1 else jnp.eye(len(self.mean), dtype=self.mean.dtype)
+        std = self.scale.std
+        factors = jnp.where(std > 0, jnp.clip(std, least, most) / linalg.nonzero(std), 1)
+        return self.replace(scale=self.scale.stretched(factors))
 
 
 def _extend(path: Array, direction: Array, rate: Array) -> Array:

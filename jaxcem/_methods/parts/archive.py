@@ -9,6 +9,7 @@ from jax.scipy.special import logsumexp
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._families.base import Family
+from jaxcem._methods.parts.scores import Score
 
 
 class Archive(Frozen):
@@ -16,7 +17,7 @@ class Archive(Frozen):
 
     families: Family
     samples: PyTree
-    scores: Array
+    scores: Score
     # Entry (i, j) is sample j's log density under block i's distribution; each is computed once.
     log_densities: Array
     blocks: Array

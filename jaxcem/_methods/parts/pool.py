@@ -10,6 +10,7 @@ from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import when
 from jaxcem._core.ravel import choose, take, to_columns, to_rows
 from jaxcem._families.base import Family
+from jaxcem._methods.parts.scores import Score
 from jaxcem._numerics.selection import lowest_indices, replacements
 
 
@@ -18,7 +19,7 @@ class Pool(Frozen):
 
     # The population axis is last, the layout that the samples are drawn and fitted in.
     columns: PyTree
-    scores: Array
+    scores: Score
     drawn: Array
 
     @classmethod

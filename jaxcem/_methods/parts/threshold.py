@@ -11,7 +11,7 @@ from jaxcem._methods.parts.pool import Pool
 from jaxcem._numerics.selection import count, elite_count, kth_smallest
 
 
-class Ratchet(Frozen):
+class AdaptiveThreshold(Frozen):
     """This iteration's sample, and the ρ and N that it is judged and drawn by."""
 
     pool: Pool
@@ -33,10 +33,10 @@ class Ratchet(Frozen):
     def is_complete(self) -> Array:
         return self.pool.drawn >= self.sample_size
 
-    def turn(
+    def update(
         self, last: Array, bar: Array, min_elites: Number, growth: Number
     ) -> tuple[Self, Array, Array]:
-        """The next iteration's ratchet, the new threshold, and whether that is just the last.
+        """The next iteration's ρ and N, the new threshold, and whether that is just the last.
 
         Accept the ρ-quantile if it is at most `bar`; else lower ρ until it is; else raise N.
         """
@@ -49,12 +49,12 @@ class Ratchet(Frozen):
         lower = ~accept & (passed > min_elites)
         stuck = ~accept & ~lower
         worst_passing = jnp.where(passing, scores, -jnp.inf).max()
-        turned = self.replace(
+        updated = self.replace(
             pool=self.pool.emptied(),
             elite_fraction=jnp.where(lower, passed / drawn, self.elite_fraction),
             sample_size=self.sample_size * jnp.where(stuck, growth, 1),
         )
-        return turned, jnp.select([accept, lower], [quantile, worst_passing], last), stuck
+        return updated, jnp.select([accept, lower], [quantile, worst_passing], last), stuck
 
     def report(self) -> dict[str, Array]:
         return {"elite_fraction": self.elite_fraction, "sample_size": self.sample_size}

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number
+from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import ranks
 
@@ -43,13 +44,20 @@ _NAMED = {"rank": _by_rank, "score": _by_score}
 WEIGHTINGS = ("equal", *_NAMED)
 
 
-def reweighted(weighting: Weighting, equal: Array, scores: Array) -> Array:
+def reweighted(weighting: Weighting, equal: Array, scores: Array, ranking: Ranking) -> Array:
     """The elites' weights, from equal ones. They stay equal if the rule gives none any weight."""
     if isinstance(weighting, str) and weighting == "equal":
         return equal
-    elite = equal > 0
+    elite, values = equal > 0, scores
+    if not (isinstance(weighting, str) and weighting == "rank"):
+        # A rule in the objective's units says nothing of violations, so it sees only values.
+        feasible = elite & ranking.is_feasible(scores)
+        elite = jnp.where(feasible.any(), feasible, elite)
+        # Differences are all that a softmax needs, and scores keep more of their digits.
+        is_relative = isinstance(weighting, Softmax)
+        values = scores / ranking.unit(scores.dtype) if is_relative else ranking.value(scores)
     # The rule sees no infinity: the others look like the worst elite.
-    values = jnp.where(elite, scores, jnp.where(elite, scores, -jnp.inf).max())
+    values = jnp.where(elite, values, jnp.where(elite, values, -jnp.inf).max())
     if callable(weighting):
         factors = jnp.asarray(weighting(values)).astype(scores.dtype)
     else:

@@ -6,14 +6,20 @@ import os
 import pathlib
 import re
 import shutil
+from collections.abc import Awaitable
 from typing import Any
 
 import jax
 import numpy as np
 
-FORMAT = 1
+from jaxcem._core import checks
+from jaxcem._run.checkpoints.migrations import FORMAT
+
 # Orbax writes under a longer name and renames when all is on disk, so a whole name is a whole save.
 _SAVE = re.compile(r"jaxcem-(\d+)(\.orbax-checkpoint-tmp.*)?")
+_URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
+# What file systems put in an empty volume.
+_HOUSEKEEPING = ("lost+found", "System Volume Information", "$RECYCLE.BIN", "Thumbs.db")
 
 
 class Folder:
@@ -22,10 +28,14 @@ class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"checkpoint must be the path of a folder, got {path!r}")
+        if _URL.match(os.fspath(path)) or re.match(r"(gs|s3):/", os.fspath(path)):
+            raise ValueError(f"checkpoint must be a local or mounted folder, got the URL {path!r}")
         self.path, self._orbax = pathlib.Path(path).expanduser().resolve(), _import_orbax()
-        if self.path.exists() and not self.path.is_dir():
-            raise ValueError(f"checkpoint must be a folder, but {self.path} is a file")
+        nearest = next(place for place in (self.path, *self.path.parents) if place.exists())
+        if not nearest.is_dir():
+            raise ValueError(f"checkpoint must be a folder, but {nearest} is a file")
         self._number = max((int(save[1]) for save in self._saves() if not save[2]), default=0)
+        self._has_warned = False
         self.header: dict[str, Any] = {}
         self.arrays: dict[str, np.ndarray] = {}
         if self._number:
@@ -40,22 +50,23 @@ class Folder:
         return self.header.get("lanes")
 
     def save(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """Write a new save, and only then remove the older ones."""
+        """Write a new save, and only then remove the older ones. A failure is a warning."""
         shapes = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
         header = {"format": FORMAT, **header, "arrays": shapes}
         # Bytes serve every dtype, and arrays of no size, alike.
         content = np.frombuffer(b"".join(array.tobytes() for array in arrays.values()), np.uint8)
         header["sha256"] = _checksum(header, content)
-        args = self._orbax.args
-        self._checkpointer().save(
-            self.path / f"jaxcem-{self._number + 1}",
-            args.Composite(
-                header=args.JsonSave(header), arrays=args.PyTreeSave({"bytes": content})
-            ),
-        )
-        self._number += 1
+        items = {"header": _Header(header), "arrays": {"bytes": content}}
+        try:
+            self._orbax.save_checkpointables(self.path / f"jaxcem-{self._number + 1}", items)
+            self._number += 1
+        except Exception as error:
+            # The search is worth more than its save. A full disk comes as one of many kinds.
+            if not self._has_warned:
+                checks.warn(f"the search goes on, but a save in {self.path} failed: {error}")
+            self._has_warned = True
         for save in self._saves() if jax.process_index() == 0 else ():
-            if int(save[1]) < self._number:
+            if save[2] or int(save[1]) < self._number:
                 shutil.rmtree(self.path / save[0], ignore_errors=True)
 
     def refusal(self, reason: str) -> ValueError:
@@ -67,24 +78,24 @@ class Folder:
     def _saves(self) -> list[re.Match[str]]:
         names = sorted(os.listdir(self.path)) if self.path.exists() else []
         saves = [save for name in names if (save := _SAVE.fullmatch(name))]
-        strays = [name for name in names if not name.startswith(".")]
+        strays = [name for name in names if name[0] != "." and name not in _HOUSEKEEPING]
         if strays and not saves:
             raise self.refusal(f"is not one of jaxcem's: the folder holds {strays[0]!r}")
         return saves
 
     def _read(self) -> None:
-        args, place = self._orbax.args, self.path / f"jaxcem-{self._number}"
+        place = self.path / f"jaxcem-{self._number}"
         try:
             header = json.loads((place / "header" / "metadata").read_bytes())
             version = header["format"]
-            if version == FORMAT:
-                wanted = args.Composite(arrays=args.PyTreeRestore())
-                content = np.asarray(self._checkpointer().restore(place, wanted).arrays["bytes"])
+            if is_known := version in range(1, FORMAT + 1):
+                loaded = self._orbax.load_checkpointables(place, {"arrays": None})
+                content = np.asarray(loaded["arrays"]["bytes"])
         except Exception as error:
             # Orbax and its storage layer raise many kinds.
             raise self.refusal(f"is damaged ({type(error).__name__} on reading it)") from error
-        if version != FORMAT:
-            raise self.refusal(f"has the format {version!r}, and this jaxcem reads only {FORMAT}")
+        if not is_known:
+            raise self.refusal(f"has the format {version!r}, and this jaxcem reads 1 to {FORMAT}")
         if header.pop("sha256", None) != _checksum(header, content):
             raise self.refusal("is damaged (its checksum does not match)")
         self.header, start = header, 0
@@ -92,8 +103,23 @@ class Folder:
             array = np.frombuffer(content, dtype, int(np.prod(shape)), start).reshape(shape)
             self.arrays[name], start = array, start + array.nbytes
 
-    def _checkpointer(self) -> Any:
-        return self._orbax.Checkpointer(self._orbax.CompositeCheckpointHandler())
+
+class _Header:
+    """Plain JSON at the same place in every format, so that any release can read the version."""
+
+    def __init__(self, header: dict[str, Any]) -> None:
+        self._text = json.dumps(header)
+
+    async def save(self, directory: Any) -> Awaitable[None]:
+        async def write() -> None:
+            place = await directory.await_creation()
+            if jax.process_index() == 0:
+                (place / "metadata").write_text(self._text)
+
+        return write()
+
+    async def load(self, directory: Any) -> Awaitable[None]:
+        raise NotImplementedError("Folder reads the header itself, before it knows the format")
 
 
 def _checksum(header: dict[str, Any], content: np.ndarray) -> str:
@@ -104,9 +130,9 @@ def _checksum(header: dict[str, Any], content: np.ndarray) -> str:
 
 def _import_orbax() -> Any:
     try:
-        import orbax.checkpoint
+        from orbax.checkpoint import v1
     except ImportError as error:
         raise ImportError(
             "checkpoint needs Orbax: install orbax-checkpoint, or the extra 'checkpoint'"
         ) from error
-    return orbax.checkpoint
+    return v1

@@ -1,5 +1,6 @@
 """What run a checkpoint belongs to, as names and short descriptions."""
 
+import contextlib
 import hashlib
 from collections.abc import Iterator
 from typing import Any
@@ -11,35 +12,48 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.tracing import Traced, trace
 from jaxcem._numerics import streams
+from jaxcem._run.checkpoints.names import stored_class, stored_field
 from jaxcem._run.drivers.job import Job
-from jaxcem._run.objective.traced import Problem
+from jaxcem._run.objective.problem import Problem
 
-_PROGRAM = "the code or data of the objective"
+# What a method's function is called with, by the end of its name.
+_EXAMPLES = {
+    "smoothing": np.int32(0),
+    "weighting": np.ones(8, np.float32),
+    "log_reference": np.ones(8, np.float32),
+}
 
 
 def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
     """Everything that decides the result. Devices, chunks and progress do not."""
-    run = job.run
+    run, options, objective = job.run, job.run.options, job.run.objective
     settings = {
         "key": streams.to_words(key),
         "replications": job.count,
         "search": run.family,
-        "method": run.method,
+        "method": options.method,
         "args": tuple(problem.args),
         "incumbent": run.incumbent,
-        "noisy": run.objective.noise,
-        "maximize": run.objective.sign < 0,
-        "history": run.shape.history,
-        "polish": run.shape.polish,
-        **{name: getattr(problem, name) for name in ("fn", "constraint", "improve")},
-        **{name: value for name, value in vars(run.stopping).items() if name != "noisy"},
+        "noisy": options.noise,
+        "maximize": options.sign < 0,
+        "history": options.history,
+        "polish": options.polish,
+        "fn": problem.fn,
+        "constraint": problem.constraint,
+        "improve": problem.improve,
+        "max_evaluations": options.max_evaluations,
+        "max_steps": options.max_steps,
+        "target": options.target,
+        "the digits of target": options.precise_target if objective.is_precise else None,
+        "tolerance": options.tolerance,
+        "patience": options.patience,
+        "reserve": options.reserve,
     }
     entries = dict(entry for name, value in settings.items() for entry in _entries(name, value))
-    functions = (run.objective.value, run.objective.constraints, run.objective.improve)
-    parts = [part for f in functions if f is not None for part in _program(f.jaxpr, f.constants)]
-    # Another JAX may trace the same function differently.
-    return {**entries, f"{_PROGRAM} under JAX {jax.__version__}": _digest(repr(parts).encode())}
+    functions = (_in_floats(objective.value), objective.constraints, objective.improve)
+    return entries | dict([_code("the code or data of the objective", *functions)])
 
 
 def differences(stored: dict[str, str], current: dict[str, str]) -> list[str]:
@@ -49,10 +63,12 @@ def differences(stored: dict[str, str], current: dict[str, str]) -> list[str]:
 
 def _entries(name: str, value: PyTree) -> Iterator[tuple[str, str]]:
     if isinstance(value, Frozen):
-        yield name, type(value).__name__
+        yield name, stored_class(value)
         for field in value._fields:
-            yield from _entries(f"{name}.{field}", getattr(value, field))
+            yield from _entries(name + stored_field(value, field), getattr(value, field))
     elif value is None or jax.tree_util.all_leaves([value]):
+        if callable(value) and name.startswith("method."):
+            yield from _function_entries(name, value)
         if callable(value) and name.endswith("smoothing"):
             value = np.array([value(count) for count in (0, 1, 10, 100, 1000)]).round(4)
         yield name, _leaf(value)
@@ -61,6 +77,29 @@ def _entries(name: str, value: PyTree) -> Iterator[tuple[str, str]]:
         yield name, f"{len(children)} parts: {[jax.tree_util.keystr(p) for p, _ in children][:20]}"
         for path, child in children:
             yield from _entries(name + jax.tree_util.keystr(path), child)
+
+
+def _function_entries(name: str, function: Any) -> Iterator[tuple[str, str]]:
+    """Names do not tell one lambda from another, so its program is described."""
+    for ending, example in _EXAMPLES.items():
+        if name.endswith(ending):
+            # A function made for one size of input fails in many ways on another.
+            with contextlib.suppress(Exception), jax.numpy_dtype_promotion("standard"):
+                yield _code(f"the code of {name}", trace(function, example)[0])
+
+
+def _code(name: str, *functions: Traced | None) -> tuple[str, str]:
+    parts = [part for f in functions if f is not None for part in _program(f.jaxpr, f.constants)]
+    # Another JAX may trace the same function differently.
+    return f"{name} under JAX {jax.__version__}", _digest(repr(parts).encode())
+
+
+def _in_floats(value: Traced) -> Traced:
+    """Every format describes an integer objective with its conversion to a float."""
+    if not jnp.issubdtype(value.jaxpr.outvars[0].aval.dtype, jnp.integer):
+        return value
+    inputs = (variable.aval for variable in value.jaxpr.invars)
+    return trace(lambda *leaves: value(*leaves).astype(float), *inputs)[0]
 
 
 def _leaf(value: Any) -> str:

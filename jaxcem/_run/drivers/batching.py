@@ -11,8 +11,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxcem._core import checks
+from jaxcem._core.compiling import Static, compiled
 from jaxcem._core.frozen import PyTree, flatten
-from jaxcem._core.tracing import Static, compiled
 from jaxcem._run.drivers.chunks import map_in_chunks
 from jaxcem._run.drivers.devices import choose_mesh
 
@@ -57,13 +57,13 @@ def batch(
         leaves = [Static(leaf) if type(leaf) is int else leaf for leaf in leaves]
         outputs, out_structure = flatten(out_axes, is_leaf=lambda axis: axis is None)
         plan = (structure, tuple(axes), out_structure, tuple(outputs), chunk_size)
-        return _mapped(f, leaves, Static(plan), choose_mesh(mesh, leaves))
+        return _mapped(f, leaves, Static(plan), Static(choose_mesh(mesh, leaves)))
 
     return batched
 
 
 @compiled
-def _mapped(f: Callable[..., PyTree], leaves: list[Any], plan: Static, mesh: Mesh | None) -> PyTree:
+def _mapped(f: Callable[..., PyTree], leaves: list[Any], plan: Static, mesh: Static) -> PyTree:
     structure, axes, out_structure, outputs, chunk_size = plan.value
     leaves = [leaf.value if isinstance(leaf, Static) else leaf for leaf in leaves]
     positions = [index for index, axis in enumerate(axes) if axis is not None]
@@ -80,7 +80,7 @@ def _mapped(f: Callable[..., PyTree], leaves: list[Any], plan: Static, mesh: Mes
         return f(*args, **kwargs)
 
     inputs = [jnp.moveaxis(leaves[index], axes[index], 0) for index in positions]
-    results, layout = flatten(map_in_chunks(one, inputs, chunk_size, mesh))
+    results, layout = flatten(map_in_chunks(one, inputs, chunk_size, mesh.value))
     placed = _axis_of_each_leaf(
         "out_axes", out_structure.unflatten(outputs), layout.unflatten(results)
     )

@@ -1,6 +1,5 @@
 """`vmap` in chunks that fit the cache, spread over devices."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -12,10 +11,10 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import PyTree
-from jaxcem._core.ravel import to_columns
+from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.sharding import readable, spread
 from jaxcem._core.tracing import Traced, trace
-from jaxcem._run.drivers.devices import choose_mesh, readable, spread
+from jaxcem._run.drivers.devices import choose_mesh
 
 R = TypeVar("R")
 
@@ -23,17 +22,14 @@ R = TypeVar("R")
 # the second-level cache holds a few of the most. An accelerator needs much more to fill its cores.
 _CPU_CHUNK_BYTES = (2**16, 2**19)
 _ACCELERATOR_CHUNK_BYTES = (2**26, 2**28)
-# A CPU scores a very large population this many at a time: XLA's sums slow down on longer rows.
-_CPU_CANDIDATES = 8192
 
 
-@dataclasses.dataclass(frozen=True)
-class Replicas:
+class Replicas(Frozen):
     """The `replications`, `chunk_size` and `mesh` arguments."""
 
-    count: int | None
-    chunk_size: int | None
-    mesh: Mesh | None
+    count: int | None = static()
+    chunk_size: int | None = static()
+    mesh: Mesh | None = static()
 
     @classmethod
     def of(
@@ -85,28 +81,6 @@ def map_in_chunks(
     outputs = spread(on_one_device, mesh, traced, jax.tree.map(lambda leaf: leaf[grid], inputs))
     outputs = readable(outputs, mesh)
     return jax.tree.map(lambda leaf: leaf.reshape(grid.size, *leaf.shape[2:])[:size], outputs)
-
-
-def map_population(f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None) -> R:
-    """Map `f` over a population, evaluating each candidate exactly once."""
-    size = len(jax.tree.leaves(candidates)[0])
-    if chunk_size is None and size > 2 * _CPU_CANDIDATES and jax.default_backend() == "cpu":
-        chunk_size = _CPU_CANDIDATES
-    # With the population last, the user's arithmetic vectorises across candidates.
-    mapped, columns = jax.vmap(f, in_axes=-1), to_columns(candidates)
-    if chunk_size is None or size <= chunk_size:
-        return mapped(columns)
-    count, whole = size // chunk_size, size - size % chunk_size
-
-    def stacked(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf[..., :whole].reshape(*leaf.shape[:-1], count, chunk_size), -2, 0)
-
-    outputs = lax.map(mapped, jax.tree.map(stacked, columns))
-    outputs = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), outputs)
-    if whole == size:
-        return outputs
-    rest = mapped(jax.tree.map(lambda leaf: leaf[..., whole:], columns))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
 
 
 def chunk_sizes(traced: Traced) -> tuple[int, int]:

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.sharding import readable, spread
 from jaxcem._numerics import streams
 from jaxcem._run.drivers import progress
 from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.drivers.devices import readable, spread
 from jaxcem._run.drivers.loop import Loop
 from jaxcem._run.drivers.queue import Queue
 from jaxcem._run.result import Result

@@ -3,7 +3,7 @@
 import functools
 import threading
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import any_lane, sum_of_lanes, varying_like
-from jaxcem._run.drivers.rounds import next_round
+from jaxcem._run.drivers.pacing import next_round
 
 _SECONDS_A_REPORT = 0.2
 
@@ -50,6 +50,13 @@ class _Bar:
 bar = _Bar()
 
 
+class _Paced(NamedTuple):
+    # The steps in this round, and those left of it.
+    steps: Array
+    left: Array
+    carry: PyTree
+
+
 def advance_with_bar(driver: Any, carry: PyTree, index: Array, queues: int) -> PyTree:
     """Advance to the end. The host, which has the clock, says how long each round should be."""
 
@@ -62,19 +69,18 @@ def advance_with_bar(driver: Any, carry: PyTree, index: Array, queues: int) -> P
         steps = varying_like(steps.astype(index.dtype), carry)
         return steps, steps
 
-    def stride(state: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
-        steps, left, carry = state
+    def stride(paced: _Paced) -> _Paced:
+        steps, left, carry = paced
         steps, left = lax.cond(left > 0, lambda: (steps, left), lambda: next_steps(steps, carry))
         taken, carry = driver.stride(carry, left)
-        return steps, left - taken, carry
+        return _Paced(steps, left - taken, carry)
 
-    def goes_on(state: tuple[Array, Array, PyTree]) -> Array:
+    def goes_on(paced: _Paced) -> Array:
         # `left` is never negative, but a pure callback whose answer goes unread is dropped.
-        _, left, carry = state
-        return any_lane(driver.is_running(carry) & (left >= 0))
+        return any_lane(driver.is_running(paced.carry) & (paced.left >= 0))
 
-    start = varying_like((jnp.zeros_like(index), jnp.zeros_like(index), carry))
-    return lax.while_loop(goes_on, stride, start)[2]
+    start = varying_like(_Paced(jnp.zeros_like(index), jnp.zeros_like(index), carry))
+    return lax.while_loop(goes_on, stride, start).carry
 
 
 def close_after(result: PyTree) -> None:

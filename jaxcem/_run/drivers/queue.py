@@ -1,7 +1,8 @@
 """Many replications on a few lanes. A lane whose run has ended takes the next one waiting."""
 
 import math
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,11 @@ from jaxcem._core.lanes import any_lane, select, varying_like
 from jaxcem._core.tracing import Traced, differentiated_as, trace
 from jaxcem._methods.state import State
 from jaxcem._run.drivers.chunks import chunk_sizes, map_in_chunks
+from jaxcem._run.finishing import FinalState, differentiable_result, is_light, result_of
 from jaxcem._run.result import History, Result
-from jaxcem._run.run import FinalState, Run, is_running
+from jaxcem._run.run import Run
 from jaxcem._run.status import Status
+from jaxcem._run.stopping import is_running
 
 # Lanes idle while the last long runs finish, so each should get at least this many runs.
 _RUNS_A_LANE = 32
@@ -22,7 +25,7 @@ _RUNS_A_LANE = 32
 _IDLE_SHARE = 1 / 16
 
 
-class _Carry(Frozen):
+class QueueCarry(Frozen):
     # Every run begins in this state and status, with its own row of `keys`.
     first: tuple[State, Array]
     keys: Array
@@ -33,8 +36,13 @@ class _Carry(Frozen):
     status: Array
     rows: Array
     # By run.
-    endings: FinalState
+    finals: FinalState
     history: History | None
+
+
+class _Counted(NamedTuple):
+    steps: Array
+    carry: QueueCarry
 
 
 class Queue(Frozen):
@@ -51,10 +59,10 @@ class Queue(Frozen):
         lanes = lanes or min(max(runs // _RUNS_A_LANE, least), most)
         return cls(run, step, math.ceil(runs / math.ceil(runs / lanes)))
 
-    def begin(self, key: Array, keys: Array, total: Array) -> _Carry:
+    def begin(self, key: Array, keys: Array, total: Array) -> QueueCarry:
         """The first `total` rows of `keys` are the words of the runs' keys."""
         state, status = self.run.start(key)
-        carry = _Carry(
+        carry = QueueCarry(
             first=(state, status),
             keys=keys,
             total=total,
@@ -62,55 +70,57 @@ class Queue(Frozen):
             states=_repeat(state, self.lanes),
             status=jnp.full(self.lanes, Status.MAX_STEPS, jnp.int32),
             rows=jnp.full(self.lanes, len(keys), total.dtype),
-            endings=_repeat(self.run.ending(state, status), len(keys)),
+            finals=_repeat(FinalState.of(self.run, state, status), len(keys)),
             history=_repeat(self.run.blank_history(state), len(keys)),
         )
         return varying_like(carry)
 
-    def advance(self, carry: _Carry, steps: Number = None) -> _Carry:
+    def advance(self, carry: QueueCarry, steps: Number = None) -> QueueCarry:
         """Take this many steps, or all that are left. Pausing never changes when lanes refill."""
 
-        def has_work(taken: Array, carry: _Carry) -> Array:
-            return any_lane(self.is_running(carry)) & (True if steps is None else taken < steps)
+        def has_work(counted: _Counted) -> Array:
+            has_time = True if steps is None else counted.steps < steps
+            return any_lane(self.is_running(counted.carry)) & has_time
 
-        def step_and_refill(taken: Array, carry: _Carry) -> tuple[Array, _Carry]:
-            taken, carry = lax.while_loop(
-                lambda pair: has_work(*pair) & ~any_lane(self._needs_refill(pair[1])),
-                lambda pair: (pair[0] + 1, self._step(pair[1])),
-                (taken, carry),
-            )
-            return taken, self._refill(carry)
+        def can_step(counted: _Counted) -> Array:
+            return has_work(counted) & ~any_lane(self._needs_refill(counted.carry))
 
-        start = varying_like((jnp.zeros((), int), carry))
-        return lax.while_loop(lambda p: has_work(*p), lambda p: step_and_refill(*p), start)[1]
+        def step(counted: _Counted) -> _Counted:
+            return _Counted(counted.steps + 1, self._step(counted.carry))
 
-    def stride(self, carry: _Carry, most: Array) -> tuple[Number, _Carry]:
+        def step_and_refill(counted: _Counted) -> _Counted:
+            taken, carry = lax.while_loop(can_step, step, counted)
+            return _Counted(taken, self._refill(carry))
+
+        start = varying_like(_Counted(jnp.zeros((), int), carry))
+        return lax.while_loop(has_work, step_and_refill, start).carry
+
+    def stride(self, carry: QueueCarry, most: Array) -> tuple[Number, QueueCarry]:
         return most, self.advance(carry, most)
 
-    def is_running(self, carry: _Carry) -> Array:
+    def is_running(self, carry: QueueCarry) -> Array:
         return (carry.started < carry.total) | (carry.rows < len(carry.keys)).any()
 
-    def share_done(self, carry: _Carry) -> Array:
+    def share_done(self, carry: QueueCarry) -> Array:
         spent = carry.states.steps.astype(jnp.float32) / self.run.most_steps
         left = jnp.where(is_running(carry.status), 1 - spent, 0).sum()
         waiting = (carry.total - carry.started).astype(jnp.float32)
         return 1 - (waiting + left) / len(carry.keys)
 
-    def finish(self, carry: _Carry, original: Run) -> Result:
-        def in_chunks(run: Run, endings: FinalState) -> Result:
-            return map_in_chunks(run.differentiable_result, endings, self.lanes, None)
+    def finish(self, carry: QueueCarry, original: Run) -> Result:
+        def in_chunks(run: Run, finals: FinalState) -> Result:
+            return map_in_chunks(partial(differentiable_result, run), finals, self.lanes, None)
 
-        def at_once(run: Run, endings: FinalState) -> Result:
-            return jax.vmap(run.result)(endings)
+        def at_once(run: Run, finals: FinalState) -> Result:
+            return jax.vmap(partial(result_of, run))(finals)
 
         # Only a last stage or a derivative needs memory enough to be worth compiling a loop for.
-        light = not self.run.shape.polish and self.run.objective.noise is None
-        finish = differentiated_as(in_chunks, at_once) if light else in_chunks
-        results = finish(original, carry.endings)
-        history = jax.vmap(self.run.filled)(carry.history, carry.endings.state.steps)
+        finish = differentiated_as(in_chunks, at_once) if is_light(self.run) else in_chunks
+        results = finish(original, carry.finals)
+        history = jax.vmap(self.run.filled)(carry.history, carry.finals.state.steps)
         return results.replace(history=history)
 
-    def _step(self, carry: _Carry) -> _Carry:
+    def _step(self, carry: QueueCarry) -> QueueCarry:
         lanes, structure = flatten((carry.states, carry.status))
         # What no step changes, such as bounds, is the same in every lane, and is worked on once.
         fixed = self.step.passes_through()
@@ -126,17 +136,17 @@ class Queue(Frozen):
         history = _write(carry.history, (rows, states.steps - 1), jax.vmap(self.run.record)(states))
         return carry.replace(states=states, status=status, history=history)
 
-    def _needs_refill(self, carry: _Carry) -> Array:
+    def _needs_refill(self, carry: QueueCarry) -> Array:
         idle = jnp.sum(~is_running(carry.status))
         enough = jnp.where(
             carry.started < carry.total, math.ceil(_IDLE_SHARE * self.lanes), self.lanes
         )
         return (idle >= enough) & self.is_running(carry)
 
-    def _refill(self, carry: _Carry) -> _Carry:
+    def _refill(self, carry: QueueCarry) -> QueueCarry:
         """If it is time, put ended runs away and start waiting ones in their lanes."""
         idle, nowhere = ~is_running(carry.status) & self._needs_refill(carry), len(carry.keys)
-        endings = jax.vmap(self.run.ending)(carry.states, carry.status)
+        finals = jax.vmap(partial(FinalState.of, self.run))(carry.states, carry.status)
         rows = carry.started + jnp.cumsum(idle, dtype=carry.rows.dtype) - 1
         loaded = idle & (rows < carry.total)
 
@@ -151,7 +161,7 @@ class Queue(Frozen):
             states=states,
             status=status,
             rows=jnp.where(loaded, rows, jnp.where(idle, nowhere, carry.rows)),
-            endings=_write(carry.endings, jnp.where(idle, carry.rows, nowhere), endings),
+            finals=_write(carry.finals, jnp.where(idle, carry.rows, nowhere), finals),
         )
 
 

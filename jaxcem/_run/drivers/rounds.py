@@ -1,22 +1,81 @@
-"""Running a compiled loop in rounds, so that the host gets a turn now and then."""
+"""Running a job a round at a time, so that the host gets a turn to save, report or stop."""
 
+import functools
+import math
 import time
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
 
 import jax
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
 
-T = TypeVar("T")
+from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._run.drivers.job import Job
+from jaxcem._run.drivers.pacing import next_round, wait_for
+from jaxcem._run.result import Result
 
 
-def next_round(steps: int, seconds: float, wanted: float) -> int:
-    """The steps that should take `wanted` seconds, when the last round's took `seconds`."""
-    # Steps can slow down, as after a restart, so rounds lengthen gradually.
-    return max(int(min(steps * wanted / max(seconds, 1e-9), 4 * steps, 2**24)), 1)
+class Pause(NamedTuple):
+    carry: PyTree
+    is_running: bool
+    share_done: float
 
 
-def wait_for(arrays: T) -> T:
-    """The arrays, once computed. Polling, unlike blocking, lets Ctrl-C through."""
-    for leaf in jax.tree.leaves(arrays):
-        while not leaf.is_ready():
-            time.sleep(0.001)
-    return arrays
+class _Programs(NamedTuple):
+    begin: Callable[..., Any]
+    advance: Callable[..., Any]
+    state_of: Callable[..., Any]
+    finish: Callable[..., Any]
+
+
+class Rounds(Frozen):
+    """A job with its stages compiled apart."""
+
+    job: Job
+    key: Array
+    programs: _Programs = static()
+
+    @classmethod
+    def of(cls, job: Job, key: Array) -> Self:
+        # Each job has its own wrappers, so that what they compile is freed with it.
+        stages = (Job.begin, Job.advance, Job.state_of, Job.finish)
+        return cls(job, key, _Programs(*(jax.jit(functools.partial(f)) for f in stages)))
+
+    def begin(self) -> PyTree:
+        return self.programs.begin(self.job, self.key)
+
+    def blank(self) -> PyTree:
+        """The shapes and dtypes of a carry."""
+        return jax.eval_shape(self.programs.begin, self.job, self.key)
+
+    def pauses(self, carry: PyTree, seconds: float, deadline: float = math.inf) -> Iterator[Pause]:
+        """A pause about every so many seconds, until the job ends.
+
+        No round begins that should end after the deadline, in `time.monotonic()`, but the first.
+        """
+        # A round of no steps compiles, so that the first real one can be timed.
+        pause, steps = self._after(carry, 0), 1
+        while pause.is_running and steps >= 1:
+            began = time.monotonic()
+            pause = self._after(pause.carry, steps)
+            taken = max(time.monotonic() - began, 1e-9)
+            yield pause
+            affordable = (deadline - time.monotonic()) / taken * steps
+            steps = agreed(int(min(next_round(steps, taken, seconds), affordable)))
+
+    def finish(self, carry: PyTree) -> Result:
+        return self.programs.finish(self.job, carry)
+
+    def _after(self, carry: PyTree, steps: int) -> Pause:
+        carry = self.programs.advance(self.job, carry, steps)
+        running, done = jax.device_get(wait_for(self.programs.state_of(self.job, carry)))
+        return Pause(carry, bool(running), float(done))
+
+
+def agreed(choice: int) -> int:
+    """The first host's choice, since the hosts' clocks differ."""
+    if jax.process_count() == 1:
+        return choice
+    return int(multihost_utils.broadcast_one_to_all(np.array(choice, np.int32)))

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._families.base import Family
-from jaxcem._run.objective.traced import Objective
+from jaxcem._run.objective.objective import Objective
 
 
 class Landscape(Frozen):

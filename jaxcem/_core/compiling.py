@@ -1,0 +1,109 @@
+"""Compiling calls that mix arrays with other objects."""
+
+import collections
+import functools
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcem._core.frozen import Frozen, static
+from jaxcem._core.snapshots import Snapshot
+
+R = TypeVar("R")
+# Types already found to be numbers, since asking is slow.
+_NUMBER_TYPES: set[type] = set()
+# An object that lives on and keeps changing would otherwise gather programs without end.
+_MOST_PROGRAMS = 128
+
+
+class Static(Frozen):
+    """Carries any hashable object through `jit` untraced."""
+
+    value: Any = static()
+
+
+def compiled(function: Callable[..., R]) -> Callable[..., R]:
+    """`jax.jit` that traces the numbers among the arguments and holds everything else static.
+
+    An object that has changed since the last call compiles anew. A program is freed with the
+    functions and objects that it was made from.
+    """
+    programs = _Programs(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> R:
+        leaves, structure = jax.tree.flatten(args)
+        objects = {}
+        for index, leaf in enumerate(leaves):
+            if type(leaf) not in _NUMBER_TYPES and not _is_number(leaf):
+                objects[index], leaves[index] = leaf, None
+        return programs.run(structure, objects, leaves)
+
+    return call
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSU"
+    is_number = type(leaf) in (float, int, complex) or isinstance(leaf, Array)
+    if is_number:
+        _NUMBER_TYPES.add(type(leaf))
+    return is_number
+
+
+class _Lent(dict[int, Any]):
+    """Objects by their places, lent to one call. `jit` keeps this, so it is emptied afterwards."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Lent)
+
+
+class _Programs(Generic[R]):
+    """One `jit` of a function for each snapshot of the objects among its arguments."""
+
+    def __init__(self, function: Callable[..., R]) -> None:
+        self._function = function
+        self._kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+    def run(self, structure: Any, objects: dict[int, Any], numbers: list[Any]) -> R:
+        before, lent = Snapshot([*objects.values()]), _Lent(objects)
+        entry = self._kept.pop(before.key, None)
+        program = self._new_program() if entry is None else entry[0]
+        self._kept[before.key] = entry or (program, self._watch(before))
+        try:
+            return program(structure, lent, numbers)
+        finally:
+            lent.clear()
+            if entry is None:
+                # Tracing can itself change an object, as it does one that counts its calls.
+                after = Snapshot([*objects.values()])
+                self._kept[after.key] = program, self._watch(after)
+                while len(self._kept) > _MOST_PROGRAMS:
+                    self._kept.popitem(last=False)
+
+    def _new_program(self) -> Callable[..., R]:
+        def program(structure: Any, lent: _Lent, numbers: list[Any]) -> R:
+            leaves = (lent.get(index, number) for index, number in enumerate(numbers))
+            return self._function(*jax.tree.unflatten(structure, leaves))
+
+        return jax.jit(program, static_argnums=(0, 1))
+
+    def _watch(self, snapshot: Snapshot) -> list[Any]:
+        """References that drop the snapshot's program when one of its objects is freed."""
+        key = snapshot.key
+
+        def reference(value: Any) -> Any:
+            try:
+                return weakref.ref(value, lambda _: self._kept.pop(key, None))
+            except TypeError:
+                # Kept alive instead, so that no other object takes its id.
+                return value
+
+        return [reference(value) for value in snapshot.identified]

@@ -1,0 +1,35 @@
+"""What is known of a population once it has been evaluated."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._numerics.precise import Precise, narrowed
+
+
+class Evaluation(Frozen):
+    """One row a candidate. Lower values are better."""
+
+    candidates: PyTree
+    # In the working float type.
+    values: Array
+    # The values as they were given, where that type cannot hold them.
+    precise: Precise | None = None
+    # A column for each constraint, at most 0 where it is met.
+    constraints: Array | None = None
+
+    @property
+    def violations(self) -> Array | None:
+        """One number a candidate; 0 when it is feasible."""
+        return None if self.constraints is None else jnp.maximum(self.constraints, 0).sum(axis=1)
+
+
+def as_constraints(values: Any, dtype: Any, xp: Any = jnp) -> Any:
+    """Rows of constraint values in the working dtype. Rounding never hides a violation."""
+    rows = values.reshape(len(values), -1)
+    if rows.dtype.itemsize > jnp.dtype(dtype).itemsize and jnp.issubdtype(rows.dtype, jnp.floating):
+        least = float(jnp.finfo(dtype).tiny)
+        rows = narrowed(xp.where(rows > 0, xp.maximum(rows, least), rows), dtype, xp)
+    return rows.astype(dtype)

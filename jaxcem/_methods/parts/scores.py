@@ -1,0 +1,57 @@
+"""Scores that are kept from one step to the next.
+
+A score is a value made safe: lower is better, never NaN, and +inf for a candidate that must not be
+used. Ranking may move the scale of scores between steps, and then moves each field typed `Score`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Annotated, Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._numerics.linalg import matmul
+from jaxcem._numerics.selection import count
+
+Score: TypeAlias = Annotated[Array, "score"]
+T = TypeVar("T")
+
+
+def map_scores(function: Callable[[Array], Array], tree: T) -> T:
+    """The tree, with the function applied to every `Score` in it."""
+
+    def visit(node: PyTree) -> PyTree:
+        if not isinstance(node, Frozen):
+            return node
+        changes = {}
+        for field in dataclasses.fields(node):  # type: ignore[arg-type]
+            value = getattr(node, field.name)
+            if field.type == Score:
+                changes[field.name] = function(value)
+            elif not node._fields[field.name]:
+                changes[field.name] = map_scores(function, value)
+        return node.replace(**changes)
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Frozen))
+
+
+def kept_scores(tree: PyTree, dtype: Any) -> Array:
+    """Every `Score` in the tree, as one vector."""
+    found = []
+
+    def note(scores: Array) -> Array:
+        found.append(jnp.ravel(scores))
+        return scores
+
+    map_scores(note, tree)
+    return jnp.concatenate([jnp.zeros(0, dtype), *found])
+
+
+def mean_score(scores: Array, among: Array) -> Array:
+    """The mean of some scores, without overflow; +inf if there are none."""
+    size = count(among)
+    shares = jnp.where(among, scores * (1 / jnp.maximum(size, 1).astype(scores.dtype)), 0)
+    return jnp.where(size > 0, matmul(shares, jnp.ones_like(scores)), jnp.inf)

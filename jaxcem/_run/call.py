@@ -1,0 +1,69 @@
+"""One call of `minimize`, checked, and the compiled programs that carry it out."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.caching import Flattened
+from jaxcem._core.compiling import Static, compiled
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.tracing import differentiated_as
+from jaxcem._families.base import Family
+from jaxcem._run.drivers.chunks import Replicas
+from jaxcem._run.drivers.job import Job
+from jaxcem._run.drivers.loop import Loop
+from jaxcem._run.drivers.rounds import Rounds
+from jaxcem._run.objective.objective import Objective
+from jaxcem._run.objective.problem import Problem
+from jaxcem._run.options import Options
+from jaxcem._run.result import Result
+from jaxcem._run.run import Run
+
+
+class Call(NamedTuple):
+    problem: Problem
+    family: Family
+    key: Array
+    options: Flattened[Options]
+    incumbent: PyTree = None
+
+
+@compiled
+def solve(call: Call, replicas: Replicas, progress: bool) -> Result:
+    """The whole search as one program."""
+
+    def looped(run: Run, key: Array) -> Result:
+        return Job.of(run, key, replicas).solve(key, progress)
+
+    def unrolled(run: Run, key: Array) -> Result:
+        return replicas.map(Loop(run).unrolled, key)
+
+    run = _traced(call, replicas)
+    is_smooth = run.options.method.is_smooth
+    return (differentiated_as(unrolled, looped) if is_smooth else looped)(run, call.key)
+
+
+def in_rounds(call: Call, replicas: Replicas, queues: int | None = None) -> Rounds:
+    """The search as programs that the host runs a round at a time."""
+    return _in_rounds(call, replicas, Static(queues))
+
+
+@compiled
+def _in_rounds(call: Call, replicas: Replicas, queues: Static) -> Rounds:
+    return Rounds.of(Job.of(_traced(call, replicas), call.key, replicas, queues.value), call.key)
+
+
+def _traced(call: Call, replicas: Replicas) -> Run:
+    options = call.options.tree
+    objective = Objective.of(
+        call.problem,
+        example=jax.tree.map(jnp.asarray, call.family.mode()),
+        others=(call.family, call.key, call.options, call.incumbent),
+        sign=options.sign,
+        noise=options.noise,
+        chunk_size=options.evaluation_chunk_size,
+        mesh=replicas.population_mesh,
+    )
+    return Run(objective, call.family, call.incumbent, options)

@@ -1,0 +1,124 @@
+"""Arrays stored in an earlier format, as the current one would hold them.
+
+A migration speaks only of stored names, and never changes once its format is released.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Arrays: TypeAlias = dict[str, np.ndarray]
+# The shapes and dtypes that the resumed call expects, by name.
+Wanted: TypeAlias = dict[str, Any]
+
+
+def migrated(version: int, arrays: Arrays, wanted: Wanted) -> Arrays:
+    arrays = dict(arrays)
+    for migrate in _MIGRATIONS[version - 1 :]:
+        migrate(arrays, wanted)
+    return arrays
+
+
+def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
+    """Format 2 keeps the ranking's state, where format 1 packed violations into the scores."""
+    for name in list(arrays):
+        if name.endswith(".ordered.search.mean"):
+            # Every coordinate counted as free, and does until the next restart.
+            arrays[name.removesuffix("mean") + "free"] = np.ones_like(arrays[name])
+        if name.endswith(".threshold_sum") and name not in wanted:
+            _mean_threshold(arrays, name.removesuffix("threshold_sum"))
+    for state in ("state.", "first[0].", "states.", "endings.state."):
+        if f"{state}ranking.penalty.floor" in wanted:
+            _unpack_violations(arrays, state)
+        if f"{state}ranking.origin.exponent" in wanted:
+            _add_origin(arrays, state)
+        if f"{state}ranking.threshold" in wanted:
+            _split_threshold(arrays, state)
+    if "history.threshold" in arrays and any(".penalty." in name for name in wanted):
+        threshold = arrays["history.threshold"]
+        arrays["history.threshold"] = np.where(_is_packed(abs(threshold)), np.nan, threshold)
+
+
+def _mean_threshold(arrays: Arrays, memory: str) -> None:
+    total, done = arrays.pop(memory + "threshold_sum"), arrays[memory + "blocks_done"]
+    with np.errstate(over="ignore"):
+        mean = total * (arrays[memory + "blocks"] / np.maximum(done, 1))
+    arrays[memory + "worst_elite"] = np.where(done > 0, mean, -np.inf).astype(total.dtype)
+
+
+# Within a state: the arrays that hold scores, and those that hold means of scores.
+_SCORES = re.compile(
+    r"best_score|(best_)?threshold|memory\.(.*\.)?((pool|kept|archive)\.scores|run_score|"
+    r"settled_score|score_to_beat|last_best|extra\.mean|worst_elite)"
+)
+_MEANS = re.compile(r"level|memory\.(inner\.)*(level|champion\[1\])")
+# Format 1 kept a violation's bits, less the lowest four, in the top sixteenth of the floats.
+_PACKING_SHIFT = 4
+
+
+def _least_packed(dtype: Any) -> Any:
+    top, infinity = np.array([np.finfo(dtype).max, np.inf], dtype).view(f"i{dtype.itemsize}")
+    return (top - (infinity >> _PACKING_SHIFT)).view(dtype)
+
+
+def _is_packed(scores: np.ndarray) -> np.ndarray:
+    return (scores >= _least_packed(scores.dtype)) & (scores < np.inf)
+
+
+def _unpack_violations(arrays: Arrays, state: str) -> None:
+    """Onto a wide penalty, which the next step fits to the values."""
+    best = arrays[state + "best_score"]
+    dtype, integer, least = best.dtype, f"i{best.dtype.itemsize}", _least_packed(best.dtype)
+
+    def names(pattern: re.Pattern[str]) -> list[str]:
+        return [n for n in arrays if n.startswith(state) and pattern.fullmatch(n[len(state) :])]
+
+    def violations(scores: np.ndarray) -> np.ndarray:
+        offsets = np.where(_is_packed(scores), scores, least).view(integer) - least.view(integer)
+        return np.asarray(offsets << _PACKING_SHIFT, integer).view(dtype)
+
+    greatest = np.full_like(best, np.finfo(dtype).tiny)
+    for name in names(_SCORES):
+        rows = violations(arrays[name]).reshape(*best.shape, -1)
+        greatest = np.maximum(greatest, rows.max(axis=-1, initial=0))
+    # Feasible scores were at most half the least packed one, and so stay below floor - span / 4.
+    floor, span = least * dtype.type(3), least * dtype.type(8)
+    for name in names(_SCORES):
+        scores = arrays[name]
+        typical = np.reshape(greatest, best.shape + (1,) * (scores.ndim - best.ndim))
+        unpacked = floor + span * (violations(scores) / typical)
+        arrays[name] = np.where(_is_packed(scores), unpacked, scores).astype(dtype)
+    for name in names(_MEANS):
+        # A mean that took in a packed violation tells nothing.
+        arrays[name] = np.where(arrays[name] > least / 2**24, np.inf, arrays[name]).astype(dtype)
+    penalty = {"floor": floor, "span": span, "typical_violation": greatest, "widest_margin": 0}
+    for field, value in penalty.items():
+        arrays[f"{state}ranking.penalty.{field}"] = np.full(best.shape, value, dtype)
+
+
+def _is_infeasible(arrays: Arrays, state: str, scores: np.ndarray) -> np.ndarray:
+    return (scores >= arrays.get(f"{state}ranking.penalty.floor", np.inf)) & (scores < np.inf)
+
+
+def _add_origin(arrays: Arrays, state: str) -> None:
+    """Integer values had been rounded, so the best counts as the worst that rounds to it."""
+    best = arrays[state + "best_score"]
+    zeros, origin = np.zeros_like(best), f"{state}ranking.origin."
+    value = np.where(_is_infeasible(arrays, state, best), np.inf, best)
+    was_rounded = np.isfinite(value) & (abs(value) >= 2 ** (np.finfo(best.dtype).nmant + 1))
+    rounding = np.where(was_rounded, np.spacing(abs(np.where(was_rounded, value, 0))) / 2, 0)
+    arrays[origin + "best.words"] = np.stack([value, rounding, zeros], -1).astype(best.dtype)
+    arrays[origin + "point.words"] = np.stack([zeros] * 3, -1)
+    for name in ("exponent", "best.exponent", "point.exponent"):
+        arrays[origin + name] = np.zeros(best.shape, np.int32)
+
+
+def _split_threshold(arrays: Arrays, state: str) -> None:
+    score = arrays[f"{state}ranking.threshold"] = arrays[state + "threshold"]
+    arrays[state + "threshold"] = np.where(_is_infeasible(arrays, state, score), np.nan, score)
+
+
+_MIGRATIONS: list[Callable[[Arrays, Wanted], None]] = [_from_1_to_2]
+FORMAT = len(_MIGRATIONS) + 1

@@ -1,0 +1,99 @@
+"""The names that things are stored under, which stay the same when Python's change.
+
+To rename a field or a class, change the left side here. A change to the right side, or a new field,
+makes a new format, which needs a migration. Users' own classes are stored under their own names.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jaxcem._core.frozen import Frozen, PyTree
+
+
+def _fields(names: str) -> dict[str, str]:
+    """From "field=stored", or just "field" where the two agree. "field=" adds nothing to a path."""
+    return {name.split("=")[0]: name.split("=")[-1] for name in names.split()}
+
+
+_REFERENCE = "initial last_fit adaptive=ratchet"
+# What a paused job holds. Methods and families are not listed: their fields are public, or pickled.
+FIELDS = {
+    "LoopCarry": _fields("index state status history"),
+    "QueueCarry": _fields("first keys total started states status rows finals=endings history"),
+    "FinalState": _fields("state status flags=verdict contenders"),
+    "StopFlags": _fields("converged best_has_settled given_up"),
+    "History": _fields("best_value threshold spread evaluations details distribution"),
+    "State": _fields(
+        "family key_words memory best_x best_value best_score steps evaluations varied resolution "
+        "iterations threshold best_threshold stalled_iterations tied_steps level ranking"
+    ),
+    "Ranking": _fields("origin penalty threshold"),
+    "Origin": _fields("point exponent best"),
+    "Precise": _fields("words exponent"),
+    "Penalty": _fields("floor span typical_violation widest_margin"),
+    "Pool": _fields("columns scores drawn"),
+    "Archive": _fields("families samples scores log_densities blocks"),
+    "AdaptiveThreshold": _fields("pool elite_fraction sample_size"),
+    "CEMemory": _fields("kept pool sample_size"),
+    "FACEMemory": _fields("pool least_size last_size last_best failures"),
+    "ArchiveMemory": _fields("archive choice"),
+    "ReferenceMemory": _fields(_REFERENCE),
+    "SMRASMemory": _fields(f"{_REFERENCE} observed=extra"),
+    "Observations": _fields("candidates mean count marginal is_rechecking"),
+    "RestartsMemory": _fields(
+        "inner start restarts plan run_score settled_score recent_score=level champion"
+    ),
+    "Finalist": _fields("mode=[0] mean_score=[1]"),
+    "HopPlan": _fields(
+        "growth large_runs is_hop hop_leads large_run_failed hop_steps give_up_spread began_at "
+        "score_to_beat"
+    ),
+    "CMAMemory": _fields("charted=ordered blocks blocks_done worst_elite"),
+    "ChartSearch": _fields("gaussian=search box=fold floor asked z"),
+    "BoxTransform": _fields("lower upper margin"),
+    "Gaussian": _fields(
+        "mean scale free p_c=shape_path p_sigma=size_path rates blocks shift shift_variance "
+        "rank_mu=reshaping"
+    ),
+    "Rates": _fields(
+        "c_1=rank_one c_mu=rank_mu repulsion c_c=shape_path c_sigma=size_path size_rate=size"
+    ),
+    "DenseScale": _fields("array="),
+    "DiagonalScale": _fields("array="),
+    "Noise": _fields("observations common"),
+}
+# Private classes that the description of a run names.
+CLASSES = {"CMA": "Adaptive", "Product": "Product", "Noise": "Noise"}
+
+
+def stored_class(node: Frozen) -> str:
+    name = type(node).__name__
+    return CLASSES.get(name, name) if _is_ours(node) else name
+
+
+def stored_field(node: Frozen, field: str) -> str:
+    """The part of a path that leads from a node to its field."""
+    table = FIELDS.get(type(node).__name__) if _is_ours(node) else None
+    name = field if table is None else table[field]
+    return f".{name}" if name[:1].isalpha() or name[:1] == "_" else name
+
+
+def by_stored_name(carry: PyTree) -> dict[str, Any]:
+    """The leaves, in the pytree's order."""
+    return {name.removeprefix("."): leaf for name, leaf in _named("", carry)}
+
+
+def _named(prefix: str, node: PyTree) -> Iterator[tuple[str, Any]]:
+    for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node):
+        if not path:
+            yield prefix, child
+        elif isinstance(node, Frozen):
+            yield from _named(prefix + stored_field(node, path[0].name), child)
+        else:
+            yield from _named(prefix + jax.tree_util.keystr(path), child)
+
+
+def _is_ours(node: Frozen) -> bool:
+    return type(node).__module__.startswith("jaxcem.")

@@ -1,0 +1,22 @@
+"""How long a round should be, and waiting for one."""
+
+import time
+from typing import TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def next_round(steps: int, seconds: float, wanted: float) -> int:
+    """The steps that should take `wanted` seconds, when the last round's took `seconds`."""
+    # Steps can slow down, as after a restart, so rounds lengthen gradually.
+    return max(int(min(steps * wanted / max(seconds, 1e-9), 4 * steps, 2**24)), 1)
+
+
+def wait_for(arrays: T) -> T:
+    """The arrays, once computed. Polling, unlike blocking, lets Ctrl-C through."""
+    for leaf in jax.tree.leaves(arrays):
+        while not leaf.is_ready():
+            time.sleep(0.001)
+    return arrays

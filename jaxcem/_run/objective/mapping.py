@@ -1,0 +1,52 @@
+"""Applying a function of one candidate to a population, in chunks and over devices."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.ravel import take, to_columns
+from jaxcem._core.sharding import spread
+
+R = TypeVar("R")
+# A CPU scores a very large population this many at a time: XLA's sums slow down on longer rows.
+_CPU_CANDIDATES = 8192
+
+
+def map_population(
+    f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None, mesh: Mesh | None
+) -> R:
+    size = len(jax.tree.leaves(candidates)[0])
+    if mesh is None or size < mesh.size:
+        return _in_chunks(f, candidates, chunk_size)
+    # Spare places repeat the last candidate.
+    rows = jnp.minimum(jnp.arange(size + -size % mesh.size), size - 1)
+    padded = candidates if len(rows) == size else take(candidates, rows)
+    outputs = spread(lambda _, part: _in_chunks(f, part, chunk_size), mesh, None, padded)
+    return jax.tree.map(lambda leaf: leaf[:size], outputs)
+
+
+def _in_chunks(f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None) -> R:
+    """Each candidate is evaluated exactly once."""
+    size = len(jax.tree.leaves(candidates)[0])
+    if chunk_size is None and size > 2 * _CPU_CANDIDATES and jax.default_backend() == "cpu":
+        chunk_size = _CPU_CANDIDATES
+    # With the population last, the user's arithmetic vectorises across candidates.
+    mapped, columns = jax.vmap(f, in_axes=-1), to_columns(candidates)
+    if chunk_size is None or size <= chunk_size:
+        return mapped(columns)
+    count, whole = size // chunk_size, size - size % chunk_size
+
+    def stacked(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf[..., :whole].reshape(*leaf.shape[:-1], count, chunk_size), -2, 0)
+
+    outputs = lax.map(mapped, jax.tree.map(stacked, columns))
+    outputs = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), outputs)
+    if whole == size:
+        return outputs
+    rest = mapped(jax.tree.map(lambda leaf: leaf[..., whole:], columns))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
