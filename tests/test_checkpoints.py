@@ -59,6 +59,14 @@ def original(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    """A call with no checkpoint is another program, which may round differently."""
+    result = run(tmp_path_factory.mktemp("unbroken"))
+    assert_trees_close(result, run(), rtol=1e-5, atol=0)
+    return result
+
+
 @pytest.fixture
 def saved(original, tmp_path):
     return shutil.copytree(original, tmp_path / "run")
@@ -76,9 +84,9 @@ def test_resumed_replications_have_the_bits_of_unbroken_ones(make, tmp_path):
     assert_trees_close(resumed, solve(), rtol=1e-3)
 
 
-def test_a_finished_run_is_read_back_and_keeps_one_save(saved):
+def test_a_finished_run_is_read_back_and_keeps_one_save(saved, unbroken):
     first, before = run(saved), contents(saved)
-    chex.assert_trees_all_equal(run(saved, progress=True), first, run())
+    chex.assert_trees_all_equal(run(saved, progress=True), first, unbroken)
     assert contents(saved) == before and len(list(saved.iterdir())) == 1
 
 
@@ -117,8 +125,8 @@ def test_another_runs_checkpoint_is_refused_and_kept(saved, cause, options):
 
 
 @pytest.mark.parametrize("harm", [lambda b: b[: len(b) // 2], lambda b: b[:-9] + b"7" * 9, None])
-def test_harm_to_any_file_is_reported_or_harmless(original, tmp_path, harm):
-    expected, refusals = run(), 0
+def test_harm_to_any_file_is_reported_or_harmless(original, unbroken, tmp_path, harm):
+    expected, refusals = unbroken, 0
     for index, path in enumerate(contents(original)):
         folder = shutil.copytree(original, tmp_path / str(index))
         victim = folder / path.relative_to(original)
@@ -196,14 +204,14 @@ def test_another_lambda_in_the_method_is_refused(tmp_path):
         run(tmp_path, method=jaxcem.CE(32, weighting=lambda values: 1 / (2 + values)))
 
 
-def test_a_url_is_refused_and_a_new_volume_accepted(tmp_path):
+def test_a_url_is_refused_and_a_new_volume_accepted(unbroken, tmp_path):
     with pytest.raises(ValueError, match="got the URL"):
         run("gs://bucket/run")
     (tmp_path / "lost+found").mkdir()
-    chex.assert_trees_all_equal(run(tmp_path), run())
+    chex.assert_trees_all_equal(run(tmp_path), unbroken)
 
 
-def test_a_full_disk_warns_and_loses_neither_the_search_nor_the_last_save(saved, monkeypatch):
+def test_a_full_disk_warns_and_loses_nothing(saved, unbroken, monkeypatch):
     def write_part(path, items):
         path.with_suffix(".orbax-checkpoint-tmp").mkdir()
         raise OSError(28, "No space left on device")
@@ -211,5 +219,5 @@ def test_a_full_disk_warns_and_loses_neither_the_search_nor_the_last_save(saved,
     before = contents(saved)
     monkeypatch.setattr("orbax.checkpoint.v1.save_checkpointables", write_part)
     with pytest.warns(UserWarning, match="No space left"):
-        chex.assert_trees_all_equal(run(saved), run())
+        chex.assert_trees_all_equal(run(saved), unbroken)
     assert contents(saved) == before and len(list(saved.iterdir())) == 1

@@ -105,11 +105,11 @@ def test_a_result_prints_as_a_summary():
 
 @pytest.mark.parametrize("replications", [None, 9])
 def test_progress_draws_one_bar_and_changes_nothing(replications, capfd):
-    shown = run(replications=replications, progress=True)
+    shown = run(replications=replications, tolerance=1e-6, progress=True)
     jax.block_until_ready(shown)
     jax.effects_barrier()
     assert capfd.readouterr().err.count("  0%|") == 1
-    assert_trees_close(shown, run(replications=replications))
+    assert_trees_close(shown, run(replications=replications, tolerance=1e-6))
 
 
 @pytest.mark.parametrize(("count", "chunk_size"), [(1, None), (13, None), (13, 1), (13, 3)])

@@ -7,7 +7,7 @@ import hashlib
 import logging
 import types
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -36,7 +36,7 @@ class Snapshot:
             # What is too deep to read may have changed, so it matches nothing.
             self.key = object()
 
-    def _of(self, value: Any) -> Hashable:
+    def _of(self, value: Any) -> Any:
         if isinstance(value, _SEALED):
             return self._identity(value)
         if isinstance(value, _PLAIN):
@@ -53,9 +53,9 @@ class Snapshot:
             return type(value), contents
         return self._name(value), contents
 
-    def _name(self, value: Any) -> Hashable:
+    def _name(self, value: Any) -> Any:
         """The object itself if it defines its own equality, so that an equal one matches."""
-        if type(value).__hash__ is not object.__hash__:
+        if cast(Any, type(value)).__hash__ is not object.__hash__:
             try:
                 return hash(value), type(value), value
             except TypeError:

@@ -150,8 +150,8 @@ class State(Frozen):
     def restarted(self, family: Family, memory: Any) -> Self:
         """A fresh run that keeps the best candidate and the counts of work done."""
         fresh = self.start(family, self.key, memory, self.best_score.dtype)
-        kept = ("best_x", "best_value", "best_score", "steps", "evaluations", "varied")
-        kept += ("resolution", "ranking")
+        best = ("best_x", "best_value", "best_score", "ranking")
+        kept = (*best, "steps", "evaluations", "varied", "resolution")
         return fresh.replace(**{name: getattr(self, name) for name in kept})
 
     def _ranked(self, evaluation: Evaluation) -> tuple[Array, Self]:

@@ -21,7 +21,7 @@ _BLOCK = 32
 
 
 class _Moments(NamedTuple):
-    count: Array
+    size: Array
     mean: Array
     # The root of the sum of squared deviations.
     deviation: Array
@@ -42,15 +42,15 @@ def recommend(
     scores = Ranking().rank(Evaluation(stacked, trials.mean, None, constraints), None)[0]
     winner = jnp.argmin(scores)[None]
 
-    alone, used = take(stacked, winner), trials.count.sum()
+    alone, used = take(stacked, winner), trials.size.sum()
     x, key = jax.tree.map(lambda x: x[0], alone), streams.subkey(state.key, Stream.FRESH_ESTIMATE)
     fresh = _observed(objective, state.ranking, x, key, evaluations - used)
-    value, size = state.ranking.value(fresh.mean), fresh.count.astype(fresh.mean.dtype)
+    value, size = state.ranking.value(fresh.mean), fresh.size.astype(fresh.mean.dtype)
     evaluation = Evaluation(
         alone, value[None], None, None if constraints is None else constraints[winner]
     )
     scores, state = state._ranked(evaluation)
-    spent = state.evaluations + (used + fresh.count).astype(state.evaluations.dtype)
+    spent = state.evaluations + (used + fresh.size).astype(state.evaluations.dtype)
     state = state.replace(best_x=x, best_value=value, best_score=scores[0], evaluations=spent)
     return state._shown(), fresh.deviation / jnp.sqrt(size * (size - 1))
 
@@ -62,17 +62,17 @@ def _observed(
 
     def observing(size: int, moments: _Moments) -> _Moments:
         def add(old: _Moments) -> _Moments:
-            scores, precise = objective.observe(x, key, old.count + jnp.arange(size))
+            scores, precise = objective.observe(x, key, old.size + jnp.arange(size))
             if ranking.origin is not None and precise is not None:
                 scores = ranking.origin.score(precise)
             # Welford's update, a block at a time. Norms stay in range where squares would not.
-            count, mean = old.count + size, scores.mean()
+            count, mean = old.size + size, scores.mean()
             share = size / count.astype(mean.dtype)
-            between = jnp.sqrt(share * old.count.astype(mean.dtype)) * (mean - old.mean)
+            between = jnp.sqrt(share * old.size.astype(mean.dtype)) * (mean - old.mean)
             parts = jnp.concatenate([scores - mean, jnp.stack([between, old.deviation])])
             return _Moments(count, old.mean + share * (mean - old.mean), row_norms(parts))
 
-        return lax.while_loop(lambda moments: moments.count + size <= most, add, moments)
+        return lax.while_loop(lambda moments: moments.size + size <= most, add, moments)
 
     zero = jnp.zeros((), objective.dtype)
     empty = varying_like(_Moments(jnp.zeros((), int), zero, zero), x, objective, ranking)

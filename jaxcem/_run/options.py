@@ -108,7 +108,8 @@ def checked_options(
         history=history,
     )
     if isinstance(target, int | float | np.number | np.ndarray):
-        given = np.asarray(target if abs(target) < 2**63 else float(target))
+        given = np.asarray(target)
+        given = given.astype(float) if given.dtype == object else given
         options = options.replace(precise_target=Precise.of(given, np.float32))
     if polish or noisy:
         options = options.replace(reserve=_reserve(options, step_cost))

@@ -101,8 +101,8 @@ def _meets_target(options: Options, state: State, last: Evaluation | None) -> Ar
     if options.target is None:
         return False
     if options.noise is None:
-        origin = state.ranking.origin
-        return above_target(options, state.best_value, origin and origin.best) <= 0
+        best = None if state.ranking.origin is None else state.ranking.origin.best
+        return above_target(options, state.best_value, best) <= 0
     if last is None:
         return False
     # The luckiest value proves nothing, so the mean of the step's feasible ones must clear it.

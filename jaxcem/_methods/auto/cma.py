@@ -169,6 +169,8 @@ def _whitened(charted: ChartSearch, family: Family, candidates: PyTree) -> Array
         lambda a, b: (a != b).reshape(-1, a.shape[-1]).any(0), to_columns(candidates), charted.asked
     )
     changed = jnp.stack(jax.tree.leaves(differs)).any(axis=0)
+    # No z leads outside the box, so a candidate moved there stands for the one that was drawn.
+    changed &= ((points >= charted.box.lower) & (points <= charted.box.upper)).all(axis=0)
 
     def recover(z: Array) -> Array:
         unfolded = charted.box.out_of_box(points, charted.gaussian.mean[:, None])

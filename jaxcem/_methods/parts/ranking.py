@@ -11,6 +11,7 @@ from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.origin import Origin
 from jaxcem._methods.parts.penalty import Penalty
 from jaxcem._methods.parts.scores import kept_scores, map_scores
+from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.precise import Precise, times_power_of_two
 from jaxcem._numerics.selection import to_scores
 
@@ -42,7 +43,9 @@ class Ranking(Frozen):
     def unit(self, dtype: Any) -> Array:
         """The difference in scores that a difference of 1 in values makes."""
         one = jnp.ones((), dtype)
-        return one if self.origin is None else times_power_of_two(one, -self.origin.exponent)
+        if self.origin is None:
+            return one
+        return nonzero(times_power_of_two(one, -self.origin.exponent))
 
     def shown(self, scores: Array) -> Array:
         """As for `value`, with NaN for infeasible scores."""

@@ -89,7 +89,8 @@ def _log_reference(settings: Settings, state: State, elite: Array) -> Array:
     scores = state.memory.adaptive.pool.scores
     if settings.log_reference is None:
         rate = _DEFAULT_RATE if settings.rate is None else settings.rate
-        log_s = -rate / state.ranking.unit(scores.dtype) * scores
+        behind = scores - jnp.where(elite, scores, jnp.inf).min()
+        log_s = -rate * behind / state.ranking.unit(scores.dtype)
     else:
         log_s = settings.log_reference(state.ranking.value(scores)).astype(scores.dtype)
     relative = log_s - jnp.where(elite, log_s, -jnp.inf).max()

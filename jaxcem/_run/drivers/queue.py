@@ -108,8 +108,11 @@ class Queue(Frozen):
         return 1 - (waiting + left) / len(carry.keys)
 
     def finish(self, carry: QueueCarry, original: Run) -> Result:
+        # JAX keeps the derivative's rule, which must hold no traced array.
+        lanes = self.lanes
+
         def in_chunks(run: Run, finals: FinalState) -> Result:
-            return map_in_chunks(partial(differentiable_result, run), finals, self.lanes, None)
+            return map_in_chunks(partial(differentiable_result, run), finals, lanes, None)
 
         def at_once(run: Run, finals: FinalState) -> Result:
             return jax.vmap(partial(result_of, run))(finals)

@@ -112,7 +112,7 @@ class Objective(Frozen):
                 values, precise = self.observe(
                     pair[0], key, pair[1] + jnp.arange(self.observations)
                 )
-                return values.mean(), precise and precise.mean().words
+                return values.mean(), None if precise is None else precise.mean().words
 
             values, words = self._map(mean, (candidates, firsts))
             precise = None if words is None else Precise(words, jnp.int32(0))
