@@ -23,6 +23,8 @@ _TIED_STEPS = 10
 # A search that closes in on 0 never runs out of digits. It is done when it could tell 0 from this
 # share of the start's spread, or of 1 if that is less.
 _NEAR_ZERO = 1e-12
+# Scores within this many floats of each other are too coarse to show a search the way.
+_ALIKE = 32
 _PLAIN_RANKING = Ranking()
 
 
@@ -51,7 +53,7 @@ class State(Frozen):
     best_score: Score
     steps: Array
     evaluations: Array
-    # Whether any two candidates have scored differently.
+    # Whether any two candidates have scores that differ by more than rounding.
     varied: Array
     # A spread below this is nothing, even round a mean of 0.
     resolution: Array
@@ -127,13 +129,14 @@ class State(Frozen):
         )
 
     def after_step(self, candidates: PyTree, values: Array, scores: Array) -> Self:
-        index, ties = lowest(scores)
+        index, ties, alike = lowest(scores, 1, _ALIKE)
         usable = scores[index] < jnp.inf
-        moved = (self.best_score < jnp.inf) & (scores[index] != self.best_score)
+        rounding = _ALIKE * jnp.finfo(scores.dtype).eps * abs(scores[index])
+        moved = (self.best_score < jnp.inf) & (abs(scores[index] - self.best_score) > rounding)
         return self._with_best(candidates, values, scores, index).replace(
             steps=self.steps + 1,
             level=mean_score(scores, self.ranking.is_feasible(scores)),
-            varied=self.varied | (usable & (moved | (ties < len(scores)))),
+            varied=self.varied | (usable & (moved | (alike < len(scores)))),
             tied_steps=jnp.where(usable & (2 * ties > len(scores)), self.tied_steps + 1, 0),
         )
 

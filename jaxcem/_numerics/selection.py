@@ -46,17 +46,17 @@ def count(mask: Array) -> Array:
     return matmul(mask.astype(jnp.float32), jnp.ones(len(mask), jnp.float32)).astype(jnp.int32)
 
 
-def lowest(scores: Array) -> tuple[Array, Array]:
-    """The index of the first lowest score, and how many scores are within rounding of it."""
+def lowest(scores: Array, *floats: int) -> tuple[Array, ...]:
+    """The index of the first lowest score, and how many scores lie within so many floats of it."""
     score = smallest(scores)
-    near = scores <= score + jnp.finfo(scores.dtype).eps * abs(score)
-    index, ties = together(first_true(scores <= score), true_count(near))
-    return index, ties
+    rounding = jnp.finfo(scores.dtype).eps * abs(score)
+    near = (true_count(scores <= score + width * rounding) for width in floats)
+    return together(first_true(scores <= score), *near)
 
 
 def argmin(values: Array) -> Array:
     """`jnp.argmin` for floats with no NaN, several times faster on CPU."""
-    return lowest(values.ravel())[0]
+    return lowest(values.ravel(), 1)[0]
 
 
 def kth_smallest(scores: Array, k: Array) -> Array:

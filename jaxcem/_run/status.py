@@ -63,8 +63,8 @@ _MESSAGES = {
     ),
     Status.MAX_STEPS: "The steps ran out. Raise max_steps, or go on from result.distribution.",
     Status.FLAT: (
-        "Every candidate had the same value. Check that the objective depends on x, or widen the "
-        "start."
+        "Every candidate had the same value, to within rounding. Check that the objective depends "
+        "on x, remove any large constant from it, or widen the start."
     ),
     Status.INFEASIBLE: (
         "No candidate met the constraints; x violates them least. Check that they can be met, "

@@ -24,6 +24,8 @@ from jaxcem._numerics.streams import Stream
 
 # A run starts at least this many floats wide, or a coordinate far from 0 might never move.
 _LEAST_FLOATS = 16
+# In widths of the box. A little more is a flat spread, which a normal shows as a vast deviation.
+_WIDEST_SHOWN = 0.275
 
 
 class ChartSearch(Frozen):
@@ -113,10 +115,7 @@ class CMA(Method):
         updated = state.replace(family=family, memory=memory)
         updated = select(memory.blocks_done >= memory.blocks, self._iterate(updated), updated)
         if (charted := updated.memory.charted) is not None:
-            centre = charted.box.into_box(charted.gaussian.mean[:, None])[:, 0]
-            updated = updated.replace(
-                family=family.with_chart(centre, charted.gaussian.scale.array)
-            )
+            updated = updated.replace(family=_as_family(charted, family))
         return select(usable, updated, state)
 
     def has_converged(self, state: State) -> Array:
@@ -160,6 +159,13 @@ def _free(chart: Chart) -> Array:
     return (chart.std > 0) & (
         chart.upper - chart.lower > (chart.floor > 0).astype(chart.floor.dtype)
     )
+
+
+def _as_family(charted: ChartSearch, family: Family) -> Family:
+    """The member of the family that shows where the search is."""
+    box, gaussian = charted.box, charted.gaussian
+    shown = gaussian.clamped(0, _WIDEST_SHOWN * (box.upper - box.lower)[:, 0])
+    return family.with_chart(box.into_box(gaussian.mean[:, None])[:, 0], shown.scale.array)
 
 
 def _whitened(charted: ChartSearch, family: Family, candidates: PyTree) -> Array:

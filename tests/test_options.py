@@ -1,0 +1,127 @@
+"""Every pair of `minimize`'s options, with every method, works or is refused by name."""
+
+import itertools
+import random
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import METHODS
+
+import jaxcem
+
+BUDGET, CENTRE = 6000, np.float32([1.0, 0.6])
+# Each option's settings, the default first. A new option of `minimize` needs a line here.
+OPTIONS = {
+    "method": list(METHODS),
+    "maximize": [False, True],
+    "max_steps": [None, 300],
+    "target": [None, 0.02],
+    "tolerance": [None, 1e-3],
+    "patience": [None, 25],
+    "constraint": [None, lambda x, centre: x.sum() - 0.8],
+    "incumbent": [None, np.float32([0.0, 0.0])],
+    "improve": [None, lambda x, centre: jnp.round(x * 1024) / 1024],
+    "polish": [False, True],
+    "noisy": [False, True],
+    "observations": [1, 2],
+    "common_random_numbers": [False, True],
+    "evaluation_chunk_size": [None, 24],
+    "replications": [None, 3],
+    "chunk_size": [None, 2],
+    "mesh": [None, "two devices"],
+    "history": [False, "full"],
+    "progress": [False, True],
+    "checkpoint": [None, "a folder"],
+}
+# By the words that the error must hold.
+REFUSED = {
+    "polish.*noisy": lambda o: o["polish"] and o["noisy"],
+    "polish.*SoftCE": lambda o: o["polish"] and o["method"] == "SoftCE",
+    "observations.*without noisy": lambda o: o["observations"] > 1 and not o["noisy"],
+    "common_random_numbers.*without noisy": lambda o: o["common_random_numbers"] and not o["noisy"],
+    "chunk_size.*without replications": lambda o: o["chunk_size"] and not o["replications"],
+}
+
+
+def settings(row):
+    return {name: OPTIONS[name][index] for name, index in row}
+
+
+def random_rows(seed, count):
+    rng = random.Random(seed)
+    return [tuple((n, rng.randrange(len(s))) for n, s in OPTIONS.items()) for _ in range(count)]
+
+
+def covering_array():
+    """Rows that between them hold every pair of settings that is allowed, chosen greedily."""
+    allowed = (r for r in random_rows(0, 8000) if not any(f(settings(r)) for f in REFUSED.values()))
+    left, rows = {row: set(itertools.combinations(row, 2)) for row in allowed}, []
+    while left:
+        rows.append(max(left, key=lambda row: len(left[row])))
+        covered = left[rows[-1]]
+        left = {row: pairs - covered for row, pairs in left.items() if pairs - covered}
+    return rows
+
+
+def solve(options, folder):
+    options = dict(options)
+    sign, least = -1 if options.pop("maximize") else 1, 0.32 if options["constraint"] else 0
+
+    def fn(x, *rest):
+        noise = 0.003 * jax.random.normal(rest[0]) if options["noisy"] else 0
+        return sign * (jnp.sum((x - rest[-1]) ** 2) + noise)
+
+    options["method"] = METHODS[options["method"]]()
+    options["target"] = options["target"] and sign * (least + options["target"])
+    options["mesh"] = options["mesh"] and jax.sharding.Mesh(np.array(jax.devices()[:2]), ("two",))
+    options["checkpoint"] = options["checkpoint"] and folder
+    run, start = jaxcem.minimize if sign > 0 else jaxcem.maximize, jaxcem.Normal(jnp.zeros(2), 2.0)
+    result = run(
+        fn, start, key=jax.random.key(0), args=(CENTRE,), max_evaluations=BUDGET, **options
+    )
+    return result, sign, least
+
+
+ROWS = covering_array()
+
+
+def test_the_table_has_every_option_and_the_rows_every_pair():
+    always_given = {"key", "args", "max_evaluations"}
+    assert {*jaxcem.minimize.__kwdefaults__, "maximize"} - always_given == set(OPTIONS)
+    each = [(name, index) for name, choices in OPTIONS.items() for index in range(len(choices))]
+    pairs = {(a, b) for a, b in itertools.combinations(each, 2) if a[0] != b[0]}
+    missing = pairs - {pair for row in ROWS for pair in itertools.combinations(row, 2)}
+    # Just the pairs that are refused: the five above, and polish with the two that need noise.
+    assert len(missing) == len(REFUSED) + 2
+
+
+@pytest.mark.parametrize(
+    "row", [pytest.param(r, marks=[pytest.mark.slow] * (i > 1)) for i, r in enumerate(ROWS)]
+)
+def test_options_work_together(row, tmp_path):
+    options = settings(row)
+    result, sign, least = solve(options, tmp_path)
+    x = np.asarray(result.x)
+    true = ((x - CENTRE) ** 2).sum(axis=-1)
+    assert true.shape == (() if options["replications"] is None else (3,))
+    assert np.all(result.evaluations <= BUDGET) and np.all(result.feasible)
+    assert np.all(true < least + 0.1) and np.all(true > least - 1e-5)
+    np.testing.assert_allclose(sign * result.value, true, atol=0.005 if options["noisy"] else 1e-5)
+    if options["target"]:
+        assert np.all(result.success) and np.all(true < least + 0.022)
+    if options["history"]:
+        assert not np.any(
+            np.isfinite(result.history.threshold) & (abs(result.history.threshold) > 200)
+        )
+
+
+@pytest.mark.parametrize("words", REFUSED)
+def test_options_that_conflict_are_refused_by_name(words, tmp_path):
+    conflicts = lambda options: [name for name, applies in REFUSED.items() if applies(options)]
+    cases = [o for o in map(settings, random_rows(1, 2000)) if conflicts(o) == [words]]
+    assert cases
+    for options in cases[:10]:
+        with pytest.raises(ValueError, match=words):
+            solve(options, tmp_path)

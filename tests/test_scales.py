@@ -1,0 +1,61 @@
+"""A success is at the optimum, whatever the units: each from 1e-12 to 1e12."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcem
+from jaxcem import Status
+
+RUNS, EPS = 192, float(np.finfo(np.float32).eps)
+
+
+def draw(seed):
+    rng = np.random.default_rng(seed)
+    size = lambda *shape: np.float32(10 ** rng.uniform(-12, 12, (RUNS, *shape)))
+    sign = lambda *shape: np.float32(rng.choice([-1, 1], (RUNS, *shape)))
+    shift = size(1) * sign(3) * np.float32(rng.uniform(0.5, 1, (RUNS, 3)))
+    return shift, size(), size(), size() * sign() * np.float32(rng.random(RUNS) < 0.7)
+
+
+def solve(method, space, shift, scale, width, offset):
+    def one(shift, scale, width, offset, key):
+        fn = lambda x: offset + scale * jnp.sum(jnp.arange(1.0, 4) * (x - shift) ** 2)
+        search = space(shift, width)
+        return jaxcem.minimize(fn, search, key=key, method=method, max_evaluations=20_000)
+
+    keys = jax.random.split(jax.random.key(0), RUNS)
+    return jaxcem.batch(one)(shift, scale, width, offset, keys)
+
+
+SPACES = {
+    "normal": lambda shift, width: jaxcem.Normal(jnp.zeros(3), width),
+    "box": lambda shift, width: jaxcem.Uniform(-2 * abs(shift) - width, 3 * abs(shift) + width),
+}
+
+
+def is_optimal(result, shift, scale, offset):
+    """Within the rounding of the value or of x, or where the value underflows."""
+    excess = scale * (np.arange(1, 4) * (np.float64(result.x) - shift) ** 2).sum(axis=1)
+    of_x = scale * (np.arange(1, 4) * (8 * EPS * np.float64(shift)) ** 2).sum(axis=1)
+    return excess <= 8 * EPS * abs(offset) + of_x + 1e-36 * np.maximum(scale, 1)
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_a_success_of_the_default_is_at_the_optimum(space):
+    shift, scale, width, offset = draw(0)
+    result = solve(None, SPACES[space], shift, scale, width, offset)
+    wrong = np.asarray(result.success) & ~is_optimal(result, shift, scale, offset)
+    assert np.c_[shift[:, 0], scale, width, offset][wrong].tolist() == []
+    # Failing is honest only where rounding hides every difference between the first values.
+    assert np.mean(result.success | (result.status == Status.FLAT)) > 0.9
+    assert np.mean(result.success) > 0.4
+
+
+def test_plain_ce_claims_no_more_than_a_collapse():
+    shift, scale, width, offset = draw(1)
+    result = solve(jaxcem.CE(64), SPACES["normal"], shift, scale, width, offset)
+    early = np.asarray(result.success) & ~is_optimal(result, shift, scale, offset)
+    assert set(np.asarray(result.status)[early]) == {Status.CONVERGED}
+    assert "collapsed, which need not be at the optimum" in Status.CONVERGED.message
