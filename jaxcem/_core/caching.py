@@ -21,7 +21,8 @@ def cached(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(**named: Any) -> T:
-        key = (*named.items(), *map(type, named.values()), jax.enable_x64.value)
+        values = named.values()
+        key = (*named, *values, *map(type, values), jax.enable_x64.value)
         try:
             if (result := known.get(key)) is not None:
                 return result

@@ -1,23 +1,26 @@
 """Compiling calls that mix arrays with other objects."""
 
 import collections
+import contextvars
 import functools
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, static
-from jaxcem._core.snapshots import Snapshot
+from jaxcem._core.snapshots import Snapshot, key_of
 
 R = TypeVar("R")
 # Types already found to be numbers, since asking is slow.
 _NUMBER_TYPES: set[type] = set()
 # An object that lives on and keeps changing would otherwise gather programs without end.
-_MOST_PROGRAMS = 128
+_MOST_PROGRAMS = 256
+# The objects of the call in progress, by their places. As arguments, `jit` would keep them alive.
+_lent: contextvars.ContextVar[dict[int, Any]] = contextvars.ContextVar("lent")
 
 
 class Static(Frozen):
@@ -55,14 +58,9 @@ def _is_number(leaf: Any) -> bool:
     return is_number
 
 
-class _Lent(dict[int, Any]):
-    """Objects by their places, lent to one call. `jit` keeps this, so it is emptied afterwards."""
-
-    def __hash__(self) -> int:  # type: ignore[override]
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Lent)
+class _Entry(NamedTuple):
+    program: Callable[..., Any]
+    references: list[Any]
 
 
 class _Programs(Generic[R]):
@@ -70,30 +68,36 @@ class _Programs(Generic[R]):
 
     def __init__(self, function: Callable[..., R]) -> None:
         self._function = function
-        self._kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._kept: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 
     def run(self, structure: Any, objects: dict[int, Any], numbers: list[Any]) -> R:
-        before, lent = Snapshot([*objects.values()]), _Lent(objects)
-        entry = self._kept.pop(before.key, None)
-        program = self._new_program() if entry is None else entry[0]
-        self._kept[before.key] = entry or (program, self._watch(before))
+        key = key_of(objects.values())
+        entry = self._kept.get(key)
+        is_new = entry is None
+        if entry is None:
+            entry = self._keep(self._new_program(), objects)
+        lending = _lent.set(objects)
         try:
-            return program(structure, lent, numbers)
+            return entry.program(structure, numbers)
         finally:
-            lent.clear()
-            if entry is None:
+            _lent.reset(lending)
+            if is_new:
                 # Tracing can itself change an object, as it does one that counts its calls.
-                after = Snapshot([*objects.values()])
-                self._kept[after.key] = program, self._watch(after)
-                while len(self._kept) > _MOST_PROGRAMS:
-                    self._kept.popitem(last=False)
+                self._keep(entry.program, objects)
 
     def _new_program(self) -> Callable[..., R]:
-        def program(structure: Any, lent: _Lent, numbers: list[Any]) -> R:
-            leaves = (lent.get(index, number) for index, number in enumerate(numbers))
+        def program(structure: Any, numbers: list[Any]) -> R:
+            leaves = [_lent.get().get(index, number) for index, number in enumerate(numbers)]
             return self._function(*jax.tree.unflatten(structure, leaves))
 
-        return jax.jit(program, static_argnums=(0, 1))
+        return jax.jit(program, static_argnums=0)
+
+    def _keep(self, program: Callable[..., R], objects: dict[int, Any]) -> _Entry:
+        snapshot = Snapshot(objects.values())
+        entry = self._kept[snapshot.key] = _Entry(program, self._watch(snapshot))
+        if len(self._kept) > _MOST_PROGRAMS:
+            self._kept.popitem(last=False)
+        return entry
 
     def _watch(self, snapshot: Snapshot) -> list[Any]:
         """References that drop the snapshot's program when one of its objects is freed."""

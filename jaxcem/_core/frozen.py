@@ -100,10 +100,15 @@ class Frozen:
     def _unflatten(cls, layout: Any, children: Iterable[Any]) -> Self:
         (names, constants), children = layout, list(children)
         instance = object.__new__(cls)
-        vars(instance).update(zip(names, children, strict=True), **dict(constants))
+        fields = instance.__dict__
+        fields.update(zip(names, children, strict=True))
+        fields.update(constants)
         # A leaf stays a leaf, even if it has been mapped to a string or a function.
-        object.__setattr__(instance, "_flat", (children, layout))
+        _set_flat(instance, (children, layout))
         return instance
+
+
+_set_flat = vars(Frozen)["_flat"].__set__
 
 
 def _is_leaf(function: Any) -> bool:

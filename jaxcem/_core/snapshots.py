@@ -6,7 +6,7 @@ import functools
 import hashlib
 import logging
 import types
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable
 from typing import Any, cast
 
 import jax
@@ -27,7 +27,7 @@ _SEALED = (
 class Snapshot:
     """`key` stands for the objects for as long as every one of `identified` lives."""
 
-    def __init__(self, objects: Sequence[Any]) -> None:
+    def __init__(self, objects: Collection[Any]) -> None:
         self.identified: list[Any] = []
         self._seen: dict[int, tuple[int, Any]] = {}
         try:
@@ -37,7 +37,7 @@ class Snapshot:
             self.key = object()
 
     def _of(self, value: Any) -> Any:
-        if isinstance(value, _SEALED):
+        if isinstance(value, _SEALED) or _says_it_is_fixed(value):
             return self._identity(value)
         if isinstance(value, _PLAIN):
             return type(value), value
@@ -67,6 +67,23 @@ class Snapshot:
         return id(value)
 
 
+def key_of(objects: Collection[Any]) -> Hashable:
+    """`Snapshot(objects).key`, found quickly for the usual call, of plain functions and flags."""
+    key: list[Any] = []
+    for value in objects:
+        if type(value) is types.FunctionType or _says_it_is_fixed(value):
+            key.append(id(value))
+        elif type(value) is bool:
+            key.append((bool, value))
+        else:
+            return Snapshot(objects).key
+    return tuple(key)
+
+
+def _says_it_is_fixed(value: Any) -> bool:
+    return hasattr(type(value), "_is_fixed") and value._is_fixed is True
+
+
 def _contents(value: Any) -> list[Any]:
     """An object's items and attributes."""
     items: list[Any] = []
@@ -78,5 +95,7 @@ def _contents(value: Any) -> list[Any]:
         items = [value.shape, *value.flat]
     elif isinstance(value, functools.partial):
         items = [value.func, value.args, value.keywords]
+    if type(value) in (list, tuple, dict):
+        return items
     attributes = object.__getstate__(value)
     return [*items, attributes] if attributes else items

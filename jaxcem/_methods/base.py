@@ -75,7 +75,8 @@ class Method(Frozen, abc.ABC):
 
     def ask(self, state: State) -> tuple[PyTree, State]:
         """Draw one population of candidates, stacked along a leading axis."""
-        return _ask(self, state)
+        candidates, asked = _ask(self, state)
+        return candidates, asked.replace(ranking=state.ranking)
 
     def tell(self, state: State, candidates: PyTree, values: Any, violations: Any = None) -> State:
         """Learn from one value a candidate. Lower is better, and NaN ranks last.
@@ -255,7 +256,9 @@ def _init(method: Method, family: Family, key: Array, incumbent: PyTree, value: 
 
 @jax.jit
 def _ask(method: Method, state: State) -> tuple[PyTree, State]:
-    return method.draw(state)
+    candidates, asked = method.draw(state)
+    # Asking leaves the ranking as it is, and each array that comes back costs time.
+    return candidates, asked.replace(ranking=None)
 
 
 @jax.jit

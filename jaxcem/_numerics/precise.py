@@ -30,6 +30,13 @@ class Precise(Frozen):
         if values.dtype.itemsize <= np.dtype(dtype).itemsize:
             zeros = xp.zeros(values.shape, dtype)
             return cls(xp.stack([values.astype(dtype), zeros, zeros], -1), np.int32(0))
+        if xp is np and (sizes := abs(values)).min() > 2.0**-_RANGE and sizes.max() < 2.0**_RANGE:
+            # The usual case, which needs none of the care below.
+            words = np.empty((*values.shape, 3), dtype)
+            for place in range(3):
+                words[..., place] = values
+                values = values - words[..., place]
+            return cls(words, np.int32(0))
         with np.errstate(all="ignore"):
             exponent = _exponent_for(values.ravel(), xp)
             scaled = narrowed(xp.ldexp(values, -exponent), dtype, xp, values)

@@ -1,6 +1,7 @@
 """Continuous test functions, all to be minimised."""
 
 import dataclasses
+import types
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -37,6 +38,11 @@ class Function:
             raise ValueError(f"{self.name} takes one vector, got the shape {x.shape}")
         self._check(len(x))
         return self.formula(x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float))
+
+    @property
+    def _is_fixed(self) -> bool:
+        """Spares each call of `minimize` from looking for changes in this object."""
+        return isinstance(self.formula, types.FunctionType)
 
     def minimizer(self, dimension: int | None = None) -> Array:
         """The point where the optimum is reached."""

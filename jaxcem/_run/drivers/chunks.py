@@ -1,5 +1,6 @@
 """`vmap` in chunks that fit the cache, spread over devices."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -38,11 +39,16 @@ class Replicas(Frozen):
         if count is None:
             if chunk_size is not None:
                 raise ValueError("chunk_size has no effect without replications")
-            return cls(None, None, None if mesh is None else choose_mesh(mesh, inputs))
+            return cls._alone() if mesh is None else cls(None, None, choose_mesh(mesh, inputs))
         count = checks.whole_number("replications", count, 1)
         if chunk_size is not None:
             chunk_size = checks.whole_number("chunk_size", chunk_size, 1)
         return cls(count, chunk_size, choose_mesh(mesh, inputs))
+
+    @classmethod
+    @functools.cache
+    def _alone(cls) -> Self:
+        return cls(None, None, None)
 
     @property
     def population_mesh(self) -> Mesh | None:
