@@ -10,7 +10,7 @@ run: $(VENV)/has-base
 	$(BIN)/jaxcem minimize trigonometric --dim 10 --method mras --population 500 --replications 1000
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow" $(TESTS)
 
 # The rest of the method × case grid, other long tests, the manual, the notebooks and the installs.
 test-slow: $(VENV)/has-dev
