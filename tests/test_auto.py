@@ -14,8 +14,8 @@ from jaxcem import Status, problems
 def test_a_bare_call_solves_a_rotated_badly_scaled_problem_far_away(key):
     rotation = jnp.asarray(np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0])
     fn = lambda x: jnp.sum(jnp.logspace(0, 5, 8) * (rotation @ (x - 100)) ** 2)
-    result = jaxcem.minimize(fn, jnp.zeros(8), key=key)
-    assert result.success
+    result = jaxcem.minimize(fn, jnp.zeros(8), key=key, replications=8)
+    assert result.success.all()
     np.testing.assert_allclose(result.x, 100, atol=1e-2)
 
 

@@ -78,5 +78,9 @@ def test_a_checkpoint_ends_as_it_did_in_its_release(stored, name, tmp_path):
             # A spread that is nearly flat is now shown a little narrower.
             facts = lambda r: (r.x, r.value, r.status, r.history.best_value, r.history.threshold)
             assert_trees_close(facts(found), facts(as_corrected(expected)), rtol=1e-3, atol=1e-3)
+        elif (name, kind) == ("CE-integer", "cut-off"):
+            # Values that float32 rounded to ties are now told apart.
+            assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)
+            assert released_calls.steps(found.x, 1.0) <= released_calls.steps(expected.x, 1.0)
         else:
             assert_trees_close(found, as_corrected(expected), rtol=1e-3, atol=1e-3)

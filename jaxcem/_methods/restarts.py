@@ -20,6 +20,8 @@ from jaxcem._methods.state import State
 _RECENCY = 0.2
 # A later run may better a settled score by this many floats, on the same optimum.
 _ROUNDING = 16
+# A run that stalls with a spread of at most this many floats has been stopped by rounding.
+_GRAIN = 512
 
 
 class Finalist(Frozen):
@@ -100,10 +102,12 @@ class Restarts(Method):
         inner = self.method.update(_inner(state), candidates, scores)
         converged = self.method.has_converged(inner)
         recent = mix(state.memory.recent_score, state.level, _RECENCY)
+        run_score = jnp.minimum(state.memory.run_score, scores.min())
+        settled = jnp.where(converged, _least_by_luck(inner, run_score), jnp.inf)
         memory = state.memory.replace(
             recent_score=jnp.where(state.level < jnp.inf, recent, state.memory.recent_score),
-            run_score=jnp.minimum(state.memory.run_score, scores.min()),
-            settled_score=jnp.where(converged, state.best_score, state.memory.settled_score),
+            run_score=run_score,
+            settled_score=jnp.minimum(settled, state.memory.settled_score),
         )
         state = _outer(inner, memory)
         over = converged | self.method.has_given_up(inner) | self.gives_up(state, scores)
@@ -166,6 +170,13 @@ class Restarts(Method):
             run_score=jnp.full_like(state.best_score, jnp.inf),
         )
         return state.restarted(family, memory)
+
+
+def _least_by_luck(state: State, run_score: Array) -> Array:
+    """The best score, less what the rounding of x could take off it on the same optimum."""
+    scatter = state.level - run_score
+    is_rounding = state._is_within(_GRAIN) & (run_score - state.best_score <= scatter)
+    return state.best_score - jnp.where(is_rounding & (scatter < jnp.inf), scatter, 0)
 
 
 def _inner(state: State) -> State:

@@ -185,7 +185,11 @@ class State(Frozen):
     @property
     def _has_collapsed(self) -> Array:
         """Whether the distribution is too narrow for floats to tell its samples apart."""
-        rounding = self.family._magnitudes() * (jnp.finfo(self.family.dtype).eps / 16)
+        return self._is_within(1 / 16)
+
+    def _is_within(self, floats: float) -> Array:
+        """Whether no coordinate's spread exceeds so many floats."""
+        rounding = self.family._magnitudes() * (floats * jnp.finfo(self.family.dtype).eps)
         return (self.family.spread() <= jnp.maximum(self.resolution, rounding)).all()
 
 
