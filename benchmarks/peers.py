@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 def evosax_run(
     strategy: Any, fn: Callable[[Array], Array], mean: Array, std: float, steps: int
 ) -> Callable[[Array], Array]:
-    """One search as a `scan`: a function from a key to the best value."""
+    """One search as a `scan`: a function from a key to the best candidate and its value."""
     params = strategy.default_params.replace(std_init=std)
 
     def step(state: Any, key: Array) -> tuple[Any, None]:
@@ -24,7 +24,8 @@ def evosax_run(
 
     def run(key: Array) -> Array:
         state = strategy.init(key, mean, params)
-        return jax.lax.scan(step, state, jax.random.split(key, steps))[0].best_fitness
+        state = jax.lax.scan(step, state, jax.random.split(key, steps))[0]
+        return state.best_solution, state.best_fitness
 
     return run
 

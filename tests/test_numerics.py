@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from jaxcem._methods.auto.box import BoxTransform
 from jaxcem._numerics import selection, truncated, weights
 from jaxcem._numerics.redrawing import redraw_first
+from jaxcem._numerics.truncated_fit import truncated_fit
 
 floats = st.floats(width=32, allow_nan=False, allow_subnormal=False)
 twelve = st.lists(floats | st.sampled_from([0.0, 1.0]), min_size=12, max_size=12)
@@ -32,7 +33,7 @@ def test_elite_weights_sum_to_one_and_follow_the_order(values, k):
 @given(twelve, st.integers(1, 12))
 def test_the_lowest_scores_are_those_of_a_stable_sort(values, k):
     order = np.argsort(values, kind="stable")
-    assert jax.jit(selection.lowest)(jnp.array(values))[0] == order[0]
+    assert jax.jit(selection.lowest)(jnp.array(values))[1] == order[0]
     found = lowest_indices(jnp.array(values), 1 + k % 2 * 6)
     np.testing.assert_array_equal(found, np.sort(order[: len(found)]))
 
@@ -112,7 +113,7 @@ def test_the_truncated_fit_is_as_likely_as_scipy_can_make_it(shape):
     def loss(mean, std):
         return -stats.truncnorm.logpdf(x, -mean / std, (1 - mean) / std, mean, std).mean()
 
-    fit = truncated.fit(*(jnp.array([v], jnp.float32) for v in (x.mean(), x.std(), 0, 1)))
+    fit = truncated_fit(*(jnp.array([v], jnp.float32) for v in (x.mean(), x.std(), 0, 1)))
     best = optimize.minimize(lambda p: loss(*p), [x.mean(), x.std()], bounds=[(0, 1), (0.01, 100)])
     assert loss(*(float(v[0]) for v in fit)) < best.fun + 1e-4
 

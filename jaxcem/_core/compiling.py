@@ -11,7 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcem._core import backend
 from jaxcem._core.frozen import Frozen, static
+from jaxcem._core.sharding import AnyMesh, on_the_callers_mesh
 from jaxcem._core.snapshots import Snapshot, key_of
 
 R = TypeVar("R")
@@ -49,6 +51,14 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
     return call
 
 
+def _names_a_mesh(structure: Any) -> bool:
+    """Whether an argument holds a mesh to spread the work over, as a static field."""
+    kind, layout = structure.node_data() or (object, None)
+    if issubclass(kind, Frozen) and any(isinstance(value, AnyMesh) for _, value in layout[1]):
+        return True
+    return any(map(_names_a_mesh, structure.children()))
+
+
 def _is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
@@ -78,7 +88,7 @@ class _Programs(Generic[R]):
             entry = self._keep(self._new_program(), objects)
         lending = _lent.set(objects)
         try:
-            return entry.program(structure, numbers)
+            return entry.program(structure, backend.certain_path(), numbers)
         finally:
             _lent.reset(lending)
             if is_new:
@@ -86,11 +96,15 @@ class _Programs(Generic[R]):
                 self._keep(entry.program, objects)
 
     def _new_program(self) -> Callable[..., R]:
-        def program(structure: Any, numbers: list[Any]) -> R:
-            leaves = [_lent.get().get(index, number) for index, number in enumerate(numbers)]
-            return self._function(*jax.tree.unflatten(structure, leaves))
+        def program(structure: Any, path: str | None, numbers: list[Any]) -> R:
+            def on_numbers(numbers: list[Any]) -> R:
+                leaves = [_lent.get().get(index, number) for index, number in enumerate(numbers)]
+                return self._function(*jax.tree.unflatten(structure, leaves))
 
-        return jax.jit(program, static_argnums=0)
+            with backend.path(path):
+                return on_the_callers_mesh(on_numbers, numbers, _names_a_mesh(structure))
+
+        return jax.jit(program, static_argnums=(0, 1))
 
     def _keep(self, program: Callable[..., R], objects: dict[int, Any]) -> _Entry:
         snapshot = Snapshot(objects.values())

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.backend import ACCELERATOR, by_path, path
+
 T = TypeVar("T")
 
 
@@ -36,13 +38,29 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` where the condition holds, computed only if some lane needs it."""
+    """`update(value)` where the condition holds. A CPU computes it only if some lane needs it."""
+    if path.value == ACCELERATOR:
+        value = varying_like(value, condition)
+        return select(condition, update(value), value)
+    # The compiler removes a branch on a constant.
+    is_needed = by_path(any_lane(condition), cpu=lambda needed: needed, accelerator=_always)
+    return _branch(is_needed, condition, update, value)
 
+
+def seldom(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """As `when`, for an update so dear and rare that an accelerator too should wait to ask."""
+    return _branch(any_lane(condition), condition, update, value)
+
+
+def _branch(is_needed: Array, condition: Array, update: Callable[[T], T], value: T) -> T:
     def updated(value: T) -> T:
         return select(condition, update(value), value)
 
-    value = varying_like(value, condition)
-    return lax.cond(any_lane(condition), updated, lambda same: same, value)
+    return lax.cond(is_needed, updated, lambda same: same, varying_like(value, condition))
+
+
+def _always(like: Array) -> Array:
+    return varying_like(jnp.asarray(True), like)
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

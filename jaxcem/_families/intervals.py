@@ -18,7 +18,8 @@ from jaxcem._families.normal import Normal
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._families.warped import Warped
 from jaxcem._numerics import truncated
-from jaxcem._numerics.linalg import clip_rounding, nonzero, weighted_moments
+from jaxcem._numerics.linalg import clip_rounding, nonzero
+from jaxcem._numerics.moments import weighted_moments
 
 
 class _Interval(Warped):
@@ -62,6 +63,13 @@ class _Interval(Warped):
     @abc.abstractmethod
     def _log_prob_inside(self, points: Array) -> Array:
         """The log probability of raveled samples (d, n), given in the normal's variable."""
+
+    def sample(self, key: Array, n: int) -> PyTree:
+        # The mean starts within the bounds, and fits keep it there.
+        return self.from_chart(self.normal._sample(key, n, may_be_remote=False).T, None)
+
+    def with_chart(self, mean: Array, scale: Array) -> Self:
+        return super().with_chart(clip_rounding(mean, self.normal.lower, self.normal.upper), scale)
 
     def log_prob(self, samples: PyTree) -> Array:
         values = ravel(samples, self.lower)

@@ -17,6 +17,7 @@ from jaxcem._families.discrete import choose_by_inversion
 from jaxcem._families.multivariate_normal import MultivariateNormal, scale_from_covariance
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import linalg, streams
+from jaxcem._numerics.moments import deviations
 
 _EM_STEPS = 10
 
@@ -96,7 +97,7 @@ class GaussianMixture(Family):
 
     def fit_components(self, samples: PyTree, weights: Array, count: Array) -> Self:
         points = ravel(samples, self.mode())
-        _, offsets = linalg.deviations(points, weights, flat(self.mode()))
+        _, offsets = deviations(points, weights, flat(self.mode()))
         unit = linalg.nonzero(linalg.row_norms(offsets * jnp.sqrt(weights)[None, :]))
         distances = seed_distances(offsets / unit[:, None], weights, self.components)
         return self._maximized(samples, weights, nearest(distances, count)).fit(samples, weights)

@@ -15,6 +15,7 @@ from jaxcem._core.ravel import flat, ravel, size_of, unravel, working_dtype
 from jaxcem._families.base import Chart, Family, mix, scale_weight
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import lapack, linalg, streams, truncated
+from jaxcem._numerics.moments import deviations
 
 
 class MultivariateNormal(Family):
@@ -65,7 +66,7 @@ class MultivariateNormal(Family):
 
     def to_standard(self, samples: PyTree) -> Array:
         points = ravel(samples, self.mean).reshape(len(self.scale), -1)
-        return linalg.whiten(self.scale, points - flat(self.mean)[:, None])
+        return linalg.whiten(self.scale, points, flat(self.mean))
 
     def log_prob(self, samples: PyTree) -> Array:
         terms = truncated.log_density(self.to_standard(samples))
@@ -74,8 +75,10 @@ class MultivariateNormal(Family):
         return (terms - log_determinant).reshape(ravel(samples, self.mean).shape[1:])
 
     def fit(self, samples: PyTree, weights: Array) -> Self:
-        mean, offsets = linalg.deviations(ravel(samples, self.mean), weights, flat(self.mean))
-        return self._with(mean, linalg.cholesky_of_sum(offsets, weights))
+        points, guess = ravel(samples, self.mean), flat(self.mean)
+        mean, offsets = deviations(points, weights, guess)
+        # Sizes taken from the old mean need no pass of their own.
+        return self._with(mean, linalg.cholesky_of_sum(offsets, weights, points - guess[:, None]))
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
         # Covariances blend, as in the papers.

@@ -15,7 +15,9 @@ from jaxcem._core.ravel import column, flat, ravel, size_of, unravel
 from jaxcem._families.base import Chart, Family, mix, scale_weight
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._numerics import streams, truncated
-from jaxcem._numerics.linalg import clip_rounding, nonzero, std_of, weighted_moments
+from jaxcem._numerics.linalg import clip_rounding, nonzero, std_of
+from jaxcem._numerics.moments import weighted_moments
+from jaxcem._numerics.truncated_fit import truncated_fit
 
 
 class Normal(Family):
@@ -57,11 +59,15 @@ class Normal(Family):
             yield Rule("lower and upper", "in order, lower <= upper", _enclose_a_number, pair)
 
     def sample(self, key: Array, n: int) -> PyTree:
+        return self._sample(key, n, may_be_remote=True)
+
+    def _sample(self, key: Array, n: int, may_be_remote: bool) -> PyTree:
         shape = (size_of(self.mean), n)
         if self.lower is None:
             return self._from_unit(streams.normal(key, shape, self.dtype))
         a, b = (side[:, None] for side in self._standard_bounds())
-        return self._from_unit(truncated.quantile(streams.uniform(key, shape, self.dtype), a, b))
+        u = streams.uniform(key, shape, self.dtype)
+        return self._from_unit(truncated.quantile(u, a, b, may_be_remote))
 
     def log_prob(self, samples: PyTree) -> Array:
         points = ravel(samples, self.mean)
@@ -90,7 +96,7 @@ class Normal(Family):
     def fit_moments(self, mean: Array, std: Array) -> Self:
         """The fit to a sample whose raveled mean and standard deviation are these."""
         if self.lower is not None:
-            mean, std = truncated.fit(mean, std, *self._bounds())
+            mean, std = truncated_fit(mean, std, *self._bounds())
         return self._with(mean, std)
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:

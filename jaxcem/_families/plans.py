@@ -1,11 +1,12 @@
 """Distributions over plans, whose leading axis is time."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree, flatten
@@ -45,7 +46,7 @@ class ColoredNormal(Normal):
         z = self._along_time(linalg.matmul, streams.normal(key, (self.dimension, n), self.dtype))
         if self.lower is not None:
             a, b = (side[:, None] for side in self._standard_bounds())
-            z = truncated.quantile(jax.scipy.special.ndtr(jnp.clip(z, -5, 5)), a, b)
+            z = truncated.quantile((1 + lax.erf(jnp.clip(z, -5, 5) / math.sqrt(2))) / 2, a, b)
         return self._from_unit(z)
 
     def from_standard(self, z: Array) -> PyTree:

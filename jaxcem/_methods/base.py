@@ -174,6 +174,10 @@ class Method(Frozen, abc.ABC):
         state = state.after_step(candidates, values, scores)
         return self.astype(values.dtype).update(state, candidates, scores)._shown()
 
+    def _between_steps(self, state: State) -> State:
+        """The state without what only passes from `propose` to `update`, for a loop to carry."""
+        return state
+
     def _warn_of_unused_options(self, family: Family) -> None:
         """Some options need a method of the family that a user's own may not have defined."""
         centering = getattr(self, "centering", "fitted")

@@ -152,6 +152,9 @@ class Restarts(Method):
     def _warn_of_unused_options(self, family: Family) -> None:
         self.method._warn_of_unused_options(family)
 
+    def _between_steps(self, state: State) -> State:
+        return _outer(self.method._between_steps(_inner(state)), state.memory)
+
     def _may_restart(self, state: State) -> Array:
         return jnp.asarray(True) if self.limit is None else state.memory.restarts < self.limit
 

@@ -16,7 +16,7 @@ from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.parts.scores import Score, mean_score
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._numerics.selection import argmin, lowest
+from jaxcem._numerics.selection import lowest
 
 # Steps in a row with most of the population tied for best that mean there is nothing left to rank.
 _TIED_STEPS = 10
@@ -113,27 +113,27 @@ class State(Frozen):
 
     def with_best_of(self, candidates: PyTree, values: Array, scores: Array) -> Self:
         """Count these evaluations and keep the best of them, if it beats the best so far."""
-        return self._with_best(candidates, values, scores, argmin(scores))
+        return self._with_best(candidates, values, *lowest(scores, 1)[:2])
 
-    def _with_best(self, candidates: PyTree, values: Array, scores: Array, index: Array) -> Self:
+    def _with_best(self, candidates: PyTree, values: Array, score: Array, index: Array) -> Self:
         best_x, best_value, best_score = select(
-            scores[index] < self.best_score,
-            (take(candidates, index), values[index], scores[index]),
+            score < self.best_score,
+            (take(candidates, index), values[index], score),
             (self.best_x, self.best_value, self.best_score),
         )
         return self.replace(
             best_x=best_x,
             best_value=best_value,
             best_score=best_score,
-            evaluations=self.evaluations + len(scores),
+            evaluations=self.evaluations + len(values),
         )
 
     def after_step(self, candidates: PyTree, values: Array, scores: Array) -> Self:
-        index, ties, alike = lowest(scores, 1, _ALIKE)
-        usable = scores[index] < jnp.inf
-        rounding = _ALIKE * jnp.finfo(scores.dtype).eps * abs(scores[index])
-        moved = (self.best_score < jnp.inf) & (abs(scores[index] - self.best_score) > rounding)
-        return self._with_best(candidates, values, scores, index).replace(
+        score, index, ties, alike = lowest(scores, 1, _ALIKE)
+        usable = score < jnp.inf
+        rounding = _ALIKE * jnp.finfo(scores.dtype).eps * abs(score)
+        moved = (self.best_score < jnp.inf) & (abs(score - self.best_score) > rounding)
+        return self._with_best(candidates, values, score, index).replace(
             steps=self.steps + 1,
             level=mean_score(scores, self.ranking.is_feasible(scores)),
             varied=self.varied | (usable & (moved | (alike < len(scores)))),

@@ -1,9 +1,10 @@
-"""Steering XLA's CPU backend, without changing any result."""
+"""Steering how XLA fuses operations, without changing any result."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.backend import by_path
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import to_columns, to_rows
 
@@ -15,11 +16,16 @@ def computed_once(population: PyTree, key: Array) -> PyTree:
     drops barriers before it fuses. So divide by a 1, made from a key, that only LLVM sees through.
     """
     one = (jax.random.key_data(key)[0] | 1) & 1
+    one = by_path(one, cpu=lambda one: one, accelerator=jnp.ones_like)
 
     def store(leaf: Array) -> Array:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
-        divisor = lax.platform_dependent(one, cpu=lambda one: one, default=jnp.ones_like)
-        return to_rows(to_columns(leaf) / divisor.astype(leaf.dtype))
+        return to_rows(to_columns(leaf) / one.astype(leaf.dtype))
 
     return jax.tree.map(store, population)
+
+
+def stored(values: Array) -> Array:
+    """Keep a GPU from calling the objective again in each kernel that reads one of its values."""
+    return by_path(values, cpu=lambda same: same, accelerator=lax.optimization_barrier)

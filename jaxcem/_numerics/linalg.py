@@ -1,18 +1,32 @@
-"""Moments and Cholesky factors that neither overflow, underflow nor cancel."""
+"""Products, norms and Cholesky factors that neither overflow nor underflow."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.backend import by_path, fused
 from jaxcem._numerics import lapack
 from jaxcem._numerics.reductions import largest
+
+# A product is narrow if two of its three sizes are at most this.
+_NARROW = 16
 
 
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision, which accelerators give only when asked."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    whole = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    if a.ndim == b.ndim == 2 and sorted((*a.shape, b.shape[1]))[1] <= _NARROW:
+        return by_path(a, b, cpu=whole, accelerator=_summed_products)
+    return whole(a, b)
+
+
+def _summed_products(a: Array, b: Array) -> Array:
+    """A narrow product fuses with its neighbours in this form, and never as a library call."""
+    with fused():
+        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
 
 
 def nonzero(scale: Array) -> Array:
@@ -23,27 +37,6 @@ def nonzero(scale: Array) -> Array:
 def safe_sqrt(x: Array) -> Array:
     """The square root, with 0 for the value and the derivative at and below 0."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
-
-
-def deviations(points: Array, weights: Array, guess: Array) -> tuple[Array, Array]:
-    """The weighted mean of the columns, and the columns less that mean.
-
-    Sums run over offsets from `guess`, so a cloud far from the origin loses no digits.
-    """
-    offsets = points - guess[:, None]
-    shift = matmul(offsets, weights)
-    return guess + shift, offsets - shift[:, None]
-
-
-def weighted_moments(
-    points: Array, weights: Array, guess: Array, unit: Array
-) -> tuple[Array, Array]:
-    """The weighted mean and standard deviation of each row; `unit` is the size to expect."""
-    mean, offsets = deviations(points, weights, guess)
-    # Squaring in this unit stays in range, even if the points are nowhere near what was expected.
-    unit = lax.stop_gradient(nonzero(jnp.maximum(unit, abs(mean - guess))))
-    squares = jnp.square(jnp.clip(offsets * (1 / unit)[:, None], -1e18, 1e18))
-    return mean, unit * safe_sqrt(matmul(squares, weights))
 
 
 def row_norms(matrix: Array) -> Array:
@@ -74,23 +67,35 @@ def cholesky(covariance: Array) -> Array:
     return scale[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
 
 
-def cholesky_of_sum(columns: Array, weights: Array) -> Array:
-    """The lower factor of Σ w c cᵀ over the columns c."""
-    columns = jnp.where(weights[None, :] > 0, columns, 0)
-    unit = nonzero(largest(abs(columns)))[:, None]
-    scaled = columns / unit
+def cholesky_of_sum(columns: Array, weights: Array, like: Array | None = None) -> Array:
+    """The lower factor of Σ w c cᵀ over the columns c, which are no more than twice `like`."""
+    is_used = weights[None, :] > 0
+    unit = nonzero(largest(jnp.where(is_used, abs(columns if like is None else like), 0)))[:, None]
+    scaled = jnp.where(is_used, columns, 0) / unit
     return unit * cholesky(matmul(scaled * weights[None, :], scaled.T))
 
 
-def whiten(factor: Array, offsets: Array) -> Array:
-    """Solve factor · z = offsets for a lower factor. A direction of no width gives z = 0."""
+def whiten(factor: Array, points: Array, centre: Array | None = None) -> Array:
+    """Solve factor · z = points - centre for a lower factor. A direction of no width gives 0."""
     moving = jnp.diagonal(factor)[:, None] != 0
     identity = jnp.eye(len(factor), dtype=factor.dtype)
     unit = nonzero(largest(abs(factor)))[:, None]
     regular = jnp.where(moving, factor / unit, identity)
     # One small inverse and a product are several times faster than a solve for each sample.
-    inverse = lapack.invert_lower(regular)
-    return matmul(jnp.where(moving, inverse, 0), jnp.where(moving, offsets * (1 / unit), 0))
+    inverse = jnp.where(moving, lapack.invert_lower(regular), 0)
+    centre = jnp.zeros_like(unit) if centre is None else centre[:, None]
+
+    def by_product() -> Array:
+        return matmul(inverse, jnp.where(moving, (points - centre) * (1 / unit), 0))
+
+    def by_terms() -> Array:
+        # The offsets are taken anew for each row, so that a GPU does not store them.
+        used = (jnp.tri(len(factor), dtype=bool) & moving.T)[:, :, None]
+        with fused():
+            offsets = (points[None] - jnp.where(used, centre[None], 0)) * (1 / unit)[None]
+            return jnp.sum(inverse[:, :, None] * jnp.where(used, offsets, 0), axis=1)
+
+    return by_product() if len(factor) > _NARROW else by_path(cpu=by_product, accelerator=by_terms)
 
 
 @jax.custom_jvp

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.backend import by_path
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import any_lane, varying_like
 from jaxcem._core.ravel import to_columns, to_rows
@@ -36,6 +37,26 @@ def redraw_first(
         fresh = to_columns(draw(streams.subkey(key, done), block))
         return done + block, jax.tree.map(write, columns, fresh)
 
-    start = varying_like((jnp.int32(0), to_columns(population)), count, key)
-    _, columns = lax.while_loop(lambda carry: any_lane(carry[0] < count), redraw_block, start)
-    return to_rows(columns)
+    def as_needed(columns: PyTree) -> PyTree:
+        start = varying_like((jnp.int32(0), columns), count, key)
+        return lax.while_loop(lambda carry: any_lane(carry[0] < count), redraw_block, start)[1]
+
+    def all_at_once(columns: PyTree) -> PyTree:
+        def keyed_block(done: Array) -> PyTree:
+            return to_columns(draw(streams.subkey(key, done), block))
+
+        def write(old: Array, blocks: Array) -> Array:
+            new = blocks.reshape(*old.shape[:-1], -1)
+            if size % block:
+                # The last block overlaps the one before.
+                ends = new[..., : size - size % block], new[..., -(size % block) :]
+                new = jnp.concatenate(ends, -1)
+            return jnp.where(
+                jnp.broadcast_to(jnp.arange(size, dtype=count.dtype) < count, old.shape), new, old
+            )
+
+        blocks = jax.vmap(keyed_block, out_axes=-2)(jnp.arange(0, size, block, dtype=jnp.int32))
+        return jax.tree.map(write, columns, blocks)
+
+    columns = varying_like(to_columns(population), count, key)
+    return to_rows(by_path(columns, cpu=as_needed, accelerator=all_at_once))

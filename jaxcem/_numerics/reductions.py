@@ -4,12 +4,15 @@ On CPU, XLA splits a lone reduction into stages that it does not vectorise. A jo
 integers stays a single loop, which it does: three cost a third of one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxcem._core.backend import by_path
 
 
 class Reduction(NamedTuple):
@@ -45,34 +48,45 @@ def together(*reductions: Reduction) -> tuple[Array, ...]:
 
     values = tuple(reduction.values for reduction in reductions)
     identities = tuple(np.array(r.identity, r.values.dtype) for r in reductions)
-    return lax.reduce(values, identities, combine, (values[0].ndim - 1,))
+    axes = (values[0].ndim - 1,)
+
+    def apart(*values: Array) -> tuple[Array, ...]:
+        # A GPU's compiler gathers lone reductions itself, and with more of their neighbours.
+        parts = zip(values, identities, operations, strict=True)
+        return tuple(lax.reduce(*part, axes) for part in parts)
+
+    def jointly(*values: Array) -> tuple[Array, ...]:
+        return tuple(lax.reduce(values, identities, combine, axes))
+
+    return by_path(*values, cpu=jointly, accelerator=apart)
 
 
 def smallest(floats: Array) -> Array:
     """The minimum over the last axis, as a constant."""
-    return _extreme(floats, jnp.minimum)
+    on_cpu = functools.partial(_extreme, jnp.minimum)
+    return by_path(lax.stop_gradient(floats), cpu=on_cpu, accelerator=lambda x: x.min(axis=-1))
 
 
 def largest(floats: Array) -> Array:
     """The maximum over the last axis, as a constant."""
-    return _extreme(floats, jnp.maximum)
+    on_cpu = functools.partial(_extreme, jnp.maximum)
+    return by_path(lax.stop_gradient(floats), cpu=on_cpu, accelerator=lambda x: x.max(axis=-1))
 
 
-def _extreme(floats: Array, pick: Callable[[Array, Array], Array]) -> Array:
+def _extreme(pick: Callable[[Array, Array], Array], floats: Array) -> Array:
     keys = to_keys(floats)
     # Both ends are used, or XLA would drop one and be left with a lone reduction.
     key = pick(*together(least(keys), greatest(keys)))
-    bits = lax.bitcast_convert_type(key, integer_type(floats.dtype))
-    bits = jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).min, ~bits)
+    bits = jnp.where(key >= _sign_bit(key), key ^ _sign_bit(key), ~key)
     return lax.bitcast_convert_type(bits, floats.dtype)
 
 
 def to_keys(floats: Array) -> Array:
     """Unsigned integers in the order of the floats."""
-    bits = lax.bitcast_convert_type(lax.stop_gradient(floats), integer_type(floats.dtype))
-    keys = jnp.where(bits < 0, ~bits, bits ^ jnp.iinfo(bits.dtype).min)
-    return lax.bitcast_convert_type(keys, np.dtype(f"u{bits.dtype.name}"))
+    unsigned = np.dtype(f"uint{jnp.finfo(floats.dtype).bits}")
+    bits = lax.bitcast_convert_type(lax.stop_gradient(floats), unsigned)
+    return jnp.where(bits >= _sign_bit(bits), ~bits, bits ^ _sign_bit(bits))
 
 
-def integer_type(dtype: Any) -> Any:
-    return np.dtype(f"int{jnp.finfo(dtype).bits}")
+def _sign_bit(bits: Array) -> Any:
+    return bits.dtype.type(1 << (8 * bits.dtype.itemsize - 1))

@@ -3,12 +3,14 @@
 A score is a value made safe to rank: lower is better, and +inf means "never use this sample".
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcem._core.backend import by_path, fused
 from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import any_lane, varying_like, when
 from jaxcem._numerics.linalg import matmul
@@ -47,21 +49,33 @@ def count(mask: Array) -> Array:
 
 
 def lowest(scores: Array, *floats: int) -> tuple[Array, ...]:
-    """The index of the first lowest score, and how many scores lie within so many floats of it."""
+    """The lowest score, its first index, and how many scores lie within so many floats of it."""
     score = smallest(scores)
     rounding = jnp.finfo(scores.dtype).eps * abs(score)
     near = (true_count(scores <= score + width * rounding) for width in floats)
-    return together(first_true(scores <= score), *near)
+    return score, *together(first_true(scores <= score), *near)
 
 
 def argmin(values: Array) -> Array:
     """`jnp.argmin` for floats with no NaN, several times faster on CPU."""
-    return lowest(values.ravel(), 1)[0]
+    return lowest(values.ravel(), 1)[1]
 
 
 def kth_smallest(scores: Array, k: Array) -> Array:
-    """The k-th smallest score, for a traced k from 1 up, found two bits of the floats at a time."""
-    keys, k = to_keys(scores), jnp.minimum(k, len(scores))
+    """The k-th smallest score, for a traced k from 1 up, as a constant."""
+    scores, k = varying_like((lax.stop_gradient(scores), jnp.minimum(k, len(scores))))
+    return by_path(scores, k, cpu=_kth_by_bisection, accelerator=_kth_by_rank)
+
+
+def _kth_by_rank(scores: Array, k: Array) -> Array:
+    if len(scores) > _MOST_PAIRED:
+        return jnp.sort(scores, stable=False)[k - 1]
+    return jnp.where(ranks(scores)[0] < k, scores, -jnp.inf).max()
+
+
+def _kth_by_bisection(scores: Array, k: Array) -> Array:
+    """Two bits of the floats at a time, until the answer stands alone."""
+    keys = to_keys(scores)
     first, last = together(least(keys), greatest(keys))
     offsets = keys - first
 
@@ -131,9 +145,20 @@ def ranks(scores: Array) -> tuple[Array, ...]:
     """For each score, how many are lower, and how many are no higher."""
     if len(scores) <= _MOST_PAIRED:
         own, others = scores[:, None], scores[None, :]
-        return together(true_count(others < own), true_count(others <= own))
-    ordered = jnp.sort(scores)
-    return tuple(jnp.searchsorted(ordered, scores, side) for side in ("left", "right"))
+        with fused():
+            return together(true_count(others < own), true_count(others <= own))
+    # Integers sort several times faster than floats. Zeros of either sign tie.
+    keys = to_keys(jnp.where(scores == 0, 0, scores))
+    width = math.isqrt(len(keys))
+    ordered = lax.sort(keys, is_stable=False)
+    last = keys.dtype.type(jnp.iinfo(keys.dtype).max)
+    rows = jnp.pad(ordered, (0, width - len(keys) % width), constant_values=last).reshape(-1, width)
+    # A search in two levels, each of which compares with a whole row at once.
+    own, ends = keys[:, None], rows[None, :, -1]
+    with fused():
+        below, within = together(true_count(ends < own), true_count(ends <= own))
+        more = together(true_count(rows[below] < own), true_count(rows[within] <= own))
+    return below * width + more[0], within * width + more[1]
 
 
 def weights_by_rank(scores: Array, tables: Any, dtype: Any) -> list[Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxcem._core.backend import by_path
 from jaxcem._numerics.threefry import threefry
 
 # No draw has this many rows, so derived keys never repeat a draw's bits.
@@ -64,7 +65,16 @@ def subkey(key: Array, index: Array | int) -> Array:
 
 
 def _bits(key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-    rows, columns = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+    def by_axis() -> tuple[Array, ...]:
+        return tuple(lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+
+    def from_places() -> tuple[Array, ...]:
+        # In a large draw, a GPU would launch kernels for what depends on one axis alone.
+        places = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+        return divmod(places, np.uint32(shape[1]))
+
+    is_large = 2**20 <= math.prod(shape) < 2**32
+    rows, columns = by_path(cpu=by_axis, accelerator=from_places) if is_large else by_axis()
     return threefry(to_words(key), rows, columns)
 
 
@@ -93,6 +103,21 @@ def normal_from_bits(bits: Array) -> Array:
     signed = lax.bitcast_convert_type(1 - tail, jnp.uint32) ^ (bits & np.uint32(0x80000000))
     numerator = lax.bitcast_convert_type(signed, jnp.float32) * _polynomial(_NUMERATOR, depth)
     return numerator / _polynomial(_DENOMINATOR, depth)
+
+
+@jax.custom_jvp
+def normal_from_level(level: Array) -> Array:
+    """√2 · erfinv(level), for a level strictly between -1 and 1."""
+    if level.dtype != jnp.float32:
+        return math.sqrt(2) * lax.erf_inv(level)
+    depth = -_log((1 - level) * (1 + level))
+    return level * _polynomial(_NUMERATOR, depth) / _polynomial(_DENOMINATOR, depth)
+
+
+@normal_from_level.defjvp
+def _normal_from_level_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    z = normal_from_level(*primals)
+    return z, tangents[0] * math.sqrt(math.pi / 2) * jnp.exp(z**2 / 2)
 
 
 # A minimax fit of sqrt(2) erfinv(u) / u in w = -log(1 - u^2) on [0, 22.2], lowest power first.

@@ -1,14 +1,14 @@
-"""The normal distribution cut to an interval: mass, quantiles and maximum likelihood."""
+"""The normal distribution cut to an interval: its mass and its quantiles."""
 
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from jaxcem._core.lanes import when
 from jaxcem._numerics.linalg import nonzero
+from jaxcem._numerics.streams import normal_from_level
 
 # A standard deviation of this many widths is flat to the last digit of a float32.
 FLAT = 1e4
@@ -50,14 +50,22 @@ def log_mass(a: Array, b: Array, width: Array) -> Array:
     return jnp.where(narrow, sliver, jnp.where(b > -1, central, tail))
 
 
-def quantile(u: Array, a: Array, b: Array) -> Array:
-    """The u-quantile of the standard normal cut to [a, b]."""
+def quantile(u: Array, a: Array, b: Array, may_be_remote: bool = True) -> Array:
+    """The u-quantile of the standard normal cut to [a, b], for drawing samples.
+
+    An interval is remote if it lies over 1 from 0. Ruling that out makes a much shorter program.
+    """
+    inside = 1 - jnp.finfo(u.dtype).epsneg
+    level = jnp.clip(_erf(a) + u * (_erf(b) - _erf(a)), -inside, inside)
+    central = normal_from_level(level)
+    if not may_be_remote:
+        return central
     remote = (a > 1) | (b < -1)
 
     def in_log_space(z: Array) -> Array:
         return jnp.where(remote, tail_quantile(jnp.log(u), jnp.log1p(-u), a, b), z)
 
-    return when(remote.any(), in_log_space, _central_quantile(u, a, b))
+    return when(remote.any(), in_log_space, central)
 
 
 def _central_quantile(u: Array, a: Array, b: Array) -> Array:
@@ -125,48 +133,3 @@ def std_from_felt(felt: Array, width: Array) -> Array:
     room = 1 - 12 * jnp.square(jnp.minimum(felt / nonzero(width), 1))
     std = felt * lax.rsqrt(jnp.maximum(room, 1 / (12 * FLAT**2)))
     return jnp.minimum(std, jnp.maximum(felt, jnp.finfo(felt.dtype).max / 8))
-
-
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
-# The fit has the sample's moments, so it has no mass this many deviations from their mean.
-_REACH = 7.0
-_NEWTON_STEPS = 6
-
-
-def fit(mean: Array, std: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The most likely parameters for a sample with these moments, the mean kept within bounds.
-
-    In units t = (x - mean) / std the density is exp(slope·t - precision·t²/2). Its likelihood is
-    concave in (slope, precision), and Newton's method climbs it with moments by quadrature.
-    """
-    a = jnp.clip(standardize(lower, mean, std), -_REACH, 0)
-    b = jnp.clip(standardize(upper, mean, std), 0, _REACH)
-    free = ((a <= 1 - _REACH) & (b >= _REACH - 1)) | (std == 0) | (b - a < 1)
-    a, b = jnp.where(free, -_REACH, a), jnp.where(free, _REACH, b)
-    nodes, node_weights = (jnp.asarray(x, mean.dtype)[:, None] for x in (_NODES, _NODE_WEIGHTS))
-    t = a[None] + (b - a)[None] * (nodes + 1) / 2
-    flattest = 1 / jnp.square(FLAT * (b - a))
-
-    def climb(_: int, parameters: tuple[Array, Array]) -> tuple[Array, Array]:
-        centre, precision = parameters
-        mass = node_weights * jnp.exp(-precision[None] * jnp.square(t - centre[None]) / 2)
-        m1, m2, m3, m4 = ((mass * t**power).sum(0) / mass.sum(0) for power in (1, 2, 3, 4))
-        # The gradient and the curvature of the log likelihood in (slope, precision).
-        g1, g2 = -m1, (m2 - 1) / 2
-        h11, h12, h22 = m2 - m1**2, (m1 * m2 - m3) / 2, (m4 - m2**2) / 4
-        determinant = h11 * h22 - h12**2
-        slope = centre * precision + (h22 * g1 - h12 * g2) / determinant
-        sharpness = precision + (h11 * g2 - h12 * g1) / determinant
-        inside = (slope > a * sharpness) & (slope < b * sharpness) & (sharpness > flattest)
-        # Otherwise the centre sits on the bound that the sample leans to; only precision moves.
-        edge = jnp.where(-a < b, a, b)
-        pull = (edge - centre) * precision
-        rise = edge * (g1 - h11 * pull) + g2 - h12 * pull
-        along = precision + rise / (edge**2 * h11 + 2 * edge * h12 + h22)
-        centre = jnp.where(inside, slope / jnp.where(inside, sharpness, 1), edge)
-        return centre, jnp.clip(jnp.where(inside, sharpness, along), flattest, 1)
-
-    centre, precision = lax.fori_loop(0, _NEWTON_STEPS, climb, (0 * a * b, 1 + 0 * a * b))
-    location = jnp.clip(jnp.where(free, mean, mean + centre * std), lower, upper)
-    widened = jnp.minimum(std * lax.rsqrt(precision), jnp.finfo(std.dtype).max / 8)
-    return location, jnp.where(free, std, widened)

@@ -1,8 +1,10 @@
 """Weights kept as logarithms until the last moment."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.backend import by_path, fused
 from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import when
 from jaxcem._numerics.linalg import matmul, nonzero
@@ -45,8 +47,24 @@ def temper(log_weights: Array, least_size: Number) -> Array:
         enough = effective_size(powered(middle)) >= least_size
         return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
 
+    def by_halves(low: Array, high: Array) -> tuple[Array, Array]:
+        return lax.fori_loop(0, _BISECTIONS, halve, (low, high))
+
+    def by_grids(low: Array, high: Array) -> tuple[Array, Array]:
+        # Half of the bisections at a time, by trying every point that they could reach.
+        cells = 2 ** (_BISECTIONS // 2)
+        for _ in range(2):
+            width = (high - low) / cells
+            points = low + width * jnp.arange(1, cells, dtype=low.dtype)
+            with fused():
+                sizes = jax.vmap(lambda point: effective_size(powered(point)))(points)
+            enough = jnp.sum(sizes >= least_size).astype(low.dtype)
+            low += width * enough
+            high = jnp.where(enough == cells - 1, high, low + width)
+        return low, high
+
     def lowered(whole: Array) -> Array:
-        low, high = lax.fori_loop(0, _BISECTIONS, halve, (whole * 0 - 7, whole))
+        low, high = by_path(whole * 0 - 7, whole, cpu=by_halves, accelerator=by_grids)
         return jnp.where(high == whole, whole, low)
 
     weights = powered(when(jnp.asarray(least_size) > 1, lowered, jnp.log(spread)))

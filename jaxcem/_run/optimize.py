@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxcem._core import checks
+from jaxcem._core import backend, checks
 from jaxcem._core.caching import TreeSpec
 from jaxcem._core.compiling import compiled
 from jaxcem._core.frozen import Number, PyTree
@@ -114,6 +114,7 @@ def minimize(
         method=_AUTO if method is None else method,
         search=TreeSpec.of(family),
         has_incumbent=incumbent is not None,
+        is_staged=not (backend.is_untransformed() or checks.is_eager(())),
         sign=sign,
         max_evaluations=max_evaluations,
         max_steps=max_steps,

@@ -41,6 +41,8 @@ class Options(Frozen, kw_only=True):
     history: bool | str = static(default=False)
     # The steps that the budget allows, where the history or unrolling makes that a shape.
     fixed_steps: int = static(default=0)
+    # The same, where an enclosing `jit` has made the budget a constant of its program.
+    planned_steps: int | None = static(default=None)
 
     def rules(self) -> Iterator[checks.Rule]:
         for name in ("max_evaluations", "max_steps", "patience"):
@@ -68,6 +70,7 @@ def checked_options(
     method: Any,
     search: TreeSpec,
     has_incumbent: bool,
+    is_staged: bool,
     sign: float,
     max_evaluations: Number,
     max_steps: Number,
@@ -119,6 +122,8 @@ def checked_options(
             "with history or SoftCE, the budget", options.most_steps(step_cost), 0
         )
         options = options.replace(fixed_steps=steps)
+    if is_staged and isinstance(steps := options.most_steps(step_cost), int):
+        options = options.replace(planned_steps=max(steps, 1))
     return Flattened.of(options)
 
 

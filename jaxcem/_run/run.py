@@ -37,7 +37,7 @@ class Run(Frozen):
             constrained=objective.constraints is not None,
         )
         state = method.first_state(self.family, key, objective.dtype).replace(ranking=ranking)
-        state = varying_like(state, self)
+        state = varying_like(method._between_steps(state), self)
         valid = method.is_valid() & self.family.is_valid() & self.options.is_valid()
         if self.incumbent is not None:
             alone = varying_like(jax.tree.map(lambda x: x[None], self.incumbent), state)
@@ -55,7 +55,7 @@ class Run(Frozen):
             candidates = objective.improved(candidates)
             asked = method.adopt(asked, candidates)
         evaluation = objective.evaluate(candidates, streams.subkey(state.key, Stream.NOISE))
-        told = method._learn(asked, evaluation)
+        told = method._between_steps(method._learn(asked, evaluation))
         told = told.replace(evaluations=state.evaluations + self.step_cost)
         return select(is_running(status), (told, self._status(told, evaluation)), (state, status))
 

@@ -35,7 +35,7 @@ class ChartSearch(Frozen):
     box: BoxTransform
     floor: Array
     asked: PyTree
-    z: Array
+    z: Any
 
 
 class CMAMemory(Frozen):
@@ -82,7 +82,7 @@ class CMA(Method):
         candidates = family.sample(streams.subkey(key, Stream.CHOICES), self.block_size(family))
         if charted is None:
             return candidates, state
-        z = streams.normal(key, charted.z.shape, family.dtype)  # (38)
+        z = streams.normal(key, (len(charted.floor), self.block_size(family)), family.dtype)  # (38)
         z *= charted.gaussian.free[:, None]
         candidates = family.from_chart(charted.box.into_box(charted.gaussian.colour(z)), candidates)
         charted = charted.replace(asked=to_columns(candidates), z=z)
@@ -123,6 +123,10 @@ class CMA(Method):
         patience = 40 + 100 * free_dimension(state.family, state.memory) / drawn
         stalled = state.stalled_iterations.astype(drawn.dtype) >= patience
         return super().has_converged(state) | stalled
+
+    def _between_steps(self, state: State) -> State:
+        charted = state.memory.charted
+        return state.remembering(charted=charted and charted.replace(asked=None, z=None))
 
     def _iterate(self, state: State) -> State:
         memory = state.memory

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.backend import by_path
 from jaxcem._core.frozen import Frozen, PyTree
-from jaxcem._core.lanes import when
+from jaxcem._core.lanes import seldom, varying_like, when
 from jaxcem._core.ravel import choose, take, to_columns, to_rows
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.scores import Score
@@ -35,14 +36,26 @@ class Pool(Frozen):
         return to_rows(self.columns)
 
     def add(self, candidates: PyTree, scores: Array) -> Self:
-        def merge(block: Self) -> Self:
+        block = self._holding(candidates, scores).replace(drawn=self.drawn + len(scores))
+
+        def merged(stays: Array, source: Array) -> Self:
             # Newcomers take the places of those they beat, so the two are never copied end to end.
-            stays, source = replacements(self.scores, scores)
             newcomers = take((block.samples, block.scores), source)
             return block._holding(*choose(stays, (self.samples, self.scores), newcomers))
 
-        block = self._holding(candidates, scores).replace(drawn=self.drawn + len(scores))
-        return when(self.drawn > 0, merge, block)
+        def places(_: Any) -> tuple[Array, Array]:
+            return replacements(self.scores, scores)
+
+        def on_cpu() -> Self:
+            return when(self.drawn > 0, lambda _: merged(*places(_)), block)
+
+        def on_accelerator() -> Self:
+            # A branch copies what passes through it, so only the places do.
+            in_order = jnp.zeros(len(scores), bool), jnp.arange(len(scores), dtype=jnp.int32)
+            return merged(*seldom(self.drawn > 0, places, varying_like(in_order, scores)))
+
+        block = varying_like(block, self)
+        return by_path(cpu=on_cpu, accelerator=on_accelerator)
 
     def best_of(self, samples: PyTree, scores: Array) -> Self:
         """Holding the best of these, as many as fit."""

@@ -5,6 +5,7 @@ used. Ranking may move the scale of scores between steps, and then moves each fi
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Annotated, Any, TypeAlias, TypeVar
 
@@ -52,6 +53,7 @@ def kept_scores(tree: PyTree, dtype: Any) -> Array:
 
 def mean_score(scores: Array, among: Array) -> Array:
     """The mean of some scores, without overflow; +inf if there are none."""
-    size = count(among)
-    shares = jnp.where(among, scores * (1 / jnp.maximum(size, 1).astype(scores.dtype)), 0)
-    return jnp.where(size > 0, matmul(shares, jnp.ones_like(scores)), jnp.inf)
+    size, whole = count(among), 2.0 ** math.ceil(math.log2(len(scores)))
+    # The sum does not wait for the count, so one pass can make both.
+    total = matmul(jnp.where(among, scores * (1 / whole), 0), jnp.ones_like(scores))
+    return jnp.where(size > 0, total * (whole / jnp.maximum(size, 1).astype(total.dtype)), jnp.inf)

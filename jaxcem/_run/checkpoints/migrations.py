@@ -27,6 +27,9 @@ def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
         if name.endswith(".ordered.search.mean"):
             # Every coordinate counted as free, and does until the next restart.
             arrays[name.removesuffix("mean") + "free"] = np.ones_like(arrays[name])
+        if re.search(r"\.ordered\.(z$|asked\b)", name):
+            # The last step's candidates, which the next one never read.
+            del arrays[name]
         if name.endswith(".threshold_sum") and name not in wanted:
             _mean_threshold(arrays, name.removesuffix("threshold_sum"))
     for state in ("state.", "first[0].", "states.", "endings.state."):

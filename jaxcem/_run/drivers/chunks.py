@@ -12,8 +12,9 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxcem._core import checks
+from jaxcem._core.backend import CPU, FUSED, sized_by_path
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.sharding import readable, spread
+from jaxcem._core.sharding import AnyMesh, readable, sliceable, spread
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._run.drivers.devices import choose_mesh
 
@@ -30,7 +31,7 @@ class Replicas(Frozen):
 
     count: int | None = static()
     chunk_size: int | None = static()
-    mesh: Mesh | None = static()
+    mesh: AnyMesh | None = static()
 
     @classmethod
     def of(
@@ -51,7 +52,7 @@ class Replicas(Frozen):
         return cls(None, None, None)
 
     @property
-    def population_mesh(self) -> Mesh | None:
+    def population_mesh(self) -> AnyMesh | None:
         """With no replications, it is the population that spreads over the mesh."""
         return self.mesh if self.count is None else None
 
@@ -64,7 +65,7 @@ class Replicas(Frozen):
 
 
 def map_in_chunks(
-    f: Callable[[PyTree], PyTree], inputs: PyTree, chunk_size: int | None, mesh: Mesh | None
+    f: Callable[[PyTree], PyTree], inputs: PyTree, chunk_size: int | None, mesh: AnyMesh | None
 ) -> PyTree:
     """Map `f` over the leading axis of `inputs`."""
     sizes = {len(leaf) for leaf in jax.tree.leaves(inputs)}
@@ -73,31 +74,45 @@ def map_in_chunks(
     (size,) = sizes
     if size == 0:
         return jax.vmap(f)(inputs)
+    inputs = sliceable(inputs)
     traced, _ = trace(f, jax.tree.map(lambda leaf: leaf[0], inputs))
     devices = 1 if mesh is None else mesh.size
     share = math.ceil(size / devices)
-    chunks = math.ceil(share / (chunk_size or chunk_sizes(traced)[1]))
-    lanes = math.ceil(share / chunks)
+
+    def chunks_on(path: str) -> int:
+        return math.ceil(share / (chunk_size or chunk_sizes(traced, path)[1]))
 
     def on_one_device(traced: Traced, inputs: PyTree) -> PyTree:
         return lax.map(jax.vmap(traced), inputs)
 
-    # Spare lanes repeat the last element.
-    grid = jnp.minimum(jnp.arange(devices * chunks * lanes), size - 1).reshape(-1, lanes)
-    outputs = spread(on_one_device, mesh, traced, jax.tree.map(lambda leaf: leaf[grid], inputs))
-    outputs = readable(outputs, mesh)
-    return jax.tree.map(lambda leaf: leaf.reshape(grid.size, *leaf.shape[2:])[:size], outputs)
+    def in_chunks(chunks: int) -> PyTree:
+        lanes = math.ceil(share / chunks)
+        # Spare lanes repeat the last element.
+        grid = jnp.minimum(jnp.arange(devices * chunks * lanes), size - 1).reshape(-1, lanes)
+        outputs = spread(on_one_device, mesh, traced, jax.tree.map(lambda leaf: leaf[grid], inputs))
+        outputs = readable(outputs, mesh)
+        return jax.tree.map(lambda leaf: leaf.reshape(grid.size, *leaf.shape[2:])[:size], outputs)
+
+    return sized_by_path(chunks_on, in_chunks)
 
 
-def chunk_sizes(traced: Traced) -> tuple[int, int]:
+def chunk_sizes(traced: Traced, path: str) -> tuple[int, int]:
     """The fewest and the most copies of a function that are worth running at once."""
-    least, most = _CPU_CHUNK_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_BYTES
-    size = _largest_array(traced.jaxpr)
+    least, most = _CPU_CHUNK_BYTES if path == CPU else _ACCELERATOR_CHUNK_BYTES
+    size = _largest_array(traced.jaxpr, path)
     return max(1, least // size), max(1, most // size)
 
 
-def _largest_array(jaxpr: Any) -> int:
-    """In bytes, among the values that the program computes."""
-    made = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
-    sizes = [aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")]
-    return max([1, *sizes, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr))])
+def _largest_array(jaxpr: Any, path: str) -> int:
+    """In bytes, among the values that the program computes on one path."""
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        if path != CPU and FUSED in str(equation.source_info.name_stack):
+            continue
+        made = (var.aval for var in equation.outvars)
+        sizes += [aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")]
+        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        if equation.params.get("branches_platforms") == (("cpu",), None):
+            inner = [inner[path != CPU]]
+        sizes += [_largest_array(part, path) for part in inner]
+    return max(sizes)

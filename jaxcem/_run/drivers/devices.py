@@ -10,21 +10,30 @@ from jax.sharding import Mesh
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import PyTree
+from jaxcem._core.sharding import AnyMesh
 
 
-def choose_mesh(mesh: Mesh | None, inputs: PyTree) -> Mesh | None:
-    """The caller's mesh, or all local devices when nothing ties the work to fewer."""
+def choose_mesh(mesh: Mesh | None, inputs: PyTree) -> AnyMesh | None:
+    """The mesh given, or set by `jax.set_mesh`, or that the inputs lie on; else the local devices.
+
+    `None` if something ties the work to one device.
+    """
+    context = jax.sharding.get_abstract_mesh()
     if mesh is not None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
-        # Explicit axes would show in the types of the results.
+        if set(mesh.axis_names) & set(context.manual_axes):
+            raise ValueError("mesh cannot be used inside a shard_map or a batch over the same axes")
         return Mesh(mesh.devices, mesh.axis_names)
+    if not context.empty:
+        return None if context.manual_axes or context.size == 1 else context
     devices = jax.local_devices()
     if len(devices) == 1 or not checks.is_eager(inputs):
         return None
-    if not jax.sharding.get_abstract_mesh().empty:
-        return None
-    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array))
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array)]
+    for array in arrays:
+        if isinstance(own := getattr(array.sharding, "mesh", None), Mesh) and own.size > 1:
+            return Mesh(own.devices, own.axis_names)
     if any(array.committed and array.devices() != set(devices) for array in arrays):
         return None
     return Mesh(np.array(devices), ("replications",))

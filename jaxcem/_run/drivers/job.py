@@ -7,10 +7,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh
 
+from jaxcem._core.backend import sized_by_path
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.sharding import readable, spread
+from jaxcem._core.sharding import AnyMesh, readable, spread
 from jaxcem._numerics import streams
 from jaxcem._run.drivers import progress
 from jaxcem._run.drivers.chunks import Replicas
@@ -27,7 +27,7 @@ class Job(Frozen):
     driver: Loop | Queue
     count: int | None = static()
     queues: int = static()
-    mesh: Mesh | None = static()
+    mesh: AnyMesh | None = static()
 
     @classmethod
     def of(cls, run: Run, key: Array, replicas: Replicas, queues: int | None = None) -> Self:
@@ -41,6 +41,16 @@ class Job(Frozen):
         return cls(run, queue, replicas.count, queues, None if queues % devices else mesh)
 
     def solve(self, key: Array, shows_progress: bool) -> Result:
+        """The whole search, on as many lanes as suit the device that it is compiled for."""
+        if isinstance(self.driver, Loop):
+            return self._solve(key, shows_progress)
+
+        def on_lanes(lanes: int) -> Result:
+            return self.replace(driver=self.driver.replace(lanes=lanes))._solve(key, shows_progress)
+
+        return sized_by_path(self.driver.lanes_on, on_lanes)
+
+    def _solve(self, key: Array, shows_progress: bool) -> Result:
         if not shows_progress:
             return self.finish(self.advance(self.begin(key)))
 

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.backend import by_path
 from jaxcem._core.frozen import Frozen, Number
 from jaxcem._core.lanes import any_lane, varying_like
 from jaxcem._methods.state import State
+from jaxcem._run.drivers.bursts import burst_length, in_bursts
 from jaxcem._run.finishing import FinalState, differentiable_result, result_of
 from jaxcem._run.result import History, Result
 from jaxcem._run.run import Run
@@ -34,21 +36,23 @@ class Loop(Frozen):
         return varying_like(carry)
 
     def advance(self, carry: LoopCarry, steps: Number = None) -> LoopCarry:
-        """Take this many steps, or all that are left."""
+        """Take this many steps, to the end of a burst, or all that are left."""
         pause = None if steps is None else carry.index + steps
 
         def goes_on(carry: LoopCarry) -> Array:
             has_time = True if pause is None else carry.index < pause
             return any_lane(self.is_running(carry)) & has_time
 
-        return lax.while_loop(goes_on, self._step, carry)
+        return lax.while_loop(goes_on, self._burst, carry)
 
     def stride(self, carry: LoopCarry, most: Array) -> tuple[Number, LoopCarry]:
-        """Up to `most` steps, and how many, for a caller that loops.
+        """Some steps, and how many of `most` they use up, for a caller that loops.
 
-        Just one: XLA drops the fields that no rule reads from a loop, but not from nested ones.
+        Just one burst: XLA drops the fields that no rule reads from a loop, but not from nested
+        ones.
         """
-        return 1, self._step(carry)
+        steps = by_path(cpu=lambda: 1, accelerator=lambda: burst_length(self.run))
+        return jnp.minimum(steps, most), self._burst(carry)
 
     def is_running(self, carry: LoopCarry) -> Array:
         return is_running(carry.status)
@@ -70,6 +74,9 @@ class Loop(Frozen):
         )
         result = result_of(self.run, FinalState.of(self.run, end.state, end.status))
         return result.replace(history=end.history)
+
+    def _burst(self, carry: LoopCarry) -> LoopCarry:
+        return in_bursts(self._step, burst_length(self.run))(carry)
 
     def _step(self, carry: LoopCarry) -> LoopCarry:
         state, status = self.run.step(carry.state, carry.status)

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.backend import local_path
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten, static
 from jaxcem._core.lanes import any_lane, select, varying_like
 from jaxcem._core.tracing import Traced, differentiated_as, trace
 from jaxcem._methods.state import State
+from jaxcem._run.drivers.bursts import burst_length, in_bursts
 from jaxcem._run.drivers.chunks import chunk_sizes, map_in_chunks
 from jaxcem._run.finishing import FinalState, differentiable_result, is_light, result_of
 from jaxcem._run.result import History, Result
@@ -50,14 +52,21 @@ class Queue(Frozen):
 
     run: Run
     step: Traced
-    lanes: int = static()
+    runs: int = static()
+    # The lanes that the caller asked for, and those in use.
+    chunk_size: int | None = static()
+    lanes: int = static(default=1)
 
     @classmethod
-    def of(cls, run: Run, key: Array, runs: int, lanes: int | None) -> Self:
-        step, _ = trace(run.step, *run.start(key))
-        least, most = chunk_sizes(step)
-        lanes = lanes or min(max(runs // _RUNS_A_LANE, least), most)
-        return cls(run, step, math.ceil(runs / math.ceil(runs / lanes)))
+    def of(cls, run: Run, key: Array, runs: int, chunk_size: int | None) -> Self:
+        """A queue with the lanes that suit this machine."""
+        queue = cls(run, trace(run.step, *run.start(key))[0], runs, chunk_size)
+        return queue.replace(lanes=queue.lanes_on(local_path()))
+
+    def lanes_on(self, path: str) -> int:
+        least, most = chunk_sizes(self.step, path)
+        lanes = self.chunk_size or min(max(self.runs // _RUNS_A_LANE, least), most)
+        return math.ceil(self.runs / math.ceil(self.runs / lanes))
 
     def begin(self, key: Array, keys: Array, total: Array) -> QueueCarry:
         """The first `total` rows of `keys` are the words of the runs' keys."""
@@ -89,7 +98,8 @@ class Queue(Frozen):
             return _Counted(counted.steps + 1, self._step(counted.carry))
 
         def step_and_refill(counted: _Counted) -> _Counted:
-            taken, carry = lax.while_loop(can_step, step, counted)
+            burst = in_bursts(step, burst_length(self.run, self.lanes))
+            taken, carry = lax.while_loop(can_step, burst, counted)
             return _Counted(taken, self._refill(carry))
 
         start = varying_like(_Counted(jnp.zeros((), int), carry))

@@ -12,6 +12,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 
 from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.sharding import on_the_callers_mesh
 from jaxcem._run.drivers.job import Job
 from jaxcem._run.drivers.pacing import next_round, wait_for
 from jaxcem._run.result import Result
@@ -39,9 +40,12 @@ class Rounds(Frozen):
 
     @classmethod
     def of(cls, job: Job, key: Array) -> Self:
+        # The stages must be traced under the same kind of axes as the job was.
+        spreads = bool(jax.sharding.get_abstract_mesh().manual_axes)
         # Each job has its own wrappers, so that what they compile is freed with it.
         stages = (Job.begin, Job.advance, Job.state_of, Job.finish)
-        return cls(job, key, _Programs(*(jax.jit(functools.partial(f)) for f in stages)))
+        programs = (jax.jit(functools.partial(_stage, f, spreads)) for f in stages)
+        return cls(job, key, _Programs(*programs))
 
     def begin(self) -> PyTree:
         return self.programs.begin(self.job, self.key)
@@ -72,6 +76,10 @@ class Rounds(Frozen):
         carry = self.programs.advance(self.job, carry, steps)
         running, done = jax.device_get(wait_for(self.programs.state_of(self.job, carry)))
         return Pause(carry, bool(running), float(done))
+
+
+def _stage(f: Callable[..., Any], spreads: bool, *args: Any) -> Any:
+    return on_the_callers_mesh(lambda args: f(*args), args, spreads)
 
 
 def agreed(choice: int) -> int:

@@ -6,11 +6,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh
 
+from jaxcem._core.backend import CPU, sized_by_path
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import take, to_columns
-from jaxcem._core.sharding import spread
+from jaxcem._core.sharding import AnyMesh, spread
 
 R = TypeVar("R")
 # A CPU scores a very large population this many at a time: XLA's sums slow down on longer rows.
@@ -18,23 +18,30 @@ _CPU_CANDIDATES = 8192
 
 
 def map_population(
-    f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None, mesh: Mesh | None
+    f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None, mesh: AnyMesh | None
 ) -> R:
     size = len(jax.tree.leaves(candidates)[0])
     if mesh is None or size < mesh.size:
-        return _in_chunks(f, candidates, chunk_size)
+        return _on_one_device(f, candidates, chunk_size)
     # Spare places repeat the last candidate.
     rows = jnp.minimum(jnp.arange(size + -size % mesh.size), size - 1)
     padded = candidates if len(rows) == size else take(candidates, rows)
-    outputs = spread(lambda _, part: _in_chunks(f, part, chunk_size), mesh, None, padded)
+    outputs = spread(lambda _, part: _on_one_device(f, part, chunk_size), mesh, None, padded)
     return jax.tree.map(lambda leaf: leaf[:size], outputs)
+
+
+def _on_one_device(f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None) -> R:
+    is_large = len(jax.tree.leaves(candidates)[0]) > 2 * _CPU_CANDIDATES
+
+    def chunk_size_on(path: str) -> int | None:
+        return chunk_size or (_CPU_CANDIDATES if is_large and path == CPU else None)
+
+    return sized_by_path(chunk_size_on, lambda size: _in_chunks(f, candidates, size))
 
 
 def _in_chunks(f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None) -> R:
     """Each candidate is evaluated exactly once."""
     size = len(jax.tree.leaves(candidates)[0])
-    if chunk_size is None and size > 2 * _CPU_CANDIDATES and jax.default_backend() == "cpu":
-        chunk_size = _CPU_CANDIDATES
     # With the population last, the user's arithmetic vectorises across candidates.
     mapped, columns = jax.vmap(f, in_axes=-1), to_columns(candidates)
     if chunk_size is None or size <= chunk_size:

@@ -6,15 +6,16 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.lanes import varying_axes, varying_like
 from jaxcem._core.ravel import working_dtype
+from jaxcem._core.sharding import AnyMesh
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._methods.base import as_candidates
 from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
 from jaxcem._numerics import streams
+from jaxcem._numerics.fusion import stored
 from jaxcem._numerics.precise import Precise, needs_words
 from jaxcem._run.objective.mapping import map_population
 from jaxcem._run.objective.problem import Problem, as_constraint_vector, as_value
@@ -40,7 +41,7 @@ class Objective(Frozen):
     is_precise: bool = static()
     chunk_size: int | None = static()
     # The devices that each score a part of the population.
-    mesh: Mesh | None = static()
+    mesh: AnyMesh | None = static()
 
     @classmethod
     def of(
@@ -52,7 +53,7 @@ class Objective(Frozen):
         sign: float,
         noise: Noise | None = None,
         chunk_size: int | None = None,
-        mesh: Mesh | None = None,
+        mesh: AnyMesh | None = None,
     ) -> Self:
         """Trace the problem on one candidate. `others` are the run's remaining inputs."""
 
@@ -116,7 +117,7 @@ class Objective(Frozen):
 
             values, words = self._map(mean, (candidates, firsts))
             precise = None if words is None else Precise(words, jnp.int32(0))
-        return Evaluation(candidates, values, precise, self.constraint_values(candidates))
+        return Evaluation(candidates, stored(values), precise, self.constraint_values(candidates))
 
     def observe(self, x: PyTree, key: Array, indices: Array) -> tuple[Array, Precise | None]:
         """One noisy value of x for each index of a random stream."""

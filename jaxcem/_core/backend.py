@@ -1,0 +1,65 @@
+"""Two paths to one answer: one suits a CPU, and the other a GPU or a TPU.
+
+A CPU branches for nothing and sorts slowly. An accelerator stops for the host at every branch.
+A program may be traced on one and compiled for the other, so the choice is left to the compiler
+unless the path is already certain.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend
+from jax import lax
+
+from jaxcem._core import checks
+
+R = TypeVar("R")
+CPU, ACCELERATOR = "cpu", "accelerator"
+FUSED = "never_stored"
+
+_forced = os.environ.get("JAXCEM_PATH") or None
+checks.one_of("JAXCEM_PATH", _forced, (None, CPU, ACCELERATOR))
+# `with path(CPU):` fixes the path of what is traced inside. JAX's caches tell the paths apart.
+path = jax.make_user_context(_forced)
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = jax.extend.core.get_opaque_trace_state()
+
+
+def by_path(*args: Any, cpu: Callable[..., R], accelerator: Callable[..., R]) -> R:
+    """One of two functions that compute the same thing."""
+    if path.value is None:
+        return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+    return (cpu if path.value == CPU else accelerator)(*args)
+
+
+def sized_by_path(size_for: Callable[[str], Any], f: Callable[[Any], R]) -> R:
+    """`f(size_for(path))`, where the size fixes shapes. It is traced once if the sizes agree."""
+    small, large = size_for(CPU), size_for(ACCELERATOR)
+    if small == large:
+        return f(small)
+    return by_path(cpu=lambda: f(small), accelerator=lambda: f(large))
+
+
+def local_path() -> str:
+    """The path of a program that runs on this machine."""
+    return path.value or (CPU if jax.default_backend() == "cpu" else ACCELERATOR)
+
+
+def certain_path() -> str | None:
+    """The path of a call made now, if it is known. Tracing only that one saves time."""
+    if path.value is None and is_untransformed() and local_path() == CPU:
+        return CPU
+    return path.value
+
+
+def is_untransformed() -> bool:
+    """Whether the caller is outside `jit`, `vmap` and every other transformation."""
+    return jax.extend.core.get_opaque_trace_state() == _UNTRANSFORMED
+
+
+def fused() -> Any:
+    """A scope for arrays that an accelerator sums as it makes them, so that they take no memory."""
+    return jax.named_scope(FUSED)
