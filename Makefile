@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow lint bench
+.PHONY: run test test-slow test-accelerators lint bench compare counts
 
 run: $(VENV)/has-base
 	$(BIN)/jaxcem minimize trigonometric --dim 10 --method ce --population 500 --replications 1000
@@ -16,6 +16,23 @@ test: $(VENV)/has-dev
 test-slow: $(VENV)/has-dev
 	$(BIN)/pytest -n auto --dist worksteal -m slow $(TESTS)
 
+# Compiles for a GPU and a TPU that are not there. Each compiler has an environment of its own.
+COMPILE := JAX_PLATFORMS=cpu PYTHONPATH=benchmarks
+COMPILER_TESTS := -m pytest -n 2 --noconftest tests/accelerators/test_programs.py
+PTXAS = PATH="$$(echo $(CURDIR)/.venv-gpu/lib/*/site-packages/nvidia/cuda_nvcc/bin):$$PATH"
+# libtpu would ask a cloud's metadata server about the machine, so it only ever runs with no network.
+OFFLINE_TPU := TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_HOSTNAMES=localhost \
+	TPU_WORKER_ID=0 ALLOW_MULTIPLE_LIBTPU_LOAD=1 unshare -n
+
+test-accelerators: .venv-gpu/has-compiler $(VENV)/has-dev
+	$(COMPILE) $(PTXAS) JAXCEM_TARGET=gpu .venv-gpu/bin/python $(COMPILER_TESTS)
+	@if unshare -n true 2>/dev/null; then \
+		$(MAKE) .venv-tpu/has-compiler && \
+		$(COMPILE) JAXCEM_TARGET=tpu $(OFFLINE_TPU) .venv-tpu/bin/python $(COMPILER_TESTS); \
+	else echo "Skipped the TPU: unshare -n is not allowed here"; fi
+	JAXCEM_PATH=accelerator $(BIN)/pytest -n auto --dist worksteal -m "not slow" \
+		tests/test_methods.py tests/test_families.py
+
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -23,6 +40,28 @@ lint: $(VENV)/has-dev
 
 # Installs the peers that the scripts in benchmarks/ compare with.
 bench: $(VENV)/has-bench
+
+# Times jaxcem beside evosax on this machine's device: make compare JAX="jax[cuda13]"
+JAX ?= jax
+compare: $(VENV)/has-base
+	$(BIN)/pip install --quiet --disable-pip-version-check "$(JAX)" "evosax>=0.3.2"
+	$(BIN)/python benchmarks/throughput.py evosax
+
+# Counts what a step would do on an H100, beside evosax.
+counts: .venv-gpu/has-compiler
+	.venv-gpu/bin/pip install --quiet --disable-pip-version-check "evosax>=0.3.2"
+	$(COMPILE) $(PTXAS) .venv-gpu/bin/python benchmarks/accelerators.py
+
+# A compiler must match jaxlib's version. The GPU's needs none of CUDA's libraries but ptxas.
+COMPILER_JAX := 0.10.2
+COMPILER_gpu := jax-cuda12-plugin==$(COMPILER_JAX) jax-cuda12-pjrt==$(COMPILER_JAX) nvidia-cuda-nvcc-cu12
+COMPILER_tpu := libtpu==0.0.42
+
+.venv-%/has-compiler: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check -e . jax==$(COMPILER_JAX) pytest-xdist
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --no-deps $(COMPILER_$*)
+	@touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

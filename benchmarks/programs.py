@@ -106,10 +106,15 @@ class Program:
     def traffic(self, instruction: Instruction) -> int:
         return sum(self._bytes[name] for name in (instruction.name, *instruction.operands))
 
-    def loops(self, computation: str = "entry") -> list[Instruction]:
-        """The loops round the step, outermost first."""
-        loop = next((i for i in self.within(computation) if self._repeats_objective(i)), None)
-        return [] if loop is None else [loop, *self.loops(*loop.bodies)]
+    def nests(self, computation: str = "entry") -> list[list[Instruction]]:
+        """For each place where the objective is repeated, the loops round it, outermost first."""
+        found = []
+        for instruction in self.computations[computation]:
+            inner = [nest for body in instruction.bodies for nest in self.nests(body)]
+            if self._repeats_objective(instruction):
+                inner = [[instruction, *nest] for nest in inner or [[]]]
+            found += inner
+        return found
 
     def _repeats_objective(self, loop: Instruction) -> bool:
         """Whether this is a loop round a call of the objective, and not a loop inside it."""
@@ -125,8 +130,8 @@ class Program:
     def launches(self, *computations: str) -> list[Instruction]:
         return [i for i in self.within(*computations) if i.kind in _LAUNCHED]
 
-    def step(self) -> Step:
-        *outer, loop = self.loops()
+    def step(self, index: int = 0) -> Step:
+        *outer, loop = self.nests()[index]
         launches = self.launches(*loop.bodies)
         is_read = any(around.waits for around in outer)
         return Step(

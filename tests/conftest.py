@@ -17,6 +17,12 @@ if jax.__version_info__ < (0, 11):
     with mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_use_fusion_emitters=false"):
         jax.jit(abs)(1.0)
 
+# These need compilers of their own: see `make test-accelerators`.
+collect_ignore = ["accelerators"]
+# The command would otherwise write to the user's cache folder.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+jax.config.update("jax_enable_compilation_cache", False)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -153,3 +153,19 @@ def test_many_full_covariances_on_every_core_do_not_deadlock():
     line = ["minimize", "rosenbrock", "--replications", "1000", "--evaluations", "800", "--json"]
     out = subprocess.check_output([sys.executable, "-m", "jaxcem", *line], timeout=600)
     assert json.loads(out)["evaluations"] == 800_000
+
+
+@pytest.mark.slow
+def test_compilations_are_kept_in_the_users_cache_unless_declined(tmp_path):
+    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
+    del environment["JAX_ENABLE_COMPILATION_CACHE"]
+
+    def run(*flags):
+        line = [sys.executable, "-m", "jaxcem", "minimize", "sphere", "--method", "ce", "--json"]
+        done = subprocess.run([*line, *flags], env=environment, capture_output=True, check=True)
+        assert not done.stderr
+        return json.loads(done.stdout)["x"], sorted(tmp_path.rglob("*"))
+
+    declined, first, again = run("--no-cache"), run(), run()
+    assert not declined[1] and any(file.is_file() for file in first[1])
+    assert declined[0] == first[0] == again[0]

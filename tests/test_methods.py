@@ -111,7 +111,7 @@ def test_every_method_solves_a_discrete_problem(make, key):
 
 @main_methods_first
 def test_the_batched_program_lowers_for_accelerators_without_callbacks(make, key):
-    search = {"a": FAMILIES["MultivariateNormal"](), "b": FAMILIES["Normal"]()}
+    search = {"a": jaxcem.MultivariateNormal(jnp.zeros(20), 1.0), "b": FAMILIES["Normal"]()}
     run = lambda key: (
         jaxcem.minimize(distance_from_one, search, key=key, method=make(), replications=9).value
     )

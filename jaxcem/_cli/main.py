@@ -6,8 +6,11 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+import jax
+
 import jaxcem
 from jaxcem._cli import combinatorial, estimate, minimize
+from jaxcem._cli.cache import keep_compilations
 from jaxcem._run.drivers.devices import use_all_cores
 
 
@@ -22,12 +25,19 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (minimize, estimate, combinatorial):
         command.add_to(commands)
+    for each in commands.choices.values():
+        each.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled programs between runs"
+        )
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
     use_all_cores()
+    if options.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    keep_compilations()
     try:
         return options.run(options)
     except KeyboardInterrupt:

@@ -147,6 +147,7 @@ def chart_size(family: Family) -> int:
     return jax.eval_shape(type(family).chart, family).mean.size
 
 
+@jax.jit
 def mix(old: Array, new: Array, weight: Number) -> Array:
     """(1 - weight) · old + weight · new, exact at weights 0 and 1 and where the two agree."""
     weight = jnp.asarray(weight).astype(old.dtype)

@@ -1,6 +1,7 @@
 """Variables on an interval that start flat: real, logarithmic and whole."""
 
 import abc
+import functools
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -34,8 +35,7 @@ class _Interval(Warped):
         for rule in self._bound_rules():
             rule.enforce()
         self._set(lower=to_jax(self.lower), upper=to_jax(self.upper))
-        low, high = self._box(flat(self.lower), flat(self.upper))
-        self._set(normal=Normal(low / 2 + high / 2, truncated.flat_std(high - low), low, high))
+        self._set(normal=Normal(*_flat_start(type(self), self.lower, self.upper)))
 
     def rules(self) -> Iterator[Rule]:
         yield from self._bound_rules()
@@ -85,6 +85,13 @@ class _Interval(Warped):
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
         lower, upper = (column(flat(side), points) for side in (self.lower, self.upper))
         return unravel(clip_rounding(self._decode(points), lower, upper), self.lower)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _flat_start(kind: type[_Interval], lower: PyTree, upper: PyTree) -> tuple[Array, ...]:
+    """The parameters of the first normal, from one compiled program and not a dozen."""
+    low, high = object.__new__(kind)._box(flat(lower), flat(upper))
+    return low / 2 + high / 2, truncated.flat_std(high - low), low, high
 
 
 class Uniform(_Interval):
@@ -217,6 +224,7 @@ class Integer(_Interval):
     def is_standardizable(self) -> bool:
         return False
 
+    @jax.jit
     def _least_std(self) -> Array:
         """The deviation that leaves a cell, from its middle, with the chance `floor`."""
         return -0.5 / jax.scipy.special.ndtri(jnp.maximum(self.floor, 1e-30) / 2)

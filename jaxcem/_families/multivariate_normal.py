@@ -75,10 +75,8 @@ class MultivariateNormal(Family):
         return (terms - log_determinant).reshape(ravel(samples, self.mean).shape[1:])
 
     def fit(self, samples: PyTree, weights: Array) -> Self:
-        points, guess = ravel(samples, self.mean), flat(self.mean)
-        mean, offsets = deviations(points, weights, guess)
-        # Sizes taken from the old mean need no pass of their own.
-        return self._with(mean, linalg.cholesky_of_sum(offsets, weights, points - guess[:, None]))
+        mean, offsets = deviations(ravel(samples, self.mean), weights, flat(self.mean))
+        return self._with(mean, linalg.cholesky_of_sum(offsets, weights))
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
         # Covariances blend, as in the papers.

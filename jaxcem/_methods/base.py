@@ -18,7 +18,7 @@ from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
 from jaxcem._methods.parts.refit import CENTERINGS
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._numerics.fusion import computed_once
+from jaxcem._numerics.fusion import computed_once, stored
 from jaxcem._numerics.precise import Precise
 
 
@@ -171,6 +171,7 @@ class Method(Frozen, abc.ABC):
         candidates, values = evaluation.candidates, evaluation.values
         chex.assert_shape(values, (self.block_size(state.family),))
         scores, state = state._ranked(evaluation)
+        values, scores = stored((values, scores))
         state = state.after_step(candidates, values, scores)
         return self.astype(values.dtype).update(state, candidates, scores)._shown()
 

@@ -53,7 +53,7 @@ class State(Frozen):
     best_score: Score
     steps: Array
     evaluations: Array
-    # Whether any two candidates have scores that differ by more than rounding.
+    # Whether any two candidates have scores that differ by more than rounding, or nothing can move.
     varied: Array
     # A spread below this is nothing, even round a mean of 0.
     resolution: Array
@@ -69,6 +69,7 @@ class State(Frozen):
     @classmethod
     def start(cls, family: Family, key: Array, memory: Any, dtype: Any) -> Self:
         zero, infinity = jnp.zeros((), int), jnp.full((), jnp.inf, dtype)
+        resolution = _resolution(family.spread())
         return cls(
             family=family,
             key_words=streams.to_words(key),
@@ -78,8 +79,8 @@ class State(Frozen):
             best_score=infinity,
             steps=zero,
             evaluations=zero,
-            varied=jnp.asarray(False),
-            resolution=_resolution(family.spread()),
+            varied=~resolution.any(),
+            resolution=resolution,
             iterations=zero,
             threshold=infinity,
             best_threshold=infinity,

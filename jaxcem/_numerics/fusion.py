@@ -26,6 +26,6 @@ def computed_once(population: PyTree, key: Array) -> PyTree:
     return jax.tree.map(store, population)
 
 
-def stored(values: Array) -> Array:
+def stored(values: PyTree) -> PyTree:
     """Keep a GPU from calling the objective again in each kernel that reads one of its values."""
     return by_path(values, cpu=lambda same: same, accelerator=lax.optimization_barrier)

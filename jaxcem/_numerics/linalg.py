@@ -39,6 +39,7 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
+@jax.jit
 def row_norms(matrix: Array) -> Array:
     unit = lax.stop_gradient(nonzero(abs(matrix).max(axis=-1, initial=0)))
     return unit * safe_sqrt(jnp.sum(jnp.square(matrix / unit[..., None]), axis=-1))
@@ -54,6 +55,7 @@ def factor_of(scale: Array) -> Array:
     return jnp.diag(scale) if scale.ndim == 1 else scale
 
 
+@jax.jit
 def cholesky(covariance: Array) -> Array:
     """The lower factor of a semi-definite matrix, or of its diagonal if factoring fails."""
     size, dtype = len(covariance), covariance.dtype
@@ -67,14 +69,16 @@ def cholesky(covariance: Array) -> Array:
     return scale[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
 
 
-def cholesky_of_sum(columns: Array, weights: Array, like: Array | None = None) -> Array:
-    """The lower factor of Σ w c cᵀ over the columns c, which are no more than twice `like`."""
-    is_used = weights[None, :] > 0
-    unit = nonzero(largest(jnp.where(is_used, abs(columns if like is None else like), 0)))[:, None]
-    scaled = jnp.where(is_used, columns, 0) / unit
+@jax.jit
+def cholesky_of_sum(columns: Array, weights: Array) -> Array:
+    """The lower factor of Σ w c cᵀ over the columns c."""
+    columns = jnp.where(weights[None, :] > 0, columns, 0)
+    unit = nonzero(largest(abs(columns)))[:, None]
+    scaled = columns / unit
     return unit * cholesky(matmul(scaled * weights[None, :], scaled.T))
 
 
+@jax.jit
 def whiten(factor: Array, points: Array, centre: Array | None = None) -> Array:
     """Solve factor · z = points - centre for a lower factor. A direction of no width gives 0."""
     moving = jnp.diagonal(factor)[:, None] != 0

@@ -1,5 +1,6 @@
 """Weighted means and deviations that neither overflow, underflow nor cancel."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,6 +23,7 @@ def deviations(points: Array, weights: Array, guess: Array) -> tuple[Array, Arra
     return guess + shift, offsets - shift[:, None]
 
 
+@jax.jit
 def weighted_moments(
     points: Array, weights: Array, guess: Array, unit: Array
 ) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Random numbers as a pure function of a key and a position (row, column)."""
 
 import enum
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -78,6 +79,7 @@ def _bits(key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
     return threefry(to_words(key), rows, columns)
 
 
+@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def uniform(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """Uniform on the open interval (0, 1)."""
     high, low = _bits(key, shape)
@@ -87,6 +89,7 @@ def uniform(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     return ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
 
 
+@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """Standard normal, by inversion, out to ±6.3.
 

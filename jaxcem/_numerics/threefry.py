@@ -3,6 +3,9 @@
 `jax.random` runs the same cipher as a rolled loop on CPU, which XLA cannot fuse or vectorise.
 """
 
+import functools
+
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,6 +15,7 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
+@functools.partial(jax.jit, static_argnames="rounds")
 def threefry(key: Array, left: Array, right: Array, rounds: int = ROUNDS) -> tuple[Array, Array]:
     """Encrypt the counters `(left, right)` under a key of two uint32 words."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)

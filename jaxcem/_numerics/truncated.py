@@ -1,7 +1,9 @@
 """The normal distribution cut to an interval: its mass and its quantiles."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr, ndtri
@@ -22,6 +24,7 @@ def log_density(z: Array) -> Array:
     return -0.5 * jnp.square(jnp.clip(z, -1e15, 1e15)) - _HALF_LOG_TAU
 
 
+@jax.jit
 def standardize(bound: Array, mean: Array, std: Array) -> Array:
     near = abs(bound - mean) < _FAR * std
     offset = jnp.where(near, bound, mean) - mean
@@ -38,6 +41,7 @@ def _erf(z: Array) -> Array:
     return lax.erf(z / math.sqrt(2))
 
 
+@jax.jit
 def log_mass(a: Array, b: Array, width: Array) -> Array:
     """log(Φ(b) - Φ(a)). The width b - a comes separately, as the subtraction may cancel."""
     _, a, b = _mirror(a, b)
@@ -50,6 +54,7 @@ def log_mass(a: Array, b: Array, width: Array) -> Array:
     return jnp.where(narrow, sliver, jnp.where(b > -1, central, tail))
 
 
+@functools.partial(jax.jit, static_argnames="may_be_remote")
 def quantile(u: Array, a: Array, b: Array, may_be_remote: bool = True) -> Array:
     """The u-quantile of the standard normal cut to [a, b], for drawing samples.
 
@@ -73,6 +78,7 @@ def _central_quantile(u: Array, a: Array, b: Array) -> Array:
     return math.sqrt(2) * lax.erf_inv(jnp.clip(_erf(a) + u * (_erf(b) - _erf(a)), -inside, inside))
 
 
+@jax.jit
 def from_normal_score(score: Array, a: Array, b: Array) -> Array:
     """The value in [a, b] with the same rank as a standard normal one, however extreme."""
     narrow = (b - a < 1) & (a < 1) & (b > -1)
@@ -80,6 +86,7 @@ def from_normal_score(score: Array, a: Array, b: Array) -> Array:
     return jnp.where(narrow, _central_quantile(ndtr(score), a, b), wide)
 
 
+@jax.jit
 def tail_quantile(log_below: Array, log_above: Array, a: Array, b: Array) -> Array:
     """The quantile with these log probabilities on either side, accurate in both tails."""
     below = jnp.logaddexp(log_above + log_ndtr(a), log_below + log_ndtr(b))
@@ -87,6 +94,7 @@ def tail_quantile(log_below: Array, log_above: Array, a: Array, b: Array) -> Arr
     return score_of_tails(below, above)
 
 
+@jax.jit
 def normal_score(z: Array, a: Array, b: Array) -> Array:
     """The standard normal value with the same rank as z has within [a, b]."""
     whole = log_mass(a, b, b - a)
@@ -94,6 +102,7 @@ def normal_score(z: Array, a: Array, b: Array) -> Array:
     return jnp.clip(score_of_tails(below, above), -40, 40)
 
 
+@jax.jit
 def score_of_tails(below: Array, above: Array) -> Array:
     """The standard normal value with these log probabilities on either side of it."""
     return jnp.where(below < above, 1, -1) * _quantile_of_log(jnp.minimum(below, above))
@@ -123,11 +132,13 @@ def flat_std(width: Array) -> Array:
     return jnp.minimum(FLAT * width, jnp.finfo(width.dtype).max / 8)
 
 
+@jax.jit
 def felt_std(std: Array, width: Array) -> Array:
     """Roughly the spread left after truncation: `std` when narrow, width / √12 when flat."""
     return std / jnp.hypot(1, jnp.minimum(std / nonzero(width), FLAT) * math.sqrt(12))
 
 
+@jax.jit
 def std_from_felt(felt: Array, width: Array) -> Array:
     """The inverse of `felt_std`."""
     room = 1 - 12 * jnp.square(jnp.minimum(felt / nonzero(width), 1))

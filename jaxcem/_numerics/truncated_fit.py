@@ -8,6 +8,7 @@ quadrature, from the nearest entry of a table.
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,6 +25,7 @@ _CELLS = 56
 _NEWTON_STEPS, _TABLE_STEPS = 2, 10
 
 
+@jax.jit
 def truncated_fit(mean: Array, std: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The most likely parameters for a sample with these moments, the mean kept within bounds."""
     a = jnp.clip(standardize(lower, mean, std), -_REACH, 0)
@@ -35,7 +37,9 @@ def truncated_fit(mean: Array, std: Array, lower: Array, upper: Array) -> tuple[
     cell = row * (_CELLS + 1) + column
     place, precision = (jnp.asarray(t, mean.dtype).at[cell].get(mode="clip") for t in _table())
     start = varying_like((a + place * (b - a), precision))
-    centre, precision = lax.fori_loop(0, _NEWTON_STEPS, lambda _, p: _climb(a, b, *p, jnp), start)
+    centre, precision = lax.fori_loop(
+        0, _NEWTON_STEPS, lambda _, fit: _climb(a, b, fit, jnp), start
+    )
 
     location = jnp.clip(jnp.where(free, mean, mean + centre * std), lower, upper)
     widened = jnp.minimum(std * lax.rsqrt(precision), jnp.finfo(std.dtype).max / 8)
@@ -49,12 +53,13 @@ def _table() -> tuple[np.ndarray, np.ndarray]:
     a, b = -np.repeat(grid, len(grid)), np.tile(grid, len(grid))
     centre, precision = 0 * a, 1 + 0 * a
     for _ in range(_TABLE_STEPS):
-        centre, precision = _climb(a, b, centre, precision, np)
+        centre, precision = _climb(a, b, (centre, precision), np)
     return (centre - a) / (b - a), precision
 
 
-def _climb(a: Any, b: Any, centre: Any, precision: Any, xp: Any) -> tuple[Any, Any]:
-    """One step of Newton's method, in NumPy or JAX."""
+def _climb(a: Any, b: Any, fit: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
+    """One step of Newton's method on the centre and the precision, in NumPy or JAX."""
+    centre, precision = fit
     mean, variance, third, fourth = _moments(a, b, centre, precision, xp)
     # The gradient and the curvature of the log likelihood in (slope, precision).
     g1, g2 = -mean, (variance + mean**2 - 1) / 2

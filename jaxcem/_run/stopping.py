@@ -55,7 +55,7 @@ def status_of(
     hopeless = (state.steps >= _HOPELESS_STEPS) & (state.evaluations >= _HOPELESS_EVALUATIONS)
     ended = spent | stalled | converged | flags.given_up
     settled = converged | (spent & flags.best_has_settled & (options.tolerance is None))
-    never_varied = started & ~state.varied & state.resolution.any()
+    never_varied = started & ~state.varied
     causes = {
         Status.INVALID_INPUT: spent & (state.evaluations == 0),
         Status.UNBOUNDED: state.best_score == -jnp.inf,

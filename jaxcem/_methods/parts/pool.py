@@ -38,7 +38,7 @@ class Pool(Frozen):
     def add(self, candidates: PyTree, scores: Array) -> Self:
         block = self._holding(candidates, scores).replace(drawn=self.drawn + len(scores))
 
-        def merged(stays: Array, source: Array) -> Self:
+        def merged(stays: Array, source: Array) -> Any:
             # Newcomers take the places of those they beat, so the two are never copied end to end.
             newcomers = take((block.samples, block.scores), source)
             return block._holding(*choose(stays, (self.samples, self.scores), newcomers))
@@ -46,10 +46,10 @@ class Pool(Frozen):
         def places(_: Any) -> tuple[Array, Array]:
             return replacements(self.scores, scores)
 
-        def on_cpu() -> Self:
+        def on_cpu() -> Any:
             return when(self.drawn > 0, lambda _: merged(*places(_)), block)
 
-        def on_accelerator() -> Self:
+        def on_accelerator() -> Any:
             # A branch copies what passes through it, so only the places do.
             in_order = jnp.zeros(len(scores), bool), jnp.arange(len(scores), dtype=jnp.int32)
             return merged(*seldom(self.drawn > 0, places, varying_like(in_order, scores)))

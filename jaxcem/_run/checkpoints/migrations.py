@@ -30,6 +30,9 @@ def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
         if re.search(r"\.ordered\.(z$|asked\b)", name):
             # The last step's candidates, which the next one never read.
             del arrays[name]
+        if name.endswith(".varied"):
+            # A search with no room to move is not flat.
+            arrays[name] = arrays[name] | ~arrays[name.replace("varied", "resolution")].any(-1)
         if name.endswith(".threshold_sum") and name not in wanted:
             _mean_threshold(arrays, name.removesuffix("threshold_sum"))
     for state in ("state.", "first[0].", "states.", "endings.state."):

@@ -15,7 +15,6 @@ from jaxcem._core.tracing import Traced, trace
 from jaxcem._methods.base import as_candidates
 from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
 from jaxcem._numerics import streams
-from jaxcem._numerics.fusion import stored
 from jaxcem._numerics.precise import Precise, needs_words
 from jaxcem._run.objective.mapping import map_population
 from jaxcem._run.objective.problem import Problem, as_constraint_vector, as_value
@@ -117,7 +116,7 @@ class Objective(Frozen):
 
             values, words = self._map(mean, (candidates, firsts))
             precise = None if words is None else Precise(words, jnp.int32(0))
-        return Evaluation(candidates, stored(values), precise, self.constraint_values(candidates))
+        return Evaluation(candidates, values, precise, self.constraint_values(candidates))
 
     def observe(self, x: PyTree, key: Array, indices: Array) -> tuple[Array, Precise | None]:
         """One noisy value of x for each index of a random stream."""

@@ -1,0 +1,96 @@
+"""Every method, compiled for a device that is not there. `make test-accelerators` runs this."""
+
+import functools
+import os
+
+import jax
+import jax.numpy as jnp
+import programs
+import pytest
+from jax.experimental import topologies
+
+import jaxcem
+
+TARGET = os.environ["JAXCEM_TARGET"]
+on_gpu = pytest.mark.skipif(TARGET != "gpu", reason="only a GPU waits for the host")
+FN = programs.marked(jaxcem.problems.rosenbrock)
+# Methods that gather a sample over several steps ask once a step whether there is one to join.
+METHODS = {
+    "CE": (jaxcem.CE(64), 0),
+    "MPPI": (jaxcem.MPPI(64), 0),
+    "SoftCE": (jaxcem.SoftCE(64), 0),
+    "Auto": (jaxcem.Auto(), 0),
+    "ArchiveCE": (jaxcem.ArchiveCE(64), 0),
+    "XVCE": (jaxcem.XVCE(64), 0),
+    "MRAS": (jaxcem.MRAS(64), 1),
+    "SMRAS": (jaxcem.SMRAS(64), 1),
+    "FACE": (jaxcem.FACE(64), 1),
+    "MonotoneCE": (jaxcem.MonotoneCE(64), 1),
+    "Restarts": (jaxcem.Restarts(jaxcem.CE(64)), 1),
+}
+
+
+@functools.cache
+def device():
+    if TARGET == "gpu":
+        return programs.h100()
+    return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
+
+
+def compiled(search):
+    return programs.compiled_for(device(), search, jax.random.key(0))
+
+
+def step(fn, start, method, **options):
+    options = {"method": method, "max_steps": 96, **options}
+    text = compiled(lambda key: jaxcem.minimize(fn, start, key=key, **options))
+    return programs.Program(text).step()
+
+
+@pytest.fixture(params=["float32", "float64"])
+def zeros(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield jnp.zeros(6, request.param)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_compiles_and_keeps_waits_out_of_its_step(name, zeros):
+    method, most_waits = METHODS[name]
+    found = step(FN, zeros, method, replications=4 if zeros.dtype == jnp.float32 else None)
+    assert found.launches > 0
+    if TARGET == "gpu":
+        assert found.waits <= most_waits and found.stride == 8
+
+
+def test_an_estimate_compiles_with_no_wait_inside_a_block(zeros):
+    nominal, fn = jaxcem.Normal(zeros), programs.marked(jnp.sum)
+    program = programs.Program(compiled(lambda key: jaxcem.estimate(fn, nominal, 9.0, key=key)))
+    for loop in (0, 1):
+        assert program.step(loop).launches > 0
+        assert TARGET != "gpu" or program.step(loop).waits == 0
+
+
+@on_gpu
+def test_bounds_and_constraints_bring_no_wait():
+    start = {
+        "plan": jaxcem.ColoredNormal(jnp.zeros(5), 1.0, -1.0, 1.0),
+        "count": jaxcem.Integer(1, 9),
+    }
+    fn = lambda x: FN(x["plan"]) + x["count"].astype(float)
+    assert step(fn, start, jaxcem.CE(2048), constraint=lambda x: x["plan"].sum()).waits == 0
+
+
+@on_gpu
+def test_a_large_batch_runs_at_once_in_few_launches():
+    found = step(FN, jnp.zeros(12), jaxcem.CE(192), replications=2048)
+    population = 2048 * 192 * 12 * 4 / 1e6
+    assert found.launches <= 17 and 3 * population < found.megabytes < 5.2 * population
+
+
+@on_gpu
+def test_a_short_budget_is_one_burst_and_a_dear_step_is_never_wasted():
+    def simulated(x):
+        return jax.lax.scan(lambda y, _: (jnp.sin(y) + x, None), x, length=5000)[0].sum()
+
+    assert step(FN, jnp.zeros(4), jaxcem.CE(), max_steps=5).stride == 5
+    assert step(programs.marked(simulated), jnp.zeros(4), jaxcem.CE()).stride == 1
