@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 from unittest import mock
@@ -12,10 +13,16 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time goes into compiling small programs, not into running them.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
-    # The older code generator takes half the time. Subprocesses keep the default one.
-    with mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_use_fusion_emitters=false"):
-        jax.jit(abs)(1.0)
+    # The older code generator takes half the time.
+    flags += " --xla_cpu_use_fusion_emitters=false"
+# Subprocesses keep the defaults.
+with mock.patch.dict(os.environ, XLA_FLAGS=flags):
+    jax.jit(abs)(1.0)
+# Tracing makes many objects that live long, which the collector would walk again and again.
+gc.set_threshold(200_000)
 
 # These need compilers of their own: see `make test-accelerators`.
 collect_ignore = ["accelerators"]

@@ -16,6 +16,8 @@ import pytest
 from cases import assert_trees_close, ce_first
 
 import jaxcem
+from jaxcem._core.frozen import Frozen
+from jaxcem._run.checkpoints import names
 from jaxcem._run.checkpoints.folder import Folder
 
 FIXTURES = pathlib.Path(__file__).parent / "checkpoints"
@@ -221,3 +223,12 @@ def test_a_full_disk_warns_and_loses_nothing(saved, unbroken, monkeypatch):
     with pytest.warns(UserWarning, match="No space left"):
         chex.assert_trees_all_equal(run(saved), unbroken)
     assert contents(saved) == before and len(list(saved.iterdir())) == 1
+
+
+def test_every_field_that_is_stored_has_a_stored_name():
+    def descendants(kind):
+        return [kind, *(each for child in kind.__subclasses__() for each in descendants(child))]
+
+    ours = {kind.__name__: kind for kind in descendants(Frozen) if "jaxcem." in kind.__module__}
+    for name, table in names.FIELDS.items():
+        assert table.keys() == ours[name]._fields.keys(), name

@@ -33,9 +33,17 @@ EXAMPLES = [
 matplotlib.use("Agg")
 
 
+@pytest.fixture
+def optimised():
+    """Notebooks run for longer than they compile."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(lenient, path):
+def test_notebook(lenient, optimised, path):
     cells = json.loads(path.read_text())["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     if "gymnax" in code:

@@ -14,6 +14,7 @@ from cases import (
     distance_from_one,
     lane,
     main_methods_first,
+    slow,
 )
 
 import jaxcem
@@ -109,7 +110,7 @@ def test_every_method_solves_a_discrete_problem(make, key):
     assert result.value == 40
 
 
-@main_methods_first
+@pytest.mark.parametrize("make", [jaxcem.Auto, slow(jaxcem.MRAS), slow(jaxcem.XVCE)])
 def test_the_batched_program_lowers_for_accelerators_without_callbacks(make, key):
     search = {"a": jaxcem.MultivariateNormal(jnp.zeros(20), 1.0), "b": FAMILIES["Normal"]()}
     run = lambda key: (

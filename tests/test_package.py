@@ -50,6 +50,6 @@ def test_the_reference_names_everything_public():
 
 
 def test_no_method_names_a_family():
-    for path in (pathlib.Path(jaxcem.__file__).parent / "_methods").glob("*.py"):
+    for path in (pathlib.Path(jaxcem.__file__).parent / "_methods").rglob("*.py"):
         imported = set(re.findall(r"from jaxcem\._families\.(\w+)", path.read_text()))
         assert imported <= {"base", "product"} and "isinstance(family" not in path.read_text()

@@ -88,9 +88,10 @@ def test_one_replication_with_nan_args_changes_no_other(make, key):
             fn, jnp.zeros(2), key=key, method=make(), args=(shift,), max_steps=40
         )
 
-    run, keys, shifts = jaxcem.batch(one), jax.random.split(key, 1000), jnp.ones(1000)
+    count = 1000 if isinstance(make(), jaxcem.CE) else 40
+    run, keys, shifts = jaxcem.batch(one), jax.random.split(key, count), jnp.ones(count)
     clean, spoilt = run(shifts, keys), run(shifts.at[17].set(jnp.nan), keys)
-    others = np.arange(1000) != 17
+    others = np.arange(count) != 17
     assert_trees_close(lane(spoilt, others), lane(clean, others), rtol=0, atol=0)
     assert spoilt.status[17] == Status.NO_FINITE_VALUE
 

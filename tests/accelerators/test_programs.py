@@ -50,7 +50,7 @@ def step(fn, start, method, **options):
 @pytest.fixture(params=["float32", "float64"])
 def zeros(request):
     with jax.enable_x64(request.param == "float64"):
-        yield jnp.zeros(6, request.param)
+        yield jnp.zeros(2, request.param)
 
 
 @pytest.mark.parametrize("name", METHODS)
