@@ -82,6 +82,7 @@ def test_a_mistake_gets_one_line_and_a_failing_exit(command, line, cause):
     assert code != 0 and out == "" and err.count("\n") == 1 and cause in err
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     screen, terminal = pty.openpty()
     line = [sys.executable, "-m", "jaxcem", "minimize", "rosenbrock", "--method", "ce", "--json"]
@@ -124,6 +125,7 @@ def test_files_are_solved_and_valued_exactly(command, tmp_path, kind, text, valu
         assert io.read_tour(tmp_path / "out").tolist() == json.loads(out)["solution"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_prints_the_best_so_far(tmp_path):
     points = "".join(f"{i + 1} {i * i % 97} {i**3 % 89}\n" for i in range(60))
     (tmp_path / "in").write_text(SQUARE.replace(": 4", ": 60").split("1 0 0")[0] + points)

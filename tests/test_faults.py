@@ -110,7 +110,8 @@ def test_the_distribution_closes_in_on_a_constrained_optimum(method):
         assert result.history.threshold[-1] == pytest.approx(0.32 * scale, rel=0.02)
 
 
-@pytest.mark.parametrize("method", [jaxcem.Auto(), slow(jaxcem.CE())])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jaxcem.Auto(), jaxcem.CE()])
 def test_an_equality_is_solved_or_no_success(method):
     goal = jnp.arange(12.0).reshape(3, 4) / 10
     fn, rows = lambda x: jnp.sum((x - goal) ** 2), lambda x: abs(x.sum(axis=1) - 1)

@@ -25,6 +25,7 @@ def flax_policy(key):
 
 
 @pytest.mark.parametrize("make_policy", [equinox_policy, flax_policy])
+@pytest.mark.slow
 def test_a_policy_learns_to_balance_the_cart_pole(lenient, make_policy, key):
     gymnax = pytest.importorskip("gymnax", reason="gymnax does not install beside JAX 0.12")
     env, settings = gymnax.make("CartPole-v1")

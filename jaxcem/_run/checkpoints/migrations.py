@@ -27,7 +27,7 @@ def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
         if name.endswith(".ordered.search.mean"):
             # Every coordinate counted as free, and does until the next restart.
             arrays[name.removesuffix("mean") + "free"] = np.ones_like(arrays[name])
-        if re.search(r"\.ordered\.(z$|asked\b)", name):
+        if re.search(r"\.ordered\.(z$|asked\b)", name) and name not in wanted:
             # The last step's candidates, which the next one never read.
             del arrays[name]
         if name.endswith(".varied"):
