@@ -20,8 +20,8 @@ METHODS = {
     "MPPI": (jaxcem.MPPI(64), 0),
     "SoftCE": (jaxcem.SoftCE(64), 0),
     "Auto": (jaxcem.Auto(), 0),
-    "ArchiveCE": (jaxcem.ArchiveCE(64), 0),
-    "XVCE": (jaxcem.XVCE(64), 0),
+    "ArchiveCE": (jaxcem.ArchiveCE(64, capacity=128), 0),
+    "XVCE": (jaxcem.XVCE(64, (0.05, 0.1), 2, capacity=128), 0),
     "MRAS": (jaxcem.MRAS(64), 1),
     "SMRAS": (jaxcem.SMRAS(64), 1),
     "FACE": (jaxcem.FACE(64), 1),
@@ -63,8 +63,10 @@ def test_a_method_compiles_and_keeps_waits_out_of_its_step(name, zeros):
 
 
 def test_an_estimate_compiles_with_no_wait_inside_a_block(zeros):
-    nominal, fn = jaxcem.Normal(zeros), programs.marked(jnp.sum)
-    program = programs.Program(compiled(lambda key: jaxcem.estimate(fn, nominal, 9.0, key=key)))
+    # A TPU emulates float64, and takes minutes to compile the default method's clustering in it.
+    method = jaxcem.Multilevel() if TARGET == "tpu" and zeros.dtype == jnp.float64 else None
+    search = functools.partial(jaxcem.estimate, programs.marked(jnp.sum), jaxcem.Normal(zeros), 9.0)
+    program = programs.Program(compiled(lambda key: search(key=key, method=method)))
     for loop in (0, 1):
         assert program.step(loop).launches > 0
         assert TARGET != "gpu" or program.step(loop).waits == 0
