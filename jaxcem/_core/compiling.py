@@ -53,7 +53,7 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
 
 def _names_a_mesh(structure: Any) -> bool:
     """Whether an argument holds a mesh to spread the work over, as a static field."""
-    kind, layout = structure.node_data() or (object, ())
+    kind, layout = structure.node_data() or (object, ((), ()))
     if issubclass(kind, Frozen) and any(isinstance(value, AnyMesh) for _, value in layout[1]):
         return True
     return any(map(_names_a_mesh, structure.children()))
