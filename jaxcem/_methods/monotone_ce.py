@@ -66,9 +66,7 @@ class MonotoneCE(Method):
 
     def _iterate(self, state: State) -> State:
         pool, last = state.memory.pool, state.threshold
-        bar = jnp.minimum(
-            last - self.delta * state.ranking.unit(last.dtype), jnp.nextafter(last, -jnp.inf)
-        )
+        bar = jnp.minimum(last - self.delta * state.ranking.unit(last.dtype), _float_below(last))
         adaptive, threshold, _ = state.memory.update(last, bar, self._fewest, self.growth)
         elite = (pool.scores <= threshold) & (pool.scores < jnp.inf)
         elite &= elite.sum().astype(last.dtype) >= self._fewest
@@ -76,3 +74,11 @@ class MonotoneCE(Method):
         rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
         family = refit(state.family, pool.samples, weights, self.centering, rate)
         return state.replace(memory=adaptive).after_iteration(family, threshold)
+
+
+def _float_below(x: Array) -> Array:
+    """In place of `nextafter`, which does not compile for a TPU in float64."""
+    floats = jnp.finfo(x.dtype)
+    x = jnp.minimum(x, floats.max)
+    # Over half the gap to the next float and under one and a half, so it rounds to that float.
+    return x - jnp.maximum(0.6 * floats.eps * abs(x), floats.tiny)
