@@ -5,15 +5,17 @@ import types
 
 from jaxcem import io, problems
 from jaxcem._families.base import Chart, Family
+from jaxcem._families.choice import Choice
 from jaxcem._families.discrete import Bernoulli, Categorical
 from jaxcem._families.exponential import Exponential
 from jaxcem._families.gradient_fit import fit_by_gradient
+from jaxcem._families.horizon import interpolate, shift
 from jaxcem._families.intervals import Integer, LogUniform, Uniform
 from jaxcem._families.mixture import GaussianMixture
 from jaxcem._families.multivariate_normal import MultivariateNormal
 from jaxcem._families.normal import Normal
 from jaxcem._families.permutations import Assignment, Tour
-from jaxcem._families.plans import ColoredNormal, shift
+from jaxcem._families.plans import ColoredNormal
 from jaxcem._families.quantities import Gamma, Gumbel, LogNormal, Weibull
 from jaxcem._methods.archive_ce import ArchiveCE
 from jaxcem._methods.auto.method import Auto
@@ -33,8 +35,10 @@ from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.entry import estimate, expectation
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import MonteCarlo, Multilevel
+from jaxcem._run.checkpoints.states import load_state, save_state
 from jaxcem._run.drivers.batching import batch
 from jaxcem._run.drivers.grid import Grid
+from jaxcem._run.objective.wrappers import on_host, vectorized
 from jaxcem._run.optimize import maximize, minimize
 from jaxcem._run.result import History, Result
 from jaxcem._run.status import Status
@@ -55,6 +59,7 @@ __all__ = [
     "Bernoulli",
     "Categorical",
     "Chart",
+    "Choice",
     "ColoredNormal",
     "DynamicSmoothing",
     "Estimate",
@@ -87,16 +92,21 @@ __all__ = [
     "estimate",
     "expectation",
     "fit_by_gradient",
+    "interpolate",
     "io",
+    "load_state",
     "maximize",
     "minimize",
+    "on_host",
     "problems",
+    "save_state",
     "shift",
+    "vectorized",
 ]
 
 
 def __getattr__(name: str) -> types.ModuleType:
-    # matplotlib is optional, so the plots load on first use.
-    if name == "plot":
-        return importlib.import_module("jaxcem.plot")
+    # matplotlib and Optuna are optional, so these load on first use.
+    if name in ("plot", "optuna"):
+        return importlib.import_module(f"jaxcem.{name}")
     raise AttributeError(f"module 'jaxcem' has no attribute {name!r}")

@@ -43,14 +43,14 @@ class Killed(Exception):
 
 def interrupt(solve):
     """Leave the first save, which comes after one step."""
-    save = Folder.save
+    save = Folder.save_or_warn
 
     def save_and_stop(*args):
         save(*args)
         raise Killed
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(Folder, "save", save_and_stop)
+        patch.setattr(Folder, "save_or_warn", save_and_stop)
         solve()
 
 
@@ -113,7 +113,7 @@ other_bowl.__name__ = "bowl"
         (r"args\[0\]", {"args": (2.0,)}),
         ("search.std", {"std": 3.0}),
         ("method.smoothing", {"method": jaxcem.CE(32, smoothing=0.5)}),
-        ("max_steps", {"max_steps": 13}),
+        ("max_steps", {"max_steps": 11}),
         ("replications", {"replications": 2}),
         ("maximize", {"solve": jaxcem.maximize}),
         ("the code or data of the objective", {"fn": other_bowl}),
@@ -172,11 +172,12 @@ def test_the_stored_format_still_resumes(tmp_path):
 
 PROGRAM = """
 import sys, jax, numpy as np, jaxcem
+from jaxcem._run import watching
 from jaxcem._run.checkpoints import resuming
 
 jax.config.update("jax_disable_most_optimizations", True)
 # Save after every short round, so that most of the time goes into saving.
-resuming._SECONDS_A_ROUND, resuming._SHORTEST_GAP, resuming._LONGEST_GAP = 0.02, 0, 0
+watching._SECONDS_A_ROUND, resuming._SHORTEST_GAP, resuming._LONGEST_GAP = 0.02, 0, 0
 resuming._SAVING_SHARE = float("inf")
 options = dict(method=jaxcem.CE(64, smoothing=0.001), max_steps=4000, tolerance=0.0)
 result = jaxcem.minimize(

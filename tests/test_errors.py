@@ -67,7 +67,9 @@ MISTAKES = {
     "incumbent must lie inside": lambda: run(search=jaxcem.Uniform([0], 1), incumbent=[2.0]),
     "constraint must return numbers.*booleans": lambda: run(constraint=lambda x: x > 0),
     "elite_fraction must be one number": lambda: run(method=jaxcem.CE(10, jnp.full(2, 0.1))),
-    r"values must have the shape \(4,\), got \(3,\)": lambda: tell(jnp.ones((4, 2)), [1, 2, 3]),
+    r"candidates must have the shape \(3, 2\), got \(4, 2\)": lambda: tell(
+        jnp.ones((4, 2)), [1, 2, 3]
+    ),
     r"candidates must have the shape \(4, 2\)": lambda: tell(jnp.ones((2, 4)), jnp.ones(4)),
     r"sizes \[2, 3\]": lambda: jaxcem.batch(jnp.add)(jnp.ones(2), jnp.ones(3)),
     "use None for an argument that is shared": lambda: jaxcem.batch(jnp.add)(jnp.ones(2), 1.0),

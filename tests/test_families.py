@@ -25,6 +25,13 @@ MARGINALS = {
     "Uniform": (stats.uniform(-1, 4), stats.uniform(0, 3)),
     "LogUniform": (stats.loguniform(0.01, 10), stats.loguniform(0.01, 100)),
     "Integer": (stats.randint(-3, 5), stats.randint(0, 10)),
+    "Integer-log": tuple(
+        stats.rv_discrete(values=(k, np.log((k + 0.5) / (k - 0.5)) / np.log(2 * k[-1] + 1)))
+        for k in (np.arange(1, 7), np.arange(1, 13))
+    ),
+    "Choice": tuple(
+        stats.rv_discrete(values=([4, 1, -2], np.divide(w, sum(w)))) for w in ([1, 2, 1], [2, 1, 3])
+    ),
     "Bernoulli": (stats.bernoulli(0.3), stats.bernoulli(0.6)),
     "Categorical": (
         stats.rv_discrete(values=([0, 1], [0.2, 0.8])),
@@ -104,7 +111,7 @@ def test_fit_maximises_the_weighted_likelihood(name, key):
     rng, weights = np.random.default_rng(0), np.asarray(weights)
     likelihood = lambda rival: np.asarray(log_prob(rival, x)) @ weights
     # Rounding, and EM's fixed number of steps, make these two fits close approximations.
-    slack = 5e-3 if name in ("Integer", "GaussianMixture") else 1e-5
+    slack = 5e-3 if name in ("Integer", "Integer-log", "GaussianMixture") else 1e-5
     assert likelihood(best) > likelihood(family) + 0.01
     for _ in range(20):
         other = weights * np.exp(np.tanh(np.asarray(x, float)) @ rng.normal(0, 0.3, 2))

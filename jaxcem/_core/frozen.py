@@ -77,6 +77,12 @@ class Frozen:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # A pickle from an earlier release lacks the fields added since, which have defaults.
+        kind = type(self)
+        added = {name: getattr(kind, name) for name in self._fields.keys() - fields.keys()}
+        vars(self).update(added, **fields)
+
     def _flatten(self) -> tuple[list[Any], Any]:
         if (flat := getattr(self, "_flat", None)) is not None:
             return flat

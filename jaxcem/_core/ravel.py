@@ -4,6 +4,7 @@ Users see the population as the leading axis. Arithmetic wants it last, where it
 vectorises whatever the dimension; XLA cancels the transposes in between.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -18,6 +19,10 @@ def working_dtype(tree: PyTree) -> Any:
     """The widest float among the leaves, and at least float32."""
     wide = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(tree))
     return jnp.dtype(jnp.float64 if wide else jnp.float32)
+
+
+def is_float(value: Any) -> bool:
+    return bool(jnp.issubdtype(getattr(value, "dtype", type(value)), jnp.floating))
 
 
 def size_of(tree: PyTree) -> int:
@@ -82,6 +87,17 @@ def join(first: PyTree, second: PyTree) -> PyTree:
     """Concatenate two populations."""
     pairs = to_columns(first), to_columns(second)
     return to_rows(jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *pairs))
+
+
+def same_rows(first: PyTree, second: PyTree) -> Array:
+    """Which members of two populations are equal, NaN included. One of them may have one member."""
+
+    def same(a: Array, b: Array) -> Array:
+        equal = (a == b) | ((a != a) & (b != b))
+        return equal.reshape(-1, equal.shape[-1]).all(axis=0)
+
+    leaves = jax.tree.leaves(jax.tree.map(same, to_columns(first), to_columns(second)))
+    return functools.reduce(jnp.logical_and, leaves)
 
 
 def choose(mask: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

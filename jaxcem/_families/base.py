@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core.frozen import Frozen, Number, PyTree
-from jaxcem._core.ravel import flat, size_of, working_dtype
+from jaxcem._core.frozen import Frozen, Number, PyTree, flatten
+from jaxcem._core.ravel import flat, is_float, size_of, working_dtype
+from jaxcem._numerics.interpolation import shift_rows
 from jaxcem._numerics.linalg import std_of
 
 
@@ -93,11 +94,7 @@ class Family(Frozen, abc.ABC):
 
     def shifted(self, start: Self) -> Self:
         """`start`, moved to this distribution's location one step later along the leading axis."""
-        chart = start.chart()
-        if chart.mean.size != start.dimension:
-            raise TypeError(f"{type(self).__name__} does not define how to shift it in time")
-        plan = jax.tree.map(lambda x, end: shift_rows(x, end)[None], self.mode(), start.mode())
-        return start.with_chart(start.to_chart(plan)[:, 0], chart.scale)
+        return self._shifted_by(start, 1)
 
     def from_standard(self, z: Array) -> PyTree:
         """Samples as a function of standard normals (dimension, n), for rare events."""
@@ -129,6 +126,27 @@ class Family(Frozen, abc.ABC):
         """The number of scalars in one candidate."""
         return size_of(jax.eval_shape(type(self).mode, self))
 
+    def _shifted_by(self, start: Self, steps: Number) -> Self:
+        chart = start.chart()
+        if chart.mean.size != start.dimension:
+            raise TypeError(f"{type(self).__name__} does not define how to shift it in time")
+
+        def shifted(plan: Array, end: Array) -> Array:
+            # Whole numbers have a place in the chart between one and the next.
+            return shift_rows(plan if is_float(plan) else plan.astype(self.dtype), end, steps)[None]
+
+        plan = jax.tree.map(shifted, self.mode(), start.mode())
+        return start.with_chart(start.to_chart(plan)[:, 0], chart.scale)
+
+    def _continuous(self) -> PyTree:
+        """For each leaf of a sample, whether it can change by a little."""
+        return jax.tree.map(is_float, jax.eval_shape(type(self).mode, self))
+
+    @property
+    def _has_even_cells(self) -> bool:
+        """Whether the chart's floor is the same wherever the distribution is."""
+        return True
+
     def _magnitudes(self) -> Array:
         """For each entry of the spread, the size of the number that it is the spread of."""
         spread = self.spread()
@@ -143,6 +161,23 @@ class Family(Frozen, abc.ABC):
         return [type(self).__name__] if is_default and not is_own else []
 
 
+def as_candidates(
+    name: str, tree: PyTree, model: PyTree, batch: tuple[int, ...], xp: Any = jnp
+) -> PyTree:
+    """`tree` with the structure and dtypes of the sample `model`, or an error."""
+    models, structure = flatten(model)
+    try:
+        leaves = [xp.asarray(leaf) for leaf in structure.flatten_up_to(tree)]
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"{name} must have the structure {structure}, got {jax.tree.structure(tree)}"
+        ) from error
+    for leaf, like in zip(leaves, models, strict=True):
+        if leaf.shape != batch + like.shape:
+            raise ValueError(f"{name} must have the shape {batch + like.shape}, got {leaf.shape}")
+    return structure.unflatten(x.astype(like.dtype) for x, like in zip(leaves, models, strict=True))
+
+
 def chart_size(family: Family) -> int:
     return jax.eval_shape(type(family).chart, family).mean.size
 
@@ -153,14 +188,6 @@ def mix(old: Array, new: Array, weight: Number) -> Array:
     weight = jnp.asarray(weight).astype(old.dtype)
     mixed = jnp.where(weight < 0.5, old + weight * (new - old), new + (1 - weight) * (old - new))
     return jnp.where(jnp.isfinite(old), mixed, new)
-
-
-def shift_rows(plan: Array, end: Array) -> Array:
-    """Drop the first row, and append the last row of `end`."""
-    if plan.ndim == 0:
-        raise ValueError("a plan must have a leading time axis, got a single number")
-    last = jnp.broadcast_to(end, plan.shape)[-1:]
-    return jnp.concatenate([plan[1:], last.astype(plan.dtype)])
 
 
 def scale_weight(location: Number, scale: Number | None) -> Number:

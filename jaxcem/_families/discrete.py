@@ -12,9 +12,10 @@ from jaxcem._core import checks
 from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.ravel import column, flat, ravel, size_of, unravel, working_dtype
-from jaxcem._families.base import Family, mix, shift_rows
+from jaxcem._families.base import Family, mix
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import streams
+from jaxcem._numerics.interpolation import shift_rows
 from jaxcem._numerics.linalg import matmul
 
 
@@ -69,8 +70,9 @@ class Bernoulli(Family):
         ones = streams.uniform(key, (len(probs), n), self.dtype) < probs
         return unravel(ones, self.probs, jnp.int32)
 
-    def shifted(self, start: Self) -> Self:
-        return start.replace(probs=jax.tree.map(shift_rows, self.probs, start.probs))
+    def _shifted_by(self, start: Self, steps: Number) -> Self:
+        probs = jax.tree.map(lambda p, end: shift_rows(p, end, steps), self.probs, start.probs)
+        return start.replace(probs=probs)
 
     def log_prob(self, samples: PyTree) -> Array:
         bits = ravel(samples, self.probs)
@@ -122,8 +124,8 @@ class Categorical(Family):
             raise ValueError(f"probs must have an axis of choices, got the single number {probs}")
         if _looks_like_options(probs):
             checks.warn(
-                f"Categorical reads {self.probs!r} as weights, and samples indices. For a Choice "
-                "among these values, pass equal weights and index the values with the sample"
+                f"Categorical reads {self.probs!r} as weights, and samples indices. To choose "
+                "among these values, use jaxcem.Choice"
             )
         probs = probs.astype(working_dtype(probs))
         variables = probs.size // probs.shape[-1]
@@ -141,8 +143,8 @@ class Categorical(Family):
         choices = choose_by_inversion(self._rows()[:, :, None], u[:, None, :], axis=1)
         return choices.T.reshape(-1, *self.probs.shape[:-1])
 
-    def shifted(self, start: Self) -> Self:
-        return start.replace(probs=shift_rows(self.probs, start.probs))
+    def _shifted_by(self, start: Self, steps: Number) -> Self:
+        return start.replace(probs=shift_rows(self.probs, start.probs, steps))
 
     def log_prob(self, samples: PyTree) -> Array:
         rows, choices = self._rows(), ravel(samples, self.probs[..., 0])

@@ -1,7 +1,6 @@
 """Variables on an interval that start flat: real, logarithmic and whole."""
 
 import abc
-import functools
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.checks import Rule
-from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.ravel import column, flat, ravel, unravel, working_dtype
 from jaxcem._families.base import Chart
 from jaxcem._families.discrete import least_chance_to_differ
@@ -19,7 +18,7 @@ from jaxcem._families.normal import Normal
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._families.warped import Warped
 from jaxcem._numerics import truncated
-from jaxcem._numerics.linalg import clip_rounding, nonzero
+from jaxcem._numerics.linalg import clip_rounding, matmul, nonzero
 from jaxcem._numerics.moments import weighted_moments
 
 
@@ -35,7 +34,15 @@ class _Interval(Warped):
         for rule in self._bound_rules():
             rule.enforce()
         self._set(lower=to_jax(self.lower), upper=to_jax(self.upper))
-        self._set(normal=Normal(*_flat_start(type(self), self.lower, self.upper)))
+        # Until now the fields that follow from the bounds are empty.
+        self._set(**dict.fromkeys(self._fields.keys() - vars(self).keys()))
+        self._set(normal=Normal(*self._flat_start()))
+
+    @jax.jit
+    def _flat_start(self) -> tuple[Array, ...]:
+        """The parameters of the first normal, from one compiled program and not a dozen."""
+        low, high = self._box(flat(self.lower), flat(self.upper))
+        return low / 2 + high / 2, truncated.flat_std(high - low), low, high
 
     def rules(self) -> Iterator[Rule]:
         yield from self._bound_rules()
@@ -85,13 +92,6 @@ class _Interval(Warped):
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
         lower, upper = (column(flat(side), points) for side in (self.lower, self.upper))
         return unravel(clip_rounding(self._decode(points), lower, upper), self.lower)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _flat_start(kind: type[_Interval], lower: PyTree, upper: PyTree) -> tuple[Array, ...]:
-    """The parameters of the first normal, from one compiled program and not a dozen."""
-    low, high = object.__new__(kind)._box(flat(lower), flat(upper))
-    return low / 2 + high / 2, truncated.flat_std(high - low), low, high
 
 
 class Uniform(_Interval):
@@ -158,11 +158,23 @@ class Integer(_Interval):
         upper: The greatest values.
         floor: The chance that a settled variable still tries a neighbour. The default is
             0.5 / (number of variables), and at most 0.02.
+        log: Search the logarithm, for sizes that span decades. Each doubling then starts about
+            equally likely, and `lower` must be at least 1.
+
+    Example:
+        >>> widths = jaxcem.Integer(1, 4096, log=True).sample(jax.random.key(0), 1000)
+        >>> bool(30 < jnp.median(widths) < 70)
+        True
     """
 
     floor: Number
+    log: bool = static(default=False)
 
-    def __init__(self, lower: PyTree, upper: PyTree, floor: Number | None = None) -> None:
+    def __init__(
+        self, lower: PyTree, upper: PyTree, floor: Number | None = None, log: bool = False
+    ) -> None:
+        checks.one_of("log", log, (False, True))
+        self._set(log=log)
         super().__init__(lower, upper)
         self._set(floor=least_chance_to_differ(floor, self.normal.mean.size, self.normal.dtype))
 
@@ -172,42 +184,63 @@ class Integer(_Interval):
 
     def _bound_rule(self, name: str, bound: Any) -> Rule:
         # Beyond this the float type cannot hold the half-way points between whole numbers.
-        limit = 2.0 ** (30 if bound.dtype == jnp.float64 else 22)
-        allowed = f"a whole number within ±{limit:.0f} (±2**30 with jax_enable_x64)"
-        return Rule(name, allowed, lambda v: (v % 1 == 0) & (abs(v) <= limit), (bound,))
+        most = 2 ** (30 if bound.dtype == jnp.float64 else 20 if self.log else 22)
+        least = 1 if self.log else -most
+        allowed = f"a whole number from {least} to {most} (to 2**30 with jax_enable_x64)"
+        return Rule(name, allowed, lambda v: (v % 1 == 0) & (v >= least) & (v <= most), (bound,))
 
     def _box(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        return lower - 0.5, upper + 0.5
+        return self._encode(lower - 0.5), self._encode(upper + 0.5)
 
     def _encode(self, values: Array) -> Array:
-        return values
+        if not self.log:
+            return values
+        # In these units no cell is narrower than 1, and the narrowest lie where floats are dense.
+        top = column(flat(self.upper), values)
+        near_top = jnp.log1p(jnp.maximum((values - top) / top, -0.5))
+        return top * jnp.where(2 * values > top, near_top, jnp.log(jnp.maximum(values, 0.25) / top))
 
     def _decode(self, points: Array) -> Array:
-        return jnp.round(points)
+        if not self.log:
+            return jnp.round(points)
+        top = column(flat(self.upper), points)
+        return jnp.round(top * jnp.exp(points / top))
+
+    def _cell_widths(self, values: Array) -> Any:
+        if not self.log:
+            return 1.0
+        return column(flat(self.upper), values) * jnp.log1p(1 / (jnp.maximum(values, 1) - 0.5))
+
+    def log_prob(self, samples: PyTree) -> Array:
+        is_whole = (ravel(samples, self.lower) % 1 == 0).all(axis=0)
+        return jnp.where(is_whole, super().log_prob(samples), -jnp.inf)
 
     def _log_prob_inside(self, points: Array) -> Array:
-        normal = self.normal
+        normal, values = self.normal, self._decode(points)
         mean, std = normal.mean[:, None], nonzero(normal.std)[:, None]
 
-        def log_mass(low: Array, high: Array) -> Array:
+        def log_mass(low: Array, high: Array, width: Any) -> Array:
             ends = (truncated.standardize(end, mean, std) for end in (low, high))
-            return truncated.log_mass(next(ends), next(ends), (high - low) / std)
+            return truncated.log_mass(next(ends), next(ends), width / std)
 
-        whole = log_mass(normal.lower[:, None], normal.upper[:, None])
-        cells = log_mass(points - 0.5, points + 0.5) - whole
-        return jnp.where(points == jnp.round(points), cells, -jnp.inf).sum(axis=0)
+        low, high = normal.lower[:, None], normal.upper[:, None]
+        cells = log_mass(*self._box(values, values), self._cell_widths(values))
+        return (cells - log_mass(low, high, high - low)).sum(axis=0)
 
     def fit(self, samples: PyTree, weights: Array) -> Self:
-        chart = self.normal.chart()
-        mean, std = weighted_moments(self.to_chart(samples), weights, chart.mean, chart.scale)
-        # Spread over their cells, evenly used values gain a variance of 1/12, and so fit as flat.
-        evenness = 12 * std**2 / jnp.maximum((chart.upper - chart.lower) ** 2 - 1, 1)
-        std = jnp.sqrt(std**2 + jnp.minimum(evenness, 1) / 12)
+        chart, values = self.normal.chart(), ravel(samples, self.lower)
+        low, high = self._box(values, values)
+        mean, std = weighted_moments(low / 2 + high / 2, weights, chart.mean, chart.scale)
+        # Spread over their cells, evenly used values gain a twelfth of this, and so fit as flat.
+        square = matmul(self._cell_widths(values) ** 2, weights) if self.log else 1.0
+        evenness = 12 * std**2 / jnp.maximum((chart.upper - chart.lower) ** 2 - square, 1)
+        std = jnp.sqrt(std**2 + jnp.minimum(evenness, 1) * square / 12)
         return self.replace(normal=self.normal.fit_moments(mean, std))
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
-        normal = self.normal.blend(fit.normal, location, scale)
-        return self.replace(normal=normal.replace(std=jnp.maximum(normal.std, self._least_std())))
+        blended = super().blend(fit, location, scale)
+        std = jnp.maximum(blended.normal.std, blended._least_std())
+        return self.replace(normal=blended.normal.replace(std=std))
 
     def spread(self) -> Array:
         excess = jnp.maximum(self.normal.spread() - 1.001 * self._least_std(), 0)
@@ -215,7 +248,12 @@ class Integer(_Interval):
 
     def chart(self) -> Chart:
         chart = self.normal.chart()
-        return chart.replace(floor=jnp.full_like(chart.mean, self._least_std()))
+        if self.log:
+            # A lone cell is a little wider than 1, and would seem to have room to move.
+            chart = chart.replace(
+                scale=jnp.where(flat(self.lower) < flat(self.upper), chart.scale, 0)
+            )
+        return chart.replace(floor=jnp.broadcast_to(self._least_std(), chart.mean.shape))
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x.astype(jnp.int32), super().from_chart(points, samples))
@@ -224,7 +262,12 @@ class Integer(_Interval):
     def is_standardizable(self) -> bool:
         return False
 
+    @property
+    def _has_even_cells(self) -> bool:
+        return not self.log
+
     @jax.jit
     def _least_std(self) -> Array:
         """The deviation that leaves a cell, from its middle, with the chance `floor`."""
-        return -0.5 / jax.scipy.special.ndtri(jnp.maximum(self.floor, 1e-30) / 2)
+        width = self._cell_widths(ravel(self.mode(), self.lower))
+        return -0.5 * width / jax.scipy.special.ndtri(jnp.maximum(self.floor, 1e-30) / 2)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import Number, PyTree, flatten
+from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.ravel import ravel, unravel
-from jaxcem._families.base import Chart, Family, shift_rows
+from jaxcem._families.base import Chart
 from jaxcem._families.normal import Normal
-from jaxcem._families.product import as_family, as_search
 from jaxcem._numerics import linalg, streams, truncated
+from jaxcem._numerics.interpolation import shift_rows
 
 
 class ColoredNormal(Normal):
@@ -70,8 +70,9 @@ class ColoredNormal(Normal):
         correlation = self._along_time(linalg.matmul, jnp.eye(self.dimension, dtype=self.dtype))
         return chart.replace(scale=chart.scale[:, None] * correlation)
 
-    def shifted(self, start: Self) -> Self:
-        return start.replace(mean=jax.tree.map(shift_rows, self.mean, start.mean))
+    def _shifted_by(self, start: Self, steps: Number) -> Self:
+        mean = jax.tree.map(lambda x, end: shift_rows(x, end, steps), self.mean, start.mean)
+        return start.replace(mean=mean)
 
     def _along_time(self, apply: Callable[[Array, Array], Array], points: Array) -> Array:
         """`apply(factor, series)` on each leaf's series, a column each, of points (d, n)."""
@@ -91,30 +92,3 @@ class ColoredNormal(Normal):
         power = jnp.where(steps == 0, 0.5, 1) * jnp.maximum(steps, 1) ** -self.beta
         factor = linalg.cholesky_of_sum(waves, power)
         return factor / linalg.row_norms(factor)[:, None]
-
-
-def shift(plan: PyTree, start: PyTree = None) -> PyTree:
-    """Move a plan one step on in time, to warm-start the next step of a controller.
-
-    Args:
-        plan: Arrays with a leading time axis, such as `result.x`; or a distribution over them.
-        start: What fills the freed last step; by default that step repeats. For distributions it
-            also restores the spread, which the last search has used up.
-
-    Example:
-        >>> jaxcem.shift(jnp.array([1, 2, 3]), 0).tolist()
-        [2, 3, 0]
-    """
-    start = plan if start is None else start
-    parts = jax.tree.leaves(plan, is_leaf=lambda node: isinstance(node, Family))
-    if not any(isinstance(part, Family) for part in parts):
-        ends = jax.tree.broadcast(start, plan)
-        return jax.tree.map(lambda x, end: shift_rows(jnp.asarray(x), end), plan, ends)
-    if flatten(start)[1] != flatten(plan)[1]:
-        raise ValueError("start must be a distribution of the same kind and structure as plan")
-    return as_search(_shifted(as_family(plan), as_family(start)))
-
-
-@jax.jit
-def _shifted(plan: Family, start: Family) -> Family:
-    return plan.shifted(start)

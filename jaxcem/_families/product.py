@@ -81,6 +81,9 @@ class Product(Family):
     def shifted(self, start: Self) -> Self:
         return self._rebuild(lambda part, first: part.shifted(first), start.parts)
 
+    def _shifted_by(self, start: Self, steps: Number) -> Self:
+        return self._rebuild(lambda part, first: part._shifted_by(first, steps), start.parts)
+
     def from_standard(self, z: Array) -> PyTree:
         rows = self._split(z, lambda part: part.dimension)
         return self._map(lambda part: part.from_standard(next(rows)))
@@ -100,6 +103,13 @@ class Product(Family):
     @property
     def components(self) -> int:
         return max(part.components for part in self._list())
+
+    def _continuous(self) -> PyTree:
+        return self._map(lambda part: part._continuous())
+
+    @property
+    def _has_even_cells(self) -> bool:
+        return all(part._has_even_cells for part in self._list())
 
     def _magnitudes(self) -> Array:
         return jnp.concatenate(_cast([jnp.ravel(p._magnitudes()) for p in self._list()], self))

@@ -15,7 +15,7 @@ from jaxcem._methods.parts.archive import Archive
 from jaxcem._methods.parts.refit import Centering, refit
 from jaxcem._methods.state import State
 from jaxcem._numerics.selection import count, elite_count, elite_weights
-from jaxcem._numerics.weights import temper
+from jaxcem._numerics.weights import as_typical, temper
 
 
 class ArchiveMemory(Frozen):
@@ -53,15 +53,21 @@ class Archiving(Method):
     def report(self, state: State) -> dict[str, Array]:
         return state.memory.choice
 
+    @property
+    def _minds_origins(self) -> bool:
+        return True
+
     def _weights(
-        self, family: Family, archive: Archive, fraction: Number, among: Array
+        self, state: State, archive: Archive, fraction: Number, among: Array
     ) -> tuple[Array, Array]:
         """The weights and the threshold of the best fraction among some of the samples."""
         scores, log_mixture = jnp.where(among, archive.scores, jnp.inf), archive.log_mixture
         fewest = self.min_elites
-        fewest = min(2 * family.dimension, self.population // 4) if fewest is None else fewest
+        fewest = min(2 * state.family.dimension, self.population // 4) if fewest is None else fewest
         elites = jnp.maximum(elite_count(fraction, count(among)), jnp.int32(fewest))
         equal, threshold = elite_weights(scores, elites)
+        if state.foreign is not None:
+            log_mixture = as_typical(log_mixture, archive.foreign, equal > 0)
         elite = (equal > 0) & (log_mixture > -jnp.inf)
         log_weights = jnp.where(elite, jnp.log(equal) - log_mixture, -jnp.inf)
         return temper(log_weights, self.tempering * count(elite).astype(equal.dtype)), threshold
@@ -69,7 +75,7 @@ class Archiving(Method):
     def _iterate(
         self, state: State, archive: Archive, fraction: Number, parts: Array | None
     ) -> State:
-        weights, threshold = self._weights(state.family, archive, fraction, archive.is_filled)
+        weights, threshold = self._weights(state, archive, fraction, archive.is_filled)
         rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
         family = refit(
             state.family, archive.samples, weights, self.centering, rate, components=parts
@@ -99,5 +105,5 @@ class ArchiveCE(Archiving):
         yield checks.fraction("elite_fraction", self.elite_fraction)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        archive = state.memory.archive.add(state.family, candidates, scores)
+        archive = state.memory.archive.add(state.family, candidates, scores, state.foreign)
         return self._iterate(state, archive, self.elite_fraction, None)

@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import Frozen, Number, PyTree, flatten
+from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
-from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
+from jaxcem._methods import telling
+from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.refit import CENTERINGS
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once, stored
-from jaxcem._numerics.precise import Precise
+from jaxcem._numerics.matching import fingerprints
 
 
 class Method(Frozen, abc.ABC):
@@ -69,23 +70,23 @@ class Method(Frozen, abc.ABC):
         """
         if (incumbent is None) != (incumbent_value is None):
             raise TypeError("incumbent and incumbent_value must be given together")
-        family = as_family(search)
-        value = None if incumbent is None else _split([incumbent_value], family.dtype)
-        return _init(self, family, streams.as_key(key), incumbent, value)
+        return telling.init(
+            self, as_family(search), streams.as_key(key), incumbent, incumbent_value
+        )
 
     def ask(self, state: State) -> tuple[PyTree, State]:
         """Draw one population of candidates, stacked along a leading axis."""
-        candidates, asked = _ask(self, state)
-        return candidates, asked.replace(ranking=state.ranking)
+        return telling.ask(self, state)
 
     def tell(self, state: State, candidates: PyTree, values: Any, violations: Any = None) -> State:
         """Learn from one value a candidate. Lower is better, and NaN ranks last.
 
+        Any number of candidates may be told, in any order, from any ask or from none. The best is
+        kept at once, and the distribution learns each time that a population's worth has come in.
         Values are ranked at the precision they are told in, float64 and integers included.
         `violations` holds each candidate's constraint values, feasible where all are <= 0.
         """
-        dtype = state.best_score.dtype
-        return _tell(self, state, candidates, _split(values, dtype), _narrowed(violations, dtype))
+        return telling.tell(self, state, candidates, values, violations)
 
     def block_size(self, family: Family) -> int:
         """The number of candidates in one step."""
@@ -148,7 +149,9 @@ class Method(Frozen, abc.ABC):
         candidates, state = self.astype(state.best_score.dtype).propose(state, state.key)
         # Keys form a chain, so a step reads its own from memory and does not derive it per sample.
         words = streams.to_words(streams.subkey(state.key, ~state.steps))
-        return computed_once(candidates, state.key), state.replace(key_words=words)
+        candidates = computed_once(candidates, state.key)
+        asked = None if state.asked is None else fingerprints(candidates)
+        return candidates, state.replace(key_words=words, asked=asked)
 
     def learn(
         self, state: State, candidates: PyTree, values: Array, violations: Array | None
@@ -174,6 +177,11 @@ class Method(Frozen, abc.ABC):
         values, scores = stored((values, scores))
         state = state.after_step(candidates, values, scores)
         return self.astype(values.dtype).update(state, candidates, scores)._shown()
+
+    @property
+    def _minds_origins(self) -> bool:
+        """Whether an update depends on which candidates were asked for, and on their order."""
+        return type(self).propose is not Method.propose or type(self).adopt is not Method.adopt
 
     def _between_steps(self, state: State) -> State:
         """The state without what only passes from `propose` to `update`, for a loop to carry."""
@@ -205,78 +213,3 @@ def rate_rules(**rates: Any) -> Iterator[checks.Rule]:
             yield checks.fraction(f"the first value of {name}", rate(0), "[0, 1]")
         elif rate is not None:
             yield checks.fraction(name, rate, "(0, 1]" if name == "smoothing" else "[0, 1]")
-
-
-def as_candidates(name: str, tree: PyTree, model: PyTree, batch: tuple[int, ...]) -> PyTree:
-    """`tree` with the structure and dtypes of the sample `model`, or an error."""
-    models, structure = flatten(model)
-    try:
-        leaves = [jnp.asarray(leaf) for leaf in structure.flatten_up_to(tree)]
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"{name} must have the structure {structure}, got {jax.tree.structure(tree)}"
-        ) from error
-    for leaf, like in zip(leaves, models, strict=True):
-        if leaf.shape != batch + like.shape:
-            raise ValueError(f"{name} must have the shape {batch + like.shape}, got {leaf.shape}")
-    return structure.unflatten(x.astype(like.dtype) for x, like in zip(leaves, models, strict=True))
-
-
-def _as_numbers(given: Any) -> Any:
-    """An array, which stays on the host if it is there. A list keeps all its digits."""
-    if isinstance(given, Array):
-        return given
-    if not checks.is_concrete(given):
-        return jnp.asarray(given)
-    array = np.asarray(given)
-    return array if array.dtype.kind in "iuf" else array.astype(float)
-
-
-def _split(values: Any, dtype: Any) -> Precise | Array:
-    """Values from the host as words, before `jit` would round them."""
-    values = _as_numbers(values)
-    return values if isinstance(values, Array) or not values.size else Precise.of(values, dtype)
-
-
-def _narrowed(violations: Any, dtype: Any) -> Any:
-    rows = None if violations is None else _as_numbers(violations)
-    return as_constraints(rows, dtype, np) if isinstance(rows, np.ndarray) and rows.ndim else rows
-
-
-def _as_precise(values: Precise | Array, dtype: Any) -> Precise:
-    return values if isinstance(values, Precise) else Precise.of(values, dtype)
-
-
-@jax.jit
-def _init(method: Method, family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
-    state = method.first_state(family, key, family.dtype)
-    if incumbent is None:
-        return state
-    point = as_candidates("incumbent", incumbent, state.best_x, ())
-    precise = _as_precise(value, family.dtype)
-    precise = precise.replace(words=precise.words.reshape(1, 3))
-    alone = jax.tree.map(lambda x: x[None], point)
-    return state._with_evaluated(Evaluation(alone, precise.rounded(), precise))
-
-
-@jax.jit
-def _ask(method: Method, state: State) -> tuple[PyTree, State]:
-    candidates, asked = method.draw(state)
-    # Asking leaves the ranking as it is, and each array that comes back costs time.
-    return candidates, asked.replace(ranking=None)
-
-
-@jax.jit
-def _tell(method: Method, state: State, candidates: PyTree, values: Any, violations: Any) -> State:
-    size, dtype = method.block_size(state.family), state.best_score.dtype
-    candidates = as_candidates("candidates", candidates, state.best_x, (size,))
-    shape = values.words.shape[:-1] if isinstance(values, Precise) else values.shape
-    if shape != (size,):
-        raise ValueError(f"values must have the shape {(size,)}, got {shape}")
-    if violations is not None:
-        if violations.shape[:1] != (size,):
-            raise ValueError(f"violations must have {size} rows, got the shape {violations.shape}")
-        violations = as_constraints(violations, dtype)
-    precise = _as_precise(values, dtype)
-    evaluation = Evaluation(candidates, precise.rounded(), precise, violations)
-    return method._learn(method.adopt(state, candidates), evaluation)

@@ -81,7 +81,7 @@ class MRAS(Method):
         return sample_mixture(self, state, key), state
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        adaptive = state.memory.adaptive.add(candidates, scores)
+        adaptive = state.memory.adaptive.add(candidates, scores, state.foreign)
         return when(adaptive.is_complete, self._iterate, state.remembering(adaptive=adaptive))
 
     def report(self, state: State) -> dict[str, Array]:

@@ -152,6 +152,10 @@ class Restarts(Method):
     def _warn_of_unused_options(self, family: Family) -> None:
         self.method._warn_of_unused_options(family)
 
+    @property
+    def _minds_origins(self) -> bool:
+        return self.method._minds_origins
+
     def _between_steps(self, state: State) -> State:
         return _outer(self.method._between_steps(_inner(state)), state.memory)
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import select, when
-from jaxcem._core.ravel import take
+from jaxcem._core.ravel import same_rows, take
 from jaxcem._families.base import Family
 from jaxcem._methods.base import rate_at
 from jaxcem._methods.mras import MRAS
@@ -34,6 +34,7 @@ class Observations(Frozen):
     count: Array
     marginal: PyTree
     is_rechecking: Array
+    foreign: Array
 
 
 class SMRASMemory(ReferenceMemory):
@@ -71,7 +72,9 @@ class SMRAS(MRAS):
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> SMRASMemory:
         memory, zeros = first_memory(self, family, dtype, growth), jnp.zeros(self.population, dtype)
         blank, mode = memory.adaptive.pool.samples, jax.tree.map(jnp.asarray, family.mode())
-        observed = Observations(blank, zeros + jnp.inf, zeros[0], mode, jnp.asarray(False))
+        observed = Observations(
+            blank, zeros + jnp.inf, zeros[0], mode, jnp.asarray(False), zeros > 0
+        )
         return SMRASMemory(**vars(memory), observed=observed)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
@@ -83,11 +86,17 @@ class SMRAS(MRAS):
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         held = state.memory.observed
         count = held.count + 1
-        mean = jnp.where(count > 1, held.mean * (held.count / count) + scores / count, scores)
+        is_repeat, is_usable, foreign = count > 1, scores < jnp.inf, held.foreign
+        if state.foreign is not None:
+            # Another candidate in a row's place starts that row's mean afresh.
+            is_repeat &= ~state.foreign | same_rows(candidates, held.candidates)
+            is_usable &= ~state.foreign
+            foreign = jnp.where(is_repeat, held.foreign, state.foreign)
+        mean = jnp.where(is_repeat, held.mean * (held.count / count) + scores / count, scores)
         complete = ~held.is_rechecking & (count >= self._repeats(state))
         count = jnp.where(complete | held.is_rechecking, 0, count)
-        observed = Observations(candidates, mean, count, held.marginal, jnp.asarray(False))
-        rechecked = mean_score(scores, scores < jnp.inf)
+        observed = Observations(candidates, mean, count, held.marginal, jnp.asarray(False), foreign)
+        rechecked = mean_score(scores, is_usable)
         threshold = jnp.where(held.is_rechecking, rechecked, state.threshold)
         state = state.replace(threshold=threshold).remembering(observed=observed)
         return when(complete, self._add_observed, state)
@@ -102,7 +111,8 @@ class SMRAS(MRAS):
 
     def _add_observed(self, state: State) -> State:
         observed = state.memory.observed
-        adaptive = state.memory.adaptive.add(observed.candidates, observed.mean)
+        foreign = None if state.foreign is None else observed.foreign
+        adaptive = state.memory.adaptive.add(observed.candidates, observed.mean, foreign)
         return when(adaptive.is_complete, self._iterate, state.remembering(adaptive=adaptive))
 
     def _iterate(self, state: State) -> State:

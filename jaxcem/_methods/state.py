@@ -12,6 +12,8 @@ from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.inbox import Inbox
+from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.parts.scores import Score, mean_score
 from jaxcem._numerics import streams
@@ -65,6 +67,13 @@ class State(Frozen):
     # The mean feasible score of the last step: under noise, a measure that luck does not bias.
     level: Score
     ranking: Ranking = _PLAIN_RANKING
+    # With `top` or `has_aux`.
+    leaders: Leaders | None = None
+    # During an update, the candidates that this distribution did not draw; `None` if none can be.
+    foreign: Array | None = None
+    # For ask and tell: the last candidates' fingerprints, and the rows that wait for a whole block.
+    asked: Array | None = None
+    inbox: Inbox | None = None
 
     @classmethod
     def start(cls, family: Family, key: Array, memory: Any, dtype: Any) -> Self:
@@ -154,8 +163,8 @@ class State(Frozen):
     def restarted(self, family: Family, memory: Any) -> Self:
         """A fresh run that keeps the best candidate and the counts of work done."""
         fresh = self.start(family, self.key, memory, self.best_score.dtype)
-        best = ("best_x", "best_value", "best_score", "ranking")
-        kept = (*best, "steps", "evaluations", "varied", "resolution")
+        best = ("best_x", "best_value", "best_score", "ranking", "leaders")
+        kept = (*best, "steps", "evaluations", "varied", "resolution", "foreign", "asked", "inbox")
         return fresh.replace(**{name: getattr(self, name) for name in kept})
 
     def _ranked(self, evaluation: Evaluation) -> tuple[Array, Self]:
@@ -181,7 +190,14 @@ class State(Frozen):
     def _with_evaluated(self, evaluation: Evaluation) -> Self:
         """Count and compare candidates that the method does not learn from."""
         scores, state = self._ranked(evaluation)
-        return state.with_best_of(evaluation.candidates, evaluation.values, scores)._shown()
+        state = state.with_best_of(evaluation.candidates, evaluation.values, scores)
+        return state._with_leaders(evaluation)._shown()
+
+    def _with_leaders(self, evaluation: Evaluation) -> Self:
+        """Once `best_x` has taken account of the evaluation."""
+        if self.leaders is None:
+            return self
+        return self.replace(leaders=self.leaders.add(evaluation, self.best_x))
 
     @property
     def _has_collapsed(self) -> Array:

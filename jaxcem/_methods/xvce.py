@@ -20,6 +20,7 @@ from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.selection import count, elite_count, kth_smallest
+from jaxcem._numerics.weights import as_typical
 
 
 class XVCE(Archiving):
@@ -65,7 +66,7 @@ class XVCE(Archiving):
         return super().begin(family, dtype, growth).replace(choice=blank)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        archive = state.memory.archive.add(state.family, candidates, scores)
+        archive = state.memory.archive.add(state.family, candidates, scores, state.foreign)
         choices = self._choices()
         gains = _gains(archive.scores, choices["elite_fraction"].max())
         u = streams.uniform(
@@ -96,11 +97,14 @@ class XVCE(Archiving):
     ) -> Array:
         """log Σ (fitted density / mixture density) × gain, over the fold."""
         held_in = archive.is_filled & ~fold
-        weights, _ = self._weights(state.family, archive, choice["elite_fraction"], held_in)
+        weights, _ = self._weights(state, archive, choice["elite_fraction"], held_in)
         rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
         parts = choice.get("components")
         fit = refit(state.family, archive.samples, weights, self.centering, rate, components=parts)
-        log_ratios = fit.log_prob(archive.samples).astype(gains.dtype) - archive.log_mixture
+        log_mixture = archive.log_mixture
+        if state.foreign is not None:
+            log_mixture = as_typical(log_mixture, archive.foreign, gains > 0)
+        log_ratios = fit.log_prob(archive.samples).astype(gains.dtype) - log_mixture
         terms = log_ratios + jnp.log(gains)
         return logsumexp(jnp.where(fold & (terms < jnp.inf), terms, -jnp.inf))
 

@@ -56,12 +56,15 @@ class Precise(Frozen):
         """The difference, rounded only once it is made, in units of 2^exponent: by default ours."""
         exponent = self.exponent if exponent is None else exponent
         ours, theirs = (times_power_of_two(x.words, x.exponent - exponent) for x in (self, other))
-        ours, theirs = jnp.broadcast_arrays(ours, theirs.reshape(*[1] * (ours.ndim - 1), 3))
+        ours, theirs = jnp.broadcast_arrays(ours, theirs[(None,) * (ours.ndim - theirs.ndim)])
         return _sum(ours - theirs)
 
     def mean(self) -> Self:
-        """Of a vector. The offsets from its first entry are averaged, which keeps their digits."""
-        return self.replace(words=self.words[0].at[2].add(self.minus(self[0]).mean()))
+        """Of rows that each have an exponent. Averaging offsets from the first keeps the digits."""
+        first: Self = jax.tree.map(lambda leaf: leaf[0], self)
+        offsets = jax.vmap(lambda row: row.minus(first, first.exponent))(self)
+        offset = jnp.where(jnp.isinf(first.words[..., 0]), 0, offsets.mean(axis=0))
+        return first.replace(words=first.words.at[..., 2].add(offset))
 
 
 def needs_words(given: Any, dtype: Any) -> bool:

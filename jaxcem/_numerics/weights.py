@@ -69,3 +69,15 @@ def temper(log_weights: Array, least_size: Number) -> Array:
 
     weights = powered(when(jnp.asarray(least_size) > 1, lowered, jnp.log(spread)))
     return weights / jnp.maximum(weights.sum(), 1)
+
+
+def as_typical(log_densities: Array, foreign: Array, among: Array) -> Array:
+    """With each foreign point at the density that gives it the mean weight of the others `among`.
+
+    A point that was not drawn from a density may lie anywhere in its tail, where 1 / density would
+    outweigh every real sample.
+    """
+    drawn = among & ~foreign & jnp.isfinite(log_densities)
+    total = jax.nn.logsumexp(jnp.where(drawn, -log_densities, -jnp.inf))
+    typical = jnp.where(drawn.any(), jnp.log(drawn.sum().astype(total.dtype)) - total, 0)
+    return jnp.where(foreign, typical, log_densities)

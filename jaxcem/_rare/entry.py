@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -14,6 +15,7 @@ from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
 from jaxcem._numerics import streams
+from jaxcem._numerics.precise import Precise
 from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import Estimator, Given
@@ -21,6 +23,8 @@ from jaxcem._rare.goals import Goal, Mean, Tail
 from jaxcem._rare.loop import Estimation
 from jaxcem._rare.proposals import Proposal
 from jaxcem._run.drivers.chunks import Replicas
+from jaxcem._run.objective.callers import Layout
+from jaxcem._run.objective.host import Hosting
 from jaxcem._run.objective.objective import Objective
 from jaxcem._run.objective.problem import Problem
 from jaxcem._run.options import as_count
@@ -45,7 +49,7 @@ def estimate(
     """The probability that `fn(X, *args)` is at least `level`, or at most it, for X ~ nominal.
 
     Args:
-        fn: A function of one input, in JAX.
+        fn: A function of one input, in JAX; or one under `vectorized` or `on_host`.
         nominal: A family, or a pytree of independent families.
         level: Where the event begins. It is traced, so one program serves any level.
         key: A JAX random key.
@@ -71,6 +75,9 @@ def estimate(
     sign = -1.0 if tail == "upper" else 1.0
     options = (method, max_evaluations, relative_error, proposal, replications, chunk_size, mesh)
     goal = Tail(sign * jnp.asarray(level, float))
+    if checks.is_concrete(level):
+        # With all its digits, for values that have more than the working type.
+        goal = goal.replace(precise=Precise.of(sign * np.asarray(level, float), np.float32))
     return _checked(Problem(fn, args), sign, nominal, goal, key, *options)
 
 
@@ -142,9 +149,12 @@ def _checked(
         "max_evaluations", checks.whole_number("max_evaluations", max_evaluations, 2), 2
     )
     error = 0.0 if relative_error is None else relative_error
-    inputs = (problem, family, goal, method, error, streams.as_key(key))
+    hosting = Hosting(problem)
+    inputs = (hosting.problem, family, goal, method, error, streams.as_key(key))
     count, chunk_size, mesh = batching
-    return _run(*inputs, Static(sign), Static(budget), Replicas.of(count, chunk_size, mesh, inputs))
+    replicas = Replicas.of(count, chunk_size, mesh, inputs)
+    replicas = replicas.beside_python(mesh) if hosting.hosts else replicas
+    return hosting.run(lambda: _run(*inputs, Static(sign), Static(budget), replicas))
 
 
 def _as_distribution(name: str, tree: PyTree) -> Family:
@@ -168,9 +178,8 @@ def _run(
 ) -> Estimate:
     example = jax.tree.map(jnp.asarray, nominal.mode())
     others = (nominal, goal, method, relative_error, key)
-    objective = Objective.of(
-        problem, example, others, sign=sign.value, mesh=replicas.population_mesh
-    )
+    layout = Layout(method.plan(budget.value)[0], mesh=replicas.population_mesh)
+    objective = Objective.of(problem, example, others, layout, sign=sign.value)
     level, error = (jnp.asarray(x).astype(objective.dtype) for x in (goal.level, relative_error))
     estimation = Estimation(
         objective, nominal, goal.replace(level=level), method, error, budget.value

@@ -9,15 +9,16 @@ from jax import Array
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._run.result import describe, quantiles, total
+from jaxcem._run.result import describe, quantiles, summary, total, with_status
 from jaxcem._run.status import Status
+from jaxcem._run.tables import Indexed
 
 _Z_95 = 1.959964
 # An error bar needs one of these pairs of effective samples behind the mean and the variance.
 _ENOUGH = ((30, 6.0), (300, 2.5))
 
 
-class Estimate(Frozen):
+class Estimate(Indexed):
     """The outcome of `estimate` or `expectation`. With replications, fields have a leading axis.
 
     Attributes:
@@ -59,6 +60,14 @@ class Estimate(Frozen):
     def message(self) -> str:
         """How far the estimate can be trusted, and what to do about it."""
         return describe(self.status)
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns for `pandas.DataFrame`, with a row for each estimate."""
+        errors = ("relative_error", "interval", "effective_sample_size")
+        return with_status(self, ("value", "log_value", *errors, "success", "evaluations"))
+
+    def __repr__(self) -> str:
+        return summary(self)
 
     def __str__(self) -> str:
         if not checks.is_concrete(self):

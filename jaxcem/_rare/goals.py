@@ -2,12 +2,14 @@
 
 import abc
 from collections.abc import Iterator
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number
+from jaxcem._numerics.precise import Precise
 from jaxcem._numerics.selection import count, elite_count, kth_smallest, to_scores
 
 
@@ -27,9 +29,29 @@ class Goal(Frozen, abc.ABC):
     def is_invalid(self, values: Array) -> Array:
         return jnp.isnan(values)
 
+    @abc.abstractmethod
+    def from_precise(self, values: Precise) -> Array:
+        """Values that the working type cannot hold, for the goal that `centred` returns."""
+
+    def centred(self) -> Self:
+        return self
+
 
 class Tail(Goal):
     """The event that the value is at most the level."""
+
+    # The level with all its digits, unless it is traced.
+    precise: Precise | None = None
+
+    def from_precise(self, values: Precise) -> Array:
+        dtype, level = values.words.dtype, self.precise or Precise.of(self.level, self.level.dtype)
+        level = level.replace(words=level.words.astype(dtype))
+        margins, side = values.minus(level, 0), jnp.sign(values.minus(level))
+        # A margin too small for the working type still has its side of the level.
+        return jnp.where(margins == 0, side * jnp.finfo(dtype).tiny, margins)
+
+    def centred(self) -> Self:
+        return self.replace(level=jnp.zeros_like(self.level))
 
     def rules(self) -> Iterator[checks.Rule]:
         yield checks.finite("level", self.level)
@@ -50,6 +72,11 @@ class Tail(Goal):
 
 class Mean(Goal):
     """The mean of the negated value, which must not be negative."""
+
+    def from_precise(self, values: Precise) -> Array:
+        rounded = values.rounded()
+        # Rounding has clipped what is out of range, which would make the mean too low.
+        return jnp.where(abs(rounded) < jnp.finfo(rounded.dtype).max / 4, rounded, jnp.nan)
 
     def log_gain(self, values: Array, level: Array) -> Array:
         return jnp.log(jnp.where(self.is_invalid(values), 0, -values))

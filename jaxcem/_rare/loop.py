@@ -46,14 +46,23 @@ class Estimation(Frozen):
         valid = self.nominal.is_valid() & goal.is_valid() & self.estimator.is_valid()
         valid &= self.relative_error >= 0
 
-        def observe(proposal: Proposal, index: Array) -> tuple[PyTree, Array]:
+        if self.objective.is_precise:
+            goal = goal.centred()
+
+        def observe(proposal: Proposal, index: Array, is_real: Array) -> tuple[PyTree, Array]:
             block_key = streams.subkey(key, index)
             draws = computed_once(proposal.draw(block_key, block), block_key)
-            return draws, self.objective.evaluate(proposal.decode(draws)).values
+            found = self.objective.evaluate(proposal.decode(draws), is_real=is_real)
+            return draws, self.goal.from_precise(found.precise) if found.precise else found.values
+
+        def wants_to_climb(carry: _Climb) -> Array:
+            return valid & (carry.blocks < most_levels) & ~carry.learning.is_ready
 
         def climb(carry: _Climb) -> _Climb:
             index, learning, levels = carry
-            learning = self.estimator.learn(learning, goal, *observe(learning.proposal, index))
+            # Under `vmap`, a lane that is done still passes through here.
+            sample = observe(learning.proposal, index, wants_to_climb(carry))
+            learning = self.estimator.learn(learning, goal, *sample)
             return _Climb(index + 1, learning, levels.at[index].set(learning.level))
 
         zero = jnp.zeros((), int)
@@ -63,17 +72,13 @@ class Estimation(Frozen):
             jnp.full(most_levels, jnp.nan, dtype),
         )
         if most_levels:
-            carry = lax.while_loop(
-                lambda so_far: valid & (so_far.blocks < most_levels) & ~so_far.learning.is_ready,
-                climb,
-                varying_like(carry, self, key),
-            )
+            carry = lax.while_loop(wants_to_climb, climb, varying_like(carry, self, key))
         iterations, learning, levels = carry
         last = jnp.minimum(iterations + most_final, self.budget // block)
 
         def measure(carry: _Measurement) -> _Measurement:
             index, tally, spoilt = carry
-            draws, values = observe(learning.proposal, index)
+            draws, values = observe(learning.proposal, index, wants_more(carry))
             log_ratio = learning.proposal.log_ratio(draws).astype(dtype)
             tally = tally.add(goal.log_gain(values, goal.level) + log_ratio)
             # Where the nominal cannot go, the function need not be defined.
@@ -99,7 +104,7 @@ class Estimation(Frozen):
             interval=(low, high),
             effective_sample_size=tally.effective_size,
             proposal=self.estimator.public(learning.proposal),
-            levels=self.objective.sign * levels,
+            levels=self.objective.sign * (levels + (self.goal.level - goal.level)),
             iterations=iterations,
             evaluations=blocks * block,
             status=status,

@@ -14,7 +14,9 @@ from jaxcem._families.base import Family
 from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.drivers.job import Job
 from jaxcem._run.drivers.loop import Loop
+from jaxcem._run.drivers.queue import Queueing
 from jaxcem._run.drivers.rounds import Rounds
+from jaxcem._run.objective.callers import Layout
 from jaxcem._run.objective.objective import Objective
 from jaxcem._run.objective.problem import Problem
 from jaxcem._run.options import Options
@@ -28,6 +30,7 @@ class Call(NamedTuple):
     key: Array
     options: Flattened[Options]
     incumbent: PyTree = None
+    candidates: PyTree = None
 
 
 @compiled
@@ -45,25 +48,30 @@ def solve(call: Call, replicas: Replicas, progress: bool) -> Result:
     return (differentiated_as(unrolled, looped) if is_smooth else looped)(run, call.key)
 
 
-def in_rounds(call: Call, replicas: Replicas, queues: int | None = None) -> Rounds:
+def in_rounds(call: Call, replicas: Replicas, queueing: Queueing | None = None) -> Rounds:
     """The search as programs that the host runs a round at a time."""
-    return _in_rounds(call, replicas, Static(queues))
+    return _in_rounds(call, replicas, Static(queueing))
 
 
 @compiled
-def _in_rounds(call: Call, replicas: Replicas, queues: Static) -> Rounds:
-    return Rounds.of(Job.of(_traced(call, replicas), call.key, replicas, queues.value), call.key)
+def _in_rounds(call: Call, replicas: Replicas, queueing: Static) -> Rounds:
+    return Rounds.of(Job.of(_traced(call, replicas), call.key, replicas, queueing.value), call.key)
 
 
 def _traced(call: Call, replicas: Replicas) -> Run:
     options = call.options.tree
+    layout = Layout(
+        population=options.method.block_size(call.family),
+        chunk_size=options.evaluation_chunk_size,
+        mesh=replicas.population_mesh,
+        has_singles=call.incumbent is not None or options.polish or options.noise is not None,
+    )
     objective = Objective.of(
         call.problem,
         example=jax.tree.map(jnp.asarray, call.family.mode()),
-        others=(call.family, call.key, call.options, call.incumbent),
+        others=(call.family, call.key, call.options, call.incumbent, call.candidates),
+        layout=layout,
         sign=options.sign,
         noise=options.noise,
-        chunk_size=options.evaluation_chunk_size,
-        mesh=replicas.population_mesh,
     )
-    return Run(objective, call.family, call.incumbent, options)
+    return Run(objective, call.family, call.incumbent, call.candidates, options)

@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,7 +15,7 @@ from jaxcem._run.interior import lacks_interior
 from jaxcem._run.noise import recommend
 from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.polish import polish
-from jaxcem._run.result import Result
+from jaxcem._run.result import Result, Top
 from jaxcem._run.run import Run
 from jaxcem._run.status import Status
 from jaxcem._run.stopping import (
@@ -22,6 +23,7 @@ from jaxcem._run.stopping import (
     StopFlags,
     above_target,
     has_status,
+    is_running,
     is_success,
     status_of,
 )
@@ -41,6 +43,12 @@ class FinalState(Frozen):
         contenders = [] if run.options.noise is None else run.options.method.recommendations(state)
         return cls(state.replace(memory=None), status, run.flags(state), contenders)
 
+    def reopened(self, run: Run) -> Self:
+        """With the status that it has under this run's budget, which may be larger than before."""
+        status = status_of(run.options, self.state, self.flags, run.step_cost)
+        is_final = has_status(self.status, Status.TARGET_REACHED, Status.INVALID_INPUT)
+        return self.replace(status=jnp.where(is_final, self.status, status))
+
 
 def is_light(run: Run) -> bool:
     """Whether a result is only read off, with nothing more to evaluate."""
@@ -56,17 +64,33 @@ def differentiable_result(run: Run, final: FinalState) -> Result:
 
 def result_of(run: Run, final: FinalState) -> Result:
     """The result, less its history, after the stage that spends the reserve."""
-    state, status, error = final.state, final.status, None
+    state, status, fresh = final.state, final.status, {}
     # Integer values have no slope to follow.
     if run.options.polish and chart_size(run.family) and not run.objective.is_precise:
         state, status = _polished(run, final)
     if run.options.noise is not None:
-        state, status, error = _recommended(run, final)
+        state, status, fresh = _recommended(run, final)
     if run.objective.constraints is not None and chart_size(run.family):
         landscape = Landscape(run.objective, run.family, state.best_x)
-        is_stuck = lacks_interior(*lax.stop_gradient((landscape, state)))
-        is_stuck &= has_status(status, Status.CONVERGED, Status.STALLED)
-        status = jnp.where(is_stuck, jnp.int32(Status.NO_INTERIOR), status)
+        has_settled = has_status(status, Status.CONVERGED, Status.STALLED)
+        is_stuck = lacks_interior(*lax.stop_gradient((landscape, state)), has_settled)
+        status = jnp.where(is_stuck & has_settled, jnp.int32(Status.NO_INTERIOR), status)
+    return read_off(run, state, status).replace(**fresh)
+
+
+def result_so_far(run: Run, final: FinalState) -> Result:
+    """For a callback. Nothing is evaluated, so a run that needs a last stage is no success yet."""
+    result = read_off(run, final.state, final.status)
+    return result if is_light(run) else result.replace(success=jnp.zeros_like(result.success))
+
+
+def read_off(run: Run, state: State, status: Array) -> Result:
+    aux = top = None
+    if (leaders := state.leaders) is not None:
+        aux = jax.tree.map(lambda leaf: leaf[0], leaders.aux)
+        top = Top(
+            leaders.x, run.options.sign * leaders.values, leaders.aux, leaders.violations <= 0
+        )
     return Result(
         x=state.best_x,
         value=run.options.sign * state.best_value,
@@ -77,7 +101,9 @@ def result_of(run: Run, final: FinalState) -> Result:
         steps=state.steps,
         evaluations=state.evaluations,
         history=None,
-        standard_error=error,
+        aux=aux,
+        top=top if run.options.top else None,
+        _maximized=run.options.sign < 0,
     )
 
 
@@ -85,23 +111,30 @@ def _has_candidate(state: State) -> Array:
     return (state.steps > 0) & (abs(state.best_score) < jnp.inf)
 
 
+def _reserve(run: Run, final: FinalState) -> Array:
+    """A run that was cut short keeps the same share of what it has spent, to end in good time."""
+    share = jnp.minimum(jnp.maximum(final.state.evaluations // 9, 4), run.options.reserve)
+    return jnp.where(is_running(final.status), share, run.options.reserve)
+
+
 def _polished(run: Run, final: FinalState) -> tuple[State, Array]:
     worth_it = _has_candidate(final.state) & ~has_status(final.status, Status.TARGET_REACHED)
     landscape = Landscape(run.objective, run.family, final.state.best_x)
-    state = polish(landscape, final.state, jnp.where(worth_it, run.options.reserve, 0))
+    state = polish(landscape, final.state, jnp.where(worth_it, _reserve(run, final), 0))
     status = status_of(run.options, state, final.flags, run.step_cost)
     return state, jnp.where(worth_it, status, final.status)
 
 
-def _recommended(run: Run, final: FinalState) -> tuple[State, Array, Array]:
+def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree]]:
+    """The state and its status, and the result's fields that come from the fresh estimate."""
     worth_it, status = _has_candidate(final.state), final.status
     contenders = [*final.contenders, final.state.best_x]
     contenders += [] if run.incumbent is None else [run.incumbent]
-    reserve = jnp.where(worth_it, run.options.reserve, 0)
-    state, error = recommend(run.objective, final.state, contenders, reserve)
+    reserve = jnp.where(worth_it, _reserve(run, final), 0)
+    state, error, aux = recommend(run.objective, final.state, contenders, reserve)
     if run.options.target is not None:
         # One step's mean can be lucky too.
         misses = above_target(run.options, state.best_value) > STANDARD_ERRORS * error
         refuted = has_status(status, Status.TARGET_REACHED) & (misses | ~state.feasible)
         status = jnp.where(refuted, jnp.int32(Status.UNCONFIRMED), status)
-    return select(worth_it, state, final.state), status, error
+    return select(worth_it, state, final.state), status, {"standard_error": error, "aux": aux}

@@ -10,6 +10,7 @@ from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import take
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.leaders import blank_aux
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
@@ -25,18 +26,21 @@ class _Moments(NamedTuple):
     mean: Array
     # The root of the sum of squared deviations.
     deviation: Array
+    # Of one of the observations.
+    aux: PyTree
 
 
 def recommend(
     objective: Objective, state: State, contenders: list[PyTree], evaluations: Number
-) -> tuple[State, Array]:
-    """The state with the best contender and a fresh estimate of it; and that estimate's error.
+) -> tuple[State, Array, PyTree]:
+    """The state with the best contender and a fresh estimate of it; that estimate's error; an aux.
 
     Half of the evaluations choose, on common random numbers. Only the other half is reported,
     so having won does not flatter the winner.
     """
-    stacked = objective.improved(jax.tree.map(lambda *x: jnp.stack(x), *contenders))
-    constraints, each = objective.constraint_values(stacked), evaluations // (2 * len(contenders))
+    is_real, each = evaluations > 0, evaluations // (2 * len(contenders))
+    stacked = objective.improved(jax.tree.map(lambda *x: jnp.stack(x), *contenders), is_real)
+    constraints = objective.constraint_values(stacked, is_real)
     contest = streams.subkey(state.key, Stream.CONTEST)
     trials = jax.vmap(lambda x: _observed(objective, state.ranking, x, contest, each))(stacked)
     scores = Ranking().rank(Evaluation(stacked, trials.mean, None, constraints), None)[0]
@@ -52,7 +56,7 @@ def recommend(
     scores, state = state._ranked(evaluation)
     spent = state.evaluations + (used + fresh.size).astype(state.evaluations.dtype)
     state = state.replace(best_x=x, best_value=value, best_score=scores[0], evaluations=spent)
-    return state._shown(), fresh.deviation / jnp.sqrt(size * (size - 1))
+    return state._shown(), fresh.deviation / jnp.sqrt(size * (size - 1)), fresh.aux
 
 
 def _observed(
@@ -61,19 +65,28 @@ def _observed(
     """The moments of the scores of at most so many observations."""
 
     def observing(size: int, moments: _Moments) -> _Moments:
+        def has_room(moments: _Moments) -> Array:
+            return moments.size + size <= most
+
         def add(old: _Moments) -> _Moments:
-            scores, precise = objective.observe(x, key, old.size + jnp.arange(size))
+            # Under `vmap`, a lane that has had enough still passes through here.
+            indices, is_real = old.size + jnp.arange(size), has_room(old)
+            scores, precise, aux = jax.vmap(lambda i: objective.observe(x, key, i, is_real))(
+                indices
+            )
             if ranking.origin is not None and precise is not None:
-                scores = ranking.origin.score(precise)
+                scores = jax.vmap(ranking.origin.score)(precise)
             # Welford's update, a block at a time. Norms stay in range where squares would not.
             count, mean = old.size + size, scores.mean()
             share = size / count.astype(mean.dtype)
             between = jnp.sqrt(share * old.size.astype(mean.dtype)) * (mean - old.mean)
             parts = jnp.concatenate([scores - mean, jnp.stack([between, old.deviation])])
-            return _Moments(count, old.mean + share * (mean - old.mean), row_norms(parts))
+            aux = jax.tree.map(lambda leaf: leaf[0], aux)
+            return _Moments(count, old.mean + share * (mean - old.mean), row_norms(parts), aux)
 
-        return lax.while_loop(lambda moments: moments.size + size <= most, add, moments)
+        return lax.while_loop(has_room, add, moments)
 
     zero = jnp.zeros((), objective.dtype)
-    empty = varying_like(_Moments(jnp.zeros((), int), zero, zero), x, objective, ranking)
+    empty = _Moments(jnp.zeros((), int), zero, zero, blank_aux(objective.aux_like(x)))
+    empty = varying_like(empty, x, objective, ranking)
     return observing(1, observing(_BLOCK, empty))

@@ -5,26 +5,24 @@ import os
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, ParamSpec
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxcem._core import backend, checks
 from jaxcem._core.caching import TreeSpec
-from jaxcem._core.compiling import compiled
 from jaxcem._core.frozen import Number, PyTree
-from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
 from jaxcem._methods.auto.method import Auto
-from jaxcem._methods.base import Method, as_candidates
+from jaxcem._methods.base import Method
 from jaxcem._numerics import streams
 from jaxcem._run.call import Call, solve
-from jaxcem._run.checkpoints.resuming import solve_saving
 from jaxcem._run.drivers.chunks import Replicas
+from jaxcem._run.given_points import checked_candidates, checked_points
+from jaxcem._run.objective.host import Hosting
 from jaxcem._run.objective.problem import Problem
 from jaxcem._run.options import checked_options
 from jaxcem._run.result import Result
+from jaxcem._run.watching import Watch, solve_watched
 
 P = ParamSpec("P")
 _AUTO = Auto()
@@ -56,6 +54,11 @@ def minimize(
     history: bool | Literal["full"] = False,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    has_aux: bool = False,
+    top: int | None = None,
+    candidates: PyTree = None,
+    time_limit: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Search for the candidate with the lowest `fn(x, *args)`.
 
@@ -64,7 +67,8 @@ def minimize(
     Calling it again with the same `fn` and new numbers compiles nothing.
 
     Args:
-        fn: The objective for one candidate, in JAX. NaN ranks last.
+        fn: The objective for one candidate, in JAX; or one under `vectorized` or `on_host`. NaN
+            ranks last.
         search: A family, a pytree of families, or a point to put a unit normal on.
         key: A JAX random key.
         method: How scores become a refit; `Auto()` by default.
@@ -94,8 +98,16 @@ def minimize(
             the population spreads over them.
         history: Record each step. "full" also records the distribution.
         progress: Show a progress bar.
-        checkpoint: A folder to save the run in as it goes. The same call again resumes from it.
-            This needs Orbax, and cannot be used under `jit` or any other transformation.
+        checkpoint: A folder to save the run in as it goes. The same call again resumes from it,
+            and may have a larger budget. This needs Orbax, and cannot be used under `jit` or any
+            other transformation.
+        has_aux: `fn` returns `(value, aux)`, and `result.aux` is the aux of `result.x`.
+        top: Keep this many of the best distinct candidates, in `result.top`.
+        candidates: Points, stacked along a leading axis, that replace as many samples of the first
+            step. They are scored like the rest, and steer the fit.
+        time_limit: Stop after about this many seconds. Not under a transformation.
+        callback: Called with the result so far after every step; returning `True` stops the
+            search. Not under a transformation.
 
     Example:
         >>> fn = lambda x, centre: jnp.sum((x - centre) ** 2)
@@ -105,16 +117,18 @@ def minimize(
         True
     """
     fn, sign = (fn.fn, -1.0) if isinstance(fn, _Maximized) else (fn, 1.0)
-    problem = Problem(fn, args, constraint, improve)
+    problem = Problem(fn, args, constraint, improve, has_aux)
     problem.check()
     family, key = as_family(search), streams.as_key(key)
     if incumbent is not None:
-        incumbent = _checked_incumbent(incumbent, family)
+        incumbent = checked_points("incumbent", incumbent, family, ())
+    method = _AUTO if method is None else method
     options = checked_options(
-        method=_AUTO if method is None else method,
+        method=method,
         search=TreeSpec.of(family),
         has_incumbent=incumbent is not None,
         is_staged=not (backend.is_untransformed() or checks.is_eager(())),
+        has_callback=callback is not None,
         sign=sign,
         max_evaluations=max_evaluations,
         max_steps=max_steps,
@@ -127,12 +141,24 @@ def minimize(
         evaluation_chunk_size=evaluation_chunk_size,
         polish=polish,
         history=history,
+        top=top,
     )
-    call = Call(problem, family, key, options, incumbent)
+    if candidates is not None:
+        candidates = checked_candidates(candidates, family, method)
+    hosting, watch = Hosting(problem), Watch(checkpoint, time_limit, callback)
+    call = Call(hosting.problem, family, key, options, incumbent, candidates)
     replicas = Replicas.of(replications, chunk_size, mesh, call)
-    if checkpoint is not None:
-        return solve_saving(checkpoint, call, replicas, bool(progress))
-    return solve(call, replicas, bool(progress))
+    if hosting.hosts:
+        replicas = replicas.beside_python(mesh)
+    if "fn" in hosting.hosts:
+        _check_python_objective(hosting, polish, checkpoint is not None)
+
+    def program() -> Result:
+        if watch.names:
+            return solve_watched(watch, call, replicas, hosting, bool(progress))
+        return solve(call, replicas, bool(progress))
+
+    return hosting.with_aux(hosting.run(program))
 
 
 class _Maximized(NamedTuple):
@@ -154,15 +180,9 @@ def _twin(function: Callable[P, Result]) -> Callable[P, Result]:
 maximize = _twin(minimize)
 
 
-def _checked_incumbent(incumbent: PyTree, family: Family) -> PyTree:
-    point, inside = _placed(incumbent, family)
-    if checks.is_concrete(inside) and not inside:
-        raise ValueError(f"incumbent must lie inside the search space, got {incumbent!r}")
-    return point
-
-
-@compiled
-def _placed(incumbent: PyTree, family: Family) -> tuple[PyTree, Array]:
-    """The incumbent in the form of a sample, and whether the family could draw it."""
-    point = as_candidates("incumbent", incumbent, jax.eval_shape(family.mode), ())
-    return point, family.log_prob(jax.tree.map(lambda x: x[None], point))[0] > -jnp.inf
+def _check_python_objective(hosting: Hosting, polish: bool, is_saved: bool) -> None:
+    if polish:
+        raise ValueError("polish needs derivatives, so it cannot be used with on_host")
+    if hosting.given.has_aux and (is_saved or not hosting.is_eager):
+        place = "checkpoint" if is_saved else "jit, vmap or grad"
+        raise ValueError(f"has_aux with on_host keeps Python objects, which {place} cannot hold")

@@ -39,9 +39,11 @@ class Options(Frozen, kw_only=True):
     evaluation_chunk_size: int | None = static(default=None)
     polish: bool = static(default=False)
     history: bool | str = static(default=False)
+    top: int | None = static(default=None)
     # The steps that the budget allows, where the history or unrolling makes that a shape.
     fixed_steps: int = static(default=0)
-    # The same, where an enclosing `jit` has made the budget a constant of its program.
+    # The same, where an enclosing `jit` has made the budget a constant of its program. 1 where a
+    # callback must see each step.
     planned_steps: int | None = static(default=None)
 
     def rules(self) -> Iterator[checks.Rule]:
@@ -71,6 +73,7 @@ def checked_options(
     search: TreeSpec,
     has_incumbent: bool,
     is_staged: bool,
+    has_callback: bool,
     sign: float,
     max_evaluations: Number,
     max_steps: Number,
@@ -83,6 +86,7 @@ def checked_options(
     evaluation_chunk_size: int | None,
     polish: bool,
     history: Any,
+    top: int | None,
 ) -> Flattened[Options]:
     noise = _noise(noisy, observations, common_random_numbers, polish)
     if not isinstance(method, Method):
@@ -92,6 +96,11 @@ def checked_options(
         raise ValueError("polish cannot follow SoftCE, whose steps are differentiated")
     if (chunk_size := evaluation_chunk_size) is not None:
         chunk_size = checks.whole_number("evaluation_chunk_size", chunk_size, 1)
+
+    if top is not None:
+        top = checks.whole_number("top", top, 1)
+        if noisy:
+            raise ValueError("top cannot be used with noisy, where the best values are only lucky")
 
     family = search.blank()
     step_cost = method.block_size(family) * (noise.observations if noise else 1)
@@ -109,6 +118,8 @@ def checked_options(
         evaluation_chunk_size=chunk_size,
         polish=polish,
         history=history,
+        top=top,
+        planned_steps=1 if has_callback else None,
     )
     if isinstance(target, int | float | np.number | np.ndarray):
         given = np.asarray(target)

@@ -42,14 +42,19 @@ def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
         step, memory = solver.update(jnp.where(free, gradient * unit, 0), memory, scaled)
         return jnp.where(free, step * unit, 0), memory
 
+    def value_and_aux(point: Array) -> tuple[Array, Any]:
+        return landscape.objective.value_and_aux(landscape.candidate(point))
+
     def attempt(old: _Descent) -> _Descent:
         point = jnp.clip(old.point + old.direction, *landscape.bounds)
-        value, gradient = jax.value_and_grad(landscape.__call__)(point)
+        (value, aux), gradient = jax.value_and_grad(value_and_aux, has_aux=True)(point)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
-        alone = jax.tree.map(lambda x: x[None], landscape.candidate(point))
-        constraints = landscape.objective.constraint_values(alone)
-        scores, before = old.state._ranked(Evaluation(alone, value[None], None, constraints))
-        state, first = before.with_best_of(alone, value[None], scores)._shown(), old.spent == 0
+        alone, aux = jax.tree.map(lambda x: x[None], (landscape.candidate(point), aux))
+        constraints = landscape.objective.constraint_values(alone, goes_on(old))
+        evaluation = Evaluation(alone, value[None], None, constraints, aux)
+        scores, before = old.state._ranked(evaluation)
+        state = before.with_best_of(alone, value[None], scores)._with_leaders(evaluation)._shown()
+        first = old.spent == 0
         advanced = _Descent(
             state, point, *aim(point, gradient, old.memory), first, gradient, old.spent + 1
         )

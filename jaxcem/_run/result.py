@@ -1,12 +1,16 @@
 """What a run returns."""
 
+from typing import Any, Self
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._run.status import Status
+from jaxcem._run.tables import Indexed, columns
 
 
 class History(Frozen):
@@ -28,9 +32,38 @@ class History(Frozen):
     details: dict[str, Array]
     distribution: PyTree
 
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns for `pandas.DataFrame`: a row for each step that was taken, in each run."""
+        counts = np.asarray(self.evaluations)
+        runs, steps = np.indices((int(np.prod(counts.shape[:-1])), counts.shape[-1]))
+        places = {"run": runs} if counts.ndim > 1 else {}
+        fields = {name: value for name, value in vars(self).items() if name != "details"}
+        table = columns(runs.shape, **places, step=steps + 1)
+        table |= columns(counts.shape, **fields, **self.details)
+        was_taken = np.diff(counts, prepend=0).ravel() > 0
+        return {name: column[was_taken] for name, column in table.items()}
 
-class Result(Frozen):
-    """The outcome of `minimize` or `maximize`. With replications, every field has a leading axis.
+
+class Top(Indexed):
+    """The best distinct candidates evaluated, best first. Places left empty have the value NaN.
+
+    Attributes:
+        x: The candidates, along a leading axis.
+        value: The objective's values.
+        aux: With `has_aux`, what it returned beside each.
+        feasible: Which meet the constraints. They come first, then the others by their violation.
+    """
+
+    x: PyTree
+    value: Array
+    aux: PyTree
+    feasible: Array
+
+
+class Result(Indexed):
+    """The outcome of `minimize` or `maximize`.
+
+    With replications every field has a leading axis, and `results[i]` is the result of one run.
 
     Attributes:
         x: The best candidate evaluated.
@@ -44,6 +77,8 @@ class Result(Frozen):
         history: A `History`, if one was asked for.
         standard_error: With `noisy=True`, that of `value`, which is then a fresh estimate at the
             recommended point `x`.
+        aux: With `has_aux`, what the objective returned beside its value at `x`.
+        top: With `top`, the best few candidates: `top.x`, `top.value`, `top.aux`, `top.feasible`.
     """
 
     x: PyTree
@@ -56,6 +91,42 @@ class Result(Frozen):
     evaluations: Array
     history: History | None
     standard_error: Array | None = None
+    aux: PyTree = None
+    top: Top | None = None
+    _maximized: bool = static(default=False)
+
+    def best(self) -> Self:
+        """The run with the best value, among the feasible ones if there are any."""
+        if not self._batch:
+            return self
+        if "_predates_best" in vars(self):
+            checks.warn("a result stored by 0.1.0 is taken to come from minimize, not maximize")
+        values = jnp.ravel(-self.value if self._maximized else self.value)
+        eligible = (jnp.ravel(self.feasible) | ~jnp.any(self.feasible)) & ~jnp.isnan(values)
+        least = jnp.where(eligible, values, jnp.inf).min()
+        return self[jnp.unravel_index(jnp.argmax(eligible & (values == least)), self._batch)]
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns for `pandas.DataFrame`, with a row for each run."""
+        names = (
+            "value",
+            "standard_error",
+            "success",
+            "feasible",
+            "steps",
+            "evaluations",
+            "x",
+            "aux",
+        )
+        return with_status(self, names)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        super().__setstate__(
+            fields if "_maximized" in fields else {**fields, "_predates_best": True}
+        )
+
+    def __repr__(self) -> str:
+        return summary(self)
 
     @property
     def message(self) -> str:
@@ -76,6 +147,30 @@ class Result(Frozen):
             head.append(f"value: {quantiles(self.value)}")
         work = f"{total(self.evaluations):,} evaluations in {total(self.steps):,} steps"
         return "\n".join([*head, work, self.message])
+
+
+def with_status(outcome: Any, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """The columns of a result or an estimate, led by the names of its statuses."""
+    status = np.array([Status(code).name for code in np.ravel(outcome.status)])
+    return {"status": status, **columns(outcome._batch, **{n: getattr(outcome, n) for n in names})}
+
+
+def summary(outcome: Any) -> str:
+    """One line on a result or an estimate, whose leaves may be traced or no numbers at all."""
+    name, (status, value, work) = (
+        type(outcome).__name__,
+        (outcome.status, outcome.value, outcome.evaluations),
+    )
+    try:
+        counts = tally(status)
+        if np.ndim(status) == 0:
+            return (
+                f"{name}({next(iter(counts)).name}, value={value:.8g}, evaluations={total(work)})"
+            )
+        ends = ", ".join(f"{count} {code.name}" for code, count in counts.items())
+        return f"{name}({np.size(status)} runs: {ends}; value: {quantiles(value)})"
+    except (TypeError, ValueError):
+        return f"{name}(status={status!r}, value={value!r}, evaluations={work!r}, ...)"
 
 
 def total(counts: Array) -> int:

@@ -6,9 +6,11 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import select, varying_like
+from jaxcem._core.ravel import choose, take
 from jaxcem._core.sharding import split_among
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
@@ -26,6 +28,7 @@ class Run(Frozen):
     objective: Objective
     family: Family
     incumbent: PyTree
+    candidates: PyTree
     options: Options
 
     def start(self, key: Array) -> tuple[State, Array]:
@@ -36,28 +39,49 @@ class Run(Frozen):
             precise=objective.is_precise,
             constrained=objective.constraints is not None,
         )
-        state = method.first_state(self.family, key, objective.dtype).replace(ranking=ranking)
+        state = method.first_state(self.family, key, objective.dtype)
+        state = state.replace(ranking=ranking, leaders=self._no_leaders(state.best_x))
         state = varying_like(method._between_steps(state), self)
         valid = method.is_valid() & self.family.is_valid() & self.options.is_valid()
+        if self.candidates is not None:
+            valid &= (self.family.log_prob(self.candidates) > -jnp.inf).all()
         if self.incumbent is not None:
             alone = varying_like(jax.tree.map(lambda x: x[None], self.incumbent), state)
             valid &= self.family.log_prob(alone)[0] > -jnp.inf
             if objective.noise is None:
-                state = select(valid, state._with_evaluated(objective.evaluate(alone)), state)
+                evaluation = objective.evaluate(alone, is_real=valid)
+                state = select(valid, state._with_evaluated(evaluation), state)
         return state, jnp.where(valid, self._status(state), jnp.int32(Status.INVALID_INPUT))
 
     def step(self, state: State, status: Array) -> tuple[State, Array]:
         """Ask, evaluate, rank and tell, if the run has not ended."""
         method, objective = self.options.method, self.objective
+        is_real = is_running(status)
         candidates, asked = method.draw(state)
-        candidates = split_among(candidates, objective.mesh)
-        if objective.improve is not None:
-            candidates = objective.improved(candidates)
+        if self.candidates is not None:
+            candidates, asked = self._with_given(candidates, asked)
+        candidates = objective.improved(split_among(candidates, objective.mesh), is_real)
+        if objective.improve is not None or self.candidates is not None:
             asked = method.adopt(asked, candidates)
-        evaluation = objective.evaluate(candidates, streams.subkey(state.key, Stream.NOISE))
-        told = method._between_steps(method._learn(asked, evaluation))
-        told = told.replace(evaluations=state.evaluations + self.step_cost)
-        return select(is_running(status), (told, self._status(told, evaluation)), (state, status))
+        key = streams.subkey(state.key, Stream.NOISE)
+        evaluation = objective.evaluate(candidates, key, is_real)
+        told = method._between_steps(method._learn(asked, evaluation))._with_leaders(evaluation)
+        told = told.replace(evaluations=state.evaluations + self.step_cost, foreign=None)
+        return select(is_real, (told, self._status(told, evaluation)), (state, status))
+
+    def _with_given(self, drawn: PyTree, state: State) -> tuple[PyTree, State]:
+        """In the first step, the caller's candidates take the first places."""
+        size, given = (len(jax.tree.leaves(tree)[0]) for tree in (drawn, self.candidates))
+        foreign = (jnp.arange(size) < given) & (state.steps == 0)
+        padded = take(self.candidates, jnp.minimum(jnp.arange(size), given - 1))
+        return choose(foreign, padded, drawn), state.replace(foreign=foreign)
+
+    def _no_leaders(self, x: PyTree) -> Leaders | None:
+        objective, top = self.objective, self.options.top
+        if objective.noise is not None or not (top or objective.has_aux):
+            return None
+        aux = objective.aux_like(x)
+        return Leaders.empty(top or 1, x, aux, objective.dtype, objective.is_precise)
 
     @property
     def step_cost(self) -> int:

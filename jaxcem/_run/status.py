@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     INVALID_VALUES = 15
     NO_INTERIOR = 16
     UNCONFIRMED = 17
+    TIME_LIMIT = 18
+    STOPPED = 19
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -62,6 +64,8 @@ _MESSAGES = {
         "The evaluations ran out. Raise max_evaluations, or go on from result.distribution."
     ),
     Status.MAX_STEPS: "The steps ran out. Raise max_steps, or go on from result.distribution.",
+    Status.TIME_LIMIT: "The time ran out. Raise time_limit, or go on from a checkpoint.",
+    Status.STOPPED: "The callback returned True. Go on from a checkpoint or result.distribution.",
     Status.FLAT: (
         "Every candidate had the same value, to within rounding. Check that the objective depends "
         "on x, remove any large constant from it, or widen the start."
@@ -93,7 +97,7 @@ _MESSAGES = {
         "mend the function."
     ),
     Status.INVALID_INPUT: (
-        "A traced setting, start or incumbent was out of range, so nothing ran. Make the same call "
+        "A traced setting, start, incumbent or candidate was out of range, so nothing ran. Make the same call "
         "outside jit and vmap for an error that names it."
     ),
 }

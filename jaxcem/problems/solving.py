@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core.caching import Flattened
+from jaxcem._core.frozen import PyTree
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE
@@ -56,10 +57,13 @@ def solve(
     call = Call(Problem(instance, (), improve=instance.improve), start, key, Flattened.of(options))
     rounds = in_rounds(call, Replicas.of(jax.local_device_count(), None, None, call))
     first = rounds.begin()
-    later = (pause.carry for pause in rounds.pauses(first, _SECONDS_A_ROUND, deadline))
+
+    def later() -> Iterator[PyTree]:
+        pauses = rounds.pauses(rounds.after(first, 0), _SECONDS_A_ROUND, deadline)
+        yield from (pause.carry for pause in pauses)
 
     solution, value, found_at = np.zeros(0), sign * np.inf, 0
-    for carry in itertools.chain([first], later):
+    for carry in itertools.chain([first], later()):
         solutions, counts = jax.device_get((carry.states.best_x, carry.states.evaluations))
         evaluations = int(counts.sum())
         for rival in solutions.reshape(counts.size, -1):

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.lanes import select, when
-from jaxcem._core.ravel import to_columns
+from jaxcem._core.ravel import same_rows, take, to_columns, to_rows
 from jaxcem._families.base import Chart, Family, chart_size
 from jaxcem._methods.auto.box import BoxTransform
 from jaxcem._methods.auto.gaussian import Gaussian, effective_mass, rank_weights
@@ -19,7 +19,7 @@ from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.parts.scores import Score
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._numerics.selection import weights_by_rank
+from jaxcem._numerics.selection import argmin, weights_by_rank
 from jaxcem._numerics.streams import Stream
 
 # A run starts at least this many floats wide, or a coordinate far from 0 might never move.
@@ -92,7 +92,7 @@ class CMA(Method):
         charted = state.memory.charted
         if charted is None:
             return state
-        charted = charted.replace(z=_whitened(charted, state.family, candidates))
+        charted = charted.replace(z=_whitened(charted, state, candidates))
         return state.remembering(charted=charted)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
@@ -101,6 +101,9 @@ class CMA(Method):
         better = jnp.where(scores < jnp.inf, better, 0)
         usable = better.sum() > 0
         better /= jnp.where(usable, better.sum(), 1)
+        if state.foreign is not None:
+            # That a point from elsewhere is poor says nothing against this distribution's shape.
+            worse = jnp.where(state.foreign, 0, worse)
 
         if _uncharted(family):
             family = refit(family, candidates, better, "previous", self._smoothing(state))
@@ -115,7 +118,11 @@ class CMA(Method):
         updated = state.replace(family=family, memory=memory)
         updated = select(memory.blocks_done >= memory.blocks, self._iterate(updated), updated)
         if (charted := updated.memory.charted) is not None:
-            updated = updated.replace(family=_as_family(charted, family))
+            if state.foreign is not None:
+                charted = _following_foreign(charted, state, candidates, scores)
+            updated = updated.remembering(charted=charted).replace(
+                family=_as_family(charted, family)
+            )
         return select(usable, updated, state)
 
     def has_converged(self, state: State) -> Array:
@@ -134,7 +141,8 @@ class CMA(Method):
             width = (charted.box.upper - charted.box.lower)[:, 0]
             # Wider than the box, the mirror images overlap; wider than the cap, sums overflow.
             widest = jnp.minimum(width / 2, 1e-6 * jnp.finfo(width.dtype).max)
-            gaussian = charted.gaussian.step().clamped(charted.floor, widest)
+            floor = charted.floor if state.family._has_even_cells else state.family.chart().floor
+            gaussian = charted.gaussian.step().clamped(floor, widest)
             charted = charted.replace(gaussian=gaussian)
         none_yet = jnp.full_like(memory.worst_elite, -jnp.inf)
         fresh = CMAMemory(charted, memory.blocks, jnp.zeros_like(memory.blocks), none_yet)
@@ -172,13 +180,28 @@ def _as_family(charted: ChartSearch, family: Family) -> Family:
     return family.with_chart(box.into_box(gaussian.mean[:, None])[:, 0], shown.scale.array)
 
 
-def _whitened(charted: ChartSearch, family: Family, candidates: PyTree) -> Array:
+def _following_foreign(
+    charted: ChartSearch, state: State, candidates: PyTree, scores: Array
+) -> ChartSearch:
+    """Centred on a foreign point that is the best yet, if it lies beyond the reach of a step."""
+    assert state.foreign is not None
+    index, before = argmin(scores), state.memory.charted.gaussian
+    point = state.family.to_chart(take(candidates, index[None]))
+    unfolded = charted.box.out_of_box(point, before.mean[:, None])
+    leads = state.foreign[index] & (scores[index] <= state.best_score) & jnp.isfinite(point).all()
+    moves = leads & before.is_remote(unfolded)[0] & (before.free > 0)
+    mean = jnp.where(moves, unfolded[:, 0], charted.gaussian.mean)
+    return charted.replace(gaussian=charted.gaussian.replace(mean=mean))
+
+
+def _whitened(charted: ChartSearch, state: State, candidates: PyTree) -> Array:
     """The z that was drawn for each candidate, or a new one where it has since been changed."""
-    points = family.to_chart(candidates)
-    differs = jax.tree.map(
-        lambda a, b: (a != b).reshape(-1, a.shape[-1]).any(0), to_columns(candidates), charted.asked
+    points, changed = (
+        state.family.to_chart(candidates),
+        ~same_rows(candidates, to_rows(charted.asked)),
     )
-    changed = jnp.stack(jax.tree.leaves(differs)).any(axis=0)
+    if state.foreign is not None:
+        changed |= state.foreign
     # No z leads outside the box, so a candidate moved there stands for the one that was drawn.
     changed &= ((points >= charted.box.lower) & (points <= charted.box.upper)).all(axis=0)
 

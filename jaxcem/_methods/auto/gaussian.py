@@ -93,10 +93,18 @@ class Gaussian(Frozen):
 
     def whiten(self, points: Array) -> Array:
         """The inverse of `colour`, shortened so that no foreign point takes over the update."""
+        z, excess = self._whitened(points)
+        return z / jnp.maximum(excess, 1)[None, :]
+
+    def is_remote(self, points: Array) -> Array:
+        """Which points `whiten` shortens."""
+        return self._whitened(points)[1] > 1
+
+    def _whitened(self, points: Array) -> tuple[Array, Array]:
+        """Each z, and its length over the longest that Hansen (2011) lets an injected point have."""
         z, n = self.scale.whiten(points - self.mean[:, None]), self.dimension
         z = jnp.clip(jnp.nan_to_num(z), -1e15, 1e15) * self.free[:, None]
-        longest = jnp.sqrt(n) + 2 * n / (n + 2)
-        return z * jnp.minimum(1, longest / linalg.nonzero(linalg.row_norms(z.T)))[None, :]
+        return z, linalg.row_norms(z.T) / (jnp.sqrt(n) + 2 * n / (n + 2))
 
     def add_block(self, z: Array, better: Array, worse: Array) -> Self:
         """Take in one block: toward its better half, and narrower along its worse half."""

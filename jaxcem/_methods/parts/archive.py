@@ -21,6 +21,8 @@ class Archive(Frozen):
     # Entry (i, j) is sample j's log density under block i's distribution; each is computed once.
     log_densities: Array
     blocks: Array
+    # The samples that no distribution here drew.
+    foreign: Array
 
     @classmethod
     def empty(cls, family: Family, population: int, slots: int, dtype: Any) -> Self:
@@ -35,9 +37,10 @@ class Archive(Frozen):
             scores,
             densities,
             jnp.zeros((), int),
+            jnp.zeros(size, bool),
         )
 
-    def add(self, family: Family, candidates: PyTree, scores: Array) -> Self:
+    def add(self, family: Family, candidates: PyTree, scores: Array, foreign: Array | None) -> Self:
         slot = self.blocks % len(self.log_densities)
 
         def write(whole: Array, block: Array, axis: int = 0) -> Array:
@@ -48,7 +51,9 @@ class Archive(Frozen):
         under_past = jax.vmap(lambda past: past.log_prob(candidates))(self.families)
         densities = write(self.log_densities, under_past.astype(scores.dtype), axis=1)
         densities = densities.at[slot].set(family.log_prob(samples).astype(scores.dtype))
-        return type(self)(families, samples, write(self.scores, scores), densities, self.blocks + 1)
+        foreign = self.foreign if foreign is None else write(self.foreign, foreign)
+        scores = write(self.scores, scores)
+        return type(self)(families, samples, scores, densities, self.blocks + 1, foreign)
 
     @property
     def is_filled(self) -> Array:

@@ -19,6 +19,7 @@ class Evaluation(Frozen):
     precise: Precise | None = None
     # A column for each constraint, at most 0 where it is met.
     constraints: Array | None = None
+    aux: PyTree = None
 
     @property
     def violations(self) -> Array | None:

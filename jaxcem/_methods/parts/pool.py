@@ -22,6 +22,8 @@ class Pool(Frozen):
     columns: PyTree
     scores: Score
     drawn: Array
+    # For methods that weight by density: the candidates that the distribution did not draw.
+    foreign: Array | None = None
 
     @classmethod
     def empty(cls, family: Family, population: int, dtype: Any) -> Self:
@@ -35,13 +37,16 @@ class Pool(Frozen):
     def samples(self) -> PyTree:
         return to_rows(self.columns)
 
-    def add(self, candidates: PyTree, scores: Array) -> Self:
-        block = self._holding(candidates, scores).replace(drawn=self.drawn + len(scores))
+    def add(self, candidates: PyTree, scores: Array, foreign: Array | None = None) -> Self:
+        bare = self if foreign is not None else self.replace(foreign=None)
+        block = bare._holding(candidates, scores)
+        block = block.replace(drawn=self.drawn + len(scores), foreign=foreign)
 
         def merged(stays: Array, source: Array) -> Any:
             # Newcomers take the places of those they beat, so the two are never copied end to end.
-            newcomers = take((block.samples, block.scores), source)
-            return block._holding(*choose(stays, (self.samples, self.scores), newcomers))
+            newcomers = take((block.samples, block.scores, block.foreign), source)
+            *held, marks = choose(stays, (self.samples, self.scores, bare.foreign), newcomers)
+            return block._holding(*held).replace(foreign=marks)
 
         def places(_: Any) -> tuple[Array, Array]:
             return replacements(self.scores, scores)
@@ -55,7 +60,8 @@ class Pool(Frozen):
             return merged(*seldom(self.drawn > 0, places, varying_like(in_order, scores)))
 
         block = varying_like(block, self)
-        return by_path(cpu=on_cpu, accelerator=on_accelerator)
+        added = by_path(cpu=on_cpu, accelerator=on_accelerator)
+        return added.replace(foreign=self.foreign) if foreign is None else added
 
     def best_of(self, samples: PyTree, scores: Array) -> Self:
         """Holding the best of these, as many as fit."""

@@ -17,7 +17,7 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.redrawing import redraw_first
 from jaxcem._numerics.selection import count
 from jaxcem._numerics.streams import Stream
-from jaxcem._numerics.weights import temper
+from jaxcem._numerics.weights import as_typical, temper
 
 _DEFAULT_RATE = 1e-4
 
@@ -53,6 +53,7 @@ def first_memory(
     settings: Settings, family: Family, dtype: Any, growth: Array | None
 ) -> ReferenceMemory:
     pool = Pool.empty(family, settings.population, dtype)
+    pool = pool.replace(foreign=jnp.zeros(settings.population, bool))
     fewest = fewest_elites(settings.min_elites, family, settings.population)
     adaptive = AdaptiveThreshold.start(pool, settings.elite_fraction, fewest, growth)
     return ReferenceMemory(family, family, adaptive)
@@ -75,7 +76,10 @@ def reference_fit(settings: Settings, state: State, membership: Array, smoothing
     family, pool = state.family, state.memory.adaptive.pool
     elite = (membership > 0) & (pool.scores < jnp.inf)
     elites = count(elite).astype(membership.dtype)
-    log_weights = _log_reference(settings, state, elite) - _log_density(settings.mixing, state)
+    log_density = _log_density(settings.mixing, state)
+    if state.foreign is not None:
+        log_density = as_typical(log_density, pool.foreign, elite)
+    log_weights = _log_reference(settings, state, elite) - log_density
     log_weights += jnp.log(membership)
     log_weights = jnp.where(elite & (log_weights < jnp.inf), log_weights, -jnp.inf)
     weights = temper(log_weights, settings.tempering * elites)

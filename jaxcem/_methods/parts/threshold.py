@@ -26,8 +26,8 @@ class AdaptiveThreshold(Frozen):
         size = jnp.maximum(len(pool.scores), (min_elites - 0.5) / elite_fraction)
         return cls(pool, elite_fraction, size if growth is None else size * growth)
 
-    def add(self, candidates: PyTree, scores: Array) -> Self:
-        return self.replace(pool=self.pool.add(candidates, scores))
+    def add(self, candidates: PyTree, scores: Array, foreign: Array | None = None) -> Self:
+        return self.replace(pool=self.pool.add(candidates, scores, foreign))
 
     @property
     def is_complete(self) -> Array:

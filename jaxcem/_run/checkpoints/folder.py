@@ -1,31 +1,37 @@
 """A folder of checkpoints, written by Orbax. docs/checkpoints.md gives the format."""
 
+import contextlib
 import hashlib
 import json
 import os
 import pathlib
 import re
 import shutil
-from collections.abc import Awaitable
+import signal
+import threading
+from collections.abc import Awaitable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcem._core import checks
+from jaxcem._core.frozen import PyTree
 from jaxcem._run.checkpoints.migrations import FORMAT
+from jaxcem._run.checkpoints.names import by_stored_name
 
 # Orbax writes under a longer name and renames when all is on disk, so a whole name is a whole save.
 _SAVE = re.compile(r"jaxcem-(\d+)(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
 # What file systems put in an empty volume.
 _HOUSEKEEPING = ("lost+found", "System Volume Information", "$RECYCLE.BIN", "Thumbs.db")
+_KINDS = {"search": "a run of minimize", "state": "a state of ask and tell"}
 
 
 class Folder:
     """Reads the newest save on opening, and raises if the folder holds anything unsound."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], kind: str = "search") -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"checkpoint must be the path of a folder, got {path!r}")
         if _URL.match(os.fspath(path)) or re.match(r"(gs|s3):/", os.fspath(path)):
@@ -35,11 +41,14 @@ class Folder:
         if not nearest.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {nearest} is a file")
         self._number = max((int(save[1]) for save in self._saves() if not save[2]), default=0)
-        self._has_warned = False
+        self._kind, self._has_warned = kind, False
         self.header: dict[str, Any] = {}
         self.arrays: dict[str, np.ndarray] = {}
         if self._number:
             self._read()
+            # Format 1 had only searches.
+            if (found := self.header.get("kind", "search")) != kind:
+                raise self.refusal(f"holds {_KINDS[found]}, not {_KINDS[kind]}")
 
     @property
     def queues(self) -> int | None:
@@ -50,24 +59,42 @@ class Folder:
         return self.header.get("lanes")
 
     def save(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """Write a new save, and only then remove the older ones. A failure is a warning."""
+        """Write a new save, and only then remove the older ones."""
         shapes = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
-        header = {"format": FORMAT, **header, "arrays": shapes}
+        header = {"format": FORMAT, "kind": self._kind, **header, "arrays": shapes}
         # Bytes serve every dtype, and arrays of no size, alike.
         content = np.frombuffer(b"".join(array.tobytes() for array in arrays.values()), np.uint8)
         header["sha256"] = _checksum(header, content)
         items = {"header": _Header(header), "arrays": {"bytes": content}}
+        with _uninterrupted():
+            try:
+                self._orbax.save_checkpointables(self.path / f"jaxcem-{self._number + 1}", items)
+                self._number += 1
+            finally:
+                for save in self._saves() if jax.process_index() == 0 else ():
+                    if save[2] or int(save[1]) < self._number:
+                        shutil.rmtree(self.path / save[0], ignore_errors=True)
+
+    def save_or_warn(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         try:
-            self._orbax.save_checkpointables(self.path / f"jaxcem-{self._number + 1}", items)
-            self._number += 1
+            self.save(header, arrays)
         except Exception as error:
             # The search is worth more than its save. A full disk comes as one of many kinds.
             if not self._has_warned:
                 checks.warn(f"the search goes on, but a save in {self.path} failed: {error}")
             self._has_warned = True
-        for save in self._saves() if jax.process_index() == 0 else ():
-            if save[2] or int(save[1]) < self._number:
-                shutil.rmtree(self.path / save[0], ignore_errors=True)
+
+    def filled(self, blank: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
+        """A tree like `blank` that holds these arrays, or a refusal if they do not fit it."""
+        wanted = by_stored_name(blank)
+        ours, theirs = (
+            {(name, array.shape, array.dtype) for name, array in named.items()}
+            for named in (wanted, arrays)
+        )
+        if ours != theirs:
+            name = min(entry[0] for entry in ours ^ theirs)
+            raise self.refusal(f"belongs to another run, whose state differs in {name}")
+        return jax.tree.unflatten(jax.tree.structure(blank), (arrays[name] for name in wanted))
 
     def refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -120,6 +147,22 @@ class _Header:
 
     async def load(self, directory: Any) -> Awaitable[None]:
         raise NotImplementedError("Folder reads the header itself, before it knows the format")
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ctrl-C waits for the end of the block, since Orbax's threads would write on without it."""
+    usual, waiting = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *caught: waiting.append(caught))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if waiting:
+            usual(*waiting[0])
 
 
 def _checksum(header: dict[str, Any], content: np.ndarray) -> str:

@@ -1,6 +1,7 @@
 """What run a checkpoint belongs to, as names and short descriptions."""
 
 import contextlib
+import functools
 import hashlib
 from collections.abc import Iterator
 from typing import Any
@@ -13,10 +14,12 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.tracing import Traced, trace
+from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._run.checkpoints.names import stored_class, stored_field
 from jaxcem._run.drivers.job import Job
 from jaxcem._run.objective.problem import Problem
+from jaxcem._run.objective.wrappers import OnHost
 
 # What a method's function is called with, by the end of its name.
 _EXAMPLES = {
@@ -24,6 +27,11 @@ _EXAMPLES = {
     "weighting": np.ones(8, np.float32),
     "log_reference": np.ones(8, np.float32),
 }
+
+
+BUDGETS = ("max_evaluations", "max_steps", "reserve")
+# Options that format 1 does not describe, as its runs had them.
+_SINCE_FORMAT_1 = {"candidates": "None", "has_aux": "False", "top": "None"}
 
 
 def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
@@ -36,13 +44,16 @@ def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
         "method": options.method,
         "args": tuple(problem.args),
         "incumbent": run.incumbent,
+        "candidates": run.candidates,
+        "has_aux": objective.has_aux,
+        "top": options.top,
         "noisy": options.noise,
         "maximize": options.sign < 0,
         "history": options.history,
         "polish": options.polish,
-        "fn": problem.fn,
-        "constraint": problem.constraint,
-        "improve": problem.improve,
+        "fn": _without_executor(problem.fn),
+        "constraint": _without_executor(problem.constraint),
+        "improve": _without_executor(problem.improve),
         "max_evaluations": options.max_evaluations,
         "max_steps": options.max_steps,
         "target": options.target,
@@ -52,13 +63,37 @@ def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
         "reserve": options.reserve,
     }
     entries = dict(entry for name, value in settings.items() for entry in _entries(name, value))
-    functions = (_in_floats(objective.value), objective.constraints, objective.improve)
+    programs = [caller.program for caller in objective.callers]
+    functions = [program and program[0] for program in programs]
+    functions[0] = functions[0] and _in_floats(functions[0])
     return entries | dict([_code("the code or data of the objective", *functions)])
 
 
 def differences(stored: dict[str, str], current: dict[str, str]) -> list[str]:
     """The names that both describe, differently."""
+    stored = _SINCE_FORMAT_1 | stored
     return [name for name, text in stored.items() if current.get(name, text) != text]
+
+
+def steps_allowed(run: dict[str, str], step_cost: int) -> int:
+    """By a description's budgets, which end in their numbers."""
+    evaluations, steps, reserve = (run[name].split()[-1] for name in BUDGETS)
+    limits = [] if steps == "None" else [int(steps)]
+    limits += [] if evaluations == "None" else [(int(evaluations) - int(reserve)) // step_cost]
+    return min(limits)
+
+
+def kinds_in(state: State) -> dict[str, str]:
+    """The classes of a state's families, which the shapes of its arrays do not tell."""
+    return dict(_entries("search", jax.tree.map(lambda leaf: str(leaf.shape), state.family)))
+
+
+def _without_executor(function: Any) -> Any:
+    if not isinstance(function, OnHost):
+        return function
+    if isinstance(inner := function.fn, functools.partial):
+        inner = inner.func, inner.args, inner.keywords
+    return {"on_host": inner}
 
 
 def _entries(name: str, value: PyTree) -> Iterator[tuple[str, str]]:
@@ -99,7 +134,12 @@ def _in_floats(value: Traced) -> Traced:
     if not jnp.issubdtype(value.jaxpr.outvars[0].aval.dtype, jnp.integer):
         return value
     inputs = (variable.aval for variable in value.jaxpr.invars)
-    return trace(lambda *leaves: value(*leaves).astype(float), *inputs)[0]
+
+    def in_floats(*leaves: Array) -> PyTree:
+        given, aux = value(*leaves)
+        return given.astype(float), aux
+
+    return trace(in_floats, *inputs)[0]
 
 
 def _leaf(value: Any) -> str:

@@ -42,9 +42,25 @@ def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
             _add_origin(arrays, state)
         if f"{state}ranking.threshold" in wanted:
             _split_threshold(arrays, state)
+    for name, like in wanted.items():
+        if name.endswith(".foreign"):
+            arrays[name] = np.zeros(like.shape, bool)
+    if "shelf.order" in wanted and "keys" in arrays:
+        _add_shelf(arrays)
     if "history.threshold" in arrays and any(".penalty." in name for name in wanted):
         threshold = arrays["history.threshold"]
         arrays["history.threshold"] = np.where(_is_packed(abs(threshold)), np.nan, threshold)
+
+
+def _add_shelf(arrays: Arrays) -> None:
+    """Of the runs that had ended, only those still lying in a lane have their memory."""
+    lanes, ended = arrays["states.key_words"], arrays["endings.state.key_words"]
+    matches = (ended[:, :, None] == lanes[:, None, :]).all(axis=-1)
+    queues, lane = np.arange(len(lanes))[:, None], matches.argmax(axis=-1)
+    for name in [name for name in arrays if name.startswith("states.memory")]:
+        arrays["shelf" + name.removeprefix("states")] = arrays[name][queues, lane]
+    arrays["shelf.has_memory"] = matches.any(axis=-1) & (arrays["endings.state.steps"] > 0)
+    arrays["shelf.order"] = np.indices(lane.shape, arrays["started"].dtype)[1]
 
 
 def _mean_threshold(arrays: Arrays, memory: str) -> None:

@@ -21,27 +21,34 @@ _REFERENCE = "initial last_fit adaptive=ratchet"
 # What a paused job holds. Methods and families are not listed: their fields are public, or pickled.
 FIELDS = {
     "LoopCarry": _fields("index state status history"),
-    "QueueCarry": _fields("first keys total started states status rows finals=endings history"),
+    "QueueCarry": _fields(
+        "first keys total started states status rows finals=endings history shelf"
+    ),
+    "Shelf": _fields("memory has_memory order"),
     "FinalState": _fields("state status flags=verdict contenders"),
     "StopFlags": _fields("converged best_has_settled given_up"),
     "History": _fields("best_value threshold spread evaluations details distribution"),
     "State": _fields(
         "family key_words memory best_x best_value best_score steps evaluations varied resolution "
-        "iterations threshold best_threshold stalled_iterations tied_steps level ranking"
+        "iterations threshold best_threshold stalled_iterations tied_steps level ranking leaders "
+        "foreign asked inbox"
     ),
+    "Leaders": _fields("x values aux violations words exponent"),
+    "Inbox": _fields("rows received"),
+    "Rows": _fields("candidates values violations"),
     "Ranking": _fields("origin penalty threshold"),
     "Origin": _fields("point exponent best"),
     "Precise": _fields("words exponent"),
     "Penalty": _fields("floor span typical_violation widest_margin"),
-    "Pool": _fields("columns scores drawn"),
-    "Archive": _fields("families samples scores log_densities blocks"),
+    "Pool": _fields("columns scores drawn foreign"),
+    "Archive": _fields("families samples scores log_densities blocks foreign"),
     "AdaptiveThreshold": _fields("pool elite_fraction sample_size"),
     "CEMemory": _fields("kept pool sample_size"),
     "FACEMemory": _fields("pool least_size last_size last_best failures"),
     "ArchiveMemory": _fields("archive choice"),
     "ReferenceMemory": _fields(_REFERENCE),
     "SMRASMemory": _fields(f"{_REFERENCE} observed=extra"),
-    "Observations": _fields("candidates mean count marginal is_rechecking"),
+    "Observations": _fields("candidates mean count marginal is_rechecking foreign"),
     "RestartsMemory": _fields(
         "inner start restarts plan run_score settled_score recent_score=level champion"
     ),

@@ -1,75 +1,93 @@
 """A job saved as it goes, and taken up again where it was saved."""
 
-import os
+import math
 import time
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxcem._core import checks
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import readable
-from jaxcem._run.call import Call, in_rounds
 from jaxcem._run.checkpoints.folder import Folder
-from jaxcem._run.checkpoints.identity import describe, differences
+from jaxcem._run.checkpoints.identity import BUDGETS, describe, differences, steps_allowed
 from jaxcem._run.checkpoints.migrations import migrated
 from jaxcem._run.checkpoints.names import by_stored_name
-from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.drivers.progress import bar
 from jaxcem._run.drivers.rounds import Rounds, agreed
-from jaxcem._run.result import Result
+from jaxcem._run.objective.problem import Problem
 
-_SECONDS_A_ROUND = 0.5
 # The gap between saves is a tenth of the time so far, within these limits in seconds.
 _SHORTEST_GAP, _LONGEST_GAP = 1.0, 60.0
 # Whatever the limits, no more than this share of the time goes into saving.
 _SAVING_SHARE = 0.05
-_NOT_EAGER = "checkpoint writes files, so it cannot be used under jit, vmap or grad"
 
 _gather = jax.jit(readable, static_argnums=1)
 
 
-def solve_saving(
-    path: str | os.PathLike[str], call: Call, replicas: Replicas, shows_progress: bool
-) -> Result:
-    if not checks.is_eager(call):
-        raise TypeError(_NOT_EAGER)
-    folder = Folder(path)
-    replicas = replicas.replace(chunk_size=folder.lanes or replicas.chunk_size)
-    rounds = in_rounds(call, replicas, folder.queues)
-    if not checks.is_concrete(rounds):
-        raise TypeError(_NOT_EAGER)
+class Saver:
+    """Saves some of the carries that it is offered, and the last however its `with` block ends."""
 
-    job, identity = rounds.job, describe(call.problem, rounds.job, call.key)
-    header = {"run": identity, "queues": job.queues, "lanes": getattr(job.driver, "lanes", None)}
-    carry = _restored(rounds, folder, identity) if folder.header else rounds.begin()
-    began = due = None
-    try:
-        for carry, is_running, share_done in rounds.pauses(carry, _SECONDS_A_ROUND):  # noqa: B020
-            now = time.monotonic()
-            if shows_progress:
-                bar.show(share_done)
-            if agreed(due is None or now >= due) or not is_running:
-                folder.save(header, jax.device_get(by_stored_name(_gather(carry, job.mesh))))
-                began = began or now
-                gap = np.clip((now - began) / 10, _SHORTEST_GAP, _LONGEST_GAP)
-                due = now + max(gap, (time.monotonic() - now) / _SAVING_SHARE)
-        return rounds.finish(carry)
-    finally:
-        bar.close()
+    def __init__(self, folder: Folder, rounds: Rounds, problem: Problem) -> None:
+        self._folder, self._rounds, job = folder, rounds, rounds.job
+        self._identity = describe(problem, job, rounds.key)
+        lanes = getattr(job.driver, "lanes", None)
+        self._header = {"run": self._identity, "queues": job.queues, "lanes": lanes}
+        self._unsaved: PyTree = None
+        self._began, self._due = math.inf, -math.inf
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: Any, *_: Any) -> None:
+        # Several hosts must save together, and an error may have reached only one of them.
+        if self._unsaved is not None and (error is None or jax.process_count() == 1):
+            self._save()
+
+    def first_carry(self) -> PyTree:
+        folder, rounds = self._folder, self._rounds
+        if not folder.header:
+            return rounds.begin()
+        stored = folder.header["run"]
+        changed = differences(stored, self._identity)
+        if names := [name for name in changed if name not in BUDGETS]:
+            raise folder.refusal(f"belongs to another run, which differs in {', '.join(names[:5])}")
+        before, now = (
+            steps_allowed(run, rounds.job.run.step_cost) for run in (stored, self._identity)
+        )
+        if now < before:
+            raise folder.refusal(
+                f"belongs to another run, which differs in {changed[0]}: its budget allows {before} "
+                f"steps, and can be raised but not lowered to {now}"
+            )
+        blank = rounds.blank()
+        wanted = by_stored_name(blank)
+        arrays = _with_longer_history(
+            migrated(folder.header["format"], folder.arrays, wanted), wanted
+        )
+        carry = folder.filled(blank, arrays)
+        return rounds.reopened(carry) if changed else carry
+
+    def offer(self, carry: PyTree) -> None:
+        self._unsaved, now = carry, time.monotonic()
+        if agreed(now >= self._due):
+            self._save()
+            self._began = min(self._began, now)
+            gap = np.clip((now - self._began) / 10, _SHORTEST_GAP, _LONGEST_GAP)
+            self._due = now + max(gap, (time.monotonic() - now) / _SAVING_SHARE)
+
+    def _save(self) -> None:
+        arrays = jax.device_get(by_stored_name(_gather(self._unsaved, self._rounds.job.mesh)))
+        self._folder.save_or_warn(self._header, arrays)
+        self._unsaved = None
 
 
-def _restored(rounds: Rounds, folder: Folder, identity: dict[str, str]) -> PyTree:
-    if names := differences(folder.header["run"], identity):
-        raise folder.refusal(f"belongs to another run, which differs in {', '.join(names[:5])}")
-    blank = rounds.blank()
-    wanted = by_stored_name(blank)
-    arrays = migrated(folder.header["format"], folder.arrays, wanted)
-    ours, theirs = (
-        {(name, array.shape, array.dtype) for name, array in named.items()}
-        for named in (wanted, arrays)
-    )
-    if ours != theirs:
-        name = min(entry[0] for entry in ours ^ theirs)
-        raise folder.refusal(f"belongs to another run, whose state differs in {name}")
-    return jax.tree.unflatten(jax.tree.structure(blank), (arrays[name] for name in wanted))
+def _with_longer_history(arrays: dict[str, np.ndarray], wanted: dict[str, Any]) -> dict[str, Any]:
+    """A larger budget has more rows, which are written before they are read."""
+
+    def padded(name: str, array: np.ndarray) -> np.ndarray:
+        if not name.startswith("history.") or name not in wanted or array.ndim != wanted[name].ndim:
+            return array
+        more = np.maximum(np.subtract(wanted[name].shape, array.shape), 0)
+        return np.pad(array, [(0, rows) for rows in more], "edge" if array.size else "constant")
+
+    return {name: padded(name, array) for name, array in arrays.items()}

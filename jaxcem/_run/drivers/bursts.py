@@ -27,10 +27,16 @@ _MOST_OPERATIONS, _MOST_MULTIPLICATIONS = 2000, 1e10
 
 def burst_length(run: Run, lanes: int = 1) -> int:
     """1 where a step is dear or has effects. A fixed budget is cut into nearly equal bursts."""
-    objective = run.objective
-    jaxprs = [f.jaxpr for f in (objective.value, objective.constraints, objective.improve) if f]
-    operations, multiplications = map(sum, zip(*map(_cost, jaxprs), strict=True))
-    multiplications *= lanes * run.step_cost
+    if path.value == CPU:
+        return 1
+    operations = multiplications = 0.0
+    for caller in run.objective.callers:
+        if caller.program is None:
+            return 1
+        traced, candidates = caller.program
+        more, products = _cost(traced.jaxpr)
+        operations += more
+        multiplications += products * lanes * run.step_cost / candidates
     if operations > _MOST_OPERATIONS or multiplications > _MOST_MULTIPLICATIONS:
         return 1
     steps = run.options.planned_steps
@@ -39,7 +45,7 @@ def burst_length(run: Run, lanes: int = 1) -> int:
 
 def in_bursts(step: Callable[[T], T], length: int) -> Callable[[T], T]:
     """The step, repeated `length` times on an accelerator."""
-    if length == 1 or path.value == CPU:
+    if length == 1:
         return step
 
     def burst(carry: T) -> T:

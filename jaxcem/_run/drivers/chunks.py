@@ -12,11 +12,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxcem._core import checks
-from jaxcem._core.backend import CPU, FUSED, sized_by_path
+from jaxcem._core.backend import ACCELERATOR, CPU, FUSED, sized_by_path
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.sharding import AnyMesh, readable, sliceable, spread
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._run.drivers.devices import choose_mesh
+from jaxcem._run.objective.host_caller import calls_host
 
 R = TypeVar("R")
 
@@ -51,6 +52,12 @@ class Replicas(Frozen):
     def _alone(cls) -> Self:
         return cls(None, None, None)
 
+    def beside_python(self, given_mesh: Mesh | None) -> Self:
+        """With `on_host`, where it is the executor that spreads the work."""
+        if given_mesh is not None:
+            raise ValueError("mesh cannot be used with on_host; give on_host an executor")
+        return self.replace(mesh=None)
+
     @property
     def population_mesh(self) -> AnyMesh | None:
         """With no replications, it is the population that spreads over the mesh."""
@@ -76,6 +83,10 @@ def map_in_chunks(
         return jax.vmap(f)(inputs)
     inputs = sliceable(inputs)
     traced, _ = trace(f, jax.tree.map(lambda leaf: leaf[0], inputs))
+    if calls_host(traced.jaxpr):
+        # Python must not be called for spare lanes, nor from several devices at once.
+        lanes = chunk_size or chunk_sizes(traced, ACCELERATOR)[1]
+        return lax.map(traced, inputs, batch_size=min(lanes, size))
     devices = 1 if mesh is None else mesh.size
     share = math.ceil(size / devices)
 

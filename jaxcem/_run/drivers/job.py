@@ -15,9 +15,10 @@ from jaxcem._numerics import streams
 from jaxcem._run.drivers import progress
 from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.drivers.loop import Loop
-from jaxcem._run.drivers.queue import Queue
+from jaxcem._run.drivers.queue import Queue, Queueing
 from jaxcem._run.result import Result
 from jaxcem._run.run import Run
+from jaxcem._run.stopping import is_running
 
 
 class Job(Frozen):
@@ -30,14 +31,16 @@ class Job(Frozen):
     mesh: AnyMesh | None = static()
 
     @classmethod
-    def of(cls, run: Run, key: Array, replicas: Replicas, queues: int | None = None) -> Self:
-        """By default each device has one queue. A resumed search keeps those it began with."""
+    def of(cls, run: Run, key: Array, replicas: Replicas, queueing: Queueing | None = None) -> Self:
         plain, mesh = lax.stop_gradient(run), replicas.mesh
         if replicas.count is None:
             return cls(run, Loop(plain), None, 1, mesh)
         devices = 1 if mesh is None else mesh.size
-        queues = queues or devices
-        queue = Queue.of(plain, key, math.ceil(replicas.count / queues), replicas.chunk_size)
+        queueing = queueing or Queueing()
+        queues = queueing.queues or devices
+        queue = Queue.of(
+            plain, key, math.ceil(replicas.count / queues), replicas.chunk_size, queueing
+        )
         return cls(run, queue, replicas.count, queues, None if queues % devices else mesh)
 
     def solve(self, key: Array, shows_progress: bool) -> Result:
@@ -86,7 +89,21 @@ class Job(Frozen):
         return running.any(), done.mean()
 
     def finish(self, carry: PyTree) -> Result:
-        result = self._each(lambda job, _, carry: job.driver.finish(carry, job.run), None, carry)
+        return self._results(lambda job, carry: job.driver.finish(carry, job.run), carry)
+
+    def cut_short(self, carry: PyTree, cause: Array) -> Result:
+        """As `finish`, with this status for the runs that have not ended."""
+        result = self.finish(self._each(lambda job, _, own: job.driver.paused(own), None, carry))
+        return result.replace(status=jnp.where(is_running(result.status), cause, result.status))
+
+    def so_far(self, carry: PyTree) -> Result:
+        return self._results(lambda job, own: job.driver.so_far(job.driver.paused(own)), carry)
+
+    def reopened(self, carry: PyTree) -> PyTree:
+        return self._each(lambda job, _, own: job.driver.reopened(own), None, carry)
+
+    def _results(self, read: Callable[[Self, Any], Result], carry: PyTree) -> Result:
+        result = self._each(lambda job, _, own: read(job, own), None, carry)
         if self.count is not None:
             result = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: self.count], result)
         return readable(result, self.mesh)

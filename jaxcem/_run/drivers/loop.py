@@ -11,7 +11,7 @@ from jaxcem._core.frozen import Frozen, Number
 from jaxcem._core.lanes import any_lane, varying_like
 from jaxcem._methods.state import State
 from jaxcem._run.drivers.bursts import burst_length, in_bursts
-from jaxcem._run.finishing import FinalState, differentiable_result, result_of
+from jaxcem._run.finishing import FinalState, differentiable_result, result_of, result_so_far
 from jaxcem._run.result import History, Result
 from jaxcem._run.run import Run
 from jaxcem._run.stopping import is_running
@@ -65,6 +65,19 @@ class Loop(Frozen):
         """`original` is the run with its derivatives, which the loop itself does without."""
         result = differentiable_result(original, FinalState.of(self.run, carry.state, carry.status))
         return result.replace(history=self.run.filled(carry.history, carry.index))
+
+    def paused(self, carry: LoopCarry) -> LoopCarry:
+        """Ready for `finish` or `so_far`, though runs may not have ended."""
+        return carry
+
+    def so_far(self, carry: LoopCarry) -> Result:
+        result = result_so_far(self.run, FinalState.of(self.run, carry.state, carry.status))
+        return result.replace(history=self.run.filled(carry.history, carry.index))
+
+    def reopened(self, carry: LoopCarry) -> LoopCarry:
+        """A carry that was saved under a smaller budget, as under this one."""
+        final = FinalState.of(self.run, carry.state, carry.status).reopened(self.run)
+        return carry.replace(index=carry.state.steps, status=final.status)
 
     def unrolled(self, key: Array) -> Result:
         """The whole search as a loop of fixed length, the only kind with a reverse derivative."""

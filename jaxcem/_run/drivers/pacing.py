@@ -16,7 +16,8 @@ def next_round(steps: int, seconds: float, wanted: float) -> int:
 
 def wait_for(arrays: T) -> T:
     """The arrays, once computed. Polling, unlike blocking, lets Ctrl-C through."""
+    began = time.monotonic()
     for leaf in jax.tree.leaves(arrays):
         while not leaf.is_ready():
-            time.sleep(0.001)
+            time.sleep(min((time.monotonic() - began) / 10, 0.001))
     return arrays

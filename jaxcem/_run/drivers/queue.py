@@ -8,14 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcem._core.backend import local_path
+from jaxcem._core.backend import ACCELERATOR, local_path
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten, static
 from jaxcem._core.lanes import any_lane, select, varying_like
 from jaxcem._core.tracing import Traced, differentiated_as, trace
 from jaxcem._methods.state import State
 from jaxcem._run.drivers.bursts import burst_length, in_bursts
 from jaxcem._run.drivers.chunks import chunk_sizes, map_in_chunks
-from jaxcem._run.finishing import FinalState, differentiable_result, is_light, result_of
+from jaxcem._run.finishing import (
+    FinalState,
+    differentiable_result,
+    is_light,
+    result_of,
+    result_so_far,
+)
 from jaxcem._run.result import History, Result
 from jaxcem._run.run import Run
 from jaxcem._run.status import Status
@@ -25,6 +31,27 @@ from jaxcem._run.stopping import is_running
 _RUNS_A_LANE = 32
 # A refill waits until this share of the lanes is idle.
 _IDLE_SHARE = 1 / 16
+
+
+class Queueing(NamedTuple):
+    """What a job that is run in rounds asks of its queues."""
+
+    # By default one a device. A resumed search keeps those it began with.
+    queues: int | None = None
+    # Whether a run that has ended can go on under a larger budget.
+    is_resumable: bool = False
+    # Whether all runs should advance together, as far as memory allows, since any step may be last.
+    is_abreast: bool = False
+
+
+class Shelf(Frozen):
+    """By run, what it needs beside its final state to be taken up again."""
+
+    memory: PyTree
+    # False for a run that must begin from its key.
+    has_memory: Array
+    # The runs, in the order that they take lanes.
+    order: Array
 
 
 class QueueCarry(Frozen):
@@ -40,6 +67,7 @@ class QueueCarry(Frozen):
     # By run.
     finals: FinalState
     history: History | None
+    shelf: Shelf | None
 
 
 class _Counted(NamedTuple):
@@ -55,22 +83,30 @@ class Queue(Frozen):
     runs: int = static()
     # The lanes that the caller asked for, and those in use.
     chunk_size: int | None = static()
+    queueing: Queueing = static()
     lanes: int = static(default=1)
 
     @classmethod
-    def of(cls, run: Run, key: Array, runs: int, chunk_size: int | None) -> Self:
+    def of(
+        cls, run: Run, key: Array, runs: int, chunk_size: int | None, queueing: Queueing
+    ) -> Self:
         """A queue with the lanes that suit this machine."""
-        queue = cls(run, trace(run.step, *run.start(key))[0], runs, chunk_size)
+        queue = cls(run, trace(run.step, *run.start(key))[0], runs, chunk_size, queueing)
         return queue.replace(lanes=queue.lanes_on(local_path()))
 
     def lanes_on(self, path: str) -> int:
         least, most = chunk_sizes(self.step, path)
+        if self.queueing.is_abreast:
+            least = most = chunk_sizes(self.step, ACCELERATOR)[1]
         lanes = self.chunk_size or min(max(self.runs // _RUNS_A_LANE, least), most)
         return math.ceil(self.runs / math.ceil(self.runs / lanes))
 
     def begin(self, key: Array, keys: Array, total: Array) -> QueueCarry:
         """The first `total` rows of `keys` are the words of the runs' keys."""
         state, status = self.run.start(key)
+        runs, shelf = len(keys), None
+        if self.queueing.is_resumable:
+            shelf = Shelf(_repeat(state.memory, runs), jnp.zeros(runs, bool), jnp.arange(runs))
         carry = QueueCarry(
             first=(state, status),
             keys=keys,
@@ -81,6 +117,7 @@ class Queue(Frozen):
             rows=jnp.full(self.lanes, len(keys), total.dtype),
             finals=_repeat(FinalState.of(self.run, state, status), len(keys)),
             history=_repeat(self.run.blank_history(state), len(keys)),
+            shelf=shelf,
         )
         return varying_like(carry)
 
@@ -129,7 +166,30 @@ class Queue(Frozen):
 
         # Only a last stage or a derivative needs memory enough to be worth compiling a loop for.
         finish = differentiated_as(in_chunks, at_once) if is_light(self.run) else in_chunks
-        results = finish(original, carry.finals)
+        return self._with_history(finish(original, carry.finals), carry)
+
+    def paused(self, carry: QueueCarry) -> QueueCarry:
+        return self._put_away(carry, carry.rows)
+
+    def so_far(self, carry: QueueCarry) -> Result:
+        return self._with_history(jax.vmap(partial(result_so_far, self.run))(carry.finals), carry)
+
+    def reopened(self, carry: QueueCarry) -> QueueCarry:
+        carry, runs = self.paused(carry), len(carry.keys)
+        assert carry.shelf is not None
+        finals = jax.vmap(lambda final: final.reopened(self.run))(carry.finals)
+        # Runs that have ended for good count as started, and spare rows stay last.
+        is_real = jnp.arange(runs) < carry.total
+        turns = jnp.where(is_real, is_running(finals.status).astype(int), 2)
+        return carry.replace(
+            started=(turns == 0).sum(dtype=carry.started.dtype),
+            status=jnp.full_like(carry.status, Status.MAX_STEPS),
+            rows=jnp.full_like(carry.rows, runs),
+            finals=finals,
+            shelf=carry.shelf.replace(order=jnp.argsort(turns).astype(carry.shelf.order.dtype)),
+        )
+
+    def _with_history(self, results: Result, carry: QueueCarry) -> Result:
         history = jax.vmap(self.run.filled)(carry.history, carry.finals.state.steps)
         return results.replace(history=history)
 
@@ -159,23 +219,39 @@ class Queue(Frozen):
     def _refill(self, carry: QueueCarry) -> QueueCarry:
         """If it is time, put ended runs away and start waiting ones in their lanes."""
         idle, nowhere = ~is_running(carry.status) & self._needs_refill(carry), len(carry.keys)
-        finals = jax.vmap(partial(FinalState.of, self.run))(carry.states, carry.status)
-        rows = carry.started + jnp.cumsum(idle, dtype=carry.rows.dtype) - 1
-        loaded = idle & (rows < carry.total)
+        carry = self._put_away(carry, jnp.where(idle, carry.rows, nowhere))
+        turns = carry.started + jnp.cumsum(idle, dtype=carry.rows.dtype) - 1
+        loaded = idle & (turns < carry.total)
+        rows = turns if carry.shelf is None else carry.shelf.order.at[turns].get(mode="clip")
 
-        def load(loaded: Array, words: Array, state: State, status: Array) -> tuple[State, Array]:
-            first = carry.first[0].replace(key_words=words), carry.first[1]
-            return select(loaded, first, (state, status))
+        def load(loaded: Array, row: Array, state: State, status: Array) -> tuple[State, Array]:
+            return select(loaded, _waiting(carry, jnp.minimum(row, nowhere - 1)), (state, status))
 
-        words = carry.keys.at[rows].get(mode="clip")
-        states, status = jax.vmap(load)(loaded, words, carry.states, carry.status)
+        states, status = jax.vmap(load)(loaded, rows, carry.states, carry.status)
         return carry.replace(
             started=carry.started + loaded.sum(dtype=rows.dtype),
             states=states,
             status=status,
             rows=jnp.where(loaded, rows, jnp.where(idle, nowhere, carry.rows)),
-            finals=_write(carry.finals, jnp.where(idle, carry.rows, nowhere), finals),
         )
+
+    def _put_away(self, carry: QueueCarry, rows: Array) -> QueueCarry:
+        """With each lane's run written to one of these rows."""
+        finals = jax.vmap(partial(FinalState.of, self.run))(carry.states, carry.status)
+        shelf = carry.shelf and carry.shelf.replace(
+            memory=_write(carry.shelf.memory, rows, carry.states.memory),
+            has_memory=_write(carry.shelf.has_memory, rows, True),
+        )
+        return carry.replace(finals=_write(carry.finals, rows, finals), shelf=shelf)
+
+
+def _waiting(carry: QueueCarry, row: Array) -> tuple[State, Array]:
+    """The state and status in which a run takes its lane."""
+    first = carry.first[0].replace(key_words=carry.keys[row]), carry.first[1]
+    if carry.shelf is None:
+        return first
+    final, shelf = jax.tree.map(lambda leaf: leaf[row], (carry.finals, carry.shelf))
+    return select(shelf.has_memory, (final.state.replace(memory=shelf.memory), final.status), first)
 
 
 def _repeat(tree: PyTree, count: int) -> PyTree:

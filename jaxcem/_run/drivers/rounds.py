@@ -1,7 +1,6 @@
 """Running a job a round at a time, so that the host gets a turn to save, report or stop."""
 
 import functools
-import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
@@ -16,6 +15,7 @@ from jaxcem._core.sharding import on_the_callers_mesh
 from jaxcem._run.drivers.job import Job
 from jaxcem._run.drivers.pacing import next_round, wait_for
 from jaxcem._run.result import Result
+from jaxcem._run.status import Status
 
 
 class Pause(NamedTuple):
@@ -29,6 +29,9 @@ class _Programs(NamedTuple):
     advance: Callable[..., Any]
     state_of: Callable[..., Any]
     finish: Callable[..., Any]
+    cut_short: Callable[..., Any]
+    so_far: Callable[..., Any]
+    reopened: Callable[..., Any]
 
 
 class Rounds(Frozen):
@@ -43,7 +46,7 @@ class Rounds(Frozen):
         # The stages must be traced under the same kind of axes as the job was.
         spreads = bool(jax.sharding.get_abstract_mesh().manual_axes)
         # Each job has its own wrappers, so that what they compile is freed with it.
-        stages = (Job.begin, Job.advance, Job.state_of, Job.finish)
+        stages = (getattr(Job, name) for name in _Programs._fields)
         programs = (jax.jit(functools.partial(_stage, f, spreads)) for f in stages)
         return cls(job, key, _Programs(*programs))
 
@@ -54,25 +57,34 @@ class Rounds(Frozen):
         """The shapes and dtypes of a carry."""
         return jax.eval_shape(self.programs.begin, self.job, self.key)
 
-    def pauses(self, carry: PyTree, seconds: float, deadline: float = math.inf) -> Iterator[Pause]:
-        """A pause about every so many seconds, until the job ends.
+    def pauses(self, first: Pause, seconds: float, deadline: float) -> Iterator[Pause]:
+        """A pause about every so many seconds, or after every step for 0, until the job ends.
 
         No round begins that should end after the deadline, in `time.monotonic()`, but the first.
         """
-        # A round of no steps compiles, so that the first real one can be timed.
-        pause, steps = self._after(carry, 0), 1
+        pause, steps = first, 1
         while pause.is_running and steps >= 1:
             began = time.monotonic()
-            pause = self._after(pause.carry, steps)
+            pause = self.after(pause.carry, steps)
             taken = max(time.monotonic() - began, 1e-9)
             yield pause
             affordable = (deadline - time.monotonic()) / taken * steps
-            steps = agreed(int(min(next_round(steps, taken, seconds), affordable)))
+            steps = agreed(int(max(min(next_round(steps, taken, seconds), affordable), 0)))
 
     def finish(self, carry: PyTree) -> Result:
         return self.programs.finish(self.job, carry)
 
-    def _after(self, carry: PyTree, steps: int) -> Pause:
+    def cut_short(self, carry: PyTree, cause: Status) -> Result:
+        return self.programs.cut_short(self.job, carry, np.int32(cause))
+
+    def so_far(self, carry: PyTree) -> Result:
+        return self.programs.so_far(self.job, carry)
+
+    def reopened(self, carry: PyTree) -> PyTree:
+        return self.programs.reopened(self.job, carry)
+
+    def after(self, carry: PyTree, steps: int) -> Pause:
+        """A round of no steps compiles, so that the first real one can be timed."""
         carry = self.programs.advance(self.job, carry, steps)
         running, done = jax.device_get(wait_for(self.programs.state_of(self.job, carry)))
         return Pause(carry, bool(running), float(done))

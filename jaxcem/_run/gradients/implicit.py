@@ -25,7 +25,29 @@ def with_gradients(objective: Objective, start: Family, result: Result) -> Resul
     """The same result, differentiable in the objective's arrays and the start's bounds."""
     found = (result.x, result.value, result.distribution)
     x, value, distribution = _attached(objective, start, found, result.feasible)
-    return result.replace(x=x, value=value, distribution=distribution)
+    result = result.replace(x=x, value=value, distribution=distribution)
+    if objective.has_aux:
+        result = result.replace(aux=_as_evaluated(objective, x, (None, result.aux))[1])
+    if (top := result.top) is not None:
+        # The runners-up are no optima, so they stay where they are.
+        values, aux = jax.vmap(_as_evaluated, (None, 0, 0))(objective, top.x, (top.value, top.aux))
+        result = result.replace(top=top.replace(value=values, aux=aux))
+    return result
+
+
+@jax.custom_jvp
+def _as_evaluated(objective: Objective, x: PyTree, outputs: Any) -> Any:
+    """A value, or `None`, and an aux that the search found at x, moving as `fn`'s own do."""
+    return outputs
+
+
+@_as_evaluated.defjvp
+def _as_evaluated_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def outputs(objective: Objective, x: PyTree) -> Any:
+        value, aux = objective.value_and_aux(x)
+        return None if primals[2][0] is None else objective.sign * value, aux
+
+    return _as_evaluated(*primals), jax.jvp(outputs, primals[:2], tangents[:2])[1]
 
 
 @jax.custom_jvp
@@ -91,18 +113,14 @@ def _unknown_outside_chart(landscape: Landscape, x_dot: PyTree, driver: Array) -
     """Real variables with no chart move in a way that is not known, and so may the others."""
     if chart_size(landscape.start) == landscape.start.dimension:
         return x_dot
-    marked = jax.tree.map(lambda x: x * jnp.nan if _is_real(x) else x, landscape.x)
+    continuous = landscape.start._continuous()
+    marked = jax.tree.map(lambda moves, x: x * jnp.nan if moves else x, continuous, landscape.x)
     covered = landscape.replace(x=marked).candidate(lax.stop_gradient(landscape.origin))
-    reals = [leaf for leaf in jax.tree.leaves(covered) if _is_real(leaf)]
-    known = jnp.array([~jnp.isnan(leaf).any() for leaf in reals], bool).all()
+    known = ~jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(covered)]).any()
 
-    def guard(x: Array, dot: Array) -> Array:
-        if not _is_real(x):
+    def guard(moves: bool, x: Array, dot: Array) -> Array:
+        if not moves:
             return dot
         return _nan_unless(known, dot + jnp.where(known, 0, driver).astype(x.dtype))
 
-    return jax.tree.map(guard, landscape.x, x_dot)
-
-
-def _is_real(leaf: Array) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
+    return jax.tree.map(guard, continuous, landscape.x, x_dot)

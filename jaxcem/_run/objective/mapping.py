@@ -1,4 +1,4 @@
-"""Applying a function of one candidate to a population, in chunks and over devices."""
+"""Applying a function to a population, in chunks and over devices."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -18,32 +18,34 @@ _CPU_CANDIDATES = 8192
 
 
 def map_population(
-    f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None, mesh: AnyMesh | None
+    mapped: Callable[[PyTree], R],
+    candidates: PyTree,
+    chunk_size: int | None,
+    mesh: AnyMesh | None,
+    may_divide: bool,
 ) -> R:
+    """`mapped` takes candidates along the last axis, and returns them along the first."""
+
+    def on_one_device(_: None, part: PyTree) -> R:
+        is_large = may_divide and len(jax.tree.leaves(part)[0]) > 2 * _CPU_CANDIDATES
+
+        def chunk_size_on(path: str) -> int | None:
+            return chunk_size or (_CPU_CANDIDATES if is_large and path == CPU else None)
+
+        return sized_by_path(chunk_size_on, lambda size: _in_chunks(mapped, part, size))
+
     size = len(jax.tree.leaves(candidates)[0])
     if mesh is None or size < mesh.size:
-        return _on_one_device(f, candidates, chunk_size)
+        return on_one_device(None, candidates)
     # Spare places repeat the last candidate.
     rows = jnp.minimum(jnp.arange(size + -size % mesh.size), size - 1)
     padded = candidates if len(rows) == size else take(candidates, rows)
-    outputs = spread(lambda _, part: _on_one_device(f, part, chunk_size), mesh, None, padded)
-    return jax.tree.map(lambda leaf: leaf[:size], outputs)
+    return jax.tree.map(lambda leaf: leaf[:size], spread(on_one_device, mesh, None, padded))
 
 
-def _on_one_device(f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None) -> R:
-    is_large = len(jax.tree.leaves(candidates)[0]) > 2 * _CPU_CANDIDATES
-
-    def chunk_size_on(path: str) -> int | None:
-        return chunk_size or (_CPU_CANDIDATES if is_large and path == CPU else None)
-
-    return sized_by_path(chunk_size_on, lambda size: _in_chunks(f, candidates, size))
-
-
-def _in_chunks(f: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None) -> R:
+def _in_chunks(mapped: Callable[[PyTree], R], candidates: PyTree, chunk_size: int | None) -> R:
     """Each candidate is evaluated exactly once."""
-    size = len(jax.tree.leaves(candidates)[0])
-    # With the population last, the user's arithmetic vectorises across candidates.
-    mapped, columns = jax.vmap(f, in_axes=-1), to_columns(candidates)
+    size, columns = len(jax.tree.leaves(candidates)[0]), to_columns(candidates)
     if chunk_size is None or size <= chunk_size:
         return mapped(columns)
     count, whole = size // chunk_size, size - size % chunk_size

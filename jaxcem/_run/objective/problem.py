@@ -18,6 +18,7 @@ class Problem(NamedTuple):
     args: tuple[Any, ...]
     constraint: Callable[..., Any] | None = None
     improve: Callable[..., Any] | None = None
+    has_aux: bool = False
 
     def check(self) -> None:
         checks.function("fn", self.fn)
@@ -25,15 +26,32 @@ class Problem(NamedTuple):
             checks.function("constraint", self.constraint)
         if self.improve is not None:
             checks.function("improve", self.improve)
+        checks.one_of("has_aux", self.has_aux, (False, True))
         if not isinstance(self.args, (tuple, list)):
             found = type(self.args).__name__
             raise TypeError(f"args must be a tuple, such as (data,), got a {found}")
 
 
+class BadOutput(TypeError):
+    """The function ran, but returned the wrong kind of thing."""
+
+
+def as_value_and_aux(output: Any) -> tuple[Array, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise BadOutput(
+            f"with has_aux, fn must return (value, aux), got {jax.tree.structure(output)}"
+        )
+    for leaf in jax.tree.leaves(output[1]):
+        if not hasattr(leaf, "dtype") and not isinstance(leaf, int | float | complex):
+            raise BadOutput(f"with has_aux, aux must hold only numbers and arrays, got {leaf!r}")
+    return as_value(output[0]), jax.tree.map(jnp.asarray, output[1])
+
+
 def as_value(output: Any) -> Array:
     """One float or integer. Integers are left as they are, since rounding could make them tie."""
     if not isinstance(output, Array | int | float) and not hasattr(output, "dtype"):
-        raise TypeError(f"fn must return one real number, got a {type(output).__name__}")
+        hint = "; to return (value, aux), pass has_aux=True" if isinstance(output, tuple) else ""
+        raise BadOutput(f"fn must return one real number, got a {type(output).__name__}{hint}")
     value = jnp.asarray(output)
     if value.shape != ():
         raise ValueError(
@@ -41,7 +59,7 @@ def as_value(output: Any) -> Array:
             "reduce it, for example with jnp.sum"
         )
     if jnp.iscomplexobj(value):
-        raise TypeError(f"fn must return a real number, got the dtype {value.dtype}")
+        raise BadOutput(f"fn must return a real number, got the dtype {value.dtype}")
     return value.astype(float) if value.dtype == bool else value
 
 
@@ -49,5 +67,5 @@ def as_constraint_vector(output: Any) -> Array:
     leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
     if not leaves or any(leaf.dtype == bool for leaf in leaves):
         found = "booleans" if leaves else repr(output)
-        raise TypeError(f"constraint must return numbers that are <= 0 where feasible, got {found}")
+        raise BadOutput(f"constraint must return numbers that are <= 0 where feasible, got {found}")
     return jnp.concatenate([leaf.astype(working_dtype(leaves)) for leaf in leaves])

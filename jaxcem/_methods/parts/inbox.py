@@ -1,0 +1,98 @@
+"""Rows told in any number and order, made into the blocks that a method learns from."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.lanes import select, when
+from jaxcem._core.ravel import choose, take
+from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._numerics.precise import Precise, times_power_of_two
+
+
+class Rows(Frozen):
+    """A block's worth of places, of which only the first few may be real."""
+
+    candidates: PyTree
+    values: Precise
+    # One column; 0 where no constraint was told.
+    violations: Array
+
+    def evaluation(self, is_constrained: bool, count: Array | None = None) -> Evaluation:
+        """Beyond `count`, and where a violation cannot be ranked, the value is NaN."""
+        size = len(self.violations)
+        is_real = jnp.arange(size)[:, None] < (size if count is None else count)
+        violations = jnp.where(is_real, self.violations, jnp.nan)
+        is_known = is_real if is_constrained else violations <= 0
+        values = self.values.replace(words=jnp.where(is_known, self.values.words, jnp.nan))
+        return Evaluation(
+            self.candidates, values.rounded(), values, violations if is_constrained else None
+        )
+
+
+class Inbox(Frozen):
+    """The rows that wait for their block to fill."""
+
+    rows: Rows
+    # All the rows that have passed through, of which the last `received % size` still wait.
+    received: Array
+
+    @classmethod
+    def empty(cls, x: PyTree, size: int, dtype: Any) -> Self:
+        candidates = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], size, 0), x)
+        values = Precise(jnp.zeros((size, 3), dtype), jnp.int32(0))
+        return cls(Rows(candidates, values, jnp.zeros((size, 1), dtype)), jnp.zeros((), int))
+
+    @property
+    def waiting(self) -> Array:
+        return self.received % len(self.rows.violations)
+
+    def add(self, told: Rows, count: Any) -> tuple[Rows, Self]:
+        """The block that the first `count` rows may have filled, and the inbox after them."""
+        size, waiting = len(told.violations), self.waiting
+        places = jnp.arange(size)
+
+        def merged(_: Any) -> tuple[Rows, Rows]:
+            held, new = _on_one_scale(self.rows, told, waiting, count)
+            # Turned round the ring, the new rows fill the block and then begin the next.
+            turned = _take(new, (places - waiting) % size)
+            block = _choose(places < waiting, held, turned)
+            return block, select(waiting + count >= size, turned, block)
+
+        # A whole block that finds none waiting passes straight through.
+        block, rest = when((waiting > 0) | (count < size), merged, (told, self.rows))
+        return block, type(self)(rest, self.received + count)
+
+
+def _on_one_scale(held: Rows, told: Rows, waiting: Array, count: Any) -> tuple[Rows, Rows]:
+    """With one exponent: that of the side with the lowest value, whose digits matter most."""
+
+    def lowest(rows: Rows, count: Any) -> Array:
+        firsts = lax.stop_gradient(rows.values.words[:, 0])
+        real = (jnp.arange(len(firsts)) < count) & jnp.isfinite(firsts) & (firsts != 0)
+        return jnp.where(real, firsts, jnp.inf).min()
+
+    def scaled(rows: Rows) -> Rows:
+        words = times_power_of_two(rows.values.words, rows.values.exponent - exponent)
+        return rows.replace(values=Precise(words, exponent))
+
+    old, new = held.values.exponent, told.values.exponent
+    top = jnp.maximum(old, new)
+    old_end = times_power_of_two(lowest(held, waiting), old - top)
+    exponent = jnp.where(old_end < times_power_of_two(lowest(told, count), new - top), old, new)
+    return scaled(held), scaled(told)
+
+
+def _take(rows: Rows, index: Array) -> Rows:
+    return Rows(take(rows.candidates, index), rows.values[index], rows.violations[index])
+
+
+def _choose(mask: Array, first: Rows, second: Rows) -> Rows:
+    words = choose(mask, first.values.words, second.values.words)
+    candidates, violations = choose(
+        mask, (first.candidates, first.violations), (second.candidates, second.violations)
+    )
+    return Rows(candidates, first.values.replace(words=words), violations)

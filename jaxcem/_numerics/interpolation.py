@@ -1,0 +1,72 @@
+"""Reading an array between its rows, which are evenly spaced in time."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcem._core.frozen import Number
+from jaxcem._core.ravel import column, is_float
+
+
+def shift_rows(plan: Array, end: Array, steps: Number) -> Array:
+    """The rows so many steps later, with the last row of `end` following the plan."""
+    _require_rows(plan)
+    rows = jnp.concatenate([plan, jnp.broadcast_to(end, plan.shape)[-1:].astype(plan.dtype)])
+    if isinstance(steps, int):
+        return rows[np.minimum(np.arange(len(plan)) + steps, len(plan))]
+    steps = jnp.clip(steps, 0, len(plan))
+    earlier = jnp.arange(len(plan)) + steps.astype(int)
+    before, after = (rows[jnp.minimum(index, len(plan))] for index in (earlier, earlier + 1))
+    if not is_float(steps):
+        return before
+    return _between(before, after, (steps % 1).astype(plan.dtype))
+
+
+def held(knots: Array, length: int) -> Array:
+    """Each knot for an equal share of the time."""
+    _require_rows(knots)
+    return knots[np.arange(length) * len(knots) // length]
+
+
+def linear(knots: Array, length: int) -> Array:
+    before, after, share = _segments(knots, length)
+    return _between(knots[before], knots[after], share)
+
+
+def monotone_cubic(knots: Array, length: int) -> Array:
+    """Fritsch and Butland (1984): smooth, and never beyond the knots on either side."""
+    before, after, t = _segments(knots, length)
+    if len(knots) < 3:
+        return linear(knots, length)
+    rises = knots[1:] - knots[:-1]
+    left, right = rises[:-1], rises[1:]
+    agree = jnp.sign(left) * jnp.sign(right) > 0
+    harmonic_mean = jnp.where(agree, 2 * left * (right / jnp.where(agree, left + right, 1)), 0)
+    slopes = jnp.concatenate([rises[:1], harmonic_mean, rises[-1:]])
+    start, end = knots[before], knots[after]
+    bend = t * (1 - t) * ((1 - t) * slopes[before] - t * slopes[after])
+    return _within(start + t * t * (3 - 2 * t) * (end - start) + bend, start, end)
+
+
+def _segments(knots: Array, length: int) -> tuple[np.ndarray, np.ndarray, Array]:
+    """The knots on either side of each time, and how far it lies from one to the other."""
+    _require_rows(knots)
+    times = np.linspace(0, len(knots) - 1, length)
+    before = times.astype(int)
+    share = column(jnp.asarray(times - before, knots.dtype), knots)
+    return before, np.minimum(before + 1, len(knots) - 1), share
+
+
+def _between(start: Array, end: Array, share: Array) -> Array:
+    # Measured from the nearer end, so that rounding cannot pass either.
+    return jnp.where(share < 0.5, start + share * (end - start), end - (1 - share) * (end - start))
+
+
+def _within(values: Array, start: Array, end: Array) -> Array:
+    low, high = jnp.minimum(start, end), jnp.maximum(start, end)
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
+def _require_rows(plan: Array) -> None:
+    if plan.ndim == 0:
+        raise ValueError("a plan must have a leading time axis, got a single number")

@@ -1,0 +1,74 @@
+"""Why a function could not be traced, and which wrapper it needs."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from jaxcem._core.frozen import PyTree
+from jaxcem._run.objective.problem import BadOutput
+
+_NOT_JAX = (
+    jax.errors.JAXTypeError,
+    jax.errors.JAXIndexError,
+    jax.errors.TracerIntegerConversionError,
+)
+# Other libraries refuse a traced array in their own words, but name it.
+_SIGNS = ("Tracer", "Traced<", "JAX arrays are immutable")
+# A size that few candidates have along any axis.
+_TRIAL_POPULATION = 13
+
+
+@contextlib.contextmanager
+def explained(
+    name: str,
+    function: Callable[[PyTree], Any] | None = None,
+    example: PyTree = None,
+    is_alone: bool = False,
+) -> Iterator[None]:
+    """Round tracing. `function` is tried on a population, in case that is what it wants."""
+    try:
+        yield
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        if isinstance(error, BadOutput):
+            raise
+        if _needs_numbers(error):
+            raise _like(error, TypeError)(
+                f"{name} could not be traced by JAX. If it is NumPy or other Python code, pass "
+                f"jaxcem.on_host({name}). It raised {cause}"
+            ) from error
+        if function is not None and (wrapped := _as_vectorized(name, function, example)):
+            raise _like(error, ValueError)(
+                f"{name} is called with one candidate, but seems to take a population; pass "
+                f"{wrapped}. It raised {cause}"
+            ) from error
+        if is_alone:
+            error.add_note("With incumbent, polish or noisy, a population may have one candidate.")
+        raise
+
+
+def _needs_numbers(error: BaseException | None) -> bool:
+    if error is None or isinstance(error, jax.errors.UnexpectedTracerError):
+        return False
+    if isinstance(error, _NOT_JAX) or any(sign in str(error) for sign in _SIGNS):
+        return True
+    return _needs_numbers(error.__cause__)
+
+
+def _as_vectorized(name: str, function: Callable[[PyTree], Any], example: PyTree) -> str | None:
+    """The call that would make the function work, if it takes a population."""
+    size = _TRIAL_POPULATION
+    rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), example)
+    try:
+        first = jax.tree.leaves(jax.eval_shape(function, rows))[0]
+    except Exception as error:
+        return f"jaxcem.on_host(jaxcem.vectorized({name}))" if _needs_numbers(error) else None
+    has_rows = first.shape == (size,) if name == "fn" else first.shape[:1] == (size,)
+    return f"jaxcem.vectorized({name})" if has_rows else None
+
+
+def _like(error: Exception, otherwise: type[Exception]) -> type[Exception]:
+    """The same built-in kind of error, for callers who catch it."""
+    return next((k for k in (TypeError, ValueError) if isinstance(error, k)), otherwise)

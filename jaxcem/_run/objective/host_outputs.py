@@ -1,0 +1,81 @@
+"""What a Python function returned for a population, checked and made into arrays."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._methods.parts.evaluation import as_constraints
+from jaxcem._numerics.precise import Precise
+from jaxcem._run.objective.host import Host
+
+
+def values_of(outputs: list[Any], dtype: Any) -> Precise:
+    values = [_as_number(output) for output in outputs]
+    is_whole = all(isinstance(value, int) and abs(value) < 2**63 for value in values)
+    return Precise.of(np.array(values, np.int64 if is_whole else np.float64), dtype)
+
+
+def values_and_aux_of(host: Host, outputs: list[Any], dtype: Any) -> tuple[Precise, np.ndarray]:
+    """The aux is left with the host, and its places are returned."""
+    pairs = [(None, None) if output is None else output for output in outputs]
+    if strays := [pair for pair in pairs if not isinstance(pair, tuple | list) or len(pair) != 2]:
+        raise TypeError(f"with has_aux, fn must return (value, aux), got {strays[0]!r}")
+    places = len(host.aux) + np.arange(len(pairs), dtype=np.int32)
+    host.aux += [aux for _, aux in pairs]
+    return values_of([value for value, _ in pairs], dtype), places
+
+
+def constraints_of(outputs: list[Any], dtype: Any) -> np.ndarray:
+    """One column, since a program must know its shapes: the violation, or else the least margin."""
+
+    def summary(output: Any) -> float:
+        leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(output)] or [np.array([np.nan])]
+        if any(leaf.dtype.kind not in "iuf" for leaf in leaves):
+            raise TypeError(
+                f"constraint must return numbers that are <= 0 where feasible, got {output!r}"
+            )
+        values = np.concatenate(leaves).astype(float)
+        return np.maximum(values, 0).sum() or values.max(initial=-np.inf)
+
+    return as_constraints(np.array([summary(output) for output in outputs]), dtype, np)
+
+
+def candidates_of(outputs: list[Any], example: PyTree) -> PyTree:
+    models, structure = flatten(example)
+    columns = zip(*map(structure.flatten_up_to, outputs), strict=True)
+    leaves = [np.array(column, like.dtype) for column, like in zip(columns, models, strict=True)]
+    for leaf, like in zip(leaves, models, strict=True):
+        if leaf.shape[1:] != like.shape:
+            raise ValueError(
+                f"what improve returns must have the shape {like.shape}, got {leaf.shape[1:]}"
+            )
+    return structure.unflatten(leaves)
+
+
+def rows_of(output: Any, size: int) -> list[Any]:
+    """What a vectorized function returned, a candidate at a time."""
+    if output is None:
+        return [None] * size
+    leaves, structure = flatten(output, is_leaf=lambda node: isinstance(node, list))
+    for leaf in leaves:
+        if (found := (len(leaf),) if isinstance(leaf, list) else np.shape(leaf))[:1] != (size,):
+            raise ValueError(
+                f"a vectorized function must return {size} rows, one a candidate, got the shape "
+                f"{found}"
+            )
+    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+
+
+def _as_number(output: Any) -> int | float:
+    if output is None:
+        return np.nan
+    number = output.item() if getattr(output, "shape", None) in ((), (1,)) else output
+    if isinstance(number, numbers.Integral):
+        return int(number)
+    if hasattr(number, "__float__") and np.ndim(number) == 0:
+        return float(number)
+    hint = "; to return (value, aux), pass has_aux=True" if isinstance(output, tuple) else ""
+    raise TypeError(f"fn must return one real number or None, got {output!r}{hint}")
