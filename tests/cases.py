@@ -54,7 +54,7 @@ FAMILIES = {
     "LogUniform": lambda: jaxcem.LogUniform(0.01, [10.0, 100.0]),
     "Integer": lambda: jaxcem.Integer([-3, 0], [4, 9]),
     "Integer-log": lambda: jaxcem.Integer(1, [6, 12], log=True),
-    "Choice": lambda: jaxcem.Choice([4, 1, -2], [[1, 2, 1], [2, 1, 3]]),
+    "Choice": lambda: jaxcem.Choice([3, 1, 0], [[1, 2, 1], [2, 1, 3]]),
     "Bernoulli": lambda: jaxcem.Bernoulli([0.3, 0.6]),
     "Categorical": lambda: jaxcem.Categorical([[0.2, 0.8], [0.1, 0.2, 0.3, 0.4]]),
     "GaussianMixture": lambda: jaxcem.GaussianMixture([1, 3], [[-2, 0], [1.5, 1]], [1.0, 4.0]),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import assert_trees_close, ce_first, lane
-from scipy import fft, stats
+from scipy import fft, interpolate, stats
 
 import jaxcem
 
@@ -43,6 +43,28 @@ def test_shift_moves_plans_and_restores_the_spread():
     moved = jaxcem.shift({"u": jaxcem.Normal(ramp, 0.01), "on": jaxcem.Bernoulli(ramp)}, start)
     expected = {"u": jaxcem.Normal([0.2, 0.3, 0], 2.0), "on": jaxcem.Bernoulli([0.2, 0.3, 0.5])}
     assert_trees_close(moved, expected)
+
+
+@pytest.mark.parametrize("steps", [0, 0.25, 1.5, 2, 9.0])
+def test_a_shift_by_any_time_reads_the_plan_that_much_later(steps):
+    plan, times = np.float32([1, 4, -2, 3]), np.arange(4)
+    expected = np.interp(times + steps, [*times, 4], [*plan, 0.5])
+    np.testing.assert_allclose(jaxcem.shift(plan, 0.5, steps), expected)
+    start = jaxcem.Normal(jnp.full(4, 0.5), 2.0)
+    moved = jax.jit(jaxcem.shift)(jaxcem.Normal(plan, 0.1), start, float(steps))
+    assert_trees_close(moved, jaxcem.Normal(expected, 2.0))
+
+
+def test_knots_are_interpolated_as_scipy_does():
+    knots, times = np.float32([[0, 1], [1, 5], [1, -2], [-1, 0], [0, 0.5]]), np.linspace(0, 4, 21)
+    line = interpolate.make_interp_spline(range(5), knots, k=1)(times)
+    np.testing.assert_allclose(jaxcem.interpolate(knots, 21), line, atol=1e-6)
+    cubic = np.asarray(jaxcem.interpolate({"u": knots}, 21, "cubic")["u"])
+    # The slopes at the two ends are a matter of convention.
+    pchip = interpolate.PchipInterpolator(range(5), knots)(times)
+    np.testing.assert_allclose(cubic[5:16], pchip[5:16], atol=1e-5)
+    assert (cubic >= knots.min(axis=0)).all() and (cubic <= knots.max(axis=0)).all()
+    assert jaxcem.interpolate(jnp.array([3, 7]), 4, "hold").tolist() == [3, 3, 7, 7]
 
 
 def fitted_mean(method, *steps):

@@ -30,7 +30,7 @@ MARGINALS = {
         for k in (np.arange(1, 7), np.arange(1, 13))
     ),
     "Choice": tuple(
-        stats.rv_discrete(values=([4, 1, -2], np.divide(w, sum(w)))) for w in ([1, 2, 1], [2, 1, 3])
+        stats.rv_discrete(values=([3, 1, 0], np.divide(w, sum(w)))) for w in ([1, 2, 1], [2, 1, 3])
     ),
     "Bernoulli": (stats.bernoulli(0.3), stats.bernoulli(0.6)),
     "Categorical": (
@@ -225,3 +225,28 @@ def test_a_users_family_works_with_the_methods(lenient, method, key):
     search = {"own": Logistic(jnp.zeros(2), jnp.zeros(2)), "bit": jaxcem.Bernoulli(0.5)}
     result = jaxcem.minimize(distance_from_one, search, key=key, method=method, target=1e-4)
     assert result.success and isinstance(result.distribution["own"], Logistic)
+
+
+@pytest.mark.parametrize("values", [[], ["relu", "tanh"], [1, 1], [1.0, np.nan], [2**40, 1], 3])
+def test_choice_refuses_values_that_it_cannot_hold(values):
+    with pytest.raises((TypeError, ValueError), match="values must"):
+        jaxcem.Choice(values)
+
+
+@pytest.mark.slow
+def test_a_choice_and_a_logarithmic_integer_are_tuned_exactly(key):
+    def loss(x, centre):
+        sizes = jnp.stack([x["width"] / 1500, x["depth"] / 3])
+        return jnp.sum(jnp.log(sizes) ** 2) + abs(x["rate"] - 0.1) + (x["shift"] - centre) ** 2
+
+    search = {
+        "width": jaxcem.Integer(1, 4096, log=True),
+        "depth": jaxcem.Integer(1, 4096, log=True),
+        "rate": jaxcem.Choice([1.0, 0.1, 0.5]),
+        "shift": jaxcem.Normal(0.0),
+    }
+    solve = lambda c: jaxcem.minimize(loss, search, key=key, args=(c,), max_evaluations=20_000).x
+    with jax.numpy_dtype_promotion("standard"):
+        x, slope = jax.jit(lambda c: jax.jvp(solve, (c,), (1.0,)))(0.5)
+    assert (x["width"], x["depth"], x["rate"]) == (1500, 3, np.float32(0.1))
+    assert (slope["shift"], slope["rate"]) == pytest.approx((1, 0))

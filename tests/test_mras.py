@@ -17,7 +17,7 @@ def told(*value_blocks, **options):
     method = jaxcem.MRAS(10, **{"elite_fraction": 0.5, "min_elites": 2, **PUBLISHED, **options})
     state = method.init(jaxcem.Normal(0.0, 2.0), jax.random.key(0))
     for values in value_blocks:
-        state = method.tell(state, X, values)
+        state = method.learn(state, jnp.asarray(X), jnp.float32(values), None)
     return state
 
 

@@ -20,9 +20,9 @@ OPTIONS = {
     "target": [None, 0.02],
     "tolerance": [None, 1e-3],
     "patience": [None, 25],
-    "constraint": [None, lambda x, centre: x.sum() - 0.8],
+    "constraint": [None, lambda x, centre: x.sum(axis=-1) - 0.8],
     "incumbent": [None, np.float32([0.0, 0.0])],
-    "improve": [None, lambda x, centre: jnp.round(x * 1024) / 1024],
+    "improve": [None, lambda x, centre: (x * 1024).round() / 1024],
     "polish": [False, True],
     "noisy": [False, True],
     "observations": [1, 2],
@@ -34,6 +34,14 @@ OPTIONS = {
     "history": [False, "full"],
     "progress": [False, True],
     "checkpoint": [None, "a folder"],
+    "has_aux": [False, True],
+    "top": [None, 3],
+    "candidates": [None, np.float32([[-1.0, 0.5], [9.0, -30.0]])],
+    "time_limit": [None, 1000.0],
+    "callback": [None, lambda so_far: False],
+    # These two wrap the objective, the constraint and the local search.
+    "vectorized": [False, True],
+    "on_host": [False, True],
 }
 # By the words that the error must hold.
 REFUSED = {
@@ -42,6 +50,11 @@ REFUSED = {
     "observations.*without noisy": lambda o: o["observations"] > 1 and not o["noisy"],
     "common_random_numbers.*without noisy": lambda o: o["common_random_numbers"] and not o["noisy"],
     "chunk_size.*without replications": lambda o: o["chunk_size"] and not o["replications"],
+    "top.*noisy": lambda o: o["top"] and o["noisy"],
+    "common_random_numbers.*vectorized": lambda o: o["common_random_numbers"] and o["vectorized"],
+    "polish.*on_host": lambda o: o["polish"] and o["on_host"],
+    "mesh.*on_host": lambda o: o["mesh"] and o["on_host"],
+    "has_aux with on_host.*checkpoint": lambda o: o["has_aux"] and o["on_host"] and o["checkpoint"],
 }
 
 
@@ -56,7 +69,9 @@ def random_rows(seed, count):
 
 def covering_array():
     """Rows that between them hold every pair of settings that is allowed, chosen greedily."""
-    allowed = (r for r in random_rows(0, 8000) if not any(f(settings(r)) for f in REFUSED.values()))
+    allowed = (
+        r for r in random_rows(0, 12_000) if not any(f(settings(r)) for f in REFUSED.values())
+    )
     left, rows = {row: set(itertools.combinations(row, 2)) for row in allowed}, []
     while left:
         rows.append(max(left, key=lambda row: len(left[row])))
@@ -69,17 +84,30 @@ def solve(options, folder):
     options = dict(options)
     sign, least = -1 if options.pop("maximize") else 1, 0.32 if options["constraint"] else 0
 
-    def fn(x, *rest):
-        noise = 0.003 * jax.random.normal(rest[0]) if options["noisy"] else 0
-        return sign * (jnp.sum((x - rest[-1]) ** 2) + noise)
+    is_vectorized, is_on_host = options.pop("vectorized"), options.pop("on_host")
 
+    def noise(key, shape):
+        if is_on_host:
+            return np.random.default_rng(key).normal(size=shape)
+        return jax.random.normal(key, shape)
+
+    def fn(x, *rest):
+        value = ((x - rest[-1].reshape((1,) * (x.ndim - 1) + (2,))) ** 2).sum(axis=-1)
+        value = sign * (value + (0.003 * noise(rest[0], value.shape) if options["noisy"] else 0))
+        return (value, 2 * x) if options["has_aux"] else value
+
+    def wrapped(function):
+        function = jaxcem.vectorized(function) if is_vectorized else function
+        return jaxcem.on_host(function) if is_on_host else function
+
+    options |= {name: wrapped(options[name]) for name in ("constraint", "improve") if options[name]}
     options["method"] = METHODS[options["method"]]()
     options["target"] = options["target"] and sign * (least + options["target"])
     options["mesh"] = options["mesh"] and jax.sharding.Mesh(np.array(jax.devices()[:2]), ("two",))
     options["checkpoint"] = options["checkpoint"] and folder
     run, start = jaxcem.minimize if sign > 0 else jaxcem.maximize, jaxcem.Normal(jnp.zeros(2), 2.0)
     result = run(
-        fn, start, key=jax.random.key(0), args=(CENTRE,), max_evaluations=BUDGET, **options
+        wrapped(fn), start, key=jax.random.key(0), args=(CENTRE,), max_evaluations=BUDGET, **options
     )
     return result, sign, least
 
@@ -89,12 +117,13 @@ ROWS = covering_array()
 
 def test_the_table_has_every_option_and_the_rows_every_pair():
     always_given = {"key", "args", "max_evaluations"}
-    assert {*jaxcem.minimize.__kwdefaults__, "maximize"} - always_given == set(OPTIONS)
+    others = {"maximize", "vectorized", "on_host"}
+    assert {*jaxcem.minimize.__kwdefaults__, *others} - always_given == set(OPTIONS)
     each = [(name, index) for name, choices in OPTIONS.items() for index in range(len(choices))]
     pairs = {(a, b) for a, b in itertools.combinations(each, 2) if a[0] != b[0]}
     missing = pairs - {pair for row in ROWS for pair in itertools.combinations(row, 2)}
-    # Just the pairs that are refused: the five above, and polish with the two that need noise.
-    assert len(missing) == len(REFUSED) + 2
+    # Just the pairs refused above, and polish or top with the two options that need noise.
+    assert len(missing) == len(REFUSED) - 1 + 4
 
 
 @pytest.mark.parametrize(
@@ -111,6 +140,11 @@ def test_options_work_together(row, tmp_path):
     np.testing.assert_allclose(sign * result.value, true, atol=0.005 if options["noisy"] else 1e-5)
     if options["target"]:
         assert np.all(result.success) and np.all(true < least + 0.022)
+    if options["has_aux"]:
+        np.testing.assert_array_equal(result.aux, 2 * x)
+    if options["top"]:
+        np.testing.assert_array_equal(result.top.x[..., 0, :], x)
+        assert np.all(np.diff(sign * result.top.value) >= -1e-6)
     if options["history"]:
         assert not np.any(
             np.isfinite(result.history.threshold) & (abs(result.history.threshold) > 200)
@@ -120,7 +154,7 @@ def test_options_work_together(row, tmp_path):
 @pytest.mark.parametrize("words", REFUSED)
 def test_options_that_conflict_are_refused_by_name(words, tmp_path):
     conflicts = lambda options: [name for name, applies in REFUSED.items() if applies(options)]
-    cases = [o for o in map(settings, random_rows(1, 2000)) if conflicts(o) == [words]]
+    cases = [o for o in map(settings, random_rows(1, 4000)) if conflicts(o) == [words]]
     assert cases
     for options in cases[:10]:
         with pytest.raises(ValueError, match=words):

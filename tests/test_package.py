@@ -9,6 +9,7 @@ import jaxcem.plot
 LAYERS = [
     "_cli",
     "plot",
+    "optuna",
     "io",
     "problems",
     "_rare",
@@ -35,7 +36,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxcem
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"matplotlib", "sklearn", "gymnax", "orbax", "tqdm"} & sys.modules.keys()
+assert not {"matplotlib", "sklearn", "gymnax", "orbax", "optuna", "pandas", "tqdm"} & sys.modules.keys()
 assert jaxcem.plot.convergence
 jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count("cpu"))
@@ -45,7 +46,7 @@ print(jax.device_count("cpu"))
 
 def test_the_reference_names_everything_public():
     page = (pathlib.Path(__file__).parents[1] / "docs" / "reference.md").read_text()
-    for module in (jaxcem, jaxcem.io, jaxcem.plot, jaxcem.problems):
+    for module in (jaxcem, jaxcem.io, jaxcem.optuna, jaxcem.plot, jaxcem.problems):
         assert [name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", page)] == []
 
 

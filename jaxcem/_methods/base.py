@@ -16,11 +16,11 @@ from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
 from jaxcem._methods import telling
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.inbox import Asked
 from jaxcem._methods.parts.refit import CENTERINGS
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once, stored
-from jaxcem._numerics.matching import fingerprints
 
 
 class Method(Frozen, abc.ABC):
@@ -150,7 +150,7 @@ class Method(Frozen, abc.ABC):
         # Keys form a chain, so a step reads its own from memory and does not derive it per sample.
         words = streams.to_words(streams.subkey(state.key, ~state.steps))
         candidates = computed_once(candidates, state.key)
-        asked = None if state.asked is None else fingerprints(candidates)
+        asked = None if state.asked is None else Asked(candidates, state.steps)
         return candidates, state.replace(key_words=words, asked=asked)
 
     def learn(

@@ -89,7 +89,7 @@ class SMRAS(MRAS):
         is_repeat, is_usable, foreign = count > 1, scores < jnp.inf, held.foreign
         if state.foreign is not None:
             # Another candidate in a row's place starts that row's mean afresh.
-            is_repeat &= ~state.foreign | same_rows(candidates, held.candidates)
+            is_repeat &= same_rows(candidates, held.candidates)
             is_usable &= ~state.foreign
             foreign = jnp.where(is_repeat, held.foreign, state.foreign)
         mean = jnp.where(is_repeat, held.mean * (held.count / count) + scores / count, scores)

@@ -12,7 +12,7 @@ from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.inbox import Inbox
+from jaxcem._methods.parts.inbox import Asked, Inbox
 from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.parts.scores import Score, mean_score
@@ -71,8 +71,8 @@ class State(Frozen):
     leaders: Leaders | None = None
     # During an update, the candidates that this distribution did not draw; `None` if none can be.
     foreign: Array | None = None
-    # For ask and tell: the last candidates' fingerprints, and the rows that wait for a whole block.
-    asked: Array | None = None
+    # For ask and tell: the last candidates, and the rows that wait for a whole block.
+    asked: Asked | None = None
     inbox: Inbox | None = None
 
     @classmethod

@@ -13,7 +13,7 @@ from jaxcem._core.lanes import when
 from jaxcem._core.ravel import take
 from jaxcem._families.base import Family, as_candidates
 from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
-from jaxcem._methods.parts.inbox import Inbox, Rows
+from jaxcem._methods.parts.inbox import Asked, Inbox, Rows
 from jaxcem._methods.state import State
 from jaxcem._numerics.matching import fingerprints, matched
 from jaxcem._numerics.precise import Precise
@@ -29,8 +29,9 @@ def init(method: "Method", family: Family, key: Array, incumbent: PyTree, value:
 
 def ask(method: "Method", state: State) -> tuple[PyTree, State]:
     # Each array that crosses `jit` costs time, and asking changes none of these.
-    candidates, asked = _ask(method, state.replace(inbox=None))
-    return candidates, asked.replace(ranking=state.ranking, inbox=state.inbox)
+    candidates, drawn = _ask(method, state.replace(asked=None, inbox=None))
+    asked = None if state.asked is None else Asked(candidates, state.steps)
+    return candidates, drawn.replace(ranking=state.ranking, asked=asked, inbox=state.inbox)
 
 
 def tell(method: "Method", state: State, candidates: PyTree, values: Any, violations: Any) -> State:
@@ -54,7 +55,7 @@ def tell(method: "Method", state: State, candidates: PyTree, values: Any, violat
         told = _tell(
             method, state.replace(inbox=None), candidates, _split(values, dtype), violations
         )
-        return told.replace(inbox=inbox)
+        return told.replace(asked=state.asked, inbox=inbox)
     if inbox is None:
         state = state.replace(inbox=Inbox.empty(state.best_x, size, dtype))
     return _tell_in_blocks(method, state, size, (candidates, values, violations))
@@ -103,10 +104,9 @@ def _as_precise(values: Precise | Array, dtype: Any) -> Precise:
 @jax.jit
 def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
     state, size = method.first_state(family, key, family.dtype), method.block_size(family)
-    state = state.replace(
-        asked=jnp.zeros(size, jnp.uint32) if method._minds_origins else None,
-        inbox=Inbox.empty(state.best_x, size, family.dtype),
-    )
+    inbox = Inbox.empty(state.best_x, size, family.dtype)
+    asked = Asked(inbox.rows.candidates, state.steps - 1) if method._minds_origins else None
+    state = state.replace(asked=asked, inbox=inbox)
     if incumbent is None:
         return state
     point = as_candidates("incumbent", incumbent, state.best_x, ())
@@ -130,7 +130,9 @@ def _tell(
     precise, dtype = _as_precise(values, state.best_score.dtype), state.best_score.dtype
     candidates = as_candidates("candidates", candidates, state.best_x, (len(precise.words),))
     constraints = None if violations is None else as_constraints(violations, dtype)
-    return _learn(method, state, Evaluation(candidates, precise.rounded(), precise, constraints))
+    told = Evaluation(candidates, precise.rounded(), precise, constraints)
+    prints = _current_prints(state), fingerprints(candidates)
+    return _learn(method, state.replace(asked=None), told, *prints)
 
 
 @jax.jit
@@ -147,10 +149,13 @@ def _tell_some(
     )
     added = size if count is None else count
     is_full, evaluations = state.inbox.waiting + added >= size, state.evaluations + added
-    block, inbox = state.inbox.add(Rows(candidates, precise, column), added)
+    asked, prints = _current_prints(state), fingerprints(candidates)
+    rows = Rows(candidates, precise, column, prints, is_drawn=prints == 0)
+    block, inbox = state.inbox.add(rows, added, asked)
 
     def learn(state: State) -> State:
-        return _learn(method, state, block.evaluation(is_constrained))
+        told = block.evaluation(is_constrained)
+        return _learn(method, state, told, asked, block.fingerprints, block.is_drawn)
 
     def compare(state: State) -> State:
         return state._with_evaluated(inbox.rows.evaluation(is_constrained, inbox.waiting))
@@ -169,15 +174,29 @@ def _total(constraints: Array) -> Array:
     return jnp.where(violation <= 0, margin, violation)
 
 
-def _learn(method: "Method", state: State, told: Evaluation) -> State:
-    """From a block, with the rows that were asked for put back in their places."""
+def _current_prints(state: State) -> Array | None:
+    """Of the last ask; zeros once the distribution has moved on, and all that is out is foreign."""
     if state.asked is None:
+        return None
+    return jnp.where(state.asked.step == state.steps, fingerprints(state.asked.candidates), 0)
+
+
+def _learn(
+    method: "Method",
+    state: State,
+    told: Evaluation,
+    asked: Array | None,
+    prints: Array,
+    is_drawn: Array | None = None,
+) -> State:
+    """From a block, with the rows that were asked for put back in their places."""
+    if asked is None:
         return method._learn(method.adopt(state, told.candidates), told)
     assert told.precise is not None
-    prints = fingerprints(told.candidates)
-    order = matched(state.asked, prints)
+    order = matched(asked, prints)
     candidates, values, constraints = take((told.candidates, told.values, told.constraints), order)
-    state = method.adopt(state.replace(foreign=prints[order] != state.asked), candidates)
+    foreign = prints[order] != asked
+    foreign = foreign if is_drawn is None else foreign & ~is_drawn[order]
+    state = method.adopt(state.replace(foreign=foreign), candidates)
     state = method._learn(state, Evaluation(candidates, values, told.precise[order], constraints))
-    # The distribution has moved on, so whatever is still out is now foreign to it.
-    return state.replace(foreign=None, asked=jnp.zeros_like(prints))
+    return state.replace(foreign=None)

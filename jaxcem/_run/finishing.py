@@ -64,7 +64,8 @@ def differentiable_result(run: Run, final: FinalState) -> Result:
 
 def result_of(run: Run, final: FinalState) -> Result:
     """The result, less its history, after the stage that spends the reserve."""
-    state, status, fresh = final.state, final.status, {}
+    state, status = final.state, final.status
+    fresh: dict[str, PyTree] = {}
     # Integer values have no slope to follow.
     if run.options.polish and chart_size(run.family) and not run.objective.is_precise:
         state, status = _polished(run, final)

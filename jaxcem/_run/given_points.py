@@ -20,8 +20,8 @@ def checked_candidates(candidates: PyTree, family: Family, method: Method) -> Py
         count = len(flatten(model)[1].flatten_up_to(candidates)[0])
     except (ValueError, TypeError) as error:
         raise ValueError(
-            f"candidates must be points of the structure {jax.tree.structure(model)}, stacked along "
-            "a leading axis"
+            f"candidates must be points of the structure {jax.tree.structure(model)}, stacked "
+            "along a leading axis"
         ) from error
     if not count:
         return None

@@ -20,6 +20,7 @@ from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.given_points import checked_candidates, checked_points
 from jaxcem._run.objective.host import Hosting
 from jaxcem._run.objective.problem import Problem
+from jaxcem._run.objective.wrappers import is_vectorized
 from jaxcem._run.options import checked_options
 from jaxcem._run.result import Result
 from jaxcem._run.watching import Watch, solve_watched
@@ -145,6 +146,11 @@ def minimize(
     )
     if candidates is not None:
         candidates = checked_candidates(candidates, family, method)
+    if common_random_numbers and is_vectorized(fn):
+        raise ValueError(
+            "common_random_numbers cannot be used with vectorized: the function gets one key, and "
+            "decides for itself what its candidates share"
+        )
     hosting, watch = Hosting(problem), Watch(checkpoint, time_limit, callback)
     call = Call(hosting.problem, family, key, options, incumbent, candidates)
     replicas = Replicas.of(replications, chunk_size, mesh, call)

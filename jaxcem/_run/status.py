@@ -97,7 +97,7 @@ _MESSAGES = {
         "mend the function."
     ),
     Status.INVALID_INPUT: (
-        "A traced setting, start, incumbent or candidate was out of range, so nothing ran. Make the same call "
-        "outside jit and vmap for an error that names it."
+        "A traced setting, start, incumbent or candidate was out of range, so nothing ran. Make "
+        "the same call outside jit and vmap for an error that names it."
     ),
 }

@@ -4,6 +4,7 @@ from collections import OrderedDict
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcem._core.frozen import Frozen, PyTree
@@ -28,7 +29,7 @@ class Indexed(Frozen):
         parts = index if isinstance(index, tuple) else (index,)
         parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
         if not any(isinstance(part, jax.core.Tracer) for part in parts):
-            # NumPy raises where JAX would clamp, and an ellipsis must not reach the leaves' own axes.
+            # NumPy raises where JAX would clamp, and an ellipsis must not reach a leaf's axes.
             parts = tuple(places[parts] for places in np.indices(self._batch))
         return jax.tree.map(lambda leaf: leaf[parts], self)
 
@@ -42,7 +43,7 @@ def columns(batch: tuple[int, ...], **trees: PyTree) -> dict[str, np.ndarray]:
     table, rows = {}, int(np.prod(batch))
     for path, leaf in jax.tree.leaves_with_path(OrderedDict(trees)):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        is_key = hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_key = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
         array = array.reshape(rows, *array.shape[len(batch) :])
         if np.prod(array.shape[1:]) > _MOST_COLUMNS:

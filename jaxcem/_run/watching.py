@@ -56,7 +56,7 @@ def solve_watched(
     watch.check(call)
     folder = None if watch.checkpoint is None else Folder(watch.checkpoint, "search")
     is_abreast = watch.time_limit is not None or watch.callback is not None or bool(hosting.hosts)
-    queueing = Queueing(folder and folder.queues, folder is not None, is_abreast)
+    queueing = Queueing(folder.queues if folder else None, folder is not None, is_abreast)
     replicas = replicas.replace(chunk_size=(folder and folder.lanes) or replicas.chunk_size)
     rounds = in_rounds(call, replicas, queueing)
     # A function may close over a traced array.
@@ -94,5 +94,5 @@ def _asks_to_stop(
 ) -> bool:
     """Only a boolean counts, since a logging call may happen to return a number."""
     answer = callback(hosting.with_aux(rounds.so_far(pause.carry)))
-    is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == bool
+    is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.dtype(bool)
     return bool(agreed(is_boolean and bool(np.all(answer))))

@@ -101,7 +101,7 @@ class Gaussian(Frozen):
         return self._whitened(points)[1] > 1
 
     def _whitened(self, points: Array) -> tuple[Array, Array]:
-        """Each z, and its length over the longest that Hansen (2011) lets an injected point have."""
+        """Each z, and its length over the limit for injected points in Hansen (2011)."""
         z, n = self.scale.whiten(points - self.mean[:, None]), self.dimension
         z = jnp.clip(jnp.nan_to_num(z), -1e15, 1e15) * self.free[:, None]
         return z, linalg.row_norms(z.T) / (jnp.sqrt(n) + 2 * n / (n + 2))

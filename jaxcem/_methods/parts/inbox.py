@@ -1,5 +1,6 @@
 """Rows told in any number and order, made into the blocks that a method learns from."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -13,6 +14,17 @@ from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.precise import Precise, times_power_of_two
 
 
+class Asked(Frozen):
+    """The last candidates handed out, which belong to the distribution of this step alone.
+
+    They are kept whole. A hash made as they are drawn could see other last bits than the caller
+    does, since XLA may repeat the arithmetic.
+    """
+
+    candidates: PyTree
+    step: Array
+
+
 class Rows(Frozen):
     """A block's worth of places, of which only the first few may be real."""
 
@@ -20,6 +32,9 @@ class Rows(Frozen):
     values: Precise
     # One column; 0 where no constraint was told.
     violations: Array
+    fingerprints: Array
+    # Whether a row answered the latest ask when it came in, and so belongs to this distribution.
+    is_drawn: Array
 
     def evaluation(self, is_constrained: bool, count: Array | None = None) -> Evaluation:
         """Beyond `count`, and where a violation cannot be ranked, the value is NaN."""
@@ -44,23 +59,31 @@ class Inbox(Frozen):
     def empty(cls, x: PyTree, size: int, dtype: Any) -> Self:
         candidates = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], size, 0), x)
         values = Precise(jnp.zeros((size, 3), dtype), jnp.int32(0))
-        return cls(Rows(candidates, values, jnp.zeros((size, 1), dtype)), jnp.zeros((), int))
+        prints = jnp.zeros(size, jnp.uint32)
+        rows = Rows(candidates, values, jnp.zeros((size, 1), dtype), prints, prints > 0)
+        return cls(rows, jnp.zeros((), int))
 
     @property
     def waiting(self) -> Array:
         return self.received % len(self.rows.violations)
 
-    def add(self, told: Rows, count: Any) -> tuple[Rows, Self]:
-        """The block that the first `count` rows may have filled, and the inbox after them."""
+    def add(self, told: Rows, count: Any, asked: Array | None) -> tuple[Rows, Self]:
+        """The block that the first `count` rows may have filled, and the inbox after them.
+
+        `asked` holds the fingerprints of the latest ask.
+        """
         size, waiting = len(told.violations), self.waiting
         places = jnp.arange(size)
 
         def merged(_: Any) -> tuple[Rows, Rows]:
             held, new = _on_one_scale(self.rows, told, waiting, count)
+            if asked is not None:
+                new = new.replace(is_drawn=jnp.isin(new.fingerprints, asked, method="sort"))
             # Turned round the ring, the new rows fill the block and then begin the next.
-            turned = _take(new, (places - waiting) % size)
-            block = _choose(places < waiting, held, turned)
-            return block, select(waiting + count >= size, turned, block)
+            turned = _by_row(lambda rows: take(rows, (places - waiting) % size), new)
+            block = _by_row(lambda *both: choose(places < waiting, *both), held, turned)
+            stale = turned.replace(is_drawn=jnp.zeros_like(turned.is_drawn))
+            return block, select(waiting + count >= size, stale, block)
 
         # A whole block that finds none waiting passes straight through.
         block, rest = when((waiting > 0) | (count < size), merged, (told, self.rows))
@@ -86,13 +109,7 @@ def _on_one_scale(held: Rows, told: Rows, waiting: Array, count: Any) -> tuple[R
     return scaled(held), scaled(told)
 
 
-def _take(rows: Rows, index: Array) -> Rows:
-    return Rows(take(rows.candidates, index), rows.values[index], rows.violations[index])
-
-
-def _choose(mask: Array, first: Rows, second: Rows) -> Rows:
-    words = choose(mask, first.values.words, second.values.words)
-    candidates, violations = choose(
-        mask, (first.candidates, first.violations), (second.candidates, second.violations)
-    )
-    return Rows(candidates, first.values.replace(words=words), violations)
+def _by_row(function: Callable[..., PyTree], first: Rows, *others: Rows) -> Rows:
+    """A function of all but the values' exponent, which has no rows."""
+    result = function(*(rows.replace(values=rows.values.words) for rows in (first, *others)))
+    return result.replace(values=first.values.replace(words=result.values))

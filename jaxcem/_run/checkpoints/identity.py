@@ -92,7 +92,7 @@ def _without_executor(function: Any) -> Any:
     if not isinstance(function, OnHost):
         return function
     if isinstance(inner := function.fn, functools.partial):
-        inner = inner.func, inner.args, inner.keywords
+        return {"on_host": (inner.func, inner.args, inner.keywords)}
     return {"on_host": inner}
 
 

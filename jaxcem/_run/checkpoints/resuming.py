@@ -56,8 +56,8 @@ class Saver:
         )
         if now < before:
             raise folder.refusal(
-                f"belongs to another run, which differs in {changed[0]}: its budget allows {before} "
-                f"steps, and can be raised but not lowered to {now}"
+                f"belongs to another run, which differs in {changed[0]}: its budget allows "
+                f"{before} steps, and can be raised but not lowered to {now}"
             )
         blank = rounds.blank()
         wanted = by_stored_name(blank)

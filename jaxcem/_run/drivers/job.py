@@ -97,7 +97,10 @@ class Job(Frozen):
         return result.replace(status=jnp.where(is_running(result.status), cause, result.status))
 
     def so_far(self, carry: PyTree) -> Result:
-        return self._results(lambda job, own: job.driver.so_far(job.driver.paused(own)), carry)
+        def read(job: Any, own: PyTree) -> Result:
+            return job.driver.so_far(job.driver.paused(own))
+
+        return self._results(read, carry)
 
     def reopened(self, carry: PyTree) -> PyTree:
         return self._each(lambda job, _, own: job.driver.reopened(own), None, carry)

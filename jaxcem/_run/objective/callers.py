@@ -43,7 +43,7 @@ class Function(NamedTuple):
 
 
 class Caller(Frozen, abc.ABC):
-    """Keys are raw words, a row a candidate. Where `is_real` is false the result will be dropped."""
+    """Keys are raw words, a row a candidate. Where `is_real` is false the result is dropped."""
 
     @abc.abstractmethod
     def many(
@@ -104,7 +104,7 @@ class WholePopulation(Caller):
             output = _with_rows(function.name, function(*inputs), size)
             return jax.vmap(function.tidy, axis_size=size)(output)
 
-        by_size = {}
+        by_size: dict[int, Traced] = {}
         for size in sorted({chunk_size, share % chunk_size, int(has_singles)} - {0}, reverse=True):
             rows = jax.tree.map(lambda x, n=size: jnp.broadcast_to(x, (n, *x.shape)), example)
             with explained(function.name, is_alone=size == 1 and bool(by_size)):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -86,7 +87,7 @@ class _Unfilled:
 
 
 class Hosted(Frozen):
-    """What a program knows of a Python function. Its number is traced, so one program serves all."""
+    """What a program knows of a Python function. Its number is traced, so programs are shared."""
 
     number: Any
     traced_args: list[Array]
@@ -151,5 +152,5 @@ def _tracers(tree: PyTree) -> list[Any]:
 
 
 def _as_data(leaf: Array) -> Array:
-    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return jax.random.key_data(leaf) if is_key else leaf

@@ -28,7 +28,8 @@ class HostCaller(Caller):
     most_at_once: int | None = static()
 
     def one(self, x: PyTree, key: Array | None = None, is_real: Any = True) -> PyTree:
-        outputs = self.many(*jax.tree.map(lambda leaf: leaf[None], (x, key)), is_real)
+        alone, keys = jax.tree.map(lambda leaf: leaf[None], (x, key))
+        outputs = self.many(alone, keys, is_real)
         # A population's values share an exponent, which has no rows.
         return jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, outputs)
 

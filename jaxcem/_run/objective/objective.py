@@ -76,7 +76,7 @@ class Objective(Frozen):
                 dtype, is_precise = working_dtype(example), True
                 value = host_caller.for_values(problem.fn, dtype, layout, problem.has_aux)
             else:
-                key = noise and varying_like(jnp.zeros(2, jnp.uint32), example)
+                key = None if noise is None else varying_like(jnp.zeros(2, jnp.uint32), example)
                 tidy = as_value_and_aux if problem.has_aux else lambda y: (as_value(y), None)
                 value, (given, _) = traced("fn", tidy, key)
                 is_integer = jnp.issubdtype(given.dtype, jnp.integer)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from jaxcem._core import checks
 
@@ -12,16 +12,20 @@ class Vectorized(NamedTuple):
 
     fn: Callable[..., Any]
 
-    def __call__(self, *args: Any) -> Any:
-        return self.fn(*args)
+    def __call__(self, *args: Any, **named: Any) -> Any:
+        return self.fn(*args, **named)
 
 
 class OnHost(NamedTuple):
     fn: Callable[..., Any]
     executor: Executor | None
 
-    def __call__(self, *args: Any) -> Any:
-        return self.fn(*args)
+    def __call__(self, *args: Any, **named: Any) -> Any:
+        return self.fn(*args, **named)
+
+
+def is_vectorized(fn: Callable[..., Any]) -> bool:
+    return isinstance(fn.fn if isinstance(fn, OnHost) else fn, Vectorized)
 
 
 def vectorized(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,8 +43,8 @@ def vectorized(fn: Callable[..., Any]) -> Callable[..., Any]:
     """
     checks.function("fn", fn)
     if isinstance(fn, OnHost):
-        return OnHost(vectorized(fn.fn), fn.executor)
-    return fn if isinstance(fn, Vectorized) else Vectorized(fn)
+        return on_host(vectorized(fn.fn), fn.executor)
+    return cast(Callable[..., Any], fn if isinstance(fn, Vectorized) else Vectorized(fn))
 
 
 def on_host(fn: Callable[..., Any], executor: Executor | None = None) -> Callable[..., Any]:
@@ -48,7 +52,8 @@ def on_host(fn: Callable[..., Any], executor: Executor | None = None) -> Callabl
 
     It gets each candidate once, as NumPy values, and `args` as they were given. Its value is ranked
     with all its digits; NaN or `None` is a failed trial. With `noisy=True` its key is a NumPy array
-    of two integers, which can seed NumPy or JAX. It may be the objective, `constraint` or `improve`.
+    of two integers, which can seed NumPy or JAX. It may be the objective, `constraint` or
+    `improve`.
 
     Args:
         fn: The function.
@@ -66,5 +71,5 @@ def on_host(fn: Callable[..., Any], executor: Executor | None = None) -> Callabl
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
         raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
     if isinstance(fn, OnHost):
-        return OnHost(fn.fn, executor or fn.executor)
-    return OnHost(fn, executor)
+        fn, executor = fn.fn, executor or fn.executor
+    return cast(Callable[..., Any], OnHost(fn, executor))

@@ -1,0 +1,123 @@
+"""The sampler for Optuna, under Optuna's own checks and in whole studies."""
+
+import math
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import optuna
+import pytest
+from optuna.testing import pytest_samplers
+from optuna.trial import TrialState
+
+import jaxcem
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+@pytest.mark.slow
+class TestOptunasOwnChecks(
+    pytest_samplers.BasicSamplerTestCase,
+    pytest_samplers.RelativeSamplerTestCase,
+    pytest_samplers.SingleOnlySamplerTestCase,
+):
+    @pytest.fixture
+    def sampler(self):
+        return lambda: jaxcem.optuna.Sampler(seed=0)
+
+
+def study_of(objective, trials, seed=0, catch=(), **options):
+    study = optuna.create_study(sampler=jaxcem.optuna.Sampler(seed), **options)
+    study.optimize(objective, n_trials=trials, catch=catch)
+    return study
+
+
+def bowl(trial):
+    x, y = trial.suggest_float("x", -5e9, 5e9), trial.suggest_float("y", 1e-12, 1.0, log=True)
+    return (x / 1e9 - 1) ** 2 + (math.log10(y) + 8) ** 2
+
+
+def test_a_seed_repeats_and_a_pickled_study_goes_on_alike():
+    whole, part = study_of(bowl, 200), pickle.loads(pickle.dumps(study_of(bowl, 70)))
+    part.optimize(bowl, n_trials=130)
+    assert [t.params for t in part.trials] == [t.params for t in whole.trials]
+    assert whole.best_value < 1e-3
+    assert study_of(bowl, 1, seed=1).best_params != whole.trials[0].params
+
+
+def test_a_large_offset_and_maximising_change_nothing():
+    plain = study_of(bowl, 40)
+    turned = study_of(lambda trial: 1e7 - bowl(trial), 40, direction="maximize")
+    assert [t.params for t in turned.trials] == [t.params for t in plain.trials]
+
+
+def test_failed_and_infeasible_trials_are_steered_away_from():
+    def objective(trial):
+        value = bowl(trial)
+        trial.set_constraint("x at most 0", trial.params["x"])
+        if trial.params["y"] > 1e-4:
+            raise RuntimeError("diverged")
+        return value if trial.params["x"] > -3e9 else math.nan
+
+    study = study_of(objective, 300, catch=RuntimeError)
+    assert study.best_value == pytest.approx(1, abs=0.05) and study.best_params["x"] <= 0
+    assert sum(trial.state == TrialState.FAIL for trial in study.trials[-100:]) < 5
+
+
+def test_a_pruned_trial_does_not_win_by_stopping_early():
+    def running_total(trial):
+        value = bowl(trial)
+        for step in range(4):
+            trial.report(value * (step + 1), step)
+            if value > 2 * (4 - step):
+                raise optuna.TrialPruned
+        return 100 + value
+
+    assert study_of(running_total, 200).best_value < 100.01
+
+
+@pytest.mark.slow
+def test_every_kind_of_parameter_is_searched_and_conditional_ones_too():
+    def objective(trial):
+        loss = math.log2(trial.suggest_int("width", 1, 4096, log=True) / 200) ** 2
+        loss += (trial.suggest_float("drop", 0.0, 1.0, step=0.1) - 0.3) ** 2 * 20
+        loss += (trial.suggest_int("vast", 0, 10**12) / 1e11 - 7) ** 2
+        if trial.suggest_categorical("optimiser", ["sgd", "adam", None]) != "adam":
+            return loss + 5
+        return loss + (math.log10(trial.suggest_float("rate", 1e-6, 1.0, log=True)) + 3) ** 2
+
+    study = study_of(objective, 500)
+    assert study.best_value < 0.05 and study.best_params["optimiser"] == "adam"
+    assert study.best_params["drop"] == pytest.approx(0.3)
+
+
+WORKER = """
+import sys, jax, optuna, jaxcem
+
+def objective(trial):
+    x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
+    if trial.number % 7 == 3:
+        raise RuntimeError("the machine fell over")
+    return (x - 1) ** 2 + (y + 2) ** 2
+
+jax.config.update("jax_disable_most_optimizations", True)
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+study = optuna.load_study(study_name="s", storage=sys.argv[1], sampler=jaxcem.optuna.Sampler(0))
+study.optimize(objective, n_trials=int(sys.argv[2]), catch=RuntimeError)
+"""
+
+
+@pytest.mark.slow
+def test_a_study_in_sqlite_resumes_in_two_new_processes(tmp_path, monkeypatch):
+    storage = f"sqlite:///{tmp_path}/study.db"
+    study = optuna.create_study(study_name="s", storage=storage)
+    monkeypatch.setattr(sys, "argv", ["worker", storage, "90"])
+    exec(WORKER, {})
+    workers = [subprocess.Popen([sys.executable, "-c", WORKER, storage, "50"]) for _ in range(2)]
+    assert [worker.wait() for worker in workers] == [0, 0]
+    trials = study.trials
+    assert len({tuple(trial.params.values()) for trial in trials}) == 190
+    first_resumed = [trial.value for trial in trials[90:100] if trial.value is not None]
+    # At random the median would be about 18.
+    assert np.median(first_resumed) < 3 and study.best_value < 0.02
