@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_trees_close, ce_first, slow
+from cases import METHODS, assert_trees_close, slow
 from test_checkpoints import FIXTURES, bowl, run
 
 import jaxcem
@@ -45,7 +45,11 @@ def test_a_time_limit_returns_the_best_so_far(options, monkeypatch):
     np.testing.assert_allclose(result.value, ((result.x - 1) ** 2).sum(axis=-1), atol=1e-6)
 
 
-def test_ctrl_c_saves_the_last_step(tmp_path):
+def test_ctrl_c_saves_the_last_step(tmp_path, request):
+    # A shell's background jobs begin with Ctrl-C ignored.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
+
     def press(so_far):
         if so_far.steps == 7:
             signal.raise_signal(signal.SIGINT)
@@ -74,9 +78,9 @@ def test_ctrl_c_in_a_python_objective_saves_and_little_is_evaluated_twice(tmp_pa
     assert len(calls) == 12 * 32 + 3
 
 
-@ce_first
-def test_a_larger_budget_ends_as_if_it_had_been_given_at_first(make, tmp_path):
-    solve = functools.partial(run, method=make(), target=1e-3, **MANY)
+@pytest.mark.parametrize("name", ["CE", slow("Auto"), slow("SMRAS")])
+def test_a_larger_budget_ends_as_if_it_had_been_given_at_first(name, tmp_path):
+    solve = functools.partial(run, method=METHODS[name](), target=1e-3, **MANY)
     assert np.any(solve(tmp_path / "raised", max_steps=3).status == Status.MAX_STEPS)
     chex.assert_trees_all_equal(solve(tmp_path / "raised"), solve(tmp_path / "whole"))
 
