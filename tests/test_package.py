@@ -36,7 +36,8 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxcem
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"matplotlib", "sklearn", "gymnax", "orbax", "optuna", "pandas", "tqdm"} & sys.modules.keys()
+extras = {"matplotlib", "sklearn", "gymnax", "orbax", "optuna", "pandas", "tqdm"}
+assert not extras & sys.modules.keys()
 assert jaxcem.plot.convergence
 jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count("cpu"))

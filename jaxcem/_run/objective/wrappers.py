@@ -71,5 +71,5 @@ def on_host(fn: Callable[..., Any], executor: Executor | None = None) -> Callabl
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
         raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
     if isinstance(fn, OnHost):
-        fn, executor = fn.fn, executor or fn.executor
+        return on_host(fn.fn, executor or fn.executor)
     return cast(Callable[..., Any], OnHost(fn, executor))
