@@ -17,6 +17,7 @@ from jaxcem._families.normal import Normal
 from jaxcem._families.permutations import Assignment, Tour
 from jaxcem._families.plans import ColoredNormal
 from jaxcem._families.quantities import Gamma, Gumbel, LogNormal, Weibull
+from jaxcem._families.simplex import Simplex
 from jaxcem._methods.archive_ce import ArchiveCE
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
@@ -81,6 +82,7 @@ __all__ = [
     "Normal",
     "Restarts",
     "Result",
+    "Simplex",
     "SoftCE",
     "Softmax",
     "State",

@@ -114,9 +114,8 @@ def test_memory_does_not_grow_with_the_steps():
         ),
         ({"start": Logistic(jnp.zeros(2), jnp.zeros(2)), "max_steps": 30}, True),
         ({"fn": lambda x, theta: jnp.sum(9 * abs(x - theta) + x**2)}, False),
-        ({"constraint": lambda x, theta: x @ x - 1}, False),
     ],
-    ids=["singular", "singular and large", "no chart", "kink", "active constraint"],
+    ids=["singular", "singular and large", "no chart", "kink"],
 )
 def test_a_derivative_that_does_not_exist_is_nan(lenient, options, value_exists):
     outputs = lambda theta: (lambda r: (r.x[0], r.value))(solve(theta, **options))

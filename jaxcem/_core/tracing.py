@@ -1,9 +1,11 @@
 """Tracing a user's function once, and giving a function the derivatives of another."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -38,16 +40,36 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, PyTre
 def differentiated_as(twin: Callable[..., R], function: Callable[..., R]) -> Callable[..., R]:
     """`function`, with the derivatives of a `twin` that computes the same values."""
 
-    def jvp(primals: Any, tangents: Any) -> tuple[R, R]:
-        leaves, structure = flatten(primals)
-        dots = enumerate(jax.tree.leaves(tangents))
-        moving = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
-
-        def moved(changed: dict[int, Array]) -> R:
-            return twin(*structure.unflatten(changed.get(i, x) for i, x in enumerate(leaves)))
-
-        return jax.jvp(moved, ({i: leaves[i] for i in moving},), (moving,))
-
     wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(jvp, symbolic_zeros=True)
+    wrapped.defjvp(functools.partial(moving_jvp, twin), symbolic_zeros=True)
     return wrapped
+
+
+def moving_jvp(function: Callable[..., R], primals: Any, tangents: Any) -> tuple[R, R]:
+    """`jax.jvp`, for tangents of which some are symbolic zeros."""
+    moved, values, dots = of_moving(function, primals, tangents)
+    return jax.jvp(moved, (values,), (dots,))
+
+
+def of_moving(
+    function: Callable[..., R], primals: Any, tangents: Any
+) -> tuple[Callable[[dict[int, Array]], R], dict[int, Array], dict[int, Array]]:
+    """A function of the leaves whose tangents are no symbolic zeros; those; and their tangents."""
+    leaves, structure = flatten(primals)
+    dots = enumerate(jax.tree.leaves(tangents))
+    moving = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
+
+    def moved(changed: dict[int, Array]) -> R:
+        return function(*structure.unflatten(changed.get(i, x) for i, x in enumerate(leaves)))
+
+    return moved, {i: leaves[i] for i in moving}, moving
+
+
+def detached_unless(condition: Array, tree: R) -> R:
+    """The tree, with no derivative where the condition fails: not even a NaN passes back."""
+
+    def guard(leaf: Array) -> Array:
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.where(condition, leaf, jax.lax.stop_gradient(leaf)) if is_float else leaf
+
+    return jax.tree.map(guard, tree)

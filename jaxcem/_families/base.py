@@ -138,6 +138,14 @@ class Family(Frozen, abc.ABC):
         plan = jax.tree.map(shifted, self.mode(), start.mode())
         return start.with_chart(start.to_chart(plan)[:, 0], chart.scale)
 
+    def _chart_equalities(self, point: Array) -> Array:
+        """What is 0 at the points of the chart that `to_chart` gives."""
+        return point[:0]
+
+    def _like(self, points: Array, near: Array) -> Array:
+        """Among the points (d, n) that give the same samples as these, those closest to `near`."""
+        return points
+
     def _continuous(self) -> PyTree:
         """For each leaf of a sample, whether it can change by a little."""
         return jax.tree.map(is_float, jax.eval_shape(type(self).mode, self))
@@ -176,6 +184,10 @@ def as_candidates(
         if leaf.shape != batch + like.shape:
             raise ValueError(f"{name} must have the shape {batch + like.shape}, got {leaf.shape}")
     return structure.unflatten(x.astype(like.dtype) for x, like in zip(leaves, models, strict=True))
+
+
+def has_real_variables(family: Family) -> bool:
+    return any(jax.tree.leaves(family._continuous()))
 
 
 def chart_size(family: Family) -> int:

@@ -104,6 +104,14 @@ class Product(Family):
     def components(self) -> int:
         return max(part.components for part in self._list())
 
+    def _chart_equalities(self, point: Array) -> Array:
+        pairs = zip(self._list(), self._split(point), strict=True)
+        return jnp.concatenate(_cast([part._chart_equalities(own) for part, own in pairs], self))
+
+    def _like(self, points: Array, near: Array) -> Array:
+        triples = zip(self._list(), self._split(points), self._split(near), strict=True)
+        return jnp.concatenate(_cast([part._like(*own) for part, *own in triples], self))
+
     def _continuous(self) -> PyTree:
         return self._map(lambda part: part._continuous())
 

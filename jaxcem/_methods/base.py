@@ -20,7 +20,7 @@ from jaxcem._methods.parts.inbox import Asked
 from jaxcem._methods.parts.refit import CENTERINGS
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._numerics.fusion import computed_once, stored
+from jaxcem._numerics.fusion import computed_once
 
 
 class Method(Frozen, abc.ABC):
@@ -173,10 +173,8 @@ class Method(Frozen, abc.ABC):
     def _rank_and_update(self, state: State, evaluation: Evaluation) -> State:
         candidates, values = evaluation.candidates, evaluation.values
         chex.assert_shape(values, (self.block_size(state.family),))
-        scores, state = state._ranked(evaluation)
-        values, scores = stored((values, scores))
-        state = state.after_step(candidates, values, scores)
-        return self.astype(values.dtype).update(state, candidates, scores)._shown()
+        update = self.astype(values.dtype).update
+        return state._learning(evaluation, lambda state, scores: update(state, candidates, scores))
 
     @property
     def _minds_origins(self) -> bool:

@@ -13,7 +13,7 @@ from jaxcem._core.lanes import select, when
 from jaxcem._families.base import Family, mix
 from jaxcem._methods.base import Method
 from jaxcem._methods.parts.restart_policy import RestartPolicy
-from jaxcem._methods.parts.scores import Score
+from jaxcem._methods.parts.scores import Record, Score
 from jaxcem._methods.state import State
 
 # The weight of the newest step in a run's recent mean score.
@@ -28,7 +28,7 @@ class Finalist(Frozen):
     """A run's mode and its recent mean score, which luck does not bias."""
 
     mode: PyTree
-    mean_score: Score
+    mean_score: Record
 
 
 class RestartsMemory(Frozen):
@@ -39,7 +39,7 @@ class RestartsMemory(Frozen):
     plan: Any
     # The best score of this run, and of the whole search when a run last converged.
     run_score: Score
-    settled_score: Score
+    settled_score: Record
     recent_score: Score
     # The best run to have ended.
     champion: Finalist

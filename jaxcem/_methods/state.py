@@ -1,5 +1,6 @@
 """What a search carries from one step to the next."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -13,10 +14,12 @@ from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.inbox import Asked, Inbox
+from jaxcem._methods.parts.lagrangian import Progress
 from jaxcem._methods.parts.leaders import Leaders
-from jaxcem._methods.parts.ranking import Ranking
-from jaxcem._methods.parts.scores import Score, mean_score
+from jaxcem._methods.parts.ranking import Ranked, Ranking
+from jaxcem._methods.parts.scores import Record, Score, mean_score
 from jaxcem._numerics import streams
+from jaxcem._numerics.fusion import stored
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import lowest
 
@@ -28,6 +31,7 @@ _NEAR_ZERO = 1e-12
 # Scores within this many floats of each other are too coarse to show a search the way.
 _ALIKE = 32
 _PLAIN_RANKING = Ranking()
+_BEST = ("best_x", "best_value", "best_score")
 
 
 class State(Frozen):
@@ -52,7 +56,7 @@ class State(Frozen):
     memory: Any
     best_x: PyTree
     best_value: Array
-    best_score: Score
+    best_score: Record
     steps: Array
     evaluations: Array
     # Whether any two candidates have scores that differ by more than rounding, or nothing can move.
@@ -163,22 +167,48 @@ class State(Frozen):
     def restarted(self, family: Family, memory: Any) -> Self:
         """A fresh run that keeps the best candidate and the counts of work done."""
         fresh = self.start(family, self.key, memory, self.best_score.dtype)
-        best = ("best_x", "best_value", "best_score", "ranking", "leaders")
+        best = (*_BEST, "ranking", "leaders")
         kept = (*best, "steps", "evaluations", "varied", "resolution", "foreign", "asked", "inbox")
         return fresh.replace(**{name: getattr(self, name) for name in kept})
 
     def _ranked(self, evaluation: Evaluation) -> tuple[Array, Self]:
-        """The evaluation's scores, and this state with all its scores on their scale."""
+        """The candidates' standings, and this state with all its scores on their scale."""
+        ranked = self._ranked_at(evaluation, None)
+        return ranked.standings, ranked.kept
+
+    def _ranked_at(self, evaluation: Evaluation, progress: Progress | None) -> Ranked:
         old = self.ranking
         state = self if old.threshold is None else self.replace(threshold=old.threshold)
-        scores, ranking, state = old.rank(evaluation, state)
+        standings, scores, ranking, state = old.rank(evaluation, state, progress)
         if old.origin is not None and ranking.origin is not None:
             # The best is known to its last digit, so it need not be converted with rounding.
             exact = ranking.origin.score(old.origin.best)
             has_moved = (ranking.origin.point.words != old.origin.point.words).any()
             is_known = has_moved & self.feasible & jnp.isfinite(exact)
             state = state.replace(best_score=jnp.where(is_known, exact, state.best_score))
-        return scores, state.replace(ranking=ranking)
+        return Ranked(standings, scores, ranking, state.replace(ranking=ranking))
+
+    def _learning(self, evaluation: Evaluation, update: Callable[[Self, Array], Self]) -> Self:
+        """After a step: rank, keep the best, and let a method update by the scores."""
+        candidates, progress = evaluation.candidates, None
+        if self.ranking.lagrangian is not None and evaluation.constraints is not None:
+            progress = Progress(self.family.dimension, self.iterations)
+        standings, scores, ranking, ranked = self._ranked_at(evaluation, progress)
+        values, scores = stored((evaluation.values, scores))
+        state = ranked.after_step(candidates, values, scores)
+        if progress is None:
+            return update(state, scores)._shown()
+
+        best = ranked.with_best_of(candidates, values, standings)
+        state = state.replace(**{name: getattr(best, name) for name in _BEST})
+        state = update(state, scores)
+        # A merit is no value of the objective, so the threshold shows the worst feasible elite's.
+        elite = ranking.is_feasible(standings) & (scores <= state.threshold)
+        worst = jnp.where(elite.any(), jnp.where(elite, values, -jnp.inf).max(), jnp.nan)
+        state = state._shown()
+        assert ranking.lagrangian is not None
+        shown = jnp.where(ranking.lagrangian.is_ranking, worst, state.threshold)
+        return state.replace(threshold=shown)
 
     def _shown(self) -> Self:
         """After `_ranked`, with the threshold a value again."""

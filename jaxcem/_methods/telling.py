@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcem._core import checks
+from jaxcem._core import backend, checks
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import when
 from jaxcem._core.ravel import take
-from jaxcem._families.base import Family, as_candidates
-from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
+from jaxcem._families.base import Family, as_candidates, has_real_variables
+from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, Evaluation, as_constraints, in_columns
 from jaxcem._methods.parts.inbox import Asked, Inbox, Rows
+from jaxcem._methods.parts.lagrangian import Lagrangian
 from jaxcem._methods.state import State
 from jaxcem._numerics.matching import fingerprints, matched
 from jaxcem._numerics.precise import Precise
@@ -29,7 +30,8 @@ def init(method: "Method", family: Family, key: Array, incumbent: PyTree, value:
 
 def ask(method: "Method", state: State) -> tuple[PyTree, State]:
     # Each array that crosses `jit` costs time, and asking changes none of these.
-    candidates, drawn = _ask(method, state.replace(asked=None, inbox=None))
+    ranking = state.ranking.replace(lagrangian=None)
+    candidates, drawn = _ask(method, state.replace(ranking=ranking, asked=None, inbox=None))
     asked = None if state.asked is None else Asked(candidates, state.steps)
     return candidates, drawn.replace(ranking=state.ranking, asked=asked, inbox=state.inbox)
 
@@ -47,18 +49,40 @@ def tell(method: "Method", state: State, candidates: PyTree, values: Any, violat
         return state
     if isinstance(violations, np.ndarray):
         violations = as_constraints(violations, dtype, np)
+    if violations is not None:
+        state = with_room(state, violations.size // len(values))
 
     inbox = state.inbox
     size = method.block_size(state.family) if inbox is None else len(inbox.rows.violations)
     is_unused = inbox is None or (checks.is_concrete(inbox.received) and not int(inbox.received))
     if len(values) == size and is_unused:
-        told = _tell(
-            method, state.replace(inbox=None), candidates, _split(values, dtype), violations
-        )
-        return told.replace(asked=state.asked, inbox=inbox)
+        return _tell_whole(method, state, candidates, _split(values, dtype), violations)
     if inbox is None:
-        state = state.replace(inbox=Inbox.empty(state.best_x, size, dtype))
+        state = state.replace(inbox=Inbox.empty(state.best_x, size, 1, dtype))
     return _tell_in_blocks(method, state, size, (candidates, values, violations))
+
+
+def _tell_whole(
+    method: "Method", state: State, candidates: PyTree, values: Any, violations: Any
+) -> State:
+    """With what the program has no use for kept out of it."""
+    ranking = state.ranking.replace(lagrangian=None) if violations is None else state.ranking
+    told = _tell(method, state.replace(ranking=ranking, inbox=None), candidates, values, violations)
+    ranking = told.ranking.replace(lagrangian=told.ranking.lagrangian or state.ranking.lagrangian)
+    return told.replace(ranking=ranking, asked=state.asked, inbox=state.inbox)
+
+
+def with_room(state: State, constraints: int) -> State:
+    """Under a transformation a state must keep its shapes, so the last column takes the rest."""
+    lagrangian, inbox = state.ranking.lagrangian, state.inbox
+    if lagrangian is None or inbox is None or constraints <= len(lagrangian.weights):
+        return state
+    if not backend.is_untransformed():
+        return state
+    rows = inbox.rows.replace(violations=in_columns(inbox.rows.violations, constraints))
+    lagrangian = Lagrangian.start(constraints, lagrangian.weights.dtype)
+    ranking = state.ranking.replace(lagrangian=lagrangian)
+    return state.replace(ranking=ranking, inbox=inbox.replace(rows=rows))
 
 
 def _tell_in_blocks(method: "Method", state: State, size: int, told: Any) -> State:
@@ -104,7 +128,11 @@ def _as_precise(values: Precise | Array, dtype: Any) -> Precise:
 @jax.jit
 def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
     state, size = method.first_state(family, key, family.dtype), method.block_size(family)
-    inbox = Inbox.empty(state.best_x, size, family.dtype)
+    has_merits, dtype = has_real_variables(family), family.dtype
+    inbox = Inbox.empty(state.best_x, size, USUAL_COLUMNS if has_merits else 1, dtype)
+    if has_merits:
+        lagrangian = Lagrangian.start(USUAL_COLUMNS, dtype)
+        state = state.replace(ranking=state.ranking.replace(lagrangian=lagrangian))
     asked = Asked(inbox.rows.candidates, state.steps - 1) if method._minds_origins else None
     state = state.replace(asked=asked, inbox=inbox)
     if incumbent is None:
@@ -130,6 +158,8 @@ def _tell(
     precise, dtype = _as_precise(values, state.best_score.dtype), state.best_score.dtype
     candidates = as_candidates("candidates", candidates, state.best_x, (len(precise.words),))
     constraints = None if violations is None else as_constraints(violations, dtype)
+    if constraints is not None and state.ranking.lagrangian is not None:
+        constraints = in_columns(constraints, len(state.ranking.lagrangian.weights))
     told = Evaluation(candidates, precise.rounded(), precise, constraints)
     prints = _current_prints(state), fingerprints(candidates)
     return _learn(method, state.replace(asked=None), told, *prints)
@@ -144,13 +174,12 @@ def _tell_some(
     dtype, is_constrained = state.best_score.dtype, violations is not None
     precise = _as_precise(values, dtype)
     size = len(precise.words)
-    column = (
-        _total(as_constraints(violations, dtype)) if is_constrained else jnp.zeros((size, 1), dtype)
-    )
+    given = as_constraints(violations, dtype) if is_constrained else jnp.zeros((size, 0), dtype)
+    constraints = in_columns(given, state.inbox.rows.violations.shape[1])
     added = size if count is None else count
     is_full, evaluations = state.inbox.waiting + added >= size, state.evaluations + added
     asked, prints = _current_prints(state), fingerprints(candidates)
-    rows = Rows(candidates, precise, column, prints, is_drawn=prints == 0)
+    rows = Rows(candidates, precise, constraints, prints, is_drawn=prints == 0)
     block, inbox = state.inbox.add(rows, added, asked)
 
     def learn(state: State) -> State:
@@ -165,13 +194,6 @@ def _tell_some(
     # The best does not wait for its block.
     state = when(inbox.waiting > 0, compare, state)
     return state.replace(inbox=inbox, evaluations=evaluations)
-
-
-def _total(constraints: Array) -> Array:
-    """One column that is as feasible as all of them, by the same violation or margin."""
-    violation = jnp.maximum(constraints, 0).sum(axis=1, keepdims=True)
-    margin = constraints.max(axis=1, keepdims=True, initial=-jnp.inf)
-    return jnp.where(violation <= 0, margin, violation)
 
 
 def _current_prints(state: State) -> Array | None:

@@ -41,6 +41,7 @@ def solve(call: Call, replicas: Replicas, progress: bool) -> Result:
         return Job.of(run, key, replicas).solve(key, progress)
 
     def unrolled(run: Run, key: Array) -> Result:
+        run = run.replace(objective=run.objective.replace(is_unrolled=True))
         return replicas.map(Loop(run).unrolled, key)
 
     run = _traced(call, replicas)
@@ -73,5 +74,6 @@ def _traced(call: Call, replicas: Replicas) -> Run:
         layout=layout,
         sign=options.sign,
         noise=options.noise,
+        tolerance=options.equality_tolerance,
     )
     return Run(objective, call.family, call.incumbent, call.candidates, options)

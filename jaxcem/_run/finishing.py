@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.derivatives import Modes
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import select
 from jaxcem._families.base import chart_size
@@ -17,6 +18,7 @@ from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.polish import polish
 from jaxcem._run.result import Result, Top
 from jaxcem._run.run import Run
+from jaxcem._run.sqp import polish_along_constraints
 from jaxcem._run.status import Status
 from jaxcem._run.stopping import (
     STANDARD_ERRORS,
@@ -52,14 +54,18 @@ class FinalState(Frozen):
 
 def is_light(run: Run) -> bool:
     """Whether a result is only read off, with nothing more to evaluate."""
-    return (
-        not run.options.polish and run.options.noise is None and run.objective.constraints is None
-    )
+    options = run.options
+    has_last_stage = options.polish or options.noise is not None or run.objective.is_constrained
+    return not has_last_stage and options.nondifferentiable == "nan"
 
 
 def differentiable_result(run: Run, final: FinalState) -> Result:
     """The result, with the derivatives that hold at an optimum."""
-    return with_gradients(run.objective, run.family, result_of(lax.stop_gradient(run), final))
+    result, zeroes = (
+        result_of(lax.stop_gradient(run), final),
+        run.options.nondifferentiable == "zero",
+    )
+    return with_gradients(run.objective, run.family, result, final.state.key, zeroes)
 
 
 def result_of(run: Run, final: FinalState) -> Result:
@@ -68,7 +74,7 @@ def result_of(run: Run, final: FinalState) -> Result:
     fresh: dict[str, PyTree] = {}
     # Integer values have no slope to follow.
     if run.options.polish and chart_size(run.family) and not run.objective.is_precise:
-        state, status = _polished(run, final)
+        state, status, fresh = _polished(run, final)
     if run.options.noise is not None:
         state, status, fresh = _recommended(run, final)
     if run.objective.constraints is not None and chart_size(run.family):
@@ -118,12 +124,19 @@ def _reserve(run: Run, final: FinalState) -> Array:
     return jnp.where(is_running(final.status), share, run.options.reserve)
 
 
-def _polished(run: Run, final: FinalState) -> tuple[State, Array]:
+def _polished(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree]]:
     worth_it = _has_candidate(final.state) & ~has_status(final.status, Status.TARGET_REACHED)
-    landscape = Landscape(run.objective, run.family, final.state.best_x)
-    state = polish(landscape, final.state, jnp.where(worth_it, _reserve(run, final), 0))
+    landscape = Landscape(run.objective, run.family, final.state.best_x).with_modes()
+    if landscape.modes[0] is Modes.NONE:
+        raise ValueError("polish needs derivatives, but JAX cannot differentiate fn")
+    reserve, fields = jnp.where(worth_it, _reserve(run, final), 0), {}
+    if any(landscape.counts) and Modes.NONE not in landscape.modes:
+        state, multipliers = polish_along_constraints(landscape, final.state, reserve)
+        fields["multipliers"] = multipliers if run.objective.is_constrained else None
+    else:
+        state = polish(landscape, final.state, reserve)
     status = status_of(run.options, state, final.flags, run.step_cost)
-    return state, jnp.where(worth_it, status, final.status)
+    return state, jnp.where(worth_it, status, final.status), fields
 
 
 def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree]]:

@@ -38,8 +38,7 @@ def lacks_interior(landscape: Landscape, state: State, is_real: Array) -> Array:
         points = point[:, None] + reach[:, None] * jnp.hstack([z, -z])
         points = jnp.clip(points, *(side[:, None] for side in landscape.bounds))
         candidates = jax.vmap(landscape.candidate, 1)(points)
-        values = objective.constraint_values(objective.improved(candidates, is_real), is_real)
-        assert values is not None
+        values = objective.inequalities(objective.improved(candidates, is_real), is_real)
         # Outside its domain a constraint says nothing of width.
         met = (~(values > 0)).astype(values.dtype)
         together = matmul(met.T, met) if met.shape[1] <= _MOST_PAIRED else met.sum(axis=0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.frozen import Number, PyTree
-from jaxcem._core.lanes import varying_like
+from jaxcem._core.lanes import select, varying_like
 from jaxcem._core.ravel import take
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.leaders import blank_aux
@@ -26,7 +26,7 @@ class _Moments(NamedTuple):
     mean: Array
     # The root of the sum of squared deviations.
     deviation: Array
-    # Of one of the observations.
+    # Of the first observation.
     aux: PyTree
 
 
@@ -43,7 +43,7 @@ def recommend(
     constraints = objective.constraint_values(stacked, is_real)
     contest = streams.subkey(state.key, Stream.CONTEST)
     trials = jax.vmap(lambda x: _observed(objective, state.ranking, x, contest, each))(stacked)
-    scores = Ranking().rank(Evaluation(stacked, trials.mean, None, constraints), None)[0]
+    scores = Ranking().rank(Evaluation(stacked, trials.mean, None, constraints), None).standings
     winner = jnp.argmin(scores)[None]
 
     alone, used = take(stacked, winner), trials.size.sum()
@@ -81,7 +81,7 @@ def _observed(
             share = size / count.astype(mean.dtype)
             between = jnp.sqrt(share * old.size.astype(mean.dtype)) * (mean - old.mean)
             parts = jnp.concatenate([scores - mean, jnp.stack([between, old.deviation])])
-            aux = jax.tree.map(lambda leaf: leaf[0], aux)
+            aux = select(old.size == 0, jax.tree.map(lambda leaf: leaf[0], aux), old.aux)
             return _Moments(count, old.mean + share * (mean - old.mean), row_norms(parts), aux)
 
         return lax.while_loop(has_room, add, moments)

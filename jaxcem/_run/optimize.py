@@ -60,6 +60,9 @@ def minimize(
     candidates: PyTree = None,
     time_limit: float | None = None,
     callback: Callable[[Result], Any] | None = None,
+    equality: Callable[..., Any] | None = None,
+    equality_tolerance: Number = None,
+    nondifferentiable: Literal["nan", "zero"] = "nan",
 ) -> Result:
     """Search for the candidate with the lowest `fn(x, *args)`.
 
@@ -73,7 +76,7 @@ def minimize(
         search: A family, a pytree of families, or a point to put a unit normal on.
         key: A JAX random key.
         method: How scores become a refit; `Auto()` by default.
-        args: Further arguments for `fn`, `constraint` and `improve`. Numbers and arrays are traced.
+        args: Further arguments for `fn` and the other functions. Numbers and arrays are traced.
         max_evaluations: The most calls of `fn`. With no budget at all, 20,000 a dimension, kept
             between 100,000 and 1,000,000, and at least 100 steps.
         max_steps: The most steps.
@@ -85,8 +88,9 @@ def minimize(
         incumbent: A known candidate. It costs one evaluation, and the result is never worse.
         improve: `improve(x, *args)` returns a better x. It is applied to every candidate before
             scoring and refitting, and its work is not counted as evaluations.
-        polish: End with L-BFGS on the continuous variables, for a smooth `fn`. It has a tenth of
-            the budget, up to 2,000 evaluations, and never makes the result worse.
+        polish: End with a descent on the continuous variables, for a smooth `fn`, which follows the
+            constraints and gives `result.multipliers`. It has a tenth of the budget, up to 2,000
+            evaluations, and never makes the result worse.
         noisy: The objective is `fn(x, key, *args)`, and its mean is minimised. The result is the
             recommended point and a fresh estimate, made from a tenth of the budget.
         observations: With `noisy`, the observations averaged for each candidate.
@@ -109,6 +113,10 @@ def minimize(
         time_limit: Stop after about this many seconds. Not under a transformation.
         callback: Called with the result so far after every step; returning `True` stops the
             search. Not under a transformation.
+        equality: `equality(x, *args)` returns numbers that are all 0 where x is feasible.
+        equality_tolerance: How far from 0 they may be; by default 1e-5, or 1e-8 in float64.
+        nondifferentiable: The derivative of a result that has none. With "zero" training goes on,
+            and `result.differentiable` tells where.
 
     Example:
         >>> fn = lambda x, centre: jnp.sum((x - centre) ** 2)
@@ -118,8 +126,10 @@ def minimize(
         True
     """
     fn, sign = (fn.fn, -1.0) if isinstance(fn, _Maximized) else (fn, 1.0)
-    problem = Problem(fn, args, constraint, improve, has_aux)
+    problem = Problem(fn, args, constraint, improve, has_aux, equality)
     problem.check()
+    if equality is None and equality_tolerance is not None:
+        raise ValueError("equality_tolerance has no effect without equality")
     family, key = as_family(search), streams.as_key(key)
     if incumbent is not None:
         incumbent = checked_points("incumbent", incumbent, family, ())
@@ -143,6 +153,8 @@ def minimize(
         polish=polish,
         history=history,
         top=top,
+        equality_tolerance=equality_tolerance,
+        nondifferentiable=nondifferentiable,
     )
     if candidates is not None:
         candidates = checked_candidates(candidates, family, method)

@@ -32,6 +32,7 @@ class Options(Frozen, kw_only=True):
     precise_target: Precise | None = None
     tolerance: Number = None
     patience: Number = None
+    equality_tolerance: Number = None
     # Evaluations held back for the stage after the loop.
     reserve: Number = 0
 
@@ -40,6 +41,7 @@ class Options(Frozen, kw_only=True):
     polish: bool = static(default=False)
     history: bool | str = static(default=False)
     top: int | None = static(default=None)
+    nondifferentiable: str = static(default="nan")
     # The steps that the budget allows, where the history or unrolling makes that a shape.
     fixed_steps: int = static(default=0)
     # The same, where an enclosing `jit` has made the budget a constant of its program. 1 where a
@@ -52,8 +54,9 @@ class Options(Frozen, kw_only=True):
                 yield checks.at_least(name, getattr(self, name), 1)
         if self.target is not None:
             yield checks.Rule("target", "a number", lambda v: v == v, (self.target,))
-        if self.tolerance is not None:
-            yield checks.at_least("tolerance", self.tolerance, 0)
+        for name in ("tolerance", "equality_tolerance"):
+            if getattr(self, name) is not None:
+                yield checks.at_least(name, getattr(self, name), 0)
 
     def most_steps(self, step_cost: int) -> Number:
         """An upper limit on the steps."""
@@ -87,6 +90,8 @@ def checked_options(
     polish: bool,
     history: Any,
     top: int | None,
+    equality_tolerance: Number,
+    nondifferentiable: str,
 ) -> Flattened[Options]:
     noise = _noise(noisy, observations, common_random_numbers, polish)
     if not isinstance(method, Method):
@@ -94,6 +99,11 @@ def checked_options(
     checks.one_of("history", history, (False, True, "full"))
     if method.is_smooth and polish:
         raise ValueError("polish cannot follow SoftCE, whose steps are differentiated")
+    checks.one_of("nondifferentiable", nondifferentiable, ("nan", "zero"))
+    if method.is_smooth and nondifferentiable != "nan":
+        raise ValueError(
+            "nondifferentiable has no effect on SoftCE, whose steps are differentiated"
+        )
     if (chunk_size := evaluation_chunk_size) is not None:
         chunk_size = checks.whole_number("evaluation_chunk_size", chunk_size, 1)
 
@@ -119,6 +129,8 @@ def checked_options(
         polish=polish,
         history=history,
         top=top,
+        equality_tolerance=_as_float("equality_tolerance", equality_tolerance),
+        nondifferentiable=nondifferentiable,
         planned_steps=1 if has_callback else None,
     )
     if isinstance(target, int | float | np.number | np.ndarray):

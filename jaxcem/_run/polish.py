@@ -37,23 +37,16 @@ def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
     blank = solver.init(unit)
 
     def aim(point: Array, gradient: Array, memory: Any) -> tuple[Array, Any]:
-        free = ~jnp.logical_or(*landscape.pressing(point, gradient, 0.0))
+        free = ~landscape.pressing(point, gradient)
         scaled = jnp.where(unit > 0, point / nonzero(unit), 0)
         step, memory = solver.update(jnp.where(free, gradient * unit, 0), memory, scaled)
         return jnp.where(free, step * unit, 0), memory
 
-    def value_and_aux(point: Array) -> tuple[Array, Any]:
-        return landscape.objective.value_and_aux(landscape.candidate(point))
-
     def attempt(old: _Descent) -> _Descent:
         point = jnp.clip(old.point + old.direction, *landscape.bounds)
-        (value, aux), gradient = jax.value_and_grad(value_and_aux, has_aux=True)(point)
+        value, gradient = jax.value_and_grad(landscape.__call__)(point)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
-        alone, aux = jax.tree.map(lambda x: x[None], (landscape.candidate(point), aux))
-        constraints = landscape.objective.constraint_values(alone, goes_on(old))
-        evaluation = Evaluation(alone, value[None], None, constraints, aux)
-        scores, before = old.state._ranked(evaluation)
-        state = before.with_best_of(alone, value[None], scores)._with_leaders(evaluation)._shown()
+        state, is_best = with_trial(landscape, old.state, point, value, goes_on(old))
         first = old.spent == 0
         advanced = _Descent(
             state, point, *aim(point, gradient, old.memory), first, gradient, old.spent + 1
@@ -61,7 +54,7 @@ def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
         shortened = old._replace(
             state=state, direction=_BACKTRACK * old.direction, spent=old.spent + 1
         )
-        new = select(first | (scores[0] < before.best_score), advanced, shortened)
+        new = select(first | is_best, advanced, shortened)
 
         direction, memory = aim(new.point, new.gradient, blank)
         afresh = new._replace(direction=direction, memory=memory, is_steepest=jnp.asarray(True))
@@ -75,6 +68,21 @@ def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
         state, landscape.origin, zeros, blank, jnp.asarray(True), zeros, 0 * state.steps
     )
     return lax.while_loop(goes_on, attempt, varying_like(start, landscape)).state
+
+
+def with_trial(
+    landscape: Landscape, state: State, point: Array, value: Array, is_real: Any = True
+) -> tuple[State, Array]:
+    """The state once a point has been counted and compared, and whether it is the best yet."""
+    objective, x = landscape.objective, landscape.candidate(point)
+    aux = objective.value_and_aux(x)[1] if objective.has_aux else None
+    alone, aux = jax.tree.map(lambda leaf: leaf[None], (x, aux))
+    evaluation = Evaluation(
+        alone, value[None], None, objective.constraint_values(alone, is_real), aux
+    )
+    scores, before = state._ranked(evaluation)
+    state = before.with_best_of(alone, value[None], scores)._with_leaders(evaluation)._shown()
+    return state, scores[0] < before.best_score
 
 
 def _leads_down(descent: _Descent) -> Array:

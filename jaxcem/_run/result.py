@@ -79,6 +79,10 @@ class Result(Indexed):
             recommended point `x`.
         aux: With `has_aux`, what the objective returned beside its value at `x`.
         top: With `top`, the best few candidates: `top.x`, `top.value`, `top.aux`, `top.feasible`.
+        multipliers: With `polish` and constraints, the Lagrange multipliers of the inequalities and
+            then of the equalities: how much the value would gain if each were eased by 1. NaN if
+            the polish did not reach a KKT point.
+        differentiable: With `nondifferentiable="zero"`, whether `x` has a derivative.
     """
 
     x: PyTree
@@ -93,6 +97,8 @@ class Result(Indexed):
     standard_error: Array | None = None
     aux: PyTree = None
     top: Top | None = None
+    multipliers: Array | None = None
+    differentiable: Array | None = None
     _maximized: bool = static(default=False)
 
     def best(self) -> Self:

@@ -8,8 +8,9 @@ from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import select, varying_like
 from jaxcem._core.ravel import choose, take
 from jaxcem._core.sharding import split_among
-from jaxcem._families.base import Family
+from jaxcem._families.base import Family, has_real_variables
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.lagrangian import Lagrangian
 from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.state import State
@@ -34,13 +35,10 @@ class Run(Frozen):
     def start(self, key: Array) -> tuple[State, Array]:
         """The first state and its status."""
         method, objective = self.options.method, self.objective
-        ranking = Ranking.start(
-            objective.dtype,
-            precise=objective.is_precise,
-            constrained=objective.constraints is not None,
-        )
         state = method.first_state(self.family, key, objective.dtype)
-        state = state.replace(ranking=ranking, leaders=self._no_leaders(state.best_x))
+        state = state.replace(
+            ranking=self._first_ranking(state.best_x), leaders=self._no_leaders(state.best_x)
+        )
         state = varying_like(method._between_steps(state), self)
         valid = method.is_valid() & self.family.is_valid() & self.options.is_valid()
         if self.candidates is not None:
@@ -75,6 +73,19 @@ class Run(Frozen):
         foreign = (jnp.arange(size) < given) & (state.steps == 0)
         padded = take(self.candidates, jnp.minimum(jnp.arange(size), given - 1))
         return choose(foreign, padded, drawn), state.replace(foreign=foreign)
+
+    def _first_ranking(self, x: PyTree) -> Ranking:
+        objective, dtype = self.objective, self.objective.dtype
+        is_constrained = objective.is_constrained
+        ranking = Ranking.start(dtype, precise=objective.is_precise, constrained=is_constrained)
+        if not is_constrained or not has_real_variables(self.family):
+            return ranking
+        size = self.options.method.block_size(self.family)
+        rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), x)
+        count = jax.eval_shape(Objective.constraint_values, objective, rows).shape[1]
+        return ranking.replace(
+            lagrangian=Lagrangian.start(count, dtype, objective.noise is not None)
+        )
 
     def _no_leaders(self, x: PyTree) -> Leaders | None:
         objective, top = self.objective, self.options.top

@@ -186,7 +186,7 @@ def _following_foreign(
     """Centred on a foreign point that is the best yet, if it lies beyond the reach of a step."""
     assert state.foreign is not None
     index, before = argmin(scores), state.memory.charted.gaussian
-    point = state.family.to_chart(take(candidates, index[None]))
+    point = _in_chart(state, take(candidates, index[None]))
     unfolded = charted.box.out_of_box(point, before.mean[:, None])
     leads = state.foreign[index] & (scores[index] <= state.best_score) & jnp.isfinite(point).all()
     moves = leads & before.is_remote(unfolded)[0] & (before.free > 0)
@@ -194,10 +194,16 @@ def _following_foreign(
     return charted.replace(gaussian=charted.gaussian.replace(mean=mean))
 
 
+def _in_chart(state: State, candidates: PyTree) -> Array:
+    charted = state.memory.charted
+    centre = charted.box.into_box(charted.gaussian.mean[:, None])
+    return state.family._like(state.family.to_chart(candidates), centre)
+
+
 def _whitened(charted: ChartSearch, state: State, candidates: PyTree) -> Array:
     """The z that was drawn for each candidate, or a new one where it has since been changed."""
     points, changed = (
-        state.family.to_chart(candidates),
+        _in_chart(state, candidates),
         ~same_rows(candidates, to_rows(charted.asked)),
     )
     if state.foreign is not None:

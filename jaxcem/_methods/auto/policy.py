@@ -11,7 +11,7 @@ from jaxcem._core.lanes import select
 from jaxcem._families.base import Family
 from jaxcem._methods.auto.cma import free_dimension
 from jaxcem._methods.parts.restart_policy import RestartPolicy
-from jaxcem._methods.parts.scores import Score
+from jaxcem._methods.parts.scores import Record
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
@@ -42,7 +42,7 @@ class HopPlan(Frozen):
     give_up_spread: Array
     # The steps taken, and the best score, when this run began.
     began_at: Array
-    score_to_beat: Score
+    score_to_beat: Record
 
 
 class HopsAndLargeRuns(RestartPolicy):

@@ -3,10 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._numerics.precise import Precise, narrowed
+
+# The room for constraints in a program that is compiled before their number is known.
+USUAL_COLUMNS = 32
 
 
 class Evaluation(Frozen):
@@ -34,3 +38,14 @@ def as_constraints(values: Any, dtype: Any, xp: Any = jnp) -> Any:
         least = float(jnp.finfo(dtype).tiny)
         rows = narrowed(xp.where(rows > 0, xp.maximum(rows, least), rows), dtype, xp)
     return rows.astype(dtype)
+
+
+def in_columns(constraints: Any, width: int, xp: Any = jnp) -> Any:
+    """Rows of another width that are as feasible, by the same violation and the same margin."""
+    spare = width - constraints.shape[1]
+    if spare >= 0:
+        return xp.pad(constraints, ((0, 0), (0, spare)), constant_values=-np.inf)
+    rest = constraints[:, width - 1 :]
+    violation = xp.maximum(rest, 0).sum(axis=1, keepdims=True)
+    last = xp.where(violation <= 0, rest.max(axis=1, keepdims=True), violation)
+    return xp.concatenate([constraints[:, : width - 1], last], axis=1)

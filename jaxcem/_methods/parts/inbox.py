@@ -30,7 +30,7 @@ class Rows(Frozen):
 
     candidates: PyTree
     values: Precise
-    # One column; 0 where no constraint was told.
+    # A column for each constraint; -inf where none was told.
     violations: Array
     fingerprints: Array
     # Whether a row answered the latest ask when it came in, and so belongs to this distribution.
@@ -41,7 +41,7 @@ class Rows(Frozen):
         size = len(self.violations)
         is_real = jnp.arange(size)[:, None] < (size if count is None else count)
         violations = jnp.where(is_real, self.violations, jnp.nan)
-        is_known = is_real if is_constrained else violations <= 0
+        is_known = is_real if is_constrained else (violations <= 0).all(axis=1, keepdims=True)
         values = self.values.replace(words=jnp.where(is_known, self.values.words, jnp.nan))
         return Evaluation(
             self.candidates, values.rounded(), values, violations if is_constrained else None
@@ -56,11 +56,13 @@ class Inbox(Frozen):
     received: Array
 
     @classmethod
-    def empty(cls, x: PyTree, size: int, dtype: Any) -> Self:
+    def empty(cls, x: PyTree, size: int, columns: int, dtype: Any) -> Self:
         candidates = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], size, 0), x)
         values = Precise(jnp.zeros((size, 3), dtype), jnp.int32(0))
         prints = jnp.zeros(size, jnp.uint32)
-        rows = Rows(candidates, values, jnp.zeros((size, 1), dtype), prints, prints > 0)
+        rows = Rows(
+            candidates, values, jnp.full((size, columns), -jnp.inf, dtype), prints, prints > 0
+        )
         return cls(rows, jnp.zeros((), int))
 
     @property

@@ -1,19 +1,31 @@
 """From an evaluation to scores: the only place that knows of NaN, precision and constraints."""
 
 import functools
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.lagrangian import Lagrangian, Progress, converted
 from jaxcem._methods.parts.origin import Origin
 from jaxcem._methods.parts.penalty import Penalty
 from jaxcem._methods.parts.scores import kept_scores, map_scores
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.precise import Precise, times_power_of_two
 from jaxcem._numerics.selection import to_scores
+
+
+class Ranked(NamedTuple):
+    # Feasible candidates first by value, then the others by violation, then NaN.
+    standings: Array
+    # What a method learns from: merits where there are any, and else the standings.
+    scores: Array
+    ranking: "Ranking"
+    # With its scores on the scale of these.
+    kept: PyTree
 
 
 class Ranking(Frozen):
@@ -23,6 +35,7 @@ class Ranking(Frozen):
     penalty: Penalty | None = None
     # The last threshold as a score, while `State.threshold` shows it as a value.
     threshold: Array | None = None
+    lagrangian: Lagrangian | None = None
 
     @classmethod
     def start(cls, dtype: Any, *, precise: bool, constrained: bool) -> Self:
@@ -52,11 +65,10 @@ class Ranking(Frozen):
         has_value = self.is_feasible(scores) | (scores == jnp.inf)
         return jnp.where(has_value, self.value(scores), jnp.nan)
 
-    def rank(self, evaluation: Evaluation, kept: PyTree) -> tuple[Array, Self, PyTree]:
-        """The scores, the ranking that gave them, and `kept` with its scores on their scale.
-
-        Feasible candidates come first by value, then the others by violation, then NaN.
-        """
+    def rank(
+        self, evaluation: Evaluation, kept: PyTree, progress: Progress | None = None
+    ) -> Ranked:
+        """`progress` is given for a step that the method will learn from."""
         scores, origin, violations = evaluation.values, self.origin, evaluation.violations
         if origin is not None:
             values = evaluation.precise or Precise.of(scores, scores.dtype)
@@ -67,18 +79,29 @@ class Ranking(Frozen):
         feasible_again = functools.partial(ranking._feasible_from, self)
         if violations is None or evaluation.constraints is None:
             # Nothing is infeasible now, and what was before is dropped.
-            penalty = self.penalty and Penalty.start(scores.dtype)
-            return scores, ranking.replace(penalty=penalty), map_scores(feasible_again, kept)
+            ranking = ranking.replace(penalty=self.penalty and Penalty.start(scores.dtype))
+            return Ranked(scores, scores, ranking, map_scores(feasible_again, kept))
 
-        old = self.penalty or Penalty.start(scores.dtype)
-        new = old.fitted(scores, violations, feasible_again(kept_scores(kept, scores.dtype)))
+        old, lagrangian = self.penalty or Penalty.start(scores.dtype), self.lagrangian
+        if lagrangian is not None and origin is not None:
+            lagrangian = lagrangian.scaled(ranking.unit(scores.dtype) / self.unit(scores.dtype))
+        known, merits = feasible_again(kept_scores(kept, scores.dtype)), None
+        if lagrangian is not None and progress is not None:
+            lagrangian, merits, follow = _stepped(lagrangian, scores, evaluation, progress)
+            moving = feasible_again(kept_scores(kept, scores.dtype, records=False))
+            known = jnp.concatenate([known, follow(moving), merits])
+        new = old.fitted(scores, violations, known)
 
         def again(scores: Array) -> Array:
             infeasible = new.converted(scores, old)
             return jnp.where(old.is_feasible(scores), feasible_again(scores), infeasible)
 
-        ranking = ranking.replace(penalty=new.noting(evaluation.constraints))
-        return new.score(scores, violations), ranking, map_scores(again, kept)
+        standings, kept = new.score(scores, violations), map_scores(again, kept)
+        ranking = ranking.replace(penalty=new.noting(evaluation.constraints), lagrangian=lagrangian)
+        if merits is None:
+            return Ranked(standings, standings, ranking, kept)
+        kept = map_scores(lambda s: jnp.where(new.is_feasible(s), follow(s), s), kept, False)
+        return Ranked(standings, jnp.where(merits < jnp.inf, merits, standings), ranking, kept)
 
     def _feasible_from(self, old: Self, scores: Array) -> Array:
         """An older ranking's feasible scores on this one's scale, and +inf for the others."""
@@ -86,3 +109,15 @@ class Ranking(Frozen):
         if self.origin is not None and old.origin is not None:
             moved = self.origin.converted(scores, old.origin)
         return moved if old.penalty is None else jnp.where(old.is_feasible(scores), moved, jnp.inf)
+
+
+def _stepped(
+    old: Lagrangian, scores: Array, evaluation: Evaluation, progress: Progress
+) -> tuple[Lagrangian, Array, Callable[[Array], Array]]:
+    """The next Lagrangian, its merits, and a function that brings older merits up to date."""
+    assert evaluation.constraints is not None
+    new = old.following(scores, evaluation.constraints, progress)
+    before, merits = (side.merits(scores, evaluation.constraints) for side in (old, new))
+    # A merit may lie below every feasible value, so Deb's rule could never match it.
+    is_void = old.is_ranking & ~new.is_ranking & (old.weights > 0).any()
+    return new, merits, lambda kept: jnp.where(is_void, jnp.inf, converted(kept, before, merits))

@@ -18,11 +18,13 @@ from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import count
 
 Score: TypeAlias = Annotated[Array, "score"]
+# A score that stands beyond its run, such as the best so far. Changing multipliers leave it alone.
+Record: TypeAlias = Annotated[Array, "record"]
 T = TypeVar("T")
 
 
-def map_scores(function: Callable[[Array], Array], tree: T) -> T:
-    """The tree, with the function applied to every `Score` in it."""
+def map_scores(function: Callable[[Array], Array], tree: T, records: bool = True) -> T:
+    """The tree, with the function applied to every `Score` in it, and by default `Record`."""
 
     def visit(node: PyTree) -> PyTree:
         if not isinstance(node, Frozen):
@@ -30,16 +32,16 @@ def map_scores(function: Callable[[Array], Array], tree: T) -> T:
         changes = {}
         for field in dataclasses.fields(node):  # type: ignore[arg-type]
             value = getattr(node, field.name)
-            if field.type == Score:
+            if field.type == Score or (records and field.type == Record):
                 changes[field.name] = function(value)
             elif not node._fields[field.name]:
-                changes[field.name] = map_scores(function, value)
+                changes[field.name] = map_scores(function, value, records)
         return node.replace(**changes)
 
     return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Frozen))
 
 
-def kept_scores(tree: PyTree, dtype: Any) -> Array:
+def kept_scores(tree: PyTree, dtype: Any, records: bool = True) -> Array:
     """Every `Score` in the tree, as one vector."""
     found = []
 
@@ -47,7 +49,7 @@ def kept_scores(tree: PyTree, dtype: Any) -> Array:
         found.append(jnp.ravel(scores))
         return scores
 
-    map_scores(note, tree)
+    map_scores(note, tree, records)
     return jnp.concatenate([jnp.zeros(0, dtype), *found])
 
 

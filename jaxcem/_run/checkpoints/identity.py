@@ -31,7 +31,7 @@ _EXAMPLES = {
 
 BUDGETS = ("max_evaluations", "max_steps", "reserve")
 # Options that format 1 does not describe, as its runs had them.
-_SINCE_FORMAT_1 = {"candidates": "None", "has_aux": "False", "top": "None"}
+_SINCE_FORMAT_1 = {"candidates": "None", "has_aux": "False", "top": "None", "equality": "None"}
 
 
 def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
@@ -53,6 +53,8 @@ def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
         "polish": options.polish,
         "fn": _without_executor(problem.fn),
         "constraint": _without_executor(problem.constraint),
+        "equality": _without_executor(problem.equality),
+        "equality_tolerance": options.equality_tolerance,
         "improve": _without_executor(problem.improve),
         "max_evaluations": options.max_evaluations,
         "max_steps": options.max_steps,

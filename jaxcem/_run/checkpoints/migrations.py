@@ -43,8 +43,9 @@ def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
         if f"{state}ranking.threshold" in wanted:
             _split_threshold(arrays, state)
     for name, like in wanted.items():
-        if name.endswith(".foreign"):
-            arrays[name] = np.zeros(like.shape, bool)
+        # With `is_enabled` false, a run goes on under Deb's rule, which its scores were given by.
+        if name.endswith(".foreign") or ".lagrangian." in name:
+            arrays[name] = np.zeros(like.shape, like.dtype)
     if "shelf.order" in wanted and "keys" in arrays:
         _add_shelf(arrays)
     if "history.threshold" in arrays and any(".penalty." in name for name in wanted):

@@ -37,7 +37,10 @@ FIELDS = {
     "Inbox": _fields("rows received"),
     "Rows": _fields("candidates values violations fingerprints is_drawn"),
     "Asked": _fields("candidates step"),
-    "Ranking": _fields("origin penalty threshold"),
+    "Ranking": _fields("origin penalty threshold lagrangian"),
+    "Lagrangian": _fields(
+        "weights spreads stiffness margin least_margin iteration is_ranking is_enabled"
+    ),
     "Origin": _fields("point exponent best"),
     "Precise": _fields("words exponent"),
     "Penalty": _fields("floor span typical_violation widest_margin"),

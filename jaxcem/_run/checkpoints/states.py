@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcem._core import checks
 from jaxcem._methods.state import State
+from jaxcem._methods.telling import with_room
 from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.identity import differences, kinds_in
 from jaxcem._run.checkpoints.migrations import migrated
@@ -48,6 +49,8 @@ def load_state(folder: str | os.PathLike[str], like: State) -> State:
         raise FileNotFoundError(f"no state has been saved in {opened.path}")
     if names := differences(opened.header["run"], kinds_in(like)):
         raise opened.refusal(f"belongs to another run, which differs in {', '.join(names[:5])}")
+    if (stored := opened.arrays.get("inbox.rows.violations")) is not None:
+        like = with_room(like, stored.shape[-1])
     arrays = migrated(opened.header["format"], opened.arrays, by_stored_name(like))
     return jax.tree.map(jnp.asarray, opened.filled(like, arrays))
 

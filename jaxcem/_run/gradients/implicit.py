@@ -1,94 +1,164 @@
 """Derivatives of a search's result, from the conditions that hold at an optimum.
 
-The loop is never differentiated. At an optimum x(θ) of f(x, θ), the value moves as ∂f/∂θ (the
-envelope theorem), and x as -H⁻¹ ∂²f/∂x∂θ (the implicit function theorem). Where those do not
-hold, a derivative that is asked for is NaN.
+The loop is never differentiated. With the Lagrangian L = f + λ·g over the active constraints, the
+value moves as ∂L/∂θ (the envelope theorem), and x and λ move so that ∂L/∂x and g stay 0 (the
+implicit function theorem). Where that does not hold, a derivative that is asked for is NaN.
 """
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.derivatives import Modes
 from jaxcem._core.frozen import PyTree
+from jaxcem._core.tracing import detached_unless, differentiated_as, moving_jvp
 from jaxcem._families.base import Family, chart_size
 from jaxcem._families.product import as_family, as_search
-from jaxcem._run.gradients.conditions import held_at_bounds, is_smooth_optimum
-from jaxcem._run.gradients.solving import solve_hessian
+from jaxcem._numerics import streams
+from jaxcem._numerics.streams import Stream
+from jaxcem._run.gradients.conditions import Conditions
+from jaxcem._run.gradients.solving import kkt_inverse, solve_kkt
+from jaxcem._run.objective.host_caller import NO_GRADIENTS
 from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.objective.objective import Objective
 from jaxcem._run.result import Result
 
 
-def with_gradients(objective: Objective, start: Family, result: Result) -> Result:
-    """The same result, differentiable in the objective's arrays and the start's bounds."""
-    found = (result.x, result.value, result.distribution)
-    x, value, distribution = _attached(objective, start, found, result.feasible)
+class _Found(NamedTuple):
+    x: PyTree
+    value: Array
+    distribution: PyTree
+    multipliers: Array
+
+
+def with_gradients(
+    objective: Objective, start: Family, result: Result, key: Array, zeroes: bool
+) -> Result:
+    """The same result, differentiable in the objective's arrays and the start's bounds.
+
+    `key` is the search's last. With `zeroes`, a derivative that does not exist is 0.
+    """
+    noise_key = None if objective.noise is None else streams.subkey(key, Stream.FRESH_ESTIMATE)
+    landscape, conditions = Landscape(objective, start, result.x, noise_key), None
+    if zeroes:
+        fixed = _differentiable(lax.stop_gradient(landscape))
+        conditions = Conditions.near(fixed, result.feasible)
+        result = result.replace(
+            differentiable=conditions.is_smooth & _is_regular(fixed, conditions)
+        )
+    return differentiated_as(_at_optimum, lambda *inputs: inputs[-1])(landscape, conditions, result)
+
+
+def _differentiable(landscape: Landscape) -> Landscape:
+    if landscape.objective.value.program is None:
+        raise NotImplementedError(NO_GRADIENTS)
+    landscape = landscape.with_modes()
+    if landscape.modes[0] is Modes.NONE:
+        raise TypeError(
+            "JAX cannot differentiate fn, so the search has no derivatives; give fn a "
+            "jax.custom_vjp, or stop the gradient of the result"
+        )
+    return landscape
+
+
+def _is_regular(landscape: Landscape, conditions: Conditions) -> Array:
+    has_inverse = kkt_inverse(landscape, conditions)[1] if conditions.free.size else True
+    return has_inverse & _is_charted(landscape)
+
+
+def _at_optimum(landscape: Landscape, conditions: Conditions | None, result: Result) -> Result:
+    landscape = _differentiable(landscape)
+    if conditions is None:
+        conditions = Conditions.near(lax.stop_gradient(landscape), result.feasible)
+    found = _Found(result.x, result.value, result.distribution, conditions.multipliers)
+    objective, key = landscape.objective, landscape.key
+    if (exists := result.differentiable) is not None:
+        landscape = detached_unless(conditions.is_smooth, landscape)
+    x, value, distribution, multipliers = _attached(landscape, conditions, exists, found)
     result = result.replace(x=x, value=value, distribution=distribution)
+    if result.multipliers is not None:
+        given = multipliers[: len(result.multipliers)].astype(result.multipliers.dtype)
+        result = result.replace(multipliers=_tangent_only(result.multipliers, given))
     if objective.has_aux:
-        result = result.replace(aux=_as_evaluated(objective, x, (None, result.aux))[1])
+        result = result.replace(aux=_as_evaluated(objective, x, key, (None, result.aux))[1])
     if (top := result.top) is not None:
         # The runners-up are no optima, so they stay where they are.
-        values, aux = jax.vmap(_as_evaluated, (None, 0, 0))(objective, top.x, (top.value, top.aux))
+        each = jax.vmap(_as_evaluated, (None, 0, None, 0))
+        values, aux = each(objective, top.x, None, (top.value, top.aux))
         result = result.replace(top=top.replace(value=values, aux=aux))
     return result
 
 
+def _evaluated(objective: Objective, x: PyTree, key: Array | None, outputs: Any) -> Any:
+    if key is None:
+        value, aux = objective.value_and_aux(x)
+    else:
+        value, _, aux = objective.observe(x, key, jnp.zeros((), int), True)
+    return None if outputs[0] is None else objective.sign * value, aux
+
+
 @jax.custom_jvp
-def _as_evaluated(objective: Objective, x: PyTree, outputs: Any) -> Any:
+def _as_evaluated(objective: Objective, x: PyTree, key: Array | None, outputs: Any) -> Any:
     """A value, or `None`, and an aux that the search found at x, moving as `fn`'s own do."""
     return outputs
 
 
-@_as_evaluated.defjvp
-def _as_evaluated_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    def outputs(objective: Objective, x: PyTree) -> Any:
-        value, aux = objective.value_and_aux(x)
-        return None if primals[2][0] is None else objective.sign * value, aux
-
-    return _as_evaluated(*primals), jax.jvp(outputs, primals[:2], tangents[:2])[1]
+_as_evaluated.defjvp(
+    lambda primals, dots: (_as_evaluated(*primals), moving_jvp(_evaluated, primals, dots)[1]),
+    symbolic_zeros=True,
+)
 
 
 @jax.custom_jvp
-def _attached(objective: Objective, start: Family, found: Any, feasible: Array) -> Any:
+def _attached(
+    landscape: Landscape, conditions: Conditions, exists: Array | None, found: _Found
+) -> _Found:
     return found
 
 
-@_attached.defjvp
-def _attached_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    objective, start, _, feasible = primals
-    if objective.noise is not None:
-        raise NotImplementedError("a search with noisy=True has no gradients; use SoftCE")
+@functools.partial(_attached.defjvp, symbolic_zeros=True)
+def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
+    given, conditions, exists, _ = primals
     # Calling itself here makes x depend on θ below, so that higher derivatives are right too.
-    x, value, distribution = found = _attached(*primals)
-    landscape = Landscape(objective, start, x)
-    point, fixed = landscape.origin, lax.stop_gradient(landscape)
-    at_lower, at_upper = held_at_bounds(fixed)
-    free = (fixed.unit > 0) & ~at_lower & ~at_upper
-    sound = feasible & is_smooth_optimum(fixed, free)
+    x, value, distribution, multipliers = found = _attached(*primals)
+    landscape = given.replace(x=x)
+    point, sound = landscape.origin, conditions.is_smooth
 
-    def value_and_slope(objective: Objective, start: Family) -> tuple[Array, Array, Array]:
+    def residuals(moved: Landscape) -> tuple[Array, ...]:
         """As θ moves, held coordinates follow their bounds and the others stay."""
-        moved = Landscape(objective, start, x)
+        moved = moved.replace(x=x)
         lower, upper = moved.bounds
-        bound = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
+        bound = jnp.where(conditions.at_lower, lower, jnp.where(conditions.at_upper, upper, 0))
         position = _tangent_only(point, bound)
-        return position, *jax.value_and_grad(moved.__call__)(position)
+        gain, slope = jax.value_and_grad(conditions.lagrangian, 1)(moved, position, multipliers)
+        return position, gain, slope, conditions.held(moved, position)
 
-    _, (carried, gain, tilt) = jax.jvp(value_and_slope, primals[:2], tangents[:2])
+    _, (carried, gain, tilt, push) = moving_jvp(residuals, primals[:1], tangents[:1])
     # At a kink θ may not tilt the gradient at all, and a NaN needs something to travel on.
     tilt = jnp.where(sound, tilt, gain.astype(tilt.dtype))
-    motion = carried - solve_hessian(landscape, free, sound, tilt)
+    right = (
+        (tilt, push) if exists is None else (jnp.where(exists, tilt, 0), jnp.where(exists, push, 0))
+    )
+    back, multipliers_back = solve_kkt(landscape, conditions, multipliers, right)
+    motion = carried - back if exists is None else jnp.where(exists, carried - back, 0)
     x_dot = jax.jvp(landscape.candidate, (point,), (motion,))[1]
-    x_dot = _unknown_outside_chart(landscape, x_dot, gain)
-    value_dot = _nan_unless(sound, (objective.sign * gain).astype(value.dtype))
+    value_dot = (landscape.objective.sign * gain).astype(value.dtype)
+    if exists is None:
+        x_dot, value_dot = (
+            _unknown_outside_chart(landscape, x_dot, gain),
+            _nan_unless(sound, value_dot),
+        )
+    else:
+        value_dot = jnp.where(sound, value_dot, 0)
 
     # A converged distribution sits on x, so its location moves with x and its spread not at all.
     last = as_family(distribution)
     chart = last.chart()
     relocated = jax.jvp(lambda mean: last.with_chart(mean, chart.scale), (chart.mean,), (motion,))
-    return found, (x_dot, value_dot, as_search(relocated[1]))
+    return found, _Found(x_dot, value_dot, as_search(relocated[1]), -multipliers_back)
 
 
 @jax.custom_jvp
@@ -109,18 +179,25 @@ def _nan_unless(sound: Array, tangent: Array) -> Array:
     return lax.custom_linear_solve(lambda v: v, tangent, solve, symmetric=True)
 
 
+def _is_charted(landscape: Landscape) -> Array:
+    """Whether every real variable is in the chart."""
+    if chart_size(landscape.start) == landscape.start.dimension:
+        return jnp.asarray(True)
+    continuous = landscape.start._continuous()
+    marked = jax.tree.map(lambda moves, x: x * jnp.nan if moves else x, continuous, landscape.x)
+    covered = landscape.replace(x=marked).candidate(lax.stop_gradient(landscape.origin))
+    return ~jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(covered)]).any()
+
+
 def _unknown_outside_chart(landscape: Landscape, x_dot: PyTree, driver: Array) -> PyTree:
     """Real variables with no chart move in a way that is not known, and so may the others."""
     if chart_size(landscape.start) == landscape.start.dimension:
         return x_dot
-    continuous = landscape.start._continuous()
-    marked = jax.tree.map(lambda moves, x: x * jnp.nan if moves else x, continuous, landscape.x)
-    covered = landscape.replace(x=marked).candidate(lax.stop_gradient(landscape.origin))
-    known = ~jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(covered)]).any()
+    known = _is_charted(landscape)
 
     def guard(moves: bool, x: Array, dot: Array) -> Array:
         if not moves:
             return dot
         return _nan_unless(known, dot + jnp.where(known, 0, driver).astype(x.dtype))
 
-    return jax.tree.map(guard, continuous, landscape.x, x_dot)
+    return jax.tree.map(guard, landscape.start._continuous(), landscape.x, x_dot)

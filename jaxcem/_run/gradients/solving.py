@@ -1,69 +1,77 @@
-"""Linear systems in the Hessian."""
+"""The linear system of the KKT conditions, solved in the null space of the active constraints."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcem._numerics import lapack, streams
-from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.linalg import nonzero
+from jaxcem._numerics.operators import definite_inverse, stored
+from jaxcem._run.gradients.conditions import Conditions, Tangents
 from jaxcem._run.objective.landscape import Landscape
 
-# Up to this many variables the Hessian is formed; above it only its products are.
-_MOST_DENSE = 64
+# One vector for the free coordinates, and one for the active constraints.
+Pair: TypeAlias = tuple[Array, Array]
 
 
-def solve_hessian(landscape: Landscape, free: Array, sound: Array, tilt: Array) -> Array:
-    """H⁻¹ tilt over the free coordinates, and 0 in the others."""
+def solve_kkt(
+    landscape: Landscape, conditions: Conditions, multipliers: Array, right: Pair
+) -> Pair:
+    """(u, v) with H u + Jᵀ v = right[0] and J u = right[1]; NaN if there is no one solution."""
+    free, active = conditions.free, conditions.active
     if not free.size:
-        return tilt
-    unit = jnp.where(free, landscape.unit, 0)
-    _, curvature = jax.linearize(landscape.gradient, landscape.origin)
+        return right
 
-    def scaled(curvature: Callable[[Array], Array], v: Array) -> Array:
-        return jnp.where(free, unit * curvature(unit * v), v)
+    def residuals(point: Array, multipliers: Array) -> Pair:
+        return conditions.slope(landscape, point, multipliers), conditions.held(landscape, point)
 
-    fixed = lax.stop_gradient(landscape)
-    _, fixed_curvature = jax.linearize(fixed.gradient, fixed.origin)
-    invert = _dense_inverse if free.size <= _MOST_DENSE else _iterative_inverse
-    inverse = invert(lambda v: scaled(fixed_curvature, v), unit)
+    _, change = jax.linearize(residuals, landscape.origin, multipliers)
+
+    # As one vector, since JAX cannot transpose a solve whose right side is partly constant.
+    size, used = len(free), jnp.concatenate([free, active])
+
+    def product(both: Array) -> Array:
+        both = jnp.where(used, both, 0)
+        return jnp.where(used, jnp.concatenate(change(both[:size], both[size:])), 0)
+
+    inverse, _ = kkt_inverse(lax.stop_gradient(landscape), conditions)
 
     def solve(_: Any, b: Array) -> Array:
-        solution, solved = inverse(b)
-        return jnp.where((b == 0).all(), 0, jnp.where(sound & solved, solution, jnp.nan))
+        solution, is_solved = inverse((b[:size], b[size:]))
+        found = jnp.where(conditions.is_smooth & is_solved, jnp.concatenate(solution), jnp.nan)
+        # A zero stays zero, so only a real request is spoilt.
+        return jnp.where((b == 0).all(), 0, found)
 
-    right = jnp.where(free, unit * tilt, 0)
-    solution = lax.custom_linear_solve(lambda v: scaled(curvature, v), right, solve, symmetric=True)
-    return jnp.where(free, unit * solution, 0)
-
-
-_Inverse = Callable[[Array], tuple[Array, Array]]
-
-
-def _dense_inverse(multiply: Callable[[Array], Array], like: Array) -> _Inverse:
-    hessian = jax.vmap(multiply)(jnp.eye(len(like), dtype=like.dtype))
-    scale = lax.rsqrt(nonzero(jnp.diagonal(hessian)))
-    values, vectors = lapack.eigh(hessian * scale[:, None] * scale[None, :])
-    regular = values[0] > 10 * len(like) * jnp.finfo(like.dtype).eps
-    return lambda b: (scale * matmul(vectors, matmul(scale * b, vectors) / values), regular)
+    b = jnp.where(used, jnp.concatenate(right), 0)
+    both = jnp.where(used, lax.custom_linear_solve(product, b, solve, symmetric=True), 0)
+    return both[:size], both[size:]
 
 
-def _iterative_inverse(multiply: Callable[[Array], Array], like: Array) -> _Inverse:
-    tolerance = float(jnp.finfo(like.dtype).eps) ** 0.75
+def kkt_inverse(
+    landscape: Landscape, conditions: Conditions
+) -> tuple[Callable[[Pair], tuple[Pair, Array]], Array]:
+    """A solver, and whether the Hessian is positive definite along the constraints."""
+    free, point = conditions.free, landscape.origin
+    unit, tangents = jnp.where(free, landscape.unit, 0), Tangents.of(landscape, conditions)
+    _, bend = jax.linearize(lambda p: conditions.slope(landscape, p, conditions.multipliers), point)
+    hessian, sizes = stored(lambda v: jnp.where(free, unit * bend(unit * v), 0), point)
+    size = jnp.where(sizes.max() > 0, nonzero(sizes.max()), 1)
 
-    def solve(b: Array) -> tuple[Array, Array]:
-        size = nonzero(abs(b).max())
-        solution, _ = jax.scipy.sparse.linalg.cg(multiply, b / size, tol=tolerance)
-        residual = jnp.linalg.norm(multiply(solution) - b / size)
-        return size * solution, residual <= 300 * tolerance * jnp.linalg.norm(b / size)
+    def reduced(v: Array) -> Array:
+        """The Hessian along the constraints, and the identity across them."""
+        inside = tangents.along(jnp.where(free, v, 0))
+        return tangents.along(hessian(inside)) / size + (v - inside)
 
-    # A singular matrix can solve the system in hand, but not a random one.
-    _, regular = solve(streams.normal(jax.random.key(0), (1, len(like)), like.dtype)[0])
+    reduced_inverse, is_regular = definite_inverse(reduced, point)
 
-    def inverse(b: Array) -> tuple[Array, Array]:
-        solution, solved = solve(b)
-        return solution, solved & regular
+    def inverse(b: Pair) -> tuple[Pair, Array]:
+        force = jnp.where(free, unit * b[0], 0)
+        across = tangents.across(tangents.rows.per_length(b[1]))
+        along, is_solved = reduced_inverse(tangents.along(force - hessian(across)) / size)
+        u = across + tangents.along(along)
+        v = tangents.gram_inverse(tangents.rows.times(force - hessian(u)))
+        return (unit * u, tangents.rows.per_length(v)), is_solved & is_regular
 
-    return inverse
+    return inverse, is_regular

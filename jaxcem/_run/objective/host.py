@@ -99,7 +99,7 @@ class Hosting:
     """The problem with its Python functions set aside."""
 
     def __init__(self, problem: Problem) -> None:
-        functions = {"fn": problem.fn, "constraint": problem.constraint, "improve": problem.improve}
+        functions = problem.functions
         self.hosts = {
             name: Host(f, problem.args) for name, f in functions.items() if isinstance(f, OnHost)
         }
@@ -111,7 +111,7 @@ class Hosting:
             traced = [_as_data(x) for arg in problem.args for x in _tracers(arg)]
             hosted: Any = Hosted(np.int32(host.number), traced, None if self.is_eager else host)
             self.problem = self.problem._replace(**{name: hosted})
-        if all(f is None or isinstance(f, OnHost) for f in functions.values()):
+        if all(isinstance(f, OnHost) for f in functions.values()):
             self.problem = self.problem._replace(args=())
 
     def run(self, program: Callable[[], PyTree]) -> PyTree:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxcem._core.frozen import PyTree, flatten, static
+from jaxcem._methods.parts.evaluation import USUAL_COLUMNS
 from jaxcem._numerics.precise import Precise
 from jaxcem._run.objective import host_outputs
 from jaxcem._run.objective.callers import Caller, Layout
@@ -100,11 +101,11 @@ def for_values(hosted: Hosted, dtype: Any, layout: Layout, has_aux: bool) -> Hos
     return HostCaller(hosted, as_arrays, shapes, layout.chunk_size)
 
 
-def for_constraints(hosted: Hosted, dtype: Any, layout: Layout) -> HostCaller:
+def for_constraints(name: str, hosted: Hosted, dtype: Any, layout: Layout) -> HostCaller:
     return HostCaller(
         hosted,
-        lambda _, outputs: host_outputs.constraints_of(outputs, dtype),
-        lambda size: ShapeDtypeStruct((size, 1), dtype),
+        lambda _, outputs: host_outputs.constraints_of(name, outputs, dtype),
+        lambda size: ShapeDtypeStruct((size, USUAL_COLUMNS), dtype),
         layout.chunk_size,
     )
 

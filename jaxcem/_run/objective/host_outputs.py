@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jaxcem._core.frozen import PyTree, flatten
-from jaxcem._methods.parts.evaluation import as_constraints
+from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, as_constraints, in_columns
 from jaxcem._numerics.precise import Precise
 from jaxcem._run.objective.host import Host
+from jaxcem._run.objective.problem import WANTED
 
 
 def values_of(outputs: list[Any], dtype: Any) -> Precise:
@@ -28,19 +29,21 @@ def values_and_aux_of(host: Host, outputs: list[Any], dtype: Any) -> tuple[Preci
     return values_of([value for value, _ in pairs], dtype), places
 
 
-def constraints_of(outputs: list[Any], dtype: Any) -> np.ndarray:
-    """One column, since a program must know its shapes: the violation, or else the least margin."""
+def constraints_of(name: str, outputs: list[Any], dtype: Any) -> np.ndarray:
+    """In a fixed number of columns, since a program must know its shapes."""
 
-    def summary(output: Any) -> float:
+    def row(output: Any) -> np.ndarray:
         leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(output)] or [np.array([np.nan])]
         if any(leaf.dtype.kind not in "iuf" for leaf in leaves):
-            raise TypeError(
-                f"constraint must return numbers that are <= 0 where feasible, got {output!r}"
-            )
+            raise TypeError(f"{name} must return {WANTED[name]}, got {output!r}")
         values = np.concatenate(leaves).astype(float)
-        return np.maximum(values, 0).sum() or values.max(initial=-np.inf)
+        if name == "constraint":
+            return in_columns(values[None], USUAL_COLUMNS, np)[0]
+        if len(values) > USUAL_COLUMNS:
+            values[USUAL_COLUMNS - 1] = abs(values[USUAL_COLUMNS - 1 :]).max()
+        return np.append(values, np.zeros(USUAL_COLUMNS))[:USUAL_COLUMNS]
 
-    return as_constraints(np.array([summary(output) for output in outputs]), dtype, np)
+    return as_constraints(np.array([row(output) for output in outputs]), dtype, np)
 
 
 def candidates_of(outputs: list[Any], example: PyTree) -> PyTree:

@@ -1,12 +1,20 @@
-"""The objective round one candidate, as a smooth function of its continuous variables."""
+"""The problem round one candidate, as smooth functions of its continuous variables."""
+
+from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.derivatives import Function, Modes, both_ways, modes_of
+from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._families.base import Family
+from jaxcem._numerics.linalg import matmul
 from jaxcem._run.objective.objective import Objective
+
+# Under noise, the landscape is the mean over this many keys, taken some at a time.
+_KEYS, _KEYS_AT_ONCE = 256, 32
+_PARTS = ("value", "constraints", "equalities")
 
 
 class Landscape(Frozen):
@@ -15,6 +23,22 @@ class Landscape(Frozen):
     objective: Objective
     start: Family
     x: PyTree
+    # Under noise, the source of the keys.
+    key: Array | None = None
+    # Of the value, the constraints and the equalities.
+    modes: tuple[Modes, ...] = static(default=(Modes.BOTH,) * 3)
+
+    def with_modes(self) -> Self:
+        """Ready for derivatives of any kind, whichever the user's functions have."""
+
+        def of(part: str) -> Modes:
+            if (caller := getattr(self.objective, part)) is None:
+                return Modes.BOTH
+            if caller.program is None:
+                return Modes.NONE
+            return modes_of(_function(part), self, self.origin, caller.program[0].jaxpr)
+
+        return self.replace(modes=tuple(map(of, _PARTS)))
 
     @property
     def origin(self) -> Array:
@@ -28,23 +52,71 @@ class Landscape(Frozen):
     @property
     def unit(self) -> Array:
         """The start's width in each coordinate, and 0 where there is no moving smoothly."""
-        chart = self.start.chart()
-        return jax.lax.stop_gradient(jnp.where(chart.floor > 0, 0, chart.std))
+        chart = lax.stop_gradient(self.start).chart()
+        return jnp.where(chart.floor > 0, 0, chart.std)
 
     def candidate(self, point: Array) -> PyTree:
         return jax.tree.map(lambda x: x[0], self.start.from_chart(point[:, None], self._alone))
 
     def __call__(self, point: Array) -> Array:
-        return self.objective(self.candidate(point))
+        return self._smooth("value", point)
 
-    def gradient(self, point: Array) -> Array:
-        return jax.grad(self.__call__)(point)
+    def constraint_parts(self, point: Array) -> tuple[Array, Array, Array]:
+        """The inequalities, the user's equalities, and the chart's own."""
+        inequalities, equalities = (self._smooth(part, point) for part in _PARTS[1:])
+        return inequalities, equalities, self.start._chart_equalities(point)
 
-    def pressing(self, point: Array, gradient: Array, reach: Array | float) -> tuple[Array, Array]:
-        """Which coordinates are being pushed at a lower and at an upper bound within reach."""
+    def constraints(self, point: Array) -> Array:
+        return jnp.concatenate(self.constraint_parts(point))
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """Of the three kinds of constraint."""
+        return tuple(map(len, jax.eval_shape(Landscape.constraint_parts, self, self.origin)))
+
+    def lagrangian(self, point: Array, multipliers: Array) -> Array:
+        value = self(point)
+        if not len(multipliers):
+            return value
+        # An idle constraint may be infinite.
+        limits = jnp.where(multipliers != 0, self.constraints(point), 0)
+        return value + matmul(multipliers, limits).astype(value.dtype)
+
+    def pressing(self, point: Array, gradient: Array) -> Array:
+        """Which coordinates are being pushed at a bound."""
         lower, upper = self.bounds
-        return (gradient > 0) & (point - lower <= reach), (gradient < 0) & (upper - point <= reach)
+        return ((gradient > 0) & (point <= lower)) | ((gradient < 0) & (point >= upper))
 
     @property
     def _alone(self) -> PyTree:
         return jax.tree.map(lambda x: x[None], self.x)
+
+    def _smooth(self, part: str, point: Array) -> Array:
+        if getattr(self.objective, part) is None:
+            return point[:0]
+        modes = self.modes[_PARTS.index(part)]
+        return both_ways(_function(part), modes, _difference_steps)(self, point)
+
+
+def _function(part: str) -> Function:
+    def function(landscape: Landscape, point: Array) -> Array:
+        objective, x = landscape.objective, landscape.candidate(point)
+        if part != "value":
+            return getattr(objective, part).one(x).astype(point.dtype)
+        if (key := landscape.key) is None:
+            return objective(x)
+
+        def observed(index: Array) -> Array:
+            return objective.observe(x, key, index, True)[0]
+
+        return lax.map(observed, jnp.arange(_KEYS), batch_size=_KEYS_AT_ONCE).mean()
+
+    return function
+
+
+def _difference_steps(landscape: Landscape) -> Array:
+    """Scaled to the point, or to a tenth of the start's width if the point is small."""
+    unit, point = landscape.unit, abs(landscape.origin)
+    size = jnp.maximum(jnp.minimum(unit, point), jnp.minimum(unit, point.max() + unit / 10) / 10)
+    eps = float(jnp.finfo(point.dtype).eps)
+    return jnp.where(unit > 0, jnp.maximum(eps ** (1 / 3) * size, 64 * eps * point), 1)

@@ -1,16 +1,18 @@
 """The evaluate stage: the only place that knows how the user's functions are called."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, ShapeDtypeStruct
+from jax import Array, ShapeDtypeStruct, lax
 
-from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import varying_axes, varying_like
-from jaxcem._core.ravel import working_dtype
+from jaxcem._core.ravel import choose, take, working_dtype
 from jaxcem._core.sharding import AnyMesh
+from jaxcem._core.tracing import detached_unless
 from jaxcem._families.base import as_candidates
 from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
 from jaxcem._numerics import streams
@@ -35,6 +37,9 @@ class Objective(Frozen):
     # It returns the value and the aux.
     value: Caller
     constraints: Caller | None
+    equalities: Caller | None
+    # How far from 0 an equality may be.
+    tolerance: Array | None
     improve: Caller | None
     noise: Noise | None
     sign: float = static()
@@ -43,6 +48,8 @@ class Objective(Frozen):
     is_precise: bool = static()
     has_aux: bool = static()
     mesh: AnyMesh | None = static()
+    # Whether derivatives will be taken through every evaluation.
+    is_unrolled: bool = static(default=False)
 
     @classmethod
     def of(
@@ -54,6 +61,7 @@ class Objective(Frozen):
         *,
         sign: float,
         noise: Noise | None = None,
+        tolerance: Number = None,
     ) -> Self:
         """Trace the problem on candidates like `example`. `others` are the run's other inputs."""
 
@@ -66,6 +74,10 @@ class Objective(Frozen):
             if isinstance(fn := getattr(problem, name), Hosted):
                 return on_host(fn, like, layout)
             return None if fn is None else traced(name, tidy)[0]
+
+        def limits(name: str, dtype: Any) -> Any:
+            on_host = partial(host_caller.for_constraints, name)
+            return optional(name, partial(as_constraint_vector, name), on_host, dtype)
 
         def as_improved(x: PyTree) -> PyTree:
             return as_candidates("what improve returns", x, example, ())
@@ -84,9 +96,9 @@ class Objective(Frozen):
                 is_precise = needs_words(given.dtype, dtype)
             others = objective = cls(
                 value=value,
-                constraints=optional(
-                    "constraint", as_constraint_vector, host_caller.for_constraints, dtype
-                ),
+                constraints=limits("constraint", dtype),
+                equalities=limits("equality", dtype),
+                tolerance=None if problem.equality is None else _tolerance(tolerance, example),
                 improve=optional("improve", as_improved, host_caller.for_candidates, example),
                 noise=noise,
                 sign=sign,
@@ -106,7 +118,15 @@ class Objective(Frozen):
 
     @property
     def callers(self) -> list[Caller]:
-        return [f for f in (self.value, self.constraints, self.improve) if f is not None]
+        return [
+            f
+            for f in (self.value, self.constraints, self.equalities, self.improve)
+            if f is not None
+        ]
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.constraints is not None or self.equalities is not None
 
     def aux_like(self, x: PyTree) -> PyTree:
         """The shapes and dtypes of one candidate's aux."""
@@ -131,12 +151,30 @@ class Objective(Frozen):
 
         Where `is_real` is false the evaluation will be dropped, so Python is not called for it.
         """
+        if not self.is_unrolled:
+            return self._evaluate(candidates, key, is_real)
+        # A weight of 0 does not cancel a NaN derivative, so a sound candidate stands in for it.
+        plain = lax.stop_gradient(self)._evaluate(lax.stop_gradient(candidates), key, is_real)
+        is_sound = jnp.isfinite(plain.values)
+        if plain.constraints is not None:
+            is_sound &= (plain.constraints < jnp.inf).all(axis=1)
+        rows = jnp.where(is_sound, jnp.arange(len(is_sound)), jnp.argmax(is_sound))
+        objective, stand_ins = detached_unless(is_sound.any(), (self, take(candidates, rows)))
+        moving = objective._evaluate(stand_ins, key, is_real, rows)
+        fields = ("values", "constraints", "aux")
+        sides = ({name: getattr(side, name) for name in fields} for side in (moving, plain))
+        return plain.replace(candidates=candidates, **choose(is_sound, *sides))
+
+    def _evaluate(
+        self, candidates: PyTree, key: Array | None, is_real: Any, rows: Array | None = None
+    ) -> Evaluation:
+        """`rows` are the places in the population whose keys the candidates get."""
         constraints = self.constraint_values(candidates, is_real)
         if self.noise is None or key is None:
             given, aux = self.value.many(candidates, None, is_real)
             return Evaluation(candidates, *self._signed(given), constraints, aux)
-        size = len(jax.tree.leaves(candidates)[0])
-        firsts = jnp.arange(size) * (0 if self.noise.common else self.observations)
+        rows = jnp.arange(len(jax.tree.leaves(candidates)[0])) if rows is None else rows
+        firsts = rows * (0 if self.noise.common else self.observations)
 
         def once(index: Array) -> tuple[Array, Precise | None]:
             keys = jax.vmap(lambda first: _key_words(key, first + index))(firsts)
@@ -153,8 +191,16 @@ class Objective(Frozen):
         return *self._signed(given), aux
 
     def constraint_values(self, candidates: PyTree, is_real: Any = True) -> Array | None:
-        if self.constraints is None:
-            return None
+        """A column for each inequality, and two for each equality: the edges of its band."""
+        columns = [] if self.constraints is None else [self.inequalities(candidates, is_real)]
+        if self.equalities is not None and self.tolerance is not None:
+            misses = as_constraints(self.equalities.many(candidates, None, is_real), self.dtype)
+            tolerance = self.tolerance.astype(self.dtype)
+            columns += [misses - tolerance, -misses - tolerance]
+        return jnp.concatenate(columns, axis=1) if columns else None
+
+    def inequalities(self, candidates: PyTree, is_real: Any = True) -> Array:
+        assert self.constraints is not None
         return as_constraints(self.constraints.many(candidates, None, is_real), self.dtype)
 
     def _signed(self, given: Array | Precise) -> tuple[Array, Precise | None]:
@@ -165,6 +211,13 @@ class Objective(Frozen):
         if not self.is_precise:
             return values, None
         return values, Precise(self.sign * Precise.of(given, self.dtype).words, jnp.int32(0))
+
+
+def _tolerance(given: Number, example: PyTree) -> Array:
+    """By default, a little above what rounding the candidates leaves in a sum of size 1."""
+    dtype = working_dtype(example)
+    default = 1e-8 if dtype == jnp.float64 else 1e-5
+    return jnp.asarray(default if given is None else given).astype(dtype)
 
 
 def _key_words(key: Array, index: Array) -> Array:

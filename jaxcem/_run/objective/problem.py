@@ -10,6 +10,11 @@ from jax import Array
 from jaxcem._core import checks
 from jaxcem._core.ravel import working_dtype
 
+WANTED = {
+    "constraint": "numbers that are <= 0 where feasible",
+    "equality": "numbers that are 0 where feasible",
+}
+
 
 class Problem(NamedTuple):
     """A tuple, so that the functions are leaves, which `compiled` holds only weakly."""
@@ -19,13 +24,17 @@ class Problem(NamedTuple):
     constraint: Callable[..., Any] | None = None
     improve: Callable[..., Any] | None = None
     has_aux: bool = False
+    equality: Callable[..., Any] | None = None
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """Those that were given, by name."""
+        optional = {name: getattr(self, name) for name in ("constraint", "equality", "improve")}
+        return {"fn": self.fn} | {name: f for name, f in optional.items() if f is not None}
 
     def check(self) -> None:
-        checks.function("fn", self.fn)
-        if self.constraint is not None:
-            checks.function("constraint", self.constraint)
-        if self.improve is not None:
-            checks.function("improve", self.improve)
+        for name, function in self.functions.items():
+            checks.function(name, function)
         checks.one_of("has_aux", self.has_aux, (False, True))
         if not isinstance(self.args, (tuple, list)):
             found = type(self.args).__name__
@@ -63,9 +72,9 @@ def as_value(output: Any) -> Array:
     return value.astype(float) if value.dtype == bool else value
 
 
-def as_constraint_vector(output: Any) -> Array:
+def as_constraint_vector(name: str, output: Any) -> Array:
     leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
     if not leaves or any(leaf.dtype == bool for leaf in leaves):
         found = "booleans" if leaves else repr(output)
-        raise BadOutput(f"constraint must return numbers that are <= 0 where feasible, got {found}")
+        raise BadOutput(f"{name} must return {WANTED[name]}, got {found}")
     return jnp.concatenate([leaf.astype(working_dtype(leaves)) for leaf in leaves])

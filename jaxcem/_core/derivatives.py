@@ -1,0 +1,117 @@
+"""Both kinds of derivative, to second order, for functions of which JAX has only one."""
+
+import enum
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.tracing import of_moving
+
+# Of a pytree of parameters and a point (n,).
+Function = Callable[[PyTree, Array], Array]
+
+
+class Modes(enum.Enum):
+    """The derivatives that JAX has for a function."""
+
+    BOTH = enum.auto()
+    FORWARD = enum.auto()
+    REVERSE = enum.auto()
+    # The backward rule is opaque, so there is no second derivative.
+    REVERSE_ONCE = enum.auto()
+    NONE = enum.auto()
+
+
+def modes_of(function: Function, parameters: PyTree, point: Array, jaxpr: Any) -> Modes:
+    """Found by trying, if the function's program holds anything that may stand in the way."""
+    names = set(_primitives(jaxpr))
+    is_custom = any("custom_vjp" in name or "hi_primitive" in name for name in names)
+    if not is_custom and not any(n == "while" or "callback" in n or "ffi" in n for n in names):
+        return Modes.BOTH
+
+    def works(*transforms: Any) -> bool:
+        derivative = functools.reduce(lambda f, outer: outer(f, 1), transforms, function)
+        try:
+            jax.eval_shape(derivative, parameters, point)
+        except Exception:
+            # Libraries refuse a derivative with errors of their own.
+            return False
+        return True
+
+    if not works(jax.jacrev):
+        return Modes.FORWARD if works(jax.jacfwd) else Modes.NONE
+    if not is_custom and works(jax.jacrev, jax.jacfwd):
+        return Modes.BOTH
+    return Modes.REVERSE if works(jax.jacrev, jax.jacrev) else Modes.REVERSE_ONCE
+
+
+def both_ways(function: Function, modes: Modes, steps: Callable[[PyTree], Array]) -> Function:
+    """The function, with derivatives in either mode. One that has none counts as constant.
+
+    `steps` gives, from the parameters, a finite difference's step in each coordinate.
+    """
+    if modes is Modes.BOTH:
+        return function
+    if modes is Modes.NONE:
+        return lambda *inputs: function(*jax.lax.stop_gradient(inputs))
+    if modes is Modes.REVERSE_ONCE:
+        return _by_jacobians(function, jax.jacrev, functools.partial(_slopes, function, steps))
+    return _by_jacobians(function, jax.jacfwd if modes is Modes.FORWARD else jax.jacrev)
+
+
+def _by_jacobians(function: Function, jacobian: Any, in_point: Function | None = None) -> Function:
+    """Tangents are products with whole Jacobians, which JAX can always transpose."""
+
+    @jax.custom_jvp
+    def wrapped(parameters: PyTree, point: Array) -> Array:
+        return function(parameters, point)
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        output, last = wrapped(*primals), len(jax.tree.leaves(primals)) - 1
+        _, _, dots = of_moving(function, primals, tangents)
+        total = jnp.zeros_like(output)
+        if last in dots:
+            slopes = in_point or _by_jacobians(jacobian(function, 1), jacobian)
+            total += _contracted(slopes(*primals), dots.pop(last))
+        if dots:
+            moved, values, _ = of_moving(
+                lambda p: function(p, primals[1]), primals[:1], tangents[:1]
+            )
+            total += sum(map(_contracted, jacobian(moved)(values).values(), dots.values()))
+        return output, total
+
+    wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped
+
+
+def _slopes(function: Function, steps: Any, parameters: PyTree, point: Array) -> Array:
+    """The Jacobian in the point, with the derivatives of central differences."""
+    once = _by_jacobians(function, jax.jacrev, jax.jacrev(function, 1))
+
+    def differences(parameters: PyTree, point: Array) -> Array:
+        sizes = jax.lax.stop_gradient(steps(parameters))
+        offsets = jnp.vstack([jnp.diag(sizes), -jnp.diag(sizes)])
+        up, down = jnp.split(jax.vmap(lambda offset: once(parameters, point + offset))(offsets), 2)
+        return jax.vmap(lambda gap, size: gap / (2 * size), out_axes=-1)(up - down, sizes)
+
+    exact = jax.jacrev(function, 1)(*jax.lax.stop_gradient((parameters, point)))
+    rough = differences(parameters, point)
+    return exact + (rough - jax.lax.stop_gradient(rough)).astype(exact.dtype)
+
+
+def _contracted(jacobian: Array, dot: Array) -> Array:
+    return jnp.tensordot(jacobian, dot.astype(jacobian.dtype), dot.ndim, precision="highest")
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        if not equation.primitive.name.startswith("custom_"):
+            for inner in jax.extend.core.jaxprs_in_params(equation.params):
+                yield from _primitives(inner)
