@@ -1,4 +1,4 @@
-"""Constrained searches beside pycma, and their derivatives beside SciPy."""
+"""Constrained searches beside pycma, and what their derivatives cost."""
 
 import argparse
 import warnings
@@ -46,12 +46,48 @@ def targets(options: argparse.Namespace) -> None:
     harness.print_table(["Dimension", "Solver", *(f"{b:,}" for b in BUDGETS)], rows)
 
 
+def gradients(_: argparse.Namespace) -> None:
+    """A random quadratic programme in a box, with two equalities and six inequalities."""
+    rng = np.random.default_rng(1)
+    root, rows = rng.normal(size=(10, 10)), rng.normal(size=(8, 10))
+    hessian = root @ root.T / 10 + 0.3 * np.eye(10)
+    theta = np.concatenate([3 * rng.normal(size=10), rng.uniform(0.1, 0.6, 8)])
+
+    def row(name: str, **options: object) -> list[str]:
+        def output(theta: jax.Array) -> jax.Array:
+            result = jaxcem.minimize(
+                lambda x: x @ hessian @ x / 2 + theta[:10] @ x,
+                jaxcem.Uniform(-np.ones(10), 1.0),
+                key=jax.random.key(0),
+                equality=lambda x: rows[:2] @ x - theta[10:12],
+                constraint=lambda x: rows[2:] @ x - theta[12:],
+                **options,
+            )
+            return result.x.sum()
+
+        value, both = jax.jit(output), jax.jit(jax.value_and_grad(output))
+        times, _ = harness.interleaved({"a": lambda: value(theta), "b": lambda: both(theta)}, 25)
+        assert np.isfinite(both(theta)[1]).all()
+        return [
+            name,
+            *(f"{1e3 * t:.1f}" for t in times.values()),
+            f"{times['b'] / times['a']:.2f}×",
+        ]
+
+    cases = {
+        "`Auto`, 2,000 evaluations, polished": {"max_evaluations": 2000, "polish": True},
+        "`CE`, 30 steps": {"method": jaxcem.CE(), "max_steps": 30},
+    }
+    header = ["Search", "Solve, ms", "With its gradient, ms", "Ratio"]
+    harness.print_table(header, (row(name, **options) for name, options in cases.items()))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dimensions", nargs="+", type=int, default=[5, 10])
     parser.add_argument("--instances", default="11-12")
     parser.add_argument("--only", nargs="+", choices=["Auto", "fmin_con2"])
-    arguments, parts = harness.chosen([targets], parser)
+    arguments, parts = harness.chosen([targets, gradients], parser)
     for part in parts:
         part(arguments)

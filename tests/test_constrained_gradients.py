@@ -202,7 +202,7 @@ def exp_forward(x):
 def test_an_objective_with_one_kind_of_derivative_gives_both(exp):
     def outputs(theta):
         # Least at log θ, but for the second coordinate, which is held at 0.
-        fn, options = lambda x, t: jnp.sum(exp(x) - t * x), {"search": jnp.zeros(2)}
+        fn, options = lambda x, t: jnp.sum(exp(x) - t * x), {"search": jnp.zeros(2), "polish": True}
         result = project(theta, fn=fn, constraint=lambda x, _: exp(x[1]) - 1, **options)
         return jnp.append(result.x, result.value)
 

@@ -22,7 +22,7 @@ OPTIONS = {
     "patience": [None, 25],
     "constraint": [None, lambda x, centre: x.sum(axis=-1) - 0.8],
     "incumbent": [None, np.float32([0.0, 0.0])],
-    "improve": [None, lambda x, centre: (x * 1024).round() / 1024],
+    "improve": [None, lambda x, centre: (x * 1000).round() / 1000],
     "polish": [False, True],
     "noisy": [False, True],
     "observations": [1, 2],
@@ -39,7 +39,10 @@ OPTIONS = {
     "candidates": [None, np.float32([[-1.0, 0.5], [9.0, -30.0]])],
     "time_limit": [None, 1000.0],
     "callback": [None, lambda so_far: False],
-    # These two wrap the objective, the constraint and the local search.
+    "equality": [None, lambda x, centre: x[..., 0] - x[..., 1] - 0.4],
+    "equality_tolerance": [None, 0.05],
+    "nondifferentiable": ["nan", "zero"],
+    # These two wrap all the functions.
     "vectorized": [False, True],
     "on_host": [False, True],
 }
@@ -50,12 +53,19 @@ REFUSED = {
     "observations.*without noisy": lambda o: o["observations"] > 1 and not o["noisy"],
     "common_random_numbers.*without noisy": lambda o: o["common_random_numbers"] and not o["noisy"],
     "chunk_size.*without replications": lambda o: o["chunk_size"] and not o["replications"],
+    "equality_tolerance.*without equality": lambda o: o["equality_tolerance"] and not o["equality"],
+    "nondifferentiable.*SoftCE": lambda o: _zeroes(o) and o["method"] == "SoftCE",
+    "nondifferentiable.*on_host": lambda o: _zeroes(o) and o["on_host"],
     "top.*noisy": lambda o: o["top"] and o["noisy"],
     "common_random_numbers.*vectorized": lambda o: o["common_random_numbers"] and o["vectorized"],
     "polish.*on_host": lambda o: o["polish"] and o["on_host"],
     "mesh.*on_host": lambda o: o["mesh"] and o["on_host"],
     "has_aux with on_host.*checkpoint": lambda o: o["has_aux"] and o["on_host"] and o["checkpoint"],
 }
+
+
+def _zeroes(options):
+    return options["nondifferentiable"] == "zero"
 
 
 def settings(row):
@@ -70,7 +80,7 @@ def random_rows(seed, count):
 def covering_array():
     """Rows that between them hold every pair of settings that is allowed, chosen greedily."""
     allowed = (
-        r for r in random_rows(0, 12_000) if not any(f(settings(r)) for f in REFUSED.values())
+        r for r in random_rows(0, 20_000) if not any(f(settings(r)) for f in REFUSED.values())
     )
     left, rows = {row: set(itertools.combinations(row, 2)) for row in allowed}, []
     while left:
@@ -100,7 +110,11 @@ def solve(options, folder):
         function = jaxcem.vectorized(function) if is_vectorized else function
         return jaxcem.on_host(function) if is_on_host else function
 
-    options |= {name: wrapped(options[name]) for name in ("constraint", "improve") if options[name]}
+    options |= {
+        name: wrapped(options[name])
+        for name in ("constraint", "equality", "improve")
+        if options[name]
+    }
     options["method"] = METHODS[options["method"]]()
     options["target"] = options["target"] and sign * (least + options["target"])
     options["mesh"] = options["mesh"] and jax.sharding.Mesh(np.array(jax.devices()[:2]), ("two",))
@@ -140,6 +154,10 @@ def test_options_work_together(row, tmp_path):
     np.testing.assert_allclose(sign * result.value, true, atol=0.005 if options["noisy"] else 1e-5)
     if options["target"]:
         assert np.all(result.success) and np.all(true < least + 0.022)
+    if options["equality"]:
+        assert np.all(
+            abs(options["equality"](x, CENTRE)) <= (options["equality_tolerance"] or 2e-5)
+        )
     if options["has_aux"]:
         np.testing.assert_array_equal(result.aux, 2 * x)
     if options["top"]:
@@ -154,7 +172,7 @@ def test_options_work_together(row, tmp_path):
 @pytest.mark.parametrize("words", REFUSED)
 def test_options_that_conflict_are_refused_by_name(words, tmp_path):
     conflicts = lambda options: [name for name, applies in REFUSED.items() if applies(options)]
-    cases = [o for o in map(settings, random_rows(1, 4000)) if conflicts(o) == [words]]
+    cases = [o for o in map(settings, random_rows(1, 8000)) if conflicts(o) == [words]]
     assert cases
     for options in cases[:10]:
         with pytest.raises(ValueError, match=words):

@@ -21,7 +21,7 @@ from jaxcem._run.given_points import checked_candidates, checked_points
 from jaxcem._run.objective.host import Hosting
 from jaxcem._run.objective.problem import Problem
 from jaxcem._run.objective.wrappers import is_vectorized
-from jaxcem._run.options import checked_options
+from jaxcem._run.options import Options, checked_options
 from jaxcem._run.result import Result
 from jaxcem._run.watching import Watch, solve_watched
 
@@ -169,7 +169,7 @@ def minimize(
     if hosting.hosts:
         replicas = replicas.beside_python(mesh)
     if "fn" in hosting.hosts:
-        _check_python_objective(hosting, polish, checkpoint is not None)
+        _check_python_objective(hosting, options.tree, checkpoint is not None)
 
     def program() -> Result:
         if watch.names:
@@ -198,9 +198,10 @@ def _twin(function: Callable[P, Result]) -> Callable[P, Result]:
 maximize = _twin(minimize)
 
 
-def _check_python_objective(hosting: Hosting, polish: bool, is_saved: bool) -> None:
-    if polish:
-        raise ValueError("polish needs derivatives, so it cannot be used with on_host")
+def _check_python_objective(hosting: Hosting, options: Options, is_saved: bool) -> None:
+    if options.polish or options.nondifferentiable != "nan":
+        name = "polish" if options.polish else "nondifferentiable"
+        raise ValueError(f"{name} needs derivatives, so it cannot be used with on_host")
     if hosting.given.has_aux and (is_saved or not hosting.is_eager):
         place = "checkpoint" if is_saved else "jit, vmap or grad"
         raise ValueError(f"has_aux with on_host keeps Python objects, which {place} cannot hold")

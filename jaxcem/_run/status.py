@@ -53,7 +53,7 @@ _MESSAGES = {
     ),
     Status.NO_INTERIOR: (
         "The feasible set has no width round x, as with an equality, so the search could not move "
-        "along it. Remove a variable to meet the equality, repair x with improve, or widen a band."
+        "along it. State an equality with equality=, or widen a band."
     ),
     Status.UNCONFIRMED: (
         "A step's noisy values met the target, but the fresh estimate at x does not. Raise "

@@ -159,6 +159,6 @@ def _regressed(
         slope = matmul(movable, values + matmul(weights, deviations)) + ridge * (weights - first)
         slope = jnp.where((weights > 0) | (slope < 0), slope, 0)
         length = jnp.sum(slope**2)
-        step = ratio(length, jnp.sum(matmul(slope, movable) ** 2) + ridge * length)
+        step = length / (jnp.sum(matmul(slope, movable) ** 2) + ridge * length + 1e-12)
         weights = jnp.maximum(weights - step * slope, 0)
     return first + share * (weights - first)

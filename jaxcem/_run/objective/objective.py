@@ -217,7 +217,8 @@ def _tolerance(given: Number, example: PyTree) -> Array:
     """By default, a little above what rounding the candidates leaves in a sum of size 1."""
     dtype = working_dtype(example)
     default = 1e-8 if dtype == jnp.float64 else 1e-5
-    return jnp.asarray(default if given is None else given).astype(dtype)
+    # An optimum lies on the band's edge, and must still pass when the user computes it again.
+    return 0.9 * jnp.asarray(default if given is None else given).astype(dtype)
 
 
 def _key_words(key: Array, index: Array) -> Array:
