@@ -108,8 +108,8 @@ class Method(Frozen, abc.ABC):
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         """Learn from one step. Scores hold no NaN; +inf marks a candidate that must not be used.
 
-        Finite scores are safe to average. With constraints they are the feasible candidates'
-        values, and a little more than the worst of those for the others.
+        Finite scores are safe to average. With constraints they are an augmented Lagrangian, on
+        the scale of the values, or else put the infeasible a little above the worst feasible value.
         """
 
     def has_converged(self, state: State) -> Array:

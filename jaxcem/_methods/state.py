@@ -45,8 +45,8 @@ class State(Frozen):
         steps: Steps taken.
         evaluations: Values told.
         iterations: Refits since the start or the last restart.
-        threshold: The worst value that counted as elite in the last iteration; NaN if that
-            candidate was infeasible. Inside `Method.update` it is a score.
+        threshold: The worst value that counted as elite in the last iteration; NaN if the
+            elites were infeasible. Inside `Method.update` it is a score.
         memory: Whatever else the method keeps.
     """
 

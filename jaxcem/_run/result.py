@@ -18,7 +18,7 @@ class History(Frozen):
 
     Attributes:
         best_value: The best value so far.
-        threshold: The worst value that counted as elite; NaN if that candidate was infeasible.
+        threshold: The worst value that counted as elite; NaN while the elites are infeasible.
         spread: The distribution's width in its widest coordinate.
         evaluations: Evaluations so far.
         details: What the method reports, such as the sample size of MRAS.

@@ -32,7 +32,7 @@ def vectorized(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function that takes a whole population, such as a batched simulator or network.
 
     Every array of its first argument, and of what it returns, has a leading axis of candidates.
-    With `noisy=True` it gets one key for them all. It may be the objective, `constraint` or
+    With `noisy=True` it gets one key for them all. It may be the objective, a constraint or
     `improve`, and may be inside or outside `on_host`.
 
     Example:
@@ -52,7 +52,7 @@ def on_host(fn: Callable[..., Any], executor: Executor | None = None) -> Callabl
 
     It gets each candidate once, as NumPy values, and `args` as they were given. Its value is ranked
     with all its digits; NaN or `None` is a failed trial. With `noisy=True` its key is a NumPy array
-    of two integers, which can seed NumPy or JAX. It may be the objective, `constraint` or
+    of two integers, which can seed NumPy or JAX. It may be the objective, a constraint or
     `improve`.
 
     Args:
