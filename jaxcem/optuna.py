@@ -259,7 +259,7 @@ class _Search:
         reports = self._sign * np.array([t.intermediate_values.get(step, np.nan) for t in known])
         own = self._sign * trial.intermediate_values[step]
         share_beaten = np.sum(reports > own) / max(np.sum(~np.isnan(reports)), 1)
-        return own, violation + 1 / (1 + step + share_beaten)
+        return math.nan, violation + 1 / (1 + step + share_beaten)
 
 
 def _mark(trial: FrozenTrial) -> tuple[Any, int]:

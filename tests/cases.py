@@ -33,8 +33,9 @@ def slow(case):
 
 
 def _methods(quick):
+    later = pytest.mark.slow, pytest.mark.method_grid
     cases = [
-        pytest.param(make, id=name, marks=() if name in quick else pytest.mark.slow)
+        pytest.param(make, id=name, marks=() if name in quick else later)
         for name, make in METHODS.items()
     ]
     return pytest.mark.parametrize("make", cases)

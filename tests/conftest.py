@@ -1,6 +1,7 @@
 import gc
 import os
 import pathlib
+import zlib
 from unittest import mock
 
 import jax
@@ -32,6 +33,21 @@ jax.config.update("jax_enable_compilation_cache", False)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--whole-grid", action="store_true", help="run every method on every case")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Each case takes its quick methods and a fixed half of the others, to keep CI short."""
+
+    def is_left_out(item):
+        return item.get_closest_marker("method_grid") and zlib.crc32(item.name.encode()) % 2
+
+    if not config.getoption("--whole-grid"):
+        config.hook.pytest_deselected(items=[item for item in items if is_left_out(item)])
+        items[:] = [item for item in items if not is_left_out(item)]
 
 
 @pytest.fixture

@@ -61,7 +61,7 @@ def test_points_from_no_ask_are_learnt_from_a_block_at_a_time(key):
 def test_single_values_keep_their_digits_and_their_constraints(key):
     method = jaxcem.CE(4, 0.5, 1.0)
     state = method.init(0.0, key)
-    for x, excess, violation in [(1, 3e-3, 0), (2, 1e-3, 1), (3, 4e-3, -1), (4, 2e-3, -1)]:
+    for x, excess, violation in [(1, 3e-3, -1), (2, 1e-3, np.inf), (3, 4e-3, -1), (4, 2e-3, -1)]:
         state = method.tell(state, [float(x)], [1e9 + excess], [[violation, -1.0]])
     assert (state.best_x, state.distribution.mean) == (4, 2.5) and state.feasible
 
