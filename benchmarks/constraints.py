@@ -86,7 +86,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dimensions", nargs="+", type=int, default=[5, 10])
-    parser.add_argument("--instances", default="11-12")
+    parser.add_argument("--instances", default="11")
     parser.add_argument("--only", nargs="+", choices=["Auto", "fmin_con2"])
     arguments, parts = harness.chosen([targets, gradients], parser)
     for part in parts:
