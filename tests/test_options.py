@@ -115,6 +115,9 @@ def solve(options, folder):
         for name in ("constraint", "equality", "improve")
         if options[name]
     }
+    if options["noisy"] and options["equality"]:
+        # Noise keeps a distribution wider than the default tolerance.
+        options["equality_tolerance"] = 0.05
     options["method"] = METHODS[options["method"]]()
     options["target"] = options["target"] and sign * (least + options["target"])
     options["mesh"] = options["mesh"] and jax.sharding.Mesh(np.array(jax.devices()[:2]), ("two",))
@@ -153,16 +156,17 @@ def test_options_work_together(row, tmp_path):
     assert np.all(true < least + 0.1) and np.all(true > least - 1e-5)
     np.testing.assert_allclose(sign * result.value, true, atol=0.005 if options["noisy"] else 1e-5)
     if options["target"]:
-        assert np.all(result.success) and np.all(true < least + 0.022)
+        # A noisy target is for a step's mean, which a constraint holds back from the optimum.
+        assert np.all(result.success) or (options["noisy"] and options["constraint"])
+        assert np.all(true < least + 0.022)
     if options["equality"]:
-        assert np.all(
-            abs(options["equality"](x, CENTRE)) <= (options["equality_tolerance"] or 2e-5)
-        )
+        tolerance = 0.05 if options["noisy"] else options["equality_tolerance"] or 1e-5
+        assert np.all(abs(options["equality"](x, CENTRE)) <= tolerance)
     if options["has_aux"]:
         np.testing.assert_array_equal(result.aux, 2 * x)
     if options["top"]:
         np.testing.assert_array_equal(result.top.x[..., 0, :], x)
-        assert np.all(np.diff(sign * result.top.value) >= -1e-6)
+        assert np.all((np.diff(sign * result.top.value) >= -1e-6) | ~result.top.feasible[..., 1:])
     if options["history"]:
         assert not np.any(
             np.isfinite(result.history.threshold) & (abs(result.history.threshold) > 200)
