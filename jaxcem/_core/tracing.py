@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcem._core.frozen import Frozen, PyTree, flatten, static
+from jaxcem._core.ravel import is_float
 
 R = TypeVar("R")
 
@@ -69,7 +70,15 @@ def detached_unless(condition: Array, tree: R) -> R:
     """The tree, with no derivative where the condition fails: not even a NaN passes back."""
 
     def guard(leaf: Array) -> Array:
-        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.where(condition, leaf, jax.lax.stop_gradient(leaf)) if is_float else leaf
+        return jnp.where(condition, leaf, jax.lax.stop_gradient(leaf)) if is_float(leaf) else leaf
 
     return jax.tree.map(guard, tree)
+
+
+@jax.custom_jvp
+def moving_with(value: Array, driver: Array) -> Array:
+    """`value`, which also moves with `driver`."""
+    return value
+
+
+moving_with.defjvps(lambda dot, *_: dot, lambda dot, *_: dot)

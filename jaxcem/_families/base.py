@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten
 from jaxcem._core.ravel import flat, is_float, size_of, working_dtype
-from jaxcem._numerics.interpolation import shift_rows
+from jaxcem._numerics.interpolation import between, shift_rows
 from jaxcem._numerics.linalg import std_of
 
 
@@ -198,8 +198,7 @@ def chart_size(family: Family) -> int:
 def mix(old: Array, new: Array, weight: Number) -> Array:
     """(1 - weight) · old + weight · new, exact at weights 0 and 1 and where the two agree."""
     weight = jnp.asarray(weight).astype(old.dtype)
-    mixed = jnp.where(weight < 0.5, old + weight * (new - old), new + (1 - weight) * (old - new))
-    return jnp.where(jnp.isfinite(old), mixed, new)
+    return jnp.where(jnp.isfinite(old), between(old, new, weight), new)
 
 
 def scale_weight(location: Number, scale: Number | None) -> Number:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import select, varying_like
-from jaxcem._core.ravel import is_float
+from jaxcem._core.tracing import moving_with
 from jaxcem._methods.base import Method, rate_at, rate_rules
 from jaxcem._methods.parts.refit import Centering, refit
 from jaxcem._methods.state import State
@@ -69,23 +69,11 @@ class SoftCE(Method):
         if (lagrangian := state.ranking.lagrangian) is not None:
             # On a constraint, steps that only rounding ranks would make the derivative chaotic.
             is_rounding = ~lagrangian.is_ranking & (lagrangian.weights > 0).any()
-            family = select(is_rounding, _moving_as(state.family, family), family)
+            held = jax.tree.map(moving_with, lax.stop_gradient(family), state.family)
+            family = select(is_rounding, held, family)
         likely = members >= members.max() / 2
         threshold = jnp.where(likely, lax.stop_gradient(scores), -jnp.inf).max()
         return state.after_iteration(family, threshold)
-
-
-def _moving_as(old: PyTree, new: PyTree) -> PyTree:
-    """The new values, with the derivatives of the old."""
-
-    def joined(old: Array, new: Array) -> Array:
-        if not is_float(old):
-            return new
-        return lax.stop_gradient(new) + jnp.where(
-            jnp.isfinite(old), old - lax.stop_gradient(old), 0
-        )
-
-    return jax.tree.map(joined, old, new)
 
 
 def _standardized(scores: Array, usable: Array) -> Array:

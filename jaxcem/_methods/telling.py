@@ -179,7 +179,7 @@ def _tell_some(
     added = size if count is None else count
     is_full, evaluations = state.inbox.waiting + added >= size, state.evaluations + added
     asked, prints = _current_prints(state), fingerprints(candidates)
-    rows = Rows(candidates, precise, constraints, prints, is_drawn=prints == 0)
+    rows = Rows(candidates, precise, constraints, prints, is_drawn=jnp.zeros(size, bool))
     block, inbox = state.inbox.add(rows, added, asked)
 
     def learn(state: State) -> State:

@@ -19,7 +19,7 @@ def shift_rows(plan: Array, end: Array, steps: Number) -> Array:
     before, after = (rows[jnp.minimum(index, len(plan))] for index in (earlier, earlier + 1))
     if not is_float(steps):
         return before
-    return _between(before, after, (steps % 1).astype(plan.dtype))
+    return between(before, after, (steps % 1).astype(plan.dtype))
 
 
 def held(knots: Array, length: int) -> Array:
@@ -30,7 +30,7 @@ def held(knots: Array, length: int) -> Array:
 
 def linear(knots: Array, length: int) -> Array:
     before, after, share = _segments(knots, length)
-    return _between(knots[before], knots[after], share)
+    return between(knots[before], knots[after], share)
 
 
 def monotone_cubic(knots: Array, length: int) -> Array:
@@ -57,8 +57,8 @@ def _segments(knots: Array, length: int) -> tuple[np.ndarray, np.ndarray, Array]
     return before, np.minimum(before + 1, len(knots) - 1), share
 
 
-def _between(start: Array, end: Array, share: Array) -> Array:
-    # Measured from the nearer end, so that rounding cannot pass either.
+def between(start: Array, end: Array, share: Array) -> Array:
+    """Measured from the nearer end, so that rounding cannot pass either."""
     return jnp.where(share < 0.5, start + share * (end - start), end - (1 - share) * (end - start))
 
 

@@ -152,3 +152,9 @@ def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     ]
     unpaired = list(coefficients[2 * len(pairs) :])
     return _polynomial(pairs + unpaired, x * x)
+
+
+def as_data(leaf: Any) -> Any:
+    """A typed key as its words, which NumPy can hold; anything else as it is."""
+    is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(leaf) if is_key else leaf

@@ -4,10 +4,10 @@ from collections import OrderedDict
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._numerics import streams
 
 # An array with more entries than this stays whole, in one column.
 _MOST_COLUMNS = 32
@@ -43,8 +43,7 @@ def columns(batch: tuple[int, ...], **trees: PyTree) -> dict[str, np.ndarray]:
     table, rows = {}, int(np.prod(batch))
     for path, leaf in jax.tree.leaves_with_path(OrderedDict(trees)):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        is_key = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        array = np.asarray(streams.as_data(leaf))
         array = array.reshape(rows, *array.shape[len(batch) :])
         if np.prod(array.shape[1:]) > _MOST_COLUMNS:
             table[name] = np.fromiter(array, object)

@@ -145,8 +145,7 @@ def _in_floats(value: Traced) -> Traced:
 
 
 def _leaf(value: Any) -> str:
-    if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
+    value = streams.as_data(value)
     if isinstance(value, Array | np.ndarray | np.generic):
         array = np.asarray(value)
         content = str(array) if array.size == 1 else _digest(array.tobytes())

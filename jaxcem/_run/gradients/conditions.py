@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Frozen
 from jaxcem._core.lanes import varying_like
-from jaxcem._core.tracing import detached_unless
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.operators import Product, Rows, lowest_eigenvalue, pseudo_inverse, stored
 from jaxcem._numerics.quadratic import Limits, solve_quadratic
@@ -66,21 +65,6 @@ class Conditions(Frozen):
             feasible = (feasible | is_close) & model.is_sound
         return conditions.replace(is_smooth=feasible & _has_no_kink(landscape, conditions))
 
-    def slope(self, landscape: Landscape, point: Array, multipliers: Array) -> Array:
-        """The gradient of the Lagrangian."""
-        return jax.grad(self.lagrangian, 1)(landscape, point, multipliers)
-
-    def lagrangian(self, landscape: Landscape, point: Array, multipliers: Array) -> Array:
-        value = landscape(point)
-        return value + matmul(multipliers, self.held(landscape, point)).astype(value.dtype)
-
-    def held(self, landscape: Landscape, point: Array) -> Array:
-        """The active constraints. Idle ones are 0, and need have no derivative."""
-        if not len(self.active):
-            return point[:0]
-        landscape, point = detached_unless(self.active.any(), (landscape, point))
-        return jnp.where(self.active, landscape.constraints(point), 0)
-
 
 class Tangents(NamedTuple):
     """The directions, in widths of the start, in which no active constraint changes."""
@@ -91,7 +75,7 @@ class Tangents(NamedTuple):
     @classmethod
     def of(cls, landscape: Landscape, conditions: Conditions) -> Self:
         unit = jnp.where(conditions.free, landscape.unit, 0)
-        _, change = jax.linearize(functools.partial(conditions.held, landscape), landscape.origin)
+        _, change = jax.linearize(lambda p: landscape.held(p, conditions.active), landscape.origin)
         rows = Rows.of(lambda v: change(unit * v), unit, len(conditions.active))
         return cls(rows, pseudo_inverse(lambda v: rows.times(rows.transposed(v)), rows.lengths))
 
@@ -119,7 +103,9 @@ def _refined(landscape: Landscape, is_equality: Array, index: Array | int, old: 
     point, unit, (lower, upper) = landscape.origin, landscape.unit, landscape.bounds
     eps = float(jnp.finfo(point.dtype).eps)
     gradient = jnp.nan_to_num(unit * jax.grad(landscape.__call__)(point))
-    _, bend = jax.linearize(lambda p: jax.grad(landscape.lagrangian)(p, old.multipliers), point)
+    _, bend = jax.linearize(
+        lambda p: landscape.slope(p, old.multipliers, old.multipliers != 0), point
+    )
     hessian, sizes = stored(lambda v: jnp.where(unit > 0, unit * bend(unit * v), 0), point)
 
     # Damping keeps the step within about the start's width, and a shift keeps the model convex.
@@ -162,7 +148,7 @@ def _has_no_kink(landscape: Landscape, conditions: Conditions) -> Array:
     unit = jnp.where(free, landscape.unit, 0)
 
     def slope_at(point: Array) -> Array:
-        return jnp.where(free, conditions.slope(landscape, point, conditions.multipliers), 0)
+        return jnp.where(free, landscape.slope(point, conditions.multipliers, conditions.active), 0)
 
     gradient = slope_at(point)
     scaled = Tangents.of(landscape, conditions).along(gradient * unit)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcem._core.derivatives import Modes
 from jaxcem._core.frozen import PyTree
-from jaxcem._core.tracing import detached_unless, differentiated_as, moving_jvp
+from jaxcem._core.tracing import detached_unless, differentiated_as, moving_jvp, moving_with
 from jaxcem._families.base import Family, chart_size
 from jaxcem._families.product import as_family, as_search
 from jaxcem._numerics import streams
@@ -81,7 +81,7 @@ def _at_optimum(landscape: Landscape, conditions: Conditions | None, result: Res
     result = result.replace(x=x, value=value, distribution=distribution)
     if result.multipliers is not None:
         given = multipliers[: len(result.multipliers)].astype(result.multipliers.dtype)
-        result = result.replace(multipliers=_tangent_only(result.multipliers, given))
+        result = result.replace(multipliers=moving_with(result.multipliers, given))
     if objective.has_aux:
         result = result.replace(aux=_as_evaluated(objective, x, key, (None, result.aux))[1])
     if (top := result.top) is not None:
@@ -132,9 +132,9 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
         moved = moved.replace(x=x)
         lower, upper = moved.bounds
         bound = jnp.where(conditions.at_lower, lower, jnp.where(conditions.at_upper, upper, 0))
-        position = _tangent_only(point, bound)
-        gain, slope = jax.value_and_grad(conditions.lagrangian, 1)(moved, position, multipliers)
-        return position, gain, slope, conditions.held(moved, position)
+        position = moving_with(point, bound)
+        gain, slope = jax.value_and_grad(moved.lagrangian)(position, multipliers, conditions.active)
+        return position, gain, slope, moved.held(position, conditions.active)
 
     _, (carried, gain, tilt, push) = moving_jvp(residuals, primals[:1], tangents[:1])
     # At a kink θ may not tilt the gradient at all, and a NaN needs something to travel on.
@@ -159,15 +159,6 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
     chart = last.chart()
     relocated = jax.jvp(lambda mean: last.with_chart(mean, chart.scale), (chart.mean,), (motion,))
     return found, _Found(x_dot, value_dot, as_search(relocated[1]), -multipliers_back)
-
-
-@jax.custom_jvp
-def _tangent_only(value: Array, driver: Array) -> Array:
-    """`value`, which also moves with `driver`."""
-    return value
-
-
-_tangent_only.defjvps(lambda dot, *_: dot, lambda dot, *_: dot)
 
 
 def _nan_unless(sound: Array, tangent: Array) -> Array:

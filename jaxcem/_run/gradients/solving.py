@@ -25,7 +25,7 @@ def solve_kkt(
         return right
 
     def residuals(point: Array, multipliers: Array) -> Pair:
-        return conditions.slope(landscape, point, multipliers), conditions.held(landscape, point)
+        return landscape.slope(point, multipliers, active), landscape.held(point, active)
 
     _, change = jax.linearize(residuals, landscape.origin, multipliers)
 
@@ -55,7 +55,9 @@ def kkt_inverse(
     """A solver, and whether the Hessian is positive definite along the constraints."""
     free, point = conditions.free, landscape.origin
     unit, tangents = jnp.where(free, landscape.unit, 0), Tangents.of(landscape, conditions)
-    _, bend = jax.linearize(lambda p: conditions.slope(landscape, p, conditions.multipliers), point)
+    _, bend = jax.linearize(
+        lambda p: landscape.slope(p, conditions.multipliers, conditions.active), point
+    )
     hessian, sizes = stored(lambda v: jnp.where(free, unit * bend(unit * v), 0), point)
     size = jnp.where(sizes.max() > 0, nonzero(sizes.max()), 1)
 

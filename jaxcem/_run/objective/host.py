@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcem._core import backend
 from jaxcem._core.frozen import Frozen, PyTree, flatten, static
+from jaxcem._numerics import streams
 from jaxcem._run.objective.problem import Problem
 from jaxcem._run.objective.wrappers import OnHost, Vectorized
 from jaxcem._run.result import Result
@@ -108,7 +108,7 @@ class Hosting:
             return
         self.is_eager = backend.is_untransformed()
         for name, host in self.hosts.items():
-            traced = [_as_data(x) for arg in problem.args for x in _tracers(arg)]
+            traced = [streams.as_data(x) for arg in problem.args for x in _tracers(arg)]
             hosted: Any = Hosted(np.int32(host.number), traced, None if self.is_eager else host)
             self.problem = self.problem._replace(**{name: hosted})
         if all(isinstance(f, OnHost) for f in functions.values()):
@@ -149,8 +149,3 @@ def _tracers(tree: PyTree) -> list[Any]:
     if backend.is_untransformed():
         return []
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
-
-
-def _as_data(leaf: Array) -> Array:
-    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(leaf) if is_key else leaf

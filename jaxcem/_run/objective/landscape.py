@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcem._core.derivatives import Function, Modes, both_ways, modes_of
 from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.tracing import detached_unless
 from jaxcem._families.base import Family
 from jaxcem._numerics.linalg import matmul
 from jaxcem._run.objective.objective import Objective
@@ -74,13 +75,20 @@ class Landscape(Frozen):
         """Of the three kinds of constraint."""
         return tuple(map(len, jax.eval_shape(Landscape.constraint_parts, self, self.origin)))
 
-    def lagrangian(self, point: Array, multipliers: Array) -> Array:
+    def held(self, point: Array, active: Array) -> Array:
+        """The active constraints. Idle ones are 0, and need have no derivative."""
+        if not len(active):
+            return point[:0]
+        landscape, point = detached_unless(active.any(), (self, point))
+        return jnp.where(active, landscape.constraints(point), 0)
+
+    def lagrangian(self, point: Array, multipliers: Array, active: Array) -> Array:
         value = self(point)
-        if not len(multipliers):
-            return value
-        # An idle constraint may be infinite.
-        limits = jnp.where(multipliers != 0, self.constraints(point), 0)
-        return value + matmul(multipliers, limits).astype(value.dtype)
+        return value + matmul(multipliers, self.held(point, active)).astype(value.dtype)
+
+    def slope(self, point: Array, multipliers: Array, active: Array) -> Array:
+        """The gradient of the Lagrangian."""
+        return jax.grad(self.lagrangian)(point, multipliers, active)
 
     def pressing(self, point: Array, gradient: Array) -> Array:
         """Which coordinates are being pushed at a bound."""
