@@ -124,3 +124,14 @@ def test_the_simplex_has_the_density_of_its_normals_along_a_ray(std, key):
     expected = np.log([along(point) for point in np.asarray(x[:5])])
     np.testing.assert_allclose(family.log_prob(x[:5]), expected, atol=2e-3)
     assert (family.log_prob(jnp.array([[0.5, 0.6, -0.1], [0.5, 0.6, 0.1]])) == -np.inf).all()
+
+
+def test_a_lucky_feasible_point_is_no_success_when_a_run_is_taken_up_again(key, tmp_path):
+    # The spread is within the tolerance long before another candidate meets the equality.
+    options = {"equality": lambda x: x.sum() - 1, "incumbent": [3.0, -2.0], "tolerance": 0.5}
+    options |= {"key": key, "method": jaxcem.CE(64), "checkpoint": tmp_path}
+    fn = lambda x: x @ x
+    early = jaxcem.minimize(fn, jnp.zeros(2), max_steps=3, **options)
+    assert early.value == 13 and not early.success
+    later = jaxcem.minimize(fn, jnp.zeros(2), max_steps=60, **options)
+    assert later.success and later.value == pytest.approx(0.5, abs=0.05)

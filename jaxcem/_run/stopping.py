@@ -50,9 +50,9 @@ def status_of(
         widest = state.family.spread().max()
         tolerance = jnp.asarray(options.tolerance).astype(widest.dtype)
         converged = started & (tolerance > 0) & (widest <= tolerance)
-    if state.ranking.lagrangian is not None and last is not None and last.violations is not None:
+    if state.ranking.lagrangian is not None:
         # While no candidate is feasible, the best may be an early and lucky one, far from here.
-        is_current = ~state.feasible | (last.violations <= 0).any()
+        is_current = ~(state.feasible & state.ranking.lagrangian.is_outside)
         stalled, converged = stalled & is_current, converged & is_current
 
     empty = state.best_score == jnp.inf

@@ -50,12 +50,24 @@ class Lagrangian(Frozen):
     is_ranking: Array
     # False for a run that began without merits.
     is_enabled: Array
+    # Whether the last step had no feasible candidate.
+    is_outside: Array
 
     @classmethod
     def start(cls, constraints: int, dtype: Any, is_noisy: bool = False) -> Self:
         margin = jnp.array(_LEAST_NOISY_MARGIN if is_noisy else _LEAST_MARGIN, dtype)
-        zeros, flags = jnp.zeros(constraints, dtype), (jnp.asarray(False), jnp.asarray(True))
-        return cls(zeros, zeros, jnp.zeros((), dtype), margin, margin, jnp.int32(-1), *flags)
+        zeros, no = jnp.zeros(constraints, dtype), jnp.asarray(False)
+        return cls(
+            weights=zeros,
+            spreads=zeros,
+            stiffness=jnp.zeros((), dtype),
+            margin=margin,
+            least_margin=margin,
+            iteration=jnp.int32(-1),
+            is_ranking=no,
+            is_enabled=~no,
+            is_outside=no,
+        )
 
     def merits(self, scores: Array, constraints: Array) -> Array:
         """+inf for a candidate that has none."""
@@ -116,6 +128,7 @@ class Lagrangian(Frozen):
             margin=jnp.clip(margin, self.least_margin, _MOST_MARGIN),
             iteration=progress.iteration.astype(jnp.int32),
             is_ranking=is_ranking,
+            is_outside=~(constraints <= 0).all(axis=1).any(),
         )
 
     def scaled(self, factor: Array) -> Self:

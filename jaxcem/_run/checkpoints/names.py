@@ -39,7 +39,7 @@ FIELDS = {
     "Asked": _fields("candidates step"),
     "Ranking": _fields("origin penalty threshold lagrangian"),
     "Lagrangian": _fields(
-        "weights spreads stiffness margin least_margin iteration is_ranking is_enabled"
+        "weights spreads stiffness margin least_margin iteration is_ranking is_enabled is_outside"
     ),
     "Origin": _fields("point exponent best"),
     "Precise": _fields("words exponent"),
