@@ -210,6 +210,18 @@ def test_an_objective_with_one_kind_of_derivative_gives_both(exp):
     np.testing.assert_allclose(found[0], [[0.5, 0], [0, 0], [-np.log(2), 0]], atol=5e-3)
 
 
+@pytest.mark.parametrize("exp", [exp_backward, slow(exp_forward)])
+def test_aux_and_top_of_an_objective_with_one_kind_of_derivative(exp):
+    def outputs(theta):
+        # At the optimum exp(x) is θ, and a runner-up's value moves as -x.
+        fn = lambda x, t: (exp(x) - t * x, (exp(x), x > 0))
+        result = project(theta, fn=fn, search=0.0, has_aux=True, top=2)
+        return jnp.stack([result.aux[0], result.top.value[1]])
+
+    found = jax.jit(jax.vmap(jax.jacrev(outputs)))(jnp.array([2.0]))
+    np.testing.assert_allclose(found[0], [1, -np.log(2)], atol=5e-3)
+
+
 def test_an_objective_with_no_derivative_is_told_so():
     with pytest.raises(TypeError, match=r"cannot differentiate fn.*custom_vjp"):
         jax.grad(lambda t: project(t, fn=lambda x, t: t * exp_outside(x).sum()).value)(1.0)

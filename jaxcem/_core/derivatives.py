@@ -51,10 +51,13 @@ def modes_of(function: Function, parameters: PyTree, point: Array, jaxpr: Any) -
     return Modes.REVERSE if works(jax.jacrev, jax.jacrev) else Modes.REVERSE_ONCE
 
 
-def both_ways(function: Function, modes: Modes, steps: Callable[[PyTree], Array]) -> Function:
+def both_ways(
+    function: Function, modes: Modes, steps: Callable[[PyTree], Array] | None
+) -> Function:
     """The function, with derivatives in either mode. One that has none counts as constant.
 
-    `steps` gives, from the parameters, a finite difference's step in each coordinate.
+    `steps` gives, from the parameters, a finite difference's step in each coordinate. It is
+    needed only if the point moves.
     """
     if modes is Modes.BOTH:
         return function

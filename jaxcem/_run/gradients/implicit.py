@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcem._core.derivatives import Modes
-from jaxcem._core.frozen import PyTree
+from jaxcem._core.derivatives import Modes, both_ways
+from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.ravel import is_float
 from jaxcem._core.tracing import detached_unless, differentiated_as, moving_jvp, moving_with
 from jaxcem._families.base import Family, chart_size
 from jaxcem._families.product import as_family, as_search
@@ -82,34 +83,37 @@ def _at_optimum(landscape: Landscape, conditions: Conditions | None, result: Res
     if result.multipliers is not None:
         given = multipliers[: len(result.multipliers)].astype(result.multipliers.dtype)
         result = result.replace(multipliers=moving_with(result.multipliers, given))
+    as_evaluated = functools.partial(_as_evaluated, landscape.modes[0])
     if objective.has_aux:
-        result = result.replace(aux=_as_evaluated(objective, x, key, (None, result.aux))[1])
+        result = result.replace(aux=as_evaluated((objective, x, key), (None, result.aux))[1])
     if (top := result.top) is not None:
         # The runners-up are no optima, so they stay where they are.
-        each = jax.vmap(_as_evaluated, (None, 0, None, 0))
-        values, aux = each(objective, top.x, None, (top.value, top.aux))
+        each = jax.vmap(as_evaluated, ((None, 0, None), 0))
+        values, aux = each((objective, top.x, None), (top.value, top.aux))
         result = result.replace(top=top.replace(value=values, aux=aux))
     return result
 
 
-def _evaluated(objective: Objective, x: PyTree, key: Array | None, outputs: Any) -> Any:
-    if key is None:
-        value, aux = objective.value_and_aux(x)
-    else:
-        value, _, aux = objective.observe(x, key, jnp.zeros((), int), True)
-    return None if outputs[0] is None else objective.sign * value, aux
+def _as_evaluated(modes: Modes, inputs: Any, outputs: Any) -> Any:
+    """A value, or `None`, and an aux that the search found, moving as `fn`'s own do.
 
+    `inputs` are the objective, the candidate, and the key under noise.
+    """
+    leaves, structure = flatten(outputs)
 
-@jax.custom_jvp
-def _as_evaluated(objective: Objective, x: PyTree, key: Array | None, outputs: Any) -> Any:
-    """A value, or `None`, and an aux that the search found at x, moving as `fn`'s own do."""
-    return outputs
+    def evaluated(index: int, inputs: Any, _: Array) -> Array:
+        objective, x, key = inputs
+        if key is None:
+            value, aux = objective.value_and_aux(x)
+        else:
+            value, _precise, aux = objective.observe(x, key, jnp.zeros((), int), True)
+        return jax.tree.leaves((None if outputs[0] is None else objective.sign * value, aux))[index]
 
+    def moving(index: int, leaf: Array) -> Array:
+        again = both_ways(functools.partial(evaluated, index), modes, None)
+        return moving_with(leaf, again(inputs, jnp.zeros(0))) if is_float(leaf) else leaf
 
-_as_evaluated.defjvp(
-    lambda primals, dots: (_as_evaluated(*primals), moving_jvp(_evaluated, primals, dots)[1]),
-    symbolic_zeros=True,
-)
+    return structure.unflatten(moving(*pair) for pair in enumerate(leaves))
 
 
 @jax.custom_jvp
