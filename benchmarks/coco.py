@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cocoex
@@ -37,17 +37,22 @@ class Watched:
 Solver = Callable[[Watched, int], None]
 
 
-def shares(
-    solver: Solver, suite: str, dimension: int, instances: str, budgets: Sequence[int]
+def hitting_times(
+    solver: Solver, suite: str, dimension: int, instance: int, budget: int
 ) -> np.ndarray:
-    """For each budget, in evaluations a dimension, the mean over the suite. One run a problem."""
+    """For each function and target, the evaluations a dimension that one run took; inf if none."""
 
-    def runs() -> Iterator[list[float]]:
-        problems = cocoex.Suite(suite, f"instances:{instances}", f"dimensions:{dimension}")
-        for seed, problem in enumerate(problems):
-            watched = Watched(problem, max(budgets) * dimension)
-            with contextlib.suppress(Finished):
-                solver(watched, seed)
-            yield [np.mean(min(watched.gaps[: b * dimension]) <= TARGETS) for b in budgets]
+    def times(problem: Any) -> np.ndarray:
+        watched = Watched(problem, budget * dimension)
+        with contextlib.suppress(Finished):
+            solver(watched, 1000 * instance + problem.id_function)
+        met = np.minimum.accumulate(watched.gaps)[:, None] <= TARGETS
+        return np.where(met[-1], met.argmax(axis=0) + 1, np.inf) / dimension
 
-    return np.mean(list(runs()), axis=0)
+    problems = cocoex.Suite(suite, f"instances:{instance}", f"dimensions:{dimension}")
+    return np.array([times(problem) for problem in problems])
+
+
+def shares(times: np.ndarray, budgets: Sequence[float]) -> np.ndarray:
+    """The share of the targets met within each budget."""
+    return np.array([np.mean(times <= budget) for budget in budgets])

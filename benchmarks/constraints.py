@@ -37,9 +37,11 @@ def targets(options: argparse.Namespace) -> None:
     solvers = {"Auto": with_auto, "fmin_con2": with_pycma}
 
     def row(dimension: int, name: str) -> list[object]:
-        found = coco.shares(
-            solvers[name], "bbob-constrained", dimension, options.instances, BUDGETS
-        )
+        times = [
+            coco.hitting_times(solvers[name], "bbob-constrained", dimension, instance, max(BUDGETS))
+            for instance in options.instances
+        ]
+        found = coco.shares(np.array(times), BUDGETS)
         return [dimension, name, *(f"{share:.3f}" for share in found)]
 
     rows = (row(d, name) for d in options.dimensions for name in options.only or solvers)
@@ -86,7 +88,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dimensions", nargs="+", type=int, default=[5, 10])
-    parser.add_argument("--instances", default="11")
+    parser.add_argument("--instances", nargs="+", type=int, default=[11])
     parser.add_argument("--only", nargs="+", choices=["Auto", "fmin_con2"])
     arguments, parts = harness.chosen([targets, gradients], parser)
     for part in parts:

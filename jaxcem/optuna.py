@@ -14,6 +14,7 @@ from jaxcem._families.base import Family
 from jaxcem._families.discrete import Categorical
 from jaxcem._families.intervals import Integer, Uniform
 from jaxcem._methods.auto.method import Auto
+from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, in_columns
 from jaxcem._methods.state import State
 
 try:
@@ -34,10 +35,13 @@ _FINISHED = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
 # A range of more values than this is searched as real numbers, and rounded.
 _MOST_CELLS = 2**20
 _MOST_CACHED = 256
+_METHOD = Auto(surrogate=True)
+# Until so many trials have ended, a model has nothing to go on.
+_RANDOM_TRIALS = 4
 
 
 class Sampler(BaseSampler):
-    """Samples with `Auto`, for a study with one objective.
+    """Samples with `Auto(surrogate=True)`, for a study with one objective.
 
     The parameters that every trial has are searched together, and each conditional one by itself.
     Failed trials rank last, pruned ones after those that completed, and constraints are respected.
@@ -92,7 +96,7 @@ class Sampler(BaseSampler):
         finished = study.get_trials(deepcopy=False, states=_FINISHED)
         trials = sorted(filter(space.holds, finished), key=_mark)
         rng = self._generator(space, trial.number + 1)
-        if len(trials) < space.population:
+        if len(trials) < _RANDOM_TRIALS:
             return space.at_random(rng)
 
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
@@ -107,7 +111,10 @@ class Sampler(BaseSampler):
             if len(self._searches) > _MOST_CACHED:
                 del self._searches[next(iter(self._searches))]
         # Each trial asks a copy, so what it gets does not depend on the other workers' asks.
-        candidates, _ = search.method.ask(state.replace(key_words=_key_words(rng)))
+        state = state.replace(key_words=_key_words(rng))
+        if state.surrogate is not None and _has_been_asked(study, trial, trials[-1]):
+            state = state.replace(surrogate=state.surrogate.asked())
+        candidates, _ = _METHOD.ask(state)
         return space.decoded(jax.tree.map(lambda leaf: np.asarray(leaf)[0], candidates))
 
     def _generator(self, space: "_Space", stream: int) -> np.random.Generator:
@@ -185,8 +192,6 @@ class _Space:
         self._by_kind: dict[str, list[_Parameter]] = {}
         for parameter in self.parameters:
             self._by_kind.setdefault(parameter.kind, []).append(parameter)
-        # Hansen's population, since a study has few trials to spend.
-        self.population = max(6, 4 + int(3 * math.log(len(distributions))))
 
     def family(self) -> dict[str, Family]:
         return {kind: _family_of(kind, group) for kind, group in self._by_kind.items()}
@@ -229,37 +234,44 @@ class _Search:
     """The state that follows from some trials, kept so that only new ones need be told."""
 
     def __init__(self, space: _Space, sign: int, rng: np.random.Generator) -> None:
-        self._space, self._sign, self.method = space, sign, Auto(space.population)
-        self._state = self.method.init(space.family(), _key_words(rng))
+        self._space, self._sign = space, sign
+        self._state = _METHOD.init(space.family(), _key_words(rng))
         self._told: list[Any] = []
 
     def has_led_to(self, trials: Sequence[FrozenTrial]) -> bool:
         return self._told == [_mark(trial) for trial in trials[: len(self._told)]]
 
     def after(self, trials: Sequence[FrozenTrial]) -> State:
-        size = self._space.population
-        for start in range(len(self._told), len(trials) - size + 1, size):
-            block, known = trials[start : start + size], trials[: start + size]
-            values, violations = zip(*(self._outcome(t, known) for t in block), strict=True)
-            candidates = self._space.encoded(block)
-            self._state = self.method.tell(self._state, candidates, values, violations)
-            self._told += map(_mark, block)
+        for index in range(len(self._told), len(trials)):
+            trial = trials[index]
+            value, violations = self._outcome(trial, trials[: index + 1])
+            candidate = self._space.encoded([trial])
+            self._state = _METHOD.tell(self._state, candidate, [value], [violations])
+            self._told.append(_mark(trial))
         return self._state
 
-    def _outcome(self, trial: FrozenTrial, known: Sequence[FrozenTrial]) -> tuple[float, float]:
-        """A trial's value, and a violation that is above 0 if it was pruned or is infeasible."""
-        violation = float(np.maximum(list(trial.constraints.values()), 0).sum())
+    def _outcome(self, trial: FrozenTrial, known: Sequence[FrozenTrial]) -> tuple[float, Any]:
+        """A trial's value, a violation that is above 0 if it was pruned, and its constraints."""
+        limits = np.array([[trial.constraints[name] for name in sorted(trial.constraints)]], float)
+        limits = in_columns(limits, USUAL_COLUMNS - 1, np)[0]
         if trial.state == TrialState.COMPLETE:
             # An infinite value would mean that there is nothing left to search for.
-            return max(self._sign * trial.values[0], -np.finfo(float).max), violation
+            return max(self._sign * trial.values[0], -np.finfo(float).max), [0, *limits]
         step = trial.last_step
         if trial.state == TrialState.FAIL or step is None:
-            return math.nan, math.nan
+            return math.nan, [0, *limits]
         # The later a trial was pruned, and the more trials it led at that step, the better.
         reports = self._sign * np.array([t.intermediate_values.get(step, np.nan) for t in known])
         own = self._sign * trial.intermediate_values[step]
         share_beaten = np.sum(reports > own) / max(np.sum(~np.isnan(reports)), 1)
-        return math.nan, violation + 1 / (1 + step + share_beaten)
+        return math.nan, [1 / (1 + step + share_beaten), *limits]
+
+
+def _has_been_asked(study: Study, trial: FrozenTrial, last: FrozenTrial) -> bool:
+    """Whether an earlier trial began after the last one ended, and so asked the same state."""
+    running = study.get_trials(deepcopy=False, states=(TrialState.RUNNING,))
+    began: list[Any] = [other.datetime_start for other in running if other.number < trial.number]
+    return any(time >= last.datetime_complete for time in began)
 
 
 def _mark(trial: FrozenTrial) -> tuple[Any, int]:

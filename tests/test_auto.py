@@ -1,5 +1,7 @@
 """The default method, restarts and polish."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import optimize
 
 import jaxcem
 from jaxcem import Status, problems
+from jaxcem._methods.auto.scales import LowRankScale
 
 
 def test_a_bare_call_solves_a_rotated_badly_scaled_problem_far_away(key):
@@ -100,3 +103,89 @@ def test_polish_never_makes_the_result_worse_or_infeasible(fn, key):
     options["constraint"] = lambda x: 0.2 - x[0]
     plain, polished = (jaxcem.minimize(fn, jnp.ones(3), polish=p, **options) for p in (False, True))
     assert (polished.value <= plain.value + 1e-5).all() and (polished.x[:, 0] >= 0.2).all()
+
+
+def test_sweeps_solve_a_separable_problem_in_a_box_and_the_answer_is_refined(key):
+    fn = lambda x: jaxcem.problems.rastrigin(x / 1e6 - 1)
+    search = jaxcem.Uniform(jnp.full(10, -4e6), 5e6)
+    result = jaxcem.minimize(fn, search, key=key, max_evaluations=20_000, replications=16)
+    # Hops and large runs alone need five times this budget.
+    assert np.sum(result.value < 1e-3) >= 10
+    slopes = jax.vmap(jax.grad(fn))(result.x)[result.success]
+    assert len(slopes) and np.all(abs(slopes) * 1e6 < 0.5)
+
+
+def test_a_small_budget_takes_a_small_population_unless_steps_are_counted(key, tmp_path):
+    search = {"rate": jaxcem.LogUniform(1e-5, 1.0), "kind": jaxcem.Categorical([1, 1, 1])}
+    fn = lambda x: (jnp.log10(x["rate"]) + 3) ** 2 + (x["kind"] != 1).astype(float)
+    run = functools.partial(jaxcem.minimize, fn, search, key=key)
+    size = lambda **options: run(**options).evaluations / run(**options).steps
+    assert size(max_steps=2) == size(max_steps=2, max_evaluations=64) == 32
+    assert size(max_evaluations=64) == 8
+    # A run that is given more goes on as it began.
+    assert size(max_evaluations=64, checkpoint=tmp_path) == 8
+    assert size(max_evaluations=5000, checkpoint=tmp_path) == 8
+
+
+@pytest.mark.slow
+def test_a_small_budget_still_takes_every_given_candidate_and_learns_choices_faster(key):
+    fn, search = lambda x: x.sum().astype(float), jaxcem.Bernoulli(jnp.full(30, 0.5))
+    run = functools.partial(jaxcem.minimize, fn, search, key=key, max_evaluations=256)
+    assert run(candidates=np.tri(30, dtype=int)[::-1]).value <= 1
+    small, usual = (run(method=jaxcem.Auto(size), replications=50) for size in (None, 64))
+    assert small.value.mean() < usual.value.mean() / 2
+
+
+@pytest.mark.parametrize("unit", [1.0, pytest.param(1e-15, marks=pytest.mark.slow)])
+def test_above_a_hundred_dimensions_a_few_long_axes_are_learnt(unit, key):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(150, 3)))[0].astype(np.float32)
+
+    def fn(x, unit):
+        along = (x / unit) @ axes
+        return jnp.sum((x / unit - axes @ along) ** 2) + jnp.sum((along / 50) ** 2)
+
+    search = jaxcem.Normal(unit * (1 + 10 * axes.sum(axis=1)), unit)
+    result = jaxcem.minimize(
+        fn, search, key=key, args=(unit,), target=1e-6, max_evaluations=100_000
+    )
+    # A diagonal scale takes a million evaluations.
+    assert result.success and np.all(abs(result.x / unit) < 0.05)
+
+
+def test_a_low_rank_scale_whitens_what_it_colours_and_holds_a_fixed_coordinate():
+    rng = np.random.default_rng(0)
+    std = jnp.array(rng.uniform(0.1, 10, 40), jnp.float32).at[0].set(0)
+    scale, free = LowRankScale.of(std), np.float32(std > 0)
+    for _ in range(30):
+        change, step = np.float32(rng.normal([[0], [0.7]], [[0.1], [1]], (2, 40))) * free[None]
+        scale = scale.reshaped(change, step, jnp.float32(4), jnp.float32(39))
+    factor = scale.colour(jnp.diag(free))
+    assert scale.excess.max() > 10 and not factor[0].any()
+    np.testing.assert_allclose(scale.whiten(factor), np.diag(free), atol=1e-3)
+    np.testing.assert_allclose(scale.std, np.linalg.norm(factor, axis=1), rtol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e12])
+def test_under_noise_the_answer_is_far_more_exact_than_a_value(unit, key):
+    fn = lambda x, key, unit: unit * (jnp.sum((x / unit) ** 2) + jax.random.normal(key))
+    search, options = jaxcem.Normal(jnp.full(10, unit), unit), {"noisy": True, "replications": 8}
+    result = jaxcem.minimize(fn, search, key=key, args=(unit,), max_evaluations=20_000, **options)
+    assert np.median(np.sum((result.x / unit) ** 2, axis=1)) < 0.05
+
+
+@pytest.mark.slow
+def test_it_solves_the_inventory_problem(key):
+    start = jaxcem.Normal([1000.0, 2000.0], 1000.0, 0.0, [2000.0, 4000.0])
+    result = jaxcem.minimize(jaxcem.problems.inventory, start, key=key, noisy=True, replications=20)
+    assert np.sum(jax.vmap(jaxcem.problems.inventory_cost)(result.x) < 1.01 * 740.9) >= 18
+
+
+def test_ask_and_tell_adapt_to_noise_when_asked_to(key):
+    method, rng = jaxcem.Auto(noisy=True, restarts=0), np.random.default_rng(0)
+    state = method.init(jaxcem.Normal(jnp.ones(4)), key)
+    for _ in range(1000):
+        candidates, state = method.ask(state)
+        np.testing.assert_array_equal(candidates[0], candidates[-1])
+        rows = rng.permutation(np.asarray(candidates))
+        state = method.tell(state, rows, np.sum(rows**2, axis=1) + rng.normal(size=len(rows)))
+    assert state.iterations < 400 and np.sum(state.distribution.mean**2) < 0.05

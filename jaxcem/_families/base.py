@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten
-from jaxcem._core.ravel import flat, is_float, size_of, working_dtype
+from jaxcem._core.ravel import flat, is_float, ravel, size_of, working_dtype
 from jaxcem._numerics.interpolation import between, shift_rows
 from jaxcem._numerics.linalg import std_of
 
@@ -145,6 +145,11 @@ class Family(Frozen, abc.ABC):
     def _like(self, points: Array, near: Array) -> Array:
         """Among the points (d, n) that give the same samples as these, those closest to `near`."""
         return points
+
+    def _labels(self, samples: PyTree) -> Array:
+        """The variables outside the chart, of shape (count, n)."""
+        rows = ravel(samples, jax.eval_shape(type(self).mode, self))
+        return rows[:0] if chart_size(self) >= self.dimension else rows
 
     def _continuous(self) -> PyTree:
         """For each leaf of a sample, whether it can change by a little."""

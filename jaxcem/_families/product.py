@@ -112,6 +112,9 @@ class Product(Family):
         triples = zip(self._list(), self._split(points), self._split(near), strict=True)
         return jnp.concatenate(_cast([part._like(*own) for part, *own in triples], self))
 
+    def _labels(self, samples: PyTree) -> Array:
+        return self._stack(lambda part, x: part._labels(x), samples)
+
     def _continuous(self) -> PyTree:
         return self._map(lambda part: part._continuous())
 

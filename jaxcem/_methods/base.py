@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import chex
 import jax
@@ -21,6 +21,14 @@ from jaxcem._methods.parts.refit import CENTERINGS
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once
+
+
+class Suiting(NamedTuple):
+    """What a method that needs no tuning takes from the call that it is used in."""
+
+    # A smaller population than its default, for a small budget.
+    affordable: int | None = None
+    is_noisy: bool = False
 
 
 class Method(Frozen, abc.ABC):
@@ -43,7 +51,8 @@ class Method(Frozen, abc.ABC):
 
     def __post_init__(self) -> None:
         if getattr(self, "population", None) is not None:
-            self._set(population=checks.whole_number("population", self.population, 2))  # type: ignore[attr-defined]
+            least = self._least_population
+            self._set(population=checks.whole_number("population", self.population, least))  # type: ignore[attr-defined]
         checks.one_of("centering", getattr(self, "centering", "fitted"), CENTERINGS)
         super().__post_init__()
         # As plain floats, 1, 1.0 and np.float64(1) all share one compilation.
@@ -175,6 +184,20 @@ class Method(Frozen, abc.ABC):
         chex.assert_shape(values, (self.block_size(state.family),))
         update = self.astype(values.dtype).update
         return state._learning(evaluation, lambda state, scores: update(state, candidates, scores))
+
+    def _suiting(self, family: Family, budget: int | None, is_noisy: bool) -> Suiting:
+        return Suiting()
+
+    def _suited(self, suiting: Suiting) -> Self:
+        return self
+
+    def _spares_evaluations(self, family: Family) -> bool:
+        """Whether it is meant for dear objectives, and takes them one or a few at a time."""
+        return False
+
+    @property
+    def _least_population(self) -> int:
+        return 2
 
     @property
     def _minds_origins(self) -> bool:

@@ -12,6 +12,7 @@ from jaxcem._core.lanes import select
 from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
+from jaxcem._methods.auto.surrogate.memory import Surrogate
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.inbox import Asked, Inbox
 from jaxcem._methods.parts.lagrangian import Progress
@@ -46,7 +47,8 @@ class State(Frozen):
         evaluations: Values told.
         iterations: Refits since the start or the last restart.
         threshold: The worst value that counted as elite in the last iteration; NaN if the
-            elites were infeasible. Inside `Method.update` it is a score.
+            elites were infeasible. With a surrogate, the best value evaluated in that iteration.
+            Inside `Method.update` it is a score.
         memory: Whatever else the method keeps.
     """
 
@@ -78,6 +80,7 @@ class State(Frozen):
     # For ask and tell: the last candidates, and the rows that wait for a whole block.
     asked: Asked | None = None
     inbox: Inbox | None = None
+    surrogate: Surrogate | None = None
 
     @classmethod
     def start(cls, family: Family, key: Array, memory: Any, dtype: Any) -> Self:
@@ -167,7 +170,7 @@ class State(Frozen):
     def restarted(self, family: Family, memory: Any) -> Self:
         """A fresh run that keeps the best candidate and the counts of work done."""
         fresh = self.start(family, self.key, memory, self.best_score.dtype)
-        best = (*_BEST, "ranking", "leaders")
+        best = (*_BEST, "ranking", "leaders", "surrogate")
         kept = (*best, "steps", "evaluations", "varied", "resolution", "foreign", "asked", "inbox")
         return fresh.replace(**{name: getattr(self, name) for name in kept})
 
@@ -196,12 +199,14 @@ class State(Frozen):
         standings, scores, ranking, ranked = self._ranked_at(evaluation, progress)
         values, scores = stored((evaluation.values, scores))
         state = ranked.after_step(candidates, values, scores)
-        if progress is None:
-            return update(state, scores)._shown()
-
-        best = ranked.with_best_of(candidates, values, standings)
-        state = state.replace(**{name: getattr(best, name) for name in _BEST})
+        if evaluation.is_predicted or progress is not None:
+            best = ranked.with_best_of(candidates, values, standings)
+            best = ranked if evaluation.is_predicted else best
+            state = state.replace(**{name: getattr(best, name) for name in _BEST})
         state = update(state, scores)
+        if progress is None:
+            return state._shown()
+
         # A merit is no value of the objective, so the threshold shows the worst feasible elite's.
         elite = ranking.is_feasible(standings) & (scores <= state.threshold)
         worst = jnp.where(elite.any(), jnp.where(elite, values, -jnp.inf).max(), jnp.nan)
@@ -222,6 +227,10 @@ class State(Frozen):
         scores, state = self._ranked(evaluation)
         state = state.with_best_of(evaluation.candidates, evaluation.values, scores)
         return state._with_leaders(evaluation)._shown()
+
+    def _with_columns(self, constraints: int) -> Self:
+        """Before the first step, with room for so many constraints in the surrogate's archive."""
+        return self.replace(surrogate=self.surrogate and self.surrogate.with_columns(constraints))
 
     def _with_leaders(self, evaluation: Evaluation) -> Self:
         """Once `best_x` has taken account of the evaluation."""

@@ -129,11 +129,13 @@ def _as_precise(values: Precise | Array, dtype: Any) -> Precise:
 def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
     state, size = method.first_state(family, key, family.dtype), method.block_size(family)
     has_merits, dtype = has_real_variables(family), family.dtype
-    inbox = Inbox.empty(state.best_x, size, USUAL_COLUMNS if has_merits else 1, dtype)
+    columns = USUAL_COLUMNS if has_merits else 1
+    state, inbox = state._with_columns(columns), Inbox.empty(state.best_x, size, columns, dtype)
     if has_merits:
         lagrangian = Lagrangian.start(USUAL_COLUMNS, dtype)
         state = state.replace(ranking=state.ranking.replace(lagrangian=lagrangian))
-    asked = Asked(inbox.rows.candidates, state.steps - 1) if method._minds_origins else None
+    minds_origins = method._minds_origins and state.surrogate is None
+    asked = Asked(inbox.rows.candidates, state.steps - 1) if minds_origins else None
     state = state.replace(asked=asked, inbox=inbox)
     if incumbent is None:
         return state

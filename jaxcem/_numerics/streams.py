@@ -32,6 +32,10 @@ class Stream(enum.IntEnum):
     FRESH_ESTIMATE = 6
     FOLDS = 7
     PROBES = 8
+    # The surrogate's search of its model, and the candidates that only the model scores.
+    MINIMISER = 9
+    PREDICTED = 10
+    SWEEP = 11
 
 
 def as_key(key: Any) -> Array:

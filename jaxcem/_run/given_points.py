@@ -26,7 +26,7 @@ def checked_candidates(candidates: PyTree, family: Family, method: Method) -> Py
     if not count:
         return None
     candidates = checked_points("candidates", candidates, family, (count,))
-    if count > most:
+    if most is not None and count > most:
         raise ValueError(
             f"candidates has {count} points, but the first step has only {most} places; raise the "
             "method's population"
@@ -52,6 +52,7 @@ def _placed(given: PyTree, family: Family, form: Static) -> tuple[PyTree, Array]
 
 
 @cached
-def _sample_and_block(*, search: TreeSpec, method: Method) -> tuple[PyTree, int]:
+def _sample_and_block(*, search: TreeSpec, method: Method) -> tuple[PyTree, int | None]:
     family = search.blank()
-    return jax.eval_shape(type(family).mode, family), method.block_size(family)
+    most = None if method._spares_evaluations(family) else method.block_size(family)
+    return jax.eval_shape(type(family).mode, family), most

@@ -16,6 +16,8 @@ from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
 from jaxcem._numerics import streams
 from jaxcem._run.call import Call, solve
+from jaxcem._run.checkpoints.folder import Folder
+from jaxcem._run.checkpoints.resuming import stored_suiting
 from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.given_points import checked_candidates, checked_points
 from jaxcem._run.objective.host import Hosting
@@ -134,8 +136,10 @@ def minimize(
     if incumbent is not None:
         incumbent = checked_points("incumbent", incumbent, family, ())
     method = _AUTO if method is None else method
+    folder = None if checkpoint is None else Folder(checkpoint)
     options = checked_options(
         method=method,
+        suiting=stored_suiting(folder),
         search=TreeSpec.of(family),
         has_incumbent=incumbent is not None,
         is_staged=not (backend.is_untransformed() or checks.is_eager(())),
@@ -163,7 +167,7 @@ def minimize(
             "common_random_numbers cannot be used with vectorized: the function gets one key, and "
             "decides for itself what its candidates share"
         )
-    hosting, watch = Hosting(problem), Watch(checkpoint, time_limit, callback)
+    hosting, watch = Hosting(problem), Watch(folder, time_limit, callback)
     call = Call(hosting.problem, family, key, options, incumbent, candidates)
     replicas = Replicas.of(replications, chunk_size, mesh, call)
     if hosting.hosts:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcem._core import checks
 from jaxcem._core.caching import Flattened, TreeSpec, cached
 from jaxcem._core.frozen import Frozen, Number, static
-from jaxcem._methods.base import Method
+from jaxcem._methods.base import Method, Suiting
 from jaxcem._numerics.precise import Precise
 from jaxcem._run.objective.objective import Noise
 
@@ -73,6 +73,7 @@ class Options(Frozen, kw_only=True):
 def checked_options(
     *,
     method: Any,
+    suiting: Suiting | None,
     search: TreeSpec,
     has_incumbent: bool,
     is_staged: bool,
@@ -93,6 +94,7 @@ def checked_options(
     equality_tolerance: Number,
     nondifferentiable: str,
 ) -> Flattened[Options]:
+    """`suiting` is that of a run that is being resumed."""
     noise = _noise(noisy, observations, common_random_numbers, polish)
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method, such as jaxcem.CE(), got {method!r}")
@@ -113,13 +115,22 @@ def checked_options(
             raise ValueError("top cannot be used with noisy, where the best values are only lucky")
 
     family = search.blank()
-    step_cost = method.block_size(family) * (noise.observations if noise else 1)
+    observations = noise.observations if noise else 1
+    max_evaluations = as_count("max_evaluations", max_evaluations, 1)
+    # A limit on the steps would mean less work if the steps were made smaller.
+    budget = max_evaluations // observations if isinstance(max_evaluations, int) else None
+    has_own_noise = noise is not None and not noise.common
+    method = method._suited(
+        suiting or method._suiting(family, budget if max_steps is None else None, has_own_noise)
+    )
+    step_cost = method.block_size(family) * observations
     if max_evaluations is None and max_steps is None:
-        max_evaluations = default_budget(family.dimension, step_cost)
+        spares = method._spares_evaluations(family)
+        max_evaluations = default_budget(family.dimension, step_cost, spares)
     options = Options(
         method=method,
         sign=sign,
-        max_evaluations=as_count("max_evaluations", max_evaluations, 1),
+        max_evaluations=max_evaluations,
         max_steps=as_count("max_steps", max_steps, 1),
         target=_as_float("target", target),
         tolerance=_as_float("tolerance", tolerance),
@@ -150,9 +161,10 @@ def checked_options(
     return Flattened.of(options)
 
 
-def default_budget(dimension: int, block: int) -> int:
+def default_budget(dimension: int, block: int, is_spared: bool = False) -> int:
     """The evaluations allowed when the caller sets no budget."""
-    return max(min(max(100_000, 20_000 * dimension), 1_000_000), 100 * block)
+    usual = min(max(100_000, 20_000 * dimension), 1_000_000)
+    return max(usual // 100 if is_spared else usual, 100 * block)
 
 
 def as_count(name: str, value: Number, least: int) -> Number:

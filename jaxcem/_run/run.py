@@ -36,8 +36,9 @@ class Run(Frozen):
         """The first state and its status."""
         method, objective = self.options.method, self.objective
         state = method.first_state(self.family, key, objective.dtype)
-        state = state.replace(
-            ranking=self._first_ranking(state.best_x), leaders=self._no_leaders(state.best_x)
+        constraints = self._constraint_count(state.best_x)
+        state = state._with_columns(constraints).replace(
+            ranking=self._first_ranking(constraints), leaders=self._no_leaders(state.best_x)
         )
         state = varying_like(method._between_steps(state), self)
         valid = method.is_valid() & self.family.is_valid() & self.options.is_valid()
@@ -68,23 +69,27 @@ class Run(Frozen):
         return select(is_real, (told, self._status(told, evaluation)), (state, status))
 
     def _with_given(self, drawn: PyTree, state: State) -> tuple[PyTree, State]:
-        """In the first step, the caller's candidates take the first places."""
+        """The caller's candidates take the first places, of as many steps as they fill."""
         size, given = (len(jax.tree.leaves(tree)[0]) for tree in (drawn, self.candidates))
-        foreign = (jnp.arange(size) < given) & (state.steps == 0)
-        padded = take(self.candidates, jnp.minimum(jnp.arange(size), given - 1))
+        places = jnp.minimum(state.steps, given) * size + jnp.arange(size)
+        foreign, padded = places < given, take(self.candidates, jnp.minimum(places, given - 1))
         return choose(foreign, padded, drawn), state.replace(foreign=foreign)
 
-    def _first_ranking(self, x: PyTree) -> Ranking:
+    def _constraint_count(self, x: PyTree) -> int:
+        if not self.objective.is_constrained:
+            return 0
+        size = self.options.method.block_size(self.family)
+        rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), x)
+        return jax.eval_shape(Objective.constraint_values, self.objective, rows).shape[1]
+
+    def _first_ranking(self, constraints: int) -> Ranking:
         objective, dtype = self.objective, self.objective.dtype
         is_constrained = objective.is_constrained
         ranking = Ranking.start(dtype, precise=objective.is_precise, constrained=is_constrained)
         if not is_constrained or not has_real_variables(self.family):
             return ranking
-        size = self.options.method.block_size(self.family)
-        rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), x)
-        count = jax.eval_shape(Objective.constraint_values, objective, rows).shape[1]
         return ranking.replace(
-            lagrangian=Lagrangian.start(count, dtype, objective.noise is not None)
+            lagrangian=Lagrangian.start(constraints, dtype, objective.noise is not None)
         )
 
     def _no_leaders(self, x: PyTree) -> Leaders | None:

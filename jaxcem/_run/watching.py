@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,7 +26,7 @@ _SECONDS_A_ROUND = 0.5
 class Watch(NamedTuple):
     """The options that need the host, as `minimize` describes them."""
 
-    checkpoint: str | os.PathLike[str] | None
+    checkpoint: Folder | None
     time_limit: float | None
     callback: Callable[[Result], Any] | None
 
@@ -54,7 +53,7 @@ def solve_watched(
 ) -> Result:
     began = time.monotonic()
     watch.check(call)
-    folder = None if watch.checkpoint is None else Folder(watch.checkpoint, "search")
+    folder = watch.checkpoint
     is_abreast = watch.time_limit is not None or watch.callback is not None or bool(hosting.hosts)
     queueing = Queueing(folder.queues if folder else None, folder is not None, is_abreast)
     replicas = replicas.replace(chunk_size=(folder and folder.lanes) or replicas.chunk_size)

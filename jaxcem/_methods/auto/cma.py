@@ -13,7 +13,8 @@ from jaxcem._core.ravel import same_rows, take, to_columns, to_rows
 from jaxcem._families.base import Chart, Family, chart_size
 from jaxcem._methods.auto.box import BoxTransform
 from jaxcem._methods.auto.gaussian import Gaussian, effective_mass, rank_weights
-from jaxcem._methods.auto.scales import first_scale
+from jaxcem._methods.auto.noise import LEAST_POPULATION, NoiseControl, with_repeat
+from jaxcem._methods.auto.scales import MOST_CORRELATED, first_scale
 from jaxcem._methods.base import Method
 from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.parts.scores import Score
@@ -26,6 +27,7 @@ from jaxcem._numerics.streams import Stream
 _LEAST_FLOATS = 16
 # In widths of the box. A little more is a flat spread, which a normal shows as a vast deviation.
 _WIDEST_SHOWN = 0.275
+_LEAST_DEFAULT, _ENOUGH_STEPS = 8, 40
 
 
 class ChartSearch(Frozen):
@@ -44,31 +46,64 @@ class CMAMemory(Frozen):
     blocks_done: Array
     # The worst score that has had weight in this iteration.
     worst_elite: Score
+    noise: NoiseControl | None = None
 
 
 class CMA(Method):
     """Variables in the family's chart follow a `Gaussian`; the rest, a smoothed refit."""
 
     population: int | None = static(default=None)
+    # Under a surrogate, `population` counts only the candidates that are evaluated in a step.
+    is_screened: bool = static(default=False)
+    is_noisy: bool = static(default=False)
+    # The default population, where the budget calls for a smaller one than usual.
+    affordable: int | None = static(default=None)
+
+    def is_screened_on(self, family: Family) -> bool:
+        return self.is_screened and family.dimension <= MOST_CORRELATED
+
+    @property
+    def screened_step(self) -> int:
+        # Under noise it takes several values to tell that a target has been met.
+        return self.population or (4 if self.is_noisy else 1)
 
     def block_size(self, family: Family) -> int:
-        if self.population is not None:
+        if self.is_screened_on(family):
+            # Predictions are free, so the population is larger than Hansen's (48), in whole steps.
+            wanted, step = 1.5 * (4 + 3 * math.log(family.dimension)), self.screened_step
+            return step * max(math.ceil(wanted / step), 2)
+        if self.population is not None and self.population > 1:
             return self.population
-        if _uncharted(family):
-            return 32 if chart_size(family) else 64
-        # Hansen's (48), rounded up to a multiple of 4 for the vector units.
-        return max(8, 4 * math.ceil(1 + 0.75 * math.log(chart_size(family))))
+        return self.affordable or _usual_population(family)
+
+    def affordable_within(self, family: Family, budget: int | None) -> int | None:
+        """The default population, halved until the budget allows enough steps."""
+        if budget is None or self.population is not None or self.is_screened_on(family):
+            return None
+        size = usual = _usual_population(family)
+        while size > _LEAST_DEFAULT and size * _ENOUGH_STEPS > budget:
+            size = max(4 * math.ceil(size / 8), _LEAST_DEFAULT)
+        return size if size < usual else None
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> CMAMemory:
         blocks = jnp.round(1.0 if growth is None else growth).astype(family.dtype)
         charted = self._begin_charted(family, blocks) if chart_size(family) else None
-        return CMAMemory(charted, blocks, jnp.zeros_like(blocks), jnp.full((), -jnp.inf, dtype))
+        none_yet = jnp.full((), -jnp.inf, dtype)
+        noise = NoiseControl.start(blocks) if self._repeats_on(family) else None
+        return CMAMemory(charted, blocks, jnp.zeros_like(blocks), none_yet, noise)
+
+    def _repeats_on(self, family: Family) -> bool:
+        has_room = chart_size(family) > 0 and self.block_size(family) >= LEAST_POPULATION
+        return self.is_noisy and has_room and not self.is_screened_on(family)
 
     def _begin_charted(self, family: Family, blocks: Array) -> ChartSearch:
         chart, size = family.chart(), self.block_size(family)
         gaussian = Gaussian.start(chart.mean, first_scale(chart.scale), _free(chart), size, blocks)
         least = _LEAST_FLOATS * jnp.finfo(family.dtype).eps * abs(chart.mean)
         gaussian = gaussian.clamped(least, jnp.inf)
+        if self.is_noisy and gaussian.scale.is_diagonal:
+            # In many dimensions a path of no length narrows the start severalfold, into the noise.
+            gaussian = gaussian.replace(p_sigma=gaussian.free)
         margin = jnp.minimum((chart.upper - chart.lower) / 20, gaussian.scale.std / 5)
         margin = jnp.where(chart.floor > 0, 0, margin)
         box = BoxTransform(chart.lower[:, None], chart.upper[:, None], margin[:, None])
@@ -84,6 +119,8 @@ class CMA(Method):
             return candidates, state
         z = streams.normal(key, (len(charted.floor), self.block_size(family)), family.dtype)  # (38)
         z *= charted.gaussian.free[:, None]
+        if state.memory.noise is not None:
+            candidates, z = with_repeat(candidates, z.shape[1]), with_repeat(z.T, z.shape[1]).T
         candidates = family.from_chart(charted.box.into_box(charted.gaussian.colour(z)), candidates)
         charted = charted.replace(asked=to_columns(candidates), z=z)
         return candidates, state.remembering(charted=charted)
@@ -104,16 +141,22 @@ class CMA(Method):
         if state.foreign is not None:
             # That a point from elsewhere is poor says nothing against this distribution's shape.
             worse = jnp.where(state.foreign, 0, worse)
+        worst_elite = jnp.where(better > 0, scores, memory.worst_elite).max()
+        if (noise := memory.noise) is not None:
+            noise, (better, worse) = noise.add_block(candidates, scores, jnp.stack([better, worse]))
 
         if _uncharted(family):
             family = refit(family, candidates, better, "previous", self._smoothing(state))
         if (charted := memory.charted) is not None:
-            charted = charted.replace(gaussian=charted.gaussian.add_block(charted.z, better, worse))
-        worst_elite = jnp.where(better > 0, scores, memory.worst_elite).max()
+            gaussian = charted.gaussian.add_block(
+                charted.z, better, worse, noise and noise.severity
+            )
+            charted = charted.replace(gaussian=gaussian)
         memory = memory.replace(
             charted=charted,
             blocks_done=memory.blocks_done + 1,
             worst_elite=jnp.maximum(memory.worst_elite, worst_elite),
+            noise=noise,
         )
         updated = state.replace(family=family, memory=memory)
         updated = select(memory.blocks_done >= memory.blocks, self._iterate(updated), updated)
@@ -128,8 +171,16 @@ class CMA(Method):
     def has_converged(self, state: State) -> Array:
         drawn = self.block_size(state.family) * state.memory.blocks
         patience = 40 + 100 * free_dimension(state.family, state.memory) / drawn
-        stalled = state.stalled_iterations.astype(drawn.dtype) >= patience
-        return super().has_converged(state) | stalled
+        has_ended = super().has_converged(state)
+        if (noise := state.memory.noise) is not None:
+            # Under noise the threshold stalls long before the mean does.
+            patience *= 1 + 4 * noise.severity
+            has_ended |= noise.is_exhausted
+        return has_ended | (state.stalled_iterations.astype(drawn.dtype) >= patience)
+
+    @property
+    def _least_population(self) -> int:
+        return 1 if self.is_screened else 2
 
     def _between_steps(self, state: State) -> State:
         charted = state.memory.charted
@@ -142,15 +193,24 @@ class CMA(Method):
             # Wider than the box, the mirror images overlap; wider than the cap, sums overflow.
             widest = jnp.minimum(width / 2, 1e-6 * jnp.finfo(width.dtype).max)
             floor = charted.floor if state.family._has_even_cells else state.family.chart().floor
-            gaussian = charted.gaussian.step().clamped(floor, widest)
-            charted = charted.replace(gaussian=gaussian)
+            gaussian = charted.gaussian.step(memory.noise and memory.noise.severity)
+            if memory.noise is not None:
+                widening = gaussian.log_width() - charted.gaussian.log_width()
+                noise, factor = memory.noise.after_iteration(widening, state.steps)
+                gaussian = gaussian.resized(self.block_size(state.family), noise.blocks, factor)
+                memory = memory.replace(noise=noise, blocks=noise.blocks)
+            charted = charted.replace(gaussian=gaussian.clamped(floor, widest))
         none_yet = jnp.full_like(memory.worst_elite, -jnp.inf)
-        fresh = CMAMemory(charted, memory.blocks, jnp.zeros_like(memory.blocks), none_yet)
+        fresh = memory.replace(
+            charted=charted, blocks_done=jnp.zeros_like(memory.blocks), worst_elite=none_yet
+        )
         return state.replace(memory=fresh).after_iteration(state.family, memory.worst_elite)
 
     def _smoothing(self, state: State) -> Array:
         """Outside the chart: low enough that selection outweighs chance drift."""
-        mass = effective_mass(self.block_size(state.family))
+        # A small budget cannot wait for that, so its smaller steps keep the usual weight.
+        size = _usual_population(state.family) if self.affordable else self.block_size(state.family)
+        mass = effective_mass(size)
         inertia = 10 * jnp.sqrt(free_dimension(state.family, state.memory) + 8)
         return mass / (mass + inertia * state.memory.blocks)
 
@@ -160,6 +220,13 @@ def free_dimension(family: Family, memory: Any) -> Array:
     charted = memory.charted if isinstance(memory, CMAMemory) else None
     held = 0 if charted is None else (1 - charted.gaussian.free).sum()
     return jnp.maximum(jnp.asarray(family.dimension - held, family.dtype), 1)
+
+
+def _usual_population(family: Family) -> int:
+    if _uncharted(family):
+        return 32 if chart_size(family) else 64
+    # Hansen's (48), rounded up to a multiple of 4 for the vector units.
+    return max(_LEAST_DEFAULT, 4 * math.ceil(1 + 0.75 * math.log(chart_size(family))))
 
 
 def _uncharted(family: Family) -> int:
@@ -177,7 +244,7 @@ def _as_family(charted: ChartSearch, family: Family) -> Family:
     """The member of the family that shows where the search is."""
     box, gaussian = charted.box, charted.gaussian
     shown = gaussian.clamped(0, _WIDEST_SHOWN * (box.upper - box.lower)[:, 0])
-    return family.with_chart(box.into_box(gaussian.mean[:, None])[:, 0], shown.scale.array)
+    return family.with_chart(box.into_box(gaussian.mean[:, None])[:, 0], shown.scale.in_chart)
 
 
 def _following_foreign(
@@ -192,6 +259,14 @@ def _following_foreign(
     moves = leads & before.is_remote(unfolded)[0] & (before.free > 0)
     mean = jnp.where(moves, unfolded[:, 0], charted.gaussian.mean)
     return charted.replace(gaussian=charted.gaussian.replace(mean=mean))
+
+
+def is_remote(state: State, candidates: PyTree) -> Array:
+    """Which candidates lie beyond the reach of a step."""
+    if (charted := state.memory.charted) is None:
+        return jnp.zeros(len(jax.tree.leaves(candidates)[0]), bool)
+    points = charted.box.out_of_box(_in_chart(state, candidates), charted.gaussian.mean[:, None])
+    return charted.gaussian.is_remote(points)
 
 
 def _in_chart(state: State, candidates: PyTree) -> Array:

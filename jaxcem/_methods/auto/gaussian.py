@@ -13,8 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core.frozen import Frozen
-from jaxcem._methods.auto.scales import MOST_CORRELATED, Scale
+from jaxcem._methods.auto.scales import MOST_CORRELATED, Scale, extended
 from jaxcem._numerics import linalg
+
+# Under the worst noise the shape learns this much more slowly, or it would drift at random.
+_NOISY_SLOWING = 0.7
 
 
 def rank_weights(population: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,35 +109,41 @@ class Gaussian(Frozen):
         z = jnp.clip(jnp.nan_to_num(z), -1e15, 1e15) * self.free[:, None]
         return z, linalg.row_norms(z.T) / (jnp.sqrt(n) + 2 * n / (n + 2))
 
-    def add_block(self, z: Array, better: Array, worse: Array) -> Self:
+    def add_block(self, z: Array, better: Array, worse: Array, noise: Array | None) -> Self:
         """Take in one block: toward its better half, and narrower along its worse half."""
+        # Stepping away from the worse half as well averages noise over twice as many values.
+        pull = better if noise is None else (better - noise * worse) / jnp.hypot(1, noise)
+        pull /= self.blocks
         better, worse = better / self.blocks, self.rates.repulsion * worse / self.blocks
         lengths = jnp.maximum(jnp.sum(z**2, axis=0), 1e-6)
         moment = self.scale.moment(z, better - worse * self.dimension / lengths)  # (46)
         expected = (better.sum() - worse.sum()) * self.scale.identity(self.free)
         return self.replace(
-            shift=self.shift + linalg.matmul(z, better),  # (41)
-            shift_variance=self.shift_variance + jnp.sum(better**2),
+            shift=self.shift + linalg.matmul(z, pull),  # (41)
+            shift_variance=self.shift_variance + jnp.sum(pull**2),
             rank_mu=self.rank_mu + moment - expected,
         )
 
-    def step(self) -> Self:
-        """End the iteration: move, reshape and resize."""
+    def step(self, noise: Array | None) -> Self:
+        """End the iteration: move, reshape and resize. `noise` is its severity, from 0 to 1."""
         rates, n = self.rates, self.dimension
         mean = self.colour(self.shift[:, None])[:, 0]  # (42)
 
         # Under random selection this is standard normal, and so are the paths that sum it.
         direction = self.shift / jnp.sqrt(linalg.nonzero(self.shift_variance))
-        p_sigma = _extend(self.p_sigma, direction, rates.c_sigma)  # (43)
+        p_sigma = extended(self.p_sigma, direction, rates.c_sigma)  # (43)
         length = jnp.linalg.norm(p_sigma) / (jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
         growth = jnp.exp(jnp.clip(rates.size_rate * (length - 1), -1, 1))  # (44)
 
         # While the size is catching up, long steps say nothing of the shape.
         h_sigma = length < 1.4 + 2 / (n + 1)
-        p_c = _extend(self.p_c, jnp.where(h_sigma, direction, 0), rates.c_c)  # (45)
+        step = jnp.where(h_sigma, direction, 0)
+        p_c = extended(self.p_c, step, rates.c_c)  # (45)
         rank_one = self.scale.moment(p_c[:, None], jnp.ones_like(p_c[:1]))
         rank_one -= self.scale.identity(self.free)
-        scale = self.scale.reshaped(rates.c_1 * rank_one + rates.c_mu * self.rank_mu)  # (47)
+        change = rates.c_1 * rank_one + rates.c_mu * self.rank_mu  # (47)
+        change = change if noise is None else change * (1 - _NOISY_SLOWING * noise)
+        scale = self.scale.reshaped(change, step, 1 / jnp.maximum(self.shift_variance, 1e-6), n)
 
         return self.replace(
             mean=mean,
@@ -146,12 +155,19 @@ class Gaussian(Frozen):
             rank_mu=jnp.zeros_like(self.rank_mu),
         )
 
+    def log_width(self) -> Array:
+        """The logarithm of the geometric mean deviation."""
+        logs = jnp.log(linalg.nonzero(self.scale.diagonal))
+        return jnp.sum(self.free * logs) / self.dimension
+
+    def resized(self, population: int, blocks: Array, factor: Array) -> Self:
+        """Between iterations: for another number of blocks, and so many times as wide."""
+        mu_eff = blocks * effective_mass(population)
+        rates = Rates.of(self.dimension, mu_eff, self.scale.is_diagonal)
+        return self.replace(scale=self.scale.stretched(factor), rates=rates, blocks=blocks)
+
     def clamped(self, least: Any, most: Any) -> Self:
         """With each coordinate's standard deviation brought within limits, correlations kept."""
         std = self.scale.std
         factors = jnp.where(std > 0, jnp.clip(std, least, most) / linalg.nonzero(std), 1)
         return self.replace(scale=self.scale.stretched(factors))
-
-
-def _extend(path: Array, direction: Array, rate: Array) -> Array:
-    return (1 - rate) * path + jnp.sqrt(rate * (2 - rate)) * direction

@@ -2,25 +2,46 @@
 
 from typing import Any, ClassVar, Self
 
-from jaxcem._core.frozen import Number
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core import checks
+from jaxcem._core.frozen import Number, PyTree, static
+from jaxcem._core.lanes import when
+from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.auto.cma import CMA
 from jaxcem._methods.auto.policy import HopsAndLargeRuns
+from jaxcem._methods.auto.scales import MOST_CORRELATED
+from jaxcem._methods.auto.surrogate.memory import Surrogate
+from jaxcem._methods.auto.surrogate.screening import Screening
+from jaxcem._methods.auto.sweep import Sweeps, swept
+from jaxcem._methods.base import Suiting
+from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.restarts import Restarts
+from jaxcem._methods.state import State
+from jaxcem._numerics import streams
+from jaxcem._numerics.streams import Stream
 
 
 class Auto(Restarts):
     """The method that needs no tuning: CMA-ES (Hansen, 2016) with restarts.
 
-    It learns correlations in up to 100 dimensions. Discrete variables follow a slow refit. When a
-    run converges another starts. A large run has a larger population, which averages over local
-    minima and so follows the global trend. A hop is a small, short run from near the best point.
-    The kind that leads gets more of the budget.
+    It learns all correlations in up to 100 dimensions, and the strongest few above that. Discrete
+    variables follow a slow refit. When a run converges another starts. A large run has a larger
+    population, which averages over local minima and so follows the global trend. A hop is a small,
+    short run from near the best point. The kind that leads gets more of the budget. Between them,
+    sweeps change one coordinate of the best point at a time.
 
     Args:
-        population: The candidates in one step. The default follows from the search space.
+        population: The candidates in one step. The default follows from the search space and the
+            budget; with a surrogate it is 1.
         restarts: The most restarts to make. By default they go on until the target or the budget;
             0 stops as soon as the first run converges.
+        surrogate: Let a model of the values choose which candidates are evaluated, for objectives
+            that cost more than a few milliseconds. Above 100 variables it is not used.
+        noisy: For `ask` and `tell`: expect noisy values, and average over a growing sample. The
+            last candidate of each step then repeats the first. `minimize` knows by itself.
 
     Example:
         >>> fn = jaxcem.problems.rosenbrock
@@ -30,24 +51,106 @@ class Auto(Restarts):
 
     _policy: ClassVar[RestartPolicy] = HopsAndLargeRuns()
 
-    def __init__(self, population: int | None = None, restarts: Number = None) -> None:
-        super().__init__(CMA(population), limit=restarts, patience=None)
+    method: CMA
+    surrogate: bool = static(default=False)
+
+    def __init__(
+        self,
+        population: int | None = None,
+        restarts: Number = None,
+        surrogate: bool = False,
+        noisy: bool = False,
+    ) -> None:
+        checks.one_of("surrogate", surrogate, (False, True))
+        checks.one_of("noisy", noisy, (False, True))
+        self._set(surrogate=surrogate)
+        super().__init__(CMA(population, surrogate, noisy), limit=restarts, patience=None)
 
     def __repr__(self) -> str:
-        return f"Auto(population={self.population}, restarts={self.restarts})"
+        flags = "".join(f", {name}=True" for name in ("surrogate", "noisy") if getattr(self, name))
+        return f"Auto(population={self.population}, restarts={self.restarts}{flags})"
 
     @property
     def population(self) -> int | None:
-        return self.method.population  # type: ignore[attr-defined]
+        return self.method.population
 
     @property
     def restarts(self) -> Number:
         return self.limit
 
+    @property
+    def noisy(self) -> bool:
+        return self.method.is_noisy
+
     def replace(self, **changes: Any) -> Self:
-        """A copy with `population` or `restarts` changed."""
-        if "population" in changes:
-            changes["method"] = CMA(changes.pop("population"))
+        """A copy with some of the constructor's arguments changed."""
+        if changes.keys() & {"population", "surrogate", "noisy"}:
+            population, noisy = (changes.pop(n, getattr(self, n)) for n in ("population", "noisy"))
+            changes["method"] = CMA(population, changes.get("surrogate", self.surrogate), noisy)
         if "restarts" in changes:
             changes["limit"] = changes.pop("restarts")
         return super().replace(**changes)
+
+    def block_size(self, family: Family) -> int:
+        screening = self._screening(family)
+        return super().block_size(family) if screening is None else screening.size
+
+    def first_state(self, family: Family, key: Array, dtype: Any) -> State:
+        state = super().first_state(family, key, dtype)
+        if self._screening(family) is None:
+            return state
+        surrogate = Surrogate.start(family, super().block_size(family), dtype)
+        return self._between_steps(state).replace(surrogate=surrogate)
+
+    def first_plan(self, family: Family, growth: Array) -> Any:
+        plan = super().first_plan(family, growth)
+        # A sweep needs a restart to end it, and exact values to know the best.
+        if self.limit is not None or self.noisy or not 1 < chart_size(family) <= MOST_CORRELATED:
+            return plan
+        dimension = (family.chart().std > 0).sum(dtype=growth.dtype)
+        return plan.replace(sweeps=Sweeps.start(dimension, self.block_size(family)))
+
+    def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
+        screening = self._screening(state.family)
+        candidates, state = (screening.propose if screening else super().propose)(state, key)
+        if (sweeps := state.memory.plan.sweeps) is None:
+            return candidates, state
+
+        def sweep(_: PyTree) -> PyTree:
+            size, own_key = self.block_size(state.family), streams.subkey(key, Stream.SWEEP)
+            return swept(state.memory.start, state.best_x, size, own_key)
+
+        return when(sweeps.is_on, sweep, candidates), state
+
+    def adopt(self, state: State, candidates: PyTree) -> State:
+        return state if self._screening(state.family) else super().adopt(state, candidates)
+
+    def update(self, state: State, candidates: PyTree, scores: Array) -> State:
+        if (sweeps := state.memory.plan.sweeps) is not None:
+            # CMA must neither learn from a sweep nor take its ties for a plateau.
+            scores = jnp.where(sweeps.is_on, jnp.inf, scores)
+            state = state.replace(tied_steps=jnp.where(sweeps.is_on, 0, state.tied_steps))
+        return super().update(state, candidates, scores)
+
+    def _rank_and_update(self, state: State, evaluation: Evaluation) -> State:
+        if (screening := self._screening(state.family)) is None:
+            return super()._rank_and_update(state, evaluation)
+        return screening.learn(state, evaluation)
+
+    def _screening(self, family: Family) -> Screening | None:
+        if not (self.surrogate and self.method.is_screened_on(family)):
+            return None
+        return Screening(super().replace(surrogate=False), self.method.screened_step)
+
+    def _spares_evaluations(self, family: Family) -> bool:
+        return self._screening(family) is not None
+
+    def _suiting(self, family: Family, budget: int | None, is_noisy: bool) -> Suiting:
+        return Suiting(self.method.affordable_within(family, budget), is_noisy or self.noisy)
+
+    def _suited(self, suiting: Suiting) -> Self:
+        return self.replace(method=self.method.replace(**suiting._asdict()))
+
+    @property
+    def _least_population(self) -> int:
+        return self.method._least_population

@@ -1,4 +1,4 @@
-"""The restarts of `Auto`: large runs and hops, which share the budget by how well they do."""
+"""The restarts of `Auto`: large runs and hops share the budget by how well they do."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,7 @@ from jaxcem._core.frozen import Frozen
 from jaxcem._core.lanes import select
 from jaxcem._families.base import Family
 from jaxcem._methods.auto.cma import free_dimension
+from jaxcem._methods.auto.sweep import Sweeps
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record
 from jaxcem._methods.state import State
@@ -30,6 +31,8 @@ _HOP_DEPTH = 0.04
 _NARROWING, _CYCLE = 0.7, 5
 # The first large run takes this many blocks an iteration for each dimension, from 3 to 8 in all.
 _FIRST_LEAP = 0.7
+# The run that refines a sweep's find begins at this share of the start's width.
+_REFINING_WIDTH = 0.01
 
 
 class HopPlan(Frozen):
@@ -43,6 +46,7 @@ class HopPlan(Frozen):
     # The steps taken, and the best score, when this run began.
     began_at: Array
     score_to_beat: Record
+    sweeps: Sweeps | None = None
 
 
 class HopsAndLargeRuns(RestartPolicy):
@@ -56,42 +60,70 @@ class HopsAndLargeRuns(RestartPolicy):
         shrunk = (state.family.spread() <= plan.give_up_spread).all()
         gap = state.memory.run_score - state.best_score
         is_level = scores.max() - scores.min() < _HOP_DEPTH * gap
-        return super().gives_up(state, scores) | (plan.is_hop & (gap > 0) & (shrunk | is_level))
+        is_lost = super().gives_up(state, scores) | (plan.is_hop & (gap > 0) & (shrunk | is_level))
+        if plan.sweeps is None:
+            return is_lost
+        taken = state.steps.astype(gap.dtype) - plan.began_at
+        return jnp.where(plan.sweeps.is_on, taken >= plan.sweeps.length, is_lost)
 
     def next_run(
         self, state: State, grown: Callable[[Array], Array]
     ) -> tuple[Family, Array, HopPlan]:
-        plan, best = state.memory.plan, state.best_score
-        steps = state.steps.astype(best.dtype)
-        dimension = free_dimension(state.family, state.memory.inner).astype(best.dtype)
-        hop_steps = plan.hop_steps + jnp.where(plan.is_hop, steps - plan.began_at, 0)
-        gained = plan.score_to_beat - best > jnp.sqrt(jnp.finfo(best.dtype).eps) * abs(best)
-        hop_leads = jnp.where(gained, plan.is_hop, plan.hop_leads)
-        share = jnp.where(hop_leads, 2, 1).astype(best.dtype) * _HOP_SHARE / dimension
-        large_run_failed = jnp.where(plan.is_hop, plan.large_run_failed, ~gained)
-        share = jnp.where(large_run_failed, jnp.maximum(share, _HOP_SHARE_AFTER_FAILURE), share)
-        # The next large run will take about as long as all the others, so hops go first.
-        is_hop = hop_steps < jnp.minimum(share, _HOP_SHARE_LIMIT) * (2 * steps - hop_steps)
-
-        # A sample only a little larger than the first would mostly repeat its failure.
-        leap = jnp.clip(_FIRST_LEAP * dimension, 3, 8)
-        larger = jnp.maximum(grown(plan.growth), leap)
-        growth = jnp.where(is_hop, plan.growth, larger)
-        large_runs = jnp.where(is_hop, plan.large_runs, plan.large_runs + 1)
-        family = select(is_hop, _hop(state), _large_run(state, large_runs))
-        spread = _HOP_DEPTH * family.spread()
-        plan = HopPlan(
-            growth, large_runs, is_hop, hop_leads, large_run_failed, hop_steps, spread, steps, best
+        plan = _after_run(state)
+        dimension = free_dimension(state.family, state.memory.inner).astype(plan.growth.dtype)
+        share = jnp.where(plan.hop_leads, 2, 1).astype(dimension.dtype) * _HOP_SHARE / dimension
+        share = jnp.where(
+            plan.large_run_failed, jnp.maximum(share, _HOP_SHARE_AFTER_FAILURE), share
         )
-        return family, jnp.where(is_hop, 1, growth), plan
+        # The next large run will take about as long as all the others, so hops go first.
+        in_all = 2 * plan.began_at - plan.hop_steps
+        is_hop = plan.hop_steps < jnp.minimum(share, _HOP_SHARE_LIMIT) * in_all
+
+        sweeps, is_at_best = None, jnp.asarray(False)
+        if plan.sweeps is not None:
+            has_gained = state.best_score < state.memory.plan.score_to_beat
+            sweeps = plan.sweeps.after_run(has_gained, plan.began_at, state.feasible)
+            is_at_best = sweeps.is_at_best
+        is_hop, is_large = is_hop & ~is_at_best, ~is_hop & ~is_at_best
+        # A sample only a little larger than the first would mostly repeat its failure.
+        larger = jnp.maximum(grown(plan.growth), jnp.clip(_FIRST_LEAP * dimension, 3, 8))
+        large_runs = jnp.where(is_large, plan.large_runs + 1, plan.large_runs)
+        width = _NARROWING ** (large_runs % _CYCLE).astype(state.family.dtype)
+        distance, width = (jnp.where(is_at_best, near, width) for near in (0, _REFINING_WIDTH))
+        family = select(is_hop, _hop(state), _toward_best(state, distance, width))
+        plan = plan.replace(
+            growth=jnp.where(is_large, larger, plan.growth),
+            large_runs=large_runs,
+            is_hop=is_hop,
+            give_up_spread=_HOP_DEPTH * family.spread(),
+            sweeps=sweeps,
+        )
+        return family, jnp.where(is_large, larger, 1), plan
 
 
-def _large_run(state: State, index: Array) -> Family:
-    """The start, or a narrower one on the way to the best. Discrete variables begin afresh."""
+def _after_run(state: State) -> HopPlan:
+    """The plan, with account taken of the run that has ended."""
+    plan, best = state.memory.plan, state.best_score
+    steps = state.steps.astype(best.dtype)
+    gained = plan.score_to_beat - best > jnp.sqrt(jnp.finfo(best.dtype).eps) * abs(best)
+    was_large = ~plan.is_hop & (True if plan.sweeps is None else ~plan.sweeps.is_at_best)
+    return plan.replace(
+        hop_leads=jnp.where(gained, plan.is_hop, plan.hop_leads),
+        large_run_failed=jnp.where(was_large, ~gained, plan.large_run_failed),
+        hop_steps=plan.hop_steps + jnp.where(plan.is_hop, steps - plan.began_at, 0),
+        began_at=steps,
+        score_to_beat=best,
+    )
+
+
+def _toward_best(state: State, distance: Array, width: Array) -> Family:
+    """The start, at a share of its distance from the best and of its width.
+
+    Discrete variables begin afresh.
+    """
     start: Family = state.memory.start
-    chart, best = start.chart(), start.to_chart(jax.tree.map(lambda x: x[None], state.best_x))
-    width = _NARROWING ** (index % _CYCLE).astype(start.dtype)
-    return start.with_chart(best[:, 0] + width * (chart.mean - best[:, 0]), width * chart.scale)
+    chart, best = start.chart(), start.to_chart(jax.tree.map(lambda x: x[None], state.best_x))[:, 0]
+    return start.with_chart(best + distance * (chart.mean - best), width * chart.scale)
 
 
 def _hop(state: State) -> Family:

@@ -8,25 +8,55 @@ from jax import Array
 from jaxcem._core.frozen import Frozen
 from jaxcem._numerics import lapack, linalg
 
-# Above this dimension a diagonal start stays diagonal, and a step costs O(d) a sample.
+# Above this dimension a diagonal start learns only a few axes, and a step costs O(d) a sample.
 MOST_CORRELATED = 100
+# The axes that a low-rank scale learns.
+_RANK = 8
+# Their learning rate, and their path's for each unit of 2 + μ_eff, times the dimension.
+_AXIS_RATE, _PATH_RATE = 0.4, 1.3
 
 
-class DiagonalScale(Frozen):
-    """Standard deviations (d,). A moment is a vector too."""
+class LowRankScale(Frozen):
+    """Deviations D (d,) and a few long axes: the covariance is D (I + Σ excess · v vᵀ) D.
+
+    This is the model of Akimoto and Hansen (2016), "Projection-Based Restricted Covariance Matrix
+    Adaptation for High Dimension". The axes learn from an evolution path alone. A moment is the
+    diagonal of the matrix.
+    """
 
     is_diagonal: ClassVar[bool] = True
     array: Array
+    # Orthonormal rows v. Like the path, they are in units of D.
+    axes: Array
+    excess: Array
+    path: Array
+
+    @classmethod
+    def of(cls, std: Array) -> Self:
+        axes = jnp.zeros((_RANK, len(std)), std.dtype)
+        return cls(std, axes, axes[:, 0], axes[0])
 
     @property
     def std(self) -> Array:
+        return self.array * jnp.sqrt(1 + linalg.matmul(self.excess, self.axes**2))
+
+    @property
+    def diagonal(self) -> Array:
         return self.array
 
+    @property
+    def in_chart(self) -> Array:
+        """The nearest scale that a family's chart can hold."""
+        return self.std
+
     def colour(self, z: Array) -> Array:
-        return self.array[:, None] * z
+        return self.array[:, None] * self._along_axes(z, jnp.sqrt(1 + self.excess))
 
     def whiten(self, offsets: Array) -> Array:
-        return offsets / linalg.nonzero(self.array)[:, None]
+        scaled = jnp.where(
+            self.array[:, None] > 0, offsets / linalg.nonzero(self.array)[:, None], 0
+        )
+        return self._along_axes(jnp.clip(scaled, -1e15, 1e15), 1 / jnp.sqrt(1 + self.excess))
 
     def moment(self, z: Array, weights: Array) -> Array:
         """Σ w z zᵀ."""
@@ -36,17 +66,35 @@ class DiagonalScale(Frozen):
         """The moment of a standard normal in the coordinates where `among` is 1."""
         return among
 
-    def reshaped(self, change: Array) -> Self:
-        """With the whitened covariance I + change. The exponential keeps it positive."""
-        return type(self)(self.array * jnp.exp(jnp.minimum(change, 1) / 2))
+    def reshaped(self, change: Array, step: Array, mu_eff: Array, n: Array) -> Self:
+        """With the whitened covariance I + change, after the mean's whitened `step`."""
+        # The exponential keeps a variance positive.
+        factors = jnp.exp(jnp.minimum(change, 1) / 2)
+        path_rate, rate = 1 / (1 + n / (_PATH_RATE * (2 + mu_eff))), _AXIS_RATE / (n + 10)
+        moved = self._along_axes(step[:, None], jnp.sqrt(1 + self.excess))[:, 0]
+        path = extended(self.path, moved, path_rate)
+
+        # The axes keep their place in space as D changes. With the path, they are one too many.
+        kept = jnp.sqrt((1 - rate) * self.excess)[:, None] * self.axes
+        rows = jnp.vstack([kept, jnp.sqrt(rate) * path[None]]) / factors[None]
+        _, rotation = lapack.eigh(linalg.matmul(rows, rows.T))
+        rows = linalg.matmul(rotation[:, 1:].T, rows)
+        lengths = linalg.row_norms(rows)
+        # Beyond this, rounding in the longest axis would swamp the shortest.
+        excess = jnp.minimum(lengths**2, 1 / jnp.finfo(lengths.dtype).eps)
+        axes = rows / linalg.nonzero(lengths)[:, None]
+        return type(self)(self.array * factors, axes, excess, path / factors)
 
     def stretched(self, factors: Any) -> Self:
         """With each coordinate's deviation multiplied by a factor."""
-        return type(self)(self.array * factors)
+        return self.replace(array=self.array * factors)
+
+    def _along_axes(self, z: Array, factors: Array) -> Array:
+        return z + linalg.matmul(self.axes.T, (factors - 1)[:, None] * linalg.matmul(self.axes, z))
 
 
 class DenseScale(Frozen):
-    """A lower Cholesky factor (d, d), with the methods of `DiagonalScale`."""
+    """A lower Cholesky factor (d, d), with the methods of `LowRankScale`."""
 
     is_diagonal: ClassVar[bool] = False
     array: Array
@@ -54,6 +102,14 @@ class DenseScale(Frozen):
     @property
     def std(self) -> Array:
         return linalg.row_norms(self.array)
+
+    @property
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.array)
+
+    @property
+    def in_chart(self) -> Array:
+        return self.array
 
     def colour(self, z: Array) -> Array:
         return linalg.matmul(self.array, z)
@@ -67,7 +123,7 @@ class DenseScale(Frozen):
     def identity(self, among: Array) -> Array:
         return jnp.diag(among)
 
-    def reshaped(self, change: Array) -> Self:
+    def reshaped(self, change: Array, step: Array, mu_eff: Array, n: Array) -> Self:
         identity = jnp.eye(len(change), dtype=change.dtype)
         factor = lapack.cholesky(identity + change)
         return type(self)(linalg.matmul(self.array, jnp.where(jnp.isnan(factor), identity, factor)))
@@ -76,10 +132,15 @@ class DenseScale(Frozen):
         return type(self)(self.array * jnp.reshape(factors, (-1, 1)))
 
 
-Scale: TypeAlias = DiagonalScale | DenseScale
+Scale: TypeAlias = LowRankScale | DenseScale
 
 
 def first_scale(chart_scale: Array) -> Scale:
     if chart_scale.ndim == 1 and len(chart_scale) > MOST_CORRELATED:
-        return DiagonalScale(chart_scale)
+        return LowRankScale.of(chart_scale)
     return DenseScale(linalg.factor_of(chart_scale))
+
+
+def extended(path: Array, step: Array, rate: Array) -> Array:
+    """An evolution path, which under random selection has the distribution of one step."""
+    return (1 - rate) * path + jnp.sqrt(rate * (2 - rate)) * step

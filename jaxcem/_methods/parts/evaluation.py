@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._numerics.precise import Precise, narrowed
 
 # The room for constraints in a program that is compiled before their number is known.
@@ -24,6 +24,12 @@ class Evaluation(Frozen):
     # A column for each constraint, at most 0 where it is met.
     constraints: Array | None = None
     aux: PyTree = None
+    # Whether the values are scores, some of them a model's, so that no row may become the best.
+    is_predicted: bool = static(default=False)
+
+    @property
+    def exact(self) -> Precise:
+        return self.precise or Precise.of(self.values, self.values.dtype)
 
     @property
     def violations(self) -> Array | None:

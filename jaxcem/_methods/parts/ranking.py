@@ -14,7 +14,7 @@ from jaxcem._methods.parts.origin import Origin
 from jaxcem._methods.parts.penalty import Penalty
 from jaxcem._methods.parts.scores import kept_scores, map_scores
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._numerics.precise import Precise, times_power_of_two
+from jaxcem._numerics.precise import times_power_of_two
 from jaxcem._numerics.selection import to_scores
 
 
@@ -70,8 +70,8 @@ class Ranking(Frozen):
     ) -> Ranked:
         """`progress` is given for a step that the method will learn from."""
         scores, origin, violations = evaluation.values, self.origin, evaluation.violations
-        if origin is not None:
-            values = evaluation.precise or Precise.of(scores, scores.dtype)
+        if origin is not None and not evaluation.is_predicted:
+            values = evaluation.exact
             origin = origin.following(values, True if violations is None else violations <= 0)
             scores = origin.score(values)
         scores, ranking = to_scores(scores), self.replace(origin=origin)
@@ -97,7 +97,8 @@ class Ranking(Frozen):
             return jnp.where(old.is_feasible(scores), feasible_again(scores), infeasible)
 
         standings, kept = new.score(scores, violations), map_scores(again, kept)
-        ranking = ranking.replace(penalty=new.noting(evaluation.constraints), lagrangian=lagrangian)
+        noted = new if evaluation.is_predicted else new.noting(evaluation.constraints)
+        ranking = ranking.replace(penalty=noted, lagrangian=lagrangian)
         if merits is None:
             return Ranked(standings, standings, ranking, kept)
         kept = map_scores(lambda s: jnp.where(new.is_feasible(s), follow(s), s), kept, False)

@@ -32,6 +32,7 @@ _EXAMPLES = {
 BUDGETS = ("max_evaluations", "max_steps", "reserve")
 # Options that format 1 does not describe, as its runs had them.
 _SINCE_FORMAT_1 = {"candidates": "None", "has_aux": "False", "top": "None", "equality": "None"}
+_SINCE_FORMAT_1 |= {"method.surrogate": "False"}
 
 
 def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:

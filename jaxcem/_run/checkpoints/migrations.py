@@ -46,6 +46,9 @@ def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
         # With `is_enabled` false, a run goes on under Deb's rule, which its scores were given by.
         if name.endswith(".foreign") or ".lagrangian." in name:
             arrays[name] = np.zeros(like.shape, like.dtype)
+        # A diagonal scale has no long axes yet, and a search that began without sweeps makes none.
+        if re.search(r"\.search\.scale\.(axes|excess|path)$|\.plan\.sweeps\.", name):
+            arrays[name] = np.full(like.shape, np.inf if "wasted" in name else 0, like.dtype)
     if "shelf.order" in wanted and "keys" in arrays:
         _add_shelf(arrays)
     if "history.threshold" in arrays and any(".penalty." in name for name in wanted):

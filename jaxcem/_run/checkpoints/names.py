@@ -31,7 +31,7 @@ FIELDS = {
     "State": _fields(
         "family key_words memory best_x best_value best_score steps evaluations varied resolution "
         "iterations threshold best_threshold stalled_iterations tied_steps level ranking leaders "
-        "foreign asked inbox"
+        "foreign asked inbox surrogate"
     ),
     "Leaders": _fields("x values aux violations words exponent"),
     "Inbox": _fields("rows received"),
@@ -59,9 +59,11 @@ FIELDS = {
     "Finalist": _fields("mode=[0] mean_score=[1]"),
     "HopPlan": _fields(
         "growth large_runs is_hop hop_leads large_run_failed hop_steps give_up_spread began_at "
-        "score_to_beat"
+        "score_to_beat sweeps"
     ),
-    "CMAMemory": _fields("charted=ordered blocks blocks_done worst_elite"),
+    "Sweeps": _fields("is_on follows_gain length wasted"),
+    "CMAMemory": _fields("charted=ordered blocks blocks_done worst_elite noise"),
+    "NoiseControl": _fields("rank_change first_blocks log_growth"),
     "ChartSearch": _fields("gaussian=search box=fold floor asked z"),
     "BoxTransform": _fields("lower upper margin"),
     "Gaussian": _fields(
@@ -72,7 +74,18 @@ FIELDS = {
         "c_1=rank_one c_mu=rank_mu repulsion c_c=shape_path c_sigma=size_path size_rate=size"
     ),
     "DenseScale": _fields("array="),
-    "DiagonalScale": _fields("array="),
+    "LowRankScale": _fields("array= axes excess path"),
+    "Surrogate": _fields(
+        "candidates values constraints count frame model pending error wants_minimiser"
+    ),
+    "Frame": _fields("centre factor inverse"),
+    "Model": _fields("known values constraints"),
+    "ValueModel": _fields("regression warp whitening amplitude"),
+    "ConstraintModel": _fields("regression levels units"),
+    "Regression": _fields("kernel weights"),
+    "Kernel": _fields("trend matern length nugget"),
+    "Points": _fields("coordinates labels"),
+    "Warp": _fields("least unit power"),
     "Noise": _fields("observations common"),
 }
 # Private classes that the description of a run names.

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import readable
+from jaxcem._methods.base import Suiting
 from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.identity import BUDGETS, describe, differences, steps_allowed
 from jaxcem._run.checkpoints.migrations import migrated
@@ -79,6 +80,15 @@ class Saver:
         arrays = jax.device_get(by_stored_name(_gather(self._unsaved, self._rounds.job.mesh)))
         self._folder.save_or_warn(self._header, arrays)
         self._unsaved = None
+
+
+def stored_suiting(folder: Folder | None) -> Suiting | None:
+    """A run goes on as it began, whatever its budget has become. `None` for a new run."""
+    if folder is None or not folder.header:
+        return None
+    run = folder.header["run"]
+    affordable, is_noisy = (run.get(f"method.method.{name}") for name in Suiting._fields)
+    return Suiting(None if affordable in (None, "None") else int(affordable), is_noisy == "True")
 
 
 def _with_longer_history(arrays: dict[str, np.ndarray], wanted: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,134 @@
+"""What the surrogate keeps: the latest evaluations, their model, and how well it has ranked."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.ravel import join, take
+from jaxcem._families.base import Family, chart_size
+from jaxcem._methods.auto.surrogate.model import ConstraintModel, Model
+from jaxcem._methods.parts.evaluation import Evaluation, in_columns
+from jaxcem._numerics import linalg
+from jaxcem._numerics.kriging import Points
+from jaxcem._numerics.selection import ranks, to_scores
+
+# The archive holds twice as many points as a quadratic has coefficients, within these limits.
+_FEWEST_KEPT, _MOST_KEPT = 48, 256
+# Coordinates are cut off here, so that a kernel's fourth powers stay in range.
+_FARTHEST = 1e4
+
+
+def archive_size(dimension: int, population: int) -> int:
+    wanted = min(max((dimension + 1) * (dimension + 2), _FEWEST_KEPT), _MOST_KEPT)
+    return max(wanted, population)
+
+
+class Frame(Frozen):
+    """The model's coordinates: the chart, whitened so that a sample's length is about 1."""
+
+    centre: Array
+    factor: Array
+    inverse: Array
+
+    @classmethod
+    def of(cls, centre: Array, scale: Array) -> Self:
+        factor = linalg.factor_of(scale) * math.sqrt(len(centre))
+        identity = jnp.eye(len(centre), dtype=centre.dtype)
+        return cls(centre, factor, linalg.whiten(factor, identity) if len(centre) else identity)
+
+    def points(self, family: Family, candidates: PyTree) -> Points:
+        charted = family._like(family.to_chart(candidates), self.centre[:, None])
+        coordinates = linalg.matmul(self.inverse, charted - self.centre[:, None])
+        coordinates = jnp.clip(jnp.nan_to_num(coordinates), -_FARTHEST, _FARTHEST)
+        return Points(coordinates, family._labels(candidates).astype(coordinates.dtype))
+
+    def in_chart(self, coordinates: Array) -> Array:
+        return self.centre[:, None] + linalg.matmul(self.factor, coordinates)
+
+
+class Surrogate(Frozen):
+    # The archive, newest first. Values are scores that take no account of the constraints.
+    candidates: PyTree
+    values: Array
+    constraints: Array
+    count: Array
+    frame: Frame
+    model: Model
+    # How many of the newest belong to the population that CMA will learn from next.
+    pending: Array
+    # A running mean of how far the model has misplaced a candidate in a population, from 0 to 1.
+    error: Array
+    # Whether the next ask should include the model's minimiser.
+    wants_minimiser: Array
+
+    @classmethod
+    def start(cls, family: Family, population: int, dtype: Any) -> Self:
+        size, zero = archive_size(family.dimension, population), jnp.zeros((), jnp.int32)
+        candidates = jax.tree.map(
+            lambda x: jnp.repeat(jnp.asarray(x)[None], size, 0), family.mode()
+        )
+        centre, values = jnp.zeros(chart_size(family), dtype), jnp.zeros(size, dtype)
+        frame = Frame(centre, jnp.diag(centre), jnp.diag(centre))
+        free = ConstraintModel.unconstrained(0, size, dtype)
+        shapes = jax.eval_shape(
+            Model.of, frame.points(family, candidates), values > 0, values, free
+        )
+        # With no weights, any kernel and warp predict the same value everywhere.
+        model = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+        blank = model.values.regression.replace(weights=values[None])
+        model = model.replace(values=model.values.replace(regression=blank, amplitude=values[0]))
+        constraints, error = jnp.zeros((size, 0), dtype), jnp.ones((), dtype)
+        return cls(candidates, values, constraints, zero, frame, model, zero, error, zero > 0)
+
+    @property
+    def is_known(self) -> Array:
+        return jnp.arange(len(self.values), dtype=jnp.int32) < self.count
+
+    def asked(self) -> Self:
+        """Another ask before the next tell would find the same minimiser."""
+        return self.replace(wants_minimiser=jnp.zeros_like(self.wants_minimiser))
+
+    def with_columns(self, columns: int) -> Self:
+        """With room for so many constraints."""
+        free = ConstraintModel.unconstrained(columns, len(self.values), self.values.dtype)
+        constraints = in_columns(self.constraints, columns)
+        return self.replace(constraints=constraints, model=self.model.replace(constraints=free))
+
+    def adding(self, told: Evaluation, family: Family, frame: Frame) -> Self:
+        """With the oldest rows replaced by these, and a new model."""
+        size, added = len(self.values), len(told.values)
+        old = self.candidates, self.values, self.constraints
+        new = told.candidates, told.values, self.constraints_of(told)
+        candidates, values, constraints = take(join(new, old), jnp.arange(size))
+        grown = self.replace(
+            candidates=candidates,
+            values=values,
+            constraints=constraints,
+            count=jnp.minimum(self.count + added, size),
+            pending=self.pending + added,
+            frame=frame,
+        )
+        limits = self.model.constraints if told.constraints is None else constraints
+        model = Model.of(frame.points(family, candidates), grown.is_known, values, limits)
+        return grown.replace(model=model)
+
+    def constraints_of(self, told: Evaluation) -> Array:
+        """With the archive's columns."""
+        none = jnp.zeros((len(told.values), 0), self.values.dtype)
+        given = none if told.constraints is None else told.constraints
+        return in_columns(given, self.constraints.shape[1])
+
+
+def places(values: Array, constraints: Array) -> Array:
+    """An order: feasible rows by value, then the others by violation, then the unusable."""
+    values, violations = to_scores(values), to_scores(jnp.maximum(constraints, 0).sum(axis=1))
+    if not constraints.shape[1]:
+        return values
+    by_value, by_violation = (ranks(each)[0].astype(values.dtype) for each in (values, violations))
+    is_usable = jnp.where(violations > 0, violations, values) < jnp.inf
+    order = jnp.where(violations > 0, len(values) + by_violation, by_value)
+    return jnp.where(is_usable, order, jnp.inf)

@@ -1,0 +1,108 @@
+"""Which candidates are worth evaluating: the model's favourites in a sample, and its minimiser."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.lanes import varying_like, when
+from jaxcem._core.ravel import choose, join, take
+from jaxcem._families.base import Family
+from jaxcem._methods.auto.surrogate.memory import Surrogate, places
+from jaxcem._numerics import lapack, streams
+from jaxcem._numerics.kriging import Points
+from jaxcem._numerics.linalg import matmul, nonzero, row_norms
+from jaxcem._numerics.selection import argmin
+from jaxcem._numerics.streams import Stream
+
+# A candidate is judged by its predicted value less this many of the model's deviations.
+_OPTIMISM = 1.0
+# Lengths are in those of a typical sample. The minimiser is sought this far from the best point.
+_RADIUS = 3.0
+# Each round of that search tries Newton steps, damped to at most these lengths, and random ones.
+_ROUNDS = 4
+_NEWTON_LENGTHS = (math.inf, 100.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03)
+_RANDOM_LENGTHS = 8 * (1.0, 0.5, 0.25)
+# A random step draws this many of the variables outside the chart again, and at most this share.
+_LABELS_REDRAWN, _MOST_REDRAWN = 2, 0.7
+
+
+def proposed(surrogate: Surrogate, start: Family, drawn: PyTree, size: int, key: Array) -> PyTree:
+    """So many candidates, given a population drawn from the search's distribution."""
+    order = _promise(surrogate, start, drawn)
+    # The fewer places are left in the population, the less there is to choose from.
+    is_taken = jnp.arange(len(order), dtype=jnp.int32) < surrogate.pending
+    favourites = take(drawn, jnp.lexsort((order, is_taken))[:size])
+
+    def with_minimiser(chosen: PyTree) -> PyTree:
+        found, is_new = _minimiser(surrogate, start, key)
+        return choose((jnp.arange(size) == size - 1) & is_new, found, chosen)
+
+    return when(surrogate.wants_minimiser, with_minimiser, favourites)
+
+
+def _promise(surrogate: Surrogate, family: Family, candidates: PyTree) -> Array:
+    """An order, in which repeats of the archive and of each other have +inf."""
+    points = surrogate.frame.points(family, candidates)
+    is_known = (points.compared(surrogate.model.known)[1] == 0) & surrogate.is_known[None]
+    is_repeat = is_known.any(axis=1) | jnp.tril(points.compared(points)[1] == 0, -1).any(axis=1)
+    return jnp.where(is_repeat, jnp.inf, places(*surrogate.model(points, _OPTIMISM)))
+
+
+def _minimiser(surrogate: Surrogate, start: Family, key: Array) -> tuple[PyTree, Array]:
+    """The most promising candidate near the best one, and whether any new one was found."""
+    frame, chart = surrogate.frame, start.chart()
+    standings = places(surrogate.values, surrogate.constraints)
+    best = take(
+        surrogate.candidates, argmin(jnp.where(surrogate.is_known, standings, jnp.inf))[None]
+    )
+    home = frame.points(start, best).coordinates
+
+    def improved(index: Array, found: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        leader, own_key = found[0], streams.subkey(key, index)
+        trials = _with_other_labels(start, leader, streams.subkey(own_key, Stream.CHOICES))
+        if len(home):
+            point = frame.points(start, leader)
+            steps = [_newton_steps(surrogate, point), _random_steps(own_key, home)]
+            offsets = point.coordinates + jnp.concatenate(steps, axis=1) - home
+            offsets *= jnp.minimum(_RADIUS / nonzero(row_norms(offsets.T)), 1)[None]
+            reached = frame.in_chart(home + jnp.nan_to_num(offsets))
+            inside = jnp.clip(reached, chart.lower[:, None], chart.upper[:, None])
+            trials = start.from_chart(inside, trials)
+        trials = join(leader, trials)
+        order = _promise(surrogate, start, trials)
+        return take(trials, argmin(order)[None]), order.min() < jnp.inf
+
+    first = varying_like((best, jnp.asarray(False)), key, surrogate, start)
+    return lax.fori_loop(0, _ROUNDS, improved, first)
+
+
+def _with_other_labels(start: Family, leader: PyTree, key: Array) -> PyTree:
+    """A copy of the leader for each step. For the random steps a few choices are drawn again."""
+    size = len(_NEWTON_LENGTHS) + len(_RANDOM_LENGTHS)
+    copies, labels = take(leader, jnp.zeros(size, int)), len(start._labels(leader))
+    if not labels:
+        return copies
+    redrawn = min(_MOST_REDRAWN, _LABELS_REDRAWN / labels)
+    near = start.blend(start.fit(leader, jnp.ones(1, start.dtype)), 1 - redrawn)
+    return choose(jnp.arange(size) < len(_NEWTON_LENGTHS), copies, near.sample(key, size))
+
+
+def _newton_steps(surrogate: Surrogate, point: Points) -> Array:
+    def predicted(coordinates: Array) -> Array:
+        moved = point.replace(coordinates=coordinates[:, None])
+        return surrogate.model.values.regression(surrogate.model.known, moved)[0, 0]
+
+    slope, hessian = (d(predicted)(point.coordinates[:, 0]) for d in (jax.grad, jax.hessian))
+    curvatures, axes = lapack.eigh(hessian)
+    steepness = nonzero(row_norms(slope))
+    damping = steepness / jnp.array(_NEWTON_LENGTHS, slope.dtype)
+    curvatures = jnp.maximum(curvatures, 1e-12 * steepness)[:, None] + damping[None, :]
+    return -matmul(axes, matmul(slope, axes)[:, None] / nonzero(curvatures))
+
+
+def _random_steps(key: Array, like: Array) -> Array:
+    z = streams.normal(key, (len(like), len(_RANDOM_LENGTHS)), like.dtype)
+    return z * jnp.array(_RANDOM_LENGTHS, like.dtype)[None] / math.sqrt(len(like))

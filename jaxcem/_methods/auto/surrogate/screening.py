@@ -1,0 +1,149 @@
+"""A step with the surrogate, after Hansen (2019), "A Global Surrogate Assisted CMA-ES".
+
+CMA learns from whole populations, of which only some members have been evaluated. The model scores
+the others. The worse it has ranked, the more are evaluated, up to all of them.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.lanes import when
+from jaxcem._core.ravel import choose, join, take
+from jaxcem._methods.auto.cma import is_remote
+from jaxcem._methods.auto.surrogate.memory import Frame, Surrogate, places
+from jaxcem._methods.auto.surrogate.proposing import proposed
+from jaxcem._methods.parts.evaluation import Evaluation, in_columns
+from jaxcem._methods.restarts import Restarts
+from jaxcem._methods.state import State
+from jaxcem._numerics import streams
+from jaxcem._numerics.selection import to_scores
+from jaxcem._numerics.streams import Stream
+
+# The weight of the newest error in the running mean.
+_RECENCY = 0.1
+# Between these mean errors the share evaluated goes from none to all. Guessing errs by 0.5.
+_HARMLESS, _USELESS = 0.05, 0.4
+
+
+class Screening(Frozen):
+    """`search` is CMA with its restarts, and `size` the evaluations in a step."""
+
+    search: Restarts
+    size: int = static()
+
+    def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
+        assert state.surrogate is not None
+        drawn, _ = self.search.propose(state, key)
+        own_key = streams.subkey(key, Stream.MINIMISER)
+        candidates = proposed(state.surrogate, state.memory.start, drawn, self.size, own_key)
+        return candidates, state.replace(surrogate=state.surrogate.asked())
+
+    def learn(self, state: State, evaluation: Evaluation) -> State:
+        state, surrogate, told = _recorded(state, evaluation)
+        key = streams.subkey(streams.subkey(state.key, Stream.PREDICTED), state.steps)
+        drawn, drawing = self.search.propose(state, key)
+        error = _error_after(surrogate, state, told, drawn)
+        surrogate = surrogate.adding(told, state.memory.start, _frame(state))
+        is_due = (self.size > 1) | (state.steps % 2 == 0)
+        wants_minimiser = is_due & (surrogate.count >= state.family.dimension + 2)
+        surrogate = surrogate.replace(error=error, wants_minimiser=wants_minimiser)
+
+        share = jnp.minimum((error - _HARMLESS) / (_USELESS - _HARMLESS), 1)
+        needed = share * self.search.block_size(state.family)
+        is_enough = surrogate.pending.astype(share.dtype) >= needed - 0.5
+
+        def updated(state: State) -> State:
+            is_constrained = evaluation.constraints is not None
+            return self._updated(state.replace(memory=drawing.memory), drawn, is_constrained)
+
+        return when(is_enough, updated, state.replace(surrogate=surrogate))
+
+    def _updated(self, state: State, drawn: PyTree, is_constrained: bool) -> State:
+        """CMA's update, from the pending evaluations and a sample that fills their population."""
+        before, surrogate = state, state.surrogate
+        assert surrogate is not None
+        population, lowest = _completed(surrogate, state, drawn)
+        limits = population.constraints if is_constrained else None
+        if limits is not None and state.ranking.lagrangian is not None:
+            limits = in_columns(limits, len(state.ranking.lagrangian.weights))
+        inner = state.replace(memory=state.memory.inner)
+        state = state.replace(foreign=is_remote(inner, population.candidates))
+        state = self.search.adopt(state, population.candidates)
+        state = self.search._learn(state, population.replace(constraints=limits))
+
+        is_new_run = state.memory.restarts > before.memory.restarts
+        surrogate = surrogate.replace(
+            pending=jnp.zeros_like(surrogate.pending),
+            count=jnp.where(is_new_run, 0, surrogate.count),
+            error=jnp.where(is_new_run, 1, surrogate.error),
+            wants_minimiser=surrogate.wants_minimiser & ~is_new_run,
+        )
+        return self.search._between_steps(state).replace(
+            surrogate=surrogate,
+            steps=before.steps,
+            evaluations=before.evaluations,
+            foreign=before.foreign,
+            threshold=state.ranking.value(lowest),
+        )
+
+
+def _recorded(before: State, evaluation: Evaluation) -> tuple[State, Surrogate, Evaluation]:
+    """The state with the best kept, and the archive and the new rows as scores on one scale."""
+    surrogate = before.surrogate
+    assert surrogate is not None
+    state = before._with_evaluated(evaluation).replace(
+        steps=before.steps + 1, threshold=before.threshold
+    )
+    values, old, new = evaluation.values, before.ranking.origin, state.ranking.origin
+    if old is not None and new is not None:
+        values = new.score(evaluation.exact)
+        surrogate = surrogate.replace(values=new.converted(surrogate.values, old))
+    told = Evaluation(evaluation.candidates, to_scores(values), None, evaluation.constraints)
+    return state, surrogate, told
+
+
+def _frame(state: State) -> Frame:
+    if (charted := state.memory.inner.charted) is None:
+        nothing = jnp.zeros(0, state.family.dtype)
+        return Frame.of(nothing, nothing)
+    centre = charted.box.into_box(charted.gaussian.mean[:, None])[:, 0]
+    return Frame.of(centre, charted.gaussian.scale.array)
+
+
+def _error_after(surrogate: Surrogate, state: State, told: Evaluation, drawn: PyTree) -> Array:
+    """Among a sample's predictions, how far a candidate's own lay from what it proved to be."""
+    size = len(told.values)
+    points = surrogate.frame.points(state.memory.start, join(told.candidates, drawn))
+    actual = told.values, surrogate.constraints_of(told)
+    found, expected, others = jnp.split(
+        places(*join(actual, surrogate.model(points))), [size, 2 * size]
+    )
+
+    def share_ahead(of: Array) -> Array:
+        return (others[None, :] < of[:, None]).mean(axis=1, dtype=of.dtype)
+
+    # A model that cannot tell candidates apart has ranked nothing.
+    tells_apart = (others.min() < others.max()) & (surrogate.count > 0)
+    errors = jnp.where(tells_apart, abs(share_ahead(found) - share_ahead(expected)), 1)
+    return surrogate.error + (1 - (1 - _RECENCY) ** size) * (errors.mean() - surrogate.error)
+
+
+def _completed(surrogate: Surrogate, state: State, drawn: PyTree) -> tuple[Evaluation, Array]:
+    """A population that begins with the pending evaluations, and the lowest score of those."""
+    predicted = drawn, *surrogate.model(surrogate.frame.points(state.memory.start, drawn))
+    rows = jnp.arange(len(predicted[1]), dtype=jnp.int32)
+    latest = take((surrogate.candidates, surrogate.values, surrogate.constraints), rows)
+    is_real = rows < surrogate.pending
+    candidates, values, constraints = choose(is_real, latest, predicted)
+
+    # The restart rules compare runs by their best scores, which a prediction must not improve.
+    reached = _lowest_feasible(surrogate.values, surrogate.constraints, surrogate.is_known)
+    lead = reached - _lowest_feasible(values, constraints, ~is_real)
+    shifted = values + jnp.where(jnp.isfinite(lead), jnp.maximum(lead, 0), 0)
+    population = Evaluation(candidates, shifted, None, constraints, is_predicted=True)
+    return population, _lowest_feasible(values, constraints, is_real)
+
+
+def _lowest_feasible(values: Array, constraints: Array, among: Array) -> Array:
+    return jnp.where(among & (constraints <= 0).all(axis=1), values, jnp.inf).min()
