@@ -35,8 +35,11 @@ class Origin(Frozen):
     def value(self, scores: Array) -> Array:
         return times_power_of_two(scores, self.exponent) + self.point.rounded()
 
-    def following(self, values: Precise, feasible: Array | bool) -> Self:
-        """The origin from which the best of these values, and the best before, stay apart."""
+    def following(self, values: Precise, feasible: Array | bool, closely: bool) -> Self:
+        """The origin from which the best of these values, and the best before, stay apart.
+
+        It moves `closely`, to every new best, for a model that needs more digits than an order.
+        """
         eligible = feasible & jnp.isfinite(values.words).all(axis=-1)
         leader = self.point
         # Each pass starts from the last one's choice, and so sees more digits.
@@ -47,7 +50,7 @@ class Origin(Frozen):
 
         gaps = jnp.append(jnp.where(eligible, values.minus(best), jnp.inf), abs(lead))
         rounding = 2 * jnp.finfo(gaps.dtype).eps * abs(best.minus(self.point, values.exponent))
-        blurred = eligible.any() & ((gaps > 0) & (gaps < rounding)).any()
+        blurred = eligible.any() & (closely | ((gaps > 0) & (gaps < rounding)).any())
         # Values that the working type holds whole need no other origin than 0.
         blurred &= (values.words[:, 1:] != 0).any() | (self.point.words != 0).any()
         exponent = jnp.where(eligible.any(), values.exponent, self.exponent)

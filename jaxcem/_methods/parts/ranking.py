@@ -72,7 +72,9 @@ class Ranking(Frozen):
         scores, origin, violations = evaluation.values, self.origin, evaluation.violations
         if origin is not None and not evaluation.is_predicted:
             values = evaluation.exact
-            origin = origin.following(values, True if violations is None else violations <= 0)
+            origin = origin.following(
+                values, True if violations is None else violations <= 0, evaluation.is_modelled
+            )
             scores = origin.score(values)
         scores, ranking = to_scores(scores), self.replace(origin=origin)
 

@@ -92,9 +92,8 @@ def _recorded(before: State, evaluation: Evaluation) -> tuple[State, Surrogate, 
     """The state with the best kept, and the archive and the new rows as scores on one scale."""
     surrogate = before.surrogate
     assert surrogate is not None
-    state = before._with_evaluated(evaluation).replace(
-        steps=before.steps + 1, threshold=before.threshold
-    )
+    state = before._with_evaluated(evaluation.replace(is_modelled=True))
+    state = state.replace(steps=before.steps + 1, threshold=before.threshold)
     values, old, new = evaluation.values, before.ranking.origin, state.ranking.origin
     if old is not None and new is not None:
         values = new.score(evaluation.exact)
