@@ -147,8 +147,18 @@ def test_the_table_has_every_option_and_the_rows_every_pair():
     "row", [pytest.param(r, marks=[pytest.mark.slow] * (i > 1)) for i, r in enumerate(ROWS)]
 )
 def test_options_work_together(row, tmp_path):
-    options = settings(row)
-    result, sign, least = solve(options, tmp_path)
+    check(settings(row), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", [row for row in ROWS if settings(row)["method"] == "Auto"])
+def test_options_work_with_the_surrogate(row, tmp_path, monkeypatch):
+    monkeypatch.setitem(METHODS, "Auto", lambda: jaxcem.Auto(2, surrogate=True))
+    check(settings(row), tmp_path)
+
+
+def check(options, folder):
+    result, sign, least = solve(options, folder)
     x = np.asarray(result.x)
     true = ((x - CENTRE) ** 2).sum(axis=-1)
     assert true.shape == (() if options["replications"] is None else (3,))

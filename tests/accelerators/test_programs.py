@@ -65,6 +65,12 @@ def test_a_method_compiles_and_keeps_waits_out_of_its_step(name, zeros):
         assert found.waits <= most_waits and found.stride == 8
 
 
+@on_gpu
+@pytest.mark.parametrize(("surrogate", "dimension"), [(True, 3), (False, 200)])
+def test_the_surrogate_and_the_long_axes_bring_no_wait(surrogate, dimension):
+    assert step(FN, jnp.zeros(dimension), jaxcem.Auto(surrogate=surrogate)).waits == 0
+
+
 def test_an_estimate_compiles_with_no_wait_inside_a_block(zeros):
     # A TPU emulates float64, and takes minutes to compile the default method's clustering in it.
     method = jaxcem.Multilevel() if TARGET == "tpu" and zeros.dtype == jnp.float64 else None
