@@ -17,7 +17,7 @@ from jax import Array
 
 import jaxcem
 
-DIMENSION, TARGET, MOST_EVALUATIONS = 1000, 1e-6, 4_000_000
+DIMENSION, TARGET, MOST_EVALUATIONS = 1000, 1e-6, 2_000_000
 # How many times longer than all the others each rotated axis is.
 AXES = [100, 100, 100], [10, 30, 100, 300], [1000]
 LAYERS, EPISODE, POLICY_STD = (3, 32, 32, 1), 200, 0.1

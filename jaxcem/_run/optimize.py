@@ -80,7 +80,7 @@ def minimize(
         method: How scores become a refit; `Auto()` by default.
         args: Further arguments for `fn` and the other functions. Numbers and arrays are traced.
         max_evaluations: The most calls of `fn`. With no budget at all, 20,000 a dimension, kept
-            between 100,000 and 1,000,000, and at least 100 steps.
+            between 100,000 and 1,000,000, and at least 100 steps; a hundredth with a surrogate.
         max_steps: The most steps.
         target: Stop at a value this good.
         tolerance: Stop when no coordinate's spread exceeds this; 0 never does. By default a run
