@@ -201,3 +201,5 @@ def test_its_arguments_are_checked_and_shown():
         jaxcem.Auto(1)
     with pytest.raises(ValueError, match="surrogate"):
         jaxcem.Auto(surrogate="gp")
+    with pytest.raises(ValueError, match="surrogate restarts by itself"):
+        jaxcem.Restarts(METHOD)

@@ -70,6 +70,10 @@ class Restarts(Method):
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method):
             raise TypeError(f"method must be a method, such as jaxcem.CE(), got {self.method!r}")
+        if getattr(self.method, "surrogate", False):
+            raise ValueError(
+                "a method with a surrogate restarts by itself; use it without Restarts"
+            )
         super().__post_init__()
 
     def rules(self) -> Iterator[checks.Rule]:

@@ -113,7 +113,7 @@ class Auto(Restarts):
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         screening = self._screening(state.family)
         candidates, state = (screening.propose if screening else super().propose)(state, key)
-        if (sweeps := state.memory.plan.sweeps) is None:
+        if (sweeps := _sweeps(state)) is None:
             return candidates, state
 
         def sweep(_: PyTree) -> PyTree:
@@ -126,7 +126,7 @@ class Auto(Restarts):
         return state if self._screening(state.family) else super().adopt(state, candidates)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        if (sweeps := state.memory.plan.sweeps) is not None:
+        if (sweeps := _sweeps(state)) is not None:
             # CMA must neither learn from a sweep nor take its ties for a plateau.
             scores = jnp.where(sweeps.is_on, jnp.inf, scores)
             state = state.replace(tied_steps=jnp.where(sweeps.is_on, 0, state.tied_steps))
@@ -154,3 +154,8 @@ class Auto(Restarts):
     @property
     def _least_population(self) -> int:
         return self.method._least_population
+
+
+def _sweeps(state: State) -> Sweeps | None:
+    # A subclass may keep a plan of its own.
+    return getattr(state.memory.plan, "sweeps", None)
