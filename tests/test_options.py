@@ -151,9 +151,11 @@ def test_options_work_together(row, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.method_grid
 @pytest.mark.parametrize("row", [row for row in ROWS if settings(row)["method"] == "Auto"])
 def test_options_work_with_the_surrogate(row, tmp_path, monkeypatch):
     monkeypatch.setitem(METHODS, "Auto", lambda: jaxcem.Auto(2, surrogate=True))
+    monkeypatch.setitem(globals(), "BUDGET", 1000)
     check(settings(row), tmp_path)
 
 

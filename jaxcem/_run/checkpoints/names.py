@@ -74,7 +74,7 @@ FIELDS = {
         "c_1=rank_one c_mu=rank_mu repulsion c_c=shape_path c_sigma=size_path size_rate=size"
     ),
     "DenseScale": _fields("array="),
-    "LowRankScale": _fields("array= axes excess path"),
+    "LowRankScale": _fields("array= axes excess path rate"),
     "Surrogate": _fields(
         "candidates values constraints count frame model pending error wants_minimiser"
     ),
