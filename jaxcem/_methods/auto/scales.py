@@ -1,5 +1,6 @@
 """The two forms of CMA's scale σ·C^½. Columns z are whitened: a sample is mean + scale·z."""
 
+import functools
 from typing import Any, ClassVar, Self, TypeAlias
 
 import jax.numpy as jnp
@@ -30,17 +31,19 @@ class LowRankScale(Frozen):
     axes: Array
     excess: Array
     path: Array
+    # Σ excess · v², which is read several times a step.
+    added_variance: Array
     # Of learning the axes, times the dimension. It is 0 in a run that began without any.
     rate: Array
 
     @classmethod
     def of(cls, std: Array) -> Self:
         axes = jnp.zeros((_RANK, len(std)), std.dtype)
-        return cls(std, axes, axes[:, 0], axes[0], jnp.array(_AXIS_RATE, std.dtype))
+        return cls(std, axes, axes[:, 0], axes[0], axes[0], jnp.array(_AXIS_RATE, std.dtype))
 
     @property
     def std(self) -> Array:
-        return self.array * jnp.sqrt(1 + linalg.matmul(self.excess, self.axes**2))
+        return self.array * jnp.sqrt(1 + self.added_variance)
 
     @property
     def diagonal(self) -> Array:
@@ -81,11 +84,12 @@ class LowRankScale(Frozen):
         rows = jnp.vstack([kept, jnp.sqrt(rate) * path[None]]) / factors[None]
         _, rotation = lapack.eigh(linalg.matmul(rows, rows.T))
         rows = linalg.matmul(rotation[:, 1:].T, rows)
-        lengths = linalg.row_norms(rows)
+        lengths = jnp.sqrt(linalg.matmul(rows**2, jnp.ones_like(path)))
         # Beyond this, rounding in the longest axis would swamp the shortest.
         excess = jnp.minimum(lengths**2, 1 / jnp.finfo(lengths.dtype).eps)
-        axes = rows / linalg.nonzero(lengths)[:, None]
-        return type(self)(self.array * factors, axes, excess, path / factors, self.rate)
+        axes = rows * jnp.where(lengths > 0, 1 / linalg.nonzero(lengths), 0)[:, None]
+        added = functools.reduce(jnp.add, excess[:, None] * axes**2)
+        return type(self)(self.array * factors, axes, excess, path / factors, added, self.rate)
 
     def stretched(self, factors: Any) -> Self:
         """With each coordinate's deviation multiplied by a factor."""

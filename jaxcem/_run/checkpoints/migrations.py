@@ -47,7 +47,7 @@ def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
         if name.endswith(".foreign") or ".lagrangian." in name:
             arrays[name] = np.zeros(like.shape, like.dtype)
         # A run that began without long axes learns none, and a search without sweeps makes none.
-        if re.search(r"\.search\.scale\.(axes|excess|path|rate)$|\.plan\.sweeps\.", name):
+        if re.search(r"\.search\.scale\.\w+$|\.plan\.sweeps\.", name):
             arrays[name] = np.full(like.shape, np.inf if "wasted" in name else 0, like.dtype)
     if "shelf.order" in wanted and "keys" in arrays:
         _add_shelf(arrays)

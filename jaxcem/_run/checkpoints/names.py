@@ -67,14 +67,14 @@ FIELDS = {
     "ChartSearch": _fields("gaussian=search box=fold floor asked z"),
     "BoxTransform": _fields("lower upper margin"),
     "Gaussian": _fields(
-        "mean scale free p_c=shape_path p_sigma=size_path rates blocks shift shift_variance "
+        "mean scale free p_c=shape_path p_sigma=size_path added_variance rates blocks shift shift_variance "
         "rank_mu=reshaping"
     ),
     "Rates": _fields(
         "c_1=rank_one c_mu=rank_mu repulsion c_c=shape_path c_sigma=size_path size_rate=size"
     ),
     "DenseScale": _fields("array="),
-    "LowRankScale": _fields("array= axes excess path rate"),
+    "LowRankScale": _fields("array= axes excess path added_variance rate"),
     "Surrogate": _fields(
         "candidates values constraints count frame model pending error wants_minimiser"
     ),
