@@ -67,7 +67,7 @@ FIELDS = {
     "ChartSearch": _fields("gaussian=search box=fold floor asked z"),
     "BoxTransform": _fields("lower upper margin"),
     "Gaussian": _fields(
-        "mean scale free p_c=shape_path p_sigma=size_path added_variance rates blocks shift shift_variance "
+        "mean scale free p_c=shape_path p_sigma=size_path rates blocks shift shift_variance "
         "rank_mu=reshaping"
     ),
     "Rates": _fields(
