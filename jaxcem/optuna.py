@@ -259,7 +259,8 @@ class _Search:
             return max(self._sign * trial.values[0], -np.finfo(float).max), [0, *limits]
         step = trial.last_step
         if trial.state == TrialState.FAIL or step is None:
-            return math.nan, [0, *limits]
+            # An unknown violation ranks it last, even if it broke a constraint before it failed.
+            return math.nan, [math.nan, *limits]
         # The later a trial was pruned, and the more trials it led at that step, the better.
         reports = self._sign * np.array([t.intermediate_values.get(step, np.nan) for t in known])
         own = self._sign * trial.intermediate_values[step]
