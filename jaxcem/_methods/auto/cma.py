@@ -39,6 +39,11 @@ class ChartSearch(Frozen):
     asked: PyTree
     z: Any
 
+    @property
+    def centre(self) -> Array:
+        """The mean, inside the box."""
+        return self.box.into_box(self.gaussian.mean[:, None])[:, 0]
+
 
 class CMAMemory(Frozen):
     charted: ChartSearch | None
@@ -244,7 +249,7 @@ def _as_family(charted: ChartSearch, family: Family) -> Family:
     """The member of the family that shows where the search is."""
     box, gaussian = charted.box, charted.gaussian
     shown = gaussian.clamped(0, _WIDEST_SHOWN * (box.upper - box.lower)[:, 0])
-    return family.with_chart(box.into_box(gaussian.mean[:, None])[:, 0], shown.scale.in_chart)
+    return family.with_chart(charted.centre, shown.scale.in_chart)
 
 
 def _following_foreign(
@@ -270,8 +275,7 @@ def is_remote(state: State, candidates: PyTree) -> Array:
 
 
 def _in_chart(state: State, candidates: PyTree) -> Array:
-    charted = state.memory.charted
-    centre = charted.box.into_box(charted.gaussian.mean[:, None])
+    centre = state.memory.charted.centre[:, None]
     return state.family._like(state.family.to_chart(candidates), centre)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcem._core.frozen import Frozen
 from jaxcem._numerics.kriging import Kernel, Points, Regression, posterior_std
 from jaxcem._numerics.linalg import matmul, nonzero, safe_sqrt
-from jaxcem._numerics.selection import argmin, ranks
+from jaxcem._numerics.selection import argmin, ranks, to_scores
 from jaxcem._numerics.warps import Warp
 
 # A value's weight in the choice of a model falls by e over this share of the ranks.
@@ -37,7 +37,7 @@ class ValueModel(Frozen):
         errors = _pick(warps, 1).distance(guesses, values[None, None])
         rank = ranks(jnp.where(is_known, values, jnp.inf))[0].astype(values.dtype)
         weights = jnp.where(is_known, jnp.exp(-rank / (_LEADING_SHARE * count + 1)), 0)
-        kernel, warp = jnp.divmod(_least(matmul(errors, weights)), len(warped))
+        kernel, warp = jnp.divmod(argmin(to_scores(matmul(errors, weights))), len(warped))
 
         regression = _pick(regressions, kernel)
         regression = regression.replace(weights=regression.weights[warp][None])
@@ -79,7 +79,7 @@ class ConstraintModel(Frozen):
         levels = rows[:, :1]
         offsets = jnp.where(is_known, rows - levels, 0)
         regressions, held_out = jax.vmap(Regression.of, (0, 0, None))(kernels, whitenings, offsets)
-        chosen = _least(abs(held_out - offsets[None]).sum(axis=(1, 2)))
+        chosen = argmin(to_scores(abs(held_out - offsets[None]).sum(axis=(1, 2))))
         is_absent = ~(is_known & (-jnp.inf != constraints.T)).any(axis=1)
         levels = jnp.where(is_absent, -jnp.inf, levels[:, 0])
         return cls(_pick(regressions, chosen), levels, units[:, 0])
@@ -112,7 +112,3 @@ class Model(Frozen):
 
 def _pick(stacked: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], stacked)
-
-
-def _least(losses: Array) -> Array:
-    return argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))

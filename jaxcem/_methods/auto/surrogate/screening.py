@@ -106,8 +106,7 @@ def _frame(state: State) -> Frame:
     if (charted := state.memory.inner.charted) is None:
         nothing = jnp.zeros(0, state.family.dtype)
         return Frame.of(nothing, nothing)
-    centre = charted.box.into_box(charted.gaussian.mean[:, None])[:, 0]
-    return Frame.of(centre, charted.gaussian.scale.array)
+    return Frame.of(charted.centre, charted.gaussian.scale.array)
 
 
 def _error_after(surrogate: Surrogate, state: State, told: Evaluation, drawn: PyTree) -> Array:
