@@ -1,4 +1,4 @@
-"""Auto beside evosax on a thousand variables: long rotated axes, and a policy under noise."""
+"""Auto on many variables: long rotated axes, a policy under noise, and the surrogate's reach."""
 
 import argparse
 import functools
@@ -138,11 +138,30 @@ def policy(options: argparse.Namespace) -> None:
     harness.print_table(["Median (range)", *(f"{budget:,}" for budget in options.budgets)], rows)
 
 
+def surrogate(options: argparse.Namespace) -> None:
+    """What a model costs and gains as the dimension grows: Rosenbrock, from N(0, 4) with σ = 1."""
+
+    def search(dimension: int, has_model: bool, seed: int) -> Array:
+        start = 2 * jax.random.normal(jax.random.key(seed + 100), (dimension,))
+        settings = {"method": jaxcem.Auto(surrogate=has_model), "max_evaluations": 10 * dimension}
+        fn = jaxcem.problems.rosenbrock
+        return jaxcem.minimize(fn, start, key=jax.random.key(seed), **settings).value
+
+    def row(dimension: int) -> list[object]:
+        values = [[search(dimension, has, s) for s in options.seeds] for has in (True, False)]
+        took = harness.seconds(lambda: search(dimension, True, 0))
+        medians = (f"{np.median(each):,.0f}" for each in values)
+        return [dimension, f"{100 * took / dimension:.1f}", *medians]
+
+    header = ["Dimension", "ms a step", "Best value with the model", "Without"]
+    harness.print_table(header, map(row, (5, 10, 20, 50, 100)))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=[11, 12, 13, 14, 15])
     parser.add_argument("--budgets", nargs="+", type=int, default=[30_000, 100_000])
     parser.add_argument("--only", nargs="+")
-    options, parts = harness.chosen([axes, policy], parser)
+    options, parts = harness.chosen([axes, policy, surrogate], parser)
     for part in parts:
         part(options)

@@ -237,6 +237,7 @@ class _Search:
         self._space, self._sign = space, sign
         self._state = _METHOD.init(space.family(), _key_words(rng))
         self._told: list[Any] = []
+        self._constraints: list[str] = []
 
     def has_led_to(self, trials: Sequence[FrozenTrial]) -> bool:
         return self._told == [_mark(trial) for trial in trials[: len(self._told)]]
@@ -252,7 +253,9 @@ class _Search:
 
     def _outcome(self, trial: FrozenTrial, known: Sequence[FrozenTrial]) -> tuple[float, Any]:
         """A trial's value, a violation that is above 0 if it was pruned, and its constraints."""
-        limits = np.array([[trial.constraints[name] for name in sorted(trial.constraints)]], float)
+        # A name keeps its column, although a trial may set only some of the constraints.
+        self._constraints += sorted(trial.constraints.keys() - set(self._constraints))
+        limits = np.array([[trial.constraints.get(name, 0) for name in self._constraints]], float)
         limits = in_columns(limits, USUAL_COLUMNS - 1, np)[0]
         if trial.state == TrialState.COMPLETE:
             # An infinite value would mean that there is nothing left to search for.

@@ -68,6 +68,19 @@ def test_failed_and_infeasible_trials_are_steered_away_from():
     assert sum(trial.state == TrialState.FAIL for trial in study.trials[30:]) < 8
 
 
+def test_a_constraint_keeps_its_column_and_a_failed_trial_ranks_last():
+    study = optuna.create_study()
+    for constraints, state in [({"b": -2.0}, None), ({"a": 3.0}, TrialState.FAIL)]:
+        trial = study.ask()
+        for name, value in constraints.items():
+            trial.set_constraint(name, value)
+        study.tell(trial, None if state else 1.0, state)
+    space = jaxcem.optuna._Space({"x": optuna.distributions.FloatDistribution(0, 1)})
+    search = jaxcem.optuna._Search(space, 1, np.random.default_rng(0))
+    first, failed = (search._outcome(trial, study.trials)[1] for trial in study.trials)
+    assert first[:2] == [0, -2] and failed[1:3] == [0, 3] and math.isnan(failed[0])
+
+
 def test_a_pruned_trial_does_not_win_by_stopping_early():
     def running_total(trial):
         value = bowl(trial)

@@ -86,7 +86,8 @@ class Auto(Restarts):
         """A copy with some of the constructor's arguments changed."""
         if changes.keys() & {"population", "surrogate", "noisy"}:
             population, noisy = (changes.pop(n, getattr(self, n)) for n in ("population", "noisy"))
-            changes["method"] = CMA(population, changes.get("surrogate", self.surrogate), noisy)
+            surrogate = changes.get("surrogate", self.surrogate)
+            changes["method"] = Auto(population, None, surrogate, noisy).method
         if "restarts" in changes:
             changes["limit"] = changes.pop("restarts")
         return super().replace(**changes)
