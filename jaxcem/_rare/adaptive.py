@@ -22,10 +22,11 @@ from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.modes import Modes
 from jaxcem._rare.proposals import Proposal, StandardMixture, Tilted, WithModes
-from jaxcem._rare.shaping import fit_safe_mixture
+from jaxcem._rare.shaping import Stage, fit_safe_mixture
 from jaxcem._rare.subset import Sizes
 
-_ELITE_FRACTION = 0.2
+# A sample from the design points is already where it should be, although at a corner few fail.
+_ELITE_FRACTION, _ELITE_FRACTION_AT_MODES = 0.2, 0.05
 # Each fit uses this many of the latest blocks.
 _WINDOW = 3
 
@@ -74,7 +75,9 @@ class AdaptiveMixture(Estimator):
 
     def learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
         proposal, memory = learning.proposal, _remember(learning, draws, values)
-        level = jnp.minimum(goal.next_level(values, _ELITE_FRACTION, True), learning.level)
+        has_modes = isinstance(proposal, WithModes) and proposal.share > 0
+        fraction = jnp.where(has_modes, _ELITE_FRACTION_AT_MODES, _ELITE_FRACTION)
+        level = jnp.minimum(goal.next_level(values, fraction, True), learning.level)
         has_arrived = level <= goal.level
         memory = memory.replace(
             blocks_at_goal=jnp.where(has_arrived, memory.blocks_at_goal + 1, 0),
@@ -95,11 +98,14 @@ class AdaptiveMixture(Estimator):
         weights = temper(
             heaviest, jnp.where(has_arrived, 0.1, 0.3) * jnp.minimum(elites, len(values))
         )
-        fitted = _fit(proposal, pooled, weights, has_arrived, memory.stalls)
+        fitted = _fit(proposal, pooled, weights, Stage(has_arrived, has_modes, memory.stalls))
 
         # Nothing beats the nominal for a goal that is common enough.
         is_common = has_arrived & (memory.blocks == 1) & (samples >= 0.9 * len(values))
         enough = samples >= min(150 + 5 * proposal.nominal.dimension, len(values))
+        if isinstance(proposal, WithModes):
+            # The fit has had its turn, and the design points do better.
+            enough |= proposal.share > 0.8
         is_ready = (
             is_common | ((memory.blocks_at_goal >= 2) & enough) | (memory.blocks_at_goal > _WINDOW)
         )
@@ -159,14 +165,10 @@ def _pooled_log_ratio(memory: _Memory) -> Array:
     return jnp.where(used[:, None], pooled, -jnp.inf)
 
 
-def _fit(
-    proposal: Any, draws: PyTree, weights: Array, has_arrived: Array, stalls: Array
-) -> Proposal:
+def _fit(proposal: Any, draws: PyTree, weights: Array, stage: Stage) -> Proposal:
     if isinstance(proposal, WithModes):
-        return proposal.replace(fitted=_fit(proposal.fitted, draws, weights, has_arrived, stalls))
+        return proposal.replace(fitted=_fit(proposal.fitted, draws, weights, stage))
     weights = weights.astype(proposal.nominal.dtype)
     if isinstance(proposal, Tilted):
         return proposal.replace(other=refit(proposal.other, draws, weights, "previous", 0.8))  # type: ignore[arg-type]
-    restlessness = 4 * jnp.minimum(stalls, 8).astype(weights.dtype)
-    mixture = fit_safe_mixture(proposal.mixture, draws.T, weights, has_arrived, restlessness)
-    return proposal.replace(mixture=mixture)
+    return proposal.replace(mixture=fit_safe_mixture(proposal.mixture, draws.T, weights, stage))

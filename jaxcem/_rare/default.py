@@ -44,6 +44,7 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
 
     def may_go_on(climb: Climb) -> Array:
         is_early = can_simulate & (climb.learning.level > job.limit_state.goal.level)
+        is_early &= ~modes.is_informative
         share = jnp.where(is_early, *_SHARES_TO_LEARN)
         used = spent + sizes.survey + (climb.blocks + 1) * block
         return is_worth_learning & (used.astype(share.dtype) <= share * job.budget)

@@ -30,7 +30,7 @@ _MOST_STEPS, _NEAR_BOUNDARY = 20, 0.2
 # Each point is evaluated this far toward its start, which breaks the ties of a min or a max.
 _NUDGE = 0.02
 # The search ends below this unseen share. Above the other, the modes are too many to list.
-_FEW_UNSEEN, _COUNTLESS = 0.003, 0.15
+_FEW_UNSEEN, _COUNTLESS = 0.001, 0.15
 
 
 class _Searches(NamedTuple):

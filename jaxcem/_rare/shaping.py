@@ -6,6 +6,7 @@ dimensions. And every component has a twin no narrower than the nominal, to tame
 """
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +25,16 @@ _EM_STEPS = 8
 # The least variance of a fitted component, in any direction.
 _NARROWEST = 1e-3
 # The shares of the fitted components, of their wide twins, and of one centred on the origin that
-# is wide enough to come upon regions not yet found.
-_SHARES_CLIMBING, _SHARES_ARRIVED = (0.45, 0.4, 0.15), (0.5, 0.4, 0.1)
+# is wide enough to come upon regions not yet found: while climbing, at the goal, and at the goal
+# once a search has found the regions.
+_SHARES = (0.45, 0.4, 0.15), (0.6, 0.32, 0.08), (0.72, 0.26, 0.02)
+
+
+class Stage(NamedTuple):
+    has_arrived: Array
+    has_modes: Any
+    # The blocks since the level last moved. They widen the component that explores.
+    stalls: Array
 
 
 def cluster_counts(dimension: int) -> tuple[int, ...]:
@@ -110,22 +119,20 @@ def fit_safe_mixture(
     old: GaussianMixture | AxialMixture,
     points: Array,
     weights: Array,
-    has_arrived: Array,
-    restlessness: Array,
+    stage: Stage,
 ) -> GaussianMixture | AxialMixture:
-    """Points have the shape (d, n). `restlessness` widens the component that explores."""
+    """Points have the shape (d, n)."""
     shares, size, dtype = _cluster(points, weights) * weights[None, :], len(points), points.dtype
-    clusters = _fit_clusters(points, shares)
+    clusters, has_arrived = _fit_clusters(points, shares), stage.has_arrived
     masses, along, across = clusters.weights, clusters.along, clusters.across
     # Until the goal is reached, a component must be wide enough outward to climb.
     climb = jnp.where(has_arrived, 0, jnp.maximum(jnp.minimum(3 * across, 1) - along, 0))
-    reach = matmul(jnp.sum(points**2, axis=0), weights) + restlessness
+    reach = matmul(jnp.sum(points**2, axis=0), weights) + 4 * jnp.minimum(stage.stalls, 8).astype(dtype)
     explorer = jnp.maximum(reach / size, 1)[None]
     # While climbing, minor regions get more than their due: one may yet turn out to matter most.
     masses = jnp.where(masses > 1e-9, masses ** jnp.where(has_arrived, 0.8, 0.5), 0)
     masses /= nonzero(masses.sum())
-    split = jnp.where(has_arrived, jnp.array(_SHARES_ARRIVED), jnp.array(_SHARES_CLIMBING))
-    split = split.astype(dtype)
+    split = jnp.array(_SHARES, dtype)[jnp.where(has_arrived, jnp.where(stage.has_modes, 2, 1), 0)]
     chances = jnp.concatenate([split[0] * masses, split[1] * masses, split[2][None]])
     chances /= chances.sum()
     means = jnp.concatenate([clusters.means, clusters.means, jnp.zeros((1, size), dtype)])
