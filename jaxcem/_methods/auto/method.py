@@ -39,7 +39,7 @@ class Auto(Restarts):
         restarts: The most restarts to make. By default they go on until the target or the budget;
             0 stops as soon as the first run converges.
         surrogate: Let a model of the values choose which candidates are evaluated, for objectives
-            that cost more than a few milliseconds. Above 100 variables it is not used.
+            that cost more than the model does. Above 100 variables it is not used.
         noisy: For `ask` and `tell`: expect noisy values, and average over a growing sample. The
             last candidate of each step then repeats the first. `minimize` knows by itself.
 
