@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcem._core import checks
@@ -112,10 +111,13 @@ class Sampler(BaseSampler):
                 del self._searches[next(iter(self._searches))]
         # Each trial asks a copy, so what it gets does not depend on the other workers' asks.
         state = state.replace(key_words=_key_words(rng))
-        if state.surrogate is not None and _has_been_asked(study, trial, trials[-1]):
-            state = state.replace(surrogate=state.surrogate.asked())
-        candidates, _ = _METHOD.ask(state)
-        return space.decoded(jax.tree.map(lambda leaf: np.asarray(leaf)[0], candidates))
+        running = study.get_trials(deepcopy=False, states=(TrialState.RUNNING,))
+        parameters = space.asked_of(state)
+        is_running = any(parameters.items() <= other.params.items() for other in running)
+        # The model's minimiser does not depend on the key, so only one trial may have it.
+        if state.surrogate is not None and (is_running or _has_been_asked(running, trial, trials)):
+            return space.asked_of(state.replace(surrogate=state.surrogate.asked()))
+        return parameters
 
     def _generator(self, space: "_Space", stream: int) -> np.random.Generator:
         names = zlib.crc32(repr([parameter.name for parameter in space.parameters]).encode())
@@ -207,11 +209,12 @@ class _Space:
             for kind, group in self._by_kind.items()
         }
 
-    def decoded(self, candidate: dict[str, np.ndarray]) -> dict[str, Any]:
+    def asked_of(self, state: State) -> dict[str, Any]:
+        candidates, _ = _METHOD.ask(state)
         return {
             parameter.name: parameter.decoded(code)
             for kind, group in self._by_kind.items()
-            for parameter, code in zip(group, candidate[kind].tolist(), strict=True)
+            for parameter, code in zip(group, candidates[kind].tolist()[0], strict=True)
         }
 
     def at_random(self, rng: np.random.Generator) -> dict[str, Any]:
@@ -255,8 +258,8 @@ class _Search:
         """A trial's value, a violation that is above 0 if it was pruned, and its constraints."""
         # A name keeps its column, although a trial may set only some of the constraints.
         self._constraints += sorted(trial.constraints.keys() - set(self._constraints))
-        limits = np.array([[trial.constraints.get(name, 0) for name in self._constraints]], float)
-        limits = in_columns(limits, USUAL_COLUMNS - 1, np)[0]
+        given = [trial.constraints.get(name, -math.inf) for name in self._constraints]
+        limits = in_columns(np.array([given], float), USUAL_COLUMNS - 1, np)[0]
         if trial.state == TrialState.COMPLETE:
             # An infinite value would mean that there is nothing left to search for.
             return max(self._sign * trial.values[0], -np.finfo(float).max), [0, *limits]
@@ -271,11 +274,10 @@ class _Search:
         return math.nan, [1 / (1 + step + share_beaten), *limits]
 
 
-def _has_been_asked(study: Study, trial: FrozenTrial, last: FrozenTrial) -> bool:
+def _has_been_asked(running: list[FrozenTrial], trial: FrozenTrial, told: list[FrozenTrial]) -> bool:
     """Whether an earlier trial began after the last one ended, and so asked the same state."""
-    running = study.get_trials(deepcopy=False, states=(TrialState.RUNNING,))
     began: list[Any] = [other.datetime_start for other in running if other.number < trial.number]
-    return any(time >= last.datetime_complete for time in began)
+    return any(time >= told[-1].datetime_complete for time in began)
 
 
 def _mark(trial: FrozenTrial) -> tuple[Any, int]:

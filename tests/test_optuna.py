@@ -78,7 +78,30 @@ def test_a_constraint_keeps_its_column_and_a_failed_trial_ranks_last():
     space = jaxcem.optuna._Space({"x": optuna.distributions.FloatDistribution(0, 1)})
     search = jaxcem.optuna._Search(space, 1, np.random.default_rng(0))
     first, failed = (search._outcome(trial, study.trials)[1] for trial in study.trials)
-    assert first[:2] == [0, -2] and failed[1:3] == [0, 3] and math.isnan(failed[0])
+    assert first[:2] == [0, -2] and failed[1:3] == [-math.inf, 3] and math.isnan(failed[0])
+
+
+def test_a_point_that_is_being_evaluated_is_not_given_to_another_trial():
+    study = optuna.create_study(sampler=jaxcem.optuna.Sampler(0))
+    slope = lambda trial: trial.suggest_float("x", 0, 1) + trial.suggest_float("y", 0, 1)
+    for _ in range(12):
+        # The second begins before the first ends, but asks after it, as the third does.
+        first, second = study.ask(), study.ask()
+        study.tell(first, slope(first))
+        third = study.ask()
+        values = slope(second), slope(third)
+        assert second.params != third.params
+        study.tell(second, values[0]), study.tell(third, values[1])
+
+
+def test_a_constraint_that_only_some_trials_set_is_met():
+    def objective(trial):
+        x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
+        if x < 2:
+            trial.set_constraint("wall", 1 - x)
+        return x**2 + y**2
+
+    assert 1 <= study_of(objective, 100).best_value < 1.2
 
 
 def test_a_pruned_trial_does_not_win_by_stopping_early():
@@ -133,7 +156,8 @@ def test_a_study_in_sqlite_resumes_in_two_new_processes(tmp_path, monkeypatch):
     workers = [subprocess.Popen([sys.executable, "-c", WORKER, storage, "50"]) for _ in range(2)]
     assert [worker.wait() for worker in workers] == [0, 0]
     trials = study.trials
-    assert len({tuple(trial.params.values()) for trial in trials}) == 190
+    # Workers with one seed do not copy each other, though two may ask in the same instant.
+    assert len(trials) == 190 and len({tuple(trial.params.values()) for trial in trials}) > 180
     first_resumed = [trial.value for trial in trials[90:100] if trial.value is not None]
     # At random the median would be about 18.
     assert np.median(first_resumed) < 3 and study.best_value < 0.02

@@ -194,6 +194,8 @@ def test_above_a_hundred_variables_it_is_the_plain_method(key):
 
 
 def test_its_arguments_are_checked_and_shown():
+    with pytest.raises(ValueError, match="surrogate"):
+        jaxcem.Auto().replace(surrogate="yes")
     assert repr(jaxcem.Auto(8).replace(surrogate=True, population=1)) == (
         "Auto(population=1, restarts=None, surrogate=True)"
     )
