@@ -52,6 +52,14 @@ def evosax_search(
     return jax.lax.while_loop(goes_on, step, (state, key))[0]
 
 
+class RankedLMMAES(algorithms.LM_MA_ES):
+    """evosax 0.3.2 weighs the samples for its directions in the order drawn, and learns none."""
+
+    def _tell(self, key: Array, population: Array, fitness: Array, state: Any, params: Any) -> Any:
+        # By now `fitness` holds each sample's weight.
+        return super()._tell(key, population, fitness, state, params.replace(weights=fitness))
+
+
 def axes(options: argparse.Namespace) -> None:
     """Evaluations to reach 1e-6, from N(0, 9) with σ = 1, in float64."""
 
@@ -63,7 +71,7 @@ def axes(options: argparse.Namespace) -> None:
                 fn, start, key=key, target=TARGET, max_evaluations=MOST_EVALUATIONS
             )
             return float(result.evaluations) if result.success else np.inf
-        strategy = getattr(algorithms, name)(24, start)
+        strategy = (RankedLMMAES if "mended" in name else getattr(algorithms, name))(24, start)
         params = strategy.default_params
         state = evosax_search(strategy, params, lambda x, _: fn(x), start, key, MOST_EVALUATIONS)
         return 24.0 * int(state.generation_counter) if state.best_fitness <= TARGET else np.inf
@@ -72,7 +80,7 @@ def axes(options: argparse.Namespace) -> None:
         median = np.median([evaluations(name, lengths, seed) for seed in options.seeds])
         return f"{median:,.0f}" if median < np.inf else f"over {MOST_EVALUATIONS:,}"
 
-    names = options.only or ["Auto", "Sep_CMA_ES", "LM_MA_ES"]
+    names = options.only or ["Auto", "Sep_CMA_ES", "LM_MA_ES", "LM_MA_ES, mended"]
     with jax.enable_x64():
         rows = ([lengths, *(cell(name, lengths) for name in names)] for lengths in AXES)
         harness.print_table(["Lengths of the axes", *names], rows)

@@ -115,7 +115,7 @@ class Sampler(BaseSampler):
         parameters = space.asked_of(state)
         is_running = any(parameters.items() <= other.params.items() for other in running)
         # The model's minimiser does not depend on the key, so only one trial may have it.
-        if state.surrogate is not None and (is_running or _has_been_asked(running, trial, trials)):
+        if state.surrogate is not None and (is_running or _is_second(running, trial, trials[-1])):
             return space.asked_of(state.replace(surrogate=state.surrogate.asked()))
         return parameters
 
@@ -274,10 +274,10 @@ class _Search:
         return math.nan, [1 / (1 + step + share_beaten), *limits]
 
 
-def _has_been_asked(running: list[FrozenTrial], trial: FrozenTrial, told: list[FrozenTrial]) -> bool:
+def _is_second(running: list[FrozenTrial], trial: FrozenTrial, last: FrozenTrial) -> bool:
     """Whether an earlier trial began after the last one ended, and so asked the same state."""
     began: list[Any] = [other.datetime_start for other in running if other.number < trial.number]
-    return any(time >= told[-1].datetime_complete for time in began)
+    return any(time >= last.datetime_complete for time in began)
 
 
 def _mark(trial: FrozenTrial) -> tuple[Any, int]:

@@ -23,6 +23,11 @@ def matmul(a: Array, b: Array) -> Array:
     return whole(a, b)
 
 
+def low_rank_product(a: Array, b: Array) -> Array:
+    """A large product with a small inner size, which an accelerator need not write out."""
+    return by_path(a, b, cpu=matmul, accelerator=_summed_products)
+
+
 def _summed_products(a: Array, b: Array) -> Array:
     """A narrow product fuses with its neighbours in this form, and never as a library call."""
     with fused():

@@ -96,7 +96,8 @@ class LowRankScale(Frozen):
         return self.replace(array=self.array * factors)
 
     def _along_axes(self, z: Array, factors: Array) -> Array:
-        return z + linalg.matmul(self.axes.T, (factors - 1)[:, None] * linalg.matmul(self.axes, z))
+        reaches = (factors - 1)[:, None] * linalg.matmul(self.axes, z)
+        return z + linalg.low_rank_product(self.axes.T, reaches)
 
 
 class DenseScale(Frozen):
