@@ -33,9 +33,11 @@ from jaxcem._methods.soft_ce import SoftCE
 from jaxcem._methods.state import State
 from jaxcem._methods.xvce import XVCE
 from jaxcem._rare.adaptive import AdaptiveMixture
-from jaxcem._rare.entry import estimate, expectation
+from jaxcem._rare.entry import estimate, expectation, quantile
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import MonteCarlo, Multilevel
+from jaxcem._rare.quantile import Quantile
+from jaxcem._rare.subset import SubsetSimulation
 from jaxcem._run.checkpoints.states import load_state, save_state
 from jaxcem._run.drivers.batching import batch
 from jaxcem._run.drivers.grid import Grid
@@ -80,6 +82,7 @@ __all__ = [
     "Multilevel",
     "MultivariateNormal",
     "Normal",
+    "Quantile",
     "Restarts",
     "Result",
     "Simplex",
@@ -87,6 +90,7 @@ __all__ = [
     "Softmax",
     "State",
     "Status",
+    "SubsetSimulation",
     "Tour",
     "Uniform",
     "Weibull",
@@ -101,6 +105,7 @@ __all__ = [
     "minimize",
     "on_host",
     "problems",
+    "quantile",
     "save_state",
     "shift",
     "vectorized",

@@ -36,6 +36,11 @@ class Stream(enum.IntEnum):
     MINIMISER = 9
     PREDICTED = 10
     SWEEP = 11
+    # The stages of an estimate.
+    MODES = 12
+    SCOUT = 13
+    CHAINS = 14
+    PILOT = 15
 
 
 def as_key(key: Any) -> Array:

@@ -14,12 +14,19 @@ from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics.weights import effective_size, normalize, temper
-from jaxcem._rare.estimators import Estimator, Learning
-from jaxcem._rare.goals import Goal
-from jaxcem._rare.proposals import Proposal, StandardMixture, Tilted
-from jaxcem._rare.shaping import component_count, fit_safe_mixture
+from jaxcem._rare.default import estimate_probability
+from jaxcem._rare.estimators import Estimator
+from jaxcem._rare.goals import Goal, Tail
+from jaxcem._rare.importance import Learning
+from jaxcem._rare.job import Job, Outcome
+from jaxcem._rare.latent import LatentSpace
+from jaxcem._rare.modes import Modes
+from jaxcem._rare.proposals import Proposal, StandardMixture, Tilted, WithModes
+from jaxcem._rare.shaping import Stage, fit_safe_mixture
+from jaxcem._rare.subset import Sizes
 
-_ELITE_FRACTION = 0.2
+# A sample from the design points is already where it should be, although at a corner few fail.
+_ELITE_FRACTION, _ELITE_FRACTION_AT_MODES = 0.2, 0.05
 # Each fit uses this many of the latest blocks.
 _WINDOW = 3
 
@@ -35,6 +42,8 @@ class _Memory(Frozen):
     blocks: Array
     blocks_at_goal: Array
     stalls: Array
+    # The window's estimate of the goal.
+    log_mean: Array
 
 
 class AdaptiveMixture(Estimator):
@@ -55,19 +64,20 @@ class AdaptiveMixture(Estimator):
     def begin(self, nominal: Family, block: int, dtype: Any) -> Learning:
         proposal: Proposal = Tilted(nominal, nominal, jnp.asarray(0.1, nominal.dtype))
         if nominal.is_standardizable:
-            proposal = StandardMixture.like_nominal(nominal, component_count(nominal.dimension))
+            proposal = StandardMixture.like_nominal(nominal)
 
-        def window(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda leaf: jnp.stack([leaf] * _WINDOW), tree)
-
-        draws, zero = window(proposal.draw(jax.random.key(0), block)), jnp.zeros((), int)
+        draws, zero = _window(proposal.draw(jax.random.key(0), block)), jnp.zeros((), int)
         unused = jnp.full((_WINDOW, block), jnp.nan, dtype)
-        memory = _Memory(window(proposal), draws, unused, window(unused), zero, zero, zero)
+        memory = _Memory(
+            _window(proposal), draws, unused, _window(unused), zero, zero, zero, unused[0, 0]
+        )
         return super().begin(nominal, block, dtype).replace(proposal=proposal, memory=memory)
 
     def learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
         proposal, memory = learning.proposal, _remember(learning, draws, values)
-        level = jnp.minimum(goal.next_level(values, _ELITE_FRACTION, True), learning.level)
+        has_modes = isinstance(proposal, WithModes) and proposal.share > 0
+        fraction = jnp.where(has_modes, _ELITE_FRACTION_AT_MODES, _ELITE_FRACTION)
+        level = jnp.minimum(goal.next_level(values, fraction, True), learning.level)
         has_arrived = level <= goal.level
         memory = memory.replace(
             blocks_at_goal=jnp.where(has_arrived, memory.blocks_at_goal + 1, 0),
@@ -75,6 +85,10 @@ class AdaptiveMixture(Estimator):
         )
         log_weights = (goal.log_gain(memory.values, level) + _pooled_log_ratio(memory)).ravel()
         samples = effective_size(normalize(log_weights))
+        drawn = (jnp.minimum(memory.blocks, _WINDOW) * len(values)).astype(values.dtype)
+        memory = memory.replace(log_mean=logsumexp(log_weights) - jnp.log(drawn))
+        if isinstance(proposal, WithModes):
+            proposal = proposal._with_best_share(draws, goal.log_gain(values, level))
 
         heaviest, kept = lax.top_k(
             jnp.nan_to_num(log_weights, nan=-jnp.inf, neginf=-jnp.inf), 3 * len(values) // 2
@@ -84,11 +98,14 @@ class AdaptiveMixture(Estimator):
         weights = temper(
             heaviest, jnp.where(has_arrived, 0.1, 0.3) * jnp.minimum(elites, len(values))
         )
-        fitted = _fit(proposal, pooled, weights, has_arrived, memory.stalls)
+        fitted = _fit(proposal, pooled, weights, Stage(has_arrived, has_modes, memory.stalls))
 
         # Nothing beats the nominal for a goal that is common enough.
         is_common = has_arrived & (memory.blocks == 1) & (samples >= 0.9 * len(values))
         enough = samples >= min(150 + 5 * proposal.nominal.dimension, len(values))
+        if isinstance(proposal, WithModes):
+            # The fit has had its turn, and the design points do better.
+            enough |= proposal.share > 0.8
         is_ready = (
             is_common | ((memory.blocks_at_goal >= 2) & enough) | (memory.blocks_at_goal > _WINDOW)
         )
@@ -98,6 +115,26 @@ class AdaptiveMixture(Estimator):
 
     def public(self, proposal: Proposal) -> Proposal:
         return proposal
+
+    def _block_sizes(self, budget: int) -> tuple[int, ...]:
+        return *super()._block_sizes(budget), *Sizes.of(budget)
+
+    def _run(self, job: Job, key: Array) -> Outcome:
+        if isinstance(job.limit_state.goal, Tail) and not LatentSpace.obstacles(job.nominal):
+            return estimate_probability(self, job, key)
+        return super()._run(job, key)
+
+    def _beginning_with(self, modes: Modes, job: Job, block: int) -> Learning:
+        first = self.begin(job.nominal, block, job.dtype)
+        share = jnp.where(modes.is_informative, 0.9, 0).astype(modes.hits.dtype)
+        proposal = WithModes(job.nominal, first.proposal, modes, share)
+        return first.replace(
+            proposal=proposal, memory=first.memory.replace(proposals=_window(proposal))
+        )
+
+
+def _window(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.stack([leaf] * _WINDOW), tree)
 
 
 def _remember(learning: Learning, draws: PyTree, values: Array) -> _Memory:
@@ -123,16 +160,15 @@ def _remember(learning: Learning, draws: PyTree, values: Array) -> _Memory:
 def _pooled_log_ratio(memory: _Memory) -> Array:
     """Against the mixture of the window's proposals, which is steadier than each one's own."""
     used = jnp.arange(_WINDOW) < memory.blocks
-    pooled = -logsumexp(jnp.where(used[:, None, None], -memory.log_ratios, -jnp.inf), axis=0)
+    log_densities = jnp.where(used[:, None, None], -memory.log_ratios, -jnp.inf)
+    pooled = jnp.log(used.sum(dtype=log_densities.dtype)) - logsumexp(log_densities, axis=0)
     return jnp.where(used[:, None], pooled, -jnp.inf)
 
 
-def _fit(
-    proposal: Any, draws: PyTree, weights: Array, has_arrived: Array, stalls: Array
-) -> Proposal:
+def _fit(proposal: Any, draws: PyTree, weights: Array, stage: Stage) -> Proposal:
+    if isinstance(proposal, WithModes):
+        return proposal.replace(fitted=_fit(proposal.fitted, draws, weights, stage))
     weights = weights.astype(proposal.nominal.dtype)
     if isinstance(proposal, Tilted):
         return proposal.replace(other=refit(proposal.other, draws, weights, "previous", 0.8))  # type: ignore[arg-type]
-    restlessness = 4 * jnp.minimum(stalls, 8).astype(weights.dtype)
-    mixture = fit_safe_mixture(proposal.mixture, draws.T, weights, has_arrived, restlessness)
-    return proposal.replace(mixture=mixture)
+    return proposal.replace(mixture=fit_safe_mixture(proposal.mixture, draws.T, weights, stage))

@@ -1,33 +1,24 @@
-"""`estimate` and `expectation`: check the call, then compile and run it."""
+"""`estimate`, `expectation` and `quantile`."""
 
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxcem._core import checks
-from jaxcem._core.compiling import Static, compiled
 from jaxcem._core.frozen import Number, PyTree
-from jaxcem._families.base import Family
-from jaxcem._families.product import as_family
-from jaxcem._numerics import streams
+from jaxcem._families.parameters import as_array
 from jaxcem._numerics.precise import Precise
-from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.estimate import Estimate
-from jaxcem._rare.estimators import Estimator, Given
-from jaxcem._rare.goals import Goal, Mean, Tail
-from jaxcem._rare.loop import Estimation
-from jaxcem._rare.proposals import Proposal
-from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.objective.callers import Layout
-from jaxcem._run.objective.host import Hosting
-from jaxcem._run.objective.objective import Objective
+from jaxcem._rare.estimators import Estimator
+from jaxcem._rare.goals import Mean, Tail
+from jaxcem._rare.quantile import Quantile
+from jaxcem._rare.request import Request
+from jaxcem._rare.subset import require_latent
 from jaxcem._run.objective.problem import Problem
-from jaxcem._run.options import as_count
 
 
 def estimate(
@@ -45,8 +36,13 @@ def estimate(
     replications: int | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    system: Literal["series", "parallel"] | None = None,
+    keep: int = 256,
+    progress: bool = False,
 ) -> Estimate:
     """The probability that `fn(X, *args)` is at least `level`, or at most it, for X ~ nominal.
+
+    The probability has derivatives with respect to the nominal's parameters, the level and `args`.
 
     Args:
         fn: A function of one input, in JAX; or one under `vectorized` or `on_host`.
@@ -54,7 +50,8 @@ def estimate(
         level: Where the event begins. It is traced, so one program serves any level.
         key: A JAX random key.
         tail: "upper" for fn >= level, "lower" for fn <= level.
-        method: `AdaptiveMixture()` by default, or `Multilevel(...)` or `MonteCarlo()`.
+        method: `AdaptiveMixture()` by default, or `SubsetSimulation()`, `Multilevel(...)` or
+            `MonteCarlo()`.
         args: Further arguments for `fn`.
         max_evaluations: The most calls of `fn`, for learning and estimating together.
         relative_error: Stop once the relative error is below this.
@@ -62,23 +59,36 @@ def estimate(
         replications: Make this many independent estimates, as `minimize` does.
         chunk_size: As for `minimize`.
         mesh: As for `minimize`.
+        system: `fn` returns several margins, in any units, and `level` may give one for each.
+            A "series" system fails if any margin meets its level, and a "parallel" one if all do.
+        keep: The samples in `Estimate.failures`.
+        progress: Show a progress bar.
 
     Example:
         >>> est = jaxcem.estimate(jnp.sum, jaxcem.Normal(jnp.zeros(4)), 10.0, key=jax.random.key(0))
         >>> f"{est.probability:.1e}"  # Φ(-5) is 2.87e-07
         '2.9e-07'
     """
-    checks.one_of("tail", tail, ("upper", "lower"))
+    checks.one_of("system", system, (None, "series", "parallel"))
+    level, sign = (
+        as_array("level", level) if isinstance(level, list | tuple) else level,
+        _sign(tail),
+    )
     checks.finite("level", level).enforce()
-    if jnp.shape(level) != ():
-        raise ValueError(f"level must be one number, got {level}; sweep it with jaxcem.batch")
-    sign = -1.0 if tail == "upper" else 1.0
-    options = (method, max_evaluations, relative_error, proposal, replications, chunk_size, mesh)
+    if jnp.ndim(level) > (system is not None):
+        raise ValueError(
+            f"level must be one number, or with system one for each margin, got {level}; sweep it "
+            "with jaxcem.batch"
+        )
     goal = Tail(sign * jnp.asarray(level, float))
     if checks.is_concrete(level):
         # With all its digits, for values that have more than the working type.
         goal = goal.replace(precise=Precise.of(sign * np.asarray(level, float), np.float32))
-    return _checked(Problem(fn, args), sign, nominal, goal, key, *options)
+    request = Request.of(
+        nominal, goal, sign, method, max_evaluations, progress, proposal, relative_error
+    )
+    request = request.replace(system=system, keep=checks.whole_number("keep", keep, 1))
+    return request.answered(Problem(fn, args), key, replications, chunk_size, mesh)
 
 
 def expectation(
@@ -94,6 +104,7 @@ def expectation(
     replications: int | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Estimate:
     """E[fn(X, *args)] for a non-negative `fn`, as `Estimate.value`. Arguments are `estimate`'s.
 
@@ -106,94 +117,47 @@ def expectation(
         >>> round(float(mean.log_value), 1)
         12.5
     """
-    options = (method, max_evaluations, relative_error, proposal, replications, chunk_size, mesh)
-    return _checked(Problem(fn, args), -1.0, nominal, Mean(0.0), key, *options)
+    request = Request.of(
+        nominal, Mean(0.0), -1.0, method, max_evaluations, progress, proposal, relative_error
+    )
+    return request.answered(Problem(fn, args), key, replications, chunk_size, mesh)
 
 
-def _checked(
-    problem: Problem,
-    sign: float,
+def quantile(
+    fn: Callable[..., Any],
     nominal: PyTree,
-    goal: Goal,
+    probability: Number,
+    *,
     key: Array,
-    method: Estimator | None,
-    max_evaluations: int,
-    relative_error: Number,
-    proposal: PyTree,
-    *batching: Any,
-) -> Estimate:
-    problem.check()
-    family = _as_distribution("nominal", nominal)
-    if proposal is not None:
-        if method is not None:
-            raise ValueError("method has no effect when a proposal is given; pass only one")
-        given = (
-            proposal if isinstance(proposal, Proposal) else _as_distribution("proposal", proposal)
-        )
-        found, wanted = (
-            jax.tree.map(
-                lambda x: x.shape[1:],
-                jax.eval_shape(lambda d: d.sample(jax.random.key(0), 1), each),
-            )
-            for each in (given, family)
-        )
-        if found != wanted:
-            raise ValueError(f"proposal must draw inputs of the shape {wanted}, got {found}")
-        method = Given(given)
-    method = AdaptiveMixture() if method is None else method
-    if not isinstance(method, Estimator):
-        raise TypeError(f"method must be an estimator, such as jaxcem.Multilevel(), got {method!r}")
-    if relative_error is not None:
-        checks.positive("relative_error", relative_error).enforce()
-    budget = as_count(
-        "max_evaluations", checks.whole_number("max_evaluations", max_evaluations, 2), 2
-    )
-    error = 0.0 if relative_error is None else relative_error
-    hosting = Hosting(problem)
-    inputs = (hosting.problem, family, goal, method, error, streams.as_key(key))
-    count, chunk_size, mesh = batching
-    replicas = Replicas.of(count, chunk_size, mesh, inputs)
-    replicas = replicas.beside_python(mesh) if hosting.hosts else replicas
-    return hosting.run(lambda: _run(*inputs, Static(sign), Static(budget), replicas))
+    tail: Literal["upper", "lower"] = "upper",
+    method: Estimator | None = None,
+    args: tuple[Any, ...] = (),
+    max_evaluations: int = 100_000,
+    replications: int | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Quantile:
+    """The level that `fn(X, *args)` reaches with this probability, and its mean beyond that level.
+
+    They are also called the value at risk (VaR) and the conditional value at risk (CVaR).
+    `probability` is the tail's own, so 0.01 gives the 99 % VaR. The other arguments are
+    `estimate`'s.
+
+    Example:
+        >>> found = jaxcem.quantile(jnp.sum, jaxcem.Normal(jnp.zeros(4)), 1e-6, key=jax.random.key(0))
+        >>> f"{found.value:.1f} {found.mean_beyond:.1f}"
+        '9.5 9.9'
+    """
+    checks.fraction("probability", probability, "(0, 1)").enforce()
+    if jnp.shape(probability) != ():
+        raise ValueError(f"probability must be one number, got {probability}; use jaxcem.batch")
+    request = Request.of(nominal, Tail(0.0), _sign(tail), method, max_evaluations, progress)
+    require_latent("quantile", request.nominal)
+    request = request.replace(probability=probability)
+    return request.answered(Problem(fn, args), key, replications, chunk_size, mesh)
 
 
-def _as_distribution(name: str, tree: PyTree) -> Family:
-    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Family))
-    if not any(isinstance(part, Family) for part in parts):
-        raise TypeError(f"{name} must be a family or a pytree of families, got {tree!r}")
-    return as_family(tree)
-
-
-@compiled
-def _run(
-    problem: Problem,
-    nominal: Family,
-    goal: Goal,
-    method: Estimator,
-    relative_error: Number,
-    key: Array,
-    sign: Static,
-    budget: Static,
-    replicas: Replicas,
-) -> Estimate:
-    example = jax.tree.map(jnp.asarray, nominal.mode())
-    others = (nominal, goal, method, relative_error, key)
-    layout = Layout(method.plan(budget.value)[0], mesh=replicas.population_mesh)
-    objective = Objective.of(problem, example, others, layout, sign=sign.value)
-    level, error = (jnp.asarray(x).astype(objective.dtype) for x in (goal.level, relative_error))
-    estimation = Estimation(
-        objective, nominal, goal.replace(level=level), method, error, budget.value
-    )
-    return replicas.map(_without_gradients(estimation), key)
-
-
-@jax.custom_jvp
-def _without_gradients(estimation: Estimation) -> Estimation:
-    return estimation
-
-
-@_without_gradients.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "estimates have no gradients; differentiate your own weighted sample from Estimate.proposal"
-    )
+def _sign(tail: str) -> float:
+    checks.one_of("tail", tail, ("upper", "lower"))
+    return -1.0 if tail == "upper" else 1.0

@@ -12,18 +12,12 @@ from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
 from jaxcem._methods.parts.refit import refit
+from jaxcem._numerics import streams
 from jaxcem._numerics.weights import normalize
 from jaxcem._rare.goals import Goal
+from jaxcem._rare.importance import Learning, Sampling
+from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.proposals import Proposal, Tilted
-
-
-class Learning(Frozen):
-    """The proposal after some levels, the last of them, and whether it is ready to use."""
-
-    proposal: Any
-    level: Array
-    is_ready: Array
-    memory: Any = None
 
 
 class Estimator(Frozen, abc.ABC):
@@ -42,6 +36,33 @@ class Estimator(Frozen, abc.ABC):
     def public(self, proposal: Any) -> PyTree:
         """The proposal as the caller sees it."""
         return as_search(proposal.other)
+
+    def _check(self, nominal: Family, goal: Goal) -> None:
+        """Refuse what this estimator cannot do."""
+
+    def _block_sizes(self, budget: int) -> tuple[int, ...]:
+        """Every size of population that the function is called on."""
+        return self.plan(budget)[:1]
+
+    def _run(self, job: Job, key: Array) -> Outcome:
+        block, most_levels, most_final = self.plan(job.budget)
+        blocks, surveys = job.budget // block, 0
+        if job.limit_state.system is not None and 0 < most_levels < blocks:
+            sample = job.nominal.sample(streams.subkey(key, blocks), block)
+            job = job.replace(limit_state=job.limit_state.surveyed(sample, job.is_real)[0])
+            blocks, surveys, most_levels = blocks - 1, 1, min(most_levels, blocks - 2)
+        sampling, first = Sampling(job, key), self.begin(job.nominal, block, job.dtype)
+        iterations, learning, levels = sampling.climb(self.learn, first, block, most_levels)
+        most = jnp.minimum(most_final, blocks - iterations)
+        measured = sampling.measure(learning.proposal, block, iterations, most)
+        return Outcome(
+            *measured[1:],
+            evaluations=(surveys + iterations + measured.blocks) * block,
+            levels=levels,
+            iterations=iterations,
+            limit_state=job.limit_state,
+            proposal=self.public(learning.proposal),
+        )
 
 
 class MonteCarlo(Estimator):

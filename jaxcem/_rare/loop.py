@@ -1,116 +1,107 @@
-"""Learn a proposal level by level, then estimate from a fresh sample."""
+"""One estimate: from the estimator's outcome to what the caller reads, and its derivatives."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcem._core.frozen import Frozen, Number, PyTree, static
-from jaxcem._core.lanes import varying_like
-from jaxcem._families.base import Family
-from jaxcem._numerics import streams
-from jaxcem._numerics.fusion import computed_once
-from jaxcem._rare.estimate import Estimate, Tally
-from jaxcem._rare.estimators import Estimator, Learning
-from jaxcem._rare.goals import Goal, Tail
-from jaxcem._rare.proposals import Proposal
-from jaxcem._run.objective.objective import Objective
+from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.tracing import differentiated_as, moving_with
+from jaxcem._numerics.linalg import matmul
+from jaxcem._rare.estimate import Estimate
+from jaxcem._rare.estimators import Estimator
+from jaxcem._rare.failures import shares_of_change
+from jaxcem._rare.goals import Tail
+from jaxcem._rare.job import Job, Outcome
+from jaxcem._rare.latent import LatentSpace
+from jaxcem._rare.sensitivities import boundary_weights, through_boundary, through_nominal
 from jaxcem._run.status import Status
 
-
-class _Climb(NamedTuple):
-    blocks: Array
-    learning: Learning
-    levels: Array
-
-
-class _Measurement(NamedTuple):
-    blocks: Array
-    tally: Tally
-    is_spoilt: Array
+# The failure samples behind the importances, and the most behind a derivative or a quantile.
+USUAL_SAMPLES, MOST_SAMPLES = 1024, 32_768
 
 
 class Estimation(Frozen):
     """One estimate, all but its key."""
 
-    objective: Objective
-    nominal: Family
-    goal: Goal
+    job: Job
     estimator: Estimator
-    relative_error: Number
-    budget: int = static()
+    # The failure samples that the caller gets.
+    keep: int = static()
 
     def __call__(self, key: Array) -> Estimate:
-        block, most_levels, most_final = self.estimator.plan(self.budget)
-        dtype, goal = self.objective.dtype, self.goal
-        valid = self.nominal.is_valid() & goal.is_valid() & self.estimator.is_valid()
-        valid &= self.relative_error >= 0
+        return differentiated_as(Estimation._moving, Estimation._still)(self, key)
 
-        if self.objective.is_precise:
-            goal = goal.centred()
-
-        def observe(proposal: Proposal, index: Array, is_real: Array) -> tuple[PyTree, Array]:
-            block_key = streams.subkey(key, index)
-            draws = computed_once(proposal.draw(block_key, block), block_key)
-            found = self.objective.evaluate(proposal.decode(draws), is_real=is_real)
-            return draws, self.goal.from_precise(found.precise) if found.precise else found.values
-
-        def wants_to_climb(carry: _Climb) -> Array:
-            return valid & (carry.blocks < most_levels) & ~carry.learning.is_ready
-
-        def climb(carry: _Climb) -> _Climb:
-            index, learning, levels = carry
-            # Under `vmap`, a lane that is done still passes through here.
-            sample = observe(learning.proposal, index, wants_to_climb(carry))
-            learning = self.estimator.learn(learning, goal, *sample)
-            return _Climb(index + 1, learning, levels.at[index].set(learning.level))
-
-        zero = jnp.zeros((), int)
-        carry = _Climb(
-            zero,
-            self.estimator.begin(self.nominal, block, dtype),
-            jnp.full(most_levels, jnp.nan, dtype),
+    def outcome(self, key: Array, samples: int) -> tuple[Outcome, Array]:
+        """Also the status."""
+        job = self.job.replace(capacity=max(min(samples, self.job.budget), self.keep))
+        found = self.estimator._run(job, key)
+        status = found.tally.status
+        has_missed = (status == jnp.int32(Status.ESTIMATED)) & (
+            found.missed > jnp.maximum(found.tally.relative_error, 0.01)
         )
-        if most_levels:
-            carry = lax.while_loop(wants_to_climb, climb, varying_like(carry, self, key))
-        iterations, learning, levels = carry
-        last = jnp.minimum(iterations + most_final, self.budget // block)
+        status = jnp.where(has_missed, jnp.int32(Status.MISSED_MODES), status)
+        status = jnp.where(found.is_spoilt, jnp.int32(Status.INVALID_VALUES), status)
+        return found, jnp.where(job.is_real, status, jnp.int32(Status.INVALID_INPUT))
 
-        def measure(carry: _Measurement) -> _Measurement:
-            index, tally, spoilt = carry
-            draws, values = observe(learning.proposal, index, wants_more(carry))
-            log_ratio = learning.proposal.log_ratio(draws).astype(dtype)
-            tally = tally.add(goal.log_gain(values, goal.level) + log_ratio)
-            # Where the nominal cannot go, the function need not be defined.
-            invalid = (goal.is_invalid(values) & (log_ratio > -jnp.inf)).any()
-            return _Measurement(index + 1, tally, spoilt | invalid)
+    def _still(self, key: Array) -> Estimate:
+        found, status = self.outcome(key, USUAL_SAMPLES)
+        return self._estimate(found, status, found.tally.log_mean)
 
-        def wants_more(carry: _Measurement) -> Array:
-            index, tally, _ = carry
-            precise = (tally.relative_error < self.relative_error) & _is_sound(tally.status)
-            return valid & (index < last) & ~precise
+    def _moving(self, key: Array) -> Estimate:
+        found, status = lax.stop_gradient(self).outcome(key, MOST_SAMPLES)
+        failures, nominal = found.failures.first(), self.job.nominal
+        limit_state = self.job.limit_state.replace(units=found.limit_state.units, progress=None)
+        x, weights = failures.x, failures.weights
+        if isinstance(goal := found.limit_state.goal, Tail):
+            rates = boundary_weights(goal.level - failures.value, weights)
+            driver = through_boundary(limit_state, nominal, x, rates)
+        else:
+            gains = jnp.where(weights > 0, weights / failures.value, 0)
+            driver = matmul(gains, limit_state.moving_margins(x))
+        driver += through_nominal(nominal, x, weights)
+        return self._estimate(found, status, moving_with(found.tally.log_mean, driver))
 
-        start = _Measurement(iterations, Tally.empty(dtype), jnp.asarray(False))
-        blocks, tally, spoilt = lax.while_loop(wants_more, measure, varying_like(start, self, key))
-        status = jnp.where(spoilt, jnp.int32(Status.INVALID_VALUES), tally.status)
-        status = jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT))
-        log_most = 0.0 if isinstance(goal, Tail) else jnp.inf
-        log_value = jnp.where(valid, jnp.minimum(tally.log_mean, log_most), jnp.nan)
-        low, high = (jnp.minimum(end, jnp.exp(log_most)) for end in tally.interval)
-        return Estimate(
+    def _estimate(self, found: Outcome, status: Array, log_mean: Array) -> Estimate:
+        tally, limit_state = found.tally, found.limit_state
+        is_tail = isinstance(limit_state.goal, Tail)
+        log_value = jnp.minimum(log_mean, 0) if is_tail else log_mean
+        log_value = jnp.where(self.job.is_real, log_value, jnp.nan)
+        low, high = (jnp.minimum(end, 1) if is_tail else end for end in tally.interval(log_mean))
+        estimate = Estimate(
             value=jnp.exp(log_value),
             log_value=log_value,
             relative_error=tally.relative_error,
             interval=(low, high),
             effective_sample_size=tally.effective_size,
-            proposal=self.estimator.public(learning.proposal),
-            levels=self.objective.sign * (levels + (self.goal.level - goal.level)),
-            iterations=iterations,
-            evaluations=blocks * block,
+            proposal=found.proposal,
+            levels=limit_state.as_given(found.levels),
+            iterations=found.iterations,
+            evaluations=jnp.where(self.job.is_real, found.evaluations, 0),
             status=status,
-            success=_is_sound(status),
+            success=status == jnp.int32(Status.ESTIMATED),
         )
+        return estimate.replace(**self._findings(found)) if is_tail else estimate
 
+    def _findings(self, found: Outcome) -> dict[str, Any]:
+        """How the event comes about."""
+        as_given, failures = found.limit_state.as_given, found.failures.first(self.keep)
+        return {
+            "mean_beyond": jnp.where(
+                found.failures.count > 0, as_given(found.failures.mean), jnp.nan
+            ),
+            "failures": failures.replace(value=as_given(failures.value)),
+            "design_points": found.modes and found.modes.public(),
+            "importance": self._importance(found),
+        }
 
-def _is_sound(status: Array) -> Array:
-    return status == jnp.int32(Status.ESTIMATED)
+    def _importance(self, found: Outcome) -> PyTree:
+        space = LatentSpace.of(lax.stop_gradient(self.job.nominal))
+        if space is None or not space.can_encode:
+            return None
+        failures = found.failures.first(USUAL_SAMPLES)
+        shares = shares_of_change(space.encode(failures.x), failures.weights.astype(space.dtype))
+        if found.modes is not None:
+            searched = found.proposal.modes
+            shares = jnp.where(searched.is_informative, searched.importance(), shares)
+        return space.by_input(shares)

@@ -6,7 +6,7 @@ dimensions. And every component has a twin no narrower than the nominal, to tame
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,24 @@ from jaxcem._families.mixture import GaussianMixture, nearest, seed_distances
 from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import cholesky, matmul, nonzero
 from jaxcem._numerics.weights import effective_size
+from jaxcem._rare.axial import AxialMixture, directions_of
 
+# Above this dimension a component has no covariances of its own.
+MOST_DENSE = 32
 _EM_STEPS = 8
 # The least variance of a fitted component, in any direction.
 _NARROWEST = 1e-3
 # The shares of the fitted components, of their wide twins, and of one centred on the origin that
-# is wide enough to come upon regions not yet found.
-_SHARES_CLIMBING, _SHARES_ARRIVED = (0.45, 0.4, 0.15), (0.5, 0.4, 0.1)
+# is wide enough to come upon regions not yet found: while climbing, at the goal, and at the goal
+# once a search has found the regions.
+_SHARES = (0.45, 0.4, 0.15), (0.6, 0.32, 0.08), (0.72, 0.26, 0.02)
+
+
+class Stage(NamedTuple):
+    has_arrived: Array
+    has_modes: Any
+    # The blocks since the level last moved. They widen the component that explores.
+    stalls: Array
 
 
 def cluster_counts(dimension: int) -> tuple[int, ...]:
@@ -35,31 +46,7 @@ def component_count(dimension: int) -> int:
     return 2 * cluster_counts(dimension)[-1] + 1
 
 
-class _Cluster(NamedTuple):
-    """A normal with one variance along its mean's direction, and another across it."""
-
-    mass: Array
-    mean: Array
-    along: Array
-    across: Array
-
-    @property
-    def direction(self) -> Array:
-        length = jnp.linalg.norm(self.mean)
-        return jnp.where(length > 1e-6, self.mean / nonzero(length), 1 / math.sqrt(len(self.mean)))
-
-    def squares(self, points: Array) -> tuple[Array, Array]:
-        offsets = points - self.mean[:, None]
-        along = matmul(self.direction, offsets) ** 2
-        return along, jnp.maximum((offsets**2).sum(axis=0) - along, 0)
-
-    def log_joint(self, points: Array) -> Array:
-        along, across = self.squares(points)
-        volume = jnp.log(self.along) + (len(points) - 1) * jnp.log(self.across)
-        return jnp.log(self.mass) - (along / self.along + across / self.across + volume) / 2
-
-
-def _denoised(estimates: Array, noise: Array, count: int) -> Array:
+def denoised(estimates: Array, noise: Array, count: int) -> Array:
     """Shrunk toward 0 as James and Stein do, but sparing entries that stand out on their own."""
     together = 1 - max(count - 2, 0) * noise / nonzero((estimates**2).sum())
     alone = 1 - 2 * math.log(max(count, 1)) * noise / nonzero(estimates**2)
@@ -68,16 +55,24 @@ def _denoised(estimates: Array, noise: Array, count: int) -> Array:
     )
 
 
-def _fit_cluster(points: Array, shares: Array) -> _Cluster:
-    mass, size = shares.sum(), len(points)
-    weights, samples = shares / nonzero(mass), jnp.maximum(effective_size(shares), 1)
-    mean = _denoised(matmul(points, weights), 1 / samples, size)
-    along, across = (matmul(s, weights) for s in _Cluster(mass, mean, mass, mass).squares(points))
+def _fit_clusters(points: Array, shares: Array) -> AxialMixture:
+    """`shares` has a row of weights for each cluster."""
+    masses, size = shares.sum(axis=1), len(points)
+    weights, samples = shares / nonzero(masses)[:, None], _samples(shares)
+    means = jax.vmap(lambda m, n: denoised(m, 1 / n, size))(matmul(weights, points.T), samples)
+    clusters = AxialMixture(masses, means, masses, masses)
+    along, across = ((square * weights).sum(axis=1) for square in clusters.squares(points.T))
     across = across / (size - 1) if size > 1 else along
     # The smaller a cluster, the nearer it keeps to the nominal's variance, so none collapses.
     doubt = 1 / (1 + (samples / 5) ** 2)
     along, across = ((1 - doubt) * (1 + 1 / samples) * v + doubt for v in (along, across))
-    return _Cluster(mass, mean, jnp.maximum(along, _NARROWEST), jnp.maximum(across, _NARROWEST))
+    return clusters.replace(
+        along=jnp.maximum(along, _NARROWEST), across=jnp.maximum(across, _NARROWEST)
+    )
+
+
+def _samples(shares: Array) -> Array:
+    return jnp.maximum(shares.sum(axis=-1) ** 2 / nonzero((shares**2).sum(axis=-1)), 1)
 
 
 def _cluster(points: Array, weights: Array) -> Array:
@@ -87,7 +82,7 @@ def _cluster(points: Array, weights: Array) -> Array:
 
     def step(responsibilities: Array, _: None) -> tuple[Array, Array]:
         shares = responsibilities * weights[None, :]
-        joint = jax.vmap(lambda share: _fit_cluster(points, share).log_joint(points))(shares)
+        joint = _fit_clusters(points, shares).log_joint(points.T)
         return jax.nn.softmax(joint, axis=0), matmul(logsumexp(joint, axis=0), weights)
 
     def run(count: Array) -> tuple[Array, Array]:
@@ -99,53 +94,55 @@ def _cluster(points: Array, weights: Array) -> Array:
     return responsibilities[jnp.argmax(merits)]
 
 
-def _component(points: Array, shares: Array, has_arrived: Array) -> tuple[Array, ...]:
-    """A cluster's mass and mean, and the factors of its covariance and of its wide twin's."""
-    cluster, size = _fit_cluster(points, shares), len(points)
-    identity = jnp.eye(size, dtype=points.dtype)
-    radial = jnp.outer(cluster.direction, cluster.direction)
+def _factors(
+    points: Array, shares: Array, cluster: AxialMixture, climb: Array
+) -> tuple[Array, Array]:
+    """The factors of one cluster's covariance, and of its wide twin's."""
+    size, direction = len(points), directions_of(cluster.means)
+    identity, radial = jnp.eye(size, dtype=points.dtype), jnp.outer(direction, direction)
     simple = cluster.along * radial + cluster.across * (identity - radial)
-    offsets = points - cluster.mean[:, None]
-    residual = matmul(offsets * (shares / nonzero(cluster.mass))[None, :], offsets.T) - simple
-    samples = jnp.maximum(effective_size(shares), 1)
+    offsets, samples = points - cluster.means[:, None], _samples(shares)
+    residual = matmul(offsets * (shares / nonzero(cluster.weights))[None, :], offsets.T) - simple
     # Noise is overstated by half, since a wrongly narrow direction costs more than a wide one.
     noise = 1.5 * jnp.maximum(cluster.across, cluster.along / size) ** 2 / samples
-    detail = jnp.diag(_denoised(jnp.diagonal(residual), 2 * noise, size))
-    detail += _denoised(residual * (1 - identity), noise, size * (size - 1))
-    # Until the goal is reached, a component must be wide enough outward to climb.
-    climb = jnp.where(
-        has_arrived, 0, jnp.maximum(jnp.minimum(3 * cluster.across, 1) - cluster.along, 0)
-    )
+    detail = jnp.diag(denoised(jnp.diagonal(residual), 2 * noise, size))
+    detail += denoised(residual * (1 - identity), noise, size * (size - 1))
     variances, axes = lapack.eigh(simple + detail * samples / (samples + size) + climb * radial)
 
     def factor(least: Array | float) -> Array:
         return cholesky(matmul(axes * jnp.maximum(variances, least)[None, :], axes.T))
 
-    return (
-        cluster.mass,
-        cluster.mean,
-        factor(jnp.minimum(cluster.along, cluster.across) / 8),
-        factor(1.0),
-    )
+    return factor(jnp.minimum(cluster.along, cluster.across) / 8), factor(1.0)
 
 
 def fit_safe_mixture(
-    old: GaussianMixture, points: Array, weights: Array, has_arrived: Array, restlessness: Array
-) -> GaussianMixture:
-    """Points have the shape (d, n). `restlessness` widens the component that explores."""
-    shares = _cluster(points, weights) * weights[None, :]
-    masses, means, fitted, wide = jax.vmap(lambda s: _component(points, s, has_arrived))(shares)
-    size, dtype = len(points), points.dtype
-    reach = matmul(jnp.sum(points**2, axis=0), weights) + restlessness
-    explorer = jnp.sqrt(jnp.maximum(reach / size, 1)) * jnp.eye(size, dtype=dtype)
+    old: GaussianMixture | AxialMixture,
+    points: Array,
+    weights: Array,
+    stage: Stage,
+) -> GaussianMixture | AxialMixture:
+    """Points have the shape (d, n)."""
+    shares, size, dtype = _cluster(points, weights) * weights[None, :], len(points), points.dtype
+    clusters, has_arrived = _fit_clusters(points, shares), stage.has_arrived
+    masses, along, across = clusters.weights, clusters.along, clusters.across
+    # Until the goal is reached, a component must be wide enough outward to climb.
+    climb = jnp.where(has_arrived, 0, jnp.maximum(jnp.minimum(3 * across, 1) - along, 0))
+    reach = matmul(jnp.sum(points**2, axis=0), weights) + 4 * jnp.minimum(stage.stalls, 8).astype(dtype)
+    explorer = jnp.maximum(reach / size, 1)[None]
     # While climbing, minor regions get more than their due: one may yet turn out to matter most.
     masses = jnp.where(masses > 1e-9, masses ** jnp.where(has_arrived, 0.8, 0.5), 0)
     masses /= nonzero(masses.sum())
-    split = jnp.where(has_arrived, jnp.array(_SHARES_ARRIVED), jnp.array(_SHARES_CLIMBING))
-    split = split.astype(dtype)
-    normals = old.normals.replace(
-        mean=jnp.concatenate([means, means, jnp.zeros((1, size), dtype)]),
-        scale=jnp.concatenate([fitted, wide, explorer[None]]),
-    )
+    split = jnp.array(_SHARES, dtype)[jnp.where(has_arrived, jnp.where(stage.has_modes, 2, 1), 0)]
     chances = jnp.concatenate([split[0] * masses, split[1] * masses, split[2][None]])
-    return old.replace(weights=chances / chances.sum(), normals=normals)
+    chances /= chances.sum()
+    means = jnp.concatenate([clusters.means, clusters.means, jnp.zeros((1, size), dtype)])
+    if isinstance(old, AxialMixture):
+        variances = (
+            jnp.concatenate([v, jnp.maximum(v, 1), explorer]) for v in (along + climb, across)
+        )
+        return AxialMixture(chances, means, *variances)
+    fitted, wide = jax.vmap(_factors, (None, 0, 0, 0))(points, shares, clusters, climb)
+    scale = jnp.concatenate(
+        [fitted, wide, jnp.sqrt(explorer[0]) * jnp.eye(size, dtype=dtype)[None]]
+    )
+    return old.replace(weights=chances, normals=old.normals.replace(mean=means, scale=scale))

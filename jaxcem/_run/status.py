@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     UNCONFIRMED = 17
     TIME_LIMIT = 18
     STOPPED = 19
+    MISSED_MODES = 20
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -87,6 +88,10 @@ _MESSAGES = {
     Status.UNRELIABLE: (
         "A few samples carry most of the weight, so the error may be much larger than stated. "
         "Raise max_evaluations, or use the default method."
+    ),
+    Status.MISSED_MODES: (
+        "A check found ways to fail that the sample hardly reaches, so the estimate may be too low. "
+        "Raise max_evaluations, or return each way's margin apart, with system=."
     ),
     Status.UNREACHED: (
         "No sample reached the event, so nothing is known of it. Check level and tail against "

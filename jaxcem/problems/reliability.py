@@ -3,6 +3,7 @@
 `network` is the stochastic shortest path of the cross-entropy tutorials. The RP cases come from
 RPrepo by way of OpenTURNS's otbenchmark, and `four_branch` from P.-H. Waarts's thesis (2000). Where
 a closed form, quadrature or a long Monte Carlo run corrects the published probability, it is used.
+The cases from `stages12` on have many ways to fail, or many inputs, whose number ends the name.
 """
 
 import dataclasses
@@ -11,13 +12,16 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcem._core.frozen import PyTree
+from jaxcem._families.discrete import Bernoulli
 from jaxcem._families.exponential import Exponential
 from jaxcem._families.intervals import Uniform
 from jaxcem._families.normal import Normal
 from jaxcem._families.quantities import Gumbel, LogNormal
+from jaxcem._numerics.linalg import matmul
 
 _ROOT_2 = math.sqrt(2)
 
@@ -31,6 +35,7 @@ class Event:
     probability: float | None = None
     level: float = 0.0
     tail: Literal["upper", "lower"] = "lower"
+    system: Literal["series", "parallel"] | None = None
 
 
 def _least(*values: Array) -> Array:
@@ -111,6 +116,54 @@ def _four_branch(x: Array) -> Array:
     return _least(3 + 0.1 * t**2 - s, 7 / _ROOT_2 - t)
 
 
+def _stages(broken: Array) -> Array:
+    """Stages in series, each of four links in parallel."""
+    return jnp.min(4 - broken.reshape(-1, 4).sum(axis=1))
+
+
+def _stages_event(stages: int) -> Event:
+    return Event(_stages, Bernoulli([0.03] * 4 * stages), 1 - (1 - 0.03**4) ** stages)
+
+
+def _weakest(x: Array) -> Array:
+    return 5 - x.max()
+
+
+def _units(x: Array) -> Array:
+    """Two margins in very different units."""
+    first, second = x.reshape(2, 10).sum(axis=1) / math.sqrt(10)
+    return jnp.stack([20 * (4 - first), 0.002 * (5 - second)])
+
+
+def _heavy(x: Array) -> Array:
+    return 150 - x.sum()
+
+
+def _oscillator(x: Array) -> Array:
+    """First passage of a lightly damped oscillator under white noise."""
+    frequency, damping, lags = 2 * math.pi, 0.05, np.subtract.outer(*2 * [np.arange(len(x))])
+    phases = frequency * 0.05 * np.maximum(lags + 1, 0)
+    impulses = np.exp(-damping * phases) * np.sin(math.sqrt(1 - damping**2) * phases)
+    response = jnp.asarray(impulses / np.linalg.norm(impulses[-1]), x.dtype)
+    return 4.5 - abs(matmul(response, x)).max()
+
+
+def _walk(x: Array) -> Array:
+    return 4 - jnp.cumsum(x).max() / math.sqrt(len(x))
+
+
+def _quadratic(x: Array) -> Array:
+    return 4 + 1.25 * (x[0] - x[1]) ** 2 - x.sum() / 10
+
+
+def _linear(x: Array) -> Array:
+    return 3.5 - x.sum() / math.sqrt(len(x))
+
+
+def _tail(score: float) -> float:
+    return math.erfc(score / _ROOT_2) / 2
+
+
 def _standard(dimension: int) -> Normal:
     return Normal([0.0] * dimension)
 
@@ -134,6 +187,19 @@ _EVENTS: dict[str, Callable[[], Event]] = {
     "rp107": lambda: Event(_rp107, _standard(10), 2.866516e-7),
     "rp111": lambda: Event(_rp111, _standard(2), 8.035086e-7),
     "four_branch": lambda: Event(_four_branch, _standard(2), 2.222795e-3),
+    "stages12": lambda: _stages_event(3),
+    "stages40": lambda: _stages_event(10),
+    "weakest20": lambda: Event(_weakest, _standard(20), 1 - (1 - _tail(5)) ** 20),
+    "units20": lambda: Event(
+        _units, _standard(20), 1 - (1 - _tail(4)) * (1 - _tail(5)), system="series"
+    ),
+    "heavy10": lambda: Event(
+        _heavy, LogNormal([math.exp(0.5)] * 10, math.sqrt(math.e**2 - math.e)), 4.855e-6
+    ),
+    "oscillator200": lambda: Event(_oscillator, _standard(200), 3.174e-4),
+    "walk200": lambda: Event(_walk, _standard(200), 5.357e-5),
+    "quadratic100": lambda: Event(_quadratic, _standard(100), 6.621e-6),
+    "linear300": lambda: Event(_linear, _standard(300), _tail(3.5)),
 }
 EVENTS = tuple(_EVENTS)
 

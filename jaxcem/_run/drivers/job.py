@@ -62,7 +62,7 @@ class Job(Frozen):
 
         indices = jnp.zeros((), int) if self.count is None else jnp.arange(self.queues)
         result = self.finish(self._each(watch, None, self.begin(key), indices))
-        progress.close_after(result)
+        progress.close_after(result.steps)
         return result
 
     def begin(self, key: Array) -> PyTree:

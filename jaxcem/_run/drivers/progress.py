@@ -40,6 +40,10 @@ class _Bar:
             last, self._times[index] = self._times.get(index, now), now
             return now - last
 
+    def advance(self, share: Any) -> None:
+        """Add to what has been done."""
+        self.show(self._shares.get(0, 0.0) + float(share))
+
     def close(self) -> None:
         with self._lock:
             if self._drawn is not None:
@@ -83,9 +87,9 @@ def advance_with_bar(driver: Any, carry: PyTree, index: Array, queues: int) -> P
     return lax.while_loop(goes_on, stride, start).carry
 
 
-def close_after(result: PyTree) -> None:
-    """Take the bar down once the result is computed."""
-    jax.debug.callback(lambda _: bar.close(), sum_of_lanes(result.steps.max()))
+def close_after(counts: Array) -> None:
+    """Take the bar down once these, from the result, are computed."""
+    jax.debug.callback(lambda _: bar.close(), sum_of_lanes(counts.max()))
 
 
 def _report(queues: int, report: Array) -> np.int32:

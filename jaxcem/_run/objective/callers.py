@@ -27,6 +27,8 @@ class Layout(NamedTuple):
     mesh: AnyMesh | None = None
     # Whether single candidates are scored too, as an incumbent is.
     has_singles: bool = False
+    # The sizes of any other populations.
+    others: tuple[int, ...] = ()
 
 
 class Function(NamedTuple):
@@ -78,7 +80,7 @@ class PerCandidate(Caller):
     def many(self, candidates: PyTree, keys: Array | None = None, is_real: Any = True) -> PyTree:
         # With the population last, the user's arithmetic vectorises across candidates.
         mapped = jax.vmap(self.traced, in_axes=-1)
-        _, chunk_size, mesh, _ = self.layout
+        chunk_size, mesh = self.layout.chunk_size, self.layout.mesh
         return map_population(mapped, (candidates, keys), chunk_size, mesh, may_divide=True)
 
     @property
@@ -96,16 +98,18 @@ class WholePopulation(Caller):
     def of(
         cls, function: Function, example: PyTree, key: Array | None, layout: Layout
     ) -> tuple[Self, PyTree]:
-        share, chunk_size, mesh, has_singles = layout
-        share = share if mesh is None or share < mesh.size else math.ceil(share / mesh.size)
-        chunk_size = min(chunk_size or share, share)
+        mesh, sizes = layout.mesh, {int(layout.has_singles)}
+        for share in (layout.population, *layout.others):
+            share = share if mesh is None or share < mesh.size else math.ceil(share / mesh.size)
+            chunk_size = min(layout.chunk_size or share, share)
+            sizes |= {chunk_size, share % chunk_size}
 
         def tidied(size: int, *inputs: PyTree) -> PyTree:
             output = _with_rows(function.name, function(*inputs), size)
             return jax.vmap(function.tidy, axis_size=size)(output)
 
         by_size: dict[int, Traced] = {}
-        for size in sorted({chunk_size, share % chunk_size, int(has_singles)} - {0}, reverse=True):
+        for size in sorted(sizes - {0}, reverse=True):
             rows = jax.tree.map(lambda x, n=size: jnp.broadcast_to(x, (n, *x.shape)), example)
             with explained(function.name, is_alone=size == 1 and bool(by_size)):
                 by_size[size], result = trace(lambda *x, n=size: tidied(n, *x), rows, key)
@@ -120,7 +124,7 @@ class WholePopulation(Caller):
         def mapped(columns: PyTree) -> PyTree:
             return self._apply(*to_rows(columns))
 
-        _, chunk_size, mesh, _ = self.layout
+        chunk_size, mesh = self.layout.chunk_size, self.layout.mesh
         return map_population(mapped, (candidates, keys), chunk_size, mesh, may_divide=False)
 
     @property

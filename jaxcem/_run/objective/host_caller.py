@@ -17,7 +17,7 @@ from jaxcem._run.objective import host_outputs
 from jaxcem._run.objective.callers import Caller, Layout
 from jaxcem._run.objective.host import Host, Hosted
 
-NO_GRADIENTS = "a function under on_host has no derivatives, so a search with it has none"
+NO_GRADIENTS = "a function under on_host has no derivatives, so none pass through it"
 _SCOPE = "on_host"
 
 
@@ -88,14 +88,22 @@ class HostCaller(Caller):
         return [self.as_arrays(host, outputs[i * size : (i + 1) * size]) for i in range(len(lanes))]
 
 
-def for_values(hosted: Hosted, dtype: Any, layout: Layout, has_aux: bool) -> HostCaller:
+def for_values(
+    hosted: Hosted, dtype: Any, layout: Layout, has_aux: bool, margins: tuple[int, ...] | None
+) -> HostCaller:
+    columns = () if margins is None else margins or (USUAL_COLUMNS,)
+
     def as_arrays(host: Host, outputs: list[Any]) -> PyTree:
+        if margins is not None:
+            return host_outputs.margins_of(outputs, margins, dtype), None
         if has_aux:
             return host_outputs.values_and_aux_of(host, outputs, dtype)
         return host_outputs.values_of(outputs, dtype), None
 
     def shapes(size: int) -> PyTree:
-        values = Precise(ShapeDtypeStruct((size, 3), dtype), ShapeDtypeStruct((), jnp.int32))
+        values = Precise(
+            ShapeDtypeStruct((size, *columns, 3), dtype), ShapeDtypeStruct((), jnp.int32)
+        )
         return values, ShapeDtypeStruct((size,), jnp.int32) if has_aux else None
 
     return HostCaller(hosted, as_arrays, shapes, layout.chunk_size)

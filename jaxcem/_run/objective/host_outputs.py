@@ -10,13 +10,27 @@ from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, as_constraints, in_columns
 from jaxcem._numerics.precise import Precise
 from jaxcem._run.objective.host import Host
-from jaxcem._run.objective.problem import WANTED
+from jaxcem._run.objective.problem import WANTED, check_margins
 
 
 def values_of(outputs: list[Any], dtype: Any) -> Precise:
     values = [_as_number(output) for output in outputs]
     is_whole = all(isinstance(value, int) and abs(value) < 2**63 for value in values)
     return Precise.of(np.array(values, np.int64 if is_whole else np.float64), dtype)
+
+
+def margins_of(outputs: list[Any], levels: tuple[int, ...], dtype: Any) -> Precise:
+    """With one level for all, the margins are repeated to fill a fixed number of columns."""
+
+    def row(output: Any) -> np.ndarray:
+        leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(output)]
+        values = np.concatenate(leaves).astype(float) if leaves else np.full(levels or 1, np.nan)
+        check_margins(len(values), levels)
+        if not levels and len(values) > USUAL_COLUMNS:
+            raise ValueError(f"on_host needs a level for each of over {USUAL_COLUMNS} margins")
+        return np.resize(values, levels or USUAL_COLUMNS)
+
+    return Precise.of(np.array([row(output) for output in outputs]), dtype)
 
 
 def values_and_aux_of(host: Host, outputs: list[Any], dtype: Any) -> tuple[Precise, np.ndarray]:

@@ -20,7 +20,13 @@ from jaxcem._numerics.precise import Precise, needs_words
 from jaxcem._run.objective import host_caller
 from jaxcem._run.objective.callers import Caller, Function, Layout, PerCandidate, WholePopulation
 from jaxcem._run.objective.host import Hosted
-from jaxcem._run.objective.problem import Problem, as_constraint_vector, as_value, as_value_and_aux
+from jaxcem._run.objective.problem import (
+    Problem,
+    as_constraint_vector,
+    as_margins,
+    as_value,
+    as_value_and_aux,
+)
 from jaxcem._run.objective.wrappers import Vectorized
 
 
@@ -62,8 +68,12 @@ class Objective(Frozen):
         sign: float,
         noise: Noise | None = None,
         tolerance: Number = None,
+        margins: tuple[int, ...] | None = None,
     ) -> Self:
-        """Trace the problem on candidates like `example`. `others` are the run's other inputs."""
+        """Trace the problem on candidates like `example`. `others` are the run's other inputs.
+
+        If `fn` returns several numbers, `margins` is the shape of their levels.
+        """
 
         def traced(name: str, tidy: Callable[[Any], Any], key: Array | None = None) -> Any:
             fn = getattr(problem, name)
@@ -82,14 +92,15 @@ class Objective(Frozen):
         def as_improved(x: PyTree) -> PyTree:
             return as_candidates("what improve returns", x, example, ())
 
+        as_output = as_value if margins is None else partial(as_margins, margins)
         while True:
             example = varying_like(example, others)
             if isinstance(problem.fn, Hosted):
                 dtype, is_precise = working_dtype(example), True
-                value = host_caller.for_values(problem.fn, dtype, layout, problem.has_aux)
+                value = host_caller.for_values(problem.fn, dtype, layout, problem.has_aux, margins)
             else:
                 key = None if noise is None else varying_like(jnp.zeros(2, jnp.uint32), example)
-                tidy = as_value_and_aux if problem.has_aux else lambda y: (as_value(y), None)
+                tidy = as_value_and_aux if problem.has_aux else lambda y: (as_output(y), None)
                 value, (given, _) = traced("fn", tidy, key)
                 is_integer = jnp.issubdtype(given.dtype, jnp.integer)
                 dtype = working_dtype((0.0 if is_integer else given, example))

@@ -65,11 +65,26 @@ def as_value(output: Any) -> Array:
     if value.shape != ():
         raise ValueError(
             f"fn must return one number for one candidate, got the shape {value.shape}; "
-            "reduce it, for example with jnp.sum"
+            "reduce it, for example with jnp.sum. For several margins, estimate takes system="
         )
     if jnp.iscomplexobj(value):
         raise BadOutput(f"fn must return a real number, got the dtype {value.dtype}")
     return value.astype(float) if value.dtype == bool else value
+
+
+def as_margins(levels: tuple[int, ...], output: Any) -> Array:
+    """A vector of real numbers, for levels of this shape."""
+    leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
+    if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise BadOutput(f"with system, fn must return real numbers, got {output!r}")
+    check_margins(sum(map(len, leaves)), levels)
+    are_whole = all(leaf.dtype == jnp.int32 for leaf in leaves)
+    return jnp.concatenate([x if are_whole else x.astype(working_dtype(leaves)) for x in leaves])
+
+
+def check_margins(count: int, levels: tuple[int, ...]) -> None:
+    if levels not in ((), (count,)):
+        raise ValueError(f"fn returns {count} margins, but level has {levels[0]} numbers")
 
 
 def as_constraint_vector(name: str, output: Any) -> Array:

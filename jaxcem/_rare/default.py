@@ -1,0 +1,121 @@
+"""The default estimator of a probability, stage by stage."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.lanes import select
+from jaxcem._numerics import streams
+from jaxcem._numerics.streams import Stream
+from jaxcem._rare import subset
+from jaxcem._rare.chains import Chains, affordable_length
+from jaxcem._rare.importance import Climb, Learning, Sampling
+from jaxcem._rare.job import Job, Outcome
+from jaxcem._rare.missed_modes import Probes, Survey, is_out_of_reach, judged_by_scouts
+from jaxcem._rare.mode_search import find_modes
+from jaxcem._rare.modes import Modes
+from jaxcem._rare.proposals import WithModes
+
+if TYPE_CHECKING:
+    from jaxcem._rare.adaptive import AdaptiveMixture
+
+# The shares of the budget: the most for finding modes, and the scout's once some are known.
+_MODE_SHARE, _CHECK_SHARE = 0.3, 0.1
+# Learning ends by this share of the budget, or by the first if chains could take over.
+_SHARES_TO_LEARN = 0.55, 0.8
+# With no slopes, a mixture is not worth learning on fewer evaluations an input than this.
+_EVALUATIONS_AN_INPUT = 100
+# The relative error of subset simulation is about this times -log p / √evaluations.
+_SUBSET_ERROR = 2.2
+
+
+def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Outcome:
+    sizes, (block, most_levels, _) = subset.Sizes.of(job.budget), mixture.plan(job.budget)
+    job, survey = Survey.of(job, key, sizes.survey)
+    modes, spent = _modes(job, streams.subkey(key, Stream.MODES), sizes.scout)
+    scouts = _scouts(job, survey, key, sizes.scout, modes)
+    spent += sizes.survey + scouts.steps * sizes.scout
+
+    sampling = Sampling(job, streams.subkey(key, Stream.CURRENT_SAMPLE))
+    can_simulate = scouts.failures.count > 0
+    is_worth_learning = ~modes.is_empty | ~can_simulate
+    is_worth_learning |= job.budget >= _EVALUATIONS_AN_INPUT * job.space.dimension
+
+    def may_go_on(climb: Climb) -> Array:
+        is_early = can_simulate & (climb.learning.level > job.limit_state.goal.level)
+        is_early &= ~modes.is_informative
+        share = jnp.where(is_early, *_SHARES_TO_LEARN)
+        used = spent + sizes.survey + (climb.blocks + 1) * block
+        return is_worth_learning & (used.astype(share.dtype) <= share * job.budget)
+
+    first = mixture._beginning_with(modes, job, block)
+    climb = sampling.climb(mixture.learn, first, block, most_levels, may_go_on)
+    learnt, log_probability = climb.learning, climb.learning.memory.log_mean
+    has_learnt = learnt.level <= job.limit_state.goal.level
+    nats = jnp.where(has_learnt, -log_probability, subset.rarity(scouts))
+    probes = Probes.of(job, survey, nats)
+    spent += climb.blocks * block + probes.evaluations
+
+    left = jnp.maximum(job.budget - spent, 1).astype(job.dtype)
+    missed, error = _doubts(learnt, scouts, probes, left)
+    subset_error = _SUBSET_ERROR * jnp.maximum(nats, 1) / jnp.sqrt(left)
+    simulates = can_simulate & (~has_learnt | (jnp.hypot(missed, error) > subset_error))
+
+    blocks = jnp.where(simulates, 0, (job.budget - spent) // block)
+    measured = sampling.measure(learnt.proposal, block, climb.blocks, blocks)
+    weighted = Outcome(
+        *measured[1:],
+        evaluations=spent + measured.blocks * block,
+        levels=jnp.pad(
+            climb.levels, (0, subset.MOST_LEVELS - most_levels), constant_values=jnp.nan
+        ),
+        iterations=climb.blocks,
+        limit_state=job.limit_state,
+        missed=missed,
+    )
+    only_if_chosen = job.replace(is_real=job.is_real & simulates)
+    simulated = subset.simulate(only_if_chosen, key, sizes.chains, spent, subset.rarity(scouts))
+    simulated = simulated.replace(missed=probes.hidden_from_levels().astype(job.dtype))
+    found = select(simulates, simulated, weighted)
+    return found.replace(proposal=learnt.proposal, modes=learnt.proposal._shown(~simulates))
+
+
+def _modes(job: Job, key: Array, size: int) -> tuple[Modes, Any]:
+    space, has_slopes = job.space, job.limit_state.has_slopes(job.space)
+    capacity = max(min(job.budget // 20, 8 * space.dimension, 1024), 16)
+    if not has_slopes and not space.is_discrete.any():
+        return Modes.empty(space, 16), 0
+    most_blocks = min(int(_MODE_SHARE * job.budget) // size, 200)
+    return find_modes(job, Modes.empty(space, capacity), key, size, most_blocks, has_slopes)
+
+
+def _scouts(job: Job, survey: Survey, key: Array, count: int, modes: Modes) -> Chains:
+    """Once the modes are known, the scouts only check them, and hurry."""
+    steps, nats = (
+        _CHECK_SHARE * job.budget / count,
+        -modes.log_probabilities.max().astype(job.dtype),
+    )
+    hurried = jnp.minimum(affordable_length(steps, nats), subset.SCOUT_LENGTH)
+    # Beyond this they could not arrive.
+    share = jnp.where(nats < 0.8 * steps, 2 * _CHECK_SHARE, 0).astype(job.dtype)
+    usual = subset.SCOUT_LENGTH, subset.SCOUT_SHARE
+    return subset.scout(
+        job, survey, key, count, *select(modes.is_informative, (hurried, share), usual)
+    )
+
+
+def _doubts(
+    learnt: Learning, scouts: Chains, probes: Probes, samples: Array
+) -> tuple[Array, Array]:
+    """The share of the probability that the proposal seems to miss, and its error on the rest."""
+    proposal: WithModes = learnt.proposal
+    log_probability, modes, dtype = learnt.memory.log_mean, proposal.modes, samples.dtype
+    at_scouts = proposal.log_ratio(proposal._from_latent(scouts.failures.x)).astype(dtype)
+    by_scouts, error = judged_by_scouts(scouts, at_scouts, log_probability, samples)
+    # Modes that were never found are covered all the same, if the fit covers those that were.
+    at_modes = proposal.fitted.log_ratio(proposal._from_latent(modes.points)).astype(dtype)
+    is_bare = is_out_of_reach(at_modes, log_probability, samples / 10)
+    by_search = jnp.where(is_bare, modes.unseen, 0).sum()
+    by_probes = probes.share_of(~proposal._explains(probes.points))
+    return jnp.stack([by_scouts, by_search.astype(dtype), by_probes.astype(dtype)]).max(), error

@@ -1,0 +1,84 @@
+"""The samples that met the event, and what they say of each input."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.ravel import choose, take
+from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.weights import effective_size, normalize
+from jaxcem._rare.shaping import denoised
+
+
+class Failures(Frozen):
+    """Weighted samples of the inputs, given that the event happens.
+
+    Attributes:
+        x: Inputs, stacked along a leading axis.
+        value: The function's value at each.
+        weights: They sum to 1. If few samples met the event, the last rows repeat the first, with
+            a weight of 0.
+    """
+
+    x: PyTree
+    value: Array
+    weights: Array
+
+
+class FailureStore(Frozen):
+    """The first samples that have any weight, and the weighted mean value of them all."""
+
+    x: PyTree
+    values: Array
+    log_weights: Array
+    count: Array
+    log_total: Array
+    mean: Array
+
+    @classmethod
+    def empty(cls, example: PyTree, capacity: int, dtype: Any) -> Self:
+        x = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (capacity, *leaf.shape)), example)
+        zeros = jnp.zeros(capacity, dtype)
+        return cls(x, zeros, zeros - jnp.inf, jnp.int32(0), zeros[0] - jnp.inf, zeros[0])
+
+    def add(self, x: PyTree, values: Array, log_weights: Array) -> Self:
+        counts = log_weights > -jnp.inf
+        log_weights, capacity = jnp.where(counts, log_weights, -jnp.inf), len(self.values)
+        rows = jnp.where(counts, self.count + jnp.cumsum(counts, dtype=jnp.int32) - 1, capacity)
+        stored = jax.tree.map(
+            lambda old, new: old.at[rows].set(new, mode="drop"),
+            (self.x, self.values, self.log_weights),
+            (x, values, log_weights),
+        )
+        log_total = jnp.logaddexp(self.log_total, jax.nn.logsumexp(log_weights))
+        shifts = jnp.where(counts, jnp.exp(log_weights - log_total) * (values - self.mean), 0)
+        count = jnp.minimum(self.count + counts.sum(dtype=jnp.int32), capacity)
+        return type(self)(*stored, count, log_total, self.mean + shifts.sum())
+
+    def cleared_if(self, condition: Array) -> Self:
+        return self.replace(
+            log_weights=jnp.where(condition, -jnp.inf, self.log_weights),
+            count=jnp.where(condition, 0, self.count),
+            log_total=jnp.where(condition, -jnp.inf, self.log_total),
+            mean=jnp.where(condition, 0, self.mean),
+        )
+
+    def first(self, count: int | None = None) -> Failures:
+        log_weights = self.log_weights[:count]
+        rows = jax.tree.map(lambda leaf: leaf[:count], (self.x, self.values))
+        x, values = choose(log_weights > -jnp.inf, rows, take(rows, jnp.zeros(1, int)))
+        return Failures(x, values, normalize(log_weights))
+
+
+def shares_of_change(points: Array, weights: Array) -> Array:
+    """Each latent coordinate's part in the change of E[z²]. For a half-space it is FORM's α²."""
+    # At a bound that floats cannot tell from its neighbours, a score is out of all proportion.
+    squares = jnp.square(jnp.where(abs(points) < 39, points, 6))
+    noise = 2 / jnp.maximum(effective_size(weights), 1)
+    change = matmul(weights, squares) - weights.sum()
+    clear = abs(denoised(change, noise, len(change)))
+    sizes = jnp.where(clear.sum() > 0, clear, abs(change))
+    return sizes / nonzero(sizes.sum())

@@ -1,0 +1,102 @@
+"""Importance sampling: learn a proposal level by level, then estimate from a fresh sample."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.lanes import varying_like
+from jaxcem._numerics import streams
+from jaxcem._numerics.fusion import computed_once
+from jaxcem._rare.failures import FailureStore
+from jaxcem._rare.goals import Goal
+from jaxcem._rare.job import Job
+from jaxcem._rare.proposals import Proposal
+from jaxcem._rare.tally import Tally
+
+
+class Learning(Frozen):
+    """The proposal after some levels, the last of them, and whether it is ready to use."""
+
+    proposal: Any
+    level: Array
+    is_ready: Array
+    memory: Any = None
+
+
+class Climb(NamedTuple):
+    blocks: Array
+    learning: Learning
+    levels: Array
+
+
+class Measurement(NamedTuple):
+    blocks: Array
+    tally: Tally
+    failures: FailureStore
+    is_spoilt: Array
+
+
+class Sampling(Frozen):
+    """Blocks of one size. Each has a number, which gives it its key."""
+
+    job: Job
+    key: Array
+
+    def climb(
+        self,
+        learn: Callable[[Learning, Goal, PyTree, Array], Learning],
+        learning: Learning,
+        block: int,
+        most_levels: int,
+        may_go_on: Callable[[Climb], Any] = lambda _: True,
+    ) -> Climb:
+        def wants_more(climb: Climb) -> Array:
+            is_due = (climb.blocks < most_levels) & ~climb.learning.is_ready
+            return self.job.is_real & is_due & may_go_on(climb)
+
+        def step(climb: Climb) -> Climb:
+            index, learning, levels = climb
+            # Under `vmap`, a lane that is done still passes through here.
+            draws, _, values = self._observe(learning.proposal, block, index, wants_more(climb))
+            learning = learn(learning, self.job.limit_state.goal, draws, values)
+            return Climb(index + 1, learning, levels.at[index].set(learning.level))
+
+        start = Climb(jnp.zeros((), int), learning, jnp.full(most_levels, jnp.nan, self.job.dtype))
+        return lax.while_loop(wants_more, step, varying_like(start, self)) if most_levels else start
+
+    def measure(self, proposal: Proposal, block: int, first: Array, most: Array) -> Measurement:
+        """From at most so many blocks, numbered from `first`."""
+        job, goal = self.job, self.job.limit_state.goal
+
+        def wants_more(done: Measurement) -> Array:
+            return job.is_real & (done.blocks < most) & ~job.is_precise_enough(done.tally)
+
+        def step(done: Measurement) -> Measurement:
+            draws, x, values = self._observe(proposal, block, first + done.blocks, wants_more(done))
+            log_ratio = proposal.log_ratio(draws).astype(job.dtype)
+            log_weights = goal.log_gain(values, goal.level) + log_ratio
+            # Where the nominal cannot go, the function need not be defined.
+            is_spoilt = (goal.is_invalid(values) & (log_ratio > -jnp.inf)).any()
+            return Measurement(
+                done.blocks + 1,
+                done.tally.add(log_weights),
+                done.failures.add(x, values, log_weights),
+                done.is_spoilt | is_spoilt,
+            )
+
+        start = Measurement(
+            0 * first, Tally.empty(job.dtype), job.no_failures(), jnp.asarray(False)
+        )
+        return lax.while_loop(wants_more, step, varying_like(start, self, proposal))
+
+    def _observe(
+        self, proposal: Proposal, block: int, index: Array, is_real: Array
+    ) -> tuple[PyTree, PyTree, Array]:
+        """A block's draws, inputs and values."""
+        key = streams.subkey(self.key, index)
+        draws = computed_once(proposal.draw(key, block), key)
+        inputs = proposal.decode(draws)
+        return draws, inputs, self.job.limit_state.values(inputs, is_real)

@@ -1,0 +1,61 @@
+"""What an estimator is given, and what it hands back."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._families.base import Family
+from jaxcem._rare.failures import FailureStore
+from jaxcem._rare.latent import LatentSpace
+from jaxcem._rare.limit_state import LimitState
+from jaxcem._rare.modes import Modes
+from jaxcem._rare.tally import Tally
+from jaxcem._run.status import Status
+
+
+class Job(Frozen):
+    limit_state: LimitState
+    nominal: Family
+    relative_error: Number
+    # False if some traced input is out of range. Nothing is then evaluated.
+    is_real: Array
+    budget: int = static()
+    # The failure samples to store.
+    capacity: int = static()
+
+    @property
+    def dtype(self) -> Any:
+        return self.limit_state.objective.dtype
+
+    @property
+    def space(self) -> LatentSpace:
+        space = LatentSpace.of(self.nominal)
+        assert space is not None
+        return space
+
+    def no_failures(self) -> FailureStore:
+        example = jax.tree.map(jnp.asarray, self.nominal.mode())
+        return FailureStore.empty(example, self.capacity, self.dtype)
+
+    def is_precise_enough(self, tally: Tally) -> Array:
+        is_sound = tally.status == jnp.int32(Status.ESTIMATED)
+        return (tally.relative_error < self.relative_error) & is_sound
+
+
+class Outcome(Frozen):
+    tally: Tally
+    failures: FailureStore
+    # Whether the function gave a value that it must not.
+    is_spoilt: Array
+    evaluations: Array
+    levels: Array
+    iterations: Array
+    # With the units that the estimator chose.
+    limit_state: LimitState
+    proposal: PyTree = None
+    modes: Modes | None = None
+    # The share of the probability that seems to lie where the samples did not go.
+    missed: Number = 0.0

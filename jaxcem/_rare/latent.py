@@ -1,0 +1,226 @@
+"""Inputs as functions of independent standard normals, one for each variable.
+
+A discrete variable takes the value of the cell that its normal falls in. Points are rows (n, d).
+"""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.ravel import flat, ravel, size_of, unravel
+from jaxcem._families.base import Family
+from jaxcem._families.choice import Choice
+from jaxcem._families.discrete import Bernoulli, Categorical
+from jaxcem._families.intervals import Integer
+from jaxcem._families.product import as_family, as_search
+
+# An unusual whole number comes from a normal this many times as wide as the standard one.
+_UNUSUAL_WIDTH = 2.5
+
+
+class _Part(Frozen):
+    """A continuous family. Here points are columns (d, n), as they are for families."""
+
+    family: Any
+
+    @property
+    def like(self) -> PyTree:
+        """An entry for each variable."""
+        return jax.eval_shape(type(self.family).mode, self.family)
+
+    def decode(self, z: Array) -> PyTree:
+        return self.family.from_standard(z)
+
+    def encode(self, x: PyTree) -> Array:
+        return self.family.to_standard(x)
+
+    def nearest(self, z: Array) -> Array:
+        return z
+
+    def unusual(self, u: Array) -> Array:
+        return _UNUSUAL_WIDTH * ndtri(u)
+
+
+class _Rounded(_Part):
+    def nearest(self, z: Array) -> Array:
+        values = ravel(self.decode(z), self.family.lower)
+        low, high = (self.family.normal.to_standard(e.T) for e in self.family._box(values, values))
+        return jnp.clip(0, low, high)
+
+
+class _Table(_Part, abc.ABC):
+    """Choices with no order. The likeliest has the lowest cell, and the rarest the highest."""
+
+    @property
+    @abc.abstractmethod
+    def _probs(self) -> Array:
+        """A row for each variable."""
+
+    @abc.abstractmethod
+    def _values(self, choices: Array) -> PyTree: ...
+
+    @abc.abstractmethod
+    def _choices(self, x: PyTree) -> Array: ...
+
+    def decode(self, z: Array) -> PyTree:
+        return self._values(_pick(self._order, self._cells(z)))
+
+    def encode(self, x: PyTree) -> Array:
+        choices = self._choices(x).astype(jnp.int32).reshape(len(self._probs), -1)
+        return _pick(self._middles, _pick(jnp.argsort(self._order, axis=1), choices))
+
+    def nearest(self, z: Array) -> Array:
+        edges, cells = -ndtri(self._tails), self._cells(z)
+        return jnp.clip(0, _pick(edges, cells), _pick(edges, cells + 1))
+
+    def unusual(self, u: Array) -> Array:
+        others = (self._probs > 0).sum(axis=1, keepdims=True, dtype=u.dtype) - 1
+        return _pick(self._middles, jnp.ceil(u * others).astype(jnp.int32))
+
+    @property
+    def _order(self) -> Array:
+        return jnp.argsort(-self._probs, axis=1)
+
+    @property
+    def _tails(self) -> Array:
+        """The chance of each cell or a higher one, from 1 to a last 0."""
+        sums = jax.lax.cumsum(_pick(self._probs, self._order), axis=1, reverse=True)
+        return jnp.pad(sums.at[:, 0].set(1), ((0, 0), (0, 1)))
+
+    @property
+    def _middles(self) -> Array:
+        return jnp.minimum(-ndtri((self._tails[:, :-1] + self._tails[:, 1:]) / 2), 40)
+
+    def _cells(self, z: Array) -> Array:
+        return (z[:, None] > -ndtri(self._tails[:, 1:-1])[:, :, None]).sum(axis=1, dtype=jnp.int32)
+
+
+class _Bits(_Table):
+    @property
+    def _probs(self) -> Array:
+        return jnp.stack([1 - flat(self.family.probs), flat(self.family.probs)], axis=1)
+
+    def _values(self, choices: Array) -> PyTree:
+        return unravel(choices, self.family.probs, jnp.int32)
+
+    def _choices(self, x: PyTree) -> Array:
+        return ravel(x, self.family.probs)
+
+
+class _Categories(_Table):
+    @property
+    def like(self) -> PyTree:
+        return self.family.probs[..., 0]
+
+    @property
+    def _probs(self) -> Array:
+        return self.family.probs.reshape(-1, self.family.probs.shape[-1])
+
+    def _values(self, choices: Array) -> PyTree:
+        indices = unravel(choices, self.like, jnp.int32)
+        return self.family.values[indices] if isinstance(self.family, Choice) else indices
+
+    def _choices(self, x: PyTree) -> Array:
+        return ravel(
+            self.family._indices_of(x) if isinstance(self.family, Choice) else x, self.like
+        )
+
+
+def _pick(table: Array, index: Array) -> Array:
+    return jnp.take_along_axis(table, index, axis=1, mode="clip")
+
+
+_DISCRETE = {Bernoulli: _Bits, Categorical: _Categories, Choice: _Categories, Integer: _Rounded}
+
+
+def _is_node(node: Any) -> bool:
+    return isinstance(node, Family | _Part)
+
+
+class LatentSpace(Frozen):
+    # In the structure of the inputs.
+    parts: PyTree
+
+    @classmethod
+    def of(cls, nominal: Family) -> Self | None:
+        """`None` if some family is no function of normals, as a `Tour` is not."""
+        families = as_search(nominal)
+        if cls.obstacles(nominal):
+            return None
+        return cls(
+            jax.tree.map(lambda f: _DISCRETE.get(type(f), _Part)(f), families, is_leaf=_is_node)
+        )
+
+    @staticmethod
+    def obstacles(nominal: Family) -> list[str]:
+        families = jax.tree.leaves(as_search(nominal), is_leaf=_is_node)
+        others = [f for f in families if type(f) not in _DISCRETE]
+        # Among discrete inputs, samples are kept as inputs, so there must be a way back.
+        needs_inverse = len(others) < len(families)
+        return [
+            type(f).__name__
+            for f in others
+            if not f.is_standardizable or (needs_inverse and f._lacks("to_standard"))
+        ]
+
+    @property
+    def dtype(self) -> Any:
+        return as_family(self._map(lambda part: part.family)).dtype
+
+    @property
+    def is_discrete(self) -> np.ndarray:
+        """For each variable."""
+        parts = jax.tree.leaves(self.parts, is_leaf=_is_node)
+        return np.concatenate([np.full(size_of(p.like), type(p) is not _Part) for p in parts])
+
+    @property
+    def dimension(self) -> int:
+        return len(self.is_discrete)
+
+    @property
+    def can_encode(self) -> bool:
+        parts = jax.tree.leaves(self.parts, is_leaf=_is_node)
+        return not any(part.family._lacks("to_standard") for part in parts)
+
+    def decode(self, points: Array) -> PyTree:
+        """The inputs."""
+        take = self._splitter(points)
+        return self._map(lambda part: part.decode(take(part)))
+
+    def encode(self, inputs: PyTree) -> Array:
+        """Points that decode to the inputs."""
+        return self._joined(self._map(lambda part, x: part.encode(x), inputs))
+
+    def nearest(self, points: Array) -> Array:
+        """With each discrete coordinate at the likeliest place in its cell: an edge, or 0."""
+        take = self._splitter(points)
+        return self._joined(self._map(lambda part: part.nearest(take(part))))
+
+    def unusual(self, uniforms: Array) -> Array:
+        """For discrete coordinates: points far from the likeliest, however rare that is."""
+        take = self._splitter(uniforms)
+        return self._joined(self._map(lambda part: part.unusual(take(part))))
+
+    def by_input(self, numbers: Array) -> PyTree:
+        """A number for each variable, in the structure of an input."""
+        take = self._splitter(numbers[None])
+        return self._map(lambda part: unravel(take(part)[:, 0], part.like, self.dtype))
+
+    def _map(self, function: Callable[..., Any], *trees: PyTree) -> PyTree:
+        return jax.tree.map(function, self.parts, *trees, is_leaf=_is_node)
+
+    def _splitter(self, points: Array) -> Callable[[_Part], Array]:
+        """Called with each part in turn, it gives that part's columns."""
+        sizes = jax.tree.leaves(self._map(lambda part: size_of(part.like)))
+        pieces: Iterator[Array] = iter(jnp.split(points.T, np.cumsum(sizes)[:-1]))
+        return lambda part: next(pieces).astype(part.family.dtype)
+
+    def _joined(self, columns: PyTree) -> Array:
+        return jnp.concatenate([own.astype(self.dtype) for own in jax.tree.leaves(columns)]).T

@@ -1,0 +1,99 @@
+"""The user's function as the estimators see it: one number a sample, and lower is rarer."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.derivatives import Modes, modes_of
+from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.lanes import sum_of_lanes
+from jaxcem._rare.goals import Goal, Tail
+from jaxcem._rare.latent import LatentSpace
+from jaxcem._run.drivers.progress import bar
+from jaxcem._run.objective.objective import Objective
+
+
+class LimitState(Frozen):
+    objective: Objective
+    # On the function's own scale. A system has a level for each margin, or one for all.
+    given: Goal
+    system: str | None = static(default=None)
+    # The typical size of each of a system's margins.
+    units: Array | None = None
+    # With a progress bar: the budget of one estimate, and the number of replications.
+    progress: tuple[int, int] | None = static(default=None)
+
+    @property
+    def goal(self) -> Goal:
+        """For `values`, which count from the level if they have many digits or many margins."""
+        if self.system is not None:
+            return Tail(jnp.zeros((), self.objective.dtype))
+        return self.given.centred() if self.objective.is_precise else self.given
+
+    def values(self, inputs: PyTree, is_real: Any = True) -> Array:
+        return self._combined(self._margins(inputs, is_real))
+
+    def surveyed(self, inputs: PyTree, is_real: Any) -> tuple[Self, Array]:
+        """With a system's units taken from a sample of the nominal; and that sample's values."""
+        margins, scaled = self._margins(inputs, is_real), self
+        if self.system is not None:
+            sizes = jnp.nanmedian(abs(margins), axis=0)
+            scaled = self.replace(units=jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1))
+        return scaled, scaled._combined(margins)
+
+    def moving_margins(self, inputs: PyTree) -> Array:
+        """Numbers that move as the values less the level do. Only derivatives are used."""
+        values = self.objective.evaluate(inputs).values
+        if self.system is None:
+            return values - self.given.level
+        return self._combined(values - self._row(self.given.level))
+
+    def as_given(self, values: Array) -> Array:
+        """Back on the function's scale. A system's stay in units of its margins."""
+        origin = 0 if self.system is not None else self.given.level - self.goal.level
+        return self.objective.sign * (values + origin)
+
+    def has_slopes(self, space: LatentSpace) -> bool:
+        """Whether JAX can differentiate it in reverse. The slopes may still be 0."""
+        if self.objective.is_precise or space.is_discrete.all():
+            return False
+
+        def at(limit_state: LimitState, point: Array) -> Array:
+            return limit_state.values(space.decode(point[None]))
+
+        quiet, point = self.replace(progress=None), jnp.zeros(space.dimension, space.dtype)
+        try:
+            modes = modes_of(at, quiet, point, jax.make_jaxpr(at)(quiet, point).jaxpr)
+            if modes is Modes.BOTH:
+                jax.eval_shape(jax.jacrev(at, 1), quiet, point)
+        except Exception:
+            # Some operations have no rule at all, and refuse with errors of their own.
+            return False
+        return modes not in (Modes.NONE, Modes.FORWARD)
+
+    def _margins(self, inputs: PyTree, is_real: Any) -> Array:
+        found = self.objective.evaluate(inputs, is_real=is_real)
+        if self.progress is not None:
+            self._report(len(found.values), is_real)
+        if found.precise:
+            return self.given.from_precise(found.precise)
+        return found.values if self.system is None else found.values - self._row(self.given.level)
+
+    def _combined(self, margins: Array) -> Array:
+        if self.system is None:
+            return margins
+        margins = margins if self.units is None else margins / self._row(self.units)
+        return margins.min(axis=1) if self.system == "series" else margins.max(axis=1)
+
+    @staticmethod
+    def _row(numbers: Array) -> Array:
+        return jnp.reshape(numbers, (1, -1))
+
+    def _report(self, evaluations: int, is_real: Any) -> None:
+        assert self.progress is not None
+        budget, replications = self.progress
+        real = jnp.asarray(is_real).astype(jnp.float32)
+        runs = jnp.maximum(sum_of_lanes(0 * real + 1), replications)
+        jax.debug.callback(bar.advance, sum_of_lanes(real) / runs * (evaluations / budget))

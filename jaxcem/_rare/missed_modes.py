@@ -1,0 +1,97 @@
+"""Evidence of ways to fail that an estimator does not reach."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxcem._core.frozen import Frozen
+from jaxcem._numerics import streams
+from jaxcem._numerics.selection import to_scores
+from jaxcem._numerics.streams import Stream
+from jaxcem._numerics.truncated import score_of_tails
+from jaxcem._rare.chains import Chains
+from jaxcem._rare.job import Job
+
+# Probes are so wide that a mode with the whole probability lies this many deviations out.
+_PROBED_INDEX = 1.6
+# Stray failures are evidence if they number this many, and this share of the others.
+_FEWEST_STRAYS, _STRAY_SHARE = 3, 0.15
+# A sample of n sees a region well enough if it should fall there this many times.
+_FEWEST_VISITS = 10
+
+
+class Survey(Frozen):
+    """A sample of the nominal, in the latent space."""
+
+    points: Array
+    values: Array
+
+    @classmethod
+    def of(cls, job: Job, key: Array, size: int) -> tuple[Job, Self]:
+        """Also the job, which learns from it the units of a system's margins."""
+        shape = size, job.space.dimension
+        points = streams.normal(streams.subkey(key, Stream.INITIAL_SAMPLE), shape, job.space.dtype)
+        limit_state, values = job.limit_state.surveyed(job.space.decode(points), job.is_real)
+        return job.replace(limit_state=limit_state), cls(points, values)
+
+
+class Probes(Frozen):
+    """The survey again, widened until some of it fails.
+
+    Only failure itself counts, so this sees a mode of which the function's values give no warning.
+    """
+
+    points: Array
+    fails: Array
+    # Whether each was in the half of the survey that seemed further from failing.
+    seemed_safe: Array
+    evaluations: Array
+
+    @classmethod
+    def of(cls, job: Job, survey: Survey, nats: Array) -> Self:
+        """For an event of about e^-nats."""
+        index = score_of_tails(jnp.log1p(-jnp.exp(-nats)), -nats).astype(survey.points.dtype)
+        is_real = job.is_real & (index > _PROBED_INDEX) & (not job.space.is_discrete.all())
+        widths = jnp.where(job.space.is_discrete, 1, jnp.maximum(index / _PROBED_INDEX, 1))
+        points, scores = survey.points * widths[None], to_scores(survey.values)
+        values = job.limit_state.values(job.space.decode(points), is_real)
+        fails = is_real & (values <= job.limit_state.goal.level)
+        return cls(points, fails, scores >= jnp.median(scores), jnp.where(is_real, len(points), 0))
+
+    def hidden_from_levels(self) -> Array:
+        """The share of failures that seemed safe. Chains that follow the values miss them."""
+        # If most of the other half fails, the probes were too wide to tell.
+        is_telling = 2 * (self.fails & ~self.seemed_safe).sum() <= (~self.seemed_safe).sum()
+        return jnp.where(is_telling, self.share_of(self.seemed_safe), 0)
+
+    def share_of(self, are_strays: Array) -> Array:
+        """Among the failures; 0 if they are too few to mean anything."""
+        strays, total = (
+            m.sum(dtype=self.points.dtype) for m in (self.fails & are_strays, self.fails)
+        )
+        is_evidence = (strays >= _FEWEST_STRAYS) & (strays >= _STRAY_SHARE * total)
+        return jnp.where(is_evidence, strays / total, 0)
+
+
+def is_out_of_reach(log_ratios: Array, log_probability: Array, samples: Array) -> Array:
+    """Which failures lie where so many samples of a proposal would seldom come."""
+    return log_ratios > log_probability + jnp.log(samples / _FEWEST_VISITS)
+
+
+def judged_by_scouts(
+    scouts: Chains, log_ratios: Array, log_probability: Array, samples: Array
+) -> tuple[Array, Array]:
+    """The share that a proposal misses, and the relative error that it will have on the rest.
+
+    The log ratios are the proposal's at the scouts' failures, which it has never seen.
+    """
+    failures = scouts.failures
+    # What each failure stands for, as a share of the probability that the proposal finds.
+    log_shares = failures.log_weights - failures.log_total
+    is_missed = is_out_of_reach(log_ratios, log_probability, samples)
+    missed = logsumexp(jnp.where(is_missed, log_shares, -jnp.inf)) + scouts.tally.log_mean
+    square = logsumexp(jnp.where(is_missed, -jnp.inf, log_shares + log_ratios))
+    share, variance = (jnp.nan_to_num(jnp.exp(log - log_probability)) for log in (missed, square))
+    return share, jnp.sqrt(variance / samples)

@@ -1,0 +1,199 @@
+"""Many searches for design points, from wide random starts, until few new ones turn up.
+
+Discrete variables are repaired: put back to their likeliest values, so long as the sample still
+fails. Continuous ones then take the steps of Hasofer and Lind, to the nearest point of the
+linearised failure region. Those cycle on a convex region or at a corner, so after a step that fell
+short the next also keeps beyond the last point, as in Haugazeau's method.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.lanes import varying_like
+from jaxcem._core.ravel import choose
+from jaxcem._numerics import streams
+from jaxcem._numerics.linalg import nonzero, row_norms
+from jaxcem._rare.job import Job
+from jaxcem._rare.modes import Modes
+
+# Starts are from 1 to this many times as wide as the nominal.
+_WIDEST = 3.5
+# Discrete starts are made unusual enough for this share of them to fail.
+_FAILING_STARTS = 0.12
+# Lengths in the latent space: the longest step, the last one, and how near the boundary to end.
+_LONGEST_STEP, _LAST_STEP, _ON_BOUNDARY = 3.0, 0.03, 0.01
+# A search that has taken the most steps still counts if it is this near the boundary.
+_MOST_STEPS, _NEAR_BOUNDARY = 20, 0.2
+# Each point is evaluated this far toward its start, which breaks the ties of a min or a max.
+_NUDGE = 0.02
+# The search ends below this unseen share. Above the other, the modes are too many to list.
+_FEW_UNSEEN, _COUNTLESS = 0.001, 0.15
+
+
+class _Searches(NamedTuple):
+    """A row each."""
+
+    points: Array
+    nudges: Array
+    # With discrete variables, a search begins once its start has failed.
+    has_failed: Array
+    untested: Array
+    # The chance that a repair takes in each untested variable.
+    boldness: Array
+    steps: Array
+    was_cornered: Array
+
+
+class _Progress(NamedTuple):
+    blocks: Array
+    searches: _Searches
+    modes: Modes
+    has_ended_once: Array
+    # The chance that a start has an unusual value in each discrete variable.
+    disorder: Array
+    is_flat: Array
+
+
+def find_modes(
+    job: Job, modes: Modes, key: Array, size: int, most_blocks: int, has_slopes: bool
+) -> tuple[Modes, Array]:
+    """The modes, and the evaluations spent. A value with its gradient counts as one."""
+    is_discrete = job.space.is_discrete
+
+    def wants_more(progress: _Progress) -> Array:
+        blocks, modes, unseen = progress.blocks, progress.modes, progress.modes.unseen.sum()
+        is_thorough = progress.has_ended_once.all() & (modes.hits.sum() >= 2 * size)
+        is_hopeless = (3 * blocks >= most_blocks) & ((unseen > _COUNTLESS) | modes.is_empty)
+        is_done = (is_thorough & (unseen < _FEW_UNSEEN)) | is_hopeless | progress.is_flat
+        return job.is_real & (blocks < most_blocks) & ~is_done
+
+    def step(progress: _Progress) -> _Progress:
+        blocks, searches, modes, has_ended_once, disorder, _ = progress
+        repair_key, start_key = jax.random.split(streams.subkey(key, blocks + 1))
+        is_repairing = searches.untested.any(axis=1)
+        is_descending = searches.has_failed & ~is_repairing
+        repairs = _chosen_repairs(searches, repair_key) if is_discrete.any() else searches.untested
+        trials = jnp.where(repairs, 0, searches.points + searches.nudges)
+        margins, slopes = _margins(job, trials, has_slopes, wants_more(progress))
+
+        moved, is_found, is_lost = _descended(searches, trials, margins, slopes, is_discrete)
+        is_found, is_lost = is_found & is_descending, is_lost & is_descending
+        if is_discrete.any():
+            is_start, fails = ~searches.has_failed, margins <= 0
+            moved = choose(is_descending, moved, _repaired(searches, repairs, fails))
+            is_lost |= is_start & ~fails
+            if is_discrete.all():
+                is_found = moved.has_failed & ~moved.untested.any(axis=1)
+            surplus = jnp.where(is_start, fails.astype(disorder.dtype) - _FAILING_STARTS, 0).sum()
+            disorder = jnp.minimum(disorder * jnp.exp(-2 * surplus / size), 0.9)
+
+        modes, is_counted = modes.adding(moved.points, is_found, is_descending & ~is_lost)
+        has_ended = is_counted | is_lost
+        searches = choose(has_ended, _started(job, start_key, size, disorder), moved)
+        has_ended_once |= has_ended & moved.has_failed
+        is_flat = (blocks == 0) & ~(abs(slopes) > 0).any() & (not is_discrete.any())
+        return _Progress(blocks + 1, searches, modes, has_ended_once, disorder, is_flat)
+
+    disorder, no = jnp.asarray(0.2, modes.hits.dtype), jnp.asarray(False)
+    searches = _started(job, streams.subkey(key, 0), size, disorder)
+    start = _Progress(jnp.zeros((), int), searches, modes, jnp.zeros(size, bool), disorder, no)
+    end = lax.while_loop(wants_more, step, varying_like(start, job, key))
+    return end.modes, end.blocks * size
+
+
+def _started(job: Job, key: Array, size: int, disorder: Array) -> _Searches:
+    space, is_discrete = job.space, job.space.is_discrete[None]
+    shape, dtype = (size, space.dimension), space.dtype
+    z = jnp.where(is_discrete, 0, streams.normal(key, shape, dtype))
+    points = z * jnp.linspace(1, _WIDEST, size, dtype=dtype)[:, None]
+    untested = jnp.zeros(shape, bool)
+    if is_discrete.any():
+        coins, u = (streams.uniform(streams.subkey(key, index), shape, dtype) for index in (0, 1))
+        untested = is_discrete & (coins < disorder)
+        points = jnp.where(untested, space.unusual(u), points)
+    return _Searches(
+        points,
+        nudges=_NUDGE * z / nonzero(row_norms(z))[:, None],
+        has_failed=jnp.full(size, not is_discrete.any()),
+        untested=untested,
+        boldness=jnp.full(size, 0.3, dtype),
+        steps=jnp.zeros(size, jnp.int32),
+        was_cornered=jnp.zeros(size, bool),
+    )
+
+
+def _margins(job: Job, points: Array, has_slopes: bool, is_real: Array) -> tuple[Array, Array]:
+    """How far each point's value is from failing, and the gradient of that."""
+
+    def margins_at(points: Array) -> Array:
+        values = job.limit_state.values(job.space.decode(points), is_real)
+        return values - job.limit_state.goal.level
+
+    if not has_slopes:
+        return margins_at(points), jnp.zeros_like(points)
+    margins, pull_back = jax.vjp(margins_at, points)
+    slopes = pull_back(varying_like(jnp.ones_like(margins), margins))[0]
+    return margins, jnp.where(job.space.is_discrete[None], 0, slopes)
+
+
+def _chosen_repairs(searches: _Searches, key: Array) -> Array:
+    """Some of the untested variables: at least one, if there is any."""
+    untested = searches.untested & searches.has_failed[:, None]
+    u = jnp.where(untested, streams.uniform(key, untested.shape, searches.boldness.dtype), 2)
+    return untested & (u <= jnp.maximum(searches.boldness, u.min(axis=1))[:, None])
+
+
+def _repaired(searches: _Searches, repairs: Array, fails: Array) -> _Searches:
+    # If the sample no longer fails after one repair alone, that variable is needed.
+    is_settled = fails | (repairs.sum(axis=1) == 1)
+    return searches._replace(
+        points=jnp.where(repairs & fails[:, None], 0, searches.points),
+        has_failed=searches.has_failed | fails,
+        untested=searches.untested & ~(repairs & is_settled[:, None]),
+        boldness=jnp.where(fails, jnp.minimum(1.4 * searches.boldness, 0.5), searches.boldness / 2),
+    )
+
+
+def _descended(
+    searches: _Searches, trials: Array, margins: Array, slopes: Array, is_discrete: Array
+) -> tuple[_Searches, Array, Array]:
+    """After one step on the continuous coordinates; which have arrived; and which never will."""
+
+    def dot(first: Array, second: Array) -> Array:
+        return (first * second).sum(axis=1, keepdims=True)
+
+    here, steepness = jnp.where(is_discrete[None], 0, searches.points), row_norms(slopes)
+    has_slope = (steepness > 0) & (steepness < jnp.inf)
+    # Linearised, the failure region is normal · z >= offset. With no slope, try the origin.
+    normal = jnp.where(has_slope[:, None], -slopes / nonzero(steepness)[:, None], 0)
+    distance = (margins / nonzero(steepness).astype(margins.dtype)).astype(here.dtype)
+    distance = jnp.where(has_slope, jnp.minimum(distance, _LONGEST_STEP), 0)
+    offset = dot(normal, trials) + distance[:, None]
+    shortfall, nearest = offset - dot(normal, here), jnp.maximum(offset, 0) * normal
+
+    square, has_stepped = dot(here, here), searches.steps > 0
+    is_cornered = has_stepped[:, None] & (shortfall > 0) & (dot(nearest, here) < square)
+    sideways = normal - here * dot(normal, here) / nonzero(square)
+    room = jnp.sqrt(nonzero(dot(sideways, sideways)))
+    corner = here + sideways / room * jnp.minimum(shortfall / room, _LONGEST_STEP)
+    there = jnp.where(is_cornered, corner, nearest)
+
+    gap, is_last = abs(shortfall[:, 0]), searches.steps >= _MOST_STEPS
+    is_found = has_stepped & (row_norms(there - here) < _LAST_STEP)
+    is_found |= (searches.was_cornered & (gap < _ON_BOUNDARY)) | (is_last & (gap < _NEAR_BOUNDARY))
+    is_sound = jnp.isfinite(there).all(axis=1) & jnp.where(
+        has_slope, distance < jnp.inf, margins <= 0
+    )
+    is_found &= is_sound & (has_slope | (square[:, 0] == 0))
+    # Out or in to the boundary, so that a search that stopped short does not seem the best.
+    landed = here * jnp.maximum(1 + shortfall * jnp.where(square > 0, lax.rsqrt(square), 0), 0)
+    points = choose(is_found, landed, jnp.where(is_sound[:, None], there, 0))
+    moved = searches._replace(
+        points=jnp.where(is_discrete[None], searches.points, points),
+        steps=searches.steps + 1,
+        was_cornered=is_cornered[:, 0],
+    )
+    return moved, is_found, ~is_found & (is_last | ~is_sound)

@@ -1,0 +1,217 @@
+"""Design points in the latent space, and a distribution with a component at each.
+
+A component is a unit normal about the point's continuous coordinates. A discrete coordinate that
+the point has moved from its likeliest cell stays at least as far out; the others are left alone.
+"""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import log_ndtr, logsumexp, ndtr, ndtri
+
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._numerics import streams
+from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.streams import Stream
+from jaxcem._numerics.weights import normalize
+from jaxcem._rare.latent import LatentSpace
+
+# Points closer than this are the same mode.
+_SAME = 0.5
+# After so many searches have ended at a point, the others stop as soon as they come near it.
+_ESTABLISHED = 8
+# A mode that was found n times suggests unseen ones with this to the n of its probability.
+_UNSEEN = 0.2
+# A failure belongs to a mode if it lies this share of the way out to its centre, or further.
+_REACH = 0.8
+
+
+class DesignPoints(Frozen):
+    """The likeliest input of each way to fail, the most probable first.
+
+    Attributes:
+        x: Inputs, stacked along a leading axis. Only the first `count` rows are real.
+        reliability_index: Each one's distance from the origin where the inputs are standard normal.
+        shares: Roughly each one's part of the probability; 0 for a row that is not real.
+        count: How many were found.
+    """
+
+    x: PyTree
+    reliability_index: Array
+    shares: Array
+    count: Array
+
+
+class Modes(Frozen):
+    space: LatentSpace
+    # Rows that decode to the design points, and the same with discrete cells at their near edges.
+    points: Array
+    centres: Array
+    # To first order; -inf for an empty row.
+    log_probabilities: Array
+    # The searches that ended at each point; and those that ended near it, by their overlap.
+    hits: Array
+    nearby_hits: Array
+    # The log of Σ hits × probability over the points that there was no room for.
+    log_dropped: Array
+
+    @classmethod
+    def empty(cls, space: LatentSpace, capacity: int) -> Self:
+        points = jnp.zeros((capacity, space.dimension), space.dtype)
+        zeros = points[:, 0]
+        return cls(space, points, points, zeros - jnp.inf, zeros, zeros, zeros[0] - jnp.inf)
+
+    @classmethod
+    def at(cls, space: LatentSpace, points: Array, shares: Array, capacity: int) -> Self:
+        """From continuous points that no search has found."""
+        modes, ones = cls.empty(space, capacity), jnp.ones_like(shares)
+        rows = points, points, jnp.log(shares), ones, ones
+        blank = modes.points, modes.centres, modes.log_probabilities, modes.hits, modes.nearby_hits
+        filled = (old.at[: len(new)].set(new) for old, new in zip(blank, rows, strict=True))
+        return cls(space, *filled, modes.log_dropped)  # type: ignore[call-arg, arg-type]
+
+    @property
+    def shares(self) -> Array:
+        """Of the probability. Overlapping modes divide theirs."""
+        own = self.hits / jnp.maximum(self.nearby_hits, 1)
+        return normalize(self.log_probabilities + jnp.log(own))
+
+    @property
+    def unseen(self) -> Array:
+        """By each mode, the share of the probability in others like it that were never found."""
+        log_kept = logsumexp(self.log_probabilities + jnp.log(self.hits))
+        dropped = jnp.where(self.is_empty, 0, jnp.exp(self.log_dropped - log_kept))
+        return self.shares * (_UNSEEN**self.nearby_hits + dropped)
+
+    @property
+    def is_empty(self) -> Array:
+        return self.hits.sum() == 0
+
+    @property
+    def is_informative(self) -> Array:
+        """If the origin itself fails, it is the design point, and says nothing of the rest."""
+        return matmul(self.shares, self._lengths) > _SAME
+
+    def adding(self, points: Array, is_found: Array, may_join: Array) -> tuple[Self, Array]:
+        """With the points that were found, and those that `may_join` an established one nearby.
+
+        Also which of the points were counted.
+        """
+        held, centres = len(self.points), self.space.nearest(points)
+        everyone = jnp.concatenate([self.centres, centres])
+        gaps = _squared_distances(self._marked(centres), self._marked(everyone))
+        is_near = gaps < _SAME**2
+        has_joined = may_join & (is_near[:, :held] & (self.hits >= _ESTABLISHED)[None]).any(axis=1)
+        counts = (is_found | has_joined).astype(points.dtype)
+        merits = jnp.where(is_found, self._log_probability(centres), -jnp.inf)
+        merits = jnp.concatenate([self.log_probabilities, merits])
+        hits = jnp.concatenate([self.hits, counts])
+
+        overlaps = jnp.exp(-gaps / 4)
+        nearby = self.nearby_hits + matmul(counts, overlaps[:, :held])
+        nearby = jnp.concatenate([nearby, matmul(overlaps, hits)])
+        # Each point hands its hits to the most probable one near it, which may be itself.
+        heirs = jnp.argmax(jnp.where(is_near, merits[None], -jnp.inf), axis=1)
+        rivals = jnp.where(is_near[:, :held].T, merits[None, held:], -jnp.inf)
+        is_beaten = rivals.max(axis=1) > self.log_probabilities
+        rows = jnp.arange(len(merits), dtype=heirs.dtype)
+        heirs = jnp.concatenate([jnp.where(is_beaten, held + rivals.argmax(1), rows[:held]), heirs])
+        hits = jnp.zeros_like(hits).at[heirs[heirs]].add(hits)
+        merits = jnp.where(hits > 0, merits, -jnp.inf)
+
+        _, order = lax.top_k(merits, len(merits))
+        kept, dropped = order[:held], (merits + jnp.log(hits))[order[held:]]
+        updated = type(self)(
+            self.space,
+            jnp.concatenate([self.points, points])[kept],
+            everyone[kept],
+            merits[kept],
+            jnp.where(merits > -jnp.inf, hits, 0)[kept],
+            nearby[kept],
+            jnp.logaddexp(self.log_dropped, logsumexp(dropped)),
+        )
+        return updated, counts > 0
+
+    def draw(self, key: Array, n: int) -> Array:
+        shape, totals = (self.space.dimension, n), jnp.cumsum(self._chances)
+        u = streams.uniform(streams.subkey(key, Stream.CHOICES), (1, n), totals.dtype)[0]
+        centres = self.centres[jnp.sum(u[:, None] * totals[-1] > totals[None], axis=1)]
+        z = streams.normal(key, shape, totals.dtype).T
+        if not self.space.is_discrete.any():
+            return centres + z
+        # A little past the edge, so that rounding leaves it in the cell.
+        beyond = jnp.maximum(-ndtri(ndtr(z) * ndtr(-abs(centres))), abs(centres) + 1e-4)
+        held = jnp.where(centres == 0, z, jnp.sign(centres) * beyond)
+        return jnp.where(self.space.is_discrete[None], held, centres + z)
+
+    def log_density_ratio(self, points: Array) -> Array:
+        """log(this density / the standard normal's)."""
+        shifts, edges = self._split(self.centres)
+        terms = matmul(self._split(points)[0], shifts.T) - (shifts**2).sum(axis=1)[None] / 2
+        if edges.size:
+            inside = self._within_edges(points)
+            terms = jnp.where(inside, terms - _log_beyond(edges)[None], -jnp.inf)
+        return logsumexp(terms + jnp.log(self._chances)[None], axis=1)
+
+    def explain(self, points: Array) -> Array:
+        """Which failures belong to some mode."""
+        shifts, edges = self._split(self.centres)
+        belongs = lie_toward(self._split(points)[0], shifts) & (self.hits > 0)[None]
+        belongs &= (self._lengths > 0)[None]
+        return (belongs & self._within_edges(points) if edges.size else belongs).any(axis=1)
+
+    def importance(self) -> Array:
+        """FORM's α² for each coordinate, averaged over the modes."""
+        return matmul(self.shares, self.centres**2 / nonzero(self._lengths**2)[:, None])
+
+    def public(self) -> DesignPoints:
+        shares, order = lax.top_k(self.shares, len(self.points))
+        rows = jnp.where(shares > 0, order, order[0])
+        lengths = jnp.where(shares > 0, self._lengths[rows], jnp.inf)
+        return DesignPoints(
+            self.space.decode(self.points[rows]), lengths, shares, (shares > 0).sum()
+        )
+
+    @property
+    def _lengths(self) -> Array:
+        return jnp.linalg.norm(self.centres, axis=1)
+
+    @property
+    def _chances(self) -> Array:
+        """Minor modes get more than their share, which is known only to first order."""
+        chances = self.shares**0.8 + jnp.where(self.is_empty, 1, 0).astype(self.hits.dtype)
+        return chances / chances.sum()
+
+    def _split(self, rows: Array) -> tuple[Array, Array]:
+        """The continuous coordinates, and the discrete ones."""
+        is_discrete = self.space.is_discrete
+        if is_discrete.all() or not is_discrete.any():
+            return (rows[:, :0], rows) if is_discrete.all() else (rows, rows[:, :0])
+        return rows[:, ~is_discrete], rows[:, is_discrete]
+
+    def _marked(self, centres: Array) -> Array:
+        """With a step at each edge, so that a cell is never near the likeliest one."""
+        return centres + jnp.where(self.space.is_discrete[None], jnp.sign(centres), 0)
+
+    def _within_edges(self, points: Array) -> Array:
+        z, edges = self._split(points)[1].T[:, :, None], self._split(self.centres)[1].T[:, None]
+        return ((edges == 0) | (z * jnp.sign(edges) >= abs(edges))).all(axis=0)
+
+    def _log_probability(self, centres: Array) -> Array:
+        shifts, edges = self._split(centres)
+        return _log_beyond(jnp.linalg.norm(shifts, axis=1, keepdims=True)) + _log_beyond(edges)
+
+
+def lie_toward(points: Array, centres: Array) -> Array:
+    """For each point and each centre, whether the point is about as far out in that direction."""
+    return matmul(points, centres.T) >= _REACH * (centres**2).sum(axis=1)[None]
+
+
+def _log_beyond(edges: Array) -> Array:
+    return jnp.where(edges == 0, 0, log_ndtr(-abs(edges))).sum(axis=1)
+
+
+def _squared_distances(first: Array, second: Array) -> Array:
+    squares = (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1)[None]
+    return jnp.maximum(squares - 2 * matmul(first, second.T), 0)

@@ -1,0 +1,161 @@
+"""The level that is passed with a given probability, and the mean beyond it: VaR and CVaR."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number
+from jaxcem._core.tracing import differentiated_as, moving_with
+from jaxcem._numerics import streams
+from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.streams import Stream
+from jaxcem._rare.chains import Chains, affordable_length
+from jaxcem._rare.goals import Tail
+from jaxcem._rare.job import Job
+from jaxcem._rare.loop import MOST_SAMPLES, Estimation
+from jaxcem._rare.sensitivities import boundary_weights, through_boundary, through_nominal
+from jaxcem._rare.subset import MOST_LEVELS
+from jaxcem._rare.tally import Z_95, Tally
+from jaxcem._run.result import describe, summary, with_status
+from jaxcem._run.status import Status
+from jaxcem._run.tables import Indexed
+
+
+class Quantile(Indexed):
+    """The outcome of `quantile`. With replications, fields have a leading axis.
+
+    Attributes:
+        value: The level that is reached with the given probability: the value at risk (VaR).
+        interval: (low, high), a 95 % confidence interval for it.
+        mean_beyond: The mean over that share of the outcomes: the conditional value at risk (CVaR).
+        mean_beyond_error: Its standard error.
+        evaluations: Calls of the function.
+        status: A `Status` code.
+        success: Whether the estimates and their errors look sound.
+    """
+
+    value: Array
+    interval: tuple[Array, Array]
+    mean_beyond: Array
+    mean_beyond_error: Array
+    evaluations: Array
+    status: Array
+    success: Array
+
+    @property
+    def message(self) -> str:
+        """How far the estimates can be trusted, and what to do about it."""
+        return describe(self.status)
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns for `pandas.DataFrame`, with a row for each run."""
+        means = ("mean_beyond", "mean_beyond_error")
+        return with_status(self, ("value", "interval", *means, "success", "evaluations"))
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+
+def pilot_plan(budget: int) -> tuple[int, int]:
+    """The chains and the steps that look for a level a little short of the quantile."""
+    budget = checks.whole_number("max_evaluations", budget, 1000)
+    chains = min(budget // 250, 512)
+    return chains, min(budget // 6 // chains, 200)
+
+
+class QuantileSearch(Frozen):
+    """A rough level from subset simulation; then the quantile among weighted samples beyond it."""
+
+    # Its budget is what the pilot leaves.
+    estimation: Estimation
+    probability: Number
+    pilot: Job
+
+    def __call__(self, key: Array) -> Quantile:
+        return differentiated_as(QuantileSearch._run, QuantileSearch._run)(self, key)
+
+    def _run(self, key: Array) -> Quantile:
+        still = lax.stop_gradient(self)
+        rough, spent = still._rough_level(streams.subkey(key, Stream.PILOT))
+        job = still.estimation.job
+        job = job.replace(limit_state=job.limit_state.replace(given=Tail(rough)))
+        found, status = still.estimation.replace(job=job).outcome(key, MOST_SAMPLES)
+        failures, as_given = found.failures.first(), found.limit_state.as_given
+        x, values, weights = failures.x, failures.value, failures.weights
+        order = jnp.argsort(jnp.where(weights > 0, values, jnp.inf))
+        share = jnp.exp(jnp.log(still.probability) - found.tally.log_mean)
+
+        def level_at(share: Array) -> Array:
+            row = jnp.minimum((jnp.cumsum(weights[order]) < share).sum(), (weights > 0).sum() - 1)
+            return values[order[jnp.maximum(row, 0)]]
+
+        level = level_at(share)
+        beyond, depths = jnp.where(values <= level, weights, 0), jnp.maximum(level - values, 0)
+        # The form of Rockafellar and Uryasev, which holds where the level has an atom too.
+        excess = matmul(beyond, depths) / share
+        tallies = [Tally.empty(job.dtype).add(jnp.log(w)) for w in (beyond, beyond * depths)]
+        error, excess_error = (_error(t, found.tally, weights) for t in tallies)
+        widest = share * jnp.exp(Z_95 * error)
+        ends = jnp.sort(as_given(jnp.stack([level_at(share**2 / widest), level_at(widest)])))
+        is_short = (tallies[0].effective_size < 30) | (
+            (widest > 1) & (found.tally.log_mean < -0.01)
+        )
+        is_short &= status == jnp.int32(Status.ESTIMATED)
+        status = jnp.where(is_short, jnp.int32(Status.UNRELIABLE), status)
+
+        moved, moved_mean = self._drivers(x, beyond / nonzero(beyond.sum()), depths, excess)
+        is_known = job.is_real & (found.failures.count > 0)
+        value, mean = (
+            as_given(moving_with(*pair)) for pair in ((level, moved), (level - excess, moved_mean))
+        )
+        return Quantile(
+            value=jnp.where(is_known, value, jnp.nan),
+            interval=(jnp.where(is_known, ends[0], jnp.nan), jnp.where(is_known, ends[1], jnp.nan)),
+            mean_beyond=jnp.where(is_known, mean, jnp.nan),
+            mean_beyond_error=jnp.where(excess > 0, excess * excess_error, 0),
+            evaluations=jnp.where(job.is_real, spent + found.evaluations, 0),
+            status=status,
+            success=status == jnp.int32(Status.ESTIMATED),
+        )
+
+    def _rough_level(self, key: Array) -> tuple[Array, Array]:
+        """And the evaluations spent on it."""
+        job, nats = self.pilot, -jnp.log(self.probability)
+        (count, most_steps), aim = pilot_plan(job.budget), 1 + nats / 8 - nats
+        length = affordable_length(jnp.asarray(0.9 * most_steps, job.dtype), -aim)
+
+        def wants_more(chains: Chains) -> Array:
+            is_done = chains.level_at(aim)[1] & (chains.steps_at_level >= length)
+            return (aim < -1) & (chains.steps < most_steps) & ~is_done
+
+        # With a level that nothing meets, the chains go on until they are told to stop.
+        chains = Chains.start(job, count, 1, MOST_LEVELS).replace(
+            goal=jnp.asarray(-jnp.inf, job.dtype)
+        )
+        chains = chains.run(job, key, lambda _: length, wants_more)
+        # For a quantile that is not rare, every sample counts.
+        level = jnp.minimum(chains.level_at(aim)[0], jnp.finfo(job.dtype).max / 8)
+        return level, chains.steps * count
+
+    def _drivers(
+        self, x: Array, weights: Array, depths: Array, excess: Array
+    ) -> tuple[Array, Array]:
+        """What moves as the level does, and as the mean beyond it does."""
+        job, rates = self.estimation.job, boundary_weights(depths, weights)
+        limit_state, log_chance = job.limit_state.replace(progress=None), jnp.log(self.probability)
+        log_p = through_nominal(job.nominal, x, weights)
+        log_p += through_boundary(limit_state, job.nominal, x, rates)
+        level = (log_chance - log_p) * jnp.where(rates.sum() > 0, 1 / rates.sum(), 0)
+        gains = weights * depths / nonzero(matmul(weights, depths))
+        mean = excess * (log_chance - through_nominal(job.nominal, x, gains))
+        return level, mean + matmul(weights, limit_state.moving_margins(x))
+
+
+def _error(part: Tally, whole: Tally, weights: Array) -> Array:
+    """The relative error of a sum over some of the stored samples."""
+    stored = matmul(weights, weights)
+    # Samples from chains are worth fewer than their number.
+    correlation = jnp.maximum(whole.relative_error**2 / nonzero(stored), 1)
+    own = jnp.maximum(1 / nonzero(part.effective_size) - stored, 0) * jnp.minimum(correlation, 6)
+    return jnp.sqrt(whole.relative_error**2 + own)

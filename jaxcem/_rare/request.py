@@ -1,0 +1,143 @@
+"""A call of `estimate`, `expectation` or `quantile`: checked, compiled and run."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxcem._core import checks
+from jaxcem._core.compiling import compiled
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._families.base import Family
+from jaxcem._families.product import as_family
+from jaxcem._numerics import streams
+from jaxcem._rare.adaptive import AdaptiveMixture
+from jaxcem._rare.estimators import Estimator, Given
+from jaxcem._rare.goals import Goal
+from jaxcem._rare.job import Job
+from jaxcem._rare.limit_state import LimitState
+from jaxcem._rare.loop import Estimation
+from jaxcem._rare.proposals import Proposal
+from jaxcem._rare.quantile import QuantileSearch, pilot_plan
+from jaxcem._run.drivers.chunks import Replicas
+from jaxcem._run.drivers.progress import close_after
+from jaxcem._run.objective.callers import Layout
+from jaxcem._run.objective.host import Hosting
+from jaxcem._run.objective.objective import Objective
+from jaxcem._run.objective.problem import Problem
+from jaxcem._run.options import as_count
+
+
+class Request(Frozen):
+    nominal: Family
+    goal: Goal
+    method: Estimator
+    relative_error: Number
+    # 1 if low values are the rare ones, and else -1.
+    sign: float = static()
+    budget: int = static()
+    progress: bool = static()
+    system: str | None = static(default=None)
+    keep: int = static(default=1)
+    # For `quantile`, whose level is not known.
+    probability: Number = None
+
+    @classmethod
+    def of(
+        cls,
+        nominal: PyTree,
+        goal: Goal,
+        sign: float,
+        method: Estimator | None,
+        max_evaluations: int,
+        progress: bool,
+        proposal: PyTree = None,
+        relative_error: Number = None,
+    ) -> Self:
+        family = _as_distribution("nominal", nominal)
+        if proposal is not None:
+            if method is not None:
+                raise ValueError("method has no effect when a proposal is given; pass only one")
+            method = Given(_as_proposal(proposal, family))
+        method = AdaptiveMixture() if method is None else method
+        if not isinstance(method, Estimator):
+            raise TypeError(
+                f"method must be an estimator, such as jaxcem.Multilevel(), got {method!r}"
+            )
+        method._check(family, goal)
+        checks.one_of("progress", progress, (False, True))
+        if relative_error is not None:
+            checks.positive("relative_error", relative_error).enforce()
+        budget = checks.whole_number("max_evaluations", max_evaluations, 2)
+        error = 0.0 if relative_error is None else relative_error
+        return cls(
+            family, goal, method, error, sign, as_count("max_evaluations", budget, 2), progress
+        )
+
+    def answered(
+        self,
+        problem: Problem,
+        key: Array,
+        count: int | None,
+        chunk_size: int | None,
+        mesh: Mesh | None,
+    ) -> Any:
+        problem.check()
+        hosting = Hosting(problem)
+        inputs = hosting.problem, self, streams.as_key(key)
+        replicas = Replicas.of(count, chunk_size, mesh, inputs)
+        replicas = replicas.beside_python(mesh) if hosting.hosts else replicas
+        return hosting.run(lambda: _run(*inputs, replicas))
+
+
+@compiled
+def _run(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
+    nominal, goal, method, budget = request.nominal, request.goal, request.method, request.budget
+    chains, steps = (0, 0) if request.probability is None else pilot_plan(budget)
+    block, *others = method._block_sizes(budget - chains * steps)
+    objective = Objective.of(
+        problem,
+        jax.tree.map(jnp.asarray, nominal.mode()),
+        (request, key),
+        Layout(block, mesh=replicas.population_mesh, others=(*others, chains or block)),
+        sign=request.sign,
+        margins=None if request.system is None else jnp.shape(goal.level),
+    )
+    level, error = (
+        jnp.asarray(x).astype(objective.dtype) for x in (goal.level, request.relative_error)
+    )
+    progress = (budget, replicas.count or 1) if request.progress else None
+    limit_state = LimitState(objective, goal.replace(level=level), request.system, None, progress)
+    is_valid = nominal.is_valid() & goal.is_valid() & method.is_valid() & (error >= 0)
+    job = Job(limit_state, nominal, error, is_valid, budget, request.keep)
+    one: Any = Estimation(job, method, request.keep)
+    if request.probability is not None:
+        probability = jnp.asarray(request.probability).astype(objective.dtype)
+        job = job.replace(is_real=is_valid & (probability > 0) & (probability < 1))
+        rest = one.replace(job=job.replace(budget=budget - chains * steps))
+        one = QuantileSearch(rest, probability, job)
+    found = replicas.map(one, key)
+    if request.progress:
+        close_after(found.evaluations)
+    return found
+
+
+def _as_distribution(name: str, tree: PyTree) -> Family:
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Family))
+    if not any(isinstance(part, Family) for part in parts):
+        raise TypeError(f"{name} must be a family or a pytree of families, got {tree!r}")
+    return as_family(tree)
+
+
+def _as_proposal(proposal: PyTree, nominal: Family) -> Family | Proposal:
+    given = proposal if isinstance(proposal, Proposal) else _as_distribution("proposal", proposal)
+
+    def shapes(distribution: Family | Proposal) -> PyTree:
+        drawn = jax.eval_shape(lambda each: each.sample(jax.random.key(0), 1), distribution)
+        return jax.tree.map(lambda x: x.shape[1:], drawn)
+
+    if (found := shapes(given)) != (wanted := shapes(nominal)):
+        raise ValueError(f"proposal must draw inputs of the shape {wanted}, got {found}")
+    return given

@@ -1,0 +1,64 @@
+"""Numbers whose derivatives are those of an estimate, from its weighted failure samples.
+
+The nominal's parameters change each sample's density. The level and the function's arguments move
+the event's boundary, and the bounds of an input move the boundary of its support.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.frozen import PyTree
+from jaxcem._families.base import Family, chart_size, has_real_variables
+from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.weights import effective_size
+from jaxcem._rare.limit_state import LimitState
+
+# A value with this share of the weight is an atom, at which nothing crosses the boundary.
+_ATOM = 0.1
+
+
+def through_nominal(nominal: Family, x: PyTree, weights: Array) -> Array:
+    """Moves as the logarithm of a mean does, if these are its samples' shares of it."""
+    densities = matmul(weights, nominal.log_prob(x).astype(weights.dtype))
+    if not chart_size(nominal):
+        return densities
+    chart, points = nominal.chart(), lax.stop_gradient(nominal.to_chart(x))
+
+    def crossing(bound: Array, side: int) -> Array:
+        is_real = jnp.isfinite(bound) & (chart.floor == 0)
+        bound = jnp.where(is_real, bound, 0)
+        gaps = lax.stop_gradient(side * (bound[:, None] - points)).astype(weights.dtype)
+        rates = jax.vmap(lambda row: boundary_weights(row, weights).sum())(gaps)
+        return side * matmul(jnp.where(is_real, rates, 0), bound.astype(weights.dtype))
+
+    return densities + crossing(chart.upper, 1) + crossing(chart.lower, -1)
+
+
+def through_boundary(limit_state: LimitState, nominal: Family, x: PyTree, rates: Array) -> Array:
+    """Moves as the log probability does, given each failure's `boundary_weights`."""
+    if not has_real_variables(nominal):
+        return 0 * rates.sum()
+    return -matmul(rates, limit_state.moving_margins(x))
+
+
+def boundary_weights(depths: Array, weights: Array) -> Array:
+    """Weights k with Σ k·y ≈ E[y | depth = 0] × the density of the depth at 0.
+
+    Over the shallowest samples the density is fitted as an exponential, which a normal tail
+    nearly is, and y as a line.
+    """
+    order = jnp.argsort(jnp.where(weights > 0, depths, jnp.inf))
+    # More samples allow a narrower window, which has less bias.
+    share = jnp.minimum(2.2 * jnp.maximum(effective_size(weights), 1) ** (-1 / 7), 0.8)
+    width = nonzero(depths[order[jnp.argmax(jnp.cumsum(weights[order]) >= share)]])
+    near, u = jnp.where(depths <= width, weights, 0), jnp.minimum(depths / width, 1)
+    mass = nonzero(near.sum())
+    mean = matmul(near, u) / mass
+    variance = jnp.maximum(matmul(near, (u - mean) ** 2) / mass, 1e-4)
+    # The rate of an exponential on (0, 1) with that mean, by Cohen's inverse Langevin function.
+    y = jnp.clip(1 - 2 * mean, -0.99, 0.99)
+    rate = 2 * y * (3 - y**2) / (1 - y**2)
+    at_zero = jnp.where(abs(rate) < 1e-3, 1, -rate / jnp.expm1(-rate)) / width
+    is_atom = jnp.where(depths == depths[order[0]], weights, 0).sum() > _ATOM
+    return jnp.where(is_atom, 0, at_zero * near * (1 - mean * (u - mean) / variance))

@@ -1,0 +1,154 @@
+"""Subset simulation as an estimator: a small scout to plan by, and then the main chains."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core import checks
+from jaxcem._core.frozen import Number, static
+from jaxcem._families.base import Family
+from jaxcem._numerics import streams
+from jaxcem._numerics.streams import Stream
+from jaxcem._rare.chains import Chains, affordable_length
+from jaxcem._rare.estimators import Estimator
+from jaxcem._rare.goals import Goal, Tail
+from jaxcem._rare.job import Job, Outcome
+from jaxcem._rare.latent import LatentSpace
+from jaxcem._rare.missed_modes import Probes, Survey
+
+MOST_LEVELS = 100
+# A scout takes at most this many steps a level, and this share of the budget.
+SCOUT_LENGTH, SCOUT_SHARE = 7, 0.25
+
+
+class Sizes(NamedTuple):
+    """The evaluations in a block of each stage."""
+
+    survey: int
+    scout: int
+    chains: int
+
+    @classmethod
+    def of(cls, budget: int, chains: int | None = None) -> "Sizes":
+        scout = min(max(budget // 250, 4), 512)
+        return cls(min(SCOUT_LENGTH * scout, 600), scout, chains or min(max(budget // 80, 8), 4096))
+
+
+class SubsetSimulation(Estimator):
+    """Subset simulation (Au and Beck, 2001), which needs no slopes and no proposal.
+
+    Markov chains are held beyond a level, which moves to their best states until it reaches the
+    event. It suits many inputs with many ways to fail. The error allows for the chains'
+    correlation, within a level and between levels.
+
+    Args:
+        chains: How many run side by side. The default is an 80th of the budget.
+        elite_fraction: The conditional probability of each level, whose samples number
+            chains / elite_fraction. By default a small trial run finds what fits the budget.
+
+    Example:
+        >>> weakest, method = jaxcem.Normal(jnp.zeros(20)), jaxcem.SubsetSimulation()
+        >>> est = jaxcem.estimate(jnp.max, weakest, 4.0, key=jax.random.key(0), method=method)
+        >>> bool(5e-4 < est.probability < 8e-4)  # The truth is 6.3e-4.
+        True
+    """
+
+    chains: int | None = static(default=None)
+    elite_fraction: Number = None
+
+    def __post_init__(self) -> None:
+        if self.chains is not None:
+            self._set(chains=checks.whole_number("chains", self.chains, 4))
+        super().__post_init__()
+
+    def rules(self) -> Iterator[checks.Rule]:
+        if self.elite_fraction is not None:
+            yield checks.fraction("elite_fraction", self.elite_fraction, "(0, 1)")
+
+    def plan(self, budget: int) -> tuple[int, int, int]:
+        budget = checks.whole_number("max_evaluations", budget, max(200, 4 * (self.chains or 0)))
+        chains = Sizes.of(budget, self.chains).chains
+        return chains, MOST_LEVELS, budget // chains
+
+    def _check(self, nominal: Family, goal: Goal) -> None:
+        if not isinstance(goal, Tail):
+            raise ValueError("SubsetSimulation estimates probabilities, and not expectations")
+        require_latent("SubsetSimulation", nominal)
+
+    def _block_sizes(self, budget: int) -> tuple[int, ...]:
+        return self.plan(budget)[0], *Sizes.of(budget, self.chains)
+
+    def _run(self, job: Job, key: Array) -> Outcome:
+        sizes = Sizes.of(job.budget, self.chains)
+        job, survey = Survey.of(job, key, sizes.survey)
+        scouts = scout(job, survey, key, sizes.scout)
+        probes = Probes.of(job, survey, rarity(scouts))
+        spent = sizes.survey + scouts.steps * sizes.scout + probes.evaluations
+        found = simulate(job, key, sizes.chains, spent, rarity(scouts), self.elite_fraction)
+        return found.replace(missed=probes.hidden_from_levels())
+
+
+def require_latent(name: str, nominal: Family) -> None:
+    if obstacles := LatentSpace.obstacles(nominal):
+        raise ValueError(
+            f"{name} needs inputs that are functions of standard normals, but {obstacles[0]} does "
+            "not define from_standard and to_standard"
+        )
+
+
+def scout(
+    job: Job,
+    survey: Survey,
+    key: Array,
+    count: int,
+    length: Number = SCOUT_LENGTH,
+    share: Number = SCOUT_SHARE,
+) -> Chains:
+    """A few chains, from the survey to the event or until they have had their share."""
+    most_steps = share * (job.budget / count)
+    chains = Chains.start(job, count, 2 * count, MOST_LEVELS)
+
+    def wants_more(chains: Chains) -> Array:
+        is_done = chains.has_arrived & (chains.steps_at_level >= length)
+        return ~is_done & (chains.steps.astype(job.dtype) + 1 <= most_steps)
+
+    chains = chains.seeing(survey.points, survey.values)
+    return chains.run(job, streams.subkey(key, Stream.SCOUT), lambda _: length, wants_more)
+
+
+def rarity(scouts: Chains) -> Array:
+    """-log p. If no scout has failed, it is a guess beyond where they came."""
+    reached = jnp.log(jnp.maximum(scouts.seen, 1)) - scouts.log_probability
+    return jnp.where(scouts.failures.count > 0, -scouts.tally.log_mean, 1.3 * reached)
+
+
+def simulate(
+    job: Job, key: Array, count: int, spent: Array, nats: Array, elite_fraction: Number = None
+) -> Outcome:
+    """The main chains, on what is left of the budget, for an event of about e^-nats."""
+    most_steps = (job.budget - spent) // count
+
+    def length(chains: Chains) -> Array:
+        if elite_fraction is not None:
+            return jnp.round(1 / jnp.asarray(elite_fraction).astype(job.dtype))
+        steps = (most_steps - chains.steps).astype(job.dtype) + chains.steps_at_level
+        # The scout may have been too hopeful, so something is always kept for another level.
+        return jnp.minimum(affordable_length(steps, 1.1 * nats + chains.log_probability), steps / 2)
+
+    def wants_more(chains: Chains) -> Array:
+        return (chains.steps < most_steps) & ~job.is_precise_enough(chains.tally)
+
+    chains = Chains.start(job, count, job.capacity, MOST_LEVELS)
+    chains = chains.run(job, streams.subkey(key, Stream.CHAINS), length, wants_more)
+    last = jnp.where(chains.failures.count > 0, chains.goal, chains.best.values[0])
+    return Outcome(
+        tally=chains.tally,
+        failures=chains.failures.replace(x=job.space.decode(chains.failures.x)),
+        is_spoilt=chains.is_spoilt,
+        evaluations=spent + chains.steps * count,
+        levels=chains.levels.at[chains.depth].set(last),
+        iterations=chains.depth + 1,
+        limit_state=job.limit_state,
+    )

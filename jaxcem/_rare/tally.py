@@ -1,0 +1,62 @@
+"""Sums of importance weights, and the error that they imply."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import Frozen
+from jaxcem._numerics.linalg import nonzero
+from jaxcem._run.status import Status
+
+Z_95 = 1.959964
+# An error bar needs one of these pairs of effective samples behind the mean and the variance.
+_ENOUGH = ((30, 6.0), (300, 2.5))
+
+
+class Tally(Frozen):
+    """The sums of w, w² and w⁴, in units of the largest weight so far."""
+
+    log_unit: Array
+    sums: Array
+    count: Array
+
+    @classmethod
+    def empty(cls, dtype: Any) -> Self:
+        return cls(jnp.full((), -jnp.inf, dtype), jnp.zeros(3, dtype), jnp.zeros((), dtype))
+
+    def add(self, log_weights: Array) -> Self:
+        log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
+        log_unit = jnp.maximum(self.log_unit, log_weights.max())
+        shift = jnp.where(log_unit > -jnp.inf, log_unit, 0)
+        powers = jnp.array([1, 2, 4], log_unit.dtype)
+        sums = self.sums * jnp.exp(powers * (self.log_unit - shift))
+        sums += jnp.exp(powers[:, None] * (log_weights - shift)[None, :]).sum(axis=1)
+        return self.replace(log_unit=log_unit, sums=sums, count=self.count + len(log_weights))
+
+    @property
+    def log_mean(self) -> Array:
+        return self.log_unit + jnp.log(self.sums[0] / jnp.maximum(self.count, 1))
+
+    @property
+    def effective_size(self) -> Array:
+        return self.sums[0] ** 2 / nonzero(self.sums[1])
+
+    @property
+    def relative_error(self) -> Array:
+        variance = jnp.maximum(self.count / self.effective_size - 1, 0) / (self.count - 1)
+        return jnp.where(self.sums[0] > 0, jnp.sqrt(variance), jnp.inf)
+
+    def interval(self, log_mean: Array) -> tuple[Array, Array]:
+        """Even in the logarithm, as the error is; never narrower than the rule of three."""
+        reach = jnp.maximum(Z_95 * self.relative_error, 3 / self.count)
+        low, high = (jnp.exp(log_mean + side * reach) for side in (-1, 1))
+        return jnp.where(self.sums[0] > 0, low, 0), jnp.where(self.sums[0] > 0, high, jnp.inf)
+
+    @property
+    def status(self) -> Array:
+        behind_variance = self.sums[1] ** 2 / nonzero(self.sums[2])
+        sizes = jnp.stack([self.effective_size, behind_variance])
+        sound = (sizes[None, :] >= jnp.array(_ENOUGH, sizes.dtype)).all(axis=1).any()
+        verdict = jnp.where(sound, jnp.int32(Status.ESTIMATED), jnp.int32(Status.UNRELIABLE))
+        return jnp.where(self.sums[0] > 0, verdict, jnp.int32(Status.UNREACHED))
