@@ -6,6 +6,7 @@ import types
 from jaxcem import io, problems
 from jaxcem._families.base import Chart, Family
 from jaxcem._families.choice import Choice
+from jaxcem._families.copula import GaussianCopula
 from jaxcem._families.discrete import Bernoulli, Categorical
 from jaxcem._families.exponential import Exponential
 from jaxcem._families.gradient_fit import fit_by_gradient
@@ -16,7 +17,7 @@ from jaxcem._families.multivariate_normal import MultivariateNormal
 from jaxcem._families.normal import Normal
 from jaxcem._families.permutations import Assignment, Tour
 from jaxcem._families.plans import ColoredNormal
-from jaxcem._families.quantities import Gamma, Gumbel, LogNormal, Weibull
+from jaxcem._families.quantities import Beta, Gamma, Gumbel, LogNormal, StudentT, Weibull
 from jaxcem._families.simplex import Simplex
 from jaxcem._methods.archive_ce import ArchiveCE
 from jaxcem._methods.auto.method import Auto
@@ -60,6 +61,7 @@ __all__ = [
     "Assignment",
     "Auto",
     "Bernoulli",
+    "Beta",
     "Categorical",
     "Chart",
     "Choice",
@@ -69,6 +71,7 @@ __all__ = [
     "Exponential",
     "Family",
     "Gamma",
+    "GaussianCopula",
     "GaussianMixture",
     "Grid",
     "Gumbel",
@@ -90,6 +93,7 @@ __all__ = [
     "Softmax",
     "State",
     "Status",
+    "StudentT",
     "SubsetSimulation",
     "Tour",
     "Uniform",

@@ -274,7 +274,9 @@ class _Search:
         return math.nan, [1 / (1 + step + share_beaten), *limits]
 
 
-def _has_been_asked(running: list[FrozenTrial], trial: FrozenTrial, told: list[FrozenTrial]) -> bool:
+def _has_been_asked(
+    running: list[FrozenTrial], trial: FrozenTrial, told: list[FrozenTrial]
+) -> bool:
     """Whether an earlier trial began after the last one ended, and so asked the same state."""
     began: list[Any] = [other.datetime_start for other in running if other.number < trial.number]
     return any(time >= told[-1].datetime_complete for time in began)

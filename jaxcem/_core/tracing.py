@@ -66,6 +66,19 @@ def of_moving(
     return moved, {i: leaves[i] for i in moving}, moving
 
 
+def refusing_derivatives(message: str, value: Array) -> Array:
+    """`value`; but if it is being differentiated, an error."""
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        if isinstance(tangents[0], SymbolicZero):
+            return primals[0], tangents[0]
+        raise NotImplementedError(message)
+
+    guard = jax.custom_jvp(lambda value: value)
+    guard.defjvp(refuse, symbolic_zeros=True)
+    return guard(value)
+
+
 def detached_unless(condition: Array, tree: R) -> R:
     """The tree, with no derivative where the condition fails: not even a NaN passes back."""
 

@@ -174,6 +174,18 @@ def as_family(search: PyTree) -> Family:
     return Product(search)
 
 
+def as_distribution(name: str, tree: PyTree) -> Family:
+    """`as_family`, where a bare point would make no sense."""
+    if not any(map(_is_family, jax.tree.leaves(tree, is_leaf=_is_family))):
+        raise TypeError(f"{name} must be a family or a pytree of families, got {tree!r}")
+    return as_family(tree)
+
+
+def parts_of(family: Family) -> list[Family]:
+    """The independent families in a product, or this one alone."""
+    return jax.tree.leaves(as_search(family), is_leaf=_is_family)
+
+
 def _looks_like_bounds(search: PyTree) -> bool:
     """Whether it lists (low, high) pairs of plain numbers, as SciPy's bounds do."""
 

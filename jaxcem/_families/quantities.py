@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr
+from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr, logit
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import PyTree
@@ -17,7 +17,7 @@ from jaxcem._core.ravel import flat, ravel, unravel
 from jaxcem._families.normal import Normal
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._families.warped import Warped
-from jaxcem._numerics import truncated
+from jaxcem._numerics import beta, truncated
 from jaxcem._numerics.linalg import nonzero
 
 
@@ -25,13 +25,13 @@ class _Quantity(Warped):
     """An increasing function of a normal score. Fits move the score's normal, at first standard."""
 
     # The parameters' names, and which of them may have either sign.
-    _names: ClassVar[tuple[str, str]]
+    _names: ClassVar[tuple[str, ...]]
     _signed: ClassVar[str] = ""
 
-    parameters: tuple[PyTree, PyTree]
+    parameters: tuple[PyTree, ...]
 
-    def __init__(self, first: PyTree, second: PyTree) -> None:
-        given = dict(zip(self._names, (first, second), strict=True))
+    def __init__(self, *parameters: PyTree) -> None:
+        given = dict(zip(self._names, parameters, strict=True))
         like = template(**given)
         self._set(parameters=tuple(broadcast(name, value, like) for name, value in given.items()))
         self._set(normal=Normal(jnp.zeros_like(flat(to_jax(like))), 1.0))
@@ -45,31 +45,34 @@ class _Quantity(Warped):
         yield from self.normal.rules()
 
     @abc.abstractmethod
-    def _value(self, score: Array, first: Array, second: Array) -> Array: ...
+    def _value(self, score: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _score(self, value: Array, first: Array, second: Array) -> Array: ...
+    def _score(self, value: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _log_density(self, value: Array, first: Array, second: Array) -> Array: ...
+    def _log_density(self, value: Array) -> Array: ...
 
-    def _columns(self) -> tuple[Array, Array]:
-        return flat(self.parameters[0])[:, None], flat(self.parameters[1])[:, None]
+    def _supports(self, value: Array) -> Array:
+        return (value > 0) | bool(self._signed)
+
+    @property
+    def _columns(self) -> list[Array]:
+        return [flat(parameter)[:, None] for parameter in self.parameters]
 
     def log_prob(self, samples: PyTree) -> Array:
         values, scores = ravel(samples, self.parameters[0]), self.to_chart(samples)
         tilt = self.normal.log_prob(scores.T) - truncated.log_density(scores).sum(axis=0)
         rows = values.reshape(scores.shape)
-        inside = (rows > 0) | bool(self._signed)
-        own = jnp.where(inside, self._log_density(rows, *self._columns()), -jnp.inf).sum(axis=0)
+        own = jnp.where(self._supports(rows), self._log_density(rows), -jnp.inf).sum(axis=0)
         return jnp.where(own > -jnp.inf, own + tilt, -jnp.inf).reshape(values.shape[1:])
 
     def to_chart(self, samples: PyTree) -> Array:
         values = ravel(samples, self.parameters[0])
-        return self._score(values.reshape(len(values), -1), *self._columns())
+        return self._score(values.reshape(len(values), -1))
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
-        return unravel(self._value(points, *self._columns()), self.parameters[0])
+        return unravel(self._value(points), self.parameters[0])
 
 
 class LogNormal(_Quantity):
@@ -80,17 +83,20 @@ class LogNormal(_Quantity):
     def __init__(self, mean: PyTree, std: PyTree) -> None:
         super().__init__(mean, std)
 
-    def _value(self, score: Array, first: Array, second: Array) -> Array:
-        sigma = _log_std(first, second)
-        return first * jnp.exp(sigma * (score - sigma / 2))
+    def _value(self, score: Array) -> Array:
+        mean, std = self._columns
+        sigma = _log_std(mean, std)
+        return mean * jnp.exp(sigma * (score - sigma / 2))
 
-    def _score(self, value: Array, first: Array, second: Array) -> Array:
-        sigma = _log_std(first, second)
-        return jnp.log(nonzero(value / first)) / sigma + sigma / 2
+    def _score(self, value: Array) -> Array:
+        mean, std = self._columns
+        sigma = _log_std(mean, std)
+        return jnp.log(nonzero(value / mean)) / sigma + sigma / 2
 
-    def _log_density(self, value: Array, first: Array, second: Array) -> Array:
-        score = self._score(value, first, second)
-        return truncated.log_density(score) - jnp.log(value * _log_std(first, second))
+    def _log_density(self, value: Array) -> Array:
+        mean, std = self._columns
+        score = self._score(value)
+        return truncated.log_density(score) - jnp.log(value * _log_std(mean, std))
 
 
 def _log_std(mean: Array, std: Array) -> Array:
@@ -105,20 +111,23 @@ class Gumbel(_Quantity):
     def __init__(self, mean: PyTree, std: PyTree) -> None:
         super().__init__(mean, std)
 
-    def _value(self, score: Array, first: Array, second: Array) -> Array:
+    def _value(self, score: Array) -> Array:
+        mean, std = self._columns
         # Far up the tail the hazard underflows, but there it equals the tail probability.
         near = jnp.log(truncated.hazard_of_score(-jnp.minimum(score, 8)))
         reduced = -jnp.where(score < 8, near, log_ndtr(-score))
-        return first + (reduced - np.euler_gamma) * second * _GUMBEL_SCALE
+        return mean + (reduced - np.euler_gamma) * std * _GUMBEL_SCALE
 
-    def _score(self, value: Array, first: Array, second: Array) -> Array:
-        reduced = _gumbel_reduced(value, first, second)
+    def _score(self, value: Array) -> Array:
+        mean, std = self._columns
+        reduced = _gumbel_reduced(value, mean, std)
         above = jnp.where(reduced < 30, jnp.log(nonzero(-jnp.expm1(-jnp.exp(-reduced)))), -reduced)
         return truncated.score_of_tails(-jnp.exp(-reduced), above)
 
-    def _log_density(self, value: Array, first: Array, second: Array) -> Array:
-        reduced = _gumbel_reduced(value, first, second)
-        return -reduced - jnp.exp(-reduced) - jnp.log(second * _GUMBEL_SCALE)
+    def _log_density(self, value: Array) -> Array:
+        mean, std = self._columns
+        reduced = _gumbel_reduced(value, mean, std)
+        return -reduced - jnp.exp(-reduced) - jnp.log(std * _GUMBEL_SCALE)
 
 
 _GUMBEL_SCALE = math.sqrt(6) / math.pi
@@ -136,15 +145,18 @@ class Weibull(_Quantity):
     def __init__(self, shape: PyTree, scale: PyTree = 1.0) -> None:
         super().__init__(shape, scale)
 
-    def _value(self, score: Array, first: Array, second: Array) -> Array:
-        return nonzero(second * truncated.hazard_of_score(score) ** (1 / first))
+    def _value(self, score: Array) -> Array:
+        shape, scale = self._columns
+        return nonzero(scale * truncated.hazard_of_score(score) ** (1 / shape))
 
-    def _score(self, value: Array, first: Array, second: Array) -> Array:
-        return truncated.score_of_hazard(nonzero(value / second) ** first)
+    def _score(self, value: Array) -> Array:
+        shape, scale = self._columns
+        return truncated.score_of_hazard(nonzero(value / scale) ** shape)
 
-    def _log_density(self, value: Array, first: Array, second: Array) -> Array:
-        ratio = value / second
-        return jnp.log(first / second) + (first - 1) * jnp.log(ratio) - ratio**first
+    def _log_density(self, value: Array) -> Array:
+        shape, scale = self._columns
+        ratio = value / scale
+        return jnp.log(shape / scale) + (shape - 1) * jnp.log(ratio) - ratio**shape
 
 
 class Gamma(_Quantity):
@@ -155,8 +167,9 @@ class Gamma(_Quantity):
     def __init__(self, shape: PyTree, scale: PyTree = 1.0) -> None:
         super().__init__(shape, scale)
 
-    def _value(self, score: Array, first: Array, second: Array) -> Array:
-        score, shape = jnp.clip(score, -12, 12), first
+    def _value(self, score: Array) -> Array:
+        shape, scale = self._columns
+        score = jnp.clip(score, -12, 12)
         wanted, upper = log_ndtr(-abs(score)), score > 0
 
         def improve(_: int, log_x: Array) -> Array:
@@ -171,12 +184,81 @@ class Gamma(_Quantity):
         root = 1 - 1 / (9 * shape) + score / (3 * jnp.sqrt(shape))
         leading = (log_ndtr(score) + gammaln(shape + 1)) / shape
         guess = jnp.maximum(jnp.log(shape) + 3 * jnp.log(nonzero(root)), leading)
-        return second * jnp.exp(lax.fori_loop(0, 6, improve, jnp.maximum(guess, -80)))
+        return scale * jnp.exp(lax.fori_loop(0, 6, improve, jnp.maximum(guess, -80)))
 
-    def _score(self, value: Array, first: Array, second: Array) -> Array:
-        x = nonzero(value / second)
-        tails: list[Any] = [jnp.log(nonzero(tail(first, x))) for tail in (gammainc, gammaincc)]
+    def _score(self, value: Array) -> Array:
+        shape, scale = self._columns
+        x = nonzero(value / scale)
+        tails: list[Any] = [jnp.log(nonzero(tail(shape, x))) for tail in (gammainc, gammaincc)]
         return truncated.score_of_tails(*tails)
 
-    def _log_density(self, value: Array, first: Array, second: Array) -> Array:
-        return jax.scipy.stats.gamma.logpdf(value, first, scale=second)
+    def _log_density(self, value: Array) -> Array:
+        shape, scale = self._columns
+        return jax.scipy.stats.gamma.logpdf(value, shape, scale=scale)
+
+
+class Beta(_Quantity):
+    """Beta variables between 0 and 1, whose mean is alpha / (alpha + beta).
+
+    Example:
+        >>> round(float(jaxcem.Beta(2, 8).sample(jax.random.key(0), 10_000).mean()), 2)
+        0.2
+    """
+
+    _names = ("alpha", "beta")
+
+    def __init__(self, alpha: PyTree, beta: PyTree) -> None:
+        super().__init__(alpha, beta)
+
+    def _value(self, score: Array) -> Array:
+        value = jax.nn.sigmoid(beta.logit_of_score(score, *self._columns))
+        return _inside_unit_interval(value)
+
+    def _score(self, value: Array) -> Array:
+        return beta.score_of_logit(logit(_inside_unit_interval(value)), *self._columns)
+
+    def _log_density(self, value: Array) -> Array:
+        value = _inside_unit_interval(value)
+        return beta.log_density(logit(value), *self._columns) - jnp.log(value * (1 - value))
+
+    def _supports(self, value: Array) -> Array:
+        return (value > 0) & (value < 1)
+
+
+def _inside_unit_interval(value: Array) -> Array:
+    limits = jnp.finfo(value.dtype)
+    return jnp.clip(value, limits.tiny, 1 - limits.epsneg)
+
+
+class StudentT(_Quantity):
+    """Student's t variables with `df` degrees of freedom, moved to `loc` and times `scale`.
+
+    Example:
+        >>> round(float(jnp.exp(jaxcem.StudentT(1).log_prob(0.0))), 4)  # 1 / π
+        0.3183
+    """
+
+    _names, _signed = ("df", "loc", "scale"), "loc"
+
+    def __init__(self, df: PyTree, loc: PyTree = 0.0, scale: PyTree = 1.0) -> None:
+        super().__init__(df, loc, scale)
+
+    def _value(self, score: Array) -> Array:
+        # t is √df · sinh(y / 2), where y is the logit of a Beta(df / 2, df / 2).
+        df, loc, scale = self._columns
+        most = 0.9 * math.log(jnp.finfo(score.dtype).max)
+        y = jnp.clip(beta.logit_of_score(score, df / 2, df / 2), -most, most)
+        return loc + scale * jnp.sqrt(df) * jnp.sinh(y / 2)
+
+    def _score(self, value: Array) -> Array:
+        df = self._columns[0]
+        return beta.score_of_logit(self._logit(value), df / 2, df / 2)
+
+    def _log_density(self, value: Array) -> Array:
+        (df, _, scale), y = self._columns, self._logit(value)
+        stretch = jnp.log(scale * jnp.sqrt(df) / 4) + jnp.logaddexp(y / 2, -y / 2)
+        return beta.log_density(y, df / 2, df / 2) - stretch
+
+    def _logit(self, value: Array) -> Array:
+        df, loc, scale = self._columns
+        return 2 * jnp.arcsinh((value - loc) / (scale * jnp.sqrt(df)))

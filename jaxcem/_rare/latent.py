@@ -19,7 +19,7 @@ from jaxcem._families.base import Family
 from jaxcem._families.choice import Choice
 from jaxcem._families.discrete import Bernoulli, Categorical
 from jaxcem._families.intervals import Integer
-from jaxcem._families.product import as_family, as_search
+from jaxcem._families.product import as_family, as_search, parts_of
 
 # An unusual whole number comes from a normal this many times as wide as the standard one.
 _UNUSUAL_WIDTH = 2.5
@@ -160,7 +160,7 @@ class LatentSpace(Frozen):
 
     @staticmethod
     def obstacles(nominal: Family) -> list[str]:
-        families = jax.tree.leaves(as_search(nominal), is_leaf=_is_node)
+        families = parts_of(nominal)
         others = [f for f in families if type(f) not in _DISCRETE]
         # Among discrete inputs, samples are kept as inputs, so there must be a way back.
         needs_inverse = len(others) < len(families)

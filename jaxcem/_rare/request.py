@@ -11,7 +11,7 @@ from jaxcem._core import checks
 from jaxcem._core.compiling import compiled
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._families.base import Family
-from jaxcem._families.product import as_family
+from jaxcem._families.product import as_distribution
 from jaxcem._numerics import streams
 from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.estimators import Estimator, Given
@@ -56,7 +56,7 @@ class Request(Frozen):
         proposal: PyTree = None,
         relative_error: Number = None,
     ) -> Self:
-        family = _as_distribution("nominal", nominal)
+        family = as_distribution("nominal", nominal)
         if proposal is not None:
             if method is not None:
                 raise ValueError("method has no effect when a proposal is given; pass only one")
@@ -124,15 +124,8 @@ def _run(problem: Problem, request: Request, key: Array, replicas: Replicas) -> 
     return found
 
 
-def _as_distribution(name: str, tree: PyTree) -> Family:
-    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Family))
-    if not any(isinstance(part, Family) for part in parts):
-        raise TypeError(f"{name} must be a family or a pytree of families, got {tree!r}")
-    return as_family(tree)
-
-
 def _as_proposal(proposal: PyTree, nominal: Family) -> Family | Proposal:
-    given = proposal if isinstance(proposal, Proposal) else _as_distribution("proposal", proposal)
+    given = proposal if isinstance(proposal, Proposal) else as_distribution("proposal", proposal)
 
     def shapes(distribution: Family | Proposal) -> PyTree:
         drawn = jax.eval_shape(lambda each: each.sample(jax.random.key(0), 1), distribution)

@@ -9,7 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
+from jaxcem._core.tracing import refusing_derivatives
 from jaxcem._families.base import Family, chart_size, has_real_variables
+from jaxcem._families.copula import GaussianCopula
+from jaxcem._families.normal import Normal
+from jaxcem._families.product import parts_of
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.weights import effective_size
 from jaxcem._rare.limit_state import LimitState
@@ -20,6 +24,9 @@ _ATOM = 0.1
 
 def through_nominal(nominal: Family, x: PyTree, weights: Array) -> Array:
     """Moves as the logarithm of a mean does, if these are its samples' shares of it."""
+    for part in parts_of(nominal):
+        if isinstance(part, GaussianCopula):
+            _refuse_moving_bounds(part.marginals)
     densities = matmul(weights, nominal.log_prob(x).astype(weights.dtype))
     if not chart_size(nominal):
         return densities
@@ -33,6 +40,18 @@ def through_nominal(nominal: Family, x: PyTree, weights: Array) -> Array:
         return side * matmul(jnp.where(is_real, rates, 0), bound.astype(weights.dtype))
 
     return densities + crossing(chart.upper, 1) + crossing(chart.lower, -1)
+
+
+def _refuse_moving_bounds(marginals: Family) -> None:
+    """At a marginal's bound a copula's density is 0 or infinite, so samples cannot measure it."""
+    message = (
+        "an estimate has no derivative with respect to the bounds of a GaussianCopula's marginal; "
+        "keep them fixed, and move and stretch that input in fn, through args"
+    )
+    for normal in jax.tree.leaves(marginals, is_leaf=lambda node: isinstance(node, Normal)):
+        if isinstance(normal, Normal):
+            for bound in jax.tree.leaves((normal.lower, normal.upper)):
+                refusing_derivatives(message, bound)
 
 
 def through_boundary(limit_state: LimitState, nominal: Family, x: PyTree, rates: Array) -> Array:
