@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcem._core.ravel import ravel, size_of, unravel
+from jaxcem._core.ravel import flat, ravel, size_of, unravel
 from jaxcem._families.product import as_family
 from jaxcem._rare.estimate import Estimate
 from jaxcem._run.result import Result
@@ -20,7 +20,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxcem.plot needs matplotlib: install it, or the extra 'plot'") from error
 
-__all__ = ["convergence", "heat_map", "landscape", "levels", "tour"]
+__all__ = ["convergence", "failures", "heat_map", "importance", "landscape", "levels", "tour"]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -158,3 +158,64 @@ def levels(estimate: Estimate, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="iteration", ylabel="level")
     ax.locator_params(axis="x", integer=True)
     return ax
+
+
+def importance(estimate: Estimate, most: int = 12, ax: Axes | None = None) -> Axes:
+    """A bar for each of the `most` important inputs of one estimate."""
+    names, shares = _importances(estimate)
+    ax, shown = _axes(ax), np.argsort(-shares, kind="stable")[:most][::-1]
+    ax.barh([names[index] for index in shown], shares[shown])
+    ax.set(xlabel="importance")
+    return ax
+
+
+def failures(
+    estimate: Estimate, inputs: tuple[int, int] | None = None, ax: Axes | None = None
+) -> Axes:
+    """One estimate's failure samples, with areas by their weights, and its design points.
+
+    Args:
+        inputs: The two inputs to draw, as places in the raveled leaves. By default they are the
+            most important. An only input is drawn against the function's value.
+    """
+    samples, points = estimate.failures, estimate.design_points
+    if samples is None or np.ndim(estimate.value):
+        raise ValueError("failures needs one result of estimate; index a batch to choose one")
+    example = jax.tree.map(lambda leaf: leaf[0], samples.x)
+    names, rows = _names(example), np.asarray(ravel(samples.x, example))
+    if len(rows) == 1:
+        names, rows, inputs, points = (
+            [*names, "value"],
+            np.vstack([rows, samples.value]),
+            None,
+            None,
+        )
+    if inputs is None and len(rows) > 2 and size_of(estimate.importance) == len(rows):
+        inputs = tuple(np.sort(np.argsort(-_importances(estimate)[1], kind="stable")[:2]))
+    first, second = (0, 1) if inputs is None else inputs
+    if not (0 <= first < len(rows) and 0 <= second < len(rows)):
+        raise ValueError(f"inputs must lie from 0 to {len(rows) - 1}, got {inputs}")
+
+    ax, areas = _axes(ax), 12 * len(samples.weights) * np.asarray(samples.weights)
+    ax.scatter(rows[first], rows[second], np.minimum(areas, 200), alpha=0.4, linewidths=0)
+    if points is not None and points.count:
+        marks = np.asarray(ravel(points.x, example))[:, : int(points.count)]
+        ax.plot(marks[first], marks[second], "k+", markersize=12, label="design points")
+        ax.legend()
+    ax.set(xlabel=names[first], ylabel=names[second])
+    return ax
+
+
+def _importances(estimate: Estimate) -> tuple[list[str], np.ndarray]:
+    if estimate.importance is None or np.ndim(estimate.value):
+        raise ValueError("importance needs one result of estimate that has an importance")
+    return _names(estimate.importance), np.asarray(flat(estimate.importance))
+
+
+def _names(tree: Any) -> list[str]:
+    """A name for each number, such as `load[2]`."""
+    return [
+        (jax.tree_util.keystr(path, simple=True, separator=".") or "x") + str(list(index) or "")
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(np.shape(leaf))
+    ]

@@ -2,6 +2,8 @@
 
 import argparse
 import dataclasses
+import math
+import statistics
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ from jaxcem._run.result import tally, total
 
 _METHODS = {
     "auto": jaxcem.AdaptiveMixture,
+    "subset": jaxcem.SubsetSimulation,
     "multilevel": jaxcem.Multilevel,
     "crude": jaxcem.MonteCarlo,
 }
@@ -26,6 +29,9 @@ def add_to(commands: Any) -> None:
     parser.add_argument("problem", help=f"module:function, or {', '.join(problems.EVENTS)}")
     parser.add_argument("--level", type=float, help="where the event begins")
     parser.add_argument("--tail", choices=["upper", "lower"], help="for your function: upper")
+    parser.add_argument(
+        "--system", choices=["series", "parallel"], help="if your function returns several margins"
+    )
     inputs = parser.add_mutually_exclusive_group()
     inputs.add_argument("--dim", type=shared.whole_number(1), help="standard normal inputs")
     inputs.add_argument("--nominal", help="the inputs' distribution, as module:name")
@@ -45,6 +51,7 @@ def run(options: argparse.Namespace) -> int:
         event.nominal,
         event.level,
         tail=event.tail,
+        system=event.system,
         key=jax.random.key(options.seed),
         method=_METHODS[options.method](),
         max_evaluations=options.evaluations,
@@ -53,11 +60,13 @@ def run(options: argparse.Namespace) -> int:
     )
     found = shared.on_host(found)
     data = {"problem": options.problem, **_pooled(found), "reference": event.probability}
+    data["reliability_index"] = _reliability_index(data["probability"])
     low, high = data["interval"]
     lines = {
         "event": f"{options.problem} {'>=' if event.tail == 'upper' else '<='} {event.level:g}",
         "probability": f"{data['probability']:.4g} ± {data['relative_error']:.1%}",
         "95 % interval": f"{low:.4g} to {high:.4g}",
+        "reliability index": f"{data['reliability_index']:.3f}",
         **({} if event.probability is None else {"known value": f"{event.probability:.4g}"}),
         "evaluations": f"{data['evaluations']:,}",
         "status": found.message,
@@ -68,7 +77,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _event(options: argparse.Namespace) -> problems.Event:
-    changes = {name: getattr(options, name) for name in ("level", "tail")}
+    changes = {name: getattr(options, name) for name in ("level", "tail", "system")}
     if options.nominal is not None:
         changes["nominal"] = shared.find(options.nominal, {})
     if ":" not in options.problem:
@@ -81,6 +90,12 @@ def _event(options: argparse.Namespace) -> problems.Event:
         event = problems.Event(event, jaxcem.Normal(jnp.zeros(options.dim or 1)), tail="upper")
     changes = {name: value for name, value in changes.items() if value is not None}
     return dataclasses.replace(event, **changes, probability=None) if changes else event
+
+
+def _reliability_index(probability: float) -> float:
+    if 0 < probability < 1:
+        return -statistics.NormalDist().inv_cdf(probability)
+    return math.inf if probability == 0 else -math.inf if probability >= 1 else math.nan
 
 
 def _pooled(found: jaxcem.Estimate) -> dict[str, Any]:

@@ -145,7 +145,8 @@ def quantile(
     `estimate`'s.
 
     Example:
-        >>> found = jaxcem.quantile(jnp.sum, jaxcem.Normal(jnp.zeros(4)), 1e-6, key=jax.random.key(0))
+        >>> inputs = jaxcem.Normal(jnp.zeros(4))
+        >>> found = jaxcem.quantile(jnp.sum, inputs, 1e-6, key=jax.random.key(0))
         >>> f"{found.value:.1f} {found.mean_beyond:.1f}"
         '9.5 9.9'
     """

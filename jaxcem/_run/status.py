@@ -90,8 +90,8 @@ _MESSAGES = {
         "Raise max_evaluations, or use the default method."
     ),
     Status.MISSED_MODES: (
-        "A check found ways to fail that the sample hardly reaches, so the estimate may be too low. "
-        "Raise max_evaluations, or return each way's margin apart, with system=."
+        "A check found ways to fail that the sample hardly reaches, so the estimate may be too "
+        "low. Raise max_evaluations, or return each way's margin apart, with system=."
     ),
     Status.UNREACHED: (
         "No sample reached the event, so nothing is known of it. Check level and tail against "
