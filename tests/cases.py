@@ -83,3 +83,10 @@ def assert_trees_close(actual, expected, rtol=1e-4, atol=1e-5):
 
 def lane(tree, index):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
+
+
+def assert_right(found, truth, error=0.1):
+    """An estimate is precise enough, and within five of its own errors of the truth."""
+    assert np.all(found.relative_error < error)
+    gap = abs(np.asarray(found.log_value, float) - np.log(truth))
+    assert np.all(gap < 5 * np.asarray(found.relative_error) + 1e-6)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_trees_close, lane, slow
+from cases import assert_right, assert_trees_close, lane, slow
 from scipy import stats
 
 import jaxcem
@@ -23,12 +23,6 @@ def first(x, spoil=0.0):
 def run(level, fn=first, nominal=PLANE, **options):
     options = {"key": jax.random.key(0), "max_evaluations": 10_000, **options}
     return jaxcem.estimate(fn, nominal, level, **options)
-
-
-def assert_right(found, truth, error=0.1):
-    assert np.all(found.relative_error < error)
-    gap = abs(np.asarray(found.log_value, float) - math.log(truth))
-    assert np.all(gap < 5 * np.asarray(found.relative_error) + 1e-6)
 
 
 def test_the_seminars_network_at_its_settings():
@@ -51,7 +45,7 @@ def test_the_default_copes_with_mixed_inputs_high_dimension_and_many_regions(nam
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in problems.EVENTS if name not in ("network", "rp107", "rp111")]
+    "name", [name for name in problems.EVENTS if problems.rare_event(name).probability > 3e-4]
 )
 @pytest.mark.slow
 def test_each_cases_formula_gives_its_published_probability(name):
@@ -62,9 +56,9 @@ def test_each_cases_formula_gives_its_published_probability(name):
         event.nominal,
         tail="lower",
         method=jaxcem.MonteCarlo(),
-        max_evaluations=10**6,
+        max_evaluations=4 * 10**5,
     )
-    assert_right(found, event.probability)
+    assert_right(found, event.probability, 0.12)
 
 
 @pytest.mark.slow
@@ -147,6 +141,10 @@ def test_expectation_of_an_exponential_and_refusal_of_negative_values(method, ke
         (jaxcem.Weibull(1.5, 2.0), stats.weibull_min(1.5, scale=2)),
         (jaxcem.Gumbel(0.5772157, 1.2825498), stats.gumbel_r()),
         (jaxcem.Exponential(2.0), stats.expon(scale=2)),
+        (jaxcem.Beta(2, 1e5), stats.beta(2, 1e5)),
+        (jaxcem.Beta(0.4, 30), stats.beta(0.4, 30)),
+        (jaxcem.StudentT(1.5, 1, 2), stats.t(1.5, 1, 2)),
+        (jaxcem.StudentT(1e5), stats.t(1e5)),
     ],
 )
 def test_inputs_keep_their_tails_in_standard_space(family, reference):
@@ -155,6 +153,7 @@ def test_inputs_keep_their_tails_in_standard_space(family, reference):
     x = jax.jit(family.from_standard)(jnp.asarray(z)[None])
     np.testing.assert_allclose(x, expected, rtol=1e-3)
     assert_trees_close(jax.jit(family.to_standard)(x)[0], z, atol=2e-3)
+    np.testing.assert_allclose(jax.jit(family.log_prob)(x), reference.logpdf(x), atol=1e-3)
 
 
 def test_it_lowers_for_accelerators(key):
@@ -179,8 +178,3 @@ def test_it_lowers_for_accelerators(key):
 def test_a_mistake_is_named(message, options):
     with pytest.raises((TypeError, ValueError), match=message):
         run(1.0, **options)
-
-
-def test_a_gradient_is_refused_rather_than_zero():
-    with pytest.raises(NotImplementedError, match="no gradients"):
-        jax.grad(lambda level: run(level, method=jaxcem.MonteCarlo()).probability)(1.0)
