@@ -40,10 +40,10 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Each case takes its quick methods and a fixed half of the others, to keep CI short."""
+    """Each case takes its quick methods and a fixed quarter of the others, to keep CI short."""
 
     def is_left_out(item):
-        return item.get_closest_marker("method_grid") and zlib.crc32(item.name.encode()) % 2
+        return item.get_closest_marker("method_grid") and zlib.crc32(item.name.encode()) % 4
 
     if not config.getoption("--whole-grid"):
         config.hook.pytest_deselected(items=[item for item in items if is_left_out(item)])

@@ -83,3 +83,17 @@ def test_levels_rise_to_the_event(ax, key):
 def test_a_mistake_is_named(runs, draw, message):
     with pytest.raises(ValueError, match=message):
         draw(runs)
+
+
+def test_failures_are_drawn_on_the_two_inputs_that_matter(key):
+    inputs = {"idle": jaxcem.Normal(0.0), "load": jaxcem.Normal(jnp.zeros(3))}
+    fn = lambda x: 2 * x["load"][0] + x["load"][2]
+    found = jaxcem.estimate(fn, inputs, 9.0, key=key, max_evaluations=4000)
+    ax = jaxcem.plot.failures(found)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("load[0]", "load[2]")
+    assert (ax.collections[0].get_offsets() @ np.array([2, 1]) > 8.999).all()
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[3.6, 1.8]], atol=0.02)
+    bars = jaxcem.plot.importance(found, most=2).patches
+    np.testing.assert_allclose([bar.get_width() for bar in bars], [0.2, 0.8], atol=0.01)
+    with pytest.raises(ValueError, match="inputs must lie from 0 to 3"):
+        jaxcem.plot.failures(found, (0, 4))

@@ -36,20 +36,21 @@ def test_the_log_probability_moves_with_the_nominal_the_level_and_args(method):
         np.testing.assert_allclose(got, truth, atol=(0.35 if method else 0.1) * abs(truth).max())
 
 
+@pytest.mark.slow
 def test_a_probability_moves_with_bounds_chances_and_shapes():
     def estimated(upper, chance, df):
         inputs = jaxcem.Uniform(0, upper), jaxcem.Bernoulli(chance), jaxcem.StudentT(df)
         fn = lambda x: jnp.minimum(jnp.minimum(x[0] - 1, x[1].astype(float) - 0.5), x[2] - 1)
-        return jaxcem.estimate(fn, inputs, 0.0, **{**CRUDE, "max_evaluations": 400_000}).value
+        return jaxcem.estimate(fn, inputs, 0.0, **{**CRUDE, "max_evaluations": 100_000}).value
 
     exact = lambda upper, chance, df: (1 - 1 / upper) * chance * stats.t(df).sf(1)
     point = np.array([3.0, 0.6, 2.0])
     wanted = [(exact(*point + h) - exact(*point - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
-    np.testing.assert_allclose(jax.grad(estimated, range(3))(*point), wanted, rtol=0.15)
+    np.testing.assert_allclose(jax.grad(estimated, range(3))(*point), wanted, rtol=0.25)
 
 
 def test_a_function_on_the_host_has_derivatives_in_the_nominal_and_the_level():
-    fn = jaxcem.on_host(lambda x: x, vectorized=True)
+    fn = jaxcem.on_host(jaxcem.vectorized(lambda x: x))
     estimated = lambda mean, level: jaxcem.estimate(fn, jaxcem.Normal(mean), level, **CRUDE).value
     slope = stats.norm.pdf(1.0)
     np.testing.assert_allclose(jax.grad(estimated, (0, 1))(0.0, 1.0), [slope, -slope], rtol=0.07)

@@ -29,8 +29,8 @@ _DISCRETE = Bernoulli, Categorical, Choice, Integer
 class GaussianCopula(Warped):
     """Dependent variables: each is its own marginal's quantile of a correlated normal score.
 
-    With a discrete marginal there is no density, so the copula can be sampled and can be the
-    nominal of the default estimator or of `SubsetSimulation`, but has no gradients and no fit.
+    With a discrete marginal there is no density, so the copula can be sampled and its events
+    estimated, but it has no fit, no `Multilevel` and no gradients.
 
     Args:
         marginals: A family or a pytree of families. Samples have its structure.

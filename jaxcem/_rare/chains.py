@@ -107,10 +107,10 @@ class Chains(Frozen):
         return self.best.values[-1] <= self.goal
 
     def level_at(self, log_probability: Array) -> tuple[Array, Array]:
-        """The level with this probability, and whether it lies among the best states."""
+        """The level with this probability, and how far down the best states it lies, from 0 to 1."""
         rank = self.seen * jnp.exp(log_probability - self.log_probability)
         row = jnp.clip(rank, 0, self.count - 1).astype(jnp.int32)
-        return self.best.values[row], rank >= self.count / 3
+        return self.best.values[row], rank / self.count
 
     def seeing(self, points: Array, values: Array, roots: Any = 0) -> Self:
         """With more states of this level."""
@@ -188,7 +188,7 @@ class Chains(Frozen):
         return select(is_due, seeded, self).replace(failures=self.failures.cleared_if(is_due))
 
 
-def affordable_length(steps: Array, nats: Array) -> Array:
+def affordable_length(steps: Number, nats: Array) -> Array:
     """The steps a level, so that so many in all lower the log probability by `nats`."""
     # A level of n steps gains log n, so this nearly solves n / log n = rate.
     rate = jnp.maximum(steps / jnp.maximum(nats, 1), jnp.e)

@@ -48,7 +48,7 @@ class FailureStore(Frozen):
         counts = log_weights > -jnp.inf
         log_weights, capacity = jnp.where(counts, log_weights, -jnp.inf), len(self.values)
         rows = jnp.where(counts, self.count + jnp.cumsum(counts, dtype=jnp.int32) - 1, capacity)
-        stored = jax.tree.map(
+        x, kept_values, kept_log_weights = jax.tree.map(
             lambda old, new: old.at[rows].set(new, mode="drop"),
             (self.x, self.values, self.log_weights),
             (x, values, log_weights),
@@ -56,7 +56,9 @@ class FailureStore(Frozen):
         log_total = jnp.logaddexp(self.log_total, jax.nn.logsumexp(log_weights))
         shifts = jnp.where(counts, jnp.exp(log_weights - log_total) * (values - self.mean), 0)
         count = jnp.minimum(self.count + counts.sum(dtype=jnp.int32), capacity)
-        return type(self)(*stored, count, log_total, self.mean + shifts.sum())
+        return type(self)(
+            x, kept_values, kept_log_weights, count, log_total, self.mean + shifts.sum()
+        )
 
     def cleared_if(self, condition: Array) -> Self:
         return self.replace(

@@ -137,7 +137,12 @@ def _pick(table: Array, index: Array) -> Array:
     return jnp.take_along_axis(table, index, axis=1, mode="clip")
 
 
-_DISCRETE = {Bernoulli: _Bits, Categorical: _Categories, Choice: _Categories, Integer: _Rounded}
+_DISCRETE: dict[type, type[_Part]] = {
+    Bernoulli: _Bits,
+    Categorical: _Categories,
+    Choice: _Categories,
+    Integer: _Rounded,
+}
 
 
 def _is_node(node: Any) -> bool:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.lanes import varying_like
@@ -158,7 +159,7 @@ def _repaired(searches: _Searches, repairs: Array, fails: Array) -> _Searches:
 
 
 def _descended(
-    searches: _Searches, trials: Array, margins: Array, slopes: Array, is_discrete: Array
+    searches: _Searches, trials: Array, margins: Array, slopes: Array, is_discrete: np.ndarray
 ) -> tuple[_Searches, Array, Array]:
     """After one step on the continuous coordinates; which have arrived; and which never will."""
 

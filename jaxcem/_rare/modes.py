@@ -65,11 +65,10 @@ class Modes(Frozen):
     @classmethod
     def at(cls, space: LatentSpace, points: Array, shares: Array, capacity: int) -> Self:
         """From continuous points that no search has found."""
-        modes, ones = cls.empty(space, capacity), jnp.ones_like(shares)
-        rows = points, points, jnp.log(shares), ones, ones
-        blank = modes.points, modes.centres, modes.log_probabilities, modes.hits, modes.nearby_hits
-        filled = (old.at[: len(new)].set(new) for old, new in zip(blank, rows, strict=True))
-        return cls(space, *filled, modes.log_dropped)  # type: ignore[call-arg, arg-type]
+        spare = capacity - len(shares)
+        points, shares = jnp.pad(points, ((0, spare), (0, 0))), jnp.pad(shares, (0, spare))
+        hits, none = (shares > 0).astype(shares.dtype), jnp.full((), -jnp.inf, shares.dtype)
+        return cls(space, points, points, jnp.log(shares), hits, hits, none)
 
     @property
     def shares(self) -> Array:

@@ -76,6 +76,9 @@ class Tilted(Proposal):
         return jnp.logaddexp(nominal, jnp.log1p(-self.defensive) + other)
 
     def log_ratio(self, draws: PyTree) -> Array:
+        if self.other is self.nominal:
+            # Crude Monte Carlo needs no density, which some nominals lack.
+            return jnp.zeros(len(jax.tree.leaves(draws)[0]), self.nominal.dtype)
         nominal = self.nominal.log_prob(draws)
         return jnp.where(nominal > -jnp.inf, nominal - self.log_prob(draws), -jnp.inf)
 

@@ -126,7 +126,8 @@ class QuantileSearch(Frozen):
         length = affordable_length(jnp.asarray(0.9 * most_steps, job.dtype), -aim)
 
         def wants_more(chains: Chains) -> Array:
-            is_done = chains.level_at(aim)[1] & (chains.steps_at_level >= length)
+            # With many more steps, the level would no longer be among the states that are kept.
+            is_done = chains.level_at(aim)[1] >= jnp.where(chains.steps_at_level < length, 0.6, 0.3)
             return (aim < -1) & (chains.steps < most_steps) & ~is_done
 
         # With a level that nothing meets, the chains go on until they are told to stop.

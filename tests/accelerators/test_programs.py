@@ -72,11 +72,11 @@ def test_the_surrogate_and_the_long_axes_bring_no_wait(surrogate, dimension):
 
 
 def test_an_estimate_compiles_with_no_wait_inside_a_block(zeros):
-    # A TPU emulates float64, and takes minutes to compile the default method's clustering in it.
-    method = jaxcem.Multilevel() if TARGET == "tpu" and zeros.dtype == jnp.float64 else None
+    # The default is dear to compile, and takes minutes in the float64 that a TPU emulates.
+    method = jaxcem.Multilevel() if zeros.dtype == jnp.float64 else None
     search = functools.partial(jaxcem.estimate, programs.marked(jnp.sum), jaxcem.Normal(zeros), 9.0)
     program = programs.Program(compiled(lambda key: search(key=key, method=method)))
-    for loop in (0, 1):
+    for loop in range(2 if method else 5):
         assert program.step(loop).launches > 0
         assert TARGET != "gpu" or program.step(loop).waits == 0
 
