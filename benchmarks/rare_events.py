@@ -1,6 +1,7 @@
 """Rare-event estimates over many replications: `python benchmarks/rare_events.py [PART ...]`."""
 
 import argparse
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -16,12 +17,12 @@ import jaxcem
 from jaxcem import problems
 from jaxcem.problems import Event
 
-HEADER = ["Case", "Mean / truth", "Relative RMSE", "Coverage", "Warned", "Evaluations"]
+HEADER = ["Case", "Mean / truth", "Relative RMSE", "Coverage", "Warned", "Wrong successes"]
 
 
 def run(event: Event, count: int, **options: Any) -> jaxcem.Estimate:
-    options = {"tail": event.tail, "key": jax.random.key(0), "replications": count, **options}
-    return jaxcem.estimate(event.fn, event.nominal, event.level, **options)
+    options = {"tail": event.tail, "key": jax.random.key(1), "replications": count, **options}
+    return jaxcem.estimate(event.fn, event.nominal, event.level, system=event.system, **options)
 
 
 def ratios(event: Event, found: jaxcem.Estimate) -> np.ndarray:
@@ -35,13 +36,14 @@ def rmse(ratios: np.ndarray) -> float:
 def row(name: str, event: Event, found: jaxcem.Estimate) -> list[str]:
     ratio = ratios(event, found)
     covered = abs(np.log(np.maximum(ratio, 1e-300))) <= 1.96 * np.asarray(found.relative_error)
+    success = np.asarray(found.success)
     return [
         name,
         f"{ratio.mean():.3f}",
         f"{rmse(ratio):.3f}",
-        f"{covered.mean():.1%}",
-        f"{1 - np.mean(found.success):.1%}",
-        f"{np.mean(found.evaluations):,.0f}",
+        f"{covered[success].mean():.0%}" if success.any() else "–",
+        f"{1 - success.mean():.0%}",
+        str(np.sum(success & ~covered & (abs(ratio - 1) > 0.5))),
     ]
 
 
@@ -89,6 +91,18 @@ def others(count: int) -> None:
     }
     rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
     harness.print_table(HEADER, rows)
+
+
+def hidden(count: int) -> None:
+    """The cases with many modes or inputs, with their slopes hidden."""
+
+    def without_slopes(name: str) -> list[str]:
+        event = problems.rare_event(name)
+        blind = dataclasses.replace(event, fn=lambda x: jax.lax.stop_gradient(event.fn(x)))
+        return row(name, blind, run(blind, count, max_evaluations=10_000))
+
+    names = problems.EVENTS[problems.EVENTS.index("weakest20") :]
+    harness.print_table(HEADER, map(without_slopes, names))
 
 
 def deep(count: int) -> None:
@@ -155,7 +169,7 @@ def openturns(count: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    options, parts = harness.chosen([seminar, listed, others, deep, openturns], parser)
+    parser.add_argument("--replications", type=int, default=100)
+    options, parts = harness.chosen([seminar, listed, hidden, others, deep, openturns], parser)
     for part in parts:
         part(options.replications)

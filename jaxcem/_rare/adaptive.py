@@ -49,10 +49,9 @@ class _Memory(Frozen):
 class AdaptiveMixture(Estimator):
     """The default of `estimate` and `expectation`. It has no settings.
 
-    It learns a Gaussian mixture in the space where the inputs are standard normal, from the last
-    three blocks of samples. With discrete inputs, or a family of the user's own, it refits that
-    family and mixes it with the nominal. Learning stops once enough samples have met the goal, and
-    takes at most three quarters of the budget.
+    It searches for the likeliest input of each way to fail, and samples about those and from a
+    mixture that it fits by cross-entropy. Markov chains check for ways that it has missed, and
+    take over where they promise a smaller error.
     """
 
     def plan(self, budget: int) -> tuple[int, int, int]:

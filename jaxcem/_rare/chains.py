@@ -107,7 +107,7 @@ class Chains(Frozen):
         return self.best.values[-1] <= self.goal
 
     def level_at(self, log_probability: Array) -> tuple[Array, Array]:
-        """The level with this probability, and how far down the best states it lies, from 0 to 1."""
+        """The level with this probability, and its place among the best states, from 0 to 1."""
         rank = self.seen * jnp.exp(log_probability - self.log_probability)
         row = jnp.clip(rank, 0, self.count - 1).astype(jnp.int32)
         return self.best.values[row], rank / self.count
