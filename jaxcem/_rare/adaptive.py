@@ -125,7 +125,7 @@ class AdaptiveMixture(Estimator):
 
     def _beginning_with(self, modes: Modes, job: Job, block: int) -> Learning:
         first = self.begin(job.nominal, block, job.dtype)
-        share = jnp.where(modes.is_informative, 0.9, 0).astype(modes.hits.dtype)
+        share = jnp.where(modes.is_informative, modes.most_share, 0)
         proposal = WithModes(job.nominal, first.proposal, modes, share)
         return first.replace(
             proposal=proposal, memory=first.memory.replace(proposals=_window(proposal))

@@ -42,7 +42,9 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
     spent += sizes.survey + scouts.steps * sizes.scout
 
     sampling = Sampling(job, streams.subkey(key, Stream.CURRENT_SAMPLE))
-    can_simulate = scouts.failures.count > 0
+    # Chains cross the plateaus of discrete inputs too slowly to stand in for a fit.
+    is_continuous = not job.space.is_discrete.any()
+    can_simulate = (scouts.failures.count > 0) & is_continuous
     is_worth_learning = ~modes.is_empty | ~can_simulate
     is_worth_learning |= job.budget >= _EVALUATIONS_AN_INPUT * job.space.dimension
 
@@ -78,11 +80,13 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
         limit_state=job.limit_state,
         missed=missed,
     )
+    shown = {"proposal": learnt.proposal, "modes": learnt.proposal._shown(~simulates)}
+    if not is_continuous:
+        return weighted.replace(**shown)
     only_if_chosen = job.replace(is_real=job.is_real & simulates)
     simulated = subset.simulate(only_if_chosen, key, sizes.chains, spent, subset.rarity(scouts))
     simulated = simulated.replace(missed=probes.hidden_from_levels().astype(job.dtype))
-    found = select(simulates, simulated, weighted)
-    return found.replace(proposal=learnt.proposal, modes=learnt.proposal._shown(~simulates))
+    return select(simulates, simulated, weighted).replace(**shown)
 
 
 def _modes(job: Job, key: Array, size: int) -> tuple[Modes, Any]:

@@ -23,6 +23,8 @@ _SAME, _SHADOW = 0.5, 2.0
 _ESTABLISHED = 8
 # A mode that was found n times suggests unseen ones with this to the n of its probability.
 _UNSEEN = 0.2
+# As the unseen share passes each of these, the modes may have less of a proposal.
+_SOME_UNSEEN, _MOST_SHARES = (0.01, 0.1), (0.9, 0.5, 0.0)
 # A failure belongs to a mode if it lies this share of the way out to its centre, or further.
 _REACH = 0.8
 
@@ -90,7 +92,14 @@ class Modes(Frozen):
     @property
     def is_informative(self) -> Array:
         """If the origin itself fails, it is the design point, and says nothing of the rest."""
-        return matmul(self.shares, self._lengths) > _SAME
+        return (matmul(self.shares, self._lengths) > _SAME) & (self.most_share > 0)
+
+    @property
+    def most_share(self) -> Array:
+        """Of a proposal's draws. A discrete mode's component never strays into an unseen mode."""
+        unseen = self.unseen.sum() if self.space.is_discrete.any() else 0 * self.hits[0]
+        limits, shares = (jnp.array(row, unseen.dtype) for row in (_SOME_UNSEEN, _MOST_SHARES))
+        return shares[(unseen > limits).sum()]
 
     def adding(self, points: Array, is_found: Array, may_join: Array) -> tuple[Self, Array]:
         """With the points that were found, and those that `may_join` an established one nearby.

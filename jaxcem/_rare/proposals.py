@@ -158,7 +158,8 @@ class WithModes(Proposal):
         log_weights = log_gains.astype(shares.dtype) + _mixed(self.share, *parts)
         squares = logsumexp(log_weights[None] + jax.vmap(lambda s: _mixed(s, *parts))(shares), 1)
         is_known = jnp.isfinite(squares).all() & (self.share > 0)
-        return self.replace(share=jnp.where(is_known, shares[jnp.argmin(squares)], self.share))
+        best = jnp.minimum(shares[jnp.argmin(squares)], self.modes.most_share)
+        return self.replace(share=jnp.where(is_known, best, self.share))
 
     def _log_ratios(self, draws: PyTree) -> tuple[Array, Array]:
         is_latent = isinstance(self.fitted, StandardMixture)
