@@ -144,7 +144,11 @@ def test_the_table_has_every_option_and_the_rows_every_pair():
 
 
 @pytest.mark.parametrize(
-    "row", [pytest.param(r, marks=[pytest.mark.slow] * (i > 1)) for i, r in enumerate(ROWS)]
+    "row",
+    [
+        pytest.param(r, marks=[pytest.mark.slow] * (i > 1) + [pytest.mark.method_grid] * (i > 7))
+        for i, r in enumerate(ROWS)
+    ],
 )
 def test_options_work_together(row, tmp_path):
     check(settings(row), tmp_path)
