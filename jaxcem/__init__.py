@@ -6,6 +6,7 @@ import types
 from jaxcem import io, problems
 from jaxcem._families.base import Chart, Family
 from jaxcem._families.choice import Choice
+from jaxcem._families.copula import GaussianCopula
 from jaxcem._families.discrete import Bernoulli, Categorical
 from jaxcem._families.exponential import Exponential
 from jaxcem._families.gradient_fit import fit_by_gradient
@@ -16,7 +17,7 @@ from jaxcem._families.multivariate_normal import MultivariateNormal
 from jaxcem._families.normal import Normal
 from jaxcem._families.permutations import Assignment, Tour
 from jaxcem._families.plans import ColoredNormal
-from jaxcem._families.quantities import Gamma, Gumbel, LogNormal, Weibull
+from jaxcem._families.quantities import Beta, Gamma, Gumbel, LogNormal, StudentT, Weibull
 from jaxcem._families.simplex import Simplex
 from jaxcem._methods.archive_ce import ArchiveCE
 from jaxcem._methods.auto.method import Auto
@@ -33,9 +34,11 @@ from jaxcem._methods.soft_ce import SoftCE
 from jaxcem._methods.state import State
 from jaxcem._methods.xvce import XVCE
 from jaxcem._rare.adaptive import AdaptiveMixture
-from jaxcem._rare.entry import estimate, expectation
+from jaxcem._rare.entry import estimate, expectation, quantile
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import MonteCarlo, Multilevel
+from jaxcem._rare.quantile import Quantile
+from jaxcem._rare.subset import SubsetSimulation
 from jaxcem._run.checkpoints.states import load_state, save_state
 from jaxcem._run.drivers.batching import batch
 from jaxcem._run.drivers.grid import Grid
@@ -58,6 +61,7 @@ __all__ = [
     "Assignment",
     "Auto",
     "Bernoulli",
+    "Beta",
     "Categorical",
     "Chart",
     "Choice",
@@ -67,6 +71,7 @@ __all__ = [
     "Exponential",
     "Family",
     "Gamma",
+    "GaussianCopula",
     "GaussianMixture",
     "Grid",
     "Gumbel",
@@ -80,6 +85,7 @@ __all__ = [
     "Multilevel",
     "MultivariateNormal",
     "Normal",
+    "Quantile",
     "Restarts",
     "Result",
     "Simplex",
@@ -87,6 +93,8 @@ __all__ = [
     "Softmax",
     "State",
     "Status",
+    "StudentT",
+    "SubsetSimulation",
     "Tour",
     "Uniform",
     "Weibull",
@@ -101,6 +109,7 @@ __all__ = [
     "minimize",
     "on_host",
     "problems",
+    "quantile",
     "save_state",
     "shift",
     "vectorized",
