@@ -111,13 +111,15 @@ class Sampler(BaseSampler):
                 del self._searches[next(iter(self._searches))]
         # Each trial asks a copy, so what it gets does not depend on the other workers' asks.
         state = state.replace(key_words=_key_words(rng))
-        running = study.get_trials(deepcopy=False, states=(TrialState.RUNNING,))
-        parameters = space.asked_of(state)
-        is_running = any(parameters.items() <= other.params.items() for other in running)
+        if state.surrogate is None:
+            return space.asked_of(state)
         # The model's minimiser does not depend on the key, so only one trial may have it.
-        if state.surrogate is not None and (is_running or _is_second(running, trial, trials[-1])):
-            return space.asked_of(state.replace(surrogate=state.surrogate.asked()))
-        return parameters
+        running = study.get_trials(deepcopy=False, states=(TrialState.RUNNING,))
+        if not _is_second(running, trial, trials[-1]):
+            parameters = space.asked_of(state)
+            if not any(parameters.items() <= other.params.items() for other in running):
+                return parameters
+        return space.asked_of(state.replace(surrogate=state.surrogate.asked()))
 
     def _generator(self, space: "_Space", stream: int) -> np.random.Generator:
         names = zlib.crc32(repr([parameter.name for parameter in space.parameters]).encode())
