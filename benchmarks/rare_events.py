@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +12,7 @@ import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxcem
 from jaxcem import problems
@@ -93,16 +94,78 @@ def others(count: int) -> None:
     harness.print_table(HEADER, rows)
 
 
-def hidden(count: int) -> None:
-    """The cases with many modes or inputs, with their slopes hidden."""
+def fresh(count: int) -> None:
+    """Closed forms that were first run after the design was fixed."""
+    tail, zeros = stats.norm.sf, jnp.zeros
+    lives = jaxcem.Weibull(jnp.full(30, 2.0), 100.0)
+    defaults = jaxcem.Bernoulli(jnp.full(24, 0.004))
+    loads = jaxcem.GaussianCopula(jaxcem.Gumbel(zeros(12), 1.0), 0.5)
+    score = stats.norm.isf(stats.gumbel_r(-0.450053, 0.779697).sf(10))
+
+    def any_load_given(z: float) -> float:
+        return -math.expm1(12 * stats.norm.logcdf(score * 2**0.5 - z)) * stats.norm.pdf(z)
+
+    events = {
+        "first of 30 Weibull lives": Event(jnp.min, lives, -math.expm1(-30 * 1e-6), 0.1),
+        "4 of 24 parts": Event(jnp.sum, defaults, stats.binom(24, 0.004).sf(3), 4, "upper"),
+        "both of any of 8 pairs": Event(
+            lambda x: x.min(axis=1).max(),
+            jaxcem.Normal(zeros((8, 2))),
+            1 - (1 - tail(3) ** 2) ** 8,
+            3.0,
+            "upper",
+        ),
+        "12 dependent Gumbel loads": Event(
+            jnp.max, loads, integrate.quad(any_load_given, -9, 12, epsabs=0)[0], 10.0, "upper"
+        ),
+        "sum of 8 Cauchy shocks": Event(
+            jnp.sum, jaxcem.StudentT(1.0, zeros(8)), stats.cauchy(0, 8).sf(1e5), 1e5, "upper"
+        ),
+    }
+    rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
+    harness.print_table(HEADER, rows)
+
+
+def hidden(count: int, names: list[str] | None = None) -> None:
+    """With slopes hidden, beside OpenTURNS's subset sampling with the better of two step sizes."""
 
     def without_slopes(name: str) -> list[str]:
         event = problems.rare_event(name)
         blind = dataclasses.replace(event, fn=lambda x: jax.lax.stop_gradient(event.fn(x)))
-        return row(name, blind, run(blind, count, max_evaluations=10_000))
+        ours = row(name, blind, run(blind, count, max_evaluations=10_000))
+        runs = [np.array([subset_sampling(event, r, s) for s in range(count)]) for r in (2, 4)]
+        error, used = min((rmse(r[:, 0] / event.probability), r[:, 1].mean()) for r in runs)
+        return [*ours, f"{error:.3f}", f"{used:,.0f}"]
 
-    names = problems.EVENTS[problems.EVENTS.index("weakest20") :]
-    harness.print_table(HEADER, map(without_slopes, names))
+    names = names or list(problems.EVENTS[problems.EVENTS.index("weakest20") :])
+    harness.print_table(
+        [*HEADER, "OpenTURNS's RMSE", "Its evaluations"], map(without_slopes, names)
+    )
+
+
+@functools.cache
+def margins_in_standard_space(fn: Any, level: float) -> Any:
+    return jax.jit(lambda nominal, z: jax.vmap(fn)(nominal.from_standard(z.T)) - level)
+
+
+def subset_sampling(event: Event, proposal_range: float, seed: int) -> tuple[float, int]:
+    """OpenTURNS's, with levels of a tenth, sized for about 10,000 evaluations."""
+    import openturns as ot
+
+    size, margins = event.nominal.dimension, margins_in_standard_space(event.fn, event.level)
+
+    def least_margin(z: Any) -> np.ndarray:
+        found = np.asarray(margins(event.nominal, np.asarray(z)), float)
+        return found.reshape(len(found), -1).min(axis=1, keepdims=True)
+
+    model = ot.PythonFunction(size, 1, func_sample=least_margin)
+    output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(size)))
+    algorithm = ot.SubsetSampling(ot.ThresholdEvent(output, ot.Less(), 0.0), proposal_range, 0.1)
+    algorithm.setMaximumOuterSampling(10)
+    algorithm.setBlockSize(1000 // math.ceil(-math.log10(event.probability)))
+    ot.RandomGenerator.SetSeed(seed)
+    algorithm.run()
+    return algorithm.getResult().getProbabilityEstimate(), model.getEvaluationCallsNumber()
 
 
 def deep(count: int) -> None:
@@ -170,6 +233,8 @@ def openturns(count: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=100)
-    options, parts = harness.chosen([seminar, listed, hidden, others, deep, openturns], parser)
+    options, parts = harness.chosen(
+        [seminar, listed, hidden, fresh, others, deep, openturns], parser
+    )
     for part in parts:
         part(options.replications)

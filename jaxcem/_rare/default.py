@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # The shares of the budget: the most for finding modes, and the scout's once some are known.
 _MODE_SHARE, _CHECK_SHARE = 0.3, 0.1
+# An event this likely needs no search for its modes.
+_COMMON = 0.4
 # Learning ends by this share of the budget, or by the first if chains could take over.
 _SHARES_TO_LEARN = 0.55, 0.8
 # With no slopes, a mixture is not worth learning on fewer evaluations an input than this.
@@ -33,7 +35,9 @@ _SUBSET_ERROR = 2.2
 def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Outcome:
     sizes, (block, most_levels, _) = subset.Sizes.of(job.budget), mixture.plan(job.budget)
     job, survey = Survey.of(job, key, sizes.survey)
-    modes, spent = _modes(job, streams.subkey(key, Stream.MODES), sizes.scout)
+    is_rare = (survey.values <= job.limit_state.goal.level).mean(dtype=job.dtype) < _COMMON
+    only_if_rare = job.replace(is_real=job.is_real & is_rare)
+    modes, spent = _modes(only_if_rare, streams.subkey(key, Stream.MODES), sizes.scout)
     scouts = _scouts(job, survey, key, sizes.scout, modes)
     spent += sizes.survey + scouts.steps * sizes.scout
 

@@ -17,8 +17,8 @@ from jaxcem._numerics.streams import Stream
 from jaxcem._numerics.weights import normalize
 from jaxcem._rare.latent import LatentSpace
 
-# Points closer than this are the same mode.
-_SAME = 0.5
+# Points closer than this are the same mode; and this close, if one lies behind the other.
+_SAME, _SHADOW = 0.5, 2.0
 # After so many searches have ended at a point, the others stop as soon as they come near it.
 _ESTABLISHED = 8
 # A mode that was found n times suggests unseen ones with this to the n of its probability.
@@ -110,13 +110,18 @@ class Modes(Frozen):
         everyone = jnp.concatenate([self.centres, centres])
         gaps = _squared_distances(self._marked(centres), self._marked(everyone))
         is_near = gaps < _SAME**2
+        if not self.space.is_discrete.any():
+            # At a corner searches stall at many points, all in the half-space of the best one.
+            squares = (everyone**2).sum(axis=1)
+            is_behind = abs(squares[held:, None] - squares[None]) >= _REACH * gaps
+            is_near |= is_behind & (gaps < _SHADOW**2)
         has_joined = may_join & (is_near[:, :held] & (self.hits >= _ESTABLISHED)[None]).any(axis=1)
         counts = (is_found | has_joined).astype(points.dtype)
         merits = jnp.where(is_found, self._log_probability(centres), -jnp.inf)
         merits = jnp.concatenate([self.log_probabilities, merits])
         hits = jnp.concatenate([self.hits, counts])
 
-        overlaps = jnp.exp(-gaps / 4)
+        overlaps = jnp.where(is_near, 1, jnp.exp(-gaps / 4))
         nearby = self.nearby_hits + matmul(counts, overlaps[:, :held])
         nearby = jnp.concatenate([nearby, matmul(overlaps, hits)])
         # Each point hands its hits to the most probable one near it, which may be itself.
