@@ -105,9 +105,15 @@ def fresh(count: int) -> None:
     def any_load_given(z: float) -> float:
         return -math.expm1(12 * stats.norm.logcdf(score * 2**0.5 - z)) * stats.norm.pdf(z)
 
+    def any_link(p: float, parts: int) -> float:
+        """The chance of two neighbours in a row of parts, by its Markov chain."""
+        return 1 - np.linalg.matrix_power([[1 - p, p], [1 - p, 0]], parts)[0].sum()
+
     events = {
         "first of 30 Weibull lives": Event(jnp.min, lives, -math.expm1(-30 * 1e-6), 0.1),
-        "4 of 24 parts": Event(jnp.sum, defaults, stats.binom(24, 0.004).sf(3), 4, "upper"),
+        "both ends of any of 23 links": Event(
+            lambda x: (x[1:] * x[:-1]).sum(), defaults, any_link(0.004, 24), 1, "upper"
+        ),
         "both of any of 8 pairs": Event(
             lambda x: x.min(axis=1).max(),
             jaxcem.Normal(zeros((8, 2))),

@@ -184,12 +184,8 @@ def failures(
     example = jax.tree.map(lambda leaf: leaf[0], samples.x)
     names, rows = _names(example), np.asarray(ravel(samples.x, example))
     if len(rows) == 1:
-        names, rows, inputs, points = (
-            [*names, "value"],
-            np.vstack([rows, samples.value]),
-            None,
-            None,
-        )
+        names, rows = [*names, "value"], np.vstack([rows, samples.value])
+        inputs = points = None
     if inputs is None and len(rows) > 2 and size_of(estimate.importance) == len(rows):
         inputs = tuple(np.sort(np.argsort(-_importances(estimate)[1], kind="stable")[:2]))
     first, second = (0, 1) if inputs is None else inputs

@@ -24,11 +24,14 @@ from jaxcem._rare.modes import Modes
 from jaxcem._rare.proposals import Proposal, StandardMixture, Tilted, WithModes
 from jaxcem._rare.shaping import Stage, fit_safe_mixture
 from jaxcem._rare.subset import Sizes
+from jaxcem._rare.tally import Tally
 
 # A sample from the design points is already where it should be, although at a corner few fail.
 _ELITE_FRACTION, _ELITE_FRACTION_AT_MODES = 0.2, 0.05
 # Each fit uses this many of the latest blocks.
 _WINDOW = 3
+# Design points that earn no more of the draws than this do not describe the event.
+_TOKEN_SHARE = 0.1
 
 
 class _Memory(Frozen):
@@ -44,6 +47,13 @@ class _Memory(Frozen):
     stalls: Array
     # The window's estimate of the goal.
     log_mean: Array
+
+    def added_to(self, tally: Tally, goal: Goal) -> Tally:
+        """With the blocks that were drawn from a fit to the goal itself."""
+        for age in range(_WINDOW - 1):
+            log_weights = goal.log_gain(self.values[age], goal.level) + self.log_ratios[age, age]
+            tally = select(age < self.blocks_at_goal - 1, tally.add(log_weights), tally)
+        return tally
 
 
 class AdaptiveMixture(Estimator):
@@ -97,7 +107,8 @@ class AdaptiveMixture(Estimator):
         weights = temper(
             heaviest, jnp.where(has_arrived, 0.1, 0.3) * jnp.minimum(elites, len(values))
         )
-        fitted = _fit(proposal, pooled, weights, Stage(has_arrived, has_modes, memory.stalls))
+        modes_serve = isinstance(proposal, WithModes) and proposal.share > _TOKEN_SHARE
+        fitted = _fit(proposal, pooled, weights, Stage(has_arrived, modes_serve, memory.stalls))
 
         # Nothing beats the nominal for a goal that is common enough.
         is_common = has_arrived & (memory.blocks == 1) & (samples >= 0.9 * len(values))

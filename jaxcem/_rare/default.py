@@ -10,12 +10,13 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 from jaxcem._rare import subset
 from jaxcem._rare.chains import Chains, affordable_length
-from jaxcem._rare.importance import Climb, Learning, Sampling
+from jaxcem._rare.importance import Climb, Learning, Measurement, Sampling
 from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.missed_modes import Probes, Survey, is_out_of_reach, judged_by_scouts
 from jaxcem._rare.mode_search import find_modes
 from jaxcem._rare.modes import Modes
 from jaxcem._rare.proposals import WithModes
+from jaxcem._rare.tally import Tally
 
 if TYPE_CHECKING:
     from jaxcem._rare.adaptive import AdaptiveMixture
@@ -71,7 +72,9 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
     blocks = jnp.where(simulates, 0, (job.budget - spent) // block)
     measured = sampling.measure(learnt.proposal, block, climb.blocks, blocks)
     weighted = Outcome(
-        *measured[1:],
+        _final_tally(measured, learnt, job),
+        measured.failures,
+        measured.is_spoilt,
         evaluations=spent + measured.blocks * block,
         levels=jnp.pad(
             climb.levels, (0, subset.MOST_LEVELS - most_levels), constant_values=jnp.nan
@@ -89,6 +92,13 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
     return select(simulates, simulated, weighted).replace(**shown)
 
 
+def _final_tally(measured: Measurement, learnt: Learning, job: Job) -> Tally:
+    """The last blocks of the learning count too, unless the fresh ones were enough."""
+    pooled = learnt.memory.added_to(measured.tally, job.limit_state.goal)
+    is_wanted = (measured.failures.count > 0) & ~job.is_precise_enough(measured.tally)
+    return select(is_wanted, pooled, measured.tally)
+
+
 def _modes(job: Job, key: Array, size: int) -> tuple[Modes, Any]:
     space, has_slopes = job.space, job.limit_state.has_slopes(job.space)
     capacity = max(min(job.budget // 20, 8 * space.dimension, 1024), 16)
@@ -100,10 +110,8 @@ def _modes(job: Job, key: Array, size: int) -> tuple[Modes, Any]:
 
 def _scouts(job: Job, survey: Survey, key: Array, count: int, modes: Modes) -> Chains:
     """Once the modes are known, the scouts only check them, and hurry."""
-    steps, nats = (
-        _CHECK_SHARE * job.budget / count,
-        -modes.log_probabilities.max().astype(job.dtype),
-    )
+    steps = _CHECK_SHARE * job.budget / count
+    nats = -modes.log_probabilities.max().astype(job.dtype)
     hurried = jnp.minimum(affordable_length(steps, nats), subset.SCOUT_LENGTH)
     # Beyond this they could not arrive.
     share = jnp.where(nats < 0.8 * steps, 2 * _CHECK_SHARE, 0).astype(job.dtype)

@@ -58,9 +58,7 @@ class Tilted(Proposal):
     def draw(self, key: Array, n: int) -> PyTree:
         if self.defensive is None:
             return self.other.sample(key, n)
-        coins = streams.uniform(streams.subkey(key, Stream.CHOICES), (1, n), self.defensive.dtype)[
-            0
-        ]
+        (coins,) = streams.uniform(streams.subkey(key, Stream.CHOICES), (1, n), self.nominal.dtype)
         nominal = self.nominal.sample(streams.subkey(key, Stream.INITIAL_SAMPLE), n)
         return choose(
             coins < self.defensive,

@@ -127,9 +127,8 @@ def fit_safe_mixture(
     masses, along, across = clusters.weights, clusters.along, clusters.across
     # Until the goal is reached, a component must be wide enough outward to climb.
     climb = jnp.where(has_arrived, 0, jnp.maximum(jnp.minimum(3 * across, 1) - along, 0))
-    reach = matmul(jnp.sum(points**2, axis=0), weights) + 4 * jnp.minimum(stage.stalls, 8).astype(
-        dtype
-    )
+    stalls = jnp.minimum(stage.stalls, 8).astype(dtype)
+    reach = matmul(jnp.sum(points**2, axis=0), weights) + 4 * stalls
     explorer = jnp.maximum(reach / size, 1)[None]
     # While climbing, minor regions get more than their due: one may yet turn out to matter most.
     masses = jnp.where(masses > 1e-9, masses ** jnp.where(has_arrived, 0.8, 0.5), 0)

@@ -72,9 +72,13 @@ def as_value(output: Any) -> Array:
     return value.astype(float) if value.dtype == bool else value
 
 
+def _flat_leaves(output: Any) -> list[Array]:
+    return [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
+
+
 def as_margins(levels: tuple[int, ...], output: Any) -> Array:
     """A vector of real numbers, for levels of this shape."""
-    leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
+    leaves = _flat_leaves(output)
     if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
         raise BadOutput(f"with system, fn must return real numbers, got {output!r}")
     check_margins(sum(map(len, leaves)), levels)
@@ -88,7 +92,7 @@ def check_margins(count: int, levels: tuple[int, ...]) -> None:
 
 
 def as_constraint_vector(name: str, output: Any) -> Array:
-    leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
+    leaves = _flat_leaves(output)
     if not leaves or any(leaf.dtype == bool for leaf in leaves):
         found = "booleans" if leaves else repr(output)
         raise BadOutput(f"{name} must return {WANTED[name]}, got {found}")
