@@ -93,10 +93,10 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
 
 
 def _final_tally(measured: Measurement, learnt: Learning, job: Job) -> Tally:
-    """The last blocks of the learning count too, unless the fresh ones were enough."""
+    """The last blocks of a long learning count too. Those of a short one would add more noise."""
     pooled = learnt.memory.added_to(measured.tally, job.limit_state.goal)
-    is_wanted = (measured.failures.count > 0) & ~job.is_precise_enough(measured.tally)
-    return select(is_wanted, pooled, measured.tally)
+    is_short = (2 * measured.tally.count < job.budget) & ~job.is_precise_enough(measured.tally)
+    return select(is_short & (measured.failures.count > 0), pooled, measured.tally)
 
 
 def _modes(job: Job, key: Array, size: int) -> tuple[Modes, Any]:
