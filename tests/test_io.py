@@ -1,6 +1,8 @@
 """Published files, files as people save them, and damaged ones."""
 
 import csv
+import functools
+import itertools
 import re
 
 import numpy as np
@@ -15,10 +17,12 @@ CITIES = (
     "NAME: café\nTYPE: TSP\nDIMENSION: 3\nEDGE_WEIGHT_TYPE: EUC_2D\nNODE_COORD_SECTION\n"
     "1 0 0\n2 3.0 4\n3 -5 1.2e1\nEOF\n"
 )
+read_dimacs = functools.partial(io.read_maxcut)
 SAMPLES = {
     io.read_tsplib: CITIES,
     io.read_tour: "TYPE: TOUR\nDIMENSION: 3\nTOUR_SECTION\n2\n3 1\n-1\nEOF\n",
     io.read_maxcut: "3 2\n1 2 -1\n2 3 4\n",
+    read_dimacs: "c a path\np edge 3 2\ne 1 2\nc between\ne 2 3\n",
     io.read_qaplib: "2\n0 1\n2 0\n0 3\n4 0\n",
 }
 SAVED = {
@@ -61,6 +65,69 @@ def test_every_published_assignment_has_its_published_cost(data):
         instance = io.read_qaplib(data / "qap" / f"{name}.dat")
         solution = io.read_qaplib_solution(data / "qap" / f"{name}.sln", instance)
         assert problems.QAP(*instance).exact_value(solution) == optimum
+
+
+def test_irregular_published_files(data):
+    folder = data / "more" / "irregular"
+    tsp = problems.TSP(io.read_tsplib(folder / "rd100.tsp").costs)
+    assert tsp.exact_value(io.read_tour(folder / "rd100.opt.tour")) == 7910
+    instance = io.read_qaplib(folder / "tai40a.dat")
+    solution = io.read_qaplib_solution(folder / "tai40a.sln", instance)
+    assert problems.QAP(*instance).exact_value(solution) == 3_139_370
+    qap = problems.QAP(*io.read_qaplib(folder / "nug5.txt"))
+    assert min(map(qap.exact_value, itertools.permutations(range(5)))) == 50
+
+
+@pytest.mark.parametrize("head", ["", "DIMENSION: 3\n"])
+@pytest.mark.parametrize("end", ["", "-1", "-1\n-1\nEOF"])
+def test_a_section_of_several_tours(file, head, end):
+    path = file(f"{head}TOUR_SECTION\n2 3 1 -1 1\n3 2\n-1\n3 2 1\n{end}")
+    assert io.read_tours(path).tolist() == [[1, 2, 0], [0, 2, 1], [2, 1, 0]]
+    assert io.read_tour(path).tolist() == [1, 2, 0]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "p edge 4 2\ne 1 2\ne 4 2",
+        "p col 4 4\ne 1 2\ne 2 1\ne 4 2\ne 2 4\n",
+        "p edge 4 2\ne 1 2\ne 2 1\ne 4 2\ne 2 4\n",
+        "p edge 4 2\ne 1 2 1\ne 4 2\n",
+    ],
+)
+def test_a_dimacs_edge_counts_once(file, lines):
+    np.testing.assert_equal(tuple(io.read_maxcut(file(lines))), (4, [[0, 1], [3, 1]], [1, 1]))
+
+
+@pytest.mark.parametrize(
+    "head", ["2\n0 1\n", "2 11\n0 1\n", "2 11 9\n0 1\n", "2 0 1\n", "2 0\n1\n"]
+)
+def test_a_stated_cost_is_told_from_the_first_entries(file, head):
+    found = io.read_qaplib(file(head + "2 0\n0 3\n4 0\n"))
+    np.testing.assert_equal(tuple(found), ([[0, 1], [2, 0]], [[0, 3], [4, 0]]))
+
+
+@pytest.mark.parametrize("gap", [" ", "\n"])
+def test_a_long_matrix_reads_whole_and_a_fault_deep_in_it_has_its_line(file, gap):
+    entries = np.random.default_rng(0).integers(-(10**6), 10**6, 2 * 400**2)
+    words = list(map(str, entries))
+    np.testing.assert_array_equal(
+        np.ravel(io.read_qaplib(file("400\n" + gap.join(words)))), entries
+    )
+    words[200_000] = "1-2"
+    with pytest.raises(io.FormatError, match=f"line {2 + 200_000 * (gap != ' ')}: .*number.*'1-2'"):
+        io.read_qaplib(file("400\n" + gap.join(words)))
+
+
+@pytest.mark.parametrize(("head", "mark"), [("", ""), ("p edge ", "e ")])
+def test_a_long_edge_list_reads_whole_and_a_fault_deep_in_it_has_its_line(file, head, mark):
+    rows = np.column_stack([*np.triu_indices(500, 1), np.arange(124_750) % 7 - 3])
+    lines = [f"{head}500 {len(rows)}", *(f"{mark}{i + 1} {j + 1} {w}" for i, j, w in rows.tolist())]
+    graph = io.read_maxcut(file("\n".join(lines)))
+    np.testing.assert_array_equal(np.column_stack(graph[1:]), rows)
+    lines[120_000] = f"{mark}1 501 1"
+    with pytest.raises(io.FormatError, match=r"line 120001: a vertex .* found 501"):
+        io.read_maxcut(file("\n".join(lines)))
 
 
 def test_every_published_instance_reads_and_gives_a_sound_start(data):
@@ -141,6 +208,19 @@ def test_damage_gives_a_result_or_one_line(file, read, start, length, junk):
         (io.read_tsplib, CITIES.replace("TSP", "CVRP"), "line 2: TYPE must be one of TSP, ATSP"),
         (io.read_tour, "DIMENSION: 3\nTOUR_SECTION\n1 2 2", "line 3: city 2 appears twice"),
         (io.read_tour, "DIMENSION: 3\nTOUR_SECTION\n1 2\n-1", "line 4: the list ends after 2 of 3"),
+        (io.read_tour, "TOUR_SECTION\n1\n4\n2\n-1", "line 3: .* from 1 to 4, but lacks city 3"),
+        (io.read_tour, "TOUR_SECTION\n1\n2", "line 3: the file ends before the -1"),
+        (io.read_tour, "TOUR_SECTION\n1 2 3 -1\n2 1 -1", "line 3: the list ends after 2 of 3"),
+        (io.read_tour, "DIMENSION: 2\nTOUR_SECTION\n1 2\n3 -1", "line 4: .*DIMENSION too small"),
+        (io.read_tour, "DIMENSION: 3\nTOUR_SECTION\n3\n0\n1", "line 4: .* from 0 to 3, but lacks"),
+        (io.read_tour, "TOUR_SECTION\n1 2 -1\nDIMENSION: 3", "line 3: DIMENSION is 3, but"),
+        (io.read_maxcut, "c\ne 1 2", "line 2: an edge comes before the line 'p edge"),
+        (io.read_maxcut, "p cnf 3 1\n1 2 0", "line 1: expected 'p edge'"),
+        (io.read_maxcut, "p edge 3 2\ne 1 2\n", "line 2: the file ends before edge 2 of 2"),
+        (io.read_maxcut, "p edge 3 1\ne 1 2\ne 2 3\n", "line 2: .* states 1 edges, but more"),
+        (io.read_maxcut, "p edge 3 2\ne 1 2\n2 3\n", "line 3: expected 'e' and two vertices"),
+        (io.read_maxcut, "p edge 3 3\ne 1 2 5\ne 2 1 6\ne 2 3 1\n", "line 3: .*another weight"),
+        (io.read_qaplib, "2 11\n1 2\n3 4\n5 6\n7", "line 5: the file ends before number 8"),
         (io.read_maxcut, "3 1\n1 4 1", "line 2: a vertex must be .* 1 to 3, found 4"),
         (io.read_maxcut, "3 1\n1 2 1\n2 3 1", "line 3: expected the end of the file after 1 edges"),
         (io.read_maxcut, "1000000000 1\n1 2 1", "line 1: the number of vertices .* to 100000"),

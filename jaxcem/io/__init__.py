@@ -3,7 +3,7 @@
 from jaxcem.io.edge_list import read_maxcut
 from jaxcem.io.qaplib import read_qaplib, read_qaplib_solution
 from jaxcem.io.text import FormatError
-from jaxcem.io.tsplib import read_tour, read_tsplib, write_tour
+from jaxcem.io.tsplib import read_tour, read_tours, read_tsplib, write_tour
 
 __all__ = [
     "FormatError",
@@ -11,6 +11,7 @@ __all__ = [
     "read_qaplib",
     "read_qaplib_solution",
     "read_tour",
+    "read_tours",
     "read_tsplib",
     "write_tour",
 ]

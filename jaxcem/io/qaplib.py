@@ -17,15 +17,27 @@ class Facilities(NamedTuple):
 
 
 def _size(text: Text) -> int:
-    first, *rest = text.line("").split()
-    text.put_back(" ".join(rest))
-    return text.whole(first, "the size", 1, MOST_FACILITIES)
+    return text.whole(text.word(""), "the size", 1, MOST_FACILITIES)
+
+
+def _skip_stated_costs(text: Text, size: int, stated: list[str]) -> None:
+    """What follows the size on its line: a known cost and a bound, or else the first entries."""
+    if not 1 <= len(stated) <= 2:
+        return
+    text.put_back("")
+    left, is_a_row = text.numbers_left(2 * size**2 + 1), len((text.peek() or "").split()) == size
+    if left + len(stated) == 2 * size**2 and (len(stated) >= size or not is_a_row):
+        text.put_back(" ".join(stated))
+    for word in stated:
+        text.number(word, "a cost")
 
 
 def read_qaplib(path: Path) -> Facilities:
-    """Read the size n, up to 512, and two n × n matrices."""
+    """Read the size n, up to 512, and two n × n matrices. A known cost may follow the size."""
     text = Text(path)
+    stated = (text.peek() or "").split(maxsplit=3)[1:]
     size = _size(text)
+    _skip_stated_costs(text, size, stated)
     entries = whole_if_possible(text.numbers(2 * size * size, "the two matrices"))
     text.expect_end(f"two matrices of size {size}")
     return Facilities(*entries.reshape(2, size, size))
@@ -34,15 +46,14 @@ def read_qaplib(path: Path) -> Facilities:
 def read_qaplib_solution(path: Path, instance: Facilities) -> np.ndarray:
     """Read a solution, numbered from 0, that has the cost which the file states.
 
-    Some published files hold the inverse permutation; the instance tells which is meant.
+    The file may count from 0 or from 1. Some published files hold the inverse permutation; the
+    instance tells which is meant.
     """
     text = Text(path)
     if (size := _size(text)) != len(instance.flows):
         text.fail(f"the solution has size {size}, but the instance has size {len(instance.flows)}")
-    first, *rest = text.line("the cost").split()
-    stated = text.number(first, "the cost")
-    text.put_back(" ".join(rest))
-    written = text.permutation(size, "location")
+    stated = text.number(first := text.word("the cost"), "the cost")
+    written = text.permutation(size, "location", size)
     text.expect_end(f"{size} locations")
     for order in (written, np.argsort(written)):
         cost = np.sum(instance.flows.astype(float) * instance.distances[np.ix_(order, order)])

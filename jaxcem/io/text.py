@@ -1,15 +1,17 @@
 """Text files as people save them: decoding, and numbers that know their line."""
 
 import codecs
+import itertools
 import os
 import re
+from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
 
 Path = str | os.PathLike[str]
 
-_MOST_BYTES = 2**28
+_MOST_BYTES, _LARGEST = 2**28, 2**53
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,6 +19,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+# Lines with nothing but numbers go to NumPy's parser, at most so many characters at a time.
+_PLAIN, _BLOCK = re.compile(r"[0-9eE+\-. \t\n]*"), 2**20
+_LINE, _WORD = re.compile(r"\S[^\n]*"), re.compile(r"\S+")
 # Stray byte-order marks, zero-width spaces and DOS's end of file mean nothing; a minus sign does.
 _TIDY = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"})
 
@@ -49,35 +54,78 @@ class Text:
             too_large = os.fstat(file.fileno()).st_size > _MOST_BYTES
             if too_large or len(data := file.read(_MOST_BYTES + 1)) > _MOST_BYTES:
                 self.fail(f"the file is larger than the limit of {_MOST_BYTES >> 20} MB")
-        lines = map(str.strip, re.split(r"\r\n|\r|\n", _decode(data).translate(_TIDY).rstrip("\0")))
-        kept = [
-            (n, line) for n, line in enumerate(lines, 1) if line and not line.startswith(comments)
-        ]
-        self._unread = kept[::-1]
-        if not kept:
+        text = _decode(data).translate(_TIDY).rstrip("\0")
+        self._text, self._comments = text.replace("\r\n", "\n").replace("\r", "\n"), comments
+        # The cursor and its line; what was put back; and the end of a block that NumPy refused.
+        self._position, self._position_line, self._rest, self._refused_until = 0, 1, "", 0
+        if self.peek() is None:
             self.fail("the file is empty")
 
     def fail(self, cause: str) -> NoReturn:
         raise FormatError(f"{self._path}, line {self.line_number}: {cause}")
 
     def peek(self) -> str | None:
-        return self._unread[-1][1] if self._unread else None
+        while not self._rest and (line := _LINE.search(self._text, self._position)):
+            if not line[0].startswith(self._comments):
+                self._move_to(line.start())
+                return line[0].rstrip()
+            self._move_to(line.end())
+        return self._rest or None
 
     def line(self, wanted: str) -> str:
-        if not self._unread:
+        if (line := self.peek()) is None:
             self.fail(f"the file ends before {wanted}")
-        self.line_number, line = self._unread.pop()
+        if not self._rest:
+            self._position, self.line_number = self._position + len(line), self._position_line
+        self._rest = ""
         return line
 
     def put_back(self, rest: str) -> None:
         """Make the rest of the current line the next thing to read."""
-        if rest.strip():
-            self._unread.append((self.line_number, rest.strip()))
+        self._rest = rest.strip()
+
+    def word(self, wanted: str) -> str:
+        first, *rest = self.line(wanted).split(maxsplit=1)
+        self.put_back("".join(rest))
+        return first
+
+    def numbers_left(self, most: int) -> int:
+        """In the lines after the current one, counted no further than `most`."""
+        words = (word[0] for word in _WORD.finditer(self._text, self._position))
+        return sum(1 for _ in itertools.takewhile(_NUMBER.fullmatch, itertools.islice(words, most)))
+
+    def block(
+        self, parse: Callable[[str], np.ndarray | None], cuts: str = "\n"
+    ) -> np.ndarray | None:
+        """Many lines of numbers at once, which `parse` turns into an array. They end at a cut.
+
+        None if `parse` refuses them or raises. Reading line by line then finds the cause.
+        """
+        start = self._position
+        if self._rest or start < self._refused_until:
+            return None
+        plain = _PLAIN.match(self._text, start, start + _BLOCK)
+        stop = plain.end() if plain else start
+        end = max(self._text.rfind(cut, start, stop) for cut in cuts)
+        self._refused_until, lines = stop, self._text[start : max(end, start)].rstrip()
+        try:
+            found = parse(lines) if lines else None
+        except ValueError:
+            return None
+        if found is None or not (abs(found) <= _LARGEST).all():
+            return None
+        self._move_to(start + len(lines))
+        self._refused_until, self.line_number = 0, self._position_line
+        return found
+
+    def _move_to(self, position: int) -> None:
+        self._position_line += self._text.count("\n", self._position, position)
+        self._position = position
 
     def number(self, word: str, wanted: str) -> float:
         if not _NUMBER.fullmatch(word):
             self.fail(f"expected {wanted}, found {word[:30]!r}")
-        if abs(float(word)) > 2**53:
+        if abs(float(word)) > _LARGEST:
             self.fail(f"{word[:30]} is larger than the limit of 2**53")
         return float(word)
 
@@ -89,29 +137,51 @@ class Text:
 
     def numbers(self, count: int, name: str) -> np.ndarray:
         """So many numbers, over any number of lines, ending with a line."""
-        rows, found = [], 0
-        while found < count:
-            wanted = f"number {found + 1} of the {count} in {name}"
-            rows.append(np.array([self.number(word, wanted) for word in self.line(wanted).split()]))
-            found += len(rows[-1])
-        if found > count:
-            self.fail(f"{name} should hold {count} numbers, but holds more")
-        return np.concatenate(rows) if rows else np.zeros(0)
+        values, found = np.empty(count), 0
 
-    def permutation(self, size: int, name: str, end: str | None = None) -> np.ndarray:
-        """Each of 1 to size once, returned from 0. Commas may separate them."""
-        seen: dict[int, None] = {}
-        while len(seen) < size:
-            words = self.line(f"{name} {len(seen) + 1} of {size}").replace(",", " ").split()
-            wanted = size - len(seen)
-            for word in words[:wanted]:
-                if word == end:
-                    self.fail(f"the list ends after {len(seen)} of {size}")
-                if (item := self.whole(word, f"a {name}", 1, size)) in seen:
+        def short_of_the_end(lines: str) -> np.ndarray | None:
+            row = np.loadtxt([lines.replace("\n", " ")], ndmin=1)
+            return row if found + len(row) < count else None
+
+        while found < count:
+            if (row := self.block(short_of_the_end, cuts="\n \t")) is None:
+                wanted = f"number {found + 1} of the {count} in {name}"
+                row = np.array([self.number(word, wanted) for word in self.line(wanted).split()])
+            if found + len(row) > count:
+                self.fail(f"{name} should hold {count} numbers, but holds more")
+            values[found : found + len(row)] = row
+            found += len(row)
+        return values
+
+    def permutation(self, size: int | None, name: str, most: int) -> np.ndarray:
+        """Each of 1 to size once, or of 0 to size - 1; returned from 0. Commas may separate them.
+
+        With no size, the list runs to a -1 or to EOF.
+        """
+        lines: dict[int, int] = {}
+        while len(lines) != size:
+            wanted = f"{name} {len(lines) + 1} of {size}" if size else "the -1 that ends the list"
+            words = self.line(wanted).replace(",", " ").split()
+            for index, word in enumerate(words):
+                is_end = word.upper() in ("-1", "EOF")
+                if is_end and len(lines) < (size or 1):
+                    self.fail(f"the list ends after {len(lines)}" + (f" of {size}" if size else ""))
+                if is_end or len(lines) == size:
+                    self.put_back(" ".join(words[index:]))
+                    return self._from_zero(lines, name)
+                item = 0 if word == "0" else self.whole(word, f"a {name}", 1, size or most)
+                if item in lines:
                     self.fail(f"{name} {item} appears twice")
-                seen[item] = None
-            self.put_back(" ".join(words[wanted:]))
-        return np.array(list(seen)) - 1
+                lines[item] = self.line_number
+        return self._from_zero(lines, name)
+
+    def _from_zero(self, lines: dict[int, int], name: str) -> np.ndarray:
+        first, last = int(0 not in lines), max(lines)
+        if last - first >= len(lines):
+            missing = next(item for item in itertools.count(first) if item not in lines)
+            self.line_number = lines[last if first else 0]
+            self.fail(f"the list runs from {first} to {last}, but lacks {name} {missing}")
+        return np.array(list(lines)) - first
 
     def expect_end(self, after: str) -> None:
         if self.peek() is not None and (line := self.line("")).upper() != "EOF":
@@ -119,4 +189,5 @@ class Text:
 
 
 def whole_if_possible(values: np.ndarray) -> np.ndarray:
-    return values.astype(np.int64) if (values % 1 == 0).all() else values
+    whole = values.astype(np.int64, copy=False)
+    return whole if np.array_equal(whole, values) else values

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcem.io.distances import LAYOUTS, METRICS, entry_count, to_matrix
+from jaxcem.io.distances import LAYOUTS, METRICS, distances, entry_count, to_matrix
 from jaxcem.io.text import Path, Text, whole_if_possible
 
 MOST_CITIES = 5000
@@ -86,7 +86,8 @@ def read_tsplib(path: Path) -> Cities:
         size, layout = (_needed(text, found, name) for name in ("DIMENSION", "EDGE_WEIGHT_FORMAT"))
         if layout not in LAYOUTS:
             text.fail(f"EDGE_WEIGHT_FORMAT {layout} cannot have an EDGE_WEIGHT_SECTION")
-        return to_matrix(layout, size, text.numbers(entry_count(layout, size), "the weights"))
+        entries = text.numbers(entry_count(layout, size), "the weights")
+        return to_matrix(layout, size, entries)
 
     choices: dict[str, Collection[str]] = {
         "TYPE": ("TSP", "ATSP"),
@@ -106,24 +107,43 @@ def read_tsplib(path: Path) -> Cities:
         points = _needed(text, found, "NODE_COORD_SECTION")
         if points.shape[1] != METRICS[kind][0]:
             text.fail(f"{kind} needs {METRICS[kind][0]} coordinates, found {points.shape[1]}")
-        costs = METRICS[kind][1](points)
+        costs = distances(kind, points)
     np.fill_diagonal(costs, 0)
     shown = found.get("DISPLAY_DATA_SECTION", found.get("NODE_COORD_SECTION"))
     return Cities(whole_if_possible(costs), shown)
 
 
 def read_tour(path: Path) -> np.ndarray:
-    """Read a TSPLIB tour, as cities numbered from 0."""
+    """Read a TSPLIB tour, as cities numbered from 0. Of several, this is the first."""
+    return read_tours(path)[0]
+
+
+def read_tours(path: Path) -> np.ndarray:
+    """Read all the tours of a TSPLIB file, one in each row."""
     text = Text(path)
 
-    def tour(found: dict[str, Any]) -> np.ndarray:
-        order = text.permutation(_needed(text, found, "DIMENSION"), "city", end="-1")
-        while set((text.peek() or "EOF").split()) == {"-1"}:
-            text.line("")
-        return order
+    def has_ended() -> bool:
+        ends = 0
+        while (text.peek() or "EOF").split(maxsplit=1)[0] == "-1":
+            ends += bool(text.word(""))
+        if (text.peek() or "EOF")[0].isalpha():
+            return True
+        if not ends:
+            found = text.word("")
+            text.fail(f"expected -1 after the tour, found {found[:30]!r}; is DIMENSION too small?")
+        return False
 
-    found = _read(text, {"TYPE": ("TOUR",)}, _MOST_TOUR_LENGTH, {"TOUR_SECTION": tour})
-    return _needed(text, found, "TOUR_SECTION")
+    def tours(found: dict[str, Any]) -> np.ndarray:
+        orders = [text.permutation(found.get("DIMENSION"), "city", _MOST_TOUR_LENGTH)]
+        while not has_ended():
+            orders.append(text.permutation(len(orders[0]), "city", _MOST_TOUR_LENGTH))
+        return np.array(orders)
+
+    found = _read(text, {"TYPE": ("TOUR",)}, _MOST_TOUR_LENGTH, {"TOUR_SECTION": tours})
+    orders = _needed(text, found, "TOUR_SECTION")
+    if found.get("DIMENSION", size := orders.shape[1]) != size:
+        text.fail(f"DIMENSION is {found['DIMENSION']}, but the tour has {size} cities")
+    return orders
 
 
 def write_tour(path: Path, tour: Any, name: str = "tour") -> None:
