@@ -19,6 +19,7 @@ from jaxcem._families.permutations import Assignment, Tour
 from jaxcem._families.plans import ColoredNormal
 from jaxcem._families.quantities import Beta, Gamma, Gumbel, LogNormal, StudentT, Weibull
 from jaxcem._families.simplex import Simplex
+from jaxcem._families.subset import Subset
 from jaxcem._methods.archive_ce import ArchiveCE
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
@@ -94,6 +95,7 @@ __all__ = [
     "State",
     "Status",
     "StudentT",
+    "Subset",
     "SubsetSimulation",
     "Tour",
     "Uniform",

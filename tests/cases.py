@@ -58,11 +58,14 @@ FAMILIES = {
     "Choice": lambda: jaxcem.Choice([3, 1, 0], [[1, 2, 1], [2, 1, 3]]),
     "Bernoulli": lambda: jaxcem.Bernoulli([0.3, 0.6]),
     "Categorical": lambda: jaxcem.Categorical([[0.2, 0.8], [0.1, 0.2, 0.3, 0.4]]),
+    "Subset": lambda: jaxcem.Subset(2, 1).replace(probs=jnp.array([0.3, 0.7])),
     "GaussianMixture": lambda: jaxcem.GaussianMixture([1, 3], [[-2, 0], [1.5, 1]], [1.0, 4.0]),
     "LogNormal": lambda: jaxcem.LogNormal([2.0, 1.0], 1.0),
     "Gumbel": lambda: jaxcem.Gumbel([0.0, 2.0], 1.5),
     "Weibull": lambda: jaxcem.Weibull([1.5, 3.0], 2.0),
     "Gamma": lambda: jaxcem.Gamma([0.7, 4.0], 0.8),
+    "Beta": lambda: jaxcem.Beta([0.8, 2.0], 3.0),
+    "StudentT": lambda: jaxcem.StudentT([3.0, 8.0], -1.0, 2.0),
 }
 every_family = pytest.mark.parametrize("name", FAMILIES)
 

@@ -33,6 +33,7 @@ MARGINALS = {
         stats.rv_discrete(values=([3, 1, 0], np.divide(w, sum(w)))) for w in ([1, 2, 1], [2, 1, 3])
     ),
     "Bernoulli": (stats.bernoulli(0.3), stats.bernoulli(0.6)),
+    "Subset": (stats.bernoulli(0.3), stats.bernoulli(0.7)),
     "Categorical": (
         stats.rv_discrete(values=([0, 1], [0.2, 0.8])),
         stats.rv_discrete(values=([0, 1, 2, 3], [0.1, 0.2, 0.3, 0.4])),
@@ -50,8 +51,11 @@ MARGINALS = {
     "Gumbel": tuple(stats.gumbel_r(m - 0.675080, 1.169545) for m in (0, 2)),
     "Weibull": (stats.weibull_min(1.5, scale=2), stats.weibull_min(3, scale=2)),
     "Gamma": (stats.gamma(0.7, scale=0.8), stats.gamma(4, scale=0.8)),
+    "Beta": (stats.beta(0.8, 3), stats.beta(2, 3)),
+    "StudentT": (stats.t(3, -1, 2), stats.t(8, -1, 2)),
 }
 JOINTS = {
+    "Subset": lambda x: np.where(x.sum(axis=1) == 1, stats.bernoulli(0.3).logpmf(x[:, 0]), -np.inf),
     "GaussianMixture": lambda x: np.logaddexp(
         np.log(0.25) + stats.multivariate_normal([-2, 0], 1).logpdf(x),
         np.log(0.75) + stats.multivariate_normal([1.5, 1], 4).logpdf(x),
@@ -67,7 +71,9 @@ fit = jax.jit(lambda family, x, weights: family.fit(x, weights))
 def tilted(family, key, n=4000):
     """Samples, with weights that favour the neighbourhood of 1."""
     x = sample(family, key, n)
-    return x, jax.nn.softmax(-jax.vmap(distance_from_one)(x) / 2)
+    # Every subset is as far from 1 as every other.
+    seen = x[:, 0] if isinstance(family, jaxcem.Subset) else x
+    return x, jax.nn.softmax(-jax.vmap(distance_from_one)(seen) / 2)
 
 
 @every_family
@@ -93,7 +99,9 @@ def test_log_prob_matches_scipy_inside_and_outside_the_support(name, key):
     assert log_prob(family, x[0]) == pytest.approx(expected[0], abs=1e-4)
 
 
-@pytest.mark.parametrize("name", [slow(name) if name == "Gamma" else name for name in FAMILIES])
+@pytest.mark.parametrize(
+    "name", [slow(name) if name in ("Gamma", "Beta", "StudentT") else name for name in FAMILIES]
+)
 def test_samples_agree_with_log_prob_after_a_fit(name, key):
     # E_q[p / q] = 1 holds only if q's samples follow q's density, and p is normalised.
     start = FAMILIES[name]()

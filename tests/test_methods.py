@@ -88,11 +88,13 @@ def test_budgets_are_kept_and_counted_truly(make, key):
 @ce_first
 def test_every_method_solves_a_space_of_every_family(make, key):
     # The others are changes of variable that share all their code with LogNormal.
-    shared = ("Gumbel", "Weibull", "Gamma")
+    shared = ("Gumbel", "Weibull", "Gamma", "Beta", "StudentT")
     search = {name: family() for name, family in FAMILIES.items() if name not in shared}
 
     def fn(x):
-        return distance_from_one({**x, "Exponential": 1 + x["Exponential"]})
+        return distance_from_one(
+            {**x, "Exponential": 1 + x["Exponential"], "Subset": x["Subset"][0]}
+        )
 
     method = make(400 if make().block_size(START) > 16 else 32)
     result = jaxcem.minimize(fn, search, key=key, method=method, target=1e-2)

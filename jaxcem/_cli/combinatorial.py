@@ -15,7 +15,7 @@ from jaxcem import io, problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem.problems.instance import Instance
-from jaxcem.problems.solving import Best, solve
+from jaxcem.problems.solving import Best, best_so_far
 
 
 def _read_tsp(path: str) -> tuple[Instance, Any]:
@@ -28,7 +28,7 @@ _KINDS: dict[str, tuple[str, Callable[[str], tuple[Instance, Any]]]] = {
     "tsp": ("a short tour, from a TSPLIB file", _read_tsp),
     "maxcut": (
         "a heavy cut, from an edge list",
-        lambda path: (problems.MaxCut.from_edges(*io.read_maxcut(path)), None),
+        lambda path: (problems.MaxCut.from_edges(*io.read_maxcut(path), dense=False), None),
     ),
     "qap": (
         "a cheap assignment, from a QAPLIB file",
@@ -63,7 +63,8 @@ def run(options: argparse.Namespace) -> int:
         total=1.0, bar_format=layout, leave=False, disable=not shared.shows_progress()
     ) as bar:
         try:
-            for best in solve(instance, began + options.time_limit, jax.random.key(options.seed)):
+            key = jax.random.key(options.seed)
+            for best in best_so_far(instance, began + options.time_limit, key):
                 trail.append((best.evaluations, best.value))
                 bar.set_description_str(f"best {best.value}", refresh=False)
                 bar.update(min((time.monotonic() - began) / options.time_limit, 1) - bar.n)
@@ -85,7 +86,7 @@ def _draw(best: Best, coordinates: Any, trail: list[tuple[int, float]], plot: An
     if coordinates is not None:
         plot.tour(coordinates, best.solution, ax)
         return
-    # The first entry is the start's mode, before any search.
+    # The first entry is from before any search.
     ax.step(*zip(*(trail[1:] or trail), strict=True), "o-", where="post", markersize=3)
     ax.set(xlabel="local searches", ylabel="best value")
 

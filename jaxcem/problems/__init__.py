@@ -20,6 +20,7 @@ from jaxcem.problems.functions import (
 )
 from jaxcem.problems.inventory import inventory, inventory_cost
 from jaxcem.problems.reliability import EVENTS, Event, rare_event
+from jaxcem.problems.solving import solve
 from jaxcem.problems.tours import TSP
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "rosenbrock",
     "schwefel",
     "shekel",
+    "solve",
     "sphere",
     "trigonometric",
 ]

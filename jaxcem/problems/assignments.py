@@ -9,7 +9,8 @@ from jax import Array
 from jaxcem._families.permutations import Assignment
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import argmin
-from jaxcem.problems.instance import Instance, as_permutation, as_square, descend, exact_sum
+from jaxcem.problems.assignment_search import TabuSearch, contrast
+from jaxcem.problems.instance import Instance, Plan, as_permutation, as_square, descend, exact_sum
 
 
 class QAP(Instance):
@@ -37,21 +38,20 @@ class QAP(Instance):
     def start(self) -> Assignment:
         return Assignment(np.ones(self.flows.shape))
 
+    def _plan(self) -> Plan:
+        search = TabuSearch.of(np.asarray(self.flows, float), np.asarray(self.distances, float))
+        first = np.arange(size := len(self.flows), dtype=np.int32)
+        return Plan(self.start(), first, search, self._values, effort=40 * size, population=16)
+
     def _local_search(self, x: Array) -> Array:
         flows, distances = jnp.asarray(self.flows), jnp.asarray(self.distances)
 
         def swap(order: Array) -> tuple[Array, Array]:
             placed = distances[order][:, order]
             cross = matmul(flows, placed.T) + matmul(flows.T, placed)
-            change = _contrast(cross) + _contrast(flows) * _contrast(placed)
+            change = contrast(cross) + contrast(flows) * contrast(placed)
             i, j = jnp.unravel_index(argmin(change), change.shape)
             gains = change[i, j] < -8 * jnp.finfo(flows.dtype).eps * abs(cross[i, i] + cross[j, j])
             return jnp.where(gains, order.at[i].set(order[j]).at[j].set(order[i]), order), gains
 
         return descend(swap, x.astype(jnp.int32), 10 * len(x), (flows, distances))
-
-
-def _contrast(m: Array) -> Array:
-    """m[i, j] + m[j, i] - m[i, i] - m[j, j] for every pair."""
-    diagonal = jnp.diagonal(m)
-    return (m - diagonal[:, None]) + (m.T - diagonal[None, :])

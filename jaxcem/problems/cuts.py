@@ -1,20 +1,45 @@
 """The maximum cut of a weighted graph."""
 
+import abc
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import static
 from jaxcem._families.discrete import Bernoulli
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import argmin
-from jaxcem.problems.instance import Instance, as_numbers, as_square, descend, exact_sum
+from jaxcem.problems.cut_search import Annealer
+from jaxcem.problems.instance import Instance, Plan, as_numbers, as_square, descend, exact_sum
 
 
-class MaxCut(Instance):
+class _Cut(Instance):
+    maximizes: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _graph(self) -> sparse.csr_array:
+        """The symmetric matrix of weights."""
+
+    def _plan(self) -> Plan:
+        graph = self._graph()
+
+        def values(cuts: np.ndarray) -> np.ndarray:
+            return ((graph @ (1.0 - cuts.T)) * cuts.T).sum(axis=0)
+
+        def aligned(cuts: np.ndarray, leader: np.ndarray) -> np.ndarray:
+            return cuts ^ ((cuts != leader).mean(axis=1, keepdims=True) > 0.5)
+
+        # A large graph gains more from longer anneals than from more of them.
+        first, lanes = np.zeros(graph.shape[0], np.int32), 32 if graph.nnz < 200_000 else 8
+        search = Annealer.of(graph)
+        return Plan(self.start(), first, search, values, 2 * len(first), lanes, lanes, aligned)
+
+
+class MaxCut(_Cut):
     """The weight of the edges between the vertices marked 0 and those marked 1; to be maximised.
 
     `improve` flips single vertices until no flip gains.
@@ -22,8 +47,6 @@ class MaxCut(Instance):
     Args:
         weights: A symmetric n × n matrix, whose diagonal is ignored.
     """
-
-    maximizes: ClassVar[bool] = True
 
     weights: Any
 
@@ -71,6 +94,9 @@ class MaxCut(Instance):
     def start(self) -> Bernoulli:
         return Bernoulli(np.full(len(self.weights), 0.5))
 
+    def _graph(self) -> sparse.csr_array:
+        return sparse.csr_array(np.asarray(self.weights))
+
     def _local_search(self, x: Array) -> Array:
         weights = jnp.asarray(self.weights)
         least = 4 * jnp.finfo(weights.dtype).eps * abs(weights).sum(axis=1).max()
@@ -87,9 +113,7 @@ class MaxCut(Instance):
         return (spins > 0).astype(jnp.int32)
 
 
-class _SparseMaxCut(Instance):
-    maximizes: ClassVar[bool] = True
-
+class _SparseMaxCut(_Cut):
     edges: Any
     weights: Any
     vertices: int = static()
@@ -103,6 +127,10 @@ class _SparseMaxCut(Instance):
 
     def start(self) -> Bernoulli:
         return Bernoulli(np.full(self.vertices, 0.5))
+
+    def _graph(self) -> sparse.csr_array:
+        half = sparse.csr_array((self.weights, self.edges.T), (self.vertices, self.vertices))
+        return half + half.T
 
     def _local_search(self, x: Array) -> Array:
         here, there = jnp.concatenate([self.edges, self.edges[:, ::-1]]).T

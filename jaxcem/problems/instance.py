@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,24 @@ from jaxcem._core.frozen import Frozen
 from jaxcem._core.lanes import varying_like
 from jaxcem._families.base import Family
 from jaxcem._families.parameters import as_array
+
+
+class Plan(NamedTuple):
+    """How `solve` searches an instance."""
+
+    start: Family
+    # A solution that takes no search.
+    first: np.ndarray
+    # A pytree that takes a stack of solutions, a key and an effort, and returns better ones.
+    local_search: Callable[[Array, Array, Array], Array]
+    # The values of a stack of solutions, in float64.
+    values: Callable[[np.ndarray], np.ndarray]
+    # A good effort, and the fewest solutions to search from: in all, and on one device.
+    effort: int
+    population: int
+    lanes: int = 1
+    # Where a solution can be written in several ways, the way nearest to another solution.
+    aligned: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda solutions, _: solutions
 
 
 class Instance(Frozen, abc.ABC):
@@ -37,6 +55,12 @@ class Instance(Frozen, abc.ABC):
     @abc.abstractmethod
     def _local_search(self, x: Array) -> Array: ...
 
+    def _plan(self) -> Plan:
+        raise TypeError(f"solve takes a TSP, a MaxCut or a QAP, got a {type(self).__name__}")
+
+    def _values(self, solutions: np.ndarray) -> np.ndarray:
+        return np.array([self.exact_value(x) for x in solutions], float)
+
     @property
     def improve(self) -> Callable[[Array], Array]:
         """The local search, for `improve=`."""
@@ -54,10 +78,12 @@ def as_square(name: str, values: Any, ignore_diagonal: bool = False) -> Any:
     array = as_array(name, values)
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
         raise ValueError(f"{name} must be a square matrix, got the shape {array.shape}")
-    xp = jnp if isinstance(array, Array) else np
-    return as_numbers(
-        name, xp.where(np.eye(len(array), dtype=bool), 0, array) if ignore_diagonal else array
-    )
+    if ignore_diagonal and isinstance(array, Array):
+        array = jnp.fill_diagonal(array, 0, inplace=False)
+    elif ignore_diagonal:
+        # The one copy that is made: a matrix can take hundreds of megabytes.
+        np.fill_diagonal(array := array.astype(float), 0)
+    return as_numbers(name, array)
 
 
 def as_permutation(x: Any, size: int) -> np.ndarray:
@@ -70,7 +96,10 @@ def as_permutation(x: Any, size: int) -> np.ndarray:
 def exact_sum(terms: Any, factors: Any = 1.0) -> int | float:
     """Σ terms × factors: in Python's integers if all are whole, else correctly rounded."""
     a, b = (side.ravel() for side in np.broadcast_arrays(np.asarray(terms), np.asarray(factors)))
-    if (a % 1 == 0).all() and (b % 1 == 0).all():
+    if (a == np.rint(a)).all() and (b == np.rint(b)).all():
+        products = np.multiply(a, b, dtype=float)
+        if abs(products).sum() < 2**52:
+            return int(products.sum())
         return sum(int(x) * int(y) for x, y in zip(a.tolist(), b.tolist(), strict=True))
     return math.fsum(a * b)
 

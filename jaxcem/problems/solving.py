@@ -1,75 +1,198 @@
-"""The settings with which the command solves tours, cuts and assignments."""
+"""Solving an instance in a given time: cross-entropy chooses where long local searches start."""
 
+import concurrent.futures
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcem._core.caching import Flattened
-from jaxcem._core.frozen import PyTree
+from jaxcem._core import checks
 from jaxcem._families.base import Family
-from jaxcem._methods.base import Method
-from jaxcem._methods.ce import CE
-from jaxcem._methods.restarts import Restarts
-from jaxcem._run.call import Call, in_rounds
-from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.objective.problem import Problem
-from jaxcem._run.options import Options
-from jaxcem.problems.instance import Instance
+from jaxcem._methods.parts.refit import refit
+from jaxcem._numerics import streams
+from jaxcem.problems.instance import Instance, Plan
 
-# The search ends early after this many evaluations a variable with no better value.
-_PATIENCE = 5000
-_SECONDS_A_ROUND = 0.25
+_ELITE_FRACTION, _SMOOTHING = 0.25, 0.5
+# A run ends after so many iterations with no gain, and the next one searches this much longer.
+_PATIENCE, _GROWTH = 6, 1.5
+# The search ends when so many runs in a row have ended at the best value.
+_AGREEING_RUNS = 8
+# Until its speed is known, each local search is at most this much longer than the last.
+_RAMP = 8
+# However long compiling took, the search gets this many seconds.
+_LEAST_SECONDS = 0.3
+# Every device holds a copy of the instance.
+_MOST_DEVICES, _MOST_BYTES = 8, 2**28
 
 
 class Best(NamedTuple):
+    """A solution, its exact value, the local searches made, and whether they stopped gaining."""
+
     solution: np.ndarray
     value: int | float
     evaluations: int
     has_stalled: bool
 
 
-def default_method(size: int) -> Method:
-    """Local search makes a sample dear and informative, so populations are small."""
-    population = int(np.clip(16_000 // size, 8, 48))
-    method = CE(
-        population, elite_fraction=0.2, smoothing=0.3, weighting="rank", keep=population // 16
-    )
-    return Restarts(method, growth=1.5, patience=8)
+def solve(instance: Instance, *, key: Array, time_limit: float = 20.0) -> Best:
+    """Solve a `TSP`, `MaxCut` or `QAP` as the command does, on the CPU's devices.
+
+    The cross-entropy method chooses the starts of a strong local search: chained 3-opt, simulated
+    annealing or tabu search. It watches the clock, so it cannot be under `jit` or `vmap`.
+
+    Args:
+        instance: The problem.
+        key: The source of randomness. The result also depends on the machine's speed.
+        time_limit: In seconds, with compiling. It ends sooner if many restarts agree.
+
+    Returns:
+        A named tuple of `solution`, its exact `value`, `evaluations` and `has_stalled`.
+
+    Example:
+        >>> ring = jaxcem.problems.MaxCut.from_edges(5, [(i, (i + 1) % 5) for i in range(5)])
+        >>> jaxcem.problems.solve(ring, key=jax.random.key(0), time_limit=1).value
+        4
+    """
+    if not isinstance(instance, Instance):
+        raise TypeError(f"instance must be a TSP, a MaxCut or a QAP, got {instance!r}")
+    if not checks.is_eager((instance, key, time_limit)):
+        raise TypeError("solve watches the clock, so it cannot be under jit, vmap or grad")
+    checks.positive("time_limit", time_limit).enforce()
+    *_, best = best_so_far(instance, time.monotonic() + float(time_limit), streams.as_key(key))
+    return best
 
 
-def solve(
-    instance: Instance,
-    deadline: float,
-    key: Array,
-    method: Method | None = None,
-    start: Family | None = None,
+def best_so_far(
+    instance: Instance, deadline: float, key: Array, learns: bool = True
 ) -> Iterator[Best]:
-    """The best solution so far, again and again, until the deadline or a long stall."""
-    start = instance.start() if start is None else start
-    method = default_method(start.dimension) if method is None else method
-    sign = -1 if instance.maximizes else 1
-    # Only the clock and a stall end these searches, one on each device.
-    options = Options(method=method, sign=float(sign), max_steps=2**31 - 1, tolerance=0.0)
-    call = Call(Problem(instance, (), improve=instance.improve), start, key, Flattened.of(options))
-    rounds = in_rounds(call, Replicas.of(jax.local_device_count(), None, None, call))
-    first = rounds.begin()
+    """The best solution so far, again and again, until the deadline or a stall.
 
-    def later() -> Iterator[PyTree]:
-        pauses = rounds.pauses(rounds.after(first, 0), _SECONDS_A_ROUND, deadline)
-        yield from (pause.carry for pause in pauses)
-
-    solution, value, found_at = np.zeros(0), sign * np.inf, 0
-    for carry in itertools.chain([first], later()):
-        solutions, counts = jax.device_get((carry.states.best_x, carry.states.evaluations))
-        evaluations = int(counts.sum())
-        for rival in solutions.reshape(counts.size, -1):
-            if sign * (exact := instance.exact_value(rival)) < sign * value:
-                solution, value, found_at = rival, exact, evaluations
-        has_stalled = evaluations - found_at > _PATIENCE * start.dimension
-        yield Best(solution, value, evaluations, has_stalled)
+    Unless it `learns`, each local search goes on from where the last one ended.
+    """
+    plan, sign = instance._plan(), -1 if instance.maximizes else 1
+    best = Best(plan.first, instance.exact_value(plan.first), 0, False)
+    yield best
+    search, sampler = _compiled(plan, key)
+    clock = _Clock(max(deadline, time.monotonic() + _LEAST_SECONDS))
+    run, agreeing = _Run(plan, sampler, plan.effort, first=plan.first), 0
+    while effort := clock.effort(run.effort):
+        found = search(run.starts, effort)
+        # Searches that the clock has cut short would mislead the fit.
+        run.advance(found, sign * plan.values(found), learns and effort > run.effort / _RAMP)
+        value = instance.exact_value(run.leader)
+        if sign * value < sign * best.value:
+            best, agreeing = best._replace(solution=run.leader, value=value), 0
+        if learns and run.idle >= _PATIENCE:
+            agreeing = agreeing + 1 if value == best.value else 0
+            run = _Run(plan, sampler, run.effort * (1 if agreeing else _GROWTH))
+        evaluations, has_stalled = best.evaluations + len(found), agreeing >= _AGREEING_RUNS
+        yield (best := best._replace(evaluations=evaluations, has_stalled=has_stalled))
         if has_stalled:
             return
+
+
+class _Sampler:
+    """The step of the cross-entropy method: a smoothed fit to the elites, and a sample of it."""
+
+    def __init__(self, start: Family, population: int, key: Array) -> None:
+        def step(
+            family: Family, elites: Array, weights: Array, key: Array, index: Array
+        ) -> tuple[Any, Array]:
+            family = refit(family, elites, weights, "fitted", _SMOOTHING)
+            return family, family.sample(streams.subkey(key, ~index), population)
+
+        count = math.ceil(_ELITE_FRACTION * population) + 1
+        by_rank = np.log((count + 0.5) / np.arange(1, count + 1))
+        self._weights = (by_rank / by_rank.sum()).astype(start.dtype)
+        self._no_elites = np.zeros((count, start.dimension), np.int32)
+        self._step = jax.jit(step).lower(start, self._no_elites, self._weights, key, 0).compile()
+        self._key, self._steps = key, itertools.count()
+
+    def __call__(self, family: Family, ranked: np.ndarray | None) -> tuple[Family, np.ndarray]:
+        """`ranked` holds solutions, the best first. With none, the family stays as it is."""
+        elites = self._no_elites if ranked is None else ranked[: len(self._weights)]
+        weights = self._weights * (ranked is not None)
+        family, sample = self._step(family, elites, weights, self._key, next(self._steps))
+        return family, np.array(sample)
+
+
+class _Run:
+    """One search, from the plan's start until it gains no more."""
+
+    def __init__(
+        self, plan: Plan, sampler: _Sampler, effort: float, first: np.ndarray | None = None
+    ) -> None:
+        self._plan, self._sampler, self.effort = plan, sampler, effort
+        self._family, self.starts = sampler(plan.start, None)
+        if first is not None:
+            self.starts[0] = first
+        self.leader, self._record, self.idle = self.starts[0], math.inf, 0
+
+    def advance(self, found: np.ndarray, scores: np.ndarray, learns: bool) -> None:
+        ranked, self.starts = found[np.argsort(scores, kind="stable")], found
+        self.idle = 0 if scores.min() < self._record else self.idle + learns
+        if scores.min() <= self._record:
+            self.leader, self._record = ranked[0], scores.min()
+        else:
+            ranked = np.concatenate([self.leader[None], ranked])
+        if learns:
+            elites = self._plan.aligned(ranked, self.leader)
+            self._family, self.starts = self._sampler(self._family, elites)
+            self.starts[0] = self.leader
+
+
+class _Clock:
+    """Keeps each local search short enough to end by the deadline."""
+
+    def __init__(self, deadline: float) -> None:
+        self._deadline, self._began, self._effort = deadline, 0.0, 0
+
+    def effort(self, wanted: float) -> int:
+        """For the next search, judging by the one since the last call; 0 if there is no time."""
+        now, last = time.monotonic(), self._effort
+        affordable = 0.85 * last * (self._deadline - now) / max(now - self._began, 1e-6)
+        self._effort = max(int(min(wanted, _RAMP * last, affordable)), 0) if last else 1
+        self._began = now
+        return self._effort
+
+
+def _compiled(plan: Plan, key: Array) -> tuple[Callable[[np.ndarray, int], np.ndarray], _Sampler]:
+    """The local search, with its starts shared out among the cores, and the sampler."""
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(plan.local_search))
+    # These searches are long chains of small steps, which would leave an accelerator idle.
+    devices = jax.local_devices(backend="cpu")[: min(max(_MOST_BYTES // size, 1), _MOST_DEVICES)]
+    population = len(devices) * max(plan.lanes, -(-plan.population // len(devices)))
+    mesh, whole, shared = (
+        Mesh(np.array(devices), "starts"),
+        PartitionSpec(),
+        PartitionSpec("starts"),
+    )
+    local_search = jax.device_put(plan.local_search, NamedSharding(mesh, whole))
+    words, calls = np.asarray(streams.to_words(key)), itertools.count()
+
+    def on_device(
+        local_search: Any, starts: Array, words: Array, call: Array, effort: Array
+    ) -> Array:
+        index = call * len(devices) + jax.lax.axis_index("starts").astype(call.dtype)
+        return local_search(starts, streams.subkey(streams.from_words(words), index), effort)
+
+    specs = whole, shared, whole, whole, whole
+    spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=shared, check_vma=False)
+    lowered = jax.jit(spread).lower(
+        local_search, np.zeros((population, len(plan.first)), np.int32), words, 0, 0
+    )
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        compiling = pool.submit(lowered.compile)
+        sampler = _Sampler(plan.start, population, key)
+    compiled = compiling.result()
+
+    def search(starts: np.ndarray, effort: int) -> np.ndarray:
+        return np.asarray(compiled(local_search, starts, words, next(calls), effort))
+
+    return search, sampler

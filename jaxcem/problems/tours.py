@@ -8,10 +8,18 @@ from jax import Array, lax
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import static
+from jaxcem._families.near_tour import NearTour
 from jaxcem._families.permutations import Tour
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import argmin
-from jaxcem.problems.instance import Instance, as_permutation, as_square, descend, exact_sum
+from jaxcem.problems.instance import Instance, Plan, as_permutation, as_square, descend, exact_sum
+from jaxcem.problems.near_cities import near_cities, nearest_neighbor_tour
+from jaxcem.problems.tour_search import ChainedThreeOpt
+
+# The neighbours that `solve` gives a city, and how many of them must lie in different directions.
+_NEIGHBORS, _DIRECTIONS, _ONE_WAY_NEIGHBORS = 5, 3, 8
+# At first each neighbour has this share of the chance of the one that is next nearer.
+_NEXT_NEAREST = 0.25
 
 
 class TSP(Instance):
@@ -65,6 +73,16 @@ class TSP(Instance):
             probs /= probs.sum(axis=1, keepdims=True)
         return Tour(probs, symmetric=self.symmetric)
 
+    def _plan(self) -> Plan:
+        size, costs = len(self.costs), _for_search(np.asarray(self.costs), self.symmetric)
+        count = max(min(_NEIGHBORS if self.symmetric else _ONE_WAY_NEIGHBORS, size - 1), 1)
+        near = near_cities(costs, count, _DIRECTIONS if self.symmetric else 0)
+        ranks = np.take_along_axis(costs, near, axis=1).argsort(axis=1).argsort(axis=1)
+        chances, first = np.float32(_NEXT_NEAREST**ranks), nearest_neighbor_tour(costs)
+        start = NearTour(near, chances / chances.sum(axis=1, keepdims=True), first, self.symmetric)
+        search = ChainedThreeOpt(costs, near, self.symmetric)
+        return Plan(start, first, search, self._values, effort=2 * size, population=4)
+
     def _local_search(self, x: Array) -> Array:
         size, costs = len(x), jnp.asarray(self.costs)
         if size < 3:
@@ -83,6 +101,17 @@ class TSP(Instance):
             return jnp.where(gains, tour[jnp.where(turn < swap, turned, swapped)], tour), gains
 
         return descend(move, x.astype(jnp.int32), 10 * size, costs)
+
+
+def _for_search(costs: np.ndarray, symmetric: bool) -> np.ndarray:
+    """In float32, less what every tour pays, so that the digits go to the differences."""
+    is_edge = ~np.eye(len(costs), dtype=bool) | (len(costs) == 1)
+    least = costs.min(axis=None if symmetric else 1, where=is_edge, initial=np.inf, keepdims=True)
+    reduced = np.subtract(costs, least, out=np.empty(costs.shape, np.float32), casting="unsafe")
+    if not symmetric:
+        reduced -= reduced.min(axis=0, where=is_edge, initial=np.inf, keepdims=True)
+    np.fill_diagonal(reduced, 0)
+    return reduced
 
 
 def _barred(costs: Array) -> Array:
