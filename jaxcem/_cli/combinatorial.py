@@ -52,7 +52,7 @@ def add_to(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    began, best, interrupted = time.monotonic(), None, False
+    began, best, interrupted = options.began, None, False
     instance, coordinates = options.read(options.file)
     for flag, path in (("--output", options.output), ("--plot", options.plot)):
         if path and os.path.exists(path) and os.path.samefile(path, options.file):

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import time
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -34,6 +35,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
+    # A time limit also covers Python's start, which so far has been all the process's work.
+    options.began = time.monotonic() - (time.process_time() if arguments is None else 0)
     use_all_cores()
     if options.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)

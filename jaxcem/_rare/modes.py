@@ -17,7 +17,7 @@ from jaxcem._numerics.streams import Stream
 from jaxcem._numerics.weights import normalize
 from jaxcem._rare.latent import LatentSpace
 
-# Points closer than this are the same mode; and this close, if one lies behind the other.
+# Points closer than this are the same mode. Those this close are shown as one, if one lies behind.
 _SAME, _SHADOW = 0.5, 2.0
 # After so many searches have ended at a point, the others stop as soon as they come near it.
 _ESTABLISHED = 8
@@ -110,18 +110,13 @@ class Modes(Frozen):
         everyone = jnp.concatenate([self.centres, centres])
         gaps = _squared_distances(self._marked(centres), self._marked(everyone))
         is_near = gaps < _SAME**2
-        if not self.space.is_discrete.any():
-            # At a corner searches stall at many points, all in the half-space of the best one.
-            squares = (everyone**2).sum(axis=1)
-            is_behind = abs(squares[held:, None] - squares[None]) >= _REACH * gaps
-            is_near |= is_behind & (gaps < _SHADOW**2)
         has_joined = may_join & (is_near[:, :held] & (self.hits >= _ESTABLISHED)[None]).any(axis=1)
         counts = (is_found | has_joined).astype(points.dtype)
         merits = jnp.where(is_found, self._log_probability(centres), -jnp.inf)
         merits = jnp.concatenate([self.log_probabilities, merits])
         hits = jnp.concatenate([self.hits, counts])
 
-        overlaps = jnp.where(is_near, 1, jnp.exp(-gaps / 4))
+        overlaps = jnp.exp(-gaps / 4)
         nearby = self.nearby_hits + matmul(counts, overlaps[:, :held])
         nearby = jnp.concatenate([nearby, matmul(overlaps, hits)])
         # Each point hands its hits to the most probable one near it, which may be itself.
@@ -179,12 +174,23 @@ class Modes(Frozen):
         return matmul(self.shares, self.centres**2 / nonzero(self._lengths**2)[:, None])
 
     def public(self) -> DesignPoints:
-        shares, order = lax.top_k(self.shares, len(self.points))
+        shares, order = lax.top_k(self._shown_shares, len(self.points))
         rows = jnp.where(shares > 0, order, order[0])
         lengths = jnp.where(shares > 0, self._lengths[rows], jnp.inf)
         return DesignPoints(
             self.space.decode(self.points[rows]), lengths, shares, (shares > 0).sum()
         )
+
+    @property
+    def _shown_shares(self) -> Array:
+        """At a corner, searches stall at many points behind the best one, which takes their shares."""
+        if self.space.is_discrete.any():
+            return self.shares
+        gaps, squares = _squared_distances(self.centres, self.centres), self._lengths**2
+        is_behind = (squares[:, None] - squares[None] >= _REACH * gaps) & (gaps < _SHADOW**2)
+        is_heir = (is_behind & (self.hits > 0)[None]) | jnp.eye(len(gaps), dtype=bool)
+        heirs = jnp.argmin(jnp.where(is_heir, squares[None], jnp.inf), axis=1)
+        return jnp.zeros_like(squares).at[heirs[heirs]].add(self.shares)
 
     @property
     def _lengths(self) -> Array:
