@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-accelerators lint bench compare counts
+.PHONY: run test test-slow test-accelerators lint site notebooks bench compare counts
 
 run: $(VENV)/has-base
 	$(BIN)/jaxcem minimize trigonometric --dim 10 --method ce --population 500 --replications 1000
@@ -37,6 +37,15 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Builds the manual into site/. Any warning, such as a broken link, fails it.
+site: $(VENV)/has-site
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
+
+# Runs the notebooks, and keeps their pictures in them for the site.
+NOTEBOOKS ?= notebooks/*.ipynb
+notebooks: $(VENV)/has-notebooks $(VENV)/has-site
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/site/run_notebooks.py $(NOTEBOOKS)
 
 # Installs the peers that the scripts in benchmarks/ compare with.
 bench: $(VENV)/has-bench

@@ -102,7 +102,7 @@ def kinds() -> None:
         "smooth, 5-D": (problems.sphere, jaxcem.Normal(jnp.ones(5), 2.0), 1e-6),
         "far from the start, 5-D": (problems.sphere, jaxcem.Normal(jnp.full(5, 50.0), 1.0), 1e-6),
         "curved valley, 5-D": (problems.rosenbrock, jaxcem.Normal(jnp.zeros(5), 2.0), 1e-4),
-        "rippled, 5-D": (problems.rastrigin, jaxcem.Normal(jnp.full(5, 2.0), 4.0), 1e-4),
+        "many local minima, 5-D": (problems.rastrigin, jaxcem.Normal(jnp.full(5, 2.0), 4.0), 1e-4),
         "60 weighted bits": (lambda x: weights @ x, jaxcem.Bernoulli(jnp.full(60, 0.5)), 0.0),
     }
     methods = jaxcem.Auto(), jaxcem.CE(), jaxcem.MRAS(), jaxcem.FACE(), jaxcem.XVCE()

@@ -48,7 +48,7 @@ from jaxcem._run.optimize import maximize, minimize
 from jaxcem._run.result import History, Result
 from jaxcem._run.status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CE",

@@ -49,7 +49,7 @@ class Sampler(BaseSampler):
     Args:
         seed: Makes a study with one worker repeatable. Several workers may use the same seed.
 
-    Example:
+    Examples:
         >>> import optuna
         >>> study = optuna.create_study(sampler=jaxcem.optuna.Sampler(seed=0))
         >>> study.optimize(lambda trial: abs(trial.suggest_float("x", 0, 9) - 2), n_trials=80)

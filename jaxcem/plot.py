@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcem._core.ravel import flat, ravel, size_of, unravel
+from jaxcem._families.base import Family
+from jaxcem._families.intervals import Integer, LogUniform
 from jaxcem._families.product import as_family
 from jaxcem._rare.estimate import Estimate
 from jaxcem._run.result import Result
@@ -22,6 +24,9 @@ except ImportError as error:
 
 __all__ = ["convergence", "failures", "heat_map", "importance", "landscape", "levels", "tour"]
 
+# Values that differ by more than this factor get a log scale.
+_WIDEST_LINEAR = 100
+
 
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
@@ -32,10 +37,18 @@ def convergence(
 ) -> Axes:
     """The best value against evaluations: the median of the replications, and the middle half.
 
-    Results need `history=True`. With an optimum, the gap to it is drawn on a log scale.
+    Results need `history=True`. With an optimum, the gap to it is drawn on a log scale. Without
+    one, values that span decades get a log scale, which is linear near 0 if they reach 0 or below.
+
+    Examples:
+        >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
+        >>> options = {"key": key, "method": jaxcem.CE(100), "max_steps": 10, "history": "full"}
+        >>> result = jaxcem.minimize(fn, jnp.ones(2), **options)
+        >>> jaxcem.plot.convergence({"CE": result}).get_yscale()
+        'log'
     """
     named = {"": results} if isinstance(results, Result) else results
-    ax = _axes(ax)
+    ax, medians = _axes(ax), []
     for name, result in named.items():
         if result.history is None:
             raise ValueError("convergence needs results made with history=True")
@@ -48,18 +61,31 @@ def convergence(
             values = abs(values - optimum)
             values = np.maximum(values, np.min(values, where=values > 0, initial=1.0))
         known = ~np.isnan(values).all(axis=0)
-        low, median, high = np.nanquantile(values[:, known], [0.25, 0.5, 0.75], axis=0).reshape(
-            3, -1
-        )
+        quartiles = np.nanquantile(values[:, known], [0.25, 0.5, 0.75], axis=0)
+        low, median, high = quartiles.reshape(3, -1)
+        medians.append(median[np.isfinite(median)])
         evaluations = evaluations[known]
         (line,) = ax.plot(evaluations, median, label=name)
         ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     ax.set(xlabel="evaluations", ylabel="best value")
     if optimum is not None:
         ax.set(ylabel="gap to the optimum", yscale="log")
+    else:
+        _scale_by_decades(ax, medians)
     if any(named):
         ax.legend()
     return ax
+
+
+def _scale_by_decades(ax: Axes, curves: list[np.ndarray]) -> None:
+    # A curve that crosses 0 comes near it by chance, so only its ends tell its size.
+    sizes = [abs(end) for curve in curves if curve.any() for end in curve[curve != 0][[0, -1]]]
+    if not sizes or max(sizes) < _WIDEST_LINEAR * min(sizes):
+        return
+    if all((curve > 0).all() for curve in curves):
+        ax.set_yscale("log")
+    else:
+        ax.set_yscale("symlog", linthresh=min(sizes))
 
 
 def landscape(
@@ -72,12 +98,22 @@ def landscape(
 ) -> Axes:
     """A search over two numbers: samples of its distribution, step by step, on `fn`'s contours.
 
+    The axes are named after the variables, and one that is searched by its logarithm has a log
+    scale.
+
     Args:
         fn: The objective. Its contours are quantiles, so that any scale shows.
         result: One run, made with `history="full"`.
         args: Further arguments for `fn`.
         steps: The steps to draw, from 1. By default six, most of them early.
         limits: The ranges of the two axes. By default they hold the samples.
+
+    Examples:
+        >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
+        >>> options = {"key": key, "method": jaxcem.CE(100), "max_steps": 10, "history": "full"}
+        >>> result = jaxcem.minimize(fn, jnp.ones(2), **options)
+        >>> jaxcem.plot.landscape(fn, result).get_xlabel()
+        'x[0]'
     """
     history = result.history
     if history is None or history.distribution is None or np.ndim(result.value):
@@ -97,31 +133,60 @@ def landscape(
 
     clouds = np.asarray(jax.jit(jax.vmap(cloud))(chosen.astype(int)))
     best = np.asarray(ravel(result.x, result.x))
-    shown = np.column_stack([*clouds, best])
-    margins = 0.05 * np.where(np.ptp(shown, axis=1) > 0, np.ptp(shown, axis=1), 10)
-    around = np.column_stack([shown.min(axis=1) - margins, shown.max(axis=1) + margins])
-    ends = around if limits is None else np.asarray(limits)
-    grid = np.stack(np.meshgrid(*(np.linspace(low, high, 150) for low, high in ends)))
+    shown, is_log = np.column_stack([*clouds, best]).astype(float), _is_logarithmic(result)
+    if limits is None:
+        ends = np.array([_limits_round(*axis) for axis in zip(shown, is_log, strict=True)])
+    else:
+        ends, is_log = np.asarray(limits), is_log & (np.min(limits, axis=1) > 0)
+    spacings = (np.geomspace if log else np.linspace for log in is_log)
+    grid = np.stack(np.meshgrid(*(f(*pair, 150) for f, pair in zip(spacings, ends, strict=True))))
     points = unravel(jnp.asarray(grid.reshape(2, -1)), result.x)
     heights = np.asarray(jax.vmap(lambda x: fn(x, *args))(points), float)
     shares = np.searchsorted(np.sort(heights), heights) / len(heights)
 
-    ax, colours = (
-        _axes(ax),
-        ScalarMappable(Normalize(0, len(chosen)), pyplot.get_cmap("plasma", len(chosen))),
-    )
+    ax, count = _axes(ax), len(chosen)
+    colours = ScalarMappable(Normalize(0, count), pyplot.get_cmap("plasma", count))
     ax.contourf(*grid, shares.reshape(grid.shape[1:]), 14, cmap="Greys_r", alpha=0.45)
     for index, samples in enumerate(clouds):
         ax.scatter(samples[0], samples[1], s=9, color=colours.cmap(index), linewidths=0)
     ax.plot(*best, "k+", markersize=12)
-    ax.set(xlim=tuple(ends[0]), ylim=tuple(ends[1]))
+    for axis, name, log, pair in zip("xy", _names(result.x), is_log, ends, strict=True):
+        scale = "log" if log else "linear"
+        ax.set(**{f"{axis}label": name, f"{axis}scale": scale, f"{axis}lim": tuple(pair)})
     bar = ax.figure.colorbar(colours, ax=ax, label="step")
     bar.set_ticks(list(np.arange(len(chosen)) + 0.5), labels=[f"{step:.0f}" for step in chosen])
     return ax
 
 
+def _is_logarithmic(result: Result) -> np.ndarray:
+    """For each number of a candidate, whether it is searched by its logarithm."""
+
+    def marks(family: Family, x: Any) -> np.ndarray:
+        is_log = isinstance(family, LogUniform) or (isinstance(family, Integer) and family.log)
+        return np.full(size_of(x), is_log)
+
+    def is_family(node: Any) -> bool:
+        return isinstance(node, Family)
+
+    marked = jax.tree.map(marks, result.distribution, result.x, is_leaf=is_family)
+    return np.concatenate(jax.tree.leaves(marked))
+
+
+def _limits_round(values: np.ndarray, is_log: bool) -> np.ndarray:
+    places = np.log(values) if is_log else values
+    margin = 0.05 * (np.ptp(places) or 10)
+    ends = np.array([places.min() - margin, places.max() + margin])
+    return np.exp(ends) if is_log else ends
+
+
 def heat_map(values: Any, ax: Axes | None = None, **axes: Sequence[Any]) -> Axes:
-    """A matrix from a sweep. Name its two axes with their values, rows first."""
+    """A matrix from a sweep. Name its two axes with their values, rows first.
+
+    Examples:
+        >>> values = jnp.array([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]])
+        >>> jaxcem.plot.heat_map(values, rate=[0.3, 0.7], size=[50, 100, 200]).get_ylabel()
+        'rate'
+    """
     values = np.asarray(values)
     if values.ndim != 2 or tuple(map(len, axes.values())) != values.shape:
         raise ValueError(f"heat_map needs a matrix and its two named axes, got {values.shape}")
@@ -138,13 +203,14 @@ def _label(tick: Any) -> str:
 
 
 def tour(coordinates: Any, order: Any, ax: Axes | None = None) -> Axes:
-    """A closed tour through points of the shape (n, 2)."""
-    if np.ndim(coordinates) != 2 or sorted(np.asarray(order).tolist()) != list(
-        range(len(coordinates))
-    ):
-        raise ValueError(
-            "tour needs a row of coordinates for each city, and each city once in order"
-        )
+    """A closed tour through points of the shape (n, 2).
+
+    Examples:
+        >>> len(jaxcem.plot.tour([[0, 0], [1, 0], [0, 2]], [2, 0, 1]).lines)
+        1
+    """
+    if np.ndim(coordinates) != 2 or not np.array_equal(np.sort(order), range(len(coordinates))):
+        raise ValueError("tour needs a row of coordinates for each city, and each city once")
     ax, path = _axes(ax), np.asarray(coordinates)[np.append(order, order[0])]
     ax.plot(path[:, 0], path[:, 1], "o-", markersize=4)
     ax.set_aspect("equal")
@@ -152,7 +218,14 @@ def tour(coordinates: Any, order: Any, ax: Axes | None = None) -> Axes:
 
 
 def levels(estimate: Estimate, ax: Axes | None = None) -> Axes:
-    """The level of each iteration, a line for each replication."""
+    """The level of each iteration, a line for each replication.
+
+    Examples:
+        >>> inputs, method = jaxcem.Normal(jnp.zeros(4)), jaxcem.Multilevel(population=2000)
+        >>> est = jaxcem.estimate(jnp.sum, inputs, 10.0, key=jax.random.key(0), method=method)
+        >>> jaxcem.plot.levels(est).get_ylabel()
+        'level'
+    """
     ax, rows = _axes(ax), np.reshape(estimate.levels, (np.size(estimate.value), -1))
     ax.plot(np.arange(1, rows.shape[1] + 1), rows.T, "o-", color="C0", alpha=len(rows) ** -0.5)
     ax.set(xlabel="iteration", ylabel="level")
@@ -161,7 +234,14 @@ def levels(estimate: Estimate, ax: Axes | None = None) -> Axes:
 
 
 def importance(estimate: Estimate, most: int = 12, ax: Axes | None = None) -> Axes:
-    """A bar for each of the `most` important inputs of one estimate."""
+    """A bar for each of the `most` important inputs of one estimate.
+
+    Examples:
+        >>> inputs, method = jaxcem.Normal(jnp.zeros(4)), jaxcem.MonteCarlo()
+        >>> est = jaxcem.estimate(jnp.sum, inputs, 4.0, key=jax.random.key(0), method=method)
+        >>> len(jaxcem.plot.importance(est).patches)
+        4
+    """
     names, shares = _importances(estimate)
     ax, shown = _axes(ax), np.argsort(-shares, kind="stable")[:most][::-1]
     ax.barh([names[index] for index in shown], shares[shown])
@@ -177,6 +257,12 @@ def failures(
     Args:
         inputs: The two inputs to draw, as places in the raveled leaves. By default they are the
             most important. An only input is drawn against the function's value.
+
+    Examples:
+        >>> inputs, method = jaxcem.Normal(jnp.zeros(4)), jaxcem.MonteCarlo()
+        >>> est = jaxcem.estimate(jnp.sum, inputs, 4.0, key=jax.random.key(0), method=method)
+        >>> jaxcem.plot.failures(est, inputs=(0, 3)).get_ylabel()
+        'x[3]'
     """
     samples, points = estimate.failures, estimate.design_points
     if samples is None or np.ndim(estimate.value):

@@ -20,7 +20,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
-FIRST_PAGES = ("README", "getting-started")
+FIRST_PAGES = ("README", "idea", "getting-started")
 MODULES = [
     m.name for m in pkgutil.walk_packages(jaxcem.__path__, "jaxcem.") if "__main__" not in m.name
 ]
@@ -55,6 +55,11 @@ def test_notebook(lenient, optimised, path):
     pyplot.close("all")
 
 
+def test_every_notebook_keeps_a_picture_for_the_site():
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        assert '"image/png"' in path.read_text(), f"{path.name} has no picture: run make notebooks"
+
+
 @pytest.mark.parametrize(
     "path", [p if p.stem in FIRST_PAGES else slow(p) for p in PAGES], ids=lambda path: path.stem
 )
@@ -65,6 +70,8 @@ def test_page(lenient, path):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
-def test_docstring(lenient, example):
+def test_docstring(lenient, example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     example.globs = {"jax": jax, "jnp": jnp, "jaxcem": jaxcem}
     assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
+    pyplot.close("all")

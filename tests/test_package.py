@@ -1,3 +1,4 @@
+import inspect
 import pathlib
 import re
 import subprocess
@@ -45,10 +46,17 @@ print(jax.device_count("cpu"))
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "3\n"
 
 
-def test_the_reference_names_everything_public():
-    page = (pathlib.Path(__file__).parents[1] / "docs" / "reference.md").read_text()
+def test_every_exported_name_has_an_example_and_every_method_names_its_paper():
     for module in (jaxcem, jaxcem.io, jaxcem.optuna, jaxcem.plot, jaxcem.problems):
-        assert [name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", page)] == []
+        values = {name: getattr(module, name) for name in module.__all__}
+        examples = "".join(v.__doc__ for v in values.values() if ">>>" in (v.__doc__ or ""))
+        for name, value in values.items():
+            if callable(value):
+                assert ">>>" in value.__doc__, name
+            elif not inspect.ismodule(value):
+                assert re.search(rf">>> .*\b{name}\b", examples), name
+            if inspect.isclass(value) and jaxcem.Method in value.__mro__[1:]:
+                assert re.search(r'"[A-Z][^"]+ [^"]+"', value.__doc__.split("Args:")[0]), name
 
 
 def test_no_method_names_a_family():

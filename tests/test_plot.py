@@ -53,6 +53,33 @@ def test_landscape_shows_the_distribution_closing_in(runs, ax):
     np.testing.assert_allclose(last.mean(axis=0), [2, 0], atol=0.3)
 
 
+@pytest.mark.parametrize(
+    ("first", "last", "scale"),
+    [
+        (9, 1, "linear"),
+        (1e6, 1, "log"),
+        (1e6, -3, "symlog"),
+        (-1e6, -1e-3, "symlog"),
+        (2, -2, "linear"),
+    ],
+)
+def test_convergence_takes_a_log_scale_where_values_span_decades(runs, ax, first, last, scale):
+    history = runs.history.replace(best_value=np.tile(np.linspace(first, last, 40), (5, 1)))
+    drawn = plot.convergence(runs.replace(history=history, steps=jnp.full(5, 40)), ax=ax)
+    assert drawn.get_yscale() == scale
+
+
+def test_landscape_names_its_axes_and_draws_a_log_uniform_on_a_log_scale(ax, key):
+    fn = lambda x: (jnp.log10(x["rate"]) + 4) ** 2 + x["bias"] ** 2
+    search = {"rate": jaxcem.LogUniform(1e-6, 1.0), "bias": jaxcem.Uniform(-1.0, 1.0)}
+    result = jaxcem.minimize(fn, search, key=key, method=jaxcem.CE(50), max_steps=9, history="full")
+    plot.landscape(fn, result, steps=[1], ax=ax)
+    assert (ax.get_xlabel(), ax.get_xscale()) == ("bias", "linear")
+    assert (ax.get_ylabel(), ax.get_yscale()) == ("rate", "log")
+    lowest = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert 1e-5 < lowest.min() < 1e-4 < lowest.max() < 1e-3
+
+
 def test_heat_map_labels_rows_first(ax):
     plot.heat_map(np.arange(6).reshape(2, 3), ax, method=["CE", "MRAS"], rate=[0.1, 0.25, 1.0])
     assert [tick.get_text() for tick in ax.get_yticklabels()] == ["CE", "MRAS"]

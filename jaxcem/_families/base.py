@@ -22,6 +22,11 @@ class Chart(Frozen):
         lower: The box's lower corner, which may be infinite.
         upper: The box's upper corner.
         floor: The least useful standard deviation: above 0 just where the variable is rounded.
+
+    Examples:
+        >>> chart = jaxcem.Normal([1.0, 2.0], 0.5, lower=0.0).chart()
+        >>> chart.mean.tolist(), chart.std.tolist(), chart.lower.tolist()
+        ([1.0, 2.0], [0.5, 0.5], [0.0, 0.0])
     """
 
     mean: Array
@@ -45,6 +50,12 @@ class Family(Frozen, abc.ABC):
 
     A subclass declares its parameters as annotated fields and becomes a frozen pytree dataclass.
     It must define `sample`, `log_prob`, `fit`, `spread` and `mode`; the rest has defaults.
+
+    Examples:
+        >>> family = jaxcem.Normal(0.0, 1.0)
+        >>> fit = family.fit(jnp.array([1.0, 3.0]), weights=jnp.array([0.5, 0.5]))
+        >>> float(fit.mode()), float(family.blend(fit, 0.25).mode())
+        (2.0, 0.5)
     """
 
     @abc.abstractmethod

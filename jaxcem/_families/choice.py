@@ -23,7 +23,7 @@ class Choice(Family):
         probs: Their weights; by default equal. Leading axes make an array of independent choices.
         floor: As for `Categorical`.
 
-    Example:
+    Examples:
         >>> sizes = jaxcem.Choice([16, 32, 64]).sample(jax.random.key(0), 100)
         >>> sorted(set(sizes.tolist()))
         [16, 32, 64]

@@ -37,7 +37,7 @@ class GaussianCopula(Warped):
         correlation: The scores' d × d correlation matrix, in `jax.tree.leaves` order, in which a
             dict's keys are sorted. One number serves for every pair.
 
-    Example:
+    Examples:
         >>> loads = jaxcem.GaussianCopula((jaxcem.Gumbel(9, 2), jaxcem.Weibull(2, 5)), 0.8)
         >>> snow, wind = loads.sample(jax.random.key(0), 10_000)
         >>> round(float(jnp.corrcoef(snow, wind)[0, 1]), 1)

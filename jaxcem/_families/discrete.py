@@ -49,6 +49,10 @@ class Bernoulli(Family):
         probs: The chance of a one: an array or a pytree. Exactly 0 or 1 holds a bit fixed.
         floor: Blending keeps the other bits this far from 0 and 1. The default is
             0.5 / (number of bits), and at most 0.02.
+
+    Examples:
+        >>> jaxcem.Bernoulli([0.0, 0.5, 1.0]).sample(jax.random.key(0), 100).max(axis=0).tolist()
+        [0, 1, 1]
     """
 
     probs: PyTree
@@ -109,7 +113,7 @@ class Categorical(Family):
         floor: The chance that a settled variable still makes another choice. The default is
             0.5 / (number of variables), and at most 0.02.
 
-    Example:
+    Examples:
         >>> search = jaxcem.Categorical([[1, 1], [1, 1, 1, 1]])
         >>> search.sample(jax.random.key(0), 100).max(axis=0).tolist()
         [1, 3]

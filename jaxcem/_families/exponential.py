@@ -23,6 +23,11 @@ class Exponential(Family):
 
     An exponential is as wide as its mean, so `CE` and `MRAS` cannot narrow it round a positive
     optimum. `Auto` can, as it searches the logarithms.
+
+    Examples:
+        >>> samples = jaxcem.Exponential(3.0).sample(jax.random.key(0), 10_000)
+        >>> round(float(samples.mean()))
+        3
     """
 
     mean: PyTree

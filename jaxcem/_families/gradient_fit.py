@@ -34,6 +34,11 @@ def fit_by_gradient(
         weights: One weight a sample.
         optimizer: Any optax optimiser. The default, L-BFGS, needs no learning rate.
         steps: The number of updates.
+
+    Examples:
+        >>> samples, weights = jnp.array([1.0, 3.0]), jnp.array([0.75, 0.25])
+        >>> round(float(jaxcem.fit_by_gradient(jaxcem.Exponential(2.0), samples, weights).mean), 2)
+        1.5
     """
     steps = checks.whole_number("steps", steps, 1)
     solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)

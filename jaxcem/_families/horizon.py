@@ -25,7 +25,7 @@ def shift(plan: PyTree, start: PyTree = None, steps: Number = 1) -> PyTree:
             also restores the spread, which the last search has used up.
         steps: How many rows to move. A fraction interpolates between rows, and may be traced.
 
-    Example:
+    Examples:
         >>> jaxcem.shift(jnp.array([1, 2, 3]), 0).tolist()
         [2, 3, 0]
         >>> jaxcem.shift(jnp.array([0.0, 4.0, 8.0]), steps=0.25).tolist()
@@ -68,7 +68,7 @@ def interpolate(
         kind: "linear"; "cubic", which is smooth and never overshoots the knots, so that it keeps
             their bounds; or "hold", which gives each knot an equal share of the rows.
 
-    Example:
+    Examples:
         >>> jaxcem.interpolate(jnp.array([0.0, 4.0, 2.0]), 5).tolist()
         [0.0, 2.0, 4.0, 3.0, 2.0]
     """

@@ -98,6 +98,11 @@ class Uniform(_Interval):
     """Real variables that start uniform on [lower, upper], and adapt as truncated normals.
 
     The bounds are numbers, arrays or pytrees; samples take their shape.
+
+    Examples:
+        >>> samples = jaxcem.Uniform(2.0, 6.0).sample(jax.random.key(0), 10_000)
+        >>> round(float(samples.mean()))
+        4
     """
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
@@ -124,7 +129,7 @@ class Uniform(_Interval):
 class LogUniform(_Interval):
     """Positive variables whose logarithms start uniform, for rates and scales.
 
-    Example:
+    Examples:
         >>> rates = jaxcem.LogUniform(1e-5, 1.0).sample(jax.random.key(0), 1000)
         >>> bool(1e-3 < jnp.median(rates) < 1e-2)
         True
@@ -161,7 +166,7 @@ class Integer(_Interval):
         log: Search the logarithm, for sizes that span decades. Each doubling then starts about
             equally likely, and `lower` must be at least 1.
 
-    Example:
+    Examples:
         >>> widths = jaxcem.Integer(1, 4096, log=True).sample(jax.random.key(0), 1000)
         >>> bool(30 < jnp.median(widths) < 70)
         True

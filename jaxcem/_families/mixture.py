@@ -30,7 +30,7 @@ class GaussianMixture(Family):
         means: An array, or a pytree of arrays, with a leading axis of K.
         covs: Covariances of the shape (K, d, d); variances (K, d) or (K,); or one variance.
 
-    Example:
+    Examples:
         >>> search = jaxcem.GaussianMixture([1, 1], [[-3.0, 0.0], [3.0, 0.0]], 1.0)
         >>> search.covs.shape
         (2, 2, 2)

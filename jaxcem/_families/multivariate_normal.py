@@ -27,7 +27,7 @@ class MultivariateNormal(Family):
             vector stands for a diagonal.
         scale: Instead of `cov`, its lower Cholesky factor, which is what is stored.
 
-    Example:
+    Examples:
         >>> search = jaxcem.MultivariateNormal(jnp.zeros(2), [[2.0, 1.0], [1.0, 2.0]])
         >>> search.sample(jax.random.key(0), 4).shape
         (4, 2)

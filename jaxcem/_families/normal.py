@@ -30,7 +30,7 @@ class Normal(Family):
         lower: Bounds, given like `std`. They truncate the density; nothing is clipped or redrawn.
         upper: The same from above. `None` or an infinity leaves a side open.
 
-    Example:
+    Examples:
         >>> search = jaxcem.Normal({"gain": jnp.ones(3), "bias": 0.0}, std=0.5, lower=0.0)
         >>> search.sample(jax.random.key(0), 4)["gain"].shape
         (4, 3)

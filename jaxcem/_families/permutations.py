@@ -137,7 +137,7 @@ class Tour(_Permutation):
             and at most 0.02.
         symmetric: Count each edge in both directions when fitting, as suits symmetric costs.
 
-    Example:
+    Examples:
         >>> tours = jaxcem.Tour(jnp.ones((5, 5))).sample(jax.random.key(0), 2)
         >>> jnp.sort(tours).tolist()
         [[0, 1, 2, 3, 4], [0, 1, 2, 3, 4]]
@@ -167,6 +167,10 @@ class Assignment(_Permutation):
         probs: An n × n matrix: the chance of each row taking each column. Rows are normalised, and
             choose in order.
         floor: As for `Tour`.
+
+    Examples:
+        >>> jaxcem.Assignment([[0, 9, 1], [9, 1, 0], [1, 0, 9]]).mode().tolist()
+        [1, 0, 2]
     """
 
     def _rows(self, place: Array, previous: Array) -> Array:

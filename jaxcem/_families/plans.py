@@ -26,7 +26,7 @@ class ColoredNormal(Normal):
     Args:
         beta: 0 is white noise, 1 pink, and 2 a random walk's. Larger values give smoother plans.
 
-    Example:
+    Examples:
         >>> plan = jaxcem.ColoredNormal(jnp.zeros((30, 2)), 1.0, lower=-2.0, upper=2.0, beta=2.0)
     """
 

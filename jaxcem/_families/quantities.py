@@ -76,7 +76,13 @@ class _Quantity(Warped):
 
 
 class LogNormal(_Quantity):
-    """Lognormal variables, given by the mean and standard deviation of the variables themselves."""
+    """Lognormal variables, given by the mean and standard deviation of the variables themselves.
+
+    Examples:
+        >>> samples = jaxcem.LogNormal(mean=30.0, std=6.0).sample(jax.random.key(0), 10_000)
+        >>> round(float(samples.mean()))
+        30
+    """
 
     _names = ("mean", "std")
 
@@ -104,7 +110,13 @@ def _log_std(mean: Array, std: Array) -> Array:
 
 
 class Gumbel(_Quantity):
-    """Gumbel variables of the maximum type, given by their mean and standard deviation."""
+    """Gumbel variables of the maximum type, given by their mean and standard deviation.
+
+    Examples:
+        >>> samples = jaxcem.Gumbel(mean=100.0, std=10.0).sample(jax.random.key(0), 10_000)
+        >>> round(float(samples.mean()))
+        100
+    """
 
     _names, _signed = ("mean", "std"), "mean"
 
@@ -138,7 +150,13 @@ def _gumbel_reduced(value: Array, mean: Array, std: Array) -> Array:
 
 
 class Weibull(_Quantity):
-    """Weibull variables, with P(X > x) = exp(-(x / scale)^shape)."""
+    """Weibull variables, with P(X > x) = exp(-(x / scale)^shape).
+
+    Examples:
+        >>> lives = jaxcem.Weibull(shape=2.0, scale=50.0).sample(jax.random.key(0), 10_000)
+        >>> round(float((lives > 50).mean()), 1)  # exp(-1)
+        0.4
+    """
 
     _names = ("shape", "scale")
 
@@ -160,7 +178,12 @@ class Weibull(_Quantity):
 
 
 class Gamma(_Quantity):
-    """Gamma variables, whose mean is shape × scale. Tails stop at 12 normal deviations."""
+    """Gamma variables, whose mean is shape × scale. Tails stop at 12 normal deviations.
+
+    Examples:
+        >>> round(float(jaxcem.Gamma(shape=2.0, scale=1.0).log_prob(jnp.array(1.0))), 3)
+        -1.0
+    """
 
     _names = ("shape", "scale")
 
@@ -200,7 +223,7 @@ class Gamma(_Quantity):
 class Beta(_Quantity):
     """Beta variables between 0 and 1, whose mean is alpha / (alpha + beta).
 
-    Example:
+    Examples:
         >>> round(float(jaxcem.Beta(2, 8).sample(jax.random.key(0), 10_000).mean()), 2)
         0.2
     """
@@ -233,7 +256,7 @@ def _inside_unit_interval(value: Array) -> Array:
 class StudentT(_Quantity):
     """Student's t variables with `df` degrees of freedom, moved to `loc` and times `scale`.
 
-    Example:
+    Examples:
         >>> round(float(jnp.exp(jaxcem.StudentT(1).log_prob(0.0))), 4)  # 1 / π
         0.3183
     """

@@ -30,7 +30,7 @@ class Simplex(Family):
     A sample is a vector of normals, truncated at 0, over its sum. So the search can close in on a
     face or a corner. It starts centred and about as wide as the simplex, though not exactly flat.
 
-    Example:
+    Examples:
         >>> goal = jnp.array([0.9, 0.3, -0.5])
         >>> fn = lambda x: jnp.sum((x - goal) ** 2)
         >>> result = jaxcem.minimize(fn, jaxcem.Simplex(3), key=jax.random.key(0), polish=True)

@@ -26,7 +26,7 @@ class Subset(Family):
     subsets are equally likely at first. The field `probs` holds each item's chance of being
     chosen. A step takes time and memory in proportion to n·k.
 
-    Example:
+    Examples:
         >>> prices = jnp.array([5.0, 1.0, 4.0, 2.0, 3.0])
         >>> total = lambda chosen: jnp.where(chosen, prices, 0).sum()
         >>> jaxcem.minimize(total, jaxcem.Subset(5, 2), key=jax.random.key(0)).x.tolist()

@@ -86,6 +86,9 @@ class Archiving(Method):
 class ArchiveCE(Archiving):
     """CE whose elites come from the whole history, weighted by multiple importance sampling.
 
+    After Chaudhuri, Wolpert and Tracey, "Stochastic Optimization and Machine Learning: Cross-
+    Validation for Cross-Entropy Method".
+
     Args:
         population: The candidates in one step.
         elite_fraction: κ, as a share of the archive.
@@ -96,6 +99,12 @@ class ArchiveCE(Archiving):
             to a quarter of the population.
         tempering: As for `MRAS`. Raise it beyond about ten dimensions, where the weights collapse.
         centering: As for `CE`.
+
+    Examples:
+        >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
+        >>> method = jaxcem.ArchiveCE(population=50, capacity=1000)
+        >>> bool(jaxcem.minimize(fn, jnp.full(2, 0.5), key=key, method=method, target=1e-4).success)
+        True
     """
 
     elite_fraction: Number = 0.05

@@ -36,7 +36,7 @@ class Method(Frozen, abc.ABC):
 
     `init`, `ask` and `tell` are pure and already compiled; `minimize` runs the same code.
 
-    Example:
+    Examples:
         >>> method = jaxcem.CE(population=64)
         >>> state = method.init(jaxcem.Normal(jnp.ones(2), 2.0), jax.random.key(0))
         >>> for _ in range(30):

@@ -30,6 +30,8 @@ class CEMemory(Frozen):
 class CE(Method):
     """The cross-entropy method: fit the best ⌈ρN⌉ samples, then new = v·fit + (1 - v)·old.
 
+    After de Boer, Kroese, Mannor and Rubinstein (2005), "A Tutorial on the Cross-Entropy Method".
+
     Args:
         population: N, the candidates in one step.
         elite_fraction: ρ. Candidates tied at the threshold share the last places.
@@ -43,7 +45,7 @@ class CE(Method):
         keep: This many of the best candidates compete again in the next iteration, with the
             values they already have.
 
-    Example:
+    Examples:
         >>> method = jaxcem.CE(population=200, elite_fraction=0.1, centering="previous")
         >>> start = jaxcem.Normal(jnp.zeros(3), 2.0)
         >>> fn = lambda x: jnp.sum((x - 5) ** 2)
@@ -105,6 +107,19 @@ class CE(Method):
 
 
 def MPPI(population: int = 256, temperature: Number = 1.0) -> CE:
-    """Model-predictive path integral control: every candidate has a softmax weight, the mean
-    jumps to their average, and the spread stays as it began."""
+    """Model-predictive path integral control (MPPI), as a setting of `CE`.
+
+    Every candidate has the weight exp(-value / temperature). The mean jumps to their weighted
+    average, and the spread stays as it began.
+
+    After Williams et al. (2017), "Information Theoretic MPC for Model-Based Reinforcement
+    Learning".
+
+    Examples:
+        >>> fn, start = lambda x: (x - 1) ** 2, jaxcem.Normal(0.0, 0.5)
+        >>> method = jaxcem.MPPI(population=500, temperature=0.1)
+        >>> result = jaxcem.minimize(fn, start, key=jax.random.key(0), method=method, max_steps=5)
+        >>> round(float(result.distribution.mean), 1)
+        1.0
+    """
     return CE(population, 1.0, smoothing=1.0, scale_smoothing=0.0, weighting=Softmax(temperature))

@@ -33,6 +33,9 @@ class FACE(Method):
     An iteration draws block after block until its best value is no worse than the last
     iteration's and its threshold is better, or it reaches the greatest size.
 
+    After Rubinstein and Kroese (2004), "The Cross-Entropy Method", as Weichenberg (2003) presents
+    it in a seminar of the same name.
+
     Args:
         population: The block, and the least sample size.
         elites: How many samples each fit uses; by default an eighth of the population.
@@ -41,6 +44,12 @@ class FACE(Method):
         max_failures: This many iterations in a row that fail at the greatest size end the run,
             with `Status.RESISTANT`.
         centering: As for `CE`.
+
+    Examples:
+        >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
+        >>> method = jaxcem.FACE(population=100, elites=10)
+        >>> bool(jaxcem.minimize(fn, jnp.full(2, 0.5), key=key, method=method, target=1e-4).success)
+        True
     """
 
     population: int = static(default=256)

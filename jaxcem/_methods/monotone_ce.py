@@ -21,7 +21,8 @@ from jaxcem._numerics.weights import normalize
 class MonotoneCE(Method):
     """`CE` in which ρ falls, or else N grows, whenever the threshold fails to improve.
 
-    This is the variant whose convergence Homem-de-Mello and Rubinstein proved.
+    This is the variant whose convergence Homem-de-Mello and Rubinstein (2002) proved, as
+    Weichenberg (2003) presents it in the seminar "The Cross-Entropy Method".
 
     Args:
         population: The candidates in one step, and the first sample size N.
@@ -32,6 +33,12 @@ class MonotoneCE(Method):
         min_elites: ρ never falls so far as to leave this few; by default a twentieth of the
             population. An iteration with fewer at the old threshold makes no refit.
         centering: As for `CE`.
+
+    Examples:
+        >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
+        >>> method = jaxcem.MonotoneCE(population=100)
+        >>> bool(jaxcem.minimize(fn, jnp.full(2, 0.5), key=key, method=method, target=1e-4).success)
+        True
     """
 
     population: int = static(default=256)

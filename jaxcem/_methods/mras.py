@@ -19,6 +19,10 @@ from jaxcem._methods.state import State
 class MRAS(Method):
     """Model reference adaptive search: iteration k weights an elite x by S(H(x))^k / density(x).
 
+    H is the objective, and S a decreasing function of it. After Hu, Fu and Marcus (2007), "A Model
+    Reference Adaptive Search Method for Global Optimization", as Fig. 4 of Fu, Hu and Marcus,
+    "Model-Based Randomized Methods for Global Optimization", states it.
+
     Args:
         population: The candidates in one step, and the first sample size N.
         elite_fraction: The first ρ. It falls when the threshold can improve no other way.
@@ -34,7 +38,7 @@ class MRAS(Method):
             this share of the elites. 0 gives the published weights, which collapse.
         centering: As for `CE`.
 
-    Example:
+    Examples:
         >>> start = jaxcem.MultivariateNormal(jnp.full(4, 30.0), 500.0)
         >>> result = jaxcem.minimize(
         ...     jaxcem.problems.powell, start, key=jax.random.key(0), method=jaxcem.MRAS()

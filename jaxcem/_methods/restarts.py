@@ -50,13 +50,16 @@ class Restarts(Method):
 
     The search then ends at its target or its budget, unless `limit` is given.
 
+    After Auger and Hansen (2005), "A Restart CMA Evolution Strategy with Increasing Population
+    Size".
+
     Args:
         method: The method to restart.
         growth: Each run draws this many times more blocks an iteration than the last.
         limit: The most restarts to make.
         patience: Restart after this many iterations with no better threshold; `None` never does.
 
-    Example:
+    Examples:
         >>> method = jaxcem.Restarts(jaxcem.CE(population=50))
     """
 

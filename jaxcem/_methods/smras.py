@@ -49,12 +49,21 @@ class SMRAS(MRAS):
     same block M times. A ramp of width ε replaces the elite indicator. When the threshold cannot
     improve, N grows and one step observes the threshold's own candidate afresh.
 
+    After an outline of Hu, Fu and Marcus (2008), "A Model Reference Adaptive Search Method for
+    Stochastic Global Optimization".
+
     Args:
         epsilon: The ramp's width, as a share of the gap from the best score to the threshold.
         repeats: The first M.
         repeat_growth: The factor on M in each iteration.
 
     The other arguments are those of `MRAS`.
+
+    Examples:
+        >>> fn = lambda x, key: (x - 1) ** 2 + 0.1 * jax.random.normal(key)
+        >>> options = {"method": jaxcem.SMRAS(), "noisy": True, "max_evaluations": 20_000}
+        >>> round(float(jaxcem.minimize(fn, 0.0, key=jax.random.key(0), **options).x))
+        1
     """
 
     population: int = static(default=100)

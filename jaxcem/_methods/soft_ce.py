@@ -28,6 +28,8 @@ class SoftCE(Method):
     and ν makes the weights sum to ρN. `minimize` unrolls a fixed number of steps, and recomputes
     each in the backward pass. Derivatives reach `args`, the start and these hyperparameters.
 
+    After Amos and Yarats (2020), "The Differentiable Cross-Entropy Method".
+
     Args:
         population: N, the candidates in one step.
         elite_fraction: ρ.
@@ -35,7 +37,7 @@ class SoftCE(Method):
         temperature: In standard deviations of the values. Toward 0 the method becomes `CE`.
         centering: As for `CE`.
 
-    Example:
+    Examples:
         >>> def found(goal):
         ...     fn, key = lambda x: (x - goal) ** 2, jax.random.key(0)
         ...     result = jaxcem.minimize(fn, 0.0, key=key, method=jaxcem.SoftCE(), max_steps=20)

@@ -50,6 +50,13 @@ class State(Frozen):
             elites were infeasible. With a surrogate, the best value evaluated in that iteration.
             Inside `Method.update` it is a score.
         memory: Whatever else the method keeps.
+
+    Examples:
+        >>> method = jaxcem.CE(population=3)
+        >>> state = method.init(jaxcem.Normal(0.0), jax.random.key(0))
+        >>> state = method.tell(state, jnp.array([1.0, 2.0, 3.0]), [9.0, 4.0, 5.0])
+        >>> float(state.best_x), float(state.best_value), int(state.evaluations)
+        (2.0, 4.0, 3)
     """
 
     family: Family

@@ -30,12 +30,22 @@ class XVCE(Archiving):
     mean gain on that fold. The gain is the lead over a quantile of the archive, so that neither a
     constant nor a scale changes the choice. It helps small populations and can lose on large ones.
 
+    After Chaudhuri, Wolpert and Tracey, "Stochastic Optimization and Machine Learning: Cross-
+    Validation for Cross-Entropy Method".
+
     Args:
         population: The candidates in one step.
         elite_fractions: The choices of κ.
         folds: k.
         components: Numbers of a `GaussianMixture`'s components to choose among as well.
-        smoothing, capacity, min_elites, tempering, centering: As for `ArchiveCE`.
+
+    The other arguments are those of `ArchiveCE`.
+
+    Examples:
+        >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
+        >>> method = jaxcem.XVCE(population=40, elite_fractions=(0.05, 0.15), folds=2, capacity=800)
+        >>> bool(jaxcem.minimize(fn, jnp.full(2, 0.5), key=key, method=method, target=1e-4).success)
+        True
     """
 
     elite_fractions: tuple[Number, ...] = (0.02, 0.05, 0.1, 0.15)

@@ -62,6 +62,15 @@ class AdaptiveMixture(Estimator):
     It searches for the likeliest input of each way to fail, and samples about those and from a
     mixture that it fits by cross-entropy. Markov chains check for ways that it has missed, and
     take over where they promise a smaller error.
+
+    The fit follows the multilevel scheme of de Boer, Kroese, Mannor and Rubinstein (2005), "A
+    Tutorial on the Cross-Entropy Method", and the chains are those of `SubsetSimulation`.
+
+    Examples:
+        >>> inputs, method = jaxcem.Normal(0.0), jaxcem.AdaptiveMixture()
+        >>> mean = jaxcem.expectation(jnp.exp, inputs, key=jax.random.key(0), method=method)
+        >>> round(float(mean.log_value), 1)  # The mean of a lognormal is exp(1/2).
+        0.5
     """
 
     def plan(self, budget: int) -> tuple[int, int, int]:

@@ -64,7 +64,7 @@ def estimate(
         keep: The samples in `Estimate.failures`.
         progress: Show a progress bar.
 
-    Example:
+    Examples:
         >>> est = jaxcem.estimate(jnp.sum, jaxcem.Normal(jnp.zeros(4)), 10.0, key=jax.random.key(0))
         >>> f"{est.probability:.1e}"  # Φ(-5) is 2.87e-07
         '2.9e-07'
@@ -111,7 +111,7 @@ def expectation(
     The proposal is fitted to fn × the nominal density, so `fn` must be positive somewhere that
     early samples can reach. For an indicator of a rare event, use `estimate`.
 
-    Example:
+    Examples:
         >>> fn = lambda x: jnp.exp(5 * x)
         >>> mean = jaxcem.expectation(fn, jaxcem.Normal(0.0), key=jax.random.key(0))
         >>> round(float(mean.log_value), 1)
@@ -144,7 +144,7 @@ def quantile(
     `probability` is the tail's own, so 0.01 gives the 99 % VaR. The other arguments are
     `estimate`'s.
 
-    Example:
+    Examples:
         >>> inputs = jaxcem.Normal(jnp.zeros(4))
         >>> found = jaxcem.quantile(jnp.sum, inputs, 1e-6, key=jax.random.key(0))
         >>> f"{found.value:.1f} {found.mean_beyond:.1f}"

@@ -37,6 +37,12 @@ class Estimate(Indexed):
         importance: Each input's part in the event, in the structure of an input. They sum to 1.
 
     The last four are `None` for `expectation`.
+
+    Examples:
+        >>> inputs, method = jaxcem.Normal(jnp.zeros(4)), jaxcem.MonteCarlo()
+        >>> est = jaxcem.estimate(jnp.sum, inputs, 4.0, key=jax.random.key(0), method=method)
+        >>> bool(est.success), round(float(est.reliability_index), 1), est.failures.x.shape
+        (True, 2.0, (256, 4))
     """
 
     value: Array

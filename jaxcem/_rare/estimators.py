@@ -66,7 +66,14 @@ class Estimator(Frozen, abc.ABC):
 
 
 class MonteCarlo(Estimator):
-    """Crude Monte Carlo: sample the nominal and count."""
+    """Crude Monte Carlo: sample the nominal and count.
+
+    Examples:
+        >>> inputs, method = jaxcem.Normal(jnp.zeros(4)), jaxcem.MonteCarlo()
+        >>> est = jaxcem.estimate(jnp.sum, inputs, 4.0, key=jax.random.key(0), method=method)
+        >>> round(float(est.probability), 2)  # Φ(-2) is 0.0228.
+        0.02
+    """
 
     def plan(self, budget: int) -> tuple[int, int, int]:
         blocks = -(-budget // 4096)
@@ -91,6 +98,8 @@ class Multilevel(Estimator):
     Each iteration raises the level to the sample's (1 - ρ) quantile, capped at the target, and
     refits with likelihood-ratio weights. A fresh sample then gives the estimate.
 
+    After de Boer, Kroese, Mannor and Rubinstein (2005), "A Tutorial on the Cross-Entropy Method".
+
     Args:
         population: N, the samples in one iteration.
         elite_fraction: ρ.
@@ -98,6 +107,12 @@ class Multilevel(Estimator):
             that is left of the budget.
         max_levels: Give up raising the level after this many iterations.
         smoothing: The weight of each new fit.
+
+    Examples:
+        >>> inputs, method = jaxcem.Normal(jnp.zeros(4)), jaxcem.Multilevel(population=2000)
+        >>> est = jaxcem.estimate(jnp.sum, inputs, 10.0, key=jax.random.key(0), method=method)
+        >>> f"{est.probability:.0e}"  # Φ(-5) is 2.87e-07.
+        '3e-07'
     """
 
     population: int = static(default=1000)

@@ -183,7 +183,7 @@ class Modes(Frozen):
 
     @property
     def _shown_shares(self) -> Array:
-        """At a corner, searches stall at many points behind the best one, which takes their shares."""
+        """At a corner, searches stall at points behind the best one, which takes their shares."""
         if self.space.is_discrete.any():
             return self.shares
         gaps, squares = _squared_distances(self.centres, self.centres), self._lengths**2

@@ -33,6 +33,12 @@ class Quantile(Indexed):
         evaluations: Calls of the function.
         status: A `Status` code.
         success: Whether the estimates and their errors look sound.
+
+    Examples:
+        >>> inputs, method = jaxcem.Normal(0.0), jaxcem.MonteCarlo()
+        >>> risk = jaxcem.quantile(jnp.sum, inputs, 0.1, key=jax.random.key(0), method=method)
+        >>> round(float(risk.value), 1), bool(risk.mean_beyond > risk.value)
+        (1.3, True)
     """
 
     value: Array

@@ -37,18 +37,21 @@ class Sizes(NamedTuple):
 
 
 class SubsetSimulation(Estimator):
-    """Subset simulation (Au and Beck, 2001), which needs no slopes and no proposal.
+    """Subset simulation, which needs no slopes and no proposal.
 
     Markov chains are held beyond a level, which moves to their best states until it reaches the
     event. It suits many inputs with many ways to fail. The error allows for the chains'
     correlation, within a level and between levels.
+
+    After Au and Beck (2001), "Estimation of Small Failure Probabilities in High Dimensions by
+    Subset Simulation".
 
     Args:
         chains: How many run side by side. The default is an 80th of the budget.
         elite_fraction: The conditional probability of each level, whose samples number
             chains / elite_fraction. By default a small trial run finds what fits the budget.
 
-    Example:
+    Examples:
         >>> weakest, method = jaxcem.Normal(jnp.zeros(20)), jaxcem.SubsetSimulation()
         >>> est = jaxcem.estimate(jnp.max, weakest, 4.0, key=jax.random.key(0), method=method)
         >>> bool(5e-4 < est.probability < 8e-4)  # The truth is 6.3e-4.

@@ -69,15 +69,14 @@ def minimize(
     """Search for the candidate with the lowest `fn(x, *args)`.
 
     A pure function, compiled on first use, that works under `jit`, `vmap`, `scan`, `shard_map`
-    and `grad`.
-    Calling it again with the same `fn` and new numbers compiles nothing.
+    and `grad`. Calling it again with the same `fn` and new numbers compiles nothing.
 
     Args:
         fn: The objective for one candidate, in JAX; or one under `vectorized` or `on_host`. NaN
             ranks last.
         search: A family, a pytree of families, or a point to put a unit normal on.
         key: A JAX random key.
-        method: How scores become a refit; `Auto()` by default.
+        method: The algorithm. The default, `Auto()`, is CMA-ES with restarts.
         args: Further arguments for `fn` and the other functions. Numbers and arrays are traced.
         max_evaluations: The most calls of `fn`. With no budget at all, 20,000 a dimension, kept
             between 100,000 and 1,000,000, and at least 100 steps; a hundredth with a surrogate.
@@ -120,7 +119,7 @@ def minimize(
         nondifferentiable: The derivative of a result that has none. With "zero" training goes on,
             and `result.differentiable` tells where.
 
-    Example:
+    Examples:
         >>> fn = lambda x, centre: jnp.sum((x - centre) ** 2)
         >>> start = jaxcem.Normal(mean=jnp.zeros(2), std=2.0)
         >>> result = jaxcem.minimize(fn, start, key=jax.random.key(0), args=(3.0,))
@@ -191,7 +190,13 @@ def _twin(function: Callable[P, Result]) -> Callable[P, Result]:
     """`maximize`, with the signature of `minimize` for both people and type checkers."""
 
     def maximize(fn: Callable[..., Any], *rest: Any, **options: Any) -> Result:
-        """The twin of `minimize`. The target, the result and its history keep `fn`'s own sign."""
+        """The twin of `minimize`. The target, the result and its history keep `fn`'s own sign.
+
+        Examples:
+            >>> fn, key = lambda x: 3 - (x - 1) ** 2, jax.random.key(0)
+            >>> round(float(jaxcem.maximize(fn, 0.0, key=key, method=jaxcem.CE()).value), 3)
+            3.0
+        """
         return function(_Maximized(fn), *rest, **options)  # type: ignore[arg-type]
 
     maximize.__qualname__ = "maximize"

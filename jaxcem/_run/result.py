@@ -23,6 +23,13 @@ class History(Frozen):
         evaluations: Evaluations so far.
         details: What the method reports, such as the sample size of MRAS.
         distribution: The distribution after the step, with `history="full"`.
+
+    Examples:
+        >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
+        >>> options = {"key": key, "method": jaxcem.CE(100), "max_steps": 10, "history": "full"}
+        >>> result = jaxcem.minimize(fn, jnp.ones(2), **options)
+        >>> result.history.evaluations[:3].tolist(), result.history.distribution.mean.shape
+        ([100, 200, 300], (10, 2))
     """
 
     best_value: Array
@@ -83,6 +90,13 @@ class Result(Indexed):
             then of the equalities: how much the value would gain if each were eased by 1. NaN if
             the polish did not reach a KKT point.
         differentiable: With `nondifferentiable="zero"`, whether `x` has a derivative.
+
+    Examples:
+        >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
+        >>> options = {"key": key, "method": jaxcem.CE(100), "max_steps": 10, "history": "full"}
+        >>> result = jaxcem.minimize(fn, jnp.ones(2), **options)
+        >>> result.x.shape, bool(result.success), jaxcem.Status(result.status).name
+        ((2,), False, 'MAX_STEPS')
     """
 
     x: PyTree

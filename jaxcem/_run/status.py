@@ -7,7 +7,7 @@ import operator
 class Status(enum.IntEnum):
     """The codes in `result.status`. Each has a `message` that suggests what to do.
 
-    Example:
+    Examples:
         >>> jaxcem.Status(1).name
         'TARGET_REACHED'
     """
@@ -86,8 +86,8 @@ _MESSAGES = {
     ),
     Status.ESTIMATED: "The estimate and its error look sound. Raise max_evaluations to narrow it.",
     Status.UNRELIABLE: (
-        "A few samples carry most of the weight, so the error may be much larger than stated. "
-        "Raise max_evaluations, or use the default method."
+        "The estimate rests on a few samples with large weights, so it may be much further off "
+        "than stated. Raise max_evaluations, or use the default method."
     ),
     Status.MISSED_MODES: (
         "A check found ways to fail that the sample hardly reaches, so the estimate may be too "

@@ -27,6 +27,13 @@ def read_maxcut(path: Path) -> Graph:
     The file is `n m` and m lines of `i j weight`, where repeated edges add up. Or it is in the
     DIMACS format: `p edge n m` and lines of `e i j`, with or without a weight, where an edge that
     is listed twice counts once.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("path.col").write_text("p edge 3 2\\ne 1 2\\ne 2 3")
+        >>> vertices, edges, weights = jaxcem.io.read_maxcut("path.col")
+        >>> vertices, edges.tolist(), weights.tolist()
+        (3, [[0, 1], [1, 2]], [1, 1])
     """
     text = Text(path, _COMMENTS)
     words = text.line("").split()

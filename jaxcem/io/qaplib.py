@@ -33,7 +33,14 @@ def _skip_stated_costs(text: Text, size: int, stated: list[str]) -> None:
 
 
 def read_qaplib(path: Path) -> Facilities:
-    """Read the size n, up to 512, and two n × n matrices. A known cost may follow the size."""
+    """Read the size n, up to 512, and two n × n matrices. A known cost may follow the size.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("two.dat").write_text("2  0 1 5 0  0 2 3 0")
+        >>> jaxcem.io.read_qaplib("two.dat").flows.tolist()
+        [[0, 1], [5, 0]]
+    """
     text = Text(path)
     stated = (text.peek() or "").split(maxsplit=3)[1:]
     size = _size(text)
@@ -48,6 +55,13 @@ def read_qaplib_solution(path: Path, instance: Facilities) -> np.ndarray:
 
     The file may count from 0 or from 1. Some published files hold the inverse permutation; the
     instance tells which is meant.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("two.dat").write_text("2  0 1 5 0  0 2 3 0")
+        >>> _ = Path("two.sln").write_text("2 13  2 1")
+        >>> jaxcem.io.read_qaplib_solution("two.sln", jaxcem.io.read_qaplib("two.dat")).tolist()
+        [1, 0]
     """
     text = Text(path)
     if (size := _size(text)) != len(instance.flows):

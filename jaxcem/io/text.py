@@ -27,7 +27,17 @@ _TIDY = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"})
 
 
 class FormatError(ValueError):
-    """A file that cannot be read. The message is one line: the file, the line and the cause."""
+    """A file that cannot be read. The message is one line: the file, the line and the cause.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("graph.txt").write_text("3 1\\n1 4 1")
+        >>> try:
+        ...     jaxcem.io.read_maxcut("graph.txt")
+        ... except jaxcem.io.FormatError as error:
+        ...     print(error)
+        graph.txt, line 2: a vertex must be a whole number from 1 to 3, found 4
+    """
 
 
 def _decode(data: bytes) -> str:

@@ -65,7 +65,15 @@ def _needed(text: Text, found: dict[str, Any], keyword: str) -> Any:
 
 
 def read_tsplib(path: Path) -> Cities:
-    """Read a TSP or ATSP instance of up to 5,000 cities."""
+    """Read a TSP or ATSP instance of up to 5,000 cities.
+
+    Examples:
+        >>> with open("two.tsp", "w") as file:
+        ...     print("DIMENSION: 2", "EDGE_WEIGHT_TYPE: EUC_2D", sep="\\n", file=file)
+        ...     print("NODE_COORD_SECTION", "1 0 0", "2 3 4", sep="\\n", file=file)
+        >>> jaxcem.io.read_tsplib("two.tsp").costs.tolist()
+        [[0, 5], [5, 0]]
+    """
     text = Text(path)
 
     def coordinates(found: dict[str, Any]) -> np.ndarray:
@@ -114,12 +122,26 @@ def read_tsplib(path: Path) -> Cities:
 
 
 def read_tour(path: Path) -> np.ndarray:
-    """Read a TSPLIB tour, as cities numbered from 0. Of several, this is the first."""
+    """Read a TSPLIB tour, as cities numbered from 0. Of several, this is the first.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("one.tour").write_text("TOUR_SECTION 3 1 2 -1")
+        >>> jaxcem.io.read_tour("one.tour").tolist()
+        [2, 0, 1]
+    """
     return read_tours(path)[0]
 
 
 def read_tours(path: Path) -> np.ndarray:
-    """Read all the tours of a TSPLIB file, one in each row."""
+    """Read all the tours of a TSPLIB file, one in each row.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("two.tour").write_text("TOUR_SECTION 3 1 2 -1 1 3 2 -1 -1")
+        >>> jaxcem.io.read_tours("two.tour").tolist()
+        [[2, 0, 1], [0, 2, 1]]
+    """
     text = Text(path)
 
     def has_ended() -> bool:
@@ -147,7 +169,13 @@ def read_tours(path: Path) -> np.ndarray:
 
 
 def write_tour(path: Path, tour: Any, name: str = "tour") -> None:
-    """Write cities numbered from 0 as a TSPLIB tour."""
+    """Write cities numbered from 0 as a TSPLIB tour.
+
+    Examples:
+        >>> jaxcem.io.write_tour("best.tour", [2, 0, 1])
+        >>> jaxcem.io.read_tour("best.tour").tolist()
+        [2, 0, 1]
+    """
     order = np.asarray(tour)
     if order.ndim != 1 or not order.size or not np.array_equal(np.sort(order), range(order.size)):
         raise ValueError(f"tour must be a permutation of 0 to n - 1, got {order}")

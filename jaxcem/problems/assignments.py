@@ -17,6 +17,11 @@ class QAP(Instance):
     """The cost Σ flows[i, j] · distances[x[i], x[j]] of an assignment x.
 
     Neither n × n matrix need be symmetric. `improve` swaps pairs until no swap gains.
+
+    Examples:
+        >>> qap = jaxcem.problems.QAP([[0, 1], [5, 0]], [[0, 2], [3, 0]])
+        >>> qap.exact_value([0, 1]), qap.exact_value([1, 0])
+        (17, 13)
     """
 
     flows: Any

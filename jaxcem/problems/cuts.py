@@ -46,6 +46,11 @@ class MaxCut(_Cut):
 
     Args:
         weights: A symmetric n × n matrix, whose diagonal is ignored.
+
+    Examples:
+        >>> triangle = jaxcem.problems.MaxCut([[0, 1, 2], [1, 0, 4], [2, 4, 0]])
+        >>> triangle.exact_value([0, 0, 1])
+        6
     """
 
     weights: Any

@@ -12,7 +12,10 @@ from numpy.typing import ArrayLike
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Function:
-    """A test function. Call it on one vector.
+    """A test function. Call it on one vector. `FUNCTIONS` holds them all, by name.
+
+    `sphere`, `rosenbrock`, `powell`, `rastrigin`, `ackley`, `griewank`, `schwefel`, `trigonometric`
+    and `pinter` have any dimension. `dejong5`, `shekel` and `hartmann6` have 2, 4 and 6.
 
     Attributes:
         name: Its name in this module and on the command line.
@@ -21,6 +24,11 @@ class Function:
         dimension: The usual dimension.
         least_dimension: The least dimension it is defined in, or None if it has only the one.
         bounded: Whether it falls below `optimum` outside the domain, or is only posed inside.
+
+    Examples:
+        >>> fn = jaxcem.problems.FUNCTIONS["rosenbrock"]
+        >>> fn is jaxcem.problems.rosenbrock, float(fn(fn.minimizer(3))), fn.domain
+        (True, 0.0, (-5.0, 10.0))
     """
 
     name: str

@@ -15,7 +15,12 @@ _WARM_UP, _PERIODS = 20, 50
 
 
 def inventory(x: Array, key: Array) -> Array:
-    """The mean cost a period of one simulated run of the policy x = (s, S)."""
+    """The mean cost a period of one simulated run of the policy x = (s, S).
+
+    Examples:
+        >>> bool(jaxcem.problems.inventory(jnp.array([341.0, 541.0]), jax.random.key(0)) > 0)
+        True
+    """
     low, high = x[0], jnp.maximum(x[0], x[1])
 
     def period(stock: Array, demand: Array) -> tuple[Array, Array]:
@@ -28,7 +33,12 @@ def inventory(x: Array, key: Array) -> Array:
 
 
 def inventory_cost(x: Array) -> Array:
-    """The long-run mean of `inventory`, for s >= 0. Its least is 740.9, near (341, 541)."""
+    """The long-run mean of `inventory`, for s >= 0. Its least is 740.9, near (341, 541).
+
+    Examples:
+        >>> round(float(jaxcem.problems.inventory_cost(jnp.array([341.0, 541.0]))), 1)
+        740.9
+    """
     low, gap = x[0], jnp.maximum(x[1] - x[0], 0)
     stock = low - _DEMAND + gap * (low + gap / 2) / _DEMAND
     backlog = _DEMAND * jnp.exp(-low / _DEMAND)

@@ -28,7 +28,13 @@ _ROOT_2 = math.sqrt(2)
 
 @dataclasses.dataclass(frozen=True)
 class Event:
-    """The arguments of `jaxcem.estimate` for one event, and its true probability."""
+    """The arguments of `jaxcem.estimate` for one event, and its true probability.
+
+    Examples:
+        >>> event = jaxcem.problems.Event(jnp.sum, jaxcem.Normal(jnp.zeros(2)), 0.5, 0.0, "upper")
+        >>> event.probability, event.level, event.tail
+        (0.5, 0.0, 'upper')
+    """
 
     fn: Callable[[Any], Array]
     nominal: PyTree
@@ -205,7 +211,15 @@ EVENTS = tuple(_EVENTS)
 
 
 def rare_event(name: str) -> Event:
-    """One of `EVENTS`, by name in any letter case."""
+    """One of `EVENTS`, by name in any letter case.
+
+    Examples:
+        >>> "rp107" in jaxcem.problems.EVENTS
+        True
+        >>> event = jaxcem.problems.rare_event("rp107")
+        >>> event.nominal.dimension, f"{event.probability:.1e}"
+        (10, '2.9e-07')
+    """
     known = name.lower().replace("-", "_")
     if known not in _EVENTS:
         raise ValueError(f"unknown event {name!r}; use module:function or {', '.join(EVENTS)}")

@@ -54,7 +54,7 @@ def solve(instance: Instance, *, key: Array, time_limit: float = 20.0) -> Best:
     Returns:
         A named tuple of `solution`, its exact `value`, `evaluations` and `has_stalled`.
 
-    Example:
+    Examples:
         >>> ring = jaxcem.problems.MaxCut.from_edges(5, [(i, (i + 1) % 5) for i in range(5)])
         >>> jaxcem.problems.solve(ring, key=jax.random.key(0), time_limit=1).value
         4

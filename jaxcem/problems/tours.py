@@ -32,7 +32,7 @@ class TSP(Instance):
         costs: An n × n matrix, from row to column. The diagonal is ignored.
         neighbors: Moves try only edges to each city's so many cheapest successors.
 
-    Example:
+    Examples:
         >>> tsp = jaxcem.problems.TSP([[0, 1, 9, 2], [2, 0, 1, 9], [9, 2, 0, 1], [1, 9, 2, 0]])
         >>> key, options = jax.random.key(0), {"improve": tsp.improve, "max_steps": 5}
         >>> tsp.exact_value(jaxcem.minimize(tsp, tsp.start(), key=key, **options).x)

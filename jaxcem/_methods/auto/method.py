@@ -25,13 +25,14 @@ from jaxcem._numerics.streams import Stream
 
 
 class Auto(Restarts):
-    """The method that needs no tuning: CMA-ES (Hansen, 2016) with restarts.
+    """The default method, which needs no tuning. It is CMA-ES with restarts, and not CE.
 
-    It learns all correlations in up to 100 dimensions, and the strongest few above that. Discrete
-    variables follow a slow refit. When a run converges another starts. A large run has a larger
-    population, which averages over local minima and so follows the global trend. A hop is a small,
-    short run from near the best point. The kind that leads gets more of the budget. Between them,
-    sweeps change one coordinate of the best point at a time.
+    It learns all correlations in up to 100 dimensions, and the strongest few above that. Variables
+    with no order, such as choices, follow a slow cross-entropy refit. When a run converges another
+    starts: one with a larger population, a short one from near the best point, or one that changes
+    a coordinate of that point at a time. The kind that has done best gets more of the budget.
+
+    After Hansen (2016), "The CMA Evolution Strategy: A Tutorial".
 
     Args:
         population: The candidates in one step. The default follows from the search space and the
@@ -43,7 +44,7 @@ class Auto(Restarts):
         noisy: For `ask` and `tell`: expect noisy values, and average over a growing sample. The
             last candidate of each step then repeats the first. `minimize` knows by itself.
 
-    Example:
+    Examples:
         >>> fn = jaxcem.problems.rosenbrock
         >>> bool(jaxcem.minimize(fn, jnp.zeros(5), key=jax.random.key(0)).value < 1e-8)
         True

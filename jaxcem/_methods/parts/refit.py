@@ -59,7 +59,7 @@ class DynamicSmoothing(Frozen):
     As `scale_smoothing` it makes the spread shrink polynomially, not exponentially. Unlike an
     optax schedule it is a pytree, so `beta` and `power` can be swept.
 
-    Example:
+    Examples:
         >>> method = jaxcem.CE(smoothing=0.8, scale_smoothing=jaxcem.DynamicSmoothing())
     """
 

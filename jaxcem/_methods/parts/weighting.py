@@ -19,6 +19,11 @@ class Softmax(Frozen):
     """The weights exp(-value / temperature), for `CE(weighting=...)`.
 
     The temperature is in the objective's own units.
+
+    Examples:
+        >>> method = jaxcem.CE(elite_fraction=0.5, weighting=jaxcem.Softmax(temperature=0.1))
+        >>> method.weighting.temperature
+        0.1
     """
 
     temperature: Number = 1.0

@@ -19,7 +19,7 @@ def save_state(folder: str | os.PathLike[str], state: State) -> None:
 
     An earlier state in the folder is removed once this one is whole. This needs Orbax.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> method, search = jaxcem.CE(), jaxcem.Uniform(0.0, 1.0)
         >>> state = method.tell(method.init(search, jax.random.key(0)), jnp.array([0.5]), [3.0])
@@ -42,6 +42,15 @@ def load_state(folder: str | os.PathLike[str], like: State) -> State:
         folder: Where it was saved. If nothing was, this raises `FileNotFoundError`.
         like: Any state of the same method and search space, such as `method.init(search, key)`.
             It gives the classes, which are not stored; none of its numbers is kept.
+
+    Examples:
+        >>> import tempfile
+        >>> first = jaxcem.CE().init(jaxcem.Normal(5.0), jax.random.key(0))
+        >>> blank = jaxcem.CE().init(jaxcem.Normal(0.0), jax.random.key(1))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxcem.save_state(folder, first)
+        ...     float(jaxcem.load_state(folder, like=blank).distribution.mean)
+        5.0
     """
     _check("like", like)
     opened = Folder(folder, "state")

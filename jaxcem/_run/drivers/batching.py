@@ -27,6 +27,9 @@ def batch(
 ) -> Callable[..., PyTree]:
     """A stand-in for `jax.vmap(f)` that is compiled, bounded in memory and uses every device.
 
+    It maps a chunk of elements at a time, and a chunk takes as long as its slowest element. For
+    runs that differ only in their keys, `replications=` is faster if their lengths are uneven.
+
     Args:
         f: The function to map.
         in_axes: As for `jax.vmap`. Keyword arguments map over their first axis.
@@ -36,7 +39,7 @@ def batch(
         mesh: The devices to spread over. The default is every local device; inside `jit` or
             another transformation, it is no spreading.
 
-    Example:
+    Examples:
         >>> def solve(fraction, key):
         ...     method = jaxcem.CE(elite_fraction=fraction)
         ...     return jaxcem.minimize(jaxcem.problems.sphere, jnp.ones(2), key=key, method=method)

@@ -19,7 +19,7 @@ class Grid:
         shape: The axes' lengths, in the order given.
         points: For each name, its value at every combination.
 
-    Example:
+    Examples:
         >>> grid = jaxcem.Grid(a=[1, 2], b=[10, 20, 30])
         >>> grid.reshape(jaxcem.batch(lambda a, b: a + b)(**grid.points)).tolist()
         [[11, 21, 31], [12, 22, 32]]

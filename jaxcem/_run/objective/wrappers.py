@@ -35,7 +35,7 @@ def vectorized(fn: Callable[..., Any]) -> Callable[..., Any]:
     With `noisy=True` it gets one key for them all. It may be the objective, a constraint or
     `improve`, and may be inside or outside `on_host`.
 
-    Example:
+    Examples:
         >>> fn = jaxcem.vectorized(lambda xs: jnp.sum((xs - 1) ** 2, axis=1))
         >>> result = jaxcem.minimize(fn, jnp.zeros(2), key=jax.random.key(0), method=jaxcem.CE())
         >>> bool(jnp.allclose(result.x, 1.0))
@@ -60,7 +60,7 @@ def on_host(fn: Callable[..., Any], executor: Executor | None = None) -> Callabl
         executor: A `concurrent.futures` executor, over which each step's calls are spread. By
             default they are made one after another.
 
-    Example:
+    Examples:
         >>> import math
         >>> fn = jaxcem.on_host(lambda x: math.hypot(x[0] - 1, x[1]))
         >>> result = jaxcem.minimize(fn, jnp.zeros(2), key=jax.random.key(0), target=1e-3)

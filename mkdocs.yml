@@ -1,0 +1,108 @@
+site_name: jaxcem
+site_description: The cross-entropy method and model reference adaptive search for JAX
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/site/hooks.py]
+watch: [README.md, CONTRIBUTING.md, jaxcem, notebooks]
+extra_css: [site/style.css]
+extra:
+  generator: false
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  # The theme would fetch its fonts from another host.
+  font: false
+  palette: {primary: blue grey, accent: deep orange}
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            # Families and methods get their constructors only when they are imported.
+            force_inspection: true
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            line_length: 80
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Start here:
+      - The idea: idea.md
+      - Getting started: getting-started.md
+      - Coming from another library: coming-from.md
+      - Symptoms and remedies: troubleshooting.md
+  - Research code:
+      - Running a search: running.md
+      - Search spaces: search-spaces.md
+      - Constraints: constraints.md
+      - Which method?: which-method.md
+      - Methods: methods.md
+  - Sweeps:
+      - Batches and sweeps: batching.md
+      - Scaling: scaling.md
+      - GPUs and TPUs: accelerators.md
+      - Checkpoints: checkpoints.md
+      - "Notebook: sweeps and tuning": notebooks/sweeps.md
+      - "Notebook: XVCE": notebooks/xvce.md
+  - Gradients:
+      - Through a search: gradients.md
+      - "Notebook: learning a cost": notebooks/learning.md
+      - "Notebook: a portfolio": notebooks/portfolio.md
+  - Control:
+      - Model-predictive control: control.md
+      - "Notebook: a pendulum": notebooks/pendulum.md
+      - "Notebook: a cart-pole": notebooks/cart_pole.md
+  - Expensive objectives:
+      - Few evaluations: few-evaluations.md
+      - Objectives outside JAX: python-objectives.md
+  - Rare events:
+      - Probabilities and quantiles: rare-events.md
+      - "Notebook: four regions": notebooks/rare_events.md
+  - Combinatorial problems:
+      - Tours, cuts and assignments: combinatorial.md
+      - Modelling a problem: modelling.md
+      - "Notebook: a tour": notebooks/tours.md
+  - Reference:
+      - Every name: reference.md
+      - Running: reference/running.md
+      - Families: reference/families.md
+      - Methods: reference/methods.md
+      - Rare events: reference/rare-events.md
+      - jaxcem.problems: reference/problems.md
+      - jaxcem.io: reference/io.md
+      - jaxcem.plot: reference/plot.md
+      - jaxcem.optuna: reference/optuna.md
+      - The command: command.md
+  - Background:
+      - Benchmarks: benchmarks.md
+      - Glossary: glossary.md
+      - Bibliography: bibliography.md
+      - Architecture: architecture.md
+      - Contributing: contributing.md
