@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Python compiles a module when it is first imported, and most never are.
+INSTALL := install --quiet --disable-pip-version-check --no-compile
 
 .PHONY: run test test-slow test-accelerators lint site notebooks bench compare counts
 
@@ -9,11 +11,11 @@ run: $(VENV)/has-base
 	@echo
 	$(BIN)/jaxcem minimize trigonometric --dim 10 --method mras --population 500 --replications 1000
 
-test: $(VENV)/has-dev
+test: $(VENV)/has-test
 	$(BIN)/pytest -n auto --dist worksteal -m "not slow" $(TESTS)
 
 # The rest of the method × case grid, other long tests, the manual, the notebooks and the installs.
-test-slow: $(VENV)/has-dev
+test-slow: $(VENV)/has-test
 	$(BIN)/pytest -n auto --dist worksteal -m slow $(TESTS)
 
 # Compiles for a GPU and a TPU that are not there. Each compiler has an environment of its own.
@@ -24,7 +26,7 @@ PTXAS = PATH="$$(echo $(CURDIR)/.venv-gpu/lib/*/site-packages/nvidia/cuda_nvcc/b
 OFFLINE_TPU := TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_HOSTNAMES=localhost \
 	TPU_WORKER_ID=0 ALLOW_MULTIPLE_LIBTPU_LOAD=1 unshare -n
 
-test-accelerators: .venv-gpu/has-compiler $(VENV)/has-dev
+test-accelerators: .venv-gpu/has-compiler $(VENV)/has-test
 	$(COMPILE) $(PTXAS) JAXCEM_TARGET=gpu .venv-gpu/bin/python $(COMPILER_TESTS)
 	@if unshare -n true 2>/dev/null; then \
 		$(MAKE) .venv-tpu/has-compiler && \
@@ -40,7 +42,7 @@ lint: $(VENV)/has-dev
 
 # Builds the manual into site/. Any warning, such as a broken link, fails it.
 site: $(VENV)/has-site
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # Runs the notebooks, and keeps their pictures in them for the site.
 NOTEBOOKS ?= notebooks/*.ipynb
@@ -53,12 +55,12 @@ bench: $(VENV)/has-bench
 # Times jaxcem beside evosax on this machine's device: make compare JAX="jax[cuda13]"
 JAX ?= jax
 compare: $(VENV)/has-base
-	$(BIN)/pip install --quiet --disable-pip-version-check "$(JAX)" "evosax>=0.3.2"
+	$(BIN)/pip $(INSTALL) "$(JAX)" "evosax>=0.3.2"
 	$(BIN)/python benchmarks/throughput.py evosax
 
 # Counts what a step would do on an H100, beside evosax.
 counts: .venv-gpu/has-compiler
-	.venv-gpu/bin/pip install --quiet --disable-pip-version-check "evosax>=0.3.2"
+	.venv-gpu/bin/pip $(INSTALL) "evosax>=0.3.2"
 	$(COMPILE) $(PTXAS) .venv-gpu/bin/python benchmarks/accelerators.py
 
 # A compiler must match jaxlib's version. The GPU's needs none of CUDA's libraries but ptxas.
@@ -68,17 +70,17 @@ COMPILER_tpu := libtpu==0.0.42
 
 .venv-%/has-compiler: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --disable-pip-version-check -e . jax==$(COMPILER_JAX) pytest-xdist
-	$(@D)/bin/pip install --quiet --disable-pip-version-check --no-deps $(COMPILER_$*)
+	$(@D)/bin/pip $(INSTALL) -e . jax==$(COMPILER_JAX) pytest-xdist
+	$(@D)/bin/pip $(INSTALL) --no-deps $(COMPILER_$*)
 	@touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-base: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check -e .
+	$(BIN)/pip $(INSTALL) -e .
 	@touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check -e ".[$*]"
+	$(BIN)/pip $(INSTALL) -e ".[$*]"
 	@touch $@

@@ -138,8 +138,7 @@ def landscape(
         ends = np.array([_limits_round(*axis) for axis in zip(shown, is_log, strict=True)])
     else:
         ends, is_log = np.asarray(limits), is_log & (np.min(limits, axis=1) > 0)
-    spacings = (np.geomspace if log else np.linspace for log in is_log)
-    grid = np.stack(np.meshgrid(*(f(*pair, 150) for f, pair in zip(spacings, ends, strict=True))))
+    grid = np.stack(np.meshgrid(*map(_evenly_between, ends, is_log)))
     points = unravel(jnp.asarray(grid.reshape(2, -1)), result.x)
     heights = np.asarray(jax.vmap(lambda x: fn(x, *args))(points), float)
     shares = np.searchsorted(np.sort(heights), heights) / len(heights)
@@ -177,6 +176,10 @@ def _limits_round(values: np.ndarray, is_log: bool) -> np.ndarray:
     margin = 0.05 * (np.ptp(places) or 10)
     ends = np.array([places.min() - margin, places.max() + margin])
     return np.exp(ends) if is_log else ends
+
+
+def _evenly_between(ends: np.ndarray, is_log: bool) -> np.ndarray:
+    return (np.geomspace if is_log else np.linspace)(ends[0], ends[1], 150)
 
 
 def heat_map(values: Any, ax: Axes | None = None, **axes: Sequence[Any]) -> Axes:

@@ -101,6 +101,15 @@ def test_estimate_reports_a_known_probability(command, method, tmp_path):
     assert code == 0 and json.loads(out)["probability"] == pytest.approx(1.34246e-5, rel=0.15)
 
 
+def test_estimate_pools_replications_of_a_system(command):
+    line = "estimate jax.numpy:abs --dim 3 --level 2 --system series --method crude"
+    code, out, _ = command(f"{line} --replications 4 --evaluations 1e4 --json")
+    report, truth = json.loads(out), 1 - 0.9545**3
+    assert code == 0 and report["probability"] == pytest.approx(truth, rel=0.06)
+    assert report["relative_error"] == pytest.approx(((1 - truth) / truth / 4e4) ** 0.5, rel=0.1)
+    assert report["reliability_index"] == pytest.approx(1.125, abs=0.04)
+
+
 def test_estimate_takes_a_users_function(command):
     code, out, _ = command("estimate jax.numpy:sum --dim 4 --level 0 --method crude")
     assert code == 0 and re.search(r"probability +0\.(49|50)", out)

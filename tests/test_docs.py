@@ -21,9 +21,7 @@ PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
 FIRST_PAGES = ("README", "idea", "getting-started")
-MODULES = [
-    m.name for m in pkgutil.walk_packages(jaxcem.__path__, "jaxcem.") if "__main__" not in m.name
-]
+MODULES = [module.name for module in pkgutil.walk_packages(jaxcem.__path__, "jaxcem.")]
 EXAMPLES = [
     test
     for name in MODULES

@@ -17,6 +17,7 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
 @pytest.mark.slow
+@pytest.mark.method_grid
 class TestOptunasOwnChecks(
     pytest_samplers.BasicSamplerTestCase,
     pytest_samplers.RelativeSamplerTestCase,

@@ -89,7 +89,8 @@ def test_with_a_constraint_noise_replications_and_a_checkpoint(key, tmp_path):
         {"items": jaxcem.Subset(8, 3), "dial": jaxcem.Normal(0.0)},
         constraint=lambda x: jnp.where(x["items"], sizes, 0).sum() - 4.5,
         **{"key": key, "noisy": True, "replications": 4, "checkpoint": tmp_path},
-        max_evaluations=10_000,
+        method=jaxcem.CE(100),
+        max_evaluations=5000,
     )
     np.testing.assert_array_equal(result.x["items"], [[0, 0, 0, 0, 1, 1, 0, 1]] * 4)
 

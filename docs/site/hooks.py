@@ -18,6 +18,8 @@ ROOT = pathlib.Path(__file__).parents[2]
 MODULES = (jaxcem, jaxcem.problems, jaxcem.io, jaxcem.plot, jaxcem.optuna)
 # The names in `jaxcem` itself are shared among pages by the folder that defines them.
 TITLES = {"_run": "Running", "_families": "Families", "_methods": "Methods", "_rare": "Rare events"}
+# Private classes whose methods are public.
+SHOWN_BASES = ("Instance", "Indexed")
 # Links are written to work in the repository. These make them work in the site.
 LINKS = {
     r"\]\(docs/": "](",
@@ -71,9 +73,32 @@ def _reference_pages() -> Iterator[tuple[str, str]]:
     for title, values in _documented().items():
         # People come for the functions first.
         names = sorted(values, key=lambda name: (inspect.isclass(values[name]), name))
-        entries = "".join(f"\n::: {name}\n" for name in names)
+        entries = "".join(_entry(name, values[name]) for name in names)
         stem = title.removeprefix("jaxcem.").lower().replace(" ", "-")
         yield f"reference/{stem}.md", f"# {title}\n{entries}"
+
+
+def _entry(name: str, value: Any) -> str:
+    entry = f"\n::: {name}\n"
+    if inspect.isclass(value):
+        entry += f"    options: {json.dumps({'members': _members(value) or False})}\n"
+    if value is jaxcem.Status:
+        rows = (f"| {code.value} | `{code.name}` | {code.message} |\n" for code in value)
+        entry += "\n| Code | Name | Message |\n|---|---|---|\n" + "".join(rows)
+    return entry
+
+
+def _members(kind: type) -> list[str]:
+    """The methods and properties that have a docstring, unless they have an entry elsewhere."""
+    own = [kind, *(base for base in kind.__mro__[1:] if base.__name__ in SHOWN_BASES)]
+    return [
+        name
+        for base in own
+        for name, member in vars(base).items()
+        if name[0] != "_"
+        and (inspect.isroutine(member) or isinstance(member, property))
+        and member.__doc__
+    ]
 
 
 def _index_of_names() -> str:

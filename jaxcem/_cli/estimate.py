@@ -2,18 +2,16 @@
 
 import argparse
 import dataclasses
-import math
-import statistics
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import jaxcem
 from jaxcem import problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
+from jaxcem._rare.pooling import pooled
 from jaxcem._run.result import tally, total
 
 _METHODS = {
@@ -59,9 +57,17 @@ def run(options: argparse.Namespace) -> int:
         replications=options.replications,
     )
     found = shared.on_host(found)
-    data = {"problem": options.problem, **_pooled(found), "reference": event.probability}
-    data["reliability_index"] = _reliability_index(data["probability"])
-    low, high = data["interval"]
+    mean = pooled(found)
+    low, high = map(float, mean.interval)
+    numbers = "probability", "log_probability", "relative_error", "reliability_index"
+    data: dict[str, Any] = {
+        "problem": options.problem,
+        **{name: float(getattr(mean, name)) for name in numbers},
+        "interval": [low, high],
+        "evaluations": total(found.evaluations),
+        "status": {status.name: count for status, count in tally(found.status).items()},
+        "reference": event.probability,
+    }
     lines = {
         "event": f"{options.problem} {'>=' if event.tail == 'upper' else '<='} {event.level:g}",
         "probability": f"{data['probability']:.4g} ± {data['relative_error']:.1%}",
@@ -90,32 +96,3 @@ def _event(options: argparse.Namespace) -> problems.Event:
         event = problems.Event(event, jaxcem.Normal(jnp.zeros(options.dim or 1)), tail="upper")
     changes = {name: value for name, value in changes.items() if value is not None}
     return dataclasses.replace(event, **changes, probability=None) if changes else event
-
-
-def _reliability_index(probability: float) -> float:
-    if 0 < probability < 1:
-        return -statistics.NormalDist().inv_cdf(probability)
-    return math.inf if probability == 0 else -math.inf if probability >= 1 else math.nan
-
-
-def _pooled(found: jaxcem.Estimate) -> dict[str, Any]:
-    """The mean of the replications, with the error of that mean."""
-    values = np.exp(np.asarray(found.log_probability, float))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = values.mean()
-        shares = values / values.sum()
-        error = (
-            np.linalg.norm(np.where(values > 0, shares * found.relative_error, 0))
-            if mean
-            else np.inf
-        )
-        interval = np.minimum(mean * np.exp([-1.96 * error, 1.96 * error]), 1) if mean else [0, 1]
-        log_mean = np.log(mean)
-    return {
-        "probability": float(mean),
-        "log_probability": float(log_mean),
-        "relative_error": float(error),
-        "interval": [float(end) for end in interval],
-        "evaluations": total(found.evaluations),
-        "status": {status.name: count for status, count in tally(found.status).items()},
-    }

@@ -86,8 +86,8 @@ class Archiving(Method):
 class ArchiveCE(Archiving):
     """CE whose elites come from the whole history, weighted by multiple importance sampling.
 
-    After Chaudhuri, Wolpert and Tracey, "Stochastic Optimization and Machine Learning: Cross-
-    Validation for Cross-Entropy Method".
+    After Chaudhuri, Wolpert and Tracey, "Stochastic Optimization and Machine Learning:
+    Cross-Validation for Cross-Entropy Method".
 
     Args:
         population: The candidates in one step.

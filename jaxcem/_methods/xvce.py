@@ -30,8 +30,8 @@ class XVCE(Archiving):
     mean gain on that fold. The gain is the lead over a quantile of the archive, so that neither a
     constant nor a scale changes the choice. It helps small populations and can lose on large ones.
 
-    After Chaudhuri, Wolpert and Tracey, "Stochastic Optimization and Machine Learning: Cross-
-    Validation for Cross-Entropy Method".
+    After Chaudhuri, Wolpert and Tracey, "Stochastic Optimization and Machine Learning:
+    Cross-Validation for Cross-Entropy Method".
 
     Args:
         population: The candidates in one step.

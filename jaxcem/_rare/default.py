@@ -87,7 +87,7 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
     if not is_continuous:
         return weighted.replace(**shown)
     only_if_chosen = job.replace(is_real=job.is_real & simulates)
-    simulated = subset.simulate(only_if_chosen, key, sizes.chains, spent, subset.rarity(scouts))
+    simulated = subset.simulate(only_if_chosen, key, sizes.chains, spent, scouts)
     simulated = simulated.replace(missed=probes.hidden_from_levels().astype(job.dtype))
     return select(simulates, simulated, weighted).replace(**shown)
 

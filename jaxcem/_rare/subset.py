@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Number, static
+from jaxcem._core.lanes import select
 from jaxcem._families.base import Family
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
@@ -89,7 +90,7 @@ class SubsetSimulation(Estimator):
         scouts = scout(job, survey, key, sizes.scout)
         probes = Probes.of(job, survey, rarity(scouts))
         spent = sizes.survey + scouts.steps * sizes.scout + probes.evaluations
-        found = simulate(job, key, sizes.chains, spent, rarity(scouts), self.elite_fraction)
+        found = simulate(job, key, sizes.chains, spent, scouts, self.elite_fraction)
         return found.replace(missed=probes.hidden_from_levels())
 
 
@@ -128,10 +129,10 @@ def rarity(scouts: Chains) -> Array:
 
 
 def simulate(
-    job: Job, key: Array, count: int, spent: Array, nats: Array, elite_fraction: Number = None
+    job: Job, key: Array, count: int, spent: Array, scouts: Chains, elite_fraction: Number = None
 ) -> Outcome:
-    """The main chains, on what is left of the budget, for an event of about e^-nats."""
-    most_steps = (job.budget - spent) // count
+    """The main chains, on what is left of the budget. The scouts plan them, and count too."""
+    most_steps, nats = (job.budget - spent) // count, rarity(scouts)
 
     def length(chains: Chains) -> Array:
         if elite_fraction is not None:
@@ -146,8 +147,10 @@ def simulate(
     chains = Chains.start(job, count, job.capacity, MOST_LEVELS)
     chains = chains.run(job, streams.subkey(key, Stream.CHAINS), length, wants_more)
     last = jnp.where(chains.failures.count > 0, chains.goal, chains.best.values[0])
+    counts_scouts = scouts.has_arrived & (chains.failures.count > 0)
+    counts_scouts &= ~job.is_precise_enough(chains.tally)
     return Outcome(
-        tally=chains.tally,
+        tally=select(counts_scouts, chains.tally.merged(scouts.tally), chains.tally),
         failures=chains.failures.replace(x=job.space.decode(chains.failures.x)),
         is_spoilt=chains.is_spoilt,
         evaluations=spent + chains.steps * count,

@@ -34,6 +34,12 @@ class Tally(Frozen):
         sums += jnp.exp(powers[:, None] * (log_weights - shift)[None, :]).sum(axis=1)
         return self.replace(log_unit=log_unit, sums=sums, count=self.count + len(log_weights))
 
+    def merged(self, other: Self) -> Self:
+        log_unit = jnp.maximum(self.log_unit, other.log_unit)
+        powers, shift = jnp.array([1, 2, 4], log_unit.dtype), jnp.nan_to_num(log_unit, neginf=0)
+        sums = sum(part.sums * jnp.exp(powers * (part.log_unit - shift)) for part in (self, other))
+        return self.replace(log_unit=log_unit, sums=sums, count=self.count + other.count)
+
     @property
     def log_mean(self) -> Array:
         return self.log_unit + jnp.log(self.sums[0] / jnp.maximum(self.count, 1))

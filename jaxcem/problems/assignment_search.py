@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Frozen, static
 from jaxcem._numerics import streams
+from jaxcem._numerics.indexing import at, entries, index_of, replaced, tagged
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.reductions import greatest, least, to_keys, together
-from jaxcem.problems.indexing import at, entries, index_of, replaced, tagged
 
 # A facility may not go back for a random number of steps, between these shares of the size.
 _SHORTEST_TENURE, _LONGEST_TENURE = 0.1, 1.0

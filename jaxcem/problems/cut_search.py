@@ -14,7 +14,7 @@ from scipy import sparse
 
 from jaxcem._core.frozen import Frozen
 from jaxcem._numerics import streams
-from jaxcem.problems.indexing import at, replaced
+from jaxcem._numerics.indexing import at, replaced
 
 # Temperatures, in units of the usual gain of a flip in a random cut. A spin glass freezes near 0.5.
 _HOT, _COLD = 0.38, 0.045

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxcem._core.frozen import Frozen, static
 from jaxcem._core.lanes import select
 from jaxcem._numerics import streams
-from jaxcem.problems.indexing import at, entries, index_of, tagged
+from jaxcem._numerics.indexing import at, entries, index_of, tagged
 
 # The cities whose moves are weighed together: the ends of the four edges that a kick changes.
 _WATCHED = 8

@@ -1,4 +1,4 @@
-"""One progress bar for a whole batch: the only host callback in the library."""
+"""One progress bar for a whole batch, moved by a callback to the host."""
 
 import functools
 import threading

@@ -1,4 +1,4 @@
-"""Lookups and a rough argmax, for the inner loops of the local searches."""
+"""Lookups and a rough argmax, for loops whose every step is small."""
 
 import math
 from typing import Any
