@@ -38,6 +38,6 @@ if __name__ == "__main__":
     header = ["Search", "Shape", *columns, "Steps a reading", "evosax", *columns]
     harness.print_table(header, map(row, cases.ON_ACCELERATORS))
     text = programs.compiled_for(programs.h100(), estimate, KEY)
-    stages = ["finding modes", "scouting", "learning", "measuring", "subset simulation"]
+    stages = ["finding modes", "learning", "scouting", "measuring", "subset simulation"]
     rows = [[name, *counts(text, loop)] for loop, name in enumerate(stages)]
     harness.print_table(["A block of `estimate`", *columns, "Blocks a reading"], rows)

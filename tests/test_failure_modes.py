@@ -157,3 +157,10 @@ def test_progress_shows_a_bar(capsys):
 def test_a_mistake_is_named(message, options):
     with pytest.raises((TypeError, ValueError), match=message):
         run(**{"fn": jnp.sum, "nominal": standard(2), "level": 1.0, **options})
+
+
+@pytest.mark.slow
+def test_a_long_climb_in_few_inputs_is_finished(key):
+    options = {"tail": "lower", "key": key, "max_evaluations": 10_000}
+    found = jaxcem.estimate(lambda x: x @ x, jaxcem.Normal(jnp.zeros(5)), 0.05, **options)
+    assert_right(found, stats.chi2(5).cdf(0.05))

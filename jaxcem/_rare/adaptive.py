@@ -22,12 +22,14 @@ from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.modes import Modes
 from jaxcem._rare.proposals import Proposal, StandardMixture, Tilted, WithModes
-from jaxcem._rare.shaping import Stage, fit_safe_mixture
+from jaxcem._rare.shaping import FEW_INPUTS, Stage, fit_safe_mixture
 from jaxcem._rare.subset import Sizes
 from jaxcem._rare.tally import Tally
 
 # A sample from the design points is already where it should be, although at a corner few fail.
 _ELITE_FRACTION, _ELITE_FRACTION_AT_MODES = 0.2, 0.05
+# A long climb takes larger steps, to leave enough of the budget for the estimate.
+_LATE_ELITE_FRACTION = 0.08
 # Each fit uses this many of the latest blocks.
 _WINDOW = 3
 # Design points that earn no more of the draws than this do not describe the event.
@@ -95,6 +97,10 @@ class AdaptiveMixture(Estimator):
         proposal, memory = learning.proposal, _remember(learning, draws, values)
         has_modes = isinstance(proposal, WithModes) and proposal.share > 0
         fraction = jnp.where(has_modes, _ELITE_FRACTION_AT_MODES, _ELITE_FRACTION)
+        has_few_inputs = proposal.nominal.dimension <= FEW_INPUTS
+        if has_few_inputs and isinstance(getattr(proposal, "fitted", None), StandardMixture):
+            is_late = (memory.blocks > _WINDOW) & (learning.level > goal.level)
+            fraction = jnp.where(is_late, jnp.minimum(fraction, _LATE_ELITE_FRACTION), fraction)
         level = jnp.minimum(goal.next_level(values, fraction, True), learning.level)
         has_arrived = level <= goal.level
         memory = memory.replace(
@@ -122,7 +128,7 @@ class AdaptiveMixture(Estimator):
         # Nothing beats the nominal for a goal that is common enough.
         is_common = has_arrived & (memory.blocks == 1) & (samples >= 0.9 * len(values))
         enough = samples >= min(150 + 5 * proposal.nominal.dimension, len(values))
-        if isinstance(proposal, WithModes):
+        if isinstance(proposal, WithModes) and not has_few_inputs:
             # The fit has had its turn, and the design points do better.
             enough |= proposal.share > 0.8
         is_ready = (

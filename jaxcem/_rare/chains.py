@@ -4,6 +4,7 @@ The chains take the steps of Papaioannou et al. (2015), z → ρz + √(1 - ρ²
 normal as it is in any dimension. After some steps, the best states of all seed the next level.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -193,3 +194,8 @@ def affordable_length(steps: Number, nats: Array) -> Array:
     # A level of n steps gains log n, so this nearly solves n / log n = rate.
     rate = jnp.maximum(steps / jnp.maximum(nats, 1), jnp.e)
     return jnp.maximum(rate * jnp.log(rate * jnp.log(rate)), _FEWEST_STEPS)
+
+
+def can_descend(steps: Number, nats: Array) -> Array:
+    """Whether so many steps, in the shortest levels, lower the log probability by `nats`."""
+    return steps * math.log(_FEWEST_STEPS) / _FEWEST_STEPS >= nats

@@ -9,13 +9,14 @@ from jaxcem._core.lanes import select
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 from jaxcem._rare import subset
-from jaxcem._rare.chains import Chains, affordable_length
+from jaxcem._rare.chains import Chains, affordable_length, can_descend
 from jaxcem._rare.importance import Climb, Learning, Measurement, Sampling
 from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.missed_modes import Probes, Survey, is_out_of_reach, judged_by_scouts
 from jaxcem._rare.mode_search import find_modes
 from jaxcem._rare.modes import Modes
 from jaxcem._rare.proposals import WithModes
+from jaxcem._rare.shaping import FEW_INPUTS
 from jaxcem._rare.tally import Tally
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ _MODE_SHARE, _CHECK_SHARE = 0.3, 0.1
 _COMMON = 0.4
 # Learning ends by this share of the budget, or by the first if chains could take over.
 _SHARES_TO_LEARN = 0.55, 0.8
+# With few inputs it comes first, so that the scouts need only check it. They get what it leaves.
+_SHARES_BEFORE_SCOUTS = 0.65, 0.7
 # With no slopes, a mixture is not worth learning on fewer evaluations an input than this.
 _EVALUATIONS_AN_INPUT = 100
 # The relative error of subset simulation is about this times -log p / √evaluations.
@@ -39,25 +42,35 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
     is_rare = (survey.values <= job.limit_state.goal.level).mean(dtype=job.dtype) < _COMMON
     only_if_rare = job.replace(is_real=job.is_real & is_rare)
     modes, spent = _modes(only_if_rare, streams.subkey(key, Stream.MODES), sizes.scout)
-    scouts = _scouts(job, survey, key, sizes.scout, modes)
-    spent += sizes.survey + scouts.steps * sizes.scout
-
+    spent += sizes.survey
     sampling = Sampling(job, streams.subkey(key, Stream.CURRENT_SAMPLE))
     # Chains cross the plateaus of discrete inputs too slowly to stand in for a fit.
     is_continuous = not job.space.is_discrete.any()
+
+    def learnt_within(spent: Array, shares: tuple[Any, Any]) -> Climb:
+        """Up to a share of the budget: the first until the event is reached, then the second."""
+
+        def may_go_on(climb: Climb) -> Array:
+            share = jnp.where(climb.learning.level > job.limit_state.goal.level, *shares)
+            used = spent + sizes.survey + (climb.blocks + 1) * block
+            return used.astype(share.dtype) <= share * job.budget
+
+        first = mixture._beginning_with(modes, job, block)
+        return sampling.climb(mixture.learn, first, block, most_levels, may_go_on)
+
+    by_modes = jnp.where(modes.is_informative, -modes.log_probabilities.max(), jnp.nan)
+    if is_continuous and job.space.dimension <= FEW_INPUTS:
+        climb = learnt_within(spent, _SHARES_BEFORE_SCOUTS)
+        by_fit = -climb.learning.memory.log_mean
+        by_fit = jnp.where(climb.learning.level <= job.limit_state.goal.level, by_fit, jnp.nan)
+        known = jnp.where(modes.is_informative, by_modes.astype(job.dtype), by_fit)
+        scouts = _scouts(job, survey, key, sizes.scout, known)
+    else:
+        scouts = _scouts(job, survey, key, sizes.scout, by_modes.astype(job.dtype))
+        shares = _shares_to_learn(job, modes, (scouts.failures.count > 0) & is_continuous)
+        climb = learnt_within(spent + scouts.steps * sizes.scout, shares)
+    spent += scouts.steps * sizes.scout
     can_simulate = (scouts.failures.count > 0) & is_continuous
-    is_worth_learning = ~modes.is_empty | ~can_simulate
-    is_worth_learning |= job.budget >= _EVALUATIONS_AN_INPUT * job.space.dimension
-
-    def may_go_on(climb: Climb) -> Array:
-        is_early = can_simulate & (climb.learning.level > job.limit_state.goal.level)
-        is_early &= ~modes.is_informative
-        share = jnp.where(is_early, *_SHARES_TO_LEARN)
-        used = spent + sizes.survey + (climb.blocks + 1) * block
-        return is_worth_learning & (used.astype(share.dtype) <= share * job.budget)
-
-    first = mixture._beginning_with(modes, job, block)
-    climb = sampling.climb(mixture.learn, first, block, most_levels, may_go_on)
     learnt, log_probability = climb.learning, climb.learning.memory.log_mean
     has_learnt = learnt.level <= job.limit_state.goal.level
     nats = jnp.where(has_learnt, -log_probability, subset.rarity(scouts))
@@ -67,7 +80,8 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
     left = jnp.maximum(job.budget - spent, 1).astype(job.dtype)
     missed, error = _doubts(learnt, scouts, probes, left)
     subset_error = _SUBSET_ERROR * jnp.maximum(nats, 1) / jnp.sqrt(left)
-    simulates = can_simulate & (~has_learnt | (jnp.hypot(missed, error) > subset_error))
+    is_better = (jnp.hypot(missed, error) > subset_error) & can_descend(left / sizes.chains, nats)
+    simulates = can_simulate & (~has_learnt | is_better)
 
     blocks = jnp.where(simulates, 0, (job.budget - spent) // block)
     measured = sampling.measure(learnt.proposal, block, climb.blocks, blocks)
@@ -108,17 +122,23 @@ def _modes(job: Job, key: Array, size: int) -> tuple[Modes, Any]:
     return find_modes(job, Modes.empty(space, capacity), key, size, most_blocks, has_slopes)
 
 
-def _scouts(job: Job, survey: Survey, key: Array, count: int, modes: Modes) -> Chains:
-    """Once the modes are known, the scouts only check them, and hurry."""
+def _shares_to_learn(job: Job, modes: Modes, can_simulate: Array) -> tuple[Array, Array]:
+    is_worth_learning = ~modes.is_empty | ~can_simulate
+    is_worth_learning |= job.budget >= _EVALUATIONS_AN_INPUT * job.space.dimension
+    early = jnp.where(can_simulate & ~modes.is_informative, *_SHARES_TO_LEARN)
+    return jnp.where(is_worth_learning, early, 0), jnp.where(
+        is_worth_learning, _SHARES_TO_LEARN[1], 0.0
+    )
+
+
+def _scouts(job: Job, survey: Survey, key: Array, count: int, nats: Array) -> Chains:
+    """If -log p is known, and not NaN, the scouts only check what has been found, and hurry."""
     steps = _CHECK_SHARE * job.budget / count
-    nats = -modes.log_probabilities.max().astype(job.dtype)
     hurried = jnp.minimum(affordable_length(steps, nats), subset.SCOUT_LENGTH)
     # Beyond this they could not arrive.
     share = jnp.where(nats < 0.8 * steps, 2 * _CHECK_SHARE, 0).astype(job.dtype)
     usual = subset.SCOUT_LENGTH, subset.SCOUT_SHARE
-    return subset.scout(
-        job, survey, key, count, *select(modes.is_informative, (hurried, share), usual)
-    )
+    return subset.scout(job, survey, key, count, *select(~jnp.isnan(nats), (hurried, share), usual))
 
 
 def _doubts(
@@ -131,7 +151,8 @@ def _doubts(
     by_scouts, error = judged_by_scouts(scouts, at_scouts, log_probability, samples)
     # Modes that were never found are covered all the same, if the fit covers those that were.
     at_modes = proposal.fitted.log_ratio(proposal._from_latent(modes.points)).astype(dtype)
-    is_bare = is_out_of_reach(at_modes, log_probability, samples / 10)
+    caution = 1 if modes.space.dimension <= FEW_INPUTS and not modes.space.is_discrete.any() else 10
+    is_bare = is_out_of_reach(at_modes, log_probability, samples / caution)
     by_search = jnp.where(is_bare, modes.unseen, 0).sum()
     by_probes = probes.share_of(~proposal._explains(probes.points))
     return jnp.stack([by_scouts, by_search.astype(dtype), by_probes.astype(dtype)]).max(), error
