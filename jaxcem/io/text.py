@@ -150,7 +150,9 @@ class Text:
         values, found = np.empty(count), 0
 
         def short_of_the_end(lines: str) -> np.ndarray | None:
-            row = np.loadtxt([lines.replace("\n", " ")], ndmin=1)
+            # Integers parse several times faster.
+            kind = float if any(mark in lines for mark in ".eE") else np.int64
+            row = np.loadtxt([lines.replace("\n", " ")], kind, ndmin=1).astype(float)
             return row if found + len(row) < count else None
 
         while found < count:
