@@ -40,7 +40,6 @@ plugins:
             force_inspection: true
             docstring_options: {warnings: false}
             docstring_section_style: list
-            inherited_members: true
             line_length: 80
             members_order: source
             merge_init_into_class: true

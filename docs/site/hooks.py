@@ -81,7 +81,8 @@ def _reference_pages() -> Iterator[tuple[str, str]]:
 def _entry(name: str, value: Any) -> str:
     entry = f"\n::: {name}\n"
     if inspect.isclass(value):
-        entry += f"    options: {json.dumps({'members': _members(value) or False})}\n"
+        members = _members(value) or False
+        entry += f"    options: {json.dumps({'members': members, 'inherited_members': members})}\n"
     if value is jaxcem.Status:
         rows = (f"| {code.value} | `{code.name}` | {code.message} |\n" for code in value)
         entry += "\n| Code | Name | Message |\n|---|---|---|\n" + "".join(rows)
