@@ -167,7 +167,7 @@ def _doubts(
     is_bare = is_out_of_reach(at_modes, log_probability, samples / caution)
     by_search = jnp.where(is_bare, modes.unseen, 0).sum()
     are_strays = ~proposal._explains(probes.points)
-    if modes.space.is_continuous:
+    if probes.sighted is not None:
         # A curved region also fails far from its design point. A slope shows that this is covered.
         at_sighted = log_ratios(proposal, probes.sighted)
         is_covered = ~is_out_of_reach(at_sighted, log_probability, samples)

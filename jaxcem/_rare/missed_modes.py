@@ -8,12 +8,12 @@ from jax.scipy.special import logsumexp
 
 from jaxcem._core.frozen import Frozen
 from jaxcem._numerics import streams
-from jaxcem._numerics.linalg import nonzero, row_norms
 from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
 from jaxcem._numerics.truncated import score_of_tails
 from jaxcem._rare.chains import Chains
 from jaxcem._rare.job import Job
+from jaxcem._rare.mode_search import linearised
 
 # Probes are so wide that a mode with the whole probability lies this many deviations out.
 _PROBED_INDEX = 1.6
@@ -49,7 +49,7 @@ class Probes(Frozen):
     # Whether each was in the half of the survey that seemed further from failing.
     seemed_safe: Array
     # The design point that each one's slope points to; the origin if it points to none.
-    sighted: Array
+    sighted: Array | None
     evaluations: Array
 
     @classmethod
@@ -64,7 +64,7 @@ class Probes(Frozen):
             points,
             fails=is_real & (margins <= 0),
             seemed_safe=scores >= jnp.median(scores),
-            sighted=_nearest_on_tangent(points, margins, slopes),
+            sighted=_nearest_on_tangent(points, margins, slopes) if has_slopes else None,
             evaluations=jnp.where(is_real, len(points), 0),
         )
 
@@ -84,9 +84,7 @@ class Probes(Frozen):
 
 
 def _nearest_on_tangent(points: Array, margins: Array, slopes: Array) -> Array:
-    steepness = row_norms(slopes)
-    normals = -slopes / nonzero(steepness)[:, None]
-    distances = (margins / nonzero(steepness).astype(margins.dtype)).astype(points.dtype)
+    normals, distances, _ = linearised(margins, slopes)
     offsets = (normals * points).sum(axis=1) + distances
     is_sound = (offsets > 0) & (offsets < jnp.inf)
     return jnp.where(is_sound[:, None], offsets[:, None] * normals, 0)

@@ -144,6 +144,15 @@ def _repaired(searches: _Searches, repairs: Array, fails: Array) -> _Searches:
     )
 
 
+def linearised(margins: Array, slopes: Array) -> tuple[Array, Array, Array]:
+    """Each point's unit direction to failure, the distance along it, and whether it has a slope."""
+    steepness = row_norms(slopes)
+    has_slope = (steepness > 0) & (steepness < jnp.inf)
+    normals = jnp.where(has_slope[:, None], -slopes / nonzero(steepness)[:, None], 0)
+    distances = (margins / nonzero(steepness).astype(margins.dtype)).astype(slopes.dtype)
+    return normals, jnp.where(has_slope, distances, 0), has_slope
+
+
 def _descended(
     searches: _Searches, trials: Array, margins: Array, slopes: Array, is_discrete: np.ndarray
 ) -> tuple[_Searches, Array, Array]:
@@ -152,12 +161,10 @@ def _descended(
     def dot(first: Array, second: Array) -> Array:
         return (first * second).sum(axis=1, keepdims=True)
 
-    here, steepness = jnp.where(is_discrete[None], 0, searches.points), row_norms(slopes)
-    has_slope = (steepness > 0) & (steepness < jnp.inf)
+    here = jnp.where(is_discrete[None], 0, searches.points)
     # Linearised, the failure region is normal · z >= offset. With no slope, try the origin.
-    normal = jnp.where(has_slope[:, None], -slopes / nonzero(steepness)[:, None], 0)
-    distance = (margins / nonzero(steepness).astype(margins.dtype)).astype(here.dtype)
-    distance = jnp.where(has_slope, jnp.minimum(distance, _LONGEST_STEP), 0)
+    normal, distance, has_slope = linearised(margins, slopes)
+    distance = jnp.minimum(distance, _LONGEST_STEP)
     offset = dot(normal, trials) + distance[:, None]
     shortfall, nearest = offset - dot(normal, here), jnp.maximum(offset, 0) * normal
 
