@@ -54,6 +54,29 @@ def test_first_and_second_derivatives_of_a_curved_problem(x64):
     assert_trees_close(jax.jacfwd(jax.jacrev(both))(2.0), (-1 / 4, -1 / 2))
 
 
+def two_in_a_loop(fn, theta, output, **options):
+    """The mean of two searches that run one after another."""
+    start = jaxcem.Normal(0.0, 1.0)
+    return output(solve(theta, fn, start, replications=2, chunk_size=1, **options)).mean()
+
+
+def test_second_derivatives_pass_through_a_loop_of_searches(x64):
+    # x is log θ, and the aux is θ. A square asks for their values in the backward pass.
+    fn = lambda x, theta: (jnp.exp(x) - theta * x, jnp.exp(x))
+    loss = lambda theta: two_in_a_loop(fn, theta, lambda r: r.x**2 + r.aux**2, has_aux=True)
+    assert jax.jit(jax.hessian(loss))(2.0) == pytest.approx((1 - np.log(2)) / 2 + 2, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_soft_ce_has_the_second_derivative_of_its_steps(x64):
+    fn, options = lambda x, theta: jnp.exp(x) - theta * x, {"method": jaxcem.SoftCE(50)}
+    mean = lambda result: result.distribution.mean**2
+    slope = jax.grad(lambda theta: two_in_a_loop(fn, theta, mean, max_steps=3, **options))
+    both = jax.jit(lambda theta: jax.jvp(slope, (theta,), (1.0,)))
+    difference = (both(2 + 1e-4)[0] - both(2 - 1e-4)[0]) / 2e-4
+    assert both(2.0)[1] == pytest.approx(float(difference), rel=1e-5)
+
+
 @pytest.mark.parametrize(
     "family", [lambda *b: jaxcem.Normal(jnp.zeros(2), 2.0, *b), jaxcem.Uniform]
 )

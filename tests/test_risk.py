@@ -56,6 +56,29 @@ def test_a_function_on_the_host_has_derivatives_in_the_nominal_and_the_level():
     np.testing.assert_allclose(jax.grad(estimated, (0, 1))(0.0, 1.0), [slope, -slope], rtol=0.07)
 
 
+def log_chance(mean, **options):
+    """Of a unit normal passing 3, which is log Φ(mean - 3)."""
+    options |= {"proposal": jaxcem.Normal(3.0), "key": jax.random.key(0), "max_evaluations": 4000}
+    return jaxcem.estimate(lambda x: x, jaxcem.Normal(mean), 3.0, **options).log_value.mean()
+
+
+@pytest.mark.parametrize("options", [{}, {"replications": 2, "chunk_size": 1}])
+def test_a_second_derivative_of_an_estimate_is_refused(options):
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        jax.eval_shape(jax.hessian(lambda mean: log_chance(mean, **options)), 0.0)
+
+
+@pytest.mark.slow
+def test_a_search_over_an_estimate_has_a_derivative():
+    def best(goal):
+        fn, options = lambda mean: (mean - goal) ** 2 + log_chance(mean), {"max_steps": 15}
+        return jaxcem.minimize(fn, 0.0, key=jax.random.key(1), method=jaxcem.CE(32), **options).x
+
+    x, slope = jax.value_and_grad(best)(4.0)
+    bend = jax.hessian(lambda mean: jax.scipy.stats.norm.logcdf(mean - 3))(x)
+    assert slope == pytest.approx(2 / (2 + float(bend)), rel=0.1)
+
+
 def test_an_expectation_has_derivatives_in_each_replication():
     def estimated(mean, rate):
         fn, options = lambda x, rate: jnp.exp(rate * x), {"replications": 3, **CRUDE}

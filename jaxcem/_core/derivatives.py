@@ -16,6 +16,9 @@ from jaxcem._core.tracing import of_moving
 # Of a pytree of parameters and a point (n,).
 Function = Callable[[PyTree, Array], Array]
 
+# Parts of the names of primitives that may lack a derivative. An estimate's rule refuses a second.
+_OBSTACLES = ("while", "callback", "ffi", "custom_jvp")
+
 
 class Derivatives(enum.Enum):
     """The derivatives that JAX has for a function."""
@@ -32,7 +35,7 @@ def derivatives_of(function: Function, parameters: PyTree, point: Array, jaxpr: 
     """Found by trying, if the function's program holds anything that may stand in the way."""
     names = set(_primitives(jaxpr))
     is_custom = any("custom_vjp" in name or "hi_primitive" in name for name in names)
-    if not is_custom and not any(n == "while" or "callback" in n or "ffi" in n for n in names):
+    if not is_custom and not any(word in name for name in names for word in _OBSTACLES):
         return Derivatives.BOTH
 
     def works(*transforms: Any) -> bool:

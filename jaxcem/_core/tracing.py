@@ -76,7 +76,7 @@ def refusing_derivatives(message: str, value: Array) -> Array:
 
     guard = jax.custom_jvp(lambda value: value)
     guard.defjvp(refuse, symbolic_zeros=True)
-    return guard(value)
+    return keeping_rules(guard)(value)
 
 
 def detached_unless(condition: Array, tree: R) -> R:
@@ -88,10 +88,23 @@ def detached_unless(condition: Array, tree: R) -> R:
     return jax.tree.map(guard, tree)
 
 
-@jax.custom_jvp
+def keeping_rules(function: Callable[..., R]) -> Callable[..., R]:
+    """`function`, whose custom derivative rules outlive a first derivative of a `scan` round it.
+
+    JAX 0.10 strips them there, which makes a second derivative wrong, but not from inside a
+    checkpoint. A rule that calls its own function must call it through this too.
+    """
+    return jax.checkpoint(lambda *args: function(*args), prevent_cse=False)
+
+
 def moving_with(value: Array, driver: Array) -> Array:
     """`value`, which also moves with `driver`."""
+    return keeping_rules(_moving_with)(value, driver) if is_float(value) else value
+
+
+@jax.custom_jvp
+def _moving_with(value: Array, driver: Array) -> Array:
     return value
 
 
-moving_with.defjvps(lambda dot, *_: dot, lambda dot, *_: dot)
+_moving_with.defjvp(lambda primals, dots: (moving_with(*primals), dots[0] + dots[1]))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.tracing import differentiated_as, moving_with
+from jaxcem._core.tracing import moving_with
 from jaxcem._numerics.linalg import matmul
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import Estimator
@@ -14,7 +14,12 @@ from jaxcem._rare.failures import shares_of_change
 from jaxcem._rare.goals import Tail
 from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.latent import LatentSpace
-from jaxcem._rare.sensitivities import boundary_weights, through_boundary, through_nominal
+from jaxcem._rare.sensitivities import (
+    boundary_weights,
+    differentiated_once_as,
+    through_boundary,
+    through_nominal,
+)
 from jaxcem._run.status import Status
 
 # The failure samples behind the importances, and the most behind a derivative or a quantile.
@@ -30,7 +35,7 @@ class Estimation(Frozen):
     keep: int = static()
 
     def __call__(self, key: Array) -> Estimate:
-        return differentiated_as(Estimation._moving, Estimation._still)(self, key)
+        return differentiated_once_as(Estimation._moving, Estimation._still)(self, key)
 
     def outcome(self, key: Array, samples: int) -> tuple[Outcome, Array]:
         """Also the status."""

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number
-from jaxcem._core.tracing import differentiated_as, moving_with
+from jaxcem._core.tracing import moving_with
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.streams import Stream
@@ -14,7 +14,12 @@ from jaxcem._rare.chains import Chains, affordable_length
 from jaxcem._rare.estimation import MOST_SAMPLES, Estimation
 from jaxcem._rare.goals import Tail
 from jaxcem._rare.job import Job
-from jaxcem._rare.sensitivities import boundary_weights, through_boundary, through_nominal
+from jaxcem._rare.sensitivities import (
+    boundary_weights,
+    differentiated_once_as,
+    through_boundary,
+    through_nominal,
+)
 from jaxcem._rare.subset import MOST_LEVELS
 from jaxcem._rare.tally import Z_95, Tally
 from jaxcem._run.status import Status
@@ -79,7 +84,7 @@ class QuantileSearch(Frozen):
     pilot: Job
 
     def __call__(self, key: Array) -> Quantile:
-        return differentiated_as(QuantileSearch._run, QuantileSearch._run)(self, key)
+        return differentiated_once_as(QuantileSearch._run, QuantileSearch._run)(self, key)
 
     def _run(self, key: Array) -> Quantile:
         still = lax.stop_gradient(self)

@@ -4,12 +4,16 @@ The nominal's parameters change each sample's density. The level and the functio
 the event's boundary, and the bounds of an input move the boundary of its support.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
-from jaxcem._core.tracing import refusing_derivatives
+from jaxcem._core.ravel import is_float
+from jaxcem._core.tracing import moving_jvp, refusing_derivatives
 from jaxcem._families.base import Family, chart_size, has_real_variables
 from jaxcem._families.copula import GaussianCopula
 from jaxcem._families.normal import Normal
@@ -18,8 +22,28 @@ from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.weights import effective_size
 from jaxcem._rare.limit_state import LimitState
 
+R = TypeVar("R")
+
 # A value with this share of the weight is an atom, at which nothing crosses the boundary.
 _ATOM = 0.1
+
+
+def differentiated_once_as(twin: Callable[..., R], function: Callable[..., R]) -> Callable[..., R]:
+    """`function`, with the first derivatives of `twin`, whose weights are constant."""
+    message = (
+        "an estimate has first derivatives only; for a second, take differences of its gradient "
+        "with one key and one proposal"
+    )
+
+    def guarded(leaf: Array) -> Array:
+        return refusing_derivatives(message, leaf) if is_float(leaf) else leaf
+
+    def rule(primals: Any, tangents: Any) -> tuple[R, R]:
+        return moving_jvp(twin, jax.tree.map(guarded, primals), tangents)
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
 
 
 def through_nominal(nominal: Family, x: PyTree, weights: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxcem._core.backend import by_path
 from jaxcem._core.frozen import Frozen, Number
 from jaxcem._core.lanes import any_lane, varying_like
+from jaxcem._core.tracing import keeping_rules
 from jaxcem._methods.state import State
 from jaxcem._run.drivers.bursts import burst_length, in_bursts
 from jaxcem._run.finishing import FinalState, differentiable_result, result_of, result_so_far
@@ -81,7 +82,7 @@ class Loop(Frozen):
 
     def unrolled(self, key: Array) -> Result:
         """The whole search as a loop of fixed length, the only kind with a reverse derivative."""
-        step: Any = jax.checkpoint(self._step, prevent_cse=False)
+        step: Any = jax.checkpoint(keeping_rules(self._step), prevent_cse=False)
         end = lax.fori_loop(
             0, self.run.options.fixed_steps, lambda _, carry: step(carry), self.begin(key)
         )

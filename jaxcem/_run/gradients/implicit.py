@@ -15,7 +15,13 @@ from jax import Array, lax
 from jaxcem._core.derivatives import Derivatives, both_ways
 from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._core.ravel import is_float
-from jaxcem._core.tracing import detached_unless, differentiated_as, moving_jvp, moving_with
+from jaxcem._core.tracing import (
+    detached_unless,
+    differentiated_as,
+    keeping_rules,
+    moving_jvp,
+    moving_with,
+)
 from jaxcem._families.base import Family, chart_size
 from jaxcem._families.product import as_family, as_search
 from jaxcem._numerics import streams
@@ -78,7 +84,8 @@ def _at_optimum(landscape: Landscape, conditions: Conditions | None, result: Res
     objective, key = landscape.objective, landscape.key
     if (exists := result.differentiable) is not None:
         landscape = detached_unless(conditions.is_smooth, landscape)
-    x, value, distribution, multipliers = _attached(landscape, conditions, exists, found)
+    attached = keeping_rules(_attached)(landscape, conditions, exists, found)
+    x, value, distribution, multipliers = attached
     result = result.replace(x=x, value=value, distribution=distribution)
     if result.multipliers is not None:
         given = multipliers[: len(result.multipliers)].astype(result.multipliers.dtype)
@@ -127,7 +134,7 @@ def _attached(
 def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
     given, conditions, exists, _ = primals
     # Calling itself here makes x depend on θ below, so that higher derivatives are right too.
-    x, value, distribution, multipliers = found = _attached(*primals)
+    x, value, distribution, multipliers = found = keeping_rules(_attached)(*primals)
     landscape = given.replace(x=x)
     point, sound = landscape.origin, conditions.is_smooth
 
