@@ -12,7 +12,7 @@ from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import varying_axes, varying_like
 from jaxcem._core.ravel import choose, take, working_dtype
 from jaxcem._core.sharding import AnyMesh
-from jaxcem._core.tracing import detached_unless
+from jaxcem._core.tracing import detached_unless, moving_with
 from jaxcem._families.base import as_candidates
 from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
 from jaxcem._numerics import streams
@@ -173,8 +173,10 @@ class Objective(Frozen):
         objective, stand_ins = detached_unless(is_sound.any(), (self, take(candidates, rows)))
         moving = objective._evaluate(stand_ins, key, is_real, rows)
         fields = ("values", "constraints", "aux")
-        sides = ({name: getattr(side, name) for name in fields} for side in (moving, plain))
-        return plain.replace(candidates=candidates, **choose(is_sound, *sides))
+        moved, held = ({name: getattr(side, name) for name in fields} for side in (moving, plain))
+        # The stand-ins give derivatives alone, so the forward pass does not evaluate them.
+        joined = jax.tree.map(moving_with, held, choose(is_sound, moved, held))
+        return plain.replace(candidates=candidates, **joined)
 
     def _evaluate(
         self, candidates: PyTree, key: Array | None, is_real: Any, rows: Array | None = None
