@@ -38,6 +38,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--whole-grid", action="store_true", help="run every method on every case")
+    parser.addoption("--seed", type=int, default=0, help="the seed of the `key` fixture")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -55,8 +56,8 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture
-def key():
-    return jax.random.key(0)
+def key(pytestconfig):
+    return jax.random.key(pytestconfig.getoption("--seed"))
 
 
 @pytest.fixture
@@ -80,15 +81,28 @@ def quick_compiler(monkeypatch):
 
 
 @pytest.fixture
+def optimising_compiler():
+    """As users have it. Without, two copies of one formula may round differently."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
 def data():
     if "JAXCEM_DATA" not in os.environ:
         pytest.skip("set JAXCEM_DATA to the folder of public instances")
     return pathlib.Path(os.environ["JAXCEM_DATA"])
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def bounded_memory():
-    """Modules share many small programs, so these are dropped only once there are many."""
+    """Tests share many small programs, so these are dropped only once there are many.
+
+    A program takes dozens of memory maps, and LLVM crashes at Linux's limit of 65,530.
+    """
     yield
-    if len(jax.extend.backend.get_backend().live_executables()) > 1500:
+    maps = pathlib.Path("/proc/self/maps")
+    has_many_maps = maps.exists() and maps.read_bytes().count(b"\n") > 40_000
+    if has_many_maps or len(jax.extend.backend.get_backend().live_executables()) > 3000:
         jax.clear_caches()

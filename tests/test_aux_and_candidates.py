@@ -30,6 +30,7 @@ def evaluated(method, key, steps, search=START, fn=bowl):
 
 
 @ce_first
+@pytest.mark.usefixtures("optimising_compiler")
 def test_top_is_the_best_of_all_that_was_evaluated_each_with_its_aux(make, key):
     options = {"key": key, "method": make(), "max_steps": 4}
     result = jaxcem.minimize(with_rollout, START, has_aux=True, top=5, **options)
@@ -41,6 +42,17 @@ def test_top_is_the_best_of_all_that_was_evaluated_each_with_its_aux(make, key):
     assert_trees_close(
         (result.x, result.value, result.aux), (first.x, first.value, first.aux), 0, 0
     )
+
+
+def test_the_answer_is_the_point_that_was_evaluated_to_the_last_bit(optimising_compiler, key):
+    def hashed(x):
+        bits = jax.lax.bitcast_convert_type(x, jnp.uint32)
+        return (jnp.sum(bits * jnp.uint32(2654435761)) >> 12).astype(jnp.float32)
+
+    search = jaxcem.Normal(jnp.full(3, 0.3), 1.7, -1.0, 2.0)
+    for one in jax.random.split(key, 20):
+        result = jaxcem.minimize(hashed, search, key=one, method=jaxcem.CE(64), max_steps=4)
+        assert hashed(result.x) == result.value
 
 
 def test_top_is_distinct_feasible_first_and_leaves_spare_places_empty(key):

@@ -1,4 +1,4 @@
-"""Every notebook, docstring example and Python block in the docs runs."""
+"""Notebooks, docstring examples and the docs' Python blocks run. XVCE's needs --whole-grid."""
 
 import doctest
 import importlib
@@ -31,21 +31,16 @@ EXAMPLES = [
 matplotlib.use("Agg")
 
 
-@pytest.fixture
-def optimised(path):
-    """Most notebooks run for longer than they compile."""
-    jax.config.update("jax_disable_most_optimizations", path.stem == "rare_events")
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
     [further(p) if p.stem == "xvce" else p for p in sorted(ROOT.glob("notebooks/*.ipynb"))],
     ids=lambda path: path.stem,
 )
-def test_notebook(lenient, optimised, path):
+def test_notebook(lenient, request, path):
+    # Most notebooks run for longer than they compile.
+    if path.stem != "rare_events":
+        request.getfixturevalue("optimising_compiler")
     cells = json.loads(path.read_text())["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     if "gymnax" in code:

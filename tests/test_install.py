@@ -40,6 +40,7 @@ def test_a_wheel_runs_and_names_the_extras_it_lacks(tmp_path):
 
 
 def test_a_git_url_runs_with_the_oldest_dependencies_allowed(tmp_path, monkeypatch):
+    # Not `quick_compiler`: an XLA flag that the oldest jaxlib does not know would abort it.
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "true")
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")

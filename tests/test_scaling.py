@@ -37,7 +37,7 @@ def wells(x):
 
 def test_refilled_lanes_give_what_vmap_gives(key):
     options = {"target": 0.0, "tolerance": 0.0, "max_steps": 60, "history": True}
-    found = run(wells, replications=45, chunk_size=3, **options)
+    found = run(wells, key, replications=45, chunk_size=3, **options)
     assert found.steps.min() < 10 and found.steps.max() == 60
     assert_trees_close(
         found, jax.vmap(lambda k: run(wells, k, **options))(jax.random.split(key, 45))
