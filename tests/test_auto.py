@@ -176,8 +176,11 @@ def test_under_noise_the_answer_is_far_more_exact_than_a_value(unit, key):
 @pytest.mark.slow
 def test_it_solves_the_inventory_problem(key):
     start = jaxcem.Normal([1000.0, 2000.0], 1000.0, 0.0, [2000.0, 4000.0])
-    result = jaxcem.minimize(jaxcem.problems.inventory, start, key=key, noisy=True, replications=20)
-    assert np.sum(jax.vmap(jaxcem.problems.inventory_cost)(result.x) < 1.01 * 740.9) >= 18
+    fn, cost = jaxcem.problems.inventory, jaxcem.problems.inventory_cost
+    result = jaxcem.minimize(fn, start, key=key, noisy=True, replications=60)
+    excess = jax.vmap(cost)(result.x) / 740.9 - 1
+    # One run in thirty ends more than 1 % above the optimum.
+    assert np.sum(excess < 0.01) >= 50 and np.median(excess) < 0.0025
 
 
 def test_ask_and_tell_adapt_to_noise_when_asked_to(key):

@@ -84,7 +84,8 @@ def test_an_idle_constraint_leaves_the_search_as_it_was(key):
 def test_a_value_that_is_nan_outside_the_constraint_does_no_harm(key):
     fn, ball = lambda x: x.sum() + jnp.sqrt(1 - x @ x), lambda x: x @ x - 1
     result = jaxcem.minimize(fn, jnp.ones(3), key=key, constraint=ball, max_evaluations=20_000)
-    assert result.value == pytest.approx(-(3**0.5), abs=2e-3)
+    # The root is steep: a point 2e-4 inside the ball is already 0.02 worse.
+    assert result.feasible and result.value == pytest.approx(-(3**0.5), abs=0.02)
 
 
 @pytest.mark.parametrize("name", ["Auto", "CE", slow("MRAS")])
