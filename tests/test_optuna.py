@@ -69,6 +69,15 @@ def test_failed_and_infeasible_trials_are_steered_away_from():
     assert sum(trial.state == TrialState.FAIL for trial in study.trials[30:]) < 8
 
 
+def test_trials_that_fail_by_accident_do_not_mislead_the_model():
+    def objective(trial):
+        value = bowl(trial)
+        trial.set_constraint("x at most 2e9", trial.params["x"] - 2e9)
+        return math.nan if trial.number % 7 == 3 else value
+
+    assert np.median([study_of(objective, 50, seed).best_value for seed in range(5)]) < 1e-6
+
+
 def test_a_constraint_keeps_its_column_and_a_failed_trial_ranks_last():
     study = optuna.create_study()
     for constraints, state in [({"b": -2.0}, None), ({"a": 3.0}, TrialState.FAIL)]:
@@ -139,7 +148,7 @@ def objective(trial):
     x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
     if trial.number % 7 == 3:
         raise RuntimeError("the machine fell over")
-    return (x - 1) ** 2 + (y + 2) ** 2
+    return abs(x - 1) ** 1.5 + abs(y + 2) ** 1.5
 
 jax.config.update("jax_disable_most_optimizations", True)
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -152,13 +161,14 @@ study.optimize(objective, n_trials=int(sys.argv[2]), catch=RuntimeError)
 def test_a_study_in_sqlite_resumes_in_two_new_processes(quick_compiler, tmp_path, monkeypatch):
     storage = f"sqlite:///{tmp_path}/study.db"
     study = optuna.create_study(study_name="s", storage=storage)
-    monkeypatch.setattr(sys, "argv", ["worker", storage, "90"])
+    monkeypatch.setattr(sys, "argv", ["worker", storage, "40"])
     exec(WORKER, {})
-    workers = [subprocess.Popen([sys.executable, "-c", WORKER, storage, "50"]) for _ in range(2)]
+    workers = [subprocess.Popen([sys.executable, "-c", WORKER, storage, "20"]) for _ in range(2)]
     assert [worker.wait() for worker in workers] == [0, 0]
     trials = study.trials
     # Workers with one seed do not copy each other, though two may ask in the same instant.
-    assert len(trials) == 190 and len({tuple(trial.params.values()) for trial in trials}) > 180
-    first_resumed = [trial.value for trial in trials[90:100] if trial.value is not None]
-    # At random the median would be about 18.
-    assert np.median(first_resumed) < 3 and study.best_value < 0.02
+    assert len(trials) == 80 and len({tuple(trial.params.values()) for trial in trials}) > 75
+    first_resumed = [trial.value for trial in trials[40:50] if trial.value is not None]
+    # At random the median would be about 10. The clock orders the workers, so the margins are wide.
+    assert np.median(first_resumed) < 0.5 and study.best_value < 1e-3
+    assert study.best_trial.number >= 40

@@ -10,6 +10,7 @@ from scipy.linalg import solve
 
 import jaxcem
 from jaxcem import Status
+from jaxcem._methods.auto.surrogate.accidents import accidents
 from jaxcem._numerics.kriging import Kernel, Points, Regression
 from jaxcem._numerics.warps import Warp
 
@@ -43,19 +44,43 @@ def test_a_warp_keeps_the_order_and_can_be_undone(size):
     np.testing.assert_allclose(jax.vmap(Warp.inverse)(warps, warped) / values[None], 1, rtol=1e-4)
 
 
-def test_it_needs_a_fraction_of_the_evaluations_at_any_scale(key):
-    def run(method, unit, size):
-        options = {"target": 1e-5 * size, "max_evaluations": 3000, "replications": 4}
-        search = jaxcem.Normal(jnp.zeros(4), 2 * unit)
-        return jaxcem.minimize(
-            ellipsoid, search, key=key, method=method, args=(unit, size), **options
-        )
+def unreliable(x, unit, size, chance, wall):
+    """NaN beyond a wall, and by a chance that depends on the last bits of x alone."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.uint32).sum()
+    has_failed = (jax.random.uniform(jax.random.key(bits)) < chance) | (x[0] > wall * unit)
+    return jnp.where(has_failed, jnp.nan, ellipsoid(x, unit, size))
 
-    plain = np.median(run(jaxcem.Auto(), 1.0, 1.0).evaluations)
+
+def to_target(key, method, unit=1.0, size=1.0, chance=0.0, wall=np.inf):
+    options = {"target": 1e-5 * size, "max_evaluations": 3000, "replications": 4}
+    search, args = jaxcem.Normal(jnp.zeros(4), 2 * unit), (unit, size, chance, wall)
+    result = jaxcem.minimize(unreliable, search, key=key, method=method, args=args, **options)
+    assert np.all(result.success)
+    np.testing.assert_allclose(result.x / unit, 1, atol=5e-3)
+    return np.median(result.evaluations)
+
+
+def test_it_needs_a_fraction_of_the_evaluations_at_any_scale_though_some_fail(key):
+    plain = to_target(key, jaxcem.Auto())
     for unit, size in [(1.0, 1.0), (1e-12, 1e20), (1e12, 1e-20)]:
-        result = run(METHOD, unit, size)
-        assert np.all(result.success) and np.median(result.evaluations) < plain / 5
-        np.testing.assert_allclose(result.x / unit, 1, atol=5e-3)
+        assert to_target(key, METHOD, unit, size) < plain / 5
+        assert to_target(key, METHOD, unit, size, chance=0.15) < plain / 4
+        assert to_target(key, METHOD, unit, size, wall=1.5) < plain / 3
+
+
+def test_scattered_failures_are_accidents_and_those_of_a_region_are_not():
+    rng = np.random.default_rng(0)
+    x, is_known = rng.uniform(size=(200, 2, 48)).astype(np.float32), np.arange(48) < 40
+
+    def share_forgiven(has_failed):
+        has_failed = has_failed & is_known
+        found = jax.vmap(accidents, (0, None, 0))(Points(x, x[:, :0]), is_known, has_failed)
+        assert not np.any(np.asarray(found) & ~has_failed)
+        return np.sum(found) / has_failed.sum()
+
+    assert share_forgiven(rng.uniform(size=(200, 48)) < 0.2) > 0.85
+    assert share_forgiven(x[:, 0] > 0.7) < 0.05
+    assert share_forgiven(np.ones((200, 48), bool)) == 0
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.ravel import copies, join, take
 from jaxcem._families.base import Family, chart_size
+from jaxcem._methods.auto.surrogate.accidents import accidents
 from jaxcem._methods.auto.surrogate.model import ConstraintModel, Model
 from jaxcem._methods.parts.evaluation import Evaluation, in_columns
 from jaxcem._numerics import linalg
@@ -111,8 +112,10 @@ class Surrogate(Frozen):
             frame=frame,
         )
         limits = self.model.constraints if told.constraints is None else constraints
-        model = Model.of(frame.points(family, candidates), grown.is_known, values, limits)
-        return grown.replace(model=model)
+        points = frame.points(family, candidates)
+        has_failed = grown.is_known & (places(values, constraints) == jnp.inf)
+        is_modelled = grown.is_known & ~accidents(points, grown.is_known, has_failed)
+        return grown.replace(model=Model.of(points, is_modelled, values, limits))
 
     def constraints_of(self, told: Evaluation) -> Array:
         """With the archive's columns."""

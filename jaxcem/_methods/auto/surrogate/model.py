@@ -76,7 +76,7 @@ class ConstraintModel(Frozen):
         is_one_sided = ~(is_known & (rows < 0)).any(axis=1, keepdims=True)
         rows = jnp.where(is_one_sided & (rows == 0), -least_excess, rows)
 
-        levels = rows[:, :1]
+        levels = rows[:, jnp.argmax(is_known[0])][:, None]
         offsets = jnp.where(is_known, rows - levels, 0)
         regressions, held_out = jax.vmap(Regression.of, (0, 0, None))(kernels, whitenings, offsets)
         chosen = argmin(to_scores(abs(held_out - offsets[None]).sum(axis=(1, 2))))
