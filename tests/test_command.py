@@ -160,13 +160,6 @@ def test_ctrl_c_prints_the_best_so_far(tmp_path):
 
 
 @pytest.mark.slow
-def test_many_full_covariances_on_every_core_do_not_deadlock(quick_compiler):
-    line = ["minimize", "rosenbrock", "--replications", "1000", "--evaluations", "800", "--json"]
-    out = subprocess.check_output([sys.executable, "-m", "jaxcem", *line], timeout=600)
-    assert json.loads(out)["evaluations"] == 800_000
-
-
-@pytest.mark.slow
 def test_compilations_are_kept_in_the_users_cache_unless_declined(quick_compiler, tmp_path):
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
     del environment["JAX_ENABLE_COMPILATION_CACHE"]

@@ -145,3 +145,19 @@ def test_two_processes_match_one_device(quick_compiler, tmp_path):
     for output in outputs:
         found = map(np.array, json.loads(output.splitlines()[-1]))
         assert_trees_close(list(found), [single, many, many, many])
+
+
+ON_EVERY_CORE = """
+import os, jax, jaxcem
+
+jax.config.update("jax_num_cpu_devices", os.cpu_count())
+options = dict(replications=500 * os.cpu_count(), chunk_size=500, max_steps=30)
+start, key = jax.numpy.zeros(20), jax.random.key(0)
+print(jaxcem.minimize(jaxcem.problems.rosenbrock, start, key=key, **options).steps.min())
+"""
+
+
+@pytest.mark.slow
+def test_many_full_covariances_on_every_core_do_not_deadlock(quick_compiler):
+    # Only a large chunk makes jaxlib split a batch of factorisations over its threads.
+    assert int(subprocess.check_output([sys.executable, "-c", ON_EVERY_CORE], timeout=600)) == 30
