@@ -36,6 +36,8 @@ def rmse(ratios: np.ndarray) -> float:
 
 def row(name: str, event: Event, found: jaxcem.Estimate) -> list[str]:
     ratio = ratios(event, found)
+    # A table's programs together would pass Linux's limit on memory maps.
+    jax.clear_caches()
     covered = abs(np.log(np.maximum(ratio, 1e-300))) <= 1.96 * np.asarray(found.relative_error)
     success = np.asarray(found.success)
     return [
