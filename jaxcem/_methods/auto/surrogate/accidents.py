@@ -5,7 +5,7 @@ over, for a spike in the function.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcem._numerics.kriging import Points
 
@@ -18,9 +18,7 @@ def accidents(points: Points, is_known: Array, has_failed: Array) -> Array:
     """All the failures if they are scattered among the other points, or else none."""
     distances = points.compared(points)[1]
     is_other = is_known[None] & ~jnp.eye(len(is_known), dtype=bool)
-    distances = jnp.where(is_other, distances, jnp.inf)
-    reach = -lax.top_k(-distances, _NEIGHBOURS)[0][:, -1:]
-    is_near = has_failed[:, None] & is_other & (distances <= reach)
+    is_near = has_failed[:, None] & is_other & _nearest(jnp.where(is_other, distances, jnp.inf))
     pairs, failed_pairs, failures, known = (
         mask.sum(dtype=distances.dtype)
         for mask in (is_near, is_near & has_failed[None], has_failed, is_known)
@@ -30,3 +28,13 @@ def accidents(points: Points, is_known: Array, has_failed: Array) -> Array:
     deviation = jnp.sqrt(2 * pairs * chance * (1 - chance))
     is_scattered = failed_pairs <= pairs * chance + _SIGNIFICANCE * deviation
     return has_failed & is_scattered & (2 * failures < known)
+
+
+def _nearest(distances: Array) -> Array:
+    """Each row's least few, and any that tie with them. `top_k` would sort every row on a CPU."""
+    reach = distances.min(axis=1, keepdims=True)
+    for _ in range(_NEIGHBOURS - 1):
+        is_within = distances <= reach
+        further = jnp.where(is_within, jnp.inf, distances).min(axis=1, keepdims=True)
+        reach = jnp.where(is_within.sum(axis=1, keepdims=True) < _NEIGHBOURS, further, reach)
+    return distances <= reach
