@@ -69,7 +69,13 @@ def by_slsqp(hessian, linear, rows, limits):
     ]
     fn = lambda x: (x @ hessian @ x / 2 + linear @ x, hessian @ x + linear)
     options = {"jac": True, "bounds": [(-1, 1)] * 10, "constraints": constraints, "tol": 1e-15}
-    return optimize.minimize(fn, np.zeros(10), method="SLSQP", **options).x
+    x = optimize.minimize(fn, np.zeros(10), method="SLSQP", **options).x
+    # SLSQP leaves errors of 1e-7, too much for differences. Its active set gives the exact point.
+    rows, limits = np.vstack([rows, np.eye(10), -np.eye(10)]), np.r_[limits, np.ones(20)]
+    is_active = limits - rows @ x < 1e-6
+    active = rows[is_active]
+    kkt = np.block([[hessian, active.T], [active, np.zeros((len(active),) * 2)]])
+    return np.linalg.solve(kkt, np.r_[-linear, limits[is_active]])[:10]
 
 
 @pytest.mark.slow
