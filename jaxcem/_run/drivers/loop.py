@@ -82,6 +82,7 @@ class Loop(Frozen):
 
     def unrolled(self, key: Array) -> Result:
         """The whole search as a loop of fixed length, the only kind with a reverse derivative."""
+        # With only one of these two checkpoints, a second derivative is wrong.
         step: Any = jax.checkpoint(keeping_rules(self._step), prevent_cse=False)
         end = lax.fori_loop(
             0, self.run.options.fixed_steps, lambda _, carry: step(carry), self.begin(key)

@@ -31,7 +31,7 @@ def accidents(points: Points, is_known: Array, has_failed: Array) -> Array:
 
 
 def _nearest(distances: Array) -> Array:
-    """Each row's least few, and any that tie with them. `top_k` would sort every row on a CPU."""
+    """Each row's least few, and their ties. `top_k` and `kth_smallest` are slower for so few."""
     reach = distances.min(axis=1, keepdims=True)
     for _ in range(_NEIGHBOURS - 1):
         is_within = distances <= reach
