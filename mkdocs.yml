@@ -98,6 +98,7 @@ nav:
       - jaxcem.io: reference/io.md
       - jaxcem.plot: reference/plot.md
       - jaxcem.optuna: reference/optuna.md
+      - jaxcem.extend: reference/extend.md
       - The command: command.md
   - Background:
       - Benchmarks: benchmarks.md

@@ -3,7 +3,7 @@
 import importlib
 import types
 
-from jaxcem import io, problems
+from jaxcem import extend, io, problems
 from jaxcem._families.base import Chart, Family
 from jaxcem._families.choice import Choice
 from jaxcem._families.copula import GaussianCopula
@@ -103,6 +103,7 @@ __all__ = [
     "batch",
     "estimate",
     "expectation",
+    "extend",
     "fit_by_gradient",
     "interpolate",
     "io",

@@ -45,7 +45,7 @@ def test_notebook(lenient, request, path):
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     if "gymnax" in code:
         pytest.importorskip("gymnax", reason="gymnax does not install beside JAX 0.12")
-    # The simulator is dear, so its notebook is cut short.
+    # The simulator is expensive, so its notebook is cut short.
     code = code.replace("STARTS = 100", "STARTS = 4")
     exec(compile(code, str(path), "exec"), {"__name__": "notebook"})
     assert pyplot.get_fignums()

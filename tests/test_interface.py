@@ -14,7 +14,7 @@ import jaxcem.plot
 from jaxcem._cli.main import make_parser
 
 HERE = pathlib.Path(__file__).parent
-MODULES = (jaxcem, jaxcem.io, jaxcem.optuna, jaxcem.plot, jaxcem.problems)
+MODULES = (jaxcem, jaxcem.extend, jaxcem.io, jaxcem.optuna, jaxcem.plot, jaxcem.problems)
 
 
 def lines_of(path):

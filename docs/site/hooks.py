@@ -15,7 +15,7 @@ from mkdocs.structure.files import File, Files
 import jaxcem
 
 ROOT = pathlib.Path(__file__).parents[2]
-MODULES = (jaxcem, jaxcem.problems, jaxcem.io, jaxcem.plot, jaxcem.optuna)
+MODULES = (jaxcem, jaxcem.problems, jaxcem.io, jaxcem.plot, jaxcem.optuna, jaxcem.extend)
 # The names in `jaxcem` itself are shared among pages by the folder that defines them.
 TITLES = {"_run": "Running", "_families": "Families", "_methods": "Methods", "_rare": "Rare events"}
 # Private classes whose methods are public.

@@ -13,7 +13,16 @@ from jax import Array
 
 
 class Rule(NamedTuple):
-    """`test(*values)` must be true everywhere. It uses operators only, to serve NumPy and JAX."""
+    """`test(*values)` must be true everywhere. It uses operators only, to serve NumPy and JAX.
+
+    A method's `rules` yields these. A broken one raises in the constructor, or gives
+    `Status.INVALID_INPUT` if its values are traced.
+
+    Examples:
+        >>> jaxcem.extend.Rule("rate", "above 0", lambda rate: rate > 0, (-1.0,)).enforce()
+        Traceback (most recent call last):
+        ValueError: rate must be above 0, got -1.0
+    """
 
     name: str
     allowed: str
@@ -96,8 +105,8 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if not is_concrete(value):
         raise TypeError(f"{name} fixes a shape, so it must be a Python integer, not a traced value")
     number = value.item() if getattr(value, "shape", None) == () else value
-    is_real = isinstance(number, numbers.Real) and not isinstance(number, bool)
-    if not (is_real and number >= least and float(number).is_integer()):
+    is_number = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not (is_number and number >= least and float(number).is_integer()):
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(number)
 

@@ -2,22 +2,21 @@
 
 import enum
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core.frozen import PyTree
+from jaxcem._core import jaxprs
+from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.ravel import is_float
 from jaxcem._core.tracing import of_moving
 
+R = TypeVar("R")
 # Of a pytree of parameters and a point (n,).
 Function = Callable[[PyTree, Array], Array]
-
-# Parts of the names of primitives that may lack a derivative. An estimate's rule refuses a second.
-_OBSTACLES = ("while", "callback", "ffi", "custom_jvp")
 
 
 class Derivatives(enum.Enum):
@@ -33,19 +32,13 @@ class Derivatives(enum.Enum):
 
 def derivatives_of(function: Function, parameters: PyTree, point: Array, jaxpr: Any) -> Derivatives:
     """Found by trying, if the function's program holds anything that may stand in the way."""
-    names = set(_primitives(jaxpr))
-    is_custom = any("custom_vjp" in name or "hi_primitive" in name for name in names)
-    if not is_custom and not any(word in name for name in names for word in _OBSTACLES):
+    is_custom = jaxprs.has_backward_rule(jaxpr)
+    if not is_custom and not jaxprs.may_lack_derivatives(jaxpr):
         return Derivatives.BOTH
 
     def works(*transforms: Any) -> bool:
         derivative = functools.reduce(lambda f, outer: outer(f, 1), transforms, function)
-        try:
-            jax.eval_shape(derivative, parameters, point)
-        except Exception:
-            # Libraries refuse a derivative with errors of their own.
-            return False
-        return True
+        return can_trace(derivative, parameters, point)
 
     if not works(jax.jacrev):
         return Derivatives.FORWARD if works(jax.jacfwd) else Derivatives.NONE
@@ -69,6 +62,49 @@ def both_ways(
     if derivatives is Derivatives.REVERSE_ONCE:
         return _by_jacobians(function, jax.jacrev, functools.partial(_slopes, function, steps))
     return _by_jacobians(function, jax.jacfwd if derivatives is Derivatives.FORWARD else jax.jacrev)
+
+
+def gradients_by_row(
+    function: Callable[[PyTree], tuple[Array, R]], rows: PyTree
+) -> tuple[PyTree, R] | None:
+    """Each value's gradient in its own row, and what else the function returns.
+
+    `None` if JAX has no derivative in either mode. Leaves that are no floats get zeros.
+    """
+    leaves, structure = flatten(rows)
+    floats = [leaf if is_float(leaf) else None for leaf in leaves]
+
+    def filled(floats: list[Any], others: Any) -> PyTree:
+        pairs = zip(floats, others, strict=True)
+        return structure.unflatten(other if own is None else own for own, other in pairs)
+
+    def total(shifts: list[Any]) -> tuple[Array, R]:
+        values, rest = function(filled(shifts, leaves))
+        return values.sum(), rest
+
+    def forward(floats: list[Any]) -> tuple[list[Any], R]:
+        # Rows are independent, so one shift of them all gives a column of every gradient.
+        def shifted(shifts: list[Any]) -> tuple[Array, R]:
+            return function(filled(jax.tree.map(jnp.add, floats, shifts), leaves))
+
+        zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), floats)
+        found, rest = jax.jacfwd(shifted, has_aux=True)(zeros)
+        return jax.tree.map(lambda leaf: leaf[:, 0], found), rest
+
+    for mode in (jax.grad(total, has_aux=True), forward):
+        if can_trace(mode, floats):
+            found, rest = mode(floats)
+            return filled(found, map(jnp.zeros_like, leaves)), rest
+    return None
+
+
+def can_trace(function: Callable[..., Any], *args: PyTree) -> bool:
+    try:
+        jax.eval_shape(function, *args)
+    except Exception:
+        # Libraries refuse a derivative with errors of their own.
+        return False
+    return True
 
 
 def _by_jacobians(function: Function, jacobian: Any, in_point: Function | None = None) -> Function:
@@ -113,11 +149,3 @@ def _slopes(function: Function, steps: Any, parameters: PyTree, point: Array) ->
 
 def _contracted(jacobian: Array, dot: Array) -> Array:
     return jnp.tensordot(jacobian, dot.astype(jacobian.dtype), dot.ndim, precision="highest")
-
-
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        if not equation.primitive.name.startswith("custom_"):
-            for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                yield from _primitives(inner)

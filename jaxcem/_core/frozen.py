@@ -16,7 +16,15 @@ Number: TypeAlias = Any
 
 
 def static(**options: Any) -> Any:
-    """Declare a field that fixes a shape or a code path, and so is never traced."""
+    """Declare a field that fixes a shape or a code path, and so is never traced.
+
+    Examples:
+        >>> class Settings(jaxcem.extend.Frozen):
+        ...     population: int = jaxcem.extend.static(default=64)
+        ...     rate: float = 0.5
+        >>> jax.tree.leaves(Settings())
+        [0.5]
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -26,6 +34,14 @@ class Frozen:
 
     The constructor enforces `rules` on concrete values. JAX rebuilds pytrees around tracers and
     placeholders, so unflattening and `replace` go round the constructor.
+
+    Examples:
+        Constraints move the scale of scores between steps, and a field typed `Score` moves too.
+
+        >>> class Memory(jaxcem.extend.Frozen):
+        ...     last_best: jaxcem.extend.Score
+        >>> Memory(3.0).replace(last_best=2.0).last_best
+        2.0
     """
 
     # A compiled call flattens its arguments every time, so the outcome is kept, out of `vars`.

@@ -38,7 +38,14 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` where the condition holds. A CPU computes it only if some lane needs it."""
+    """`update(value)` where the condition holds. A CPU computes it only if some lane needs it.
+
+    Unlike `lax.cond`, it stays a branch under `vmap`, and is none on an accelerator.
+
+    Examples:
+        >>> float(jaxcem.extend.when(jnp.asarray(True), jnp.sqrt, jnp.asarray(9.0)))
+        3.0
+    """
     if path.value == ACCELERATOR:
         value = varying_like(value, condition)
         return select(condition, update(value), value)
@@ -48,7 +55,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
 
 
 def seldom(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """As `when`, for an update so dear and rare that an accelerator too should wait to ask."""
+    """As `when`, but always a real `lax.cond`: for work that is worth a sync with the host."""
     return _branch(any_lane(condition), condition, update, value)
 
 

@@ -26,11 +26,6 @@ class Traced(Frozen):
         leaves = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, leaves)
 
-    def passes_through(self) -> list[bool]:
-        """For a function that returns what it takes, which leaves it returns untouched."""
-        pairs = zip(self.jaxpr.invars, self.jaxpr.outvars, strict=True)
-        return [given is returned for given, returned in pairs]
-
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, PyTree]:
     """The traced function, and the shapes and dtypes of what it returns."""

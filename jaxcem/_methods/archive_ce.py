@@ -11,6 +11,7 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
+from jaxcem._methods.needs import Needs
 from jaxcem._methods.parts.archive import Archive
 from jaxcem._methods.parts.refit import Centering, refit
 from jaxcem._methods.state import State
@@ -53,9 +54,8 @@ class Archiving(Method):
     def report(self, state: State) -> dict[str, Array]:
         return state.memory.choice
 
-    @property
-    def _minds_origins(self) -> bool:
-        return True
+    def needs(self, family: Family) -> Needs:
+        return super().needs(family)._replace(asked_order=True)
 
     def _weights(
         self, state: State, archive: Archive, fraction: Number, among: Array

@@ -2,9 +2,8 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,21 +13,12 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_family
-from jaxcem._methods import telling
+from jaxcem._methods import step, telling
+from jaxcem._methods.needs import CallDefaults, Needs
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.inbox import Asked
 from jaxcem._methods.parts.refit import CENTERINGS
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._numerics.fusion import computed_once
-
-
-class Suiting(NamedTuple):
-    """What a method that needs no tuning takes from the call that it is used in."""
-
-    # A smaller population than its default, for a small budget.
-    affordable: int | None = None
-    is_noisy: bool = False
 
 
 class Method(Frozen, abc.ABC):
@@ -46,7 +36,7 @@ class Method(Frozen, abc.ABC):
         True
     """
 
-    # Whether the distribution is a smooth function of the values, to be differentiated unrolled.
+    # The default of `Needs.unrolled`.
     is_smooth: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -101,6 +91,11 @@ class Method(Frozen, abc.ABC):
         """The number of candidates in one step."""
         return self.population  # type: ignore[attr-defined]
 
+    def needs(self, family: Family) -> Needs:
+        """What the code that runs this method must do for it."""
+        is_own = self._overrides("propose") or self._overrides("adopt")
+        return Needs(unrolled=self.is_smooth, asked_order=is_own)
+
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> Any:
         """The first `state.memory`. After a restart, `growth` multiplies the sample size."""
         return None
@@ -149,78 +144,63 @@ class Method(Frozen, abc.ABC):
                     f"method{jax.tree_util.keystr(path)} must be one number, got the shape "
                     f"{leaf.shape}; sweep it with jaxcem.batch or jax.vmap"
                 )
-        self._warn_of_unused_options(family)
+        for layer in self._layers:
+            _warn_of_unused_options(layer, family)
         memory = self.astype(dtype).begin(family, dtype, None)
         return State.start(family, key, memory, dtype)
 
     def draw(self, state: State) -> tuple[PyTree, State]:
         """`ask`, for code that is already being compiled."""
-        candidates, state = self.astype(state.best_score.dtype).propose(state, state.key)
-        # Keys form a chain, so a step reads its own from memory and does not derive it per sample.
-        words = streams.to_words(streams.subkey(state.key, ~state.steps))
-        candidates = computed_once(candidates, state.key)
-        asked = None if state.asked is None else Asked(candidates, state.steps)
-        return candidates, state.replace(key_words=words, asked=asked)
+        return step.ask(self, state)
 
     def learn(
         self, state: State, candidates: PyTree, values: Array, violations: Array | None
     ) -> State:
         """`tell`, for arguments known to be sound."""
         constraints = None if violations is None else violations[:, None]
-        return self._rank_and_update(state, Evaluation(candidates, values, None, constraints))
+        evaluation = Evaluation(candidates, values, None, constraints)
+        return self._learn(state, evaluation)
 
     def astype(self, dtype: Any) -> Self:
         """This method with every number an array of one dtype."""
         return jax.tree.map(lambda number: jnp.asarray(number).astype(dtype), self)
 
+    @property
+    def _layers(self) -> tuple["Method", ...]:
+        """This method and those that it wraps, from the outside in."""
+        return (self,)
+
+    def _overrides(self, name: str) -> bool:
+        """Whether this method, or one that it wraps, has its own version of a hook."""
+        return getattr(type(self), name) is not getattr(Method, name)
+
     def _learn(self, state: State, evaluation: Evaluation) -> State:
-        if type(self).learn is Method.learn:
-            return self._rank_and_update(state, evaluation)
-        # A subclass has its own `learn`, which takes plain arrays.
-        return self.learn(state, evaluation.candidates, evaluation.values, evaluation.violations)
+        return step.learn(self, state, evaluation)
 
-    def _rank_and_update(self, state: State, evaluation: Evaluation) -> State:
-        candidates, values = evaluation.candidates, evaluation.values
-        chex.assert_shape(values, (self.block_size(state.family),))
-        update = self.astype(values.dtype).update
-        return state._learning(evaluation, lambda state, scores: update(state, candidates, scores))
-
-    def _suiting(self, family: Family, budget: int | None, is_noisy: bool) -> Suiting:
-        return Suiting()
-
-    def _suited(self, suiting: Suiting) -> Self:
+    def _with_defaults(self, defaults: CallDefaults, family: Family) -> Self:
         return self
-
-    def _spares_evaluations(self, family: Family) -> bool:
-        """Whether it is meant for dear objectives, and takes them one or a few at a time."""
-        return False
-
-    @property
-    def _least_population(self) -> int:
-        return 2
-
-    @property
-    def _minds_origins(self) -> bool:
-        """Whether an update depends on which candidates were asked for, and on their order."""
-        return type(self).propose is not Method.propose or type(self).adopt is not Method.adopt
 
     def _between_steps(self, state: State) -> State:
         """The state without what only passes from `propose` to `update`, for a loop to carry."""
         return state
 
-    def _warn_of_unused_options(self, family: Family) -> None:
-        """Some options need a method of the family that a user's own may not have defined."""
-        centering = getattr(self, "centering", "fitted")
-        if centering != "fitted" and (names := family._lacks("widened")):
-            checks.warn(
-                f"centering={centering!r} has no effect on {names[0]}: define its "
-                "widened(previous, share), or pass centering='fitted'"
-            )
-        if getattr(self, "scale_smoothing", None) is not None and (names := family._lacks("blend")):
-            checks.warn(
-                f"scale_smoothing has no effect on {names[0]}: define its "
-                "blend(fit, location, scale)"
-            )
+    @property
+    def _least_population(self) -> int:
+        return 2
+
+
+def _warn_of_unused_options(method: Method, family: Family) -> None:
+    """Some options need a method of the family that a user's own may not have defined."""
+    centering = getattr(method, "centering", "fitted")
+    if centering != "fitted" and (names := family._lacks("widened")):
+        checks.warn(
+            f"centering={centering!r} has no effect on {names[0]}: define its "
+            "widened(previous, share), or pass centering='fitted'"
+        )
+    if getattr(method, "scale_smoothing", None) is not None and (names := family._lacks("blend")):
+        checks.warn(
+            f"scale_smoothing has no effect on {names[0]}: define its blend(fit, location, scale)"
+        )
 
 
 def rate_at(rate: Any, iteration: Array, dtype: Any) -> Array:

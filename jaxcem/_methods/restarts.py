@@ -1,7 +1,7 @@
 """Restarts with a growing sample, round any method."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import select, when
 from jaxcem._families.base import Family, mix
 from jaxcem._methods.base import Method
+from jaxcem._methods.needs import CallDefaults, Needs
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record, Score
 from jaxcem._methods.state import State
@@ -90,6 +91,28 @@ class Restarts(Method):
     def block_size(self, family: Family) -> int:
         return self.method.block_size(family)
 
+    def needs(self, family: Family) -> Needs:
+        return self.method.needs(family)
+
+    def first_state(self, family: Family, key: Array, dtype: Any) -> State:
+        state = super().first_state(family, key, dtype)
+        if not self.method._overrides("first_state"):
+            return state
+        return self.method.first_state(family, key, dtype).replace(memory=state.memory)
+
+    def draw(self, state: State) -> tuple[PyTree, State]:
+        if not self.method._overrides("draw"):
+            return super().draw(state)
+        candidates, inner = self.method.draw(_inner(state))
+        return candidates, _outer(inner, state.memory)
+
+    def learn(
+        self, state: State, candidates: PyTree, values: Array, violations: Array | None
+    ) -> State:
+        if not self.method._overrides("learn"):
+            return super().learn(state, candidates, values, violations)
+        return self.method.learn(state._lent_by(self), candidates, values, violations)._returned()
+
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> RestartsMemory:
         growth = jnp.ones((), dtype) if growth is None else growth
         inner, zero = self.method.begin(family, dtype, growth), jnp.zeros((), dtype)
@@ -110,7 +133,7 @@ class Restarts(Method):
         converged = self.method.has_converged(inner)
         recent = mix(state.memory.recent_score, state.level, _RECENCY)
         run_score = jnp.minimum(state.memory.run_score, scores.min())
-        settled = jnp.where(converged, _least_by_luck(inner, run_score), jnp.inf)
+        settled = jnp.where(converged, _best_minus_rounding(inner, run_score), jnp.inf)
         memory = state.memory.replace(
             recent_score=jnp.where(state.level < jnp.inf, recent, state.memory.recent_score),
             run_score=run_score,
@@ -145,23 +168,29 @@ class Restarts(Method):
     def best_has_settled(self, state: State) -> Array:
         settled = state.memory.settled_score
         slack = _ROUNDING * jnp.finfo(settled.dtype).eps * abs(settled)
-        return (settled < jnp.inf) & (state.best_score >= settled - slack)
+        has_settled = (settled < jnp.inf) & (state.best_score >= settled - slack)
+        return has_settled | self.method.best_has_settled(_inner(state))
 
     def has_given_up(self, state: State) -> Array:
         return ~self._may_restart(state) & self.method.has_given_up(_inner(state))
 
     def recommendations(self, state: State) -> list[PyTree]:
-        return [state.family.mode(), state.memory.champion.mode]
+        own, champion = self.method.recommendations(_inner(state)), state.memory.champion
+        return [*own, select(state.memory.restarts > 0, champion.mode, own[0])]
 
     def report(self, state: State) -> dict[str, Array]:
         return {**self.method.report(_inner(state)), "restarts": state.memory.restarts}
 
-    def _warn_of_unused_options(self, family: Family) -> None:
-        self.method._warn_of_unused_options(family)
-
     @property
-    def _minds_origins(self) -> bool:
-        return self.method._minds_origins
+    def _layers(self) -> tuple[Method, ...]:
+        return self, *self.method._layers
+
+    def _overrides(self, name: str) -> bool:
+        is_own = getattr(type(self), name) is not getattr(Restarts, name)
+        return is_own or self.method._overrides(name)
+
+    def _with_defaults(self, defaults: CallDefaults, family: Family) -> Self:
+        return self.replace(method=self.method._with_defaults(defaults, family))
 
     def _between_steps(self, state: State) -> State:
         return _outer(self.method._between_steps(_inner(state)), state.memory)
@@ -186,7 +215,7 @@ class Restarts(Method):
         return state.restarted(family, memory)
 
 
-def _least_by_luck(state: State, run_score: Array) -> Array:
+def _best_minus_rounding(state: State, run_score: Array) -> Array:
     """The best score, less what the rounding of x could take off it on the same optimum."""
     scatter = state.level - run_score
     is_rounding = state._is_within(_GRAIN) & (run_score - state.best_score <= scatter)

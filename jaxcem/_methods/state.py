@@ -1,6 +1,5 @@
 """What a search carries from one step to the next."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -15,12 +14,10 @@ from jaxcem._families.product import as_search
 from jaxcem._methods.auto.surrogate.memory import Surrogate
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.inbox import Asked, Inbox
-from jaxcem._methods.parts.lagrangian import Progress
 from jaxcem._methods.parts.leaders import Leaders
-from jaxcem._methods.parts.ranking import Ranked, Ranking
+from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.parts.scores import Record, Score, mean_score
 from jaxcem._numerics import streams
-from jaxcem._numerics.fusion import stored
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import lowest
 
@@ -32,7 +29,17 @@ _NEAR_ZERO = 1e-12
 # Scores within this many floats of each other are too coarse to show a search the way.
 _ALIKE = 32
 _PLAIN_RANKING = Ranking()
-_BEST = ("best_x", "best_value", "best_score")
+# What a restart leaves as it is.
+_KEPT = ("best_x", "best_value", "best_score", "steps", "evaluations", "varied", "resolution")
+_KEPT_PARTS = ("ranking", "leaders", "surrogate", "foreign", "asked", "inbox")
+
+
+class Lender(Frozen):
+    """A wrapper that has handed the state to its method's own `learn`, and its memory."""
+
+    method: Any
+    memory: Any
+    outer: "Lender | None"
 
 
 class State(Frozen):
@@ -50,6 +57,8 @@ class State(Frozen):
             elites were infeasible. With a surrogate, the best value evaluated in that iteration.
             Inside `Method.update` it is a score.
         memory: Whatever else the method keeps.
+        evaluation: Inside `Method.update`, for a method that `needs` gradients or residuals: the
+            step's `values`, `constraints`, `gradients` and `residuals`, a row a candidate.
 
     Examples:
         >>> method = jaxcem.CE(population=3)
@@ -88,6 +97,9 @@ class State(Frozen):
     asked: Asked | None = None
     inbox: Inbox | None = None
     surrogate: Surrogate | None = None
+    # These two last only for a step, and so are never stored.
+    evaluation: Evaluation | None = None
+    lender: Lender | None = None
 
     @classmethod
     def start(cls, family: Family, key: Array, memory: Any, dtype: Any) -> Self:
@@ -177,82 +189,32 @@ class State(Frozen):
     def restarted(self, family: Family, memory: Any) -> Self:
         """A fresh run that keeps the best candidate and the counts of work done."""
         fresh = self.start(family, self.key, memory, self.best_score.dtype)
-        best = (*_BEST, "ranking", "leaders", "surrogate")
-        kept = (*best, "steps", "evaluations", "varied", "resolution", "foreign", "asked", "inbox")
+        kept = (*_KEPT, *_KEPT_PARTS, "evaluation", "lender")
         return fresh.replace(**{name: getattr(self, name) for name in kept})
 
-    def _ranked(self, evaluation: Evaluation) -> tuple[Array, Self]:
-        """The candidates' standings, and this state with all its scores on their scale."""
-        ranked = self._ranked_at(evaluation, None)
-        return ranked.standings, ranked.kept
+    def _lent_by(self, wrapper: Any) -> Self:
+        """As the method inside a wrapper sees it. Ranking still reaches the wrapper's scores."""
+        lender = Lender(wrapper, self.memory.replace(inner=None), self.lender)
+        return self.replace(memory=self.memory.inner, lender=lender)
 
-    def _ranked_at(self, evaluation: Evaluation, progress: Progress | None) -> Ranked:
-        old = self.ranking
-        state = self if old.threshold is None else self.replace(threshold=old.threshold)
-        standings, scores, ranking, state = old.rank(evaluation, state, progress)
-        if old.origin is not None and ranking.origin is not None:
-            # The best is known to its last digit, so it need not be converted with rounding.
-            exact = ranking.origin.score(old.origin.best)
-            has_moved = (ranking.origin.point.words != old.origin.point.words).any()
-            is_known = has_moved & self.feasible & jnp.isfinite(exact)
-            state = state.replace(best_score=jnp.where(is_known, exact, state.best_score))
-        return Ranked(standings, scores, ranking, state.replace(ranking=ranking))
-
-    def _learning(self, evaluation: Evaluation, update: Callable[[Self, Array], Self]) -> Self:
-        """After a step: rank, keep the best, and let a method update by the scores."""
-        candidates, progress = evaluation.candidates, None
-        if self.ranking.lagrangian is not None and evaluation.constraints is not None:
-            progress = Progress(self.family.dimension, self.iterations)
-        standings, scores, ranking, ranked = self._ranked_at(evaluation, progress)
-        values, scores = stored((evaluation.values, scores))
-        state = ranked.after_step(candidates, values, scores)
-        if evaluation.is_predicted or progress is not None:
-            best = ranked.with_best_of(candidates, values, standings)
-            best = ranked if evaluation.is_predicted else best
-            state = state.replace(**{name: getattr(best, name) for name in _BEST})
-        state = update(state, scores)
-        if progress is None:
-            return state._shown()
-
-        # A merit is no value of the objective, so the threshold shows the worst feasible elite's.
-        elite = ranking.is_feasible(standings) & (scores <= state.threshold)
-        worst = jnp.where(elite.any(), jnp.where(elite, values, -jnp.inf).max(), jnp.nan)
-        state = state._shown()
-        assert ranking.lagrangian is not None
-        shown = jnp.where(ranking.lagrangian.is_ranking, worst, state.threshold)
-        return state.replace(threshold=shown)
-
-    def _shown(self) -> Self:
-        """After `_ranked`, with the threshold a value again."""
-        if self.ranking.origin is None and self.ranking.penalty is None:
-            return self
-        ranking = self.ranking.replace(threshold=self.threshold)
-        return self.replace(ranking=ranking, threshold=ranking.shown(self.threshold))
-
-    def _with_evaluated(self, evaluation: Evaluation) -> Self:
-        """Count and compare candidates that the method does not learn from."""
-        scores, state = self._ranked(evaluation)
-        state = state.with_best_of(evaluation.candidates, evaluation.values, scores)
-        return state._with_leaders(evaluation)._shown()
+    def _returned(self) -> Self:
+        """The inverse of `_lent_by`."""
+        assert self.lender is not None
+        memory = self.lender.memory.replace(inner=self.memory)
+        return self.replace(memory=memory, lender=self.lender.outer)
 
     def _with_columns(self, constraints: int) -> Self:
         """Before the first step, with room for so many constraints in the surrogate's archive."""
         return self.replace(surrogate=self.surrogate and self.surrogate.with_columns(constraints))
-
-    def _with_leaders(self, evaluation: Evaluation) -> Self:
-        """Once `best_x` has taken account of the evaluation."""
-        if self.leaders is None:
-            return self
-        return self.replace(leaders=self.leaders.add(evaluation, self.best_x))
 
     @property
     def _has_collapsed(self) -> Array:
         """Whether the distribution is too narrow for floats to tell its samples apart."""
         return self._is_within(1 / 16)
 
-    def _is_within(self, floats: float) -> Array:
-        """Whether no coordinate's spread exceeds so many floats."""
-        rounding = self.family._magnitudes() * (floats * jnp.finfo(self.family.dtype).eps)
+    def _is_within(self, ulps: float) -> Array:
+        """Whether every spread is within `ulps` units in the last place."""
+        rounding = self.family._magnitudes() * (ulps * jnp.finfo(self.family.dtype).eps)
         return (self.family.spread() <= jnp.maximum(self.resolution, rounding)).all()
 
 

@@ -12,6 +12,7 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import when
 from jaxcem._core.ravel import take
 from jaxcem._families.base import Family, as_candidates, has_real_variables
+from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, Evaluation, as_constraints, in_columns
 from jaxcem._methods.parts.inbox import Asked, Inbox, Rows
 from jaxcem._methods.parts.lagrangian import Lagrangian
@@ -127,6 +128,10 @@ def _as_precise(values: Precise | Array, dtype: Any) -> Precise:
 
 @jax.jit
 def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
+    needs = method.needs(family)
+    if needs.gradients or needs.residuals:
+        wanted = "gradients" if needs.gradients else "residuals"
+        raise ValueError(f"{type(method).__name__} needs {wanted}, which tell does not take")
     state, size = method.first_state(family, key, family.dtype), method.block_size(family)
     has_merits, dtype = has_real_variables(family), family.dtype
     columns = USUAL_COLUMNS if has_merits else 1
@@ -134,8 +139,8 @@ def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value
     if has_merits:
         lagrangian = Lagrangian.start(USUAL_COLUMNS, dtype)
         state = state.replace(ranking=state.ranking.replace(lagrangian=lagrangian))
-    minds_origins = method._minds_origins and state.surrogate is None
-    asked = Asked(inbox.rows.candidates, state.steps - 1) if minds_origins else None
+    keeps_asked = needs.asked_order and state.surrogate is None
+    asked = Asked(inbox.rows.candidates, state.steps - 1) if keeps_asked else None
     state = state.replace(asked=asked, inbox=inbox)
     if incumbent is None:
         return state
@@ -143,7 +148,7 @@ def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value
     precise = _as_precise(value, family.dtype)
     precise = precise.replace(words=precise.words.reshape(1, 3))
     alone = jax.tree.map(lambda x: x[None], point)
-    return state._with_evaluated(Evaluation(alone, precise.rounded(), precise))
+    return step.compare(state, Evaluation(alone, precise.rounded(), precise))
 
 
 @jax.jit
@@ -189,7 +194,7 @@ def _tell_some(
         return _learn(method, state, told, asked, block.fingerprints, block.is_drawn)
 
     def compare(state: State) -> State:
-        return state._with_evaluated(inbox.rows.evaluation(is_constrained, inbox.waiting))
+        return step.compare(state, inbox.rows.evaluation(is_constrained, inbox.waiting))
 
     state = state.replace(inbox=None)
     state = learn(state) if count is None else when(is_full, learn, state)
@@ -215,12 +220,13 @@ def _learn(
 ) -> State:
     """From a block, with the rows that were asked for put back in their places."""
     if asked is None:
-        return method._learn(method.adopt(state, told.candidates), told)
+        return step.tell(method, method.adopt(state, told.candidates), told)
     assert told.precise is not None
     order = matched(asked, prints)
     candidates, values, constraints = take((told.candidates, told.values, told.constraints), order)
     foreign = prints[order] != asked
     foreign = foreign if is_drawn is None else foreign & ~is_drawn[order]
     state = method.adopt(state.replace(foreign=foreign), candidates)
-    state = method._learn(state, Evaluation(candidates, values, told.precise[order], constraints))
-    return state.replace(foreign=None)
+    return step.tell(
+        method, state, Evaluation(candidates, values, told.precise[order], constraints)
+    )

@@ -19,7 +19,7 @@ Product = Callable[[Array], Array]
 Inverse = Callable[[Array], tuple[Array, Array]]
 
 
-class Rows(NamedTuple):
+class ScaledJacobian(NamedTuple):
     """A Jacobian whose rows have been scaled to a length of about 1."""
 
     times: Product

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core import jaxprs
 from jaxcem._core.frozen import flatten
 from jaxcem._core.tracing import Traced
 
@@ -21,7 +22,9 @@ def repeated(step: Traced, times: int, start: T) -> T:
     """The step applied so many times, with no derivative."""
     leaves, structure = flatten(start)
     groups: dict[Any, list[int]] = {}
-    for index, (leaf, is_fixed) in enumerate(zip(leaves, step.passes_through(), strict=True)):
+    for index, (leaf, is_fixed) in enumerate(
+        zip(leaves, jaxprs.passes_through(step.jaxpr), strict=True)
+    ):
         if not is_fixed and leaf.ndim <= 1 and 0 < leaf.size <= _LONGEST:
             groups.setdefault(_word_type(leaf), []).append(index)
     groups = {kind: group for kind, group in groups.items() if len(group) > 1}

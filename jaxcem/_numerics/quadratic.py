@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcem._core.lanes import varying_like
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._numerics.operators import MOST_DENSE, Product, Rows, solve_roughly
+from jaxcem._numerics.operators import MOST_DENSE, Product, ScaledJacobian, solve_roughly
 
 _MOST_STEPS, _BISECTIONS = 80, 30
 
@@ -39,7 +39,7 @@ class _Iterate(NamedTuple):
 
 
 def solve_quadratic(
-    curvature: Product, gradient: Array, rows: Rows, limits: Limits, bounds: Limits
+    curvature: Product, gradient: Array, rows: ScaledJacobian, limits: Limits, bounds: Limits
 ) -> Solution:
     """The step d of least gradient·d + d·curvature(d) / 2, with rows·d and d within their limits.
 

@@ -127,12 +127,17 @@ def _true_indices(mask: Array, size: int) -> Array:
     return jnp.zeros(size, jnp.int32).at[places].set(indices, mode="drop")
 
 
-def elite_weights(scores: Array, k: Array) -> tuple[Array, Array]:
+def elite_weights(scores: Array, k: Number) -> tuple[Array, Array]:
     """Equal weights on the k lowest scores, and the k-th score.
 
     Scores tied at the threshold share what is left of the k places. The weights sum to 1, or to 0
     when no score is usable.
+
+    Examples:
+        >>> jaxcem.extend.elite_weights(jnp.array([5.0, 1.0, 2.0, 2.0]), 2)[0].tolist()
+        [0.0, 0.5, 0.25, 0.25]
     """
+    k = jnp.asarray(k).astype(jnp.int32)
     threshold = kth_smallest(scores, k)
     better, tied = scores < threshold, (scores == threshold) & (scores < jnp.inf)
     taken, ties = (n.astype(scores.dtype) for n in together(true_count(better), true_count(tied)))

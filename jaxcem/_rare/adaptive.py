@@ -18,13 +18,13 @@ from jaxcem._rare.default import estimate_probability
 from jaxcem._rare.estimators import Estimator
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.importance import Learning
-from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.modes import Modes
 from jaxcem._rare.proposals import Proposal, StandardMixture, Tilted, WithModes
 from jaxcem._rare.shaping import Stage, fit_safe_mixture
 from jaxcem._rare.subset import Sizes
 from jaxcem._rare.tally import Tally
+from jaxcem._rare.task import Outcome, Task
 
 # A sample from the design points is already where it should be, although at a corner few fail.
 _ELITE_FRACTION, _ELITE_FRACTION_AT_MODES = 0.2, 0.05
@@ -142,15 +142,15 @@ class AdaptiveMixture(Estimator):
     def _block_sizes(self, budget: int) -> tuple[int, ...]:
         return *super()._block_sizes(budget), *Sizes.of(budget)
 
-    def _run(self, job: Job, key: Array) -> Outcome:
-        if isinstance(job.limit_state.goal, Tail) and not LatentSpace.obstacles(job.nominal):
-            return estimate_probability(self, job, key)
-        return super()._run(job, key)
+    def _run(self, task: Task, key: Array) -> Outcome:
+        if isinstance(task.limit_state.goal, Tail) and not LatentSpace.obstacles(task.nominal):
+            return estimate_probability(self, task, key)
+        return super()._run(task, key)
 
-    def _beginning_with(self, modes: Modes, job: Job, block: int) -> Learning:
-        first = self.begin(job.nominal, block, job.dtype)
+    def _beginning_with(self, modes: Modes, task: Task, block: int) -> Learning:
+        first = self.begin(task.nominal, block, task.dtype)
         share = jnp.where(modes.is_informative, modes.most_share, 0)
-        proposal = WithModes(job.nominal, first.proposal, modes, share)
+        proposal = WithModes(task.nominal, first.proposal, modes, share)
         return first.replace(
             proposal=proposal, memory=first.memory.replace(proposals=copies(proposal, _WINDOW))
         )

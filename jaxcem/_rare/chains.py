@@ -17,8 +17,8 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
 from jaxcem._rare.failures import FailureStore
-from jaxcem._rare.job import Job
 from jaxcem._rare.tally import Tally
+from jaxcem._rare.task import Task
 
 # The steps adapt until this share of them is accepted.
 _ACCEPTANCE = 0.44
@@ -58,25 +58,25 @@ class Chains(Frozen):
     steps: Array
 
     @classmethod
-    def start(cls, job: Job, count: int, capacity: int, most_levels: int) -> Self:
+    def start(cls, task: Task, count: int, capacity: int, most_levels: int) -> Self:
         points, zeros = (
-            jnp.zeros((count, job.space.dimension), job.space.dtype),
-            jnp.zeros(count, job.dtype),
+            jnp.zeros((count, task.space.dimension), task.space.dtype),
+            jnp.zeros(count, task.dtype),
         )
         states = _States(points, zeros + jnp.inf, jnp.zeros(count, jnp.int32))
         return cls(
-            goal=job.limit_state.goal.level,
+            goal=task.limit_state.goal.level,
             current=states,
             best=states,
             step_size=jnp.ones((), points.dtype),
             level=states.values[0],
             log_probability=zeros[0],
-            levels=jnp.full(most_levels, jnp.nan, job.dtype),
+            levels=jnp.full(most_levels, jnp.nan, task.dtype),
             depth=jnp.zeros((), int),
             seen=zeros[0],
             first_seen=zeros[0],
             failures_by_root=zeros,
-            failures=FailureStore.empty(points[0], capacity, job.dtype),
+            failures=FailureStore.empty(points[0], capacity, task.dtype),
             is_spoilt=jnp.asarray(False),
             steps=jnp.zeros((), int),
         )
@@ -130,7 +130,7 @@ class Chains(Frozen):
 
     def run(
         self,
-        job: Job,
+        task: Task,
         key: Array,
         length: Callable[[Self], Number],
         wants_more: Callable[[Self], Array],
@@ -138,20 +138,20 @@ class Chains(Frozen):
         """`length` gives the steps to take at the present level."""
 
         def goes_on(chains: Self) -> Array:
-            return job.is_real & wants_more(chains)
+            return task.is_active & wants_more(chains)
 
         def step(chains: Self) -> Self:
             own_key = streams.subkey(key, chains.steps)
             moved = chains._moving_on(streams.subkey(own_key, Stream.CHOICES), length(chains))
-            return moved._stepped(job, own_key, goes_on(chains))
+            return moved._stepped(task, own_key, goes_on(chains))
 
-        return lax.while_loop(goes_on, step, varying_like(self, job, key))
+        return lax.while_loop(goes_on, step, varying_like(self, task, key))
 
-    def _stepped(self, job: Job, key: Array, is_real: Array) -> Self:
+    def _stepped(self, task: Task, key: Array, is_active: Array) -> Self:
         old, size, is_first = self.current, self.step_size, self.depth == 0
         noise = streams.normal(key, old.points.shape, size.dtype)
         trials = jnp.sqrt(1 - size**2) * old.points + size * noise
-        values = job.limit_state.values(job.space.decode(trials), is_real)
+        values = task.limit_state.values(task.space.decode(trials), is_active)
         is_accepted = is_first | (values < self.level)
         points = jnp.where(is_accepted[:, None], trials, old.points)
         current = _States(points, jnp.where(is_accepted, values, old.values), old.roots)

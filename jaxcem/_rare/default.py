@@ -11,12 +11,12 @@ from jaxcem._numerics.streams import Stream
 from jaxcem._rare import subset
 from jaxcem._rare.chains import Chains, affordable_length, can_descend
 from jaxcem._rare.importance import Climb, Learning, Measurement, Sampling
-from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.missed_modes import Probes, Survey, is_out_of_reach, judged_by_scouts
 from jaxcem._rare.mode_search import find_modes
 from jaxcem._rare.modes import Modes
 from jaxcem._rare.proposals import Proposal, WithModes
 from jaxcem._rare.tally import Tally
+from jaxcem._rare.task import Outcome, Task
 
 if TYPE_CHECKING:
     from jaxcem._rare.adaptive import AdaptiveMixture
@@ -35,53 +35,53 @@ _EVALUATIONS_AN_INPUT = 100
 _SUBSET_ERROR = 2.2
 
 
-def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Outcome:
-    sizes, (block, most_levels, _) = subset.Sizes.of(job.budget), mixture.plan(job.budget)
-    job, survey = Survey.of(job, key, sizes.survey)
-    is_rare = (survey.values <= job.limit_state.goal.level).mean(dtype=job.dtype) < _COMMON
-    only_if_rare = job.replace(is_real=job.is_real & is_rare)
-    has_slopes = job.limit_state.has_slopes(job.space)
+def estimate_probability(mixture: "AdaptiveMixture", task: Task, key: Array) -> Outcome:
+    sizes, (block, most_levels, _) = subset.Sizes.of(task.budget), mixture.plan(task.budget)
+    task, survey = Survey.of(task, key, sizes.survey)
+    is_rare = (survey.values <= task.limit_state.goal.level).mean(dtype=task.dtype) < _COMMON
+    only_if_rare = task.replace(is_active=task.is_active & is_rare)
+    has_slopes = task.limit_state.has_slopes(task.space)
     modes, spent = _modes(only_if_rare, streams.subkey(key, Stream.MODES), sizes.scout, has_slopes)
     spent += sizes.survey
-    sampling = Sampling(job, streams.subkey(key, Stream.CURRENT_SAMPLE))
+    sampling = Sampling(task, streams.subkey(key, Stream.CURRENT_SAMPLE))
 
     def learnt_within(spent: Array, shares: tuple[Any, Any]) -> Climb:
         """Up to a share of the budget: the first until the event is reached, then the second."""
 
         def may_go_on(climb: Climb) -> Array:
-            share = jnp.where(_has_arrived(climb.learning, job), shares[1], shares[0])
+            share = jnp.where(_has_arrived(climb.learning, task), shares[1], shares[0])
             used = spent + sizes.survey + (climb.blocks + 1) * block
-            return used.astype(share.dtype) <= share * job.budget
+            return used.astype(share.dtype) <= share * task.budget
 
-        first = mixture._beginning_with(modes, job, block)
+        first = mixture._beginning_with(modes, task, block)
         return sampling.climb(mixture.learn, first, block, most_levels, may_go_on)
 
     by_modes = jnp.where(modes.is_informative, -modes.log_probabilities.max(), jnp.nan)
-    by_modes = by_modes.astype(job.dtype)
-    if job.space.is_easy_to_fit:
+    by_modes = by_modes.astype(task.dtype)
+    if task.space.is_easy_to_fit:
         climb = learnt_within(spent, _SHARES_BEFORE_SCOUTS)
-        known = jnp.where(modes.is_informative, by_modes, _rarity(climb.learning, job, jnp.nan))
-        scouts = _scouts(job, survey, key, sizes.scout, known)
+        known = jnp.where(modes.is_informative, by_modes, _rarity(climb.learning, task, jnp.nan))
+        scouts = _scouts(task, survey, key, sizes.scout, known)
     else:
-        scouts = _scouts(job, survey, key, sizes.scout, by_modes)
-        shares = _shares_to_learn(job, modes, _can_simulate(job, scouts))
+        scouts = _scouts(task, survey, key, sizes.scout, by_modes)
+        shares = _shares_to_learn(task, modes, _can_simulate(task, scouts))
         climb = learnt_within(spent + scouts.steps * sizes.scout, shares)
     spent += scouts.steps * sizes.scout
     learnt = climb.learning
-    nats = _rarity(learnt, job, subset.rarity(scouts))
-    probes = Probes.of(job, survey, nats, has_slopes and job.space.is_continuous)
+    nats = _rarity(learnt, task, subset.rarity(scouts))
+    probes = Probes.of(task, survey, nats, has_slopes and task.space.is_continuous)
     spent += climb.blocks * block + probes.evaluations
 
-    left = jnp.maximum(job.budget - spent, 1).astype(job.dtype)
+    left = jnp.maximum(task.budget - spent, 1).astype(task.dtype)
     missed, error = _doubts(learnt, scouts, probes, left)
     subset_error = _SUBSET_ERROR * jnp.maximum(nats, 1) / jnp.sqrt(left)
     is_better = (jnp.hypot(missed, error) > subset_error) & can_descend(left / sizes.chains, nats)
-    simulates = _can_simulate(job, scouts) & (~_has_arrived(learnt, job) | is_better)
+    simulates = _can_simulate(task, scouts) & (~_has_arrived(learnt, task) | is_better)
 
-    blocks = jnp.where(simulates, 0, (job.budget - spent) // block)
+    blocks = jnp.where(simulates, 0, (task.budget - spent) // block)
     measured = sampling.measure(learnt.proposal, block, climb.blocks, blocks)
     weighted = Outcome(
-        _final_tally(measured, learnt, job),
+        _final_tally(measured, learnt, task),
         measured.failures,
         measured.is_spoilt,
         evaluations=spent + measured.blocks * block,
@@ -89,64 +89,66 @@ def estimate_probability(mixture: "AdaptiveMixture", job: Job, key: Array) -> Ou
             climb.levels, (0, subset.MOST_LEVELS - most_levels), constant_values=jnp.nan
         ),
         iterations=climb.blocks,
-        limit_state=job.limit_state,
+        limit_state=task.limit_state,
         missed=missed,
     )
     shown = {"proposal": learnt.proposal, "modes": learnt.proposal._shown(~simulates)}
-    if not job.space.is_continuous:
+    if not task.space.is_continuous:
         return weighted.replace(**shown)
-    only_if_chosen = job.replace(is_real=job.is_real & simulates)
+    only_if_chosen = task.replace(is_active=task.is_active & simulates)
     simulated = subset.simulate(only_if_chosen, key, sizes.chains, spent, scouts)
-    simulated = simulated.replace(missed=probes.hidden_from_levels().astype(job.dtype))
+    simulated = simulated.replace(missed=probes.hidden_from_levels().astype(task.dtype))
     return select(simulates, simulated, weighted).replace(**shown)
 
 
-def _has_arrived(learnt: Learning, job: Job) -> Array:
-    return learnt.level <= job.limit_state.goal.level
+def _has_arrived(learnt: Learning, task: Task) -> Array:
+    return learnt.level <= task.limit_state.goal.level
 
 
-def _rarity(learnt: Learning, job: Job, otherwise: Any) -> Array:
+def _rarity(learnt: Learning, task: Task, otherwise: Any) -> Array:
     """-log p, if the learning has come as far as the event."""
-    return jnp.where(_has_arrived(learnt, job), -learnt.memory.log_mean, otherwise)
+    return jnp.where(_has_arrived(learnt, task), -learnt.memory.log_mean, otherwise)
 
 
-def _can_simulate(job: Job, scouts: Chains) -> Array:
+def _can_simulate(task: Task, scouts: Chains) -> Array:
     """Chains cross the plateaus of discrete inputs too slowly to stand in for a fit."""
-    return (scouts.failures.count > 0) & job.space.is_continuous
+    return (scouts.failures.count > 0) & task.space.is_continuous
 
 
-def _final_tally(measured: Measurement, learnt: Learning, job: Job) -> Tally:
+def _final_tally(measured: Measurement, learnt: Learning, task: Task) -> Tally:
     """The last blocks of a long learning count too. Those of a short one would add more noise."""
-    pooled = learnt.memory.added_to(measured.tally, job.limit_state.goal)
-    is_short = (2 * measured.tally.count < job.budget) & ~job.is_precise_enough(measured.tally)
+    pooled = learnt.memory.added_to(measured.tally, task.limit_state.goal)
+    is_short = (2 * measured.tally.count < task.budget) & ~task.is_precise_enough(measured.tally)
     return select(is_short & (measured.failures.count > 0), pooled, measured.tally)
 
 
-def _modes(job: Job, key: Array, size: int, has_slopes: bool) -> tuple[Modes, Any]:
-    space = job.space
-    capacity = max(min(job.budget // 20, 8 * space.dimension, 1024), 16)
+def _modes(task: Task, key: Array, size: int, has_slopes: bool) -> tuple[Modes, Any]:
+    space = task.space
+    capacity = max(min(task.budget // 20, 8 * space.dimension, 1024), 16)
     if not has_slopes and space.is_continuous:
         return Modes.empty(space, 16), 0
-    most_blocks = min(int(_MODE_SHARE * job.budget) // size, 200)
-    return find_modes(job, Modes.empty(space, capacity), key, size, most_blocks, has_slopes)
+    most_blocks = min(int(_MODE_SHARE * task.budget) // size, 200)
+    return find_modes(task, Modes.empty(space, capacity), key, size, most_blocks, has_slopes)
 
 
-def _shares_to_learn(job: Job, modes: Modes, can_simulate: Array) -> tuple[Array, Array]:
+def _shares_to_learn(task: Task, modes: Modes, can_simulate: Array) -> tuple[Array, Array]:
     is_worth_learning = ~modes.is_empty | ~can_simulate
-    is_worth_learning |= job.budget >= _EVALUATIONS_AN_INPUT * job.space.dimension
+    is_worth_learning |= task.budget >= _EVALUATIONS_AN_INPUT * task.space.dimension
     early = jnp.where(can_simulate & ~modes.is_informative, *_SHARES_TO_LEARN)
     late = _SHARES_TO_LEARN[1]
     return jnp.where(is_worth_learning, early, 0.0), jnp.where(is_worth_learning, late, 0.0)
 
 
-def _scouts(job: Job, survey: Survey, key: Array, count: int, nats: Array) -> Chains:
+def _scouts(task: Task, survey: Survey, key: Array, count: int, nats: Array) -> Chains:
     """If -log p is known, and not NaN, the scouts only check what has been found, and hurry."""
-    steps = _CHECK_SHARE * job.budget / count
+    steps = _CHECK_SHARE * task.budget / count
     hurried = jnp.minimum(affordable_length(steps, nats), subset.SCOUT_LENGTH)
     # Beyond this they could not arrive.
-    share = jnp.where(nats < 0.8 * steps, 2 * _CHECK_SHARE, 0).astype(job.dtype)
+    share = jnp.where(nats < 0.8 * steps, 2 * _CHECK_SHARE, 0).astype(task.dtype)
     usual = subset.SCOUT_LENGTH, subset.SCOUT_SHARE
-    return subset.scout(job, survey, key, count, *select(~jnp.isnan(nats), (hurried, share), usual))
+    return subset.scout(
+        task, survey, key, count, *select(~jnp.isnan(nats), (hurried, share), usual)
+    )
 
 
 def _doubts(

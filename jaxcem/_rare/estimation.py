@@ -12,7 +12,6 @@ from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import Estimator
 from jaxcem._rare.failures import shares_of_change
 from jaxcem._rare.goals import Tail
-from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.sensitivities import (
     boundary_weights,
@@ -20,6 +19,7 @@ from jaxcem._rare.sensitivities import (
     through_boundary,
     through_nominal,
 )
+from jaxcem._rare.task import Outcome, Task
 from jaxcem._run.status import Status
 
 # The failure samples behind the importances, and the most behind a derivative or a quantile.
@@ -29,7 +29,7 @@ USUAL_SAMPLES, MOST_SAMPLES = 1024, 32_768
 class Estimation(Frozen):
     """One estimate, all but its key."""
 
-    job: Job
+    task: Task
     estimator: Estimator
     # The failure samples that the caller gets.
     keep: int = static()
@@ -39,15 +39,15 @@ class Estimation(Frozen):
 
     def outcome(self, key: Array, samples: int) -> tuple[Outcome, Array]:
         """Also the status."""
-        job = self.job.replace(capacity=max(min(samples, self.job.budget), self.keep))
-        found = self.estimator._run(job, key)
+        task = self.task.replace(capacity=max(min(samples, self.task.budget), self.keep))
+        found = self.estimator._run(task, key)
         status = found.tally.status
         has_missed = (status == jnp.int32(Status.ESTIMATED)) & (
             found.missed > jnp.maximum(found.tally.relative_error, 0.01)
         )
         status = jnp.where(has_missed, jnp.int32(Status.MISSED_MODES), status)
         status = jnp.where(found.is_spoilt, jnp.int32(Status.INVALID_VALUES), status)
-        return found, jnp.where(job.is_real, status, jnp.int32(Status.INVALID_INPUT))
+        return found, jnp.where(task.is_active, status, jnp.int32(Status.INVALID_INPUT))
 
     def _still(self, key: Array) -> Estimate:
         found, status = self.outcome(key, USUAL_SAMPLES)
@@ -55,8 +55,8 @@ class Estimation(Frozen):
 
     def _moving(self, key: Array) -> Estimate:
         found, status = lax.stop_gradient(self).outcome(key, MOST_SAMPLES)
-        failures, nominal = found.failures.first(), self.job.nominal
-        limit_state = self.job.limit_state.replace(units=found.limit_state.units, progress=None)
+        failures, nominal = found.failures.first(), self.task.nominal
+        limit_state = self.task.limit_state.replace(units=found.limit_state.units, progress=None)
         x, weights = failures.x, failures.weights
         if isinstance(goal := found.limit_state.goal, Tail):
             rates = boundary_weights(goal.level - failures.value, weights)
@@ -71,7 +71,7 @@ class Estimation(Frozen):
         tally, limit_state = found.tally, found.limit_state
         is_tail = isinstance(limit_state.goal, Tail)
         log_value = jnp.minimum(log_mean, 0) if is_tail else log_mean
-        log_value = jnp.where(self.job.is_real, log_value, jnp.nan)
+        log_value = jnp.where(self.task.is_active, log_value, jnp.nan)
         low, high = (jnp.minimum(end, 1) if is_tail else end for end in tally.interval(log_mean))
         estimate = Estimate(
             value=jnp.exp(log_value),
@@ -82,7 +82,7 @@ class Estimation(Frozen):
             proposal=found.proposal,
             levels=limit_state.as_given(found.levels),
             iterations=found.iterations,
-            evaluations=jnp.where(self.job.is_real, found.evaluations, 0),
+            evaluations=jnp.where(self.task.is_active, found.evaluations, 0),
             status=status,
             success=status == jnp.int32(Status.ESTIMATED),
         )
@@ -101,7 +101,7 @@ class Estimation(Frozen):
         }
 
     def _importance(self, found: Outcome) -> PyTree:
-        space = LatentSpace.of(lax.stop_gradient(self.job.nominal))
+        space = LatentSpace.of(lax.stop_gradient(self.task.nominal))
         if space is None or not space.can_encode:
             return None
         failures = found.failures.first(USUAL_SAMPLES)

@@ -16,8 +16,8 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.weights import normalize
 from jaxcem._rare.goals import Goal
 from jaxcem._rare.importance import Learning, Sampling
-from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.proposals import Proposal, Tilted, Untilted
+from jaxcem._rare.task import Outcome, Task
 
 
 class Estimator(Frozen, abc.ABC):
@@ -44,14 +44,14 @@ class Estimator(Frozen, abc.ABC):
         """Every size of population that the function is called on."""
         return self.plan(budget)[:1]
 
-    def _run(self, job: Job, key: Array) -> Outcome:
-        block, most_levels, most_final = self.plan(job.budget)
-        blocks, surveys = job.budget // block, 0
-        if job.limit_state.system is not None and 0 < most_levels < blocks:
-            sample = job.nominal.sample(streams.subkey(key, blocks), block)
-            job = job.replace(limit_state=job.limit_state.surveyed(sample, job.is_real)[0])
+    def _run(self, task: Task, key: Array) -> Outcome:
+        block, most_levels, most_final = self.plan(task.budget)
+        blocks, surveys = task.budget // block, 0
+        if task.limit_state.system is not None and 0 < most_levels < blocks:
+            sample = task.nominal.sample(streams.subkey(key, blocks), block)
+            task = task.replace(limit_state=task.limit_state.surveyed(sample, task.is_active)[0])
             blocks, surveys, most_levels = blocks - 1, 1, min(most_levels, blocks - 2)
-        sampling, first = Sampling(job, key), self.begin(job.nominal, block, job.dtype)
+        sampling, first = Sampling(task, key), self.begin(task.nominal, block, task.dtype)
         iterations, learning, levels = sampling.climb(self.learn, first, block, most_levels)
         most = jnp.minimum(most_final, blocks - iterations)
         measured = sampling.measure(learning.proposal, block, iterations, most)
@@ -60,7 +60,7 @@ class Estimator(Frozen, abc.ABC):
             evaluations=(surveys + iterations + measured.blocks) * block,
             levels=levels,
             iterations=iterations,
-            limit_state=job.limit_state,
+            limit_state=task.limit_state,
             proposal=self.public(learning.proposal),
         )
 

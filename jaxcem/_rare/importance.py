@@ -12,9 +12,9 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once
 from jaxcem._rare.failures import FailureStore
 from jaxcem._rare.goals import Goal
-from jaxcem._rare.job import Job
 from jaxcem._rare.proposals import Proposal
 from jaxcem._rare.tally import Tally
+from jaxcem._rare.task import Task
 
 
 class Learning(Frozen):
@@ -42,7 +42,7 @@ class Measurement(NamedTuple):
 class Sampling(Frozen):
     """Blocks of one size. Each has a number, which gives it its key."""
 
-    job: Job
+    task: Task
     key: Array
 
     def climb(
@@ -55,28 +55,28 @@ class Sampling(Frozen):
     ) -> Climb:
         def wants_more(climb: Climb) -> Array:
             is_due = (climb.blocks < most_levels) & ~climb.learning.is_ready
-            return self.job.is_real & is_due & may_go_on(climb)
+            return self.task.is_active & is_due & may_go_on(climb)
 
         def step(climb: Climb) -> Climb:
             index, learning, levels = climb
             # Under `vmap`, a lane that is done still passes through here.
             draws, _, values = self._observe(learning.proposal, block, index, wants_more(climb))
-            learning = learn(learning, self.job.limit_state.goal, draws, values)
+            learning = learn(learning, self.task.limit_state.goal, draws, values)
             return Climb(index + 1, learning, levels.at[index].set(learning.level))
 
-        start = Climb(jnp.zeros((), int), learning, jnp.full(most_levels, jnp.nan, self.job.dtype))
+        start = Climb(jnp.zeros((), int), learning, jnp.full(most_levels, jnp.nan, self.task.dtype))
         return lax.while_loop(wants_more, step, varying_like(start, self)) if most_levels else start
 
     def measure(self, proposal: Proposal, block: int, first: Array, most: Array) -> Measurement:
         """From at most so many blocks, numbered from `first`."""
-        job, goal = self.job, self.job.limit_state.goal
+        task, goal = self.task, self.task.limit_state.goal
 
         def wants_more(done: Measurement) -> Array:
-            return job.is_real & (done.blocks < most) & ~job.is_precise_enough(done.tally)
+            return task.is_active & (done.blocks < most) & ~task.is_precise_enough(done.tally)
 
         def step(done: Measurement) -> Measurement:
             draws, x, values = self._observe(proposal, block, first + done.blocks, wants_more(done))
-            log_ratio = proposal.log_ratio(draws).astype(job.dtype)
+            log_ratio = proposal.log_ratio(draws).astype(task.dtype)
             log_weights = goal.log_gain(values, goal.level) + log_ratio
             # Where the nominal cannot go, the function need not be defined.
             is_spoilt = (goal.is_invalid(values) & (log_ratio > -jnp.inf)).any()
@@ -88,15 +88,15 @@ class Sampling(Frozen):
             )
 
         start = Measurement(
-            0 * first, Tally.empty(job.dtype), job.no_failures(), jnp.asarray(False)
+            0 * first, Tally.empty(task.dtype), task.no_failures(), jnp.asarray(False)
         )
         return lax.while_loop(wants_more, step, varying_like(start, self, proposal))
 
     def _observe(
-        self, proposal: Proposal, block: int, index: Array, is_real: Array
+        self, proposal: Proposal, block: int, index: Array, is_active: Array
     ) -> tuple[PyTree, PyTree, Array]:
         """A block's draws, inputs and values."""
         key = streams.subkey(self.key, index)
         draws = computed_once(proposal.draw(key, block), key)
         inputs = proposal.decode(draws)
-        return draws, inputs, self.job.limit_state.values(inputs, is_real)
+        return draws, inputs, self.task.limit_state.values(inputs, is_active)

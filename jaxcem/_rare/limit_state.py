@@ -32,12 +32,12 @@ class LimitState(Frozen):
             return Tail(jnp.zeros((), self.objective.dtype))
         return self.given.centred() if self.objective.is_precise else self.given
 
-    def values(self, inputs: PyTree, is_real: Any = True) -> Array:
-        return self._combined(self._margins(inputs, is_real))
+    def values(self, inputs: PyTree, is_active: Any = True) -> Array:
+        return self._combined(self._margins(inputs, is_active))
 
-    def surveyed(self, inputs: PyTree, is_real: Any) -> tuple[Self, Array]:
+    def surveyed(self, inputs: PyTree, is_active: Any) -> tuple[Self, Array]:
         """With a system's units taken from a sample of the nominal; and that sample's values."""
-        margins, scaled = self._margins(inputs, is_real), self
+        margins, scaled = self._margins(inputs, is_active), self
         if self.system is not None:
             sizes = jnp.nanmedian(abs(margins), axis=0)
             scaled = self.replace(units=jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1))
@@ -73,10 +73,10 @@ class LimitState(Frozen):
             return False
         return derivatives not in (Derivatives.NONE, Derivatives.FORWARD)
 
-    def _margins(self, inputs: PyTree, is_real: Any) -> Array:
-        found = self.objective.evaluate(inputs, is_real=is_real)
+    def _margins(self, inputs: PyTree, is_active: Any) -> Array:
+        found = self.objective.evaluate(inputs, is_active=is_active)
         if self.progress is not None:
-            self._report(len(found.values), is_real)
+            self._report(len(found.values), is_active)
         if found.precise:
             return self.given.from_precise(found.precise)
         return found.values if self.system is None else found.values - self._row(self.given.level)
@@ -91,9 +91,9 @@ class LimitState(Frozen):
     def _row(numbers: Array) -> Array:
         return jnp.reshape(numbers, (1, -1))
 
-    def _report(self, evaluations: int, is_real: Any) -> None:
+    def _report(self, evaluations: int, is_active: Any) -> None:
         assert self.progress is not None
         budget, replications = self.progress
-        real = jnp.asarray(is_real).astype(jnp.float32)
+        real = jnp.asarray(is_active).astype(jnp.float32)
         runs = jnp.maximum(sum_of_lanes(0 * real + 1), replications)
         jax.debug.callback(bar.advance, sum_of_lanes(real) / runs * (evaluations / budget))

@@ -12,8 +12,8 @@ from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
 from jaxcem._numerics.truncated import score_of_tails
 from jaxcem._rare.chains import Chains
-from jaxcem._rare.job import Job
 from jaxcem._rare.mode_search import linearised
+from jaxcem._rare.task import Task
 
 # Probes are so wide that a mode with the whole probability lies this many deviations out.
 _PROBED_INDEX = 1.6
@@ -30,12 +30,12 @@ class Survey(Frozen):
     values: Array
 
     @classmethod
-    def of(cls, job: Job, key: Array, size: int) -> tuple[Job, Self]:
-        """Also the job, which learns from it the units of a system's margins."""
-        shape = size, job.space.dimension
-        points = streams.normal(streams.subkey(key, Stream.INITIAL_SAMPLE), shape, job.space.dtype)
-        limit_state, values = job.limit_state.surveyed(job.space.decode(points), job.is_real)
-        return job.replace(limit_state=limit_state), cls(points, values)
+    def of(cls, task: Task, key: Array, size: int) -> tuple[Task, Self]:
+        """Also the task, which learns from it the units of a system's margins."""
+        shape = size, task.space.dimension
+        points = streams.normal(streams.subkey(key, Stream.INITIAL_SAMPLE), shape, task.space.dtype)
+        limit_state, values = task.limit_state.surveyed(task.space.decode(points), task.is_active)
+        return task.replace(limit_state=limit_state), cls(points, values)
 
 
 class Probes(Frozen):
@@ -53,19 +53,19 @@ class Probes(Frozen):
     evaluations: Array
 
     @classmethod
-    def of(cls, job: Job, survey: Survey, nats: Array, has_slopes: bool = False) -> Self:
+    def of(cls, task: Task, survey: Survey, nats: Array, has_slopes: bool = False) -> Self:
         """For an event of about e^-nats."""
         index = score_of_tails(jnp.log1p(-jnp.exp(-nats)), -nats).astype(survey.points.dtype)
-        is_real = job.is_real & (index > _PROBED_INDEX) & (not job.space.is_discrete.all())
-        widths = jnp.where(job.space.is_discrete, 1, jnp.maximum(index / _PROBED_INDEX, 1))
+        is_active = task.is_active & (index > _PROBED_INDEX) & (not task.space.is_discrete.all())
+        widths = jnp.where(task.space.is_discrete, 1, jnp.maximum(index / _PROBED_INDEX, 1))
         points, scores = survey.points * widths[None], to_scores(survey.values)
-        margins, slopes = job.margins_and_slopes(points, has_slopes, is_real)
+        margins, slopes = task.margins_and_slopes(points, has_slopes, is_active)
         return cls(
             points,
-            fails=is_real & (margins <= 0),
+            fails=is_active & (margins <= 0),
             seemed_safe=scores >= jnp.median(scores),
             sighted=_nearest_on_tangent(points, margins, slopes) if has_slopes else None,
-            evaluations=jnp.where(is_real, len(points), 0),
+            evaluations=jnp.where(is_active, len(points), 0),
         )
 
     def hidden_from_levels(self) -> Array:

@@ -17,8 +17,8 @@ from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import choose
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero, row_norms
-from jaxcem._rare.job import Job
 from jaxcem._rare.modes import Modes
+from jaxcem._rare.task import Task
 
 # Starts are from 1 to this many times as wide as the nominal.
 _WIDEST = 3.5
@@ -59,17 +59,17 @@ class _Progress(NamedTuple):
 
 
 def find_modes(
-    job: Job, modes: Modes, key: Array, size: int, most_blocks: int, has_slopes: bool
+    task: Task, modes: Modes, key: Array, size: int, most_blocks: int, has_slopes: bool
 ) -> tuple[Modes, Array]:
     """The modes, and the evaluations spent. A value with its gradient counts as one."""
-    is_discrete = job.space.is_discrete
+    is_discrete = task.space.is_discrete
 
     def wants_more(progress: _Progress) -> Array:
         blocks, modes, unseen = progress.blocks, progress.modes, progress.modes.unseen.sum()
         is_thorough = progress.has_ended_once.all() & (modes.hits.sum() >= 2 * size)
         is_hopeless = (3 * blocks >= most_blocks) & ((unseen > _COUNTLESS) | modes.is_empty)
         is_done = (is_thorough & (unseen < _FEW_UNSEEN)) | is_hopeless | progress.is_flat
-        return job.is_real & (blocks < most_blocks) & ~is_done
+        return task.is_active & (blocks < most_blocks) & ~is_done
 
     def step(progress: _Progress) -> _Progress:
         blocks, searches, modes, has_ended_once, disorder, _ = progress
@@ -78,7 +78,7 @@ def find_modes(
         is_descending = searches.has_failed & ~is_repairing
         repairs = _chosen_repairs(searches, repair_key) if is_discrete.any() else searches.untested
         trials = jnp.where(repairs, 0, searches.points + searches.nudges)
-        margins, slopes = job.margins_and_slopes(trials, has_slopes, wants_more(progress))
+        margins, slopes = task.margins_and_slopes(trials, has_slopes, wants_more(progress))
 
         moved, is_found, is_lost = _descended(searches, trials, margins, slopes, is_discrete)
         is_found, is_lost = is_found & is_descending, is_lost & is_descending
@@ -93,20 +93,20 @@ def find_modes(
 
         modes, is_counted = modes.adding(moved.points, is_found, is_descending & ~is_lost)
         has_ended = is_counted | is_lost
-        searches = choose(has_ended, _started(job, start_key, size, disorder), moved)
+        searches = choose(has_ended, _started(task, start_key, size, disorder), moved)
         has_ended_once |= has_ended & moved.has_failed
-        is_flat = (blocks == 0) & ~(abs(slopes) > 0).any() & job.space.is_continuous
+        is_flat = (blocks == 0) & ~(abs(slopes) > 0).any() & task.space.is_continuous
         return _Progress(blocks + 1, searches, modes, has_ended_once, disorder, is_flat)
 
     disorder, no = jnp.asarray(0.2, modes.hits.dtype), jnp.asarray(False)
-    searches = _started(job, streams.subkey(key, 0), size, disorder)
+    searches = _started(task, streams.subkey(key, 0), size, disorder)
     start = _Progress(jnp.zeros((), int), searches, modes, jnp.zeros(size, bool), disorder, no)
-    end = lax.while_loop(wants_more, step, varying_like(start, job, key))
+    end = lax.while_loop(wants_more, step, varying_like(start, task, key))
     return end.modes, end.blocks * size
 
 
-def _started(job: Job, key: Array, size: int, disorder: Array) -> _Searches:
-    space, is_discrete = job.space, job.space.is_discrete[None]
+def _started(task: Task, key: Array, size: int, disorder: Array) -> _Searches:
+    space, is_discrete = task.space, task.space.is_discrete[None]
     shape, dtype = (size, space.dimension), space.dtype
     z = jnp.where(is_discrete, 0, streams.normal(key, shape, dtype))
     points = z * jnp.linspace(1, _WIDEST, size, dtype=dtype)[:, None]

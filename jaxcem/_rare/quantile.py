@@ -13,7 +13,6 @@ from jaxcem._numerics.streams import Stream
 from jaxcem._rare.chains import Chains, affordable_length
 from jaxcem._rare.estimation import MOST_SAMPLES, Estimation
 from jaxcem._rare.goals import Tail
-from jaxcem._rare.job import Job
 from jaxcem._rare.sensitivities import (
     boundary_weights,
     differentiated_once_as,
@@ -22,6 +21,7 @@ from jaxcem._rare.sensitivities import (
 )
 from jaxcem._rare.subset import MOST_LEVELS
 from jaxcem._rare.tally import Z_95, Tally
+from jaxcem._rare.task import Task
 from jaxcem._run.status import Status
 from jaxcem._run.summaries import describe, summary, with_status
 from jaxcem._run.tables import Indexed
@@ -81,7 +81,7 @@ class QuantileSearch(Frozen):
     # Its budget is what the pilot leaves.
     estimation: Estimation
     probability: Number
-    pilot: Job
+    pilot: Task
 
     def __call__(self, key: Array) -> Quantile:
         return differentiated_once_as(QuantileSearch._run, QuantileSearch._run)(self, key)
@@ -89,9 +89,9 @@ class QuantileSearch(Frozen):
     def _run(self, key: Array) -> Quantile:
         still = lax.stop_gradient(self)
         rough, spent = still._rough_level(streams.subkey(key, Stream.PILOT))
-        job = still.estimation.job
-        job = job.replace(limit_state=job.limit_state.replace(given=Tail(rough)))
-        found, status = still.estimation.replace(job=job).outcome(key, MOST_SAMPLES)
+        task = still.estimation.task
+        task = task.replace(limit_state=task.limit_state.replace(given=Tail(rough)))
+        found, status = still.estimation.replace(task=task).outcome(key, MOST_SAMPLES)
         failures, as_given = found.failures.first(), found.limit_state.as_given
         x, values, weights = failures.x, failures.value, failures.weights
         order = jnp.argsort(jnp.where(weights > 0, values, jnp.inf))
@@ -105,7 +105,7 @@ class QuantileSearch(Frozen):
         beyond, depths = jnp.where(values <= level, weights, 0), jnp.maximum(level - values, 0)
         # The form of Rockafellar and Uryasev, which holds where the level has an atom too.
         excess = matmul(beyond, depths) / share
-        tallies = [Tally.empty(job.dtype).add(jnp.log(w)) for w in (beyond, beyond * depths)]
+        tallies = [Tally.empty(task.dtype).add(jnp.log(w)) for w in (beyond, beyond * depths)]
         error, excess_error = (_error(t, found.tally, weights) for t in tallies)
         widest = share * jnp.exp(Z_95 * error)
         ends = jnp.sort(as_given(jnp.stack([level_at(share**2 / widest), level_at(widest)])))
@@ -116,7 +116,7 @@ class QuantileSearch(Frozen):
         status = jnp.where(is_short, jnp.int32(Status.UNRELIABLE), status)
 
         moved, moved_mean = self._drivers(x, beyond / nonzero(beyond.sum()), depths, excess)
-        is_known = job.is_real & (found.failures.count > 0)
+        is_known = task.is_active & (found.failures.count > 0)
         value, mean = (
             as_given(moving_with(*pair)) for pair in ((level, moved), (level - excess, moved_mean))
         )
@@ -125,16 +125,16 @@ class QuantileSearch(Frozen):
             interval=(jnp.where(is_known, ends[0], jnp.nan), jnp.where(is_known, ends[1], jnp.nan)),
             mean_beyond=jnp.where(is_known, mean, jnp.nan),
             mean_beyond_error=jnp.where(excess > 0, excess * excess_error, 0),
-            evaluations=jnp.where(job.is_real, spent + found.evaluations, 0),
+            evaluations=jnp.where(task.is_active, spent + found.evaluations, 0),
             status=status,
             success=status == jnp.int32(Status.ESTIMATED),
         )
 
     def _rough_level(self, key: Array) -> tuple[Array, Array]:
         """And the evaluations spent on it."""
-        job, nats = self.pilot, -jnp.log(self.probability)
-        (count, most_steps), aim = pilot_plan(job.budget), 1 + nats / 8 - nats
-        length = affordable_length(jnp.asarray(0.9 * most_steps, job.dtype), -aim)
+        task, nats = self.pilot, -jnp.log(self.probability)
+        (count, most_steps), aim = pilot_plan(task.budget), 1 + nats / 8 - nats
+        length = affordable_length(jnp.asarray(0.9 * most_steps, task.dtype), -aim)
 
         def wants_more(chains: Chains) -> Array:
             # With many more steps, the level would no longer be among the states that are kept.
@@ -142,25 +142,25 @@ class QuantileSearch(Frozen):
             return (aim < -1) & (chains.steps < most_steps) & ~is_done
 
         # With a level that nothing meets, the chains go on until they are told to stop.
-        chains = Chains.start(job, count, 1, MOST_LEVELS).replace(
-            goal=jnp.asarray(-jnp.inf, job.dtype)
+        chains = Chains.start(task, count, 1, MOST_LEVELS).replace(
+            goal=jnp.asarray(-jnp.inf, task.dtype)
         )
-        chains = chains.run(job, key, lambda _: length, wants_more)
+        chains = chains.run(task, key, lambda _: length, wants_more)
         # For a quantile that is not rare, every sample counts.
-        level = jnp.minimum(chains.level_at(aim)[0], jnp.finfo(job.dtype).max / 8)
+        level = jnp.minimum(chains.level_at(aim)[0], jnp.finfo(task.dtype).max / 8)
         return level, chains.steps * count
 
     def _drivers(
         self, x: Array, weights: Array, depths: Array, excess: Array
     ) -> tuple[Array, Array]:
         """What moves as the level does, and as the mean beyond it does."""
-        job, rates = self.estimation.job, boundary_weights(depths, weights)
-        limit_state, log_chance = job.limit_state.replace(progress=None), jnp.log(self.probability)
-        log_p = through_nominal(job.nominal, x, weights)
-        log_p += through_boundary(limit_state, job.nominal, x, rates)
+        task, rates = self.estimation.task, boundary_weights(depths, weights)
+        limit_state, log_chance = task.limit_state.replace(progress=None), jnp.log(self.probability)
+        log_p = through_nominal(task.nominal, x, weights)
+        log_p += through_boundary(limit_state, task.nominal, x, rates)
         level = (log_chance - log_p) * jnp.where(rates.sum() > 0, 1 / rates.sum(), 0)
         gains = weights * depths / nonzero(matmul(weights, depths))
-        mean = excess * (log_chance - through_nominal(job.nominal, x, gains))
+        mean = excess * (log_chance - through_nominal(task.nominal, x, gains))
         return level, mean + matmul(weights, limit_state.moving_margins(x))
 
 

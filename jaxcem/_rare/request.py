@@ -17,10 +17,10 @@ from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.estimation import Estimation
 from jaxcem._rare.estimators import Estimator, Given
 from jaxcem._rare.goals import Goal
-from jaxcem._rare.job import Job
 from jaxcem._rare.limit_state import LimitState
 from jaxcem._rare.proposals import Proposal
 from jaxcem._rare.quantile import QuantileSearch, pilot_plan
+from jaxcem._rare.task import Task
 from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.drivers.progress import close_after
 from jaxcem._run.objective.callers import Layout
@@ -111,13 +111,13 @@ def _run(problem: Problem, request: Request, key: Array, replicas: Replicas) -> 
     progress = (budget, replicas.count or 1) if request.progress else None
     limit_state = LimitState(objective, goal.replace(level=level), request.system, None, progress)
     is_valid = nominal.is_valid() & goal.is_valid() & method.is_valid() & (error >= 0)
-    job = Job(limit_state, nominal, error, is_valid, budget, request.keep)
-    one: Any = Estimation(job, method, request.keep)
+    task = Task(limit_state, nominal, error, is_valid, budget, request.keep)
+    one: Any = Estimation(task, method, request.keep)
     if request.probability is not None:
         probability = jnp.asarray(request.probability).astype(objective.dtype)
-        job = job.replace(is_real=is_valid & (probability > 0) & (probability < 1))
-        rest = one.replace(job=job.replace(budget=budget - chains * steps))
-        one = QuantileSearch(rest, probability, job)
+        task = task.replace(is_active=is_valid & (probability > 0) & (probability < 1))
+        rest = one.replace(task=task.replace(budget=budget - chains * steps))
+        one = QuantileSearch(rest, probability, task)
     found = replicas.map(one, key)
     if request.progress:
         close_after(found.evaluations)

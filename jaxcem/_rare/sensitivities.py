@@ -57,11 +57,11 @@ def through_nominal(nominal: Family, x: PyTree, weights: Array) -> Array:
     chart, points = nominal.chart(), lax.stop_gradient(nominal.to_chart(x))
 
     def crossing(bound: Array, side: int) -> Array:
-        is_real = jnp.isfinite(bound) & (chart.floor == 0)
-        bound = jnp.where(is_real, bound, 0)
+        can_move = jnp.isfinite(bound) & (chart.floor == 0)
+        bound = jnp.where(can_move, bound, 0)
         gaps = lax.stop_gradient(side * (bound[:, None] - points)).astype(weights.dtype)
         rates = jax.vmap(lambda row: boundary_weights(row, weights).sum())(gaps)
-        return side * matmul(jnp.where(is_real, rates, 0), bound.astype(weights.dtype))
+        return side * matmul(jnp.where(can_move, rates, 0), bound.astype(weights.dtype))
 
     return densities + crossing(chart.upper, 1) + crossing(chart.lower, -1)
 

@@ -15,9 +15,9 @@ from jaxcem._numerics.streams import Stream
 from jaxcem._rare.chains import Chains, affordable_length
 from jaxcem._rare.estimators import Estimator
 from jaxcem._rare.goals import Goal, Tail
-from jaxcem._rare.job import Job, Outcome
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.missed_modes import Probes, Survey
+from jaxcem._rare.task import Outcome, Task
 
 MOST_LEVELS = 100
 # A scout takes at most this many steps a level, and this share of the budget.
@@ -84,13 +84,13 @@ class SubsetSimulation(Estimator):
     def _block_sizes(self, budget: int) -> tuple[int, ...]:
         return self.plan(budget)[0], *Sizes.of(budget, self.chains)
 
-    def _run(self, job: Job, key: Array) -> Outcome:
-        sizes = Sizes.of(job.budget, self.chains)
-        job, survey = Survey.of(job, key, sizes.survey)
-        scouts = scout(job, survey, key, sizes.scout)
-        probes = Probes.of(job, survey, rarity(scouts))
+    def _run(self, task: Task, key: Array) -> Outcome:
+        sizes = Sizes.of(task.budget, self.chains)
+        task, survey = Survey.of(task, key, sizes.survey)
+        scouts = scout(task, survey, key, sizes.scout)
+        probes = Probes.of(task, survey, rarity(scouts))
         spent = sizes.survey + scouts.steps * sizes.scout + probes.evaluations
-        found = simulate(job, key, sizes.chains, spent, scouts, self.elite_fraction)
+        found = simulate(task, key, sizes.chains, spent, scouts, self.elite_fraction)
         return found.replace(missed=probes.hidden_from_levels())
 
 
@@ -103,7 +103,7 @@ def require_latent(name: str, nominal: Family) -> None:
 
 
 def scout(
-    job: Job,
+    task: Task,
     survey: Survey,
     key: Array,
     count: int,
@@ -111,15 +111,15 @@ def scout(
     share: Number = SCOUT_SHARE,
 ) -> Chains:
     """A few chains, from the survey to the event or until they have had their share."""
-    most_steps = share * (job.budget / count)
-    chains = Chains.start(job, count, 2 * count, MOST_LEVELS)
+    most_steps = share * (task.budget / count)
+    chains = Chains.start(task, count, 2 * count, MOST_LEVELS)
 
     def wants_more(chains: Chains) -> Array:
         is_done = chains.has_arrived & (chains.steps_at_level >= length)
-        return ~is_done & (chains.steps.astype(job.dtype) + 1 <= most_steps)
+        return ~is_done & (chains.steps.astype(task.dtype) + 1 <= most_steps)
 
     chains = chains.seeing(survey.points, survey.values)
-    return chains.run(job, streams.subkey(key, Stream.SCOUT), lambda _: length, wants_more)
+    return chains.run(task, streams.subkey(key, Stream.SCOUT), lambda _: length, wants_more)
 
 
 def rarity(scouts: Chains) -> Array:
@@ -129,32 +129,32 @@ def rarity(scouts: Chains) -> Array:
 
 
 def simulate(
-    job: Job, key: Array, count: int, spent: Array, scouts: Chains, elite_fraction: Number = None
+    task: Task, key: Array, count: int, spent: Array, scouts: Chains, elite_fraction: Number = None
 ) -> Outcome:
     """The main chains, on what is left of the budget. The scouts plan them, and count too."""
-    most_steps, nats = (job.budget - spent) // count, rarity(scouts)
+    most_steps, nats = (task.budget - spent) // count, rarity(scouts)
 
     def length(chains: Chains) -> Array:
         if elite_fraction is not None:
-            return jnp.round(1 / jnp.asarray(elite_fraction).astype(job.dtype))
-        steps = (most_steps - chains.steps).astype(job.dtype) + chains.steps_at_level
+            return jnp.round(1 / jnp.asarray(elite_fraction).astype(task.dtype))
+        steps = (most_steps - chains.steps).astype(task.dtype) + chains.steps_at_level
         # The scout may have been too hopeful, so something is always kept for another level.
         return jnp.minimum(affordable_length(steps, 1.1 * nats + chains.log_probability), steps / 2)
 
     def wants_more(chains: Chains) -> Array:
-        return (chains.steps < most_steps) & ~job.is_precise_enough(chains.tally)
+        return (chains.steps < most_steps) & ~task.is_precise_enough(chains.tally)
 
-    chains = Chains.start(job, count, job.capacity, MOST_LEVELS)
-    chains = chains.run(job, streams.subkey(key, Stream.CHAINS), length, wants_more)
+    chains = Chains.start(task, count, task.capacity, MOST_LEVELS)
+    chains = chains.run(task, streams.subkey(key, Stream.CHAINS), length, wants_more)
     last = jnp.where(chains.failures.count > 0, chains.goal, chains.best.values[0])
     counts_scouts = scouts.has_arrived & (chains.failures.count > 0)
-    counts_scouts &= ~job.is_precise_enough(chains.tally)
+    counts_scouts &= ~task.is_precise_enough(chains.tally)
     return Outcome(
         tally=select(counts_scouts, chains.tally.merged(scouts.tally), chains.tally),
-        failures=chains.failures.replace(x=job.space.decode(chains.failures.x)),
+        failures=chains.failures.replace(x=task.space.decode(chains.failures.x)),
         is_spoilt=chains.is_spoilt,
         evaluations=spent + chains.steps * count,
         levels=chains.levels.at[chains.depth].set(last),
         iterations=chains.depth + 1,
-        limit_state=job.limit_state,
+        limit_state=task.limit_state,
     )

@@ -41,12 +41,14 @@ def solve(call: Call, replicas: Replicas, progress: bool) -> Result:
         return Job.of(run, key, replicas).solve(key, progress)
 
     def unrolled(run: Run, key: Array) -> Result:
+        if not run.options.fixed_steps:
+            raise TypeError("to differentiate through the steps, the budget must not be traced")
         run = run.replace(objective=run.objective.replace(is_unrolled=True))
         return replicas.map(Loop(run).unrolled, key)
 
     run = _traced(call, replicas)
-    is_smooth = run.options.method.is_smooth
-    return (differentiated_as(unrolled, looped) if is_smooth else looped)(run, call.key)
+    is_unrolled = run.options.is_unrolled
+    return (differentiated_as(unrolled, looped) if is_unrolled else looped)(run, call.key)
 
 
 def in_rounds(call: Call, replicas: Replicas, queueing: Queueing | None = None) -> Rounds:

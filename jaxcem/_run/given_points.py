@@ -54,5 +54,5 @@ def _placed(given: PyTree, family: Family, form: Static) -> tuple[PyTree, Array]
 @cached
 def _sample_and_block(*, search: TreeSpec, method: Method) -> tuple[PyTree, int | None]:
     family = search.blank()
-    most = None if method._spares_evaluations(family) else method.block_size(family)
+    most = None if method.needs(family).few_evaluations else method.block_size(family)
     return jax.eval_shape(type(family).mode, family), most

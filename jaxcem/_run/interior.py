@@ -23,7 +23,7 @@ _REACH = 0.475
 _MOST_PAIRED = 256
 
 
-def lacks_interior(landscape: Landscape, state: State, is_real: Array) -> Array:
+def lacks_interior(landscape: Landscape, state: State, is_active: Array) -> Array:
     """Whether one constraint, or a pair, shuts out every probe round the best candidate.
 
     A sharp corner can do that too, so the search must also never have been deep inside.
@@ -38,7 +38,7 @@ def lacks_interior(landscape: Landscape, state: State, is_real: Array) -> Array:
         points = point[:, None] + reach[:, None] * jnp.hstack([z, -z])
         points = jnp.clip(points, *(side[:, None] for side in landscape.bounds))
         candidates = jax.vmap(landscape.candidate, 1)(points)
-        values = objective.inequalities(objective.improved(candidates, is_real), is_real)
+        values = objective.inequalities(objective.improved(candidates, is_active), is_active)
         # Outside its domain a constraint says nothing of width.
         met = (~(values > 0)).astype(values.dtype)
         together = matmul(met.T, met) if met.shape[1] <= _MOST_PAIRED else met.sum(axis=0)

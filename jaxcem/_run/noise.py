@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.lanes import select, varying_like
 from jaxcem._core.ravel import take
+from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.leaders import blank_aux
 from jaxcem._methods.parts.ranking import Ranking
@@ -38,9 +39,9 @@ def recommend(
     Half of the evaluations choose, on common random numbers. Only the other half is reported,
     so having won does not flatter the winner.
     """
-    is_real, each = evaluations > 0, evaluations // (2 * len(contenders))
-    stacked = objective.improved(jax.tree.map(lambda *x: jnp.stack(x), *contenders), is_real)
-    constraints = objective.constraint_values(stacked, is_real)
+    is_active, each = evaluations > 0, evaluations // (2 * len(contenders))
+    stacked = objective.improved(jax.tree.map(lambda *x: jnp.stack(x), *contenders), is_active)
+    constraints = objective.constraint_values(stacked, is_active)
     contest = streams.subkey(state.key, Stream.CONTEST)
     trials = jax.vmap(lambda x: _observed(objective, state.ranking, x, contest, each))(stacked)
     scores = Ranking().rank(Evaluation(stacked, trials.mean, None, constraints), None).standings
@@ -53,10 +54,10 @@ def recommend(
     evaluation = Evaluation(
         alone, value[None], None, None if constraints is None else constraints[winner]
     )
-    scores, state = state._ranked(evaluation)
+    state, scores, _ = step.rank(state, evaluation)
     spent = state.evaluations + (used + fresh.size).astype(state.evaluations.dtype)
     state = state.replace(best_x=x, best_value=value, best_score=scores[0], evaluations=spent)
-    return state._shown(), fresh.deviation / jnp.sqrt(size * (size - 1)), fresh.aux
+    return step.shown(state), fresh.deviation / jnp.sqrt(size * (size - 1)), fresh.aux
 
 
 def _observed(
@@ -70,8 +71,8 @@ def _observed(
 
         def add(old: _Moments) -> _Moments:
             # Under `vmap`, a lane that has had enough still passes through here.
-            indices, is_real = old.size + jnp.arange(size), has_room(old)
-            scores, precise, aux = jax.vmap(lambda i: objective.observe(x, key, i, is_real))(
+            indices, is_active = old.size + jnp.arange(size), has_room(old)
+            scores, precise, aux = jax.vmap(lambda i: objective.observe(x, key, i, is_active))(
                 indices
             )
             if ranking.origin is not None and precise is not None:

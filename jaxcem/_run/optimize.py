@@ -17,7 +17,7 @@ from jaxcem._methods.base import Method
 from jaxcem._numerics import streams
 from jaxcem._run.call import Call, solve
 from jaxcem._run.checkpoints.folder import Folder
-from jaxcem._run.checkpoints.resuming import stored_suiting
+from jaxcem._run.checkpoints.resuming import stored_defaults
 from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.given_points import checked_candidates, checked_points
 from jaxcem._run.objective.host import Hosting
@@ -138,7 +138,7 @@ def minimize(
     folder = None if checkpoint is None else Folder(checkpoint)
     options = checked_options(
         method=method,
-        suiting=stored_suiting(folder),
+        defaults=stored_defaults(folder),
         search=TreeSpec.of(family),
         has_incumbent=incumbent is not None,
         is_staged=not (backend.is_untransformed() or checks.is_eager(())),

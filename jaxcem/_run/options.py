@@ -10,7 +10,9 @@ import numpy as np
 from jaxcem._core import checks
 from jaxcem._core.caching import Flattened, TreeSpec, cached
 from jaxcem._core.frozen import Frozen, Number, static
-from jaxcem._methods.base import Method, Suiting
+from jaxcem._methods.auto.cma import affordable_population
+from jaxcem._methods.base import Method
+from jaxcem._methods.needs import CallDefaults
 from jaxcem._numerics.precise import Precise
 from jaxcem._run.objective.objective import Noise
 
@@ -42,6 +44,8 @@ class Options(Frozen, kw_only=True):
     history: bool | str = static(default=False)
     top: int | None = static(default=None)
     nondifferentiable: str = static(default="nan")
+    # Whether derivatives go through the steps.
+    is_unrolled: bool = static(default=False)
     # The steps that the budget allows, where the history or unrolling makes that a shape.
     fixed_steps: int = static(default=0)
     # The same, where an enclosing `jit` has made the budget a constant of its program. 1 where a
@@ -73,7 +77,7 @@ class Options(Frozen, kw_only=True):
 def checked_options(
     *,
     method: Any,
-    suiting: Suiting | None,
+    defaults: CallDefaults | None,
     search: TreeSpec,
     has_incumbent: bool,
     is_staged: bool,
@@ -94,7 +98,7 @@ def checked_options(
     equality_tolerance: Number,
     nondifferentiable: str,
 ) -> Flattened[Options]:
-    """`suiting` is that of a run that is being resumed."""
+    """`defaults` are those of a run that is being resumed."""
     noise = _noise(noisy, observations, common_random_numbers, polish)
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method, such as jaxcem.CE(), got {method!r}")
@@ -120,13 +124,14 @@ def checked_options(
     # A limit on the steps would mean less work if the steps were made smaller.
     budget = max_evaluations // observations if isinstance(max_evaluations, int) else None
     has_own_noise = noise is not None and not noise.common
-    method = method._suited(
-        suiting or method._suiting(family, budget if max_steps is None else None, has_own_noise)
-    )
+    affordable = affordable_population(family, budget if max_steps is None else None)
+    method = method._with_defaults(defaults or CallDefaults(affordable, has_own_noise), family)
+    needs = method.needs(family)
+    if needs.residuals:
+        raise ValueError(f"{type(method).__name__} needs residuals, but fn returns one number")
     step_cost = method.block_size(family) * observations
     if max_evaluations is None and max_steps is None:
-        spares = method._spares_evaluations(family)
-        max_evaluations = default_budget(family.dimension, step_cost, spares)
+        max_evaluations = default_budget(family.dimension, step_cost, needs.few_evaluations)
     options = Options(
         method=method,
         sign=sign,
@@ -142,6 +147,8 @@ def checked_options(
         top=top,
         equality_tolerance=_as_float("equality_tolerance", equality_tolerance),
         nondifferentiable=nondifferentiable,
+        # Under a wrapper these two are allowed, and ask for the derivatives of an optimum.
+        is_unrolled=needs.unrolled and not polish and nondifferentiable == "nan",
         planned_steps=1 if has_callback else None,
     )
     if isinstance(target, int | float | np.number | np.ndarray):
@@ -151,20 +158,19 @@ def checked_options(
     if polish or noisy:
         options = options.replace(reserve=_reserve(options, step_cost))
     _require_room(options, step_cost + (has_incumbent and not noisy))
-    if history or method.is_smooth:
-        steps = checks.whole_number(
-            "with history or SoftCE, the budget", options.most_steps(step_cost), 0
-        )
-        options = options.replace(fixed_steps=steps)
-    if is_staged and isinstance(steps := options.most_steps(step_cost), int):
+    steps = options.most_steps(step_cost)
+    if history or method.is_smooth or (options.is_unrolled and checks.is_concrete(steps)):
+        fixed_steps = checks.whole_number("with history or SoftCE, the budget", steps, 0)
+        options = options.replace(fixed_steps=fixed_steps)
+    if is_staged and isinstance(steps, int):
         options = options.replace(planned_steps=max(steps, 1))
     return Flattened.of(options)
 
 
-def default_budget(dimension: int, block: int, is_spared: bool = False) -> int:
+def default_budget(dimension: int, block: int, is_expensive: bool = False) -> int:
     """The evaluations allowed when the caller sets no budget."""
     usual = min(max(100_000, 20_000 * dimension), 1_000_000)
-    return max(usual // 100 if is_spared else usual, 100 * block)
+    return max(usual // 100 if is_expensive else usual, 100 * block)
 
 
 def as_count(name: str, value: Number, least: int) -> Number:

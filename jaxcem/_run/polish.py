@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import select, varying_like
+from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import matmul, nonzero
@@ -39,8 +40,8 @@ def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
     def aim(point: Array, gradient: Array, memory: Any) -> tuple[Array, Any]:
         free = ~landscape.pressing(point, gradient)
         scaled = jnp.where(unit > 0, point / nonzero(unit), 0)
-        step, memory = solver.update(jnp.where(free, gradient * unit, 0), memory, scaled)
-        return jnp.where(free, step * unit, 0), memory
+        change, memory = solver.update(jnp.where(free, gradient * unit, 0), memory, scaled)
+        return jnp.where(free, change * unit, 0), memory
 
     def attempt(old: _Descent) -> _Descent:
         point = jnp.clip(old.point + old.direction, *landscape.bounds)
@@ -71,18 +72,18 @@ def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
 
 
 def with_trial(
-    landscape: Landscape, state: State, point: Array, value: Array, is_real: Any = True
+    landscape: Landscape, state: State, point: Array, value: Array, is_active: Any = True
 ) -> tuple[State, Array]:
     """The state once a point has been counted and compared, and whether it is the best yet."""
     objective, x = landscape.objective, landscape.candidate(point)
     aux = objective.value_and_aux(x)[1] if objective.has_aux else None
     alone, aux = jax.tree.map(lambda leaf: leaf[None], (x, aux))
     evaluation = Evaluation(
-        alone, value[None], None, objective.constraint_values(alone, is_real), aux
+        alone, value[None], None, objective.constraint_values(alone, is_active), aux
     )
-    scores, before = state._ranked(evaluation)
-    state = before.with_best_of(alone, value[None], scores)._with_leaders(evaluation)._shown()
-    return state, scores[0] < before.best_score
+    before, standings, _ = step.rank(state, evaluation)
+    state = step.keep_leaders(before.with_best_of(alone, value[None], standings), evaluation)
+    return step.shown(state), standings[0] < before.best_score
 
 
 def _leads_down(descent: _Descent) -> Array:

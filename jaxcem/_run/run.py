@@ -9,6 +9,7 @@ from jaxcem._core.lanes import select, varying_like
 from jaxcem._core.ravel import choose, copies, take
 from jaxcem._core.sharding import split_among
 from jaxcem._families.base import Family, has_real_variables
+from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.lagrangian import Lagrangian
 from jaxcem._methods.parts.leaders import Leaders
@@ -48,25 +49,28 @@ class Run(Frozen):
             alone = varying_like(jax.tree.map(lambda x: x[None], self.incumbent), state)
             valid &= self.family.log_prob(alone)[0] > -jnp.inf
             if objective.noise is None:
-                evaluation = objective.evaluate(alone, is_real=valid)
-                state = select(valid, state._with_evaluated(evaluation), state)
+                evaluation = objective.evaluate(alone, is_active=valid)
+                state = select(valid, step.compare(state, evaluation), state)
         return state, jnp.where(valid, self._status(state), jnp.int32(Status.INVALID_INPUT))
 
     def step(self, state: State, status: Array) -> tuple[State, Array]:
         """Ask, evaluate, rank and tell, if the run has not ended."""
         method, objective = self.options.method, self.objective
-        is_real = is_running(status)
+        is_active = is_running(status)
         candidates, asked = method.draw(state)
         if self.candidates is not None:
             candidates, asked = self._with_given(candidates, asked)
-        candidates = objective.improved(split_among(candidates, objective.mesh), is_real)
+        candidates = objective.improved(split_among(candidates, objective.mesh), is_active)
         if objective.improve is not None or self.candidates is not None:
             asked = method.adopt(asked, candidates)
         key = streams.subkey(state.key, Stream.NOISE)
-        evaluation = objective.evaluate(candidates, key, is_real)
-        told = method._between_steps(method._learn(asked, evaluation))._with_leaders(evaluation)
-        told = told.replace(evaluations=state.evaluations + self.step_cost, foreign=None)
-        return select(is_real, (told, self._status(told, evaluation)), (state, status))
+        if method.needs(self.family).gradients:
+            evaluation = objective.evaluate_with_gradients(candidates, key, is_active)
+        else:
+            evaluation = objective.evaluate(candidates, key, is_active)
+        told = method._between_steps(step.tell(method, asked, evaluation))
+        told = told.replace(evaluations=state.evaluations + self.step_cost)
+        return select(is_active, (told, self._status(told, evaluation)), (state, status))
 
     def _with_given(self, drawn: PyTree, state: State) -> tuple[PyTree, State]:
         """The caller's candidates take the first places, of as many steps as they fill."""

@@ -13,7 +13,7 @@ from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import select, varying_like, when
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._numerics.operators import Rows
+from jaxcem._numerics.operators import ScaledJacobian
 from jaxcem._numerics.quadratic import Limits, solve_quadratic
 from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.polish import with_trial
@@ -148,7 +148,7 @@ class _SQP:
     ) -> _Iterate:
         unit, per_unit, eps = self._unit, self._per_unit, self._eps
         limits, change = jax.linearize(self._landscape.constraints, point)
-        rows = Rows.of(lambda v: change(unit * v), unit, len(limits))
+        rows = ScaledJacobian.of(lambda v: change(unit * v), unit, len(limits))
         gradient = jnp.nan_to_num(unit * slope, posinf=0, neginf=0)
 
         def lagrangian_slope(multipliers: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxcem._run.call import Call, in_rounds
 from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.resuming import Saver
 from jaxcem._run.drivers.chunks import Replicas
+from jaxcem._run.drivers.job import Job
 from jaxcem._run.drivers.progress import bar
 from jaxcem._run.drivers.queue import Queueing
 from jaxcem._run.drivers.rounds import Pause, Rounds, agreed
@@ -54,15 +55,15 @@ def solve_watched(
     began = time.monotonic()
     watch.check(call)
     folder = watch.checkpoint
-    is_abreast = watch.time_limit is not None or watch.callback is not None or bool(hosting.hosts)
-    queueing = Queueing(folder.queues if folder else None, folder is not None, is_abreast)
+    in_lockstep = watch.time_limit is not None or watch.callback is not None or bool(hosting.hosts)
+    queueing = Queueing(folder.queues if folder else None, folder is not None, in_lockstep)
     replicas = replicas.replace(chunk_size=(folder and folder.lanes) or replicas.chunk_size)
     rounds = in_rounds(call, replicas, queueing)
     # A function may close over a traced array.
     watch.check(rounds)
 
     saver = folder and Saver(folder, rounds, hosting.given)
-    pause = rounds.after(saver.first_carry() if saver else rounds.begin(), 0)
+    pause = rounds.after(saver.first_carry() if saver else rounds.run(Job.begin, rounds.key), 0)
     pauses = rounds.pauses(
         pause, 0 if watch.callback else _SECONDS_A_ROUND, _deadline(watch, rounds, began)
     )
@@ -76,7 +77,9 @@ def solve_watched(
             if watch.callback and _asks_to_stop(watch.callback, rounds, pause, hosting):
                 cause = Status.STOPPED
                 break
-    return rounds.cut_short(pause.carry, cause) if pause.is_running else rounds.finish(pause.carry)
+    if pause.is_running:
+        return rounds.run(Job.cut_short, pause.carry, np.int32(cause))
+    return rounds.run(Job.finish, pause.carry)
 
 
 def _deadline(watch: Watch, rounds: Rounds, began: float) -> float:
@@ -92,6 +95,6 @@ def _asks_to_stop(
     callback: Callable[[Result], Any], rounds: Rounds, pause: Pause, hosting: Hosting
 ) -> bool:
     """Only a boolean counts, since a logging call may happen to return a number."""
-    answer = callback(hosting.with_aux(rounds.so_far(pause.carry)))
+    answer = callback(hosting.with_aux(rounds.run(Job.so_far, pause.carry)))
     is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.dtype(bool)
     return bool(agreed(is_boolean and bool(np.all(answer))))

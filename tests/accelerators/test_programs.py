@@ -74,7 +74,7 @@ def test_the_surrogate_and_the_long_axes_bring_no_wait(surrogate, dimension):
 
 
 def test_an_estimate_compiles_with_no_wait_inside_a_block(zeros):
-    # The default is dear to compile, and takes minutes in the float64 that a TPU emulates.
+    # The default is expensive to compile, and takes minutes in the float64 that a TPU emulates.
     method = jaxcem.Multilevel() if zeros.dtype == jnp.float64 else None
     search = functools.partial(jaxcem.estimate, programs.marked(jnp.sum), jaxcem.Normal(zeros), 9.0)
     program = programs.Program(compiled(lambda key: search(key=key, method=method)))

@@ -1,7 +1,7 @@
 """One run of `Auto`: CMA-ES on the family's chart, and a slow refit of any other variables."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxcem._methods.auto.gaussian import Gaussian, effective_mass, rank_weights
 from jaxcem._methods.auto.noise import LEAST_POPULATION, NoiseControl, with_repeat
 from jaxcem._methods.auto.scales import MOST_CORRELATED, first_scale
 from jaxcem._methods.base import Method
+from jaxcem._methods.needs import CallDefaults, Needs
 from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.parts.scores import Score
 from jaxcem._methods.state import State
@@ -81,14 +82,15 @@ class CMA(Method):
             return self.population
         return self.affordable or _usual_population(family)
 
-    def affordable_within(self, family: Family, budget: int | None) -> int | None:
-        """The default population, halved until the budget allows enough steps."""
-        if budget is None or self.population is not None or self.is_screened_on(family):
-            return None
-        size = usual = _usual_population(family)
-        while size > _LEAST_DEFAULT and size * _ENOUGH_STEPS > budget:
-            size = max(4 * math.ceil(size / 8), _LEAST_DEFAULT)
-        return size if size < usual else None
+    def needs(self, family: Family) -> Needs:
+        return Needs(asked_order=True, few_evaluations=self.is_screened_on(family), check=True)
+
+    def _with_defaults(self, defaults: CallDefaults, family: Family) -> Self:
+        is_chosen = self.population is not None or self.is_screened_on(family)
+        return self.replace(
+            affordable=None if is_chosen else defaults.affordable,
+            is_noisy=self.is_noisy or defaults.is_noisy,
+        )
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> CMAMemory:
         blocks = jnp.round(1.0 if growth is None else growth).astype(family.dtype)
@@ -225,6 +227,16 @@ def free_dimension(family: Family, memory: Any) -> Array:
     charted = memory.charted if isinstance(memory, CMAMemory) else None
     held = 0 if charted is None else (1 - charted.gaussian.free).sum()
     return jnp.maximum(jnp.asarray(family.dimension - held, family.dtype), 1)
+
+
+def affordable_population(family: Family, budget: int | None) -> int | None:
+    """The usual population, halved until the budget allows enough steps; `None` if it does."""
+    if budget is None:
+        return None
+    size = usual = _usual_population(family)
+    while size > _LEAST_DEFAULT and size * _ENOUGH_STEPS > budget:
+        size = max(4 * math.ceil(size / 8), _LEAST_DEFAULT)
+    return size if size < usual else None
 
 
 def _usual_population(family: Family) -> int:

@@ -15,7 +15,6 @@ from jaxcem._methods.auto.scales import MOST_CORRELATED
 from jaxcem._methods.auto.surrogate.memory import Surrogate
 from jaxcem._methods.auto.surrogate.screening import Screening
 from jaxcem._methods.auto.sweep import Sweeps, swept
-from jaxcem._methods.base import Suiting
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.restarts import Restarts
@@ -134,24 +133,15 @@ class Auto(Restarts):
             state = state.replace(tied_steps=jnp.where(sweeps.is_on, 0, state.tied_steps))
         return super().update(state, candidates, scores)
 
-    def _rank_and_update(self, state: State, evaluation: Evaluation) -> State:
+    def _learn(self, state: State, evaluation: Evaluation) -> State:
         if (screening := self._screening(state.family)) is None:
-            return super()._rank_and_update(state, evaluation)
+            return super()._learn(state, evaluation)
         return screening.learn(state, evaluation)
 
     def _screening(self, family: Family) -> Screening | None:
         if not (self.surrogate and self.method.is_screened_on(family)):
             return None
         return Screening(super().replace(surrogate=False), self.method.screened_step)
-
-    def _spares_evaluations(self, family: Family) -> bool:
-        return self._screening(family) is not None
-
-    def _suiting(self, family: Family, budget: int | None, is_noisy: bool) -> Suiting:
-        return Suiting(self.method.affordable_within(family, budget), is_noisy or self.noisy)
-
-    def _suited(self, suiting: Suiting) -> Self:
-        return self.replace(method=self.method.replace(**suiting._asdict()))
 
     @property
     def _least_population(self) -> int:

@@ -24,6 +24,9 @@ class Evaluation(Frozen):
     # A column for each constraint, at most 0 where it is met.
     constraints: Array | None = None
     aux: PyTree = None
+    # For a method that needs them. Gradients have the shape of the candidates.
+    gradients: PyTree = None
+    residuals: Array | None = None
     # Whether a model will be fitted to the values.
     is_modelled: bool = static(default=False)
     # Whether the values are scores, some of them a model's, so that no row may become the best.

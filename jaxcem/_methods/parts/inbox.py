@@ -38,9 +38,9 @@ class Rows(Frozen):
     def evaluation(self, is_constrained: bool, count: Array | None = None) -> Evaluation:
         """Beyond `count`, and where a violation cannot be ranked, the value is NaN."""
         size = len(self.violations)
-        is_real = jnp.arange(size)[:, None] < (size if count is None else count)
-        violations = jnp.where(is_real, self.violations, jnp.nan)
-        is_known = is_real if is_constrained else (violations <= 0).all(axis=1, keepdims=True)
+        is_filled = jnp.arange(size)[:, None] < (size if count is None else count)
+        violations = jnp.where(is_filled, self.violations, jnp.nan)
+        is_known = is_filled if is_constrained else (violations <= 0).all(axis=1, keepdims=True)
         values = self.values.replace(words=jnp.where(is_known, self.values.words, jnp.nan))
         return Evaluation(
             self.candidates, values.rounded(), values, violations if is_constrained else None

@@ -30,7 +30,7 @@ _MOST_WEIGHT = 100
 _COARSE = 64
 
 
-class Progress(NamedTuple):
+class SearchFacts(NamedTuple):
     """What the multipliers need to know of the search."""
 
     dimension: int
@@ -82,11 +82,11 @@ class Lagrangian(Frozen):
         merits = jnp.clip(jnp.where(usable, scores, 0) + self.stiffness * terms, -most, most)
         return jnp.where(usable & self.is_ranking, merits, jnp.inf)
 
-    def following(self, scores: Array, constraints: Array, progress: Progress) -> Self:
+    def following(self, scores: Array, constraints: Array, search: SearchFacts) -> Self:
         """Adapted to a step's values and constraints."""
         usable, dtype = _is_usable(scores, constraints), scores.dtype
         # How far one step's sample is to be trusted.
-        share = len(scores) / (len(scores) + 2 * progress.dimension)
+        share = len(scores) / (len(scores) + 2 * search.dimension)
         # MRAS draws a few candidates from its start, which would swamp the spreads.
         typical = inliers(jnp.vstack([scores[None], constraints.T]), usable)
         (level,), (values,), (value_spread,) = standardized(scores[None], typical)
@@ -113,7 +113,7 @@ class Lagrangian(Frozen):
         weights = _regressed(
             old, values, deviations * in_play[:, None].astype(dtype), deviations, share
         )
-        is_new = progress.iteration.astype(jnp.int32) != self.iteration
+        is_new = search.iteration.astype(jnp.int32) != self.iteration
         gain = jnp.where(is_new, _GAIN * share, 0).astype(dtype)
         weights = jnp.maximum(weights + gain * stiffness_for(weights) * jnp.clip(aim, -30, 3), 0)
 
@@ -126,7 +126,7 @@ class Lagrangian(Frozen):
             spreads=spreads,
             stiffness=stiffness_for(weights) * unit,
             margin=jnp.clip(margin, self.least_margin, _MOST_MARGIN),
-            iteration=progress.iteration.astype(jnp.int32),
+            iteration=search.iteration.astype(jnp.int32),
             is_ranking=is_ranking,
             is_outside=~(constraints <= 0).all(axis=1).any(),
         )

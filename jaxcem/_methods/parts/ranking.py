@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.lagrangian import Lagrangian, Progress, converted
+from jaxcem._methods.parts.lagrangian import Lagrangian, SearchFacts, converted
 from jaxcem._methods.parts.origin import Origin
 from jaxcem._methods.parts.penalty import Penalty
 from jaxcem._methods.parts.scores import kept_scores, map_scores
@@ -66,9 +66,9 @@ class Ranking(Frozen):
         return jnp.where(has_value, self.value(scores), jnp.nan)
 
     def rank(
-        self, evaluation: Evaluation, kept: PyTree, progress: Progress | None = None
+        self, evaluation: Evaluation, kept: PyTree, search: SearchFacts | None = None
     ) -> Ranked:
-        """`progress` is given for a step that the method will learn from."""
+        """`search` is given for a step that the method will learn from."""
         scores, origin, violations = evaluation.values, self.origin, evaluation.violations
         if origin is not None and not evaluation.is_predicted:
             values = evaluation.exact
@@ -88,8 +88,8 @@ class Ranking(Frozen):
         if lagrangian is not None and origin is not None:
             lagrangian = lagrangian.scaled(ranking.unit(scores.dtype) / self.unit(scores.dtype))
         known, merits = feasible_again(kept_scores(kept, scores.dtype)), None
-        if lagrangian is not None and progress is not None:
-            lagrangian, merits, follow = _stepped(lagrangian, scores, evaluation, progress)
+        if lagrangian is not None and search is not None:
+            lagrangian, merits, follow = _stepped(lagrangian, scores, evaluation, search)
             moving = feasible_again(kept_scores(kept, scores.dtype, records=False))
             known = jnp.concatenate([known, follow(moving), merits])
         new = old.fitted(scores, violations, known)
@@ -115,11 +115,11 @@ class Ranking(Frozen):
 
 
 def _stepped(
-    old: Lagrangian, scores: Array, evaluation: Evaluation, progress: Progress
+    old: Lagrangian, scores: Array, evaluation: Evaluation, search: SearchFacts
 ) -> tuple[Lagrangian, Array, Callable[[Array], Array]]:
     """The next Lagrangian, its merits, and a function that brings older merits up to date."""
     assert evaluation.constraints is not None
-    new = old.following(scores, evaluation.constraints, progress)
+    new = old.following(scores, evaluation.constraints, search)
     before, merits = (side.merits(scores, evaluation.constraints) for side in (old, new))
     # A merit may lie below every feasible value, so Deb's rule could never match it.
     is_void = old.is_ranking & ~new.is_ranking & (old.weights > 0).any()

@@ -48,7 +48,22 @@ def refit(
     scale: Number = None,
     components: Array | None = None,
 ) -> Family:
-    """Blend with the weighted fit. With no weight at all, the family stays as it is."""
+    """Blend with the weighted fit. With no weight at all, the family stays as it is.
+
+    Args:
+        family: The current distribution.
+        samples: Candidates, stacked along a leading axis. Those of no weight may hold NaN.
+        weights: One a sample, summing to 1 or to 0.
+        centering: As for `CE`.
+        location: The weight of the fit's location.
+        scale: That of its spread; by default the same.
+        components: How many of a mixture's components to use; by default all.
+
+    Examples:
+        >>> samples, weights = jnp.array([4.0, jnp.nan]), jnp.array([1.0, 0.0])
+        >>> float(jaxcem.extend.refit(jaxcem.Normal(0.0), samples, weights, "fitted", 0.5).mean)
+        2.0
+    """
     fit = weighted_fit(family, samples, weights, centering, location, components)
     return select(count(weights > 0) > 0, family.blend(fit, location, scale), family)
 

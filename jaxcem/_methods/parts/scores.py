@@ -32,13 +32,18 @@ def map_scores(function: Callable[[Array], Array], tree: T, records: bool = True
         changes = {}
         for field in dataclasses.fields(node):  # type: ignore[arg-type]
             value = getattr(node, field.name)
-            if field.type == Score or (records and field.type == Record):
+            if _is_score(field.type) or (records and field.type == Record):
                 changes[field.name] = function(value)
             elif not node._fields[field.name]:
                 changes[field.name] = map_scores(function, value, records)
         return node.replace(**changes)
 
     return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Frozen))
+
+
+def _is_score(annotation: Any) -> bool:
+    # Under `from __future__ import annotations` it is a string.
+    return annotation == Score or (type(annotation) is str and annotation.split(".")[-1] == "Score")
 
 
 def kept_scores(tree: PyTree, dtype: Any, records: bool = True) -> Array:

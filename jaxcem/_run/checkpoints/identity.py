@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcem._core import jaxprs
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._methods.state import State
@@ -127,16 +127,17 @@ def _function_entries(name: str, function: Any) -> Iterator[tuple[str, str]]:
 
 
 def _code(name: str, *functions: Traced | None) -> tuple[str, str]:
-    parts = [part for f in functions if f is not None for part in _program(f.jaxpr, f.constants)]
+    given = (f for f in functions if f is not None)
+    parts = [part for f in given for part in jaxprs.outline(f.jaxpr, f.constants, _leaf)]
     # Another JAX may trace the same function differently.
     return f"{name} under JAX {jax.__version__}", _digest(repr(parts).encode())
 
 
 def _in_floats(value: Traced) -> Traced:
     """Every format describes an integer objective with its conversion to a float."""
-    if not jnp.issubdtype(value.jaxpr.outvars[0].aval.dtype, jnp.integer):
+    inputs, outputs = jaxprs.signature(value.jaxpr)
+    if not jnp.issubdtype(outputs[0].dtype, jnp.integer):
         return value
-    inputs = (variable.aval for variable in value.jaxpr.invars)
 
     def in_floats(*leaves: Array) -> PyTree:
         given, aux = value(*leaves)
@@ -154,28 +155,6 @@ def _leaf(value: Any) -> str:
     if value is None or isinstance(value, str | int | float | np.dtype):
         return repr(value)
     return getattr(value, "__name__", type(value).__name__)
-
-
-def _program(jaxpr: Any, constants: Any) -> Iterator[Any]:
-    """Operations, wiring and numbers, with none of the addresses that differ between processes."""
-    numbers = {var: index for index, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-    def operand(atom: Any) -> Any:
-        is_literal = isinstance(atom, jax.extend.core.Literal)
-        return _leaf(np.asarray(atom.val)) if is_literal else numbers[atom]
-
-    yield from map(_leaf, constants)
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name, *map(operand, equation.invars)
-        for name, parameter in sorted(equation.params.items()):
-            for part in jax.tree.leaves(parameter) if name != "name" else ():
-                inner = getattr(part, "jaxpr", part)
-                is_program = hasattr(inner, "eqns")
-                yield from (
-                    _program(inner, getattr(part, "consts", ())) if is_program else [_leaf(part)]
-                )
-        numbers.update({var: len(numbers) + i for i, var in enumerate(equation.outvars)})
-    yield from map(operand, jaxpr.outvars)
 
 
 def _digest(content: bytes) -> str:

@@ -31,7 +31,7 @@ FIELDS = {
     "State": _fields(
         "family key_words memory best_x best_value best_score steps evaluations varied resolution "
         "iterations threshold best_threshold stalled_iterations tied_steps level ranking leaders "
-        "foreign asked inbox surrogate"
+        "foreign asked inbox surrogate evaluation lender"
     ),
     "Leaders": _fields("x values aux violations words exponent"),
     "Inbox": _fields("rows received"),

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import readable
-from jaxcem._methods.base import Suiting
+from jaxcem._methods.needs import CallDefaults
 from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.identity import BUDGETS, describe, differences, steps_allowed
 from jaxcem._run.checkpoints.migrations import migrated
 from jaxcem._run.checkpoints.names import by_stored_name
+from jaxcem._run.drivers.job import Job
 from jaxcem._run.drivers.rounds import Rounds, agreed
 from jaxcem._run.objective.problem import Problem
 
@@ -47,7 +48,7 @@ class Saver:
     def first_carry(self) -> PyTree:
         folder, rounds = self._folder, self._rounds
         if not folder.header:
-            return rounds.begin()
+            return rounds.run(Job.begin, rounds.key)
         stored = folder.header["run"]
         changed = differences(stored, self._identity)
         if names := [name for name in changed if name not in BUDGETS]:
@@ -60,13 +61,13 @@ class Saver:
                 f"belongs to another run, which differs in {changed[0]}: its budget allows "
                 f"{before} steps, and can be raised but not lowered to {now}"
             )
-        blank = rounds.blank()
+        blank = jax.eval_shape(lambda: rounds.run(Job.begin, rounds.key))
         wanted = by_stored_name(blank)
         arrays = _with_longer_history(
             migrated(folder.header["format"], folder.arrays, wanted), wanted
         )
         carry = folder.filled(blank, arrays)
-        return rounds.reopened(carry) if changed else carry
+        return rounds.run(Job.reopened, carry) if changed else carry
 
     def offer(self, carry: PyTree) -> None:
         self._unsaved, now = carry, time.monotonic()
@@ -82,13 +83,16 @@ class Saver:
         self._unsaved = None
 
 
-def stored_suiting(folder: Folder | None) -> Suiting | None:
+def stored_defaults(folder: Folder | None) -> CallDefaults | None:
     """A run goes on as it began, whatever its budget has become. `None` for a new run."""
     if folder is None or not folder.header:
         return None
     run = folder.header["run"]
-    affordable, is_noisy = (run.get(f"method.method.{name}") for name in Suiting._fields)
-    return Suiting(None if affordable in (None, "None") else int(affordable), is_noisy == "True")
+    found = {name.split(".")[-1]: run[name] for name in run if name.startswith("method.")}
+    affordable = found.get("affordable", "None")
+    return CallDefaults(
+        None if affordable == "None" else int(affordable), found.get("is_noisy") == "True"
+    )
 
 
 def _with_longer_history(arrays: dict[str, np.ndarray], wanted: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxcem._core import checks
 from jaxcem._core.compiling import Static, compiled
 from jaxcem._core.frozen import PyTree, flatten
-from jaxcem._run.drivers.chunks import map_in_chunks
+from jaxcem._run.drivers.chunks import vmap_in_chunks
 from jaxcem._run.drivers.devices import choose_mesh
 
 
@@ -83,7 +83,7 @@ def _mapped(f: Callable[..., PyTree], leaves: list[Any], plan: Static, mesh: Sta
         return f(*args, **kwargs)
 
     inputs = [jnp.moveaxis(leaves[index], axes[index], 0) for index in positions]
-    results, layout = flatten(map_in_chunks(one, inputs, chunk_size, mesh.value))
+    results, layout = flatten(vmap_in_chunks(one, inputs, chunk_size, mesh.value))
     placed = _axis_of_each_leaf(
         "out_axes", out_structure.unflatten(outputs), layout.unflatten(results)
     )

@@ -7,11 +7,9 @@ it is by further steps, so reading less often changes no result.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import jax
-import jax.extend
-
+from jaxcem._core import jaxprs
 from jaxcem._core.backend import CPU, by_path, path
 from jaxcem._core.tracing import trace
 from jaxcem._numerics.packing import repeated
@@ -26,7 +24,7 @@ _MOST_OPERATIONS, _MOST_MULTIPLICATIONS = 2000, 1e10
 
 
 def burst_length(run: Run, lanes: int = 1) -> int:
-    """1 where a step is dear or has effects. A fixed budget is cut into nearly equal bursts."""
+    """1 if a step is expensive or has effects. A fixed budget makes nearly equal bursts."""
     if path.value == CPU:
         return 1
     operations = multiplications = 0.0
@@ -34,7 +32,7 @@ def burst_length(run: Run, lanes: int = 1) -> int:
         if caller.program is None:
             return 1
         traced, candidates = caller.program
-        more, products = _cost(traced.jaxpr)
+        more, products = jaxprs.cost(traced.jaxpr)
         operations += more
         multiplications += products * lanes * run.step_cost / candidates
     if operations > _MOST_OPERATIONS or multiplications > _MOST_MULTIPLICATIONS:
@@ -53,26 +51,3 @@ def in_bursts(step: Callable[[T], T], length: int) -> Callable[[T], T]:
         return by_path(carry, cpu=traced, accelerator=functools.partial(repeated, traced, length))
 
     return burst
-
-
-def _cost(jaxpr: Any) -> tuple[float, float]:
-    """The operations and the multiplications of one call; infinite if they cannot be known."""
-    operations = multiplications = 0.0
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name == "while" or "callback" in name or equation.effects:
-            return math.inf, math.inf
-        operations += 1
-        if name == "dot_general":
-            (summed, _), _ = equation.params["dimension_numbers"]
-            depth = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-            multiplications += equation.outvars[0].aval.size * depth
-        elif name == "conv_general_dilated":
-            kernel, features = equation.invars[1].aval, equation.params["dimension_numbers"][1][0]
-            multiplications += equation.outvars[0].aval.size * kernel.size / kernel.shape[features]
-        repeats = max(equation.params["length"], 1) if name == "scan" else 1
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            more, products = _cost(inner)
-            operations += repeats * more
-            multiplications += repeats * products
-    return operations, multiplications

@@ -3,18 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
-import jax.extend
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
-from jaxcem._core import checks
-from jaxcem._core.backend import ACCELERATOR, CPU, FUSED, sized_by_path
+from jaxcem._core import checks, jaxprs
+from jaxcem._core.backend import ACCELERATOR, CPU, sized_by_path
+from jaxcem._core.chunking import map_in_chunks
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.sharding import AnyMesh, readable, sliceable, spread
+from jaxcem._core.sharding import AnyMesh, readable, sliceable
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._run.drivers.devices import choose_mesh
 from jaxcem._run.objective.host_caller import calls_host
@@ -68,13 +67,13 @@ class Replicas(Frozen):
         if self.count is None:
             return f(key)
         keys = jax.random.split(key, self.count)
-        return map_in_chunks(f, keys, self.chunk_size, self.mesh)
+        return vmap_in_chunks(f, keys, self.chunk_size, self.mesh)
 
 
-def map_in_chunks(
+def vmap_in_chunks(
     f: Callable[[PyTree], PyTree], inputs: PyTree, chunk_size: int | None, mesh: AnyMesh | None
 ) -> PyTree:
-    """Map `f` over the leading axis of `inputs`."""
+    """Map `f` over the leading axis of `inputs`, by default in chunks that suit the device."""
     sizes = {len(leaf) for leaf in jax.tree.leaves(inputs)}
     if len(sizes) != 1:
         raise ValueError(f"the mapped axes must all have one size, got the sizes {sorted(sizes)}")
@@ -83,47 +82,27 @@ def map_in_chunks(
         return jax.vmap(f)(inputs)
     inputs = sliceable(inputs)
     traced, _ = trace(f, jax.tree.map(lambda leaf: leaf[0], inputs))
+    mapped = functools.partial(map_in_chunks, lambda f, chunk: jax.vmap(f)(chunk), traced, inputs)
     if calls_host(traced.jaxpr):
         # Python must not be called for spare lanes, nor from several devices at once.
-        lanes = chunk_size or chunk_sizes(traced, ACCELERATOR)[1]
-        return lax.map(traced, inputs, batch_size=min(lanes, size))
-    devices = 1 if mesh is None else mesh.size
-    share = math.ceil(size / devices)
+        return mapped(chunk_size or chunk_sizes(traced, ACCELERATOR)[1])
+    share = math.ceil(size / (1 if mesh is None else mesh.size))
 
-    def chunks_on(path: str) -> int:
-        return math.ceil(share / (chunk_size or chunk_sizes(traced, path)[1]))
+    def lanes_on(path: str) -> int:
+        return even_chunk_size(share, chunk_size or chunk_sizes(traced, path)[1])
 
-    def on_one_device(traced: Traced, inputs: PyTree) -> PyTree:
-        return lax.map(jax.vmap(traced), inputs)
+    return sized_by_path(
+        lanes_on, lambda lanes: readable(mapped(lanes, mesh, whole_chunks=True), mesh)
+    )
 
-    def in_chunks(chunks: int) -> PyTree:
-        lanes = math.ceil(share / chunks)
-        # Spare lanes repeat the last element.
-        grid = jnp.minimum(jnp.arange(devices * chunks * lanes), size - 1).reshape(-1, lanes)
-        outputs = spread(on_one_device, mesh, traced, jax.tree.map(lambda leaf: leaf[grid], inputs))
-        outputs = readable(outputs, mesh)
-        return jax.tree.map(lambda leaf: leaf.reshape(grid.size, *leaf.shape[2:])[:size], outputs)
 
-    return sized_by_path(chunks_on, in_chunks)
+def even_chunk_size(size: int, most: int) -> int:
+    """The smallest that needs no more chunks than `most` does."""
+    return math.ceil(size / math.ceil(size / most))
 
 
 def chunk_sizes(traced: Traced, path: str) -> tuple[int, int]:
     """The fewest and the most copies of a function that are worth running at once."""
     least, most = _CPU_CHUNK_BYTES if path == CPU else _ACCELERATOR_CHUNK_BYTES
-    size = _largest_array(traced.jaxpr, path)
+    size = jaxprs.largest_array(traced.jaxpr, path)
     return max(1, least // size), max(1, most // size)
-
-
-def _largest_array(jaxpr: Any, path: str) -> int:
-    """In bytes, among the values that the program computes on one path."""
-    sizes = [1]
-    for equation in jaxpr.eqns:
-        if path != CPU and FUSED in str(equation.source_info.name_stack):
-            continue
-        made = (var.aval for var in equation.outvars)
-        sizes += [aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")]
-        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
-        if equation.params.get("branches_platforms") == (("cpu",), None):
-            inner = [inner[path != CPU]]
-        sizes += [_largest_array(part, path) for part in inner]
-    return max(sizes)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core import jaxprs
 from jaxcem._core.backend import ACCELERATOR, local_path
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten, static
 from jaxcem._core.lanes import any_lane, select, varying_like
@@ -15,7 +16,7 @@ from jaxcem._core.ravel import copies
 from jaxcem._core.tracing import Traced, differentiated_as, trace
 from jaxcem._methods.state import State
 from jaxcem._run.drivers.bursts import burst_length, in_bursts
-from jaxcem._run.drivers.chunks import chunk_sizes, map_in_chunks
+from jaxcem._run.drivers.chunks import chunk_sizes, even_chunk_size, vmap_in_chunks
 from jaxcem._run.finishing import (
     FinalState,
     differentiable_result,
@@ -42,7 +43,7 @@ class Queueing(NamedTuple):
     # Whether a run that has ended can go on under a larger budget.
     is_resumable: bool = False
     # Whether all runs should advance together, as far as memory allows, since any step may be last.
-    is_abreast: bool = False
+    in_lockstep: bool = False
 
 
 class Shelf(Frozen):
@@ -97,10 +98,10 @@ class Queue(Frozen):
 
     def lanes_on(self, path: str) -> int:
         least, most = chunk_sizes(self.step, path)
-        if self.queueing.is_abreast:
+        if self.queueing.in_lockstep:
             least = most = chunk_sizes(self.step, ACCELERATOR)[1]
         lanes = self.chunk_size or min(max(self.runs // _RUNS_A_LANE, least), most)
-        return math.ceil(self.runs / math.ceil(self.runs / lanes))
+        return even_chunk_size(self.runs, lanes)
 
     def begin(self, key: Array, keys: Array, total: Array) -> QueueCarry:
         """The first `total` rows of `keys` are the words of the runs' keys."""
@@ -160,7 +161,7 @@ class Queue(Frozen):
         lanes = self.lanes
 
         def in_chunks(run: Run, finals: FinalState) -> Result:
-            return map_in_chunks(partial(differentiable_result, run), finals, lanes, None)
+            return vmap_in_chunks(partial(differentiable_result, run), finals, lanes, None)
 
         def at_once(run: Run, finals: FinalState) -> Result:
             return jax.vmap(partial(result_of, run))(finals)
@@ -180,8 +181,8 @@ class Queue(Frozen):
         assert carry.shelf is not None
         finals = jax.vmap(lambda final: final.reopened(self.run))(carry.finals)
         # Runs that have ended for good count as started, and spare rows stay last.
-        is_real = jnp.arange(runs) < carry.total
-        turns = jnp.where(is_real, is_running(finals.status).astype(int), 2)
+        is_run = jnp.arange(runs) < carry.total
+        turns = jnp.where(is_run, is_running(finals.status).astype(int), 2)
         return carry.replace(
             started=(turns == 0).sum(dtype=carry.started.dtype),
             status=jnp.full_like(carry.status, Status.MAX_STEPS),
@@ -197,7 +198,7 @@ class Queue(Frozen):
     def _step(self, carry: QueueCarry) -> QueueCarry:
         lanes, structure = flatten((carry.states, carry.status))
         # What no step changes, such as bounds, is the same in every lane, and is worked on once.
-        fixed = self.step.passes_through()
+        fixed = jaxprs.passes_through(self.step.jaxpr)
         inputs = [
             a if same else b
             for a, b, same in zip(flatten(carry.first)[0], lanes, fixed, strict=True)

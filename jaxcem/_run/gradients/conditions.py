@@ -10,7 +10,13 @@ from jax import Array, lax
 from jaxcem._core.frozen import Frozen
 from jaxcem._core.lanes import varying_like
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._numerics.operators import Product, Rows, lowest_eigenvalue, pseudo_inverse, tabulated
+from jaxcem._numerics.operators import (
+    Product,
+    ScaledJacobian,
+    lowest_eigenvalue,
+    pseudo_inverse,
+    tabulated,
+)
 from jaxcem._numerics.quadratic import Limits, solve_quadratic
 from jaxcem._run.objective.landscape import Landscape
 
@@ -69,14 +75,14 @@ class Conditions(Frozen):
 class Tangents(NamedTuple):
     """The directions, in widths of the start, in which no active constraint changes."""
 
-    rows: Rows
+    rows: ScaledJacobian
     gram_inverse: Product
 
     @classmethod
     def of(cls, landscape: Landscape, conditions: Conditions) -> Self:
         unit = jnp.where(conditions.free, landscape.unit, 0)
         _, change = jax.linearize(lambda p: landscape.held(p, conditions.active), landscape.origin)
-        rows = Rows.of(lambda v: change(unit * v), unit, len(conditions.active))
+        rows = ScaledJacobian.of(lambda v: change(unit * v), unit, len(conditions.active))
         return cls(rows, pseudo_inverse(lambda v: rows.times(rows.transposed(v)), rows.lengths))
 
     def across(self, changes: Array) -> Array:
@@ -119,7 +125,7 @@ def _refined(landscape: Landscape, is_equality: Array, index: Array | int, old: 
     shift = 2 * jnp.maximum(-lowest_eigenvalue(damped, point), 0)
     reach = unit * scale
     limits, change = jax.linearize(landscape.constraints, point)
-    rows = Rows.of(lambda v: change(reach * v), point, len(limits))
+    rows = ScaledJacobian.of(lambda v: change(reach * v), point, len(limits))
     room = (jnp.where(unit > 0, (side - point) / nonzero(reach), 0) for side in (lower, upper))
     found = solve_quadratic(
         lambda v: damped(v) + shift * v,

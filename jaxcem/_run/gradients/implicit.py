@@ -148,7 +148,7 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
         return position, gain, slope, moved.held(position, conditions.active)
 
     _, (carried, gain, tilt, push) = moving_jvp(residuals, primals[:1], tangents[:1])
-    # At a kink θ may not tilt the gradient at all, and a NaN needs something to travel on.
+    # At a kink θ may not change the gradient. Use a nonzero tangent, so that the NaN propagates.
     tilt = jnp.where(sound, tilt, gain.astype(tilt.dtype))
     right = (
         (tilt, push) if exists is None else (jnp.where(exists, tilt, 0), jnp.where(exists, push, 0))

@@ -7,15 +7,19 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcem._core.backend import CPU, sized_by_path
+from jaxcem._core.chunking import map_in_chunks
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.ravel import copies, take, to_rows
+from jaxcem._core.ravel import copies, to_rows
 from jaxcem._core.sharding import AnyMesh
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._numerics import streams
 from jaxcem._run.objective.diagnosis import explained
-from jaxcem._run.objective.mapping import map_population
+
+# A CPU scores a very large population this many at a time: XLA's sums slow down on longer rows.
+_CPU_CANDIDATES = 8192
 
 
 class Layout(NamedTuple):
@@ -29,6 +33,14 @@ class Layout(NamedTuple):
     has_singles: bool = False
     # The sizes of any other populations.
     others: tuple[int, ...] = ()
+
+    def mesh_for(self, size: int) -> AnyMesh | None:
+        """Fewer candidates than devices stay on one."""
+        return None if self.mesh is None or size < self.mesh.size else self.mesh
+
+    def share_of(self, size: int) -> int:
+        """The candidates that one device scores."""
+        return size if (mesh := self.mesh_for(size)) is None else math.ceil(size / mesh.size)
 
 
 class Function(NamedTuple):
@@ -45,15 +57,15 @@ class Function(NamedTuple):
 
 
 class Caller(Frozen, abc.ABC):
-    """Keys are raw words, a row a candidate. Where `is_real` is false the result is dropped."""
+    """Keys are raw words, a row a candidate. Where `is_active` is false the result is dropped."""
 
     @abc.abstractmethod
     def many(
-        self, candidates: PyTree, keys: Array | None = None, is_real: Any = True
+        self, candidates: PyTree, keys: Array | None = None, is_active: Any = True
     ) -> PyTree: ...
 
     @abc.abstractmethod
-    def one(self, x: PyTree, key: Array | None = None, is_real: Any = True) -> PyTree: ...
+    def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree: ...
 
     @property
     def program(self) -> tuple[Traced, int] | None:
@@ -74,14 +86,23 @@ class PerCandidate(Caller):
             traced, result = trace(lambda *x: function.tidy(function(*x)), example, key)
         return cls(traced, layout), result
 
-    def one(self, x: PyTree, key: Array | None = None, is_real: Any = True) -> PyTree:
+    def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
         return self.traced(x, key)
 
-    def many(self, candidates: PyTree, keys: Array | None = None, is_real: Any = True) -> PyTree:
-        # With the population last, the user's arithmetic vectorises across candidates.
-        mapped = jax.vmap(self.traced, in_axes=-1)
-        chunk_size, mesh = self.layout.chunk_size, self.layout.mesh
-        return map_population(mapped, (candidates, keys), chunk_size, mesh, may_divide=True)
+    def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
+        layout, size = self.layout, len(jax.tree.leaves(candidates)[0])
+
+        def chunk_size_on(path: str) -> int | None:
+            is_long = path == CPU and layout.share_of(size) > 2 * _CPU_CANDIDATES
+            return layout.chunk_size or (_CPU_CANDIDATES if is_long else None)
+
+        def in_chunks(chunk_size: int | None) -> PyTree:
+            # With the population last, the user's arithmetic vectorises across candidates.
+            mapped = jax.vmap(lambda _, inputs: self.traced(*inputs), (None, -1))
+            mesh = layout.mesh_for(size)
+            return map_in_chunks(mapped, None, (candidates, keys), chunk_size, mesh, axis=-1)
+
+        return sized_by_path(chunk_size_on, in_chunks)
 
     @property
     def program(self) -> tuple[Traced, int]:
@@ -98,9 +119,8 @@ class WholePopulation(Caller):
     def of(
         cls, function: Function, example: PyTree, key: Array | None, layout: Layout
     ) -> tuple[Self, PyTree]:
-        mesh, sizes = layout.mesh, {int(layout.has_singles)}
-        for share in (layout.population, *layout.others):
-            share = share if mesh is None or share < mesh.size else math.ceil(share / mesh.size)
+        sizes = {int(layout.has_singles)}
+        for share in map(layout.share_of, (layout.population, *layout.others)):
             chunk_size = min(layout.chunk_size or share, share)
             sizes |= {chunk_size, share % chunk_size}
 
@@ -116,16 +136,17 @@ class WholePopulation(Caller):
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), result)
         return cls(by_size, layout), one
 
-    def one(self, x: PyTree, key: Array | None = None, is_real: Any = True) -> PyTree:
+    def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
         alone = jax.tree.map(lambda leaf: leaf[None], (x, key))
         return jax.tree.map(lambda leaf: leaf[0], self._apply(*alone))
 
-    def many(self, candidates: PyTree, keys: Array | None = None, is_real: Any = True) -> PyTree:
-        def mapped(columns: PyTree) -> PyTree:
+    def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
+        def mapped(_: None, columns: PyTree) -> PyTree:
             return self._apply(*to_rows(columns))
 
-        chunk_size, mesh = self.layout.chunk_size, self.layout.mesh
-        return map_population(mapped, (candidates, keys), chunk_size, mesh, may_divide=False)
+        layout, size = self.layout, len(jax.tree.leaves(candidates)[0])
+        rows, mesh = (candidates, keys), layout.mesh_for(size)
+        return map_in_chunks(mapped, None, rows, layout.chunk_size, mesh, axis=-1)
 
     @property
     def program(self) -> tuple[Traced, int]:
@@ -135,11 +156,9 @@ class WholePopulation(Caller):
         size = len(jax.tree.leaves(candidates)[0])
         if size in self.by_size:
             return self.by_size[size](candidates, None if keys is None else keys[0])
-        # A derivative or a probe has a size of its own. Spare places repeat the last candidate.
-        width = min(self.by_size)
-        rows = jnp.minimum(jnp.arange(size + -size % width), size - 1).reshape(-1, width)
-        outputs = jax.vmap(lambda index: self._apply(*take((candidates, keys), index)))(rows)
-        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], outputs)
+        # A derivative or a probe has a size of its own, which the function was not traced for.
+        rows, width = (candidates, keys), min(self.by_size)
+        return map_in_chunks(lambda _, x: self._apply(*x), None, rows, width, whole_chunks=True)
 
 
 def _with_rows(name: str, output: PyTree, size: int) -> PyTree:

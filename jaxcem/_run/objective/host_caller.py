@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
+from jaxcem._core import jaxprs
 from jaxcem._core.frozen import PyTree, flatten, static
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS
 from jaxcem._numerics.precise import Precise
@@ -28,16 +28,16 @@ class HostCaller(Caller):
     shapes: Callable[[int], PyTree] = static()
     most_at_once: int | None = static()
 
-    def one(self, x: PyTree, key: Array | None = None, is_real: Any = True) -> PyTree:
+    def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
         alone, keys = jax.tree.map(lambda leaf: leaf[None], (x, key))
-        outputs = self.many(alone, keys, is_real)
+        outputs = self.many(alone, keys, is_active)
         # A population's values share an exponent, which has no rows.
         return jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, outputs)
 
-    def many(self, candidates: PyTree, keys: Array | None = None, is_real: Any = True) -> PyTree:
+    def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
         size = len(jax.tree.leaves(candidates)[0])
         inputs = (
-            jnp.asarray(is_real),
+            jnp.asarray(is_active),
             self.hosted.number,
             candidates,
             keys,
@@ -58,10 +58,10 @@ class HostCaller(Caller):
         inputs = jax.tree.map(_read, words, types)
         rank = inputs[0].ndim
         batch = np.broadcast_shapes(*(x.shape[:rank] for x in jax.tree.leaves(inputs)))
-        is_real, numbers, *given = jax.tree.map(
+        is_active, numbers, *given = jax.tree.map(
             lambda x: np.broadcast_to(x, batch + x.shape[rank:]), inputs
         )
-        host, lanes = Host.numbered(int(numbers.flat[0])), list(map(tuple, np.argwhere(is_real)))
+        host, lanes = Host.numbered(int(numbers.flat[0])), list(map(tuple, np.argwhere(is_active)))
         results = jax.tree.map(lambda like: np.zeros(batch + like.shape, like.dtype), outputs)
         try:
             for lane, arrays in zip(lanes, self._in_lanes(host, given, lanes), strict=True):
@@ -129,14 +129,7 @@ def for_candidates(hosted: Hosted, example: PyTree, layout: Layout) -> HostCalle
 
 
 def calls_host(jaxpr: Any) -> bool:
-    return any(
-        (
-            equation.primitive.name == "pure_callback"
-            and _SCOPE in str(equation.source_info.name_stack)
-        )
-        or any(map(calls_host, jax.extend.core.jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return jaxprs.has_callback_in(_SCOPE, jaxpr)
 
 
 @jax.custom_jvp

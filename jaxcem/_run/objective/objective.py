@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
+from jaxcem._core.derivatives import gradients_by_row
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import varying_axes, varying_like
 from jaxcem._core.ravel import choose, take, working_dtype
@@ -152,69 +153,89 @@ class Objective(Frozen):
         given, aux = self.value.one(x)
         return self._signed(given)[0], aux
 
-    def improved(self, candidates: PyTree, is_real: Any = True) -> PyTree:
-        return candidates if self.improve is None else self.improve.many(candidates, None, is_real)
+    def improved(self, candidates: PyTree, is_active: Any = True) -> PyTree:
+        return (
+            candidates if self.improve is None else self.improve.many(candidates, None, is_active)
+        )
 
     def evaluate(
-        self, candidates: PyTree, key: Array | None = None, is_real: Any = True
+        self, candidates: PyTree, key: Array | None = None, is_active: Any = True
     ) -> Evaluation:
         """A population's values and constraints. Under noise, a value is a mean of observations.
 
-        Where `is_real` is false the evaluation will be dropped, so Python is not called for it.
+        Where `is_active` is false the evaluation will be dropped, so Python is not called for it.
         """
         if not self.is_unrolled:
-            return self._evaluate(candidates, key, is_real)
+            return self._evaluate(candidates, key, is_active)
         # A weight of 0 does not cancel a NaN derivative, so a sound candidate stands in for it.
-        plain = lax.stop_gradient(self)._evaluate(lax.stop_gradient(candidates), key, is_real)
+        plain = lax.stop_gradient(self)._evaluate(lax.stop_gradient(candidates), key, is_active)
         is_sound = jnp.isfinite(plain.values)
         if plain.constraints is not None:
             is_sound &= (plain.constraints < jnp.inf).all(axis=1)
         rows = jnp.where(is_sound, jnp.arange(len(is_sound)), jnp.argmax(is_sound))
         objective, stand_ins = detached_unless(is_sound.any(), (self, take(candidates, rows)))
-        moving = objective._evaluate(stand_ins, key, is_real, rows)
+        moving = objective._evaluate(stand_ins, key, is_active, rows)
         fields = ("values", "constraints", "aux")
         moved, held = ({name: getattr(side, name) for name in fields} for side in (moving, plain))
         # The stand-ins give derivatives alone, so the forward pass does not evaluate them.
         joined = jax.tree.map(moving_with, held, choose(is_sound, moved, held))
         return plain.replace(candidates=candidates, **joined)
 
+    def evaluate_with_gradients(
+        self, candidates: PyTree, key: Array | None = None, is_active: Any = True
+    ) -> Evaluation:
+        """As `evaluate`. A value with its gradient counts as one evaluation."""
+
+        def values_at(candidates: PyTree) -> tuple[Array, Evaluation]:
+            evaluation = self.evaluate(candidates, key, is_active)
+            return evaluation.values, evaluation
+
+        found = None if self.is_precise else gradients_by_row(values_at, candidates)
+        if found is None:
+            raise TypeError(
+                "the method needs gradients, but JAX cannot differentiate fn: it is under on_host, "
+                "returns integers, or holds an operation with no derivative"
+            )
+        gradients, evaluation = found
+        return evaluation.replace(gradients=gradients)
+
     def _evaluate(
-        self, candidates: PyTree, key: Array | None, is_real: Any, rows: Array | None = None
+        self, candidates: PyTree, key: Array | None, is_active: Any, rows: Array | None = None
     ) -> Evaluation:
         """`rows` are the places in the population whose keys the candidates get."""
-        constraints = self.constraint_values(candidates, is_real)
+        constraints = self.constraint_values(candidates, is_active)
         if self.noise is None or key is None:
-            given, aux = self.value.many(candidates, None, is_real)
+            given, aux = self.value.many(candidates, None, is_active)
             return Evaluation(candidates, *self._signed(given), constraints, aux)
         rows = jnp.arange(len(jax.tree.leaves(candidates)[0])) if rows is None else rows
         firsts = rows * (0 if self.noise.common else self.observations)
 
         def once(index: Array) -> tuple[Array, Precise | None]:
             keys = jax.vmap(lambda first: _key_words(key, first + index))(firsts)
-            return self._signed(self.value.many(candidates, keys, is_real)[0])
+            return self._signed(self.value.many(candidates, keys, is_active)[0])
 
         values, precise = jax.vmap(once)(jnp.arange(self.observations))
         return Evaluation(candidates, values.mean(axis=0), precise and precise.mean(), constraints)
 
     def observe(
-        self, x: PyTree, key: Array, index: Array, is_real: Any
+        self, x: PyTree, key: Array, index: Array, is_active: Any
     ) -> tuple[Array, Precise | None, PyTree]:
         """One noisy value of x and its aux, at an index of a random stream."""
-        given, aux = self.value.one(x, _key_words(key, index), is_real)
+        given, aux = self.value.one(x, _key_words(key, index), is_active)
         return *self._signed(given), aux
 
-    def constraint_values(self, candidates: PyTree, is_real: Any = True) -> Array | None:
+    def constraint_values(self, candidates: PyTree, is_active: Any = True) -> Array | None:
         """A column for each inequality, and two for each equality: the edges of its band."""
-        columns = [] if self.constraints is None else [self.inequalities(candidates, is_real)]
+        columns = [] if self.constraints is None else [self.inequalities(candidates, is_active)]
         if self.equalities is not None and self.tolerance is not None:
-            misses = as_constraints(self.equalities.many(candidates, None, is_real), self.dtype)
+            misses = as_constraints(self.equalities.many(candidates, None, is_active), self.dtype)
             tolerance = self.tolerance.astype(self.dtype)
             columns += [misses - tolerance, -misses - tolerance]
         return jnp.concatenate(columns, axis=1) if columns else None
 
-    def inequalities(self, candidates: PyTree, is_real: Any = True) -> Array:
+    def inequalities(self, candidates: PyTree, is_active: Any = True) -> Array:
         assert self.constraints is not None
-        return as_constraints(self.constraints.many(candidates, None, is_real), self.dtype)
+        return as_constraints(self.constraints.many(candidates, None, is_active), self.dtype)
 
     def _signed(self, given: Array | Precise) -> tuple[Array, Precise | None]:
         if isinstance(given, Precise):

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.lanes import when
 from jaxcem._core.ravel import choose, join, take
+from jaxcem._methods import step
 from jaxcem._methods.auto.cma import is_remote
 from jaxcem._methods.auto.surrogate.memory import Frame, Surrogate, places
 from jaxcem._methods.auto.surrogate.proposing import proposed
@@ -70,7 +71,7 @@ class Screening(Frozen):
         inner = state.replace(memory=state.memory.inner)
         state = state.replace(foreign=is_remote(inner, population.candidates))
         state = self.search.adopt(state, population.candidates)
-        state = self.search._learn(state, population.replace(constraints=limits))
+        state = step.learn(self.search, state, population.replace(constraints=limits))
 
         is_new_run = state.memory.restarts > before.memory.restarts
         surrogate = surrogate.replace(
@@ -92,8 +93,11 @@ def _recorded(before: State, evaluation: Evaluation) -> tuple[State, Surrogate, 
     """The state with the best kept, and the archive and the new rows as scores on one scale."""
     surrogate = before.surrogate
     assert surrogate is not None
-    state = before._with_evaluated(evaluation.replace(is_modelled=True))
-    state = state.replace(steps=before.steps + 1, threshold=before.threshold)
+    # The caller keeps the leaders.
+    state = step.compare(before.replace(leaders=None), evaluation.replace(is_modelled=True))
+    state = state.replace(
+        steps=before.steps + 1, threshold=before.threshold, leaders=before.leaders
+    )
     values, old, new = evaluation.values, before.ranking.origin, state.ranking.origin
     if old is not None and new is not None:
         values = new.score(evaluation.exact)
@@ -132,15 +136,15 @@ def _completed(surrogate: Surrogate, state: State, drawn: PyTree) -> tuple[Evalu
     predicted = drawn, *surrogate.model(surrogate.frame.points(state.memory.start, drawn))
     rows = jnp.arange(len(predicted[1]), dtype=jnp.int32)
     latest = take((surrogate.candidates, surrogate.values, surrogate.constraints), rows)
-    is_real = rows < surrogate.pending
-    candidates, values, constraints = choose(is_real, latest, predicted)
+    is_evaluated = rows < surrogate.pending
+    candidates, values, constraints = choose(is_evaluated, latest, predicted)
 
     # The restart rules compare runs by their best scores, which a prediction must not improve.
     reached = _lowest_feasible(surrogate.values, surrogate.constraints, surrogate.is_known)
-    lead = reached - _lowest_feasible(values, constraints, ~is_real)
+    lead = reached - _lowest_feasible(values, constraints, ~is_evaluated)
     shifted = values + jnp.where(jnp.isfinite(lead), jnp.maximum(lead, 0), 0)
     population = Evaluation(candidates, shifted, None, constraints, is_predicted=True)
-    return population, _lowest_feasible(values, constraints, is_real)
+    return population, _lowest_feasible(values, constraints, is_evaluated)
 
 
 def _lowest_feasible(values: Array, constraints: Array, among: Array) -> Array:

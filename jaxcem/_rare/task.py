@@ -17,12 +17,12 @@ from jaxcem._rare.tally import Tally
 from jaxcem._run.status import Status
 
 
-class Job(Frozen):
+class Task(Frozen):
     limit_state: LimitState
     nominal: Family
     relative_error: Number
     # False if some traced input is out of range. Nothing is then evaluated.
-    is_real: Array
+    is_active: Array
     budget: int = static()
     # The failure samples to store.
     capacity: int = static()
@@ -38,12 +38,12 @@ class Job(Frozen):
         return space
 
     def margins_and_slopes(
-        self, points: Array, has_slopes: bool, is_real: Array
+        self, points: Array, has_slopes: bool, is_active: Array
     ) -> tuple[Array, Array]:
         """How far each latent point's value is from failing, and the gradient of that."""
 
         def margins_at(points: Array) -> Array:
-            values = self.limit_state.values(self.space.decode(points), is_real)
+            values = self.limit_state.values(self.space.decode(points), is_active)
             return values - self.limit_state.goal.level
 
         if not has_slopes:

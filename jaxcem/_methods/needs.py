@@ -1,0 +1,39 @@
+"""What a method asks of the code that runs it, and what it takes from the call."""
+
+from typing import NamedTuple
+
+
+class Needs(NamedTuple):
+    """What `Method.needs` returns. A wrapper such as `Restarts` passes it on whole.
+
+    Attributes:
+        unrolled: The distribution is a smooth function of the values, so derivatives go through
+            the steps and not through the conditions of an optimum.
+        asked_order: `update` gets the candidates in the order that they were asked for, and
+            `state.foreign` marks any that came from elsewhere.
+        few_evaluations: The objective is expensive, so the default budget is a hundredth.
+        gradients: In `update`, `state.evaluation.gradients` has the gradient of each candidate's
+            value, in the candidates' shape.
+        residuals: The same for `state.evaluation.residuals`, whose squares sum to the value. A
+            call whose function returns none refuses the method.
+        check: A search succeeds only at a point that has passed a check.
+
+    Examples:
+        >>> jaxcem.Restarts(jaxcem.SoftCE()).needs(jaxcem.Normal(0.0)).unrolled
+        True
+    """
+
+    unrolled: bool = False
+    asked_order: bool = False
+    few_evaluations: bool = False
+    gradients: bool = False
+    residuals: bool = False
+    check: bool = False
+
+
+class CallDefaults(NamedTuple):
+    """What a method that needs no tuning takes from the call that it is used in."""
+
+    # A smaller population than the usual one, for a small budget.
+    affordable: int | None = None
+    is_noisy: bool = False
