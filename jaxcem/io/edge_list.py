@@ -36,7 +36,7 @@ def read_maxcut(path: Path) -> Graph:
         (3, [[0, 1], [1, 2]], [1, 1])
     """
     text = Text(path, _COMMENTS)
-    words = text.line("").split()
+    words = text.words("", 16)
     is_dimacs, found = words[0].lower() == "p", " ".join(words)[:30]
     if words[0].lower() == "e":
         text.fail("an edge comes before the line 'p edge vertices edges'")
@@ -67,7 +67,7 @@ def _edges(text: Text, vertices: int, done: int, count: int, is_dimacs: bool) ->
         return rows if is_sound and done + len(rows) <= count else None
 
     def one() -> np.ndarray:
-        words = text.line(f"edge {done + 1} of {count}").split()
+        words = text.words(f"edge {done + 1} of {count}", 16)
         found = " ".join(words)[:30]
         if is_dimacs and (words.pop(0).lower() != "e" or len(words) not in (2, 3)):
             text.fail(f"expected 'e' and two vertices, found {found!r}")

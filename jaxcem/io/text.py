@@ -1,9 +1,11 @@
 """Text files as people save them: decoding, and numbers that know their line."""
 
 import codecs
+import gzip
 import itertools
 import os
 import re
+import zlib
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -23,7 +25,8 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _PLAIN, _BLOCK = re.compile(r"[0-9eE+\-. \t\n]*"), 2**20
 _LINE, _WORD = re.compile(r"\S[^\n]*"), re.compile(r"\S+")
 # Stray byte-order marks, zero-width spaces and DOS's end of file mean nothing; a minus sign does.
-_TIDY = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"})
+_TIDY = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\r\n": "\n", "\r": "\n"}
+_GZIP = b"\x1f\x8b"
 
 
 class FormatError(ValueError):
@@ -60,16 +63,28 @@ class Text:
 
     def __init__(self, path: Path, comments: tuple[str, ...] = ()) -> None:
         self._path, self.line_number = os.fspath(path), 1
-        with open(path, "rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > _MOST_BYTES
-            if too_large or len(data := file.read(_MOST_BYTES + 1)) > _MOST_BYTES:
-                self.fail(f"the file is larger than the limit of {_MOST_BYTES >> 20} MB")
-        text = _decode(data).translate(_TIDY).rstrip("\0")
-        self._text, self._comments = text.replace("\r\n", "\n").replace("\r", "\n"), comments
+        text = _decode(self._content(path))
+        # Beyond ASCII, `translate` takes a hundred times as long.
+        for old, new in _TIDY.items():
+            text = text.replace(old, new)
+        self._text, self._comments = text.rstrip("\0"), comments
         # The cursor and its line; what was put back; and the end of a block that NumPy refused.
         self._position, self._position_line, self._rest, self._refused_until = 0, 1, "", 0
         if self.peek() is None:
             self.fail("the file is empty")
+
+    def _content(self, path: Path) -> bytes:
+        """The file's bytes, unpacked if it is a gzip file. The limit holds for those too."""
+        with open(path, "rb") as file:
+            is_small = os.fstat(file.fileno()).st_size <= _MOST_BYTES
+            source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file
+            try:
+                data = source.read(_MOST_BYTES + 1) if is_small else b""
+            except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+                self.fail(f"the gzip file is damaged ({error})")
+        if not is_small or len(data) > _MOST_BYTES:
+            self.fail(f"the file is larger than the limit of {_MOST_BYTES >> 20} MB")
+        return data
 
     def fail(self, cause: str) -> NoReturn:
         raise FormatError(f"{self._path}, line {self.line_number}: {cause}")
@@ -98,6 +113,10 @@ class Text:
         first, *rest = self.line(wanted).split(maxsplit=1)
         self.put_back("".join(rest))
         return first
+
+    def words(self, wanted: str, most: int) -> list[str]:
+        """The next line's words, up to one more than `most`. A line may be the whole file."""
+        return first_words(self.line(wanted), most + 1)
 
     def numbers_left(self, most: int) -> int:
         """In the lines after the current one, counted no further than `most`."""
@@ -158,7 +177,8 @@ class Text:
         while found < count:
             if (row := self.block(short_of_the_end, cuts="\n \t")) is None:
                 wanted = f"number {found + 1} of the {count} in {name}"
-                row = np.array([self.number(word, wanted) for word in self.line(wanted).split()])
+                words = self.words(wanted, count - found)
+                row = np.array([self.number(word, wanted) for word in words])
             if found + len(row) > count:
                 self.fail(f"{name} should hold {count} numbers, but holds more")
             values[found : found + len(row)] = row
@@ -173,7 +193,8 @@ class Text:
         lines: dict[int, int] = {}
         while len(lines) != size:
             wanted = f"{name} {len(lines) + 1} of {size}" if size else "the -1 that ends the list"
-            words = self.line(wanted).replace(",", " ").split()
+            # The last of these holds all the rest of the line.
+            words = self.line(wanted).replace(",", " ").split(maxsplit=(size or most) + 1)
             for index, word in enumerate(words):
                 is_end = word.upper() in ("-1", "EOF")
                 if is_end and len(lines) < (size or 1):
@@ -198,6 +219,10 @@ class Text:
     def expect_end(self, after: str) -> None:
         if self.peek() is not None and (line := self.line("")).upper() != "EOF":
             self.fail(f"expected the end of the file after {after}, found {line[:30]!r}")
+
+
+def first_words(line: str, most: int) -> list[str]:
+    return line.split(maxsplit=most)[:most]
 
 
 def whole_if_possible(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcem.io.distances import LAYOUTS, METRICS, distances, entry_count, to_matrix
-from jaxcem.io.text import Path, Text, whole_if_possible
+from jaxcem.io.text import Path, Text, first_words, whole_if_possible
 
 MOST_CITIES = 5000
 _MOST_TOUR_LENGTH = 10_000_000
@@ -46,7 +46,7 @@ def _read(
             found[keyword] = text.whole(rest, keyword, 1, most)
         elif keyword in choices:
             # A remark may follow the value.
-            found[keyword] = (rest.upper().split() or [""])[0]
+            found[keyword] = (first_words(rest, 1) or [""])[0].upper()
             if found[keyword] not in choices[keyword]:
                 text.fail(
                     f"{keyword} must be one of {', '.join(choices[keyword])}, found {rest[:30]!r}"
@@ -65,7 +65,7 @@ def _needed(text: Text, found: dict[str, Any], keyword: str) -> Any:
 
 
 def read_tsplib(path: Path) -> Cities:
-    """Read a TSP or ATSP instance of up to 5,000 cities.
+    """Read a TSP or ATSP instance of up to 5,000 cities. Like any file here, it may be gzipped.
 
     Examples:
         >>> with open("two.tsp", "w") as file:
@@ -78,13 +78,18 @@ def read_tsplib(path: Path) -> Cities:
 
     def coordinates(found: dict[str, Any]) -> np.ndarray:
         size, kind = _needed(text, found, "DIMENSION"), found.get("EDGE_WEIGHT_TYPE")
-        width = METRICS[kind][0] if kind in METRICS else len((text.peek() or "").split()) - 1
+        width = METRICS[kind][0] if kind in METRICS else len(first_words(text.peek() or "", 5)) - 1
         points: dict[int, list[float]] = {}
         while len(points) < size:
             wanted = f"city {len(points) + 1} of {size}"
-            label, *words = text.line(wanted).split()
-            if (city := text.whole(text.number(label, wanted), "a city", 1, size)) in points:
+            label, *words = text.words(wanted, 16)
+            # Cities are numbered from 1, or all from 0.
+            number = text.number(label, wanted)
+            city = 0 if number == 0 else text.whole(number, "a city", 1, size)
+            if city in points:
                 text.fail(f"city {city} appears twice")
+            if city in (0, size) and size - city in points:
+                text.fail(f"the cities run from 0 to {size}, which is one more than DIMENSION")
             if len(words) != width:
                 text.fail(f"city {city} should have {width} coordinates, found {len(words)}")
             points[city] = [text.number(word, "a coordinate") for word in words]

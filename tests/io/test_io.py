@@ -2,8 +2,10 @@
 
 import csv
 import functools
+import gzip
 import itertools
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -32,6 +34,7 @@ SAVED = {
     "code page": lambda text: text.encode("cp1252"),
     "CRLF and blank lines": lambda text: ("\n" + text).replace("\n", " \r\n\r\n").encode(),
     "tabs and lower case": lambda text: text.replace(" ", "\t").lower().encode(),
+    "gzip": lambda text: gzip.compress(text.encode()),
     "no EOF": lambda text: text.replace("EOF", "").strip().encode(),
 }
 
@@ -231,3 +234,45 @@ def test_damage_gives_a_result_or_one_line(file, read, start, length, junk):
 def test_a_fault_is_named_with_its_line(file, read, text, message):
     with pytest.raises(io.FormatError, match=message):
         read(file(text))
+
+
+def test_cities_may_be_numbered_from_0_but_not_both_ways(tmp_path):
+    (path := tmp_path / "cities").write_text(CITIES.replace("\n3 -5", "\n0 -5"), "utf-8")
+    assert io.read_tsplib(path).coordinates.tolist() == [[-5, 12], [0, 0], [3, 4]]
+    path.write_text(CITIES.replace("\n1 0 0", "\n0 0 0"), "utf-8")
+    with pytest.raises(io.FormatError, match="line 8: the cities run from 0 to 3"):
+        io.read_tsplib(path)
+
+
+def test_a_gzip_file_is_held_to_the_size_limit_and_damage_is_named(tmp_path, monkeypatch):
+    packed = gzip.compress(b"1 " * 2**20)
+    (path := tmp_path / "graph.gz").write_bytes(packed[:-20])
+    with pytest.raises(io.FormatError, match="the gzip file is damaged"):
+        io.read_maxcut(path)
+    path.write_bytes(packed)
+    monkeypatch.setattr("jaxcem.io.text._MOST_BYTES", 2**20)
+    with pytest.raises(io.FormatError, match="larger than the limit of 1 MB"):
+        io.read_maxcut(path)
+
+
+@pytest.mark.parametrize(
+    ("read", "head"),
+    [
+        (io.read_maxcut, ""),
+        (io.read_maxcut, "9 9\n"),
+        (io.read_qaplib, "2\n"),
+        (io.read_tsplib, "DIMENSION: 9\nNODE_COORD_SECTION\n"),
+        (io.read_tour, "DIMENSION: 9\nTOUR_SECTION\n"),
+    ],
+)
+def test_a_file_on_one_line_is_refused_in_a_few_times_its_size(tmp_path, read, head, monkeypatch):
+    (path := tmp_path / "long").write_text(head + "12 " * 10**6)
+    monkeypatch.setattr("jaxcem.io.text._MOST_BYTES", 4 * 10**6)
+    monkeypatch.setattr("jaxcem.io.text._BLOCK", 2**12)
+    tracemalloc.start()
+    try:
+        with pytest.raises(io.FormatError):
+            read(path)
+        assert tracemalloc.get_traced_memory()[1] < 8 * path.stat().st_size
+    finally:
+        tracemalloc.stop()
