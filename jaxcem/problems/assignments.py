@@ -11,6 +11,7 @@ from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import argmin
 from jaxcem.problems.assignment_search import TabuSearch, contrast
 from jaxcem.problems.instance import Instance, Plan, as_permutation, as_square, descend, exact_sum
+from jaxcem.problems.wide_costs import warn_if_too_wide
 
 
 class QAP(Instance):
@@ -44,6 +45,8 @@ class QAP(Instance):
         return Assignment(np.ones(self.flows.shape))
 
     def _plan(self) -> Plan:
+        for name in ("flows", "distances"):
+            warn_if_too_wide(name, np.asarray(getattr(self, name)))
         search = TabuSearch.of(np.asarray(self.flows, float), np.asarray(self.distances, float))
         first = np.arange(size := len(self.flows), dtype=np.int32)
         return Plan(self.start(), first, search, self._values, effort=40 * size, population=16)

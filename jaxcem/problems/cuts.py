@@ -15,6 +15,7 @@ from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import argmin
 from jaxcem.problems.cut_search import Annealer
 from jaxcem.problems.instance import Instance, Plan, as_numbers, as_square, descend, exact_sum
+from jaxcem.problems.wide_costs import warn_if_too_wide
 
 
 class _Cut(Instance):
@@ -26,6 +27,7 @@ class _Cut(Instance):
 
     def _plan(self) -> Plan:
         graph = self._graph()
+        warn_if_too_wide("weights", graph.data)
 
         def values(cuts: np.ndarray) -> np.ndarray:
             return ((graph @ (1.0 - cuts.T)) * cuts.T).sum(axis=0)

@@ -15,6 +15,7 @@ from jaxcem._numerics.selection import argmin
 from jaxcem.problems.instance import Instance, Plan, as_permutation, as_square, descend, exact_sum
 from jaxcem.problems.near_cities import near_cities, nearest_neighbor_tour
 from jaxcem.problems.tour_search import ChainedThreeOpt
+from jaxcem.problems.wide_costs import with_narrow_gaps
 
 # The neighbours that `solve` gives a city, and how many of them must lie in different directions.
 _NEIGHBORS, _DIRECTIONS, _ONE_WAY_NEIGHBORS = 5, 3, 8
@@ -105,7 +106,10 @@ class TSP(Instance):
 
 def _for_search(costs: np.ndarray, symmetric: bool) -> np.ndarray:
     """In float32, less what every tour pays, so that the digits go to the differences."""
-    is_edge = ~np.eye(len(costs), dtype=bool) | (len(costs) == 1)
+    costs, is_edge = with_narrow_gaps(costs), ~np.eye(len(costs), dtype=bool) | (len(costs) == 1)
+    # A power of two brings any size of costs into range, and rounds none of them.
+    if abs(exponent := np.frexp(max(costs.max(), -costs.min()))[1]) > 64:
+        costs = np.ldexp(costs, -exponent)
     least = costs.min(axis=None if symmetric else 1, where=is_edge, initial=np.inf, keepdims=True)
     reduced = np.subtract(costs, least, out=np.empty(costs.shape, np.float32), casting="unsafe")
     if not symmetric:

@@ -130,3 +130,28 @@ def test_solve_refuses_what_it_cannot_do(key):
         problems.solve(TSP([[0]]), key=key, time_limit=0)
     with pytest.raises(TypeError, match="cannot be under jit"):
         jax.jit(lambda key: problems.solve(TSP([[0]]), key=key))(key)
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e300])
+def test_missing_roads_at_a_huge_cost_leave_the_best_tour(huge, key):
+    costs = matrix(7, 0, True)
+    costs[[0, 1, 2, 5], [1, 0, 5, 2]] = huge
+    tsp = TSP(costs)
+    assert problems.solve(tsp, key=key, time_limit=1).value == min(map(tsp.exact_value, ORDERS))
+
+
+@pytest.mark.slow
+def test_a_one_way_instance_doubled_into_a_symmetric_one(data, key):
+    costs = io.read_tsplib(data / "atsp" / "ftv33.atsp").costs.astype(float)
+    np.fill_diagonal(costs, -1e9)
+    barred = np.full_like(costs, 1e9)
+    doubled = TSP(np.block([[barred, costs.T], [costs, barred]]))
+    assert problems.solve(doubled, key=key, time_limit=10).value + 34 * 10**9 == 1286
+
+
+def test_cuts_and_assignments_warn_of_numbers_too_wide_for_the_search():
+    wide = abs(matrix(7, 0, True))
+    wide[0, 1] = wide[1, 0] = 1e12
+    for name, instance in (("weights", MaxCut(wide)), ("distances", QAP(wide.clip(0, 9), wide))):
+        with pytest.warns(UserWarning, match=f"the {name} range from"):
+            instance._plan()
