@@ -5,9 +5,10 @@ A program may be traced on one and compiled for the other, so the choice is left
 unless the path is already certain.
 """
 
+import functools
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend
@@ -15,6 +16,7 @@ from jax import lax
 
 from jaxcem._core import checks
 
+P = ParamSpec("P")
 R = TypeVar("R")
 CPU, ACCELERATOR = "cpu", "accelerator"
 FUSED = "never_stored"
@@ -58,6 +60,19 @@ def certain_path() -> str | None:
 def is_untransformed() -> bool:
     """Whether the caller is outside `jit`, `vmap` and every other transformation."""
     return jax.extend.core.get_opaque_trace_state() == _UNTRANSFORMED
+
+
+def with_blanks(function: Callable[P, R]) -> Callable[P, R]:
+    """For a function of states, in which NaN and infinity mean "nothing yet" and are no errors."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **named: P.kwargs) -> R:
+        if not (jax.debug_nans.value or jax.debug_infs.value):
+            return function(*args, **named)
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return function(*args, **named)
+
+    return call
 
 
 def fused() -> Any:

@@ -22,7 +22,7 @@ def cached(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(**named: Any) -> T:
         values = named.values()
-        key = (*named, *values, *map(type, values), jax.enable_x64.value)
+        key = (*named, *values, *map(type, values), jax.enable_x64.value, _is_placed())
         try:
             if (result := known.get(key)) is not None:
                 return result
@@ -36,6 +36,11 @@ def cached(function: Callable[..., T]) -> Callable[..., T]:
         return result
 
     return call
+
+
+def _is_placed() -> bool:
+    """Whether a new array would be tied to devices that the caller has chosen."""
+    return not jax.sharding.get_abstract_mesh().empty or jax.default_device.value is not None
 
 
 class TreeSpec(NamedTuple):
@@ -59,7 +64,7 @@ def _typed(leaf: Any) -> Any:
 
 @jax.tree_util.register_pytree_node_class
 class Flattened(Generic[T]):
-    """A pytree that is flattened once, with its plain numbers already on the device.
+    """A pytree that is flattened once, with its plain numbers as arrays that any device can take.
 
     Callable objects in its structure follow the real leaves, so that `compiled` sees them change.
     """
@@ -70,8 +75,9 @@ class Flattened(Generic[T]):
     @classmethod
     def of(cls, tree: T) -> "Flattened[T]":
         leaves, structure = flatten(tree)
-        with jax.ensure_compile_time_eval():
-            leaves = [jnp.asarray(x) if type(x) in (float, int) else x for x in leaves]
+        if not _is_placed():
+            with jax.ensure_compile_time_eval():
+                leaves = [jnp.asarray(x) if type(x) in (float, int) else x for x in leaves]
         return cls(structure, [*leaves, *_callable_objects(tree)])
 
     @property

@@ -1,5 +1,7 @@
 """Frozen dataclasses that are pytrees: the base of every family, method, state and result."""
 
+import ast
+import contextlib
 import dataclasses
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
@@ -61,6 +63,14 @@ class Frozen:
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
+        # A name that is taken belongs to a class that has been defined again, as in a notebook.
+        with contextlib.suppress(ValueError):
+            jax.export.register_pytree_node_serialization(
+                cls,
+                serialized_name=f"{cls.__module__}.{cls.__qualname__}",
+                serialize_auxdata=_layout_as_bytes,
+                deserialize_auxdata=lambda text: ast.literal_eval(text.decode()),
+            )
 
     def __post_init__(self) -> None:
         for rule in self.rules():
@@ -131,6 +141,16 @@ class Frozen:
 
 
 _set_flat = vars(Frozen)["_flat"].__set__
+
+
+def _layout_as_bytes(layout: Any) -> bytes:
+    """For `jax.export`. It is a literal, so reading it back runs no code."""
+    for name, value in layout[1]:
+        try:
+            ast.literal_eval(repr(value))
+        except (ValueError, SyntaxError):
+            raise TypeError(f"jax.export cannot serialise {name}={value!r}") from None
+    return repr(layout).encode()
 
 
 def _is_leaf(function: Any) -> bool:

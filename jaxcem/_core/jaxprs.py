@@ -65,6 +65,11 @@ def cost(jaxpr: Any) -> tuple[float, float]:
     return operations, multiplications
 
 
+def equations(jaxpr: Any) -> int:
+    """What there is to compile: a loop's body counts once."""
+    return sum(1 + sum(map(equations, _inner(equation))) for equation in jaxpr.eqns)
+
+
 def largest_array(jaxpr: Any, path: str) -> int:
     """In bytes, among the values that the program computes on one path."""
     sizes = [1]

@@ -1,6 +1,7 @@
 """What an object holds now, as a key. A compiled program serves only while that stays the same."""
 
 import collections
+import contextlib
 import enum
 import functools
 import hashlib
@@ -95,6 +96,10 @@ def _contents(value: Any) -> list[Any]:
         items = [value.shape, *value.flat]
     elif isinstance(value, functools.partial):
         items = [value.func, value.args, value.keywords]
+    else:
+        # Any other object that lends out its bytes, such as an `array.array`.
+        with contextlib.suppress(TypeError, ValueError), memoryview(value) as view:
+            items = [view.format, view.shape, hashlib.sha1(view.tobytes()).digest()]
     if type(value) in (list, tuple, dict):
         return items
     attributes = object.__getstate__(value)

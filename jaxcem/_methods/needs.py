@@ -37,3 +37,5 @@ class CallDefaults(NamedTuple):
     # A smaller population than the usual one, for a small budget.
     affordable: int | None = None
     is_noisy: bool = False
+    # False for a run that was saved by a release with no check, and so kept no room for one.
+    is_checked: bool = True

@@ -17,7 +17,7 @@ from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record, Score
 from jaxcem._methods.state import State
 
-# The weight of the newest step in a run's recent mean score.
+# The weight of the newest iteration in a run's recent mean score.
 _RECENCY = 0.2
 # A later run may better a settled score by this many floats, on the same optimum.
 _ROUNDING = 16
@@ -131,7 +131,7 @@ class Restarts(Method):
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         inner = self.method.update(_inner(state), candidates, scores)
         converged = self.method.has_converged(inner)
-        recent = mix(state.memory.recent_score, state.level, _RECENCY)
+        recent = mix(state.memory.recent_score, state.level, _RECENCY / self._blocks(state))
         run_score = jnp.minimum(state.memory.run_score, scores.min())
         settled = jnp.where(converged, _best_minus_rounding(inner, run_score), jnp.inf)
         memory = state.memory.replace(
@@ -195,18 +195,22 @@ class Restarts(Method):
     def _between_steps(self, state: State) -> State:
         return _outer(self.method._between_steps(_inner(state)), state.memory)
 
+    def _blocks(self, state: State) -> Number:
+        """The steps in an iteration, where that is known."""
+        return 1
+
     def _may_restart(self, state: State) -> Array:
         return jnp.asarray(True) if self.limit is None else state.memory.restarts < self.limit
 
     def _restart(self, state: State) -> State:
-        family, growth, plan = self.next_run(state)
-        ended, champion = (
+        ended, held = (
             Finalist(state.family.mode(), state.memory.recent_score),
             state.memory.champion,
         )
+        state = state.remembering(champion=select(ended.mean_score < held.mean_score, ended, held))
+        family, growth, plan = self.next_run(state)
         memory = state.memory.replace(
             recent_score=jnp.full_like(state.level, jnp.inf),
-            champion=select(ended.mean_score < champion.mean_score, ended, champion),
             inner=self.method.begin(family, growth.dtype, growth),
             restarts=state.memory.restarts + 1,
             plan=plan,

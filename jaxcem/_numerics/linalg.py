@@ -107,6 +107,26 @@ def whiten(factor: Array, points: Array, centre: Array | None = None) -> Array:
     return by_product() if len(factor) > _NARROW else by_path(cpu=by_product, accelerator=by_terms)
 
 
+def conjugate_columns(matrix: Array) -> Array:
+    """An upper triangle T such that Tᵀ · matrix · T is a diagonal of ±1, for a symmetric matrix.
+
+    A pivot that rounding has swallowed counts as that rounding. A row of zeros gives a column of 0.
+    """
+    size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+    places, least = jnp.arange(size), 4 * eps * abs(jnp.diagonal(matrix))
+
+    def eliminate(k: Array, both: Array) -> Array:
+        # The matrix times T lies above T, and one operation on the columns serves both.
+        row, column = both[k], both[:, k]
+        pivot = nonzero(jnp.maximum(abs(row[k]), least[k]))
+        ratios = jnp.where(places > k, row / jnp.where(row[k] < 0, -pivot, pivot), 0)
+        unit = jnp.where(least[k] > 0, column * lax.rsqrt(pivot), 0)
+        return jnp.where(places[None] == k, unit[:, None], both - column[:, None] * ratios[None])
+
+    both = jnp.vstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    return lax.fori_loop(0, size, eliminate, both)[size:]
+
+
 @jax.custom_jvp
 def clip_rounding(x: Array, lower: Array, upper: Array) -> Array:
     """Clip values that only rounding has put outside their bounds; derivatives pass unchanged."""

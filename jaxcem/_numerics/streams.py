@@ -41,6 +41,7 @@ class Stream(enum.IntEnum):
     SCOUT = 13
     CHAINS = 14
     PILOT = 15
+    CHECK = 16
 
 
 def as_key(key: Any) -> Array:

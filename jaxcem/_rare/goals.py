@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,14 +44,21 @@ class Tail(Goal):
     precise: Precise | None = None
 
     def from_precise(self, values: Precise) -> Array:
-        dtype, level = values.words.dtype, self.precise or Precise.of(self.level, self.level.dtype)
+        dtype = values.words.dtype
+        level = self.precise or Precise.of(self._origin, self.level.dtype)
         level = level.replace(words=level.words.astype(dtype))
         margins, side = values.minus(level, 0), jnp.sign(values.minus(level))
         # A margin too small for the working type still has its side of the level.
         return jnp.where(margins == 0, side * jnp.finfo(dtype).tiny, margins)
 
     def centred(self) -> Self:
-        return self.replace(level=jnp.zeros_like(self.level))
+        return self.replace(level=self.level - self._origin)
+
+    @property
+    def _origin(self) -> Array:
+        """What values are counted from. A level that stands for infinity would swallow them."""
+        is_open = (self.precise is None) & (self.level >= open_level(self.level.dtype))
+        return jnp.where(is_open, 0, self.level)
 
     def rules(self) -> Iterator[checks.Rule]:
         yield checks.finite("level", self.level)
@@ -68,6 +75,11 @@ class Tail(Goal):
             on_plateau = (2 * count(scores <= level) > 3 * elites) & (scores.min() < level)
             level = jnp.where(on_plateau, beyond, level)
         return jnp.maximum(level, self.level)
+
+
+def open_level(dtype: Any) -> float:
+    """A level that every value meets."""
+    return float(jnp.finfo(dtype).max) / 8
 
 
 class Mean(Goal):

@@ -12,7 +12,7 @@ from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.streams import Stream
 from jaxcem._rare.chains import Chains, affordable_length
 from jaxcem._rare.estimation import MOST_SAMPLES, Estimation
-from jaxcem._rare.goals import Tail
+from jaxcem._rare.goals import Tail, open_level
 from jaxcem._rare.sensitivities import (
     boundary_weights,
     differentiated_once_as,
@@ -147,7 +147,7 @@ class QuantileSearch(Frozen):
         )
         chains = chains.run(task, key, lambda _: length, wants_more)
         # For a quantile that is not rare, every sample counts.
-        level = jnp.minimum(chains.level_at(aim)[0], jnp.finfo(task.dtype).max / 8)
+        level = jnp.minimum(chains.level_at(aim)[0], open_level(task.dtype))
         return level, chains.steps * count
 
     def _drivers(

@@ -89,7 +89,7 @@ class Request(Frozen):
         inputs = hosting.problem, self, streams.as_key(key)
         replicas = Replicas.of(count, chunk_size, mesh, inputs)
         replicas = replicas.beside_python(mesh) if hosting.hosts else replicas
-        return hosting.run(lambda: _run(*inputs, replicas))
+        return hosting.run(lambda: _run(*inputs, replicas), inputs)
 
 
 @compiled

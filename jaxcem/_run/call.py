@@ -17,6 +17,7 @@ from jaxcem._run.drivers.loop import Loop
 from jaxcem._run.drivers.queue import Queueing
 from jaxcem._run.drivers.rounds import Rounds
 from jaxcem._run.objective.callers import Layout
+from jaxcem._run.objective.equalities import with_scaled_tolerance
 from jaxcem._run.objective.objective import Objective
 from jaxcem._run.objective.problem import Problem
 from jaxcem._run.options import Options
@@ -78,4 +79,6 @@ def _traced(call: Call, replicas: Replicas) -> Run:
         noise=options.noise,
         tolerance=options.equality_tolerance,
     )
+    if objective.equalities is not None and options.equality_tolerance is None:
+        objective = with_scaled_tolerance(objective, call.family, layout.population)
     return Run(objective, call.family, call.incumbent, call.candidates, options)

@@ -8,11 +8,15 @@ from jax import Array, lax
 
 from jaxcem._core.derivatives import Derivatives
 from jaxcem._core.frozen import Frozen, PyTree
-from jaxcem._core.lanes import select
+from jaxcem._core.lanes import seldom, select, varying_like
 from jaxcem._families.base import chart_size
 from jaxcem._methods.state import State
+from jaxcem._numerics import streams
+from jaxcem._numerics.streams import Stream
+from jaxcem._run.check import Polished, check
 from jaxcem._run.gradients.implicit import with_gradients
 from jaxcem._run.interior import lacks_interior
+from jaxcem._run.mean_descent import descend_mean
 from jaxcem._run.noise import recommend
 from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.polish import polish
@@ -56,7 +60,7 @@ def is_light(run: Run) -> bool:
     """Whether a result is only read off, with nothing more to evaluate."""
     options = run.options
     has_last_stage = options.polish or options.noise is not None or run.objective.is_constrained
-    return not has_last_stage and options.nondifferentiable == "nan"
+    return not has_last_stage and options.check is None and options.nondifferentiable == "nan"
 
 
 def differentiable_result(run: Run, final: FinalState) -> Result:
@@ -72,9 +76,10 @@ def result_of(run: Run, final: FinalState) -> Result:
     """The result, less its history, after the stage that spends the reserve."""
     state, status = final.state, final.status
     fresh: dict[str, PyTree] = {}
+    polished = None
     # Integer values have no slope to follow.
     if run.options.polish and chart_size(run.family) and not run.objective.is_precise:
-        state, status, fresh = _polished(run, final)
+        state, status, fresh, polished = _polished(run, final)
     if run.options.noise is not None:
         state, status, fresh = _recommended(run, final)
     if run.objective.constraints is not None and chart_size(run.family):
@@ -82,6 +87,9 @@ def result_of(run: Run, final: FinalState) -> Result:
         has_settled = has_status(status, Status.CONVERGED, Status.STALLED)
         is_stuck = lacks_interior(*lax.stop_gradient((landscape, state)), has_settled)
         status = jnp.where(is_stuck & has_settled, jnp.int32(Status.NO_INTERIOR), status)
+    needs_check = polished is not None or run.options.method.needs(run.family).check
+    if run.options.check is not None and run.options.noise is None and needs_check:
+        state, status, fresh["_variables"] = _checked(run, state, status, polished)
     return read_off(run, state, status).replace(**fresh)
 
 
@@ -124,31 +132,80 @@ def _reserve(run: Run, final: FinalState) -> Array:
     return jnp.where(is_running(final.status), share, run.options.reserve)
 
 
-def _polished(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree]]:
+def _polished(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree], Polished]:
     worth_it = _has_candidate(final.state) & ~has_status(final.status, Status.TARGET_REACHED)
     landscape = Landscape(run.objective, run.family, final.state.best_x).with_derivatives()
     if landscape.derivatives[0] is Derivatives.NONE:
         raise ValueError("polish needs derivatives, but JAX cannot differentiate fn")
     reserve, fields = jnp.where(worth_it, _reserve(run, final), 0), {}
     if any(landscape.counts) and Derivatives.NONE not in landscape.derivatives:
-        state, multipliers = polish_along_constraints(landscape, final.state, reserve)
+        state, slope, multipliers = polish_along_constraints(landscape, final.state, reserve)
         fields["multipliers"] = multipliers if run.objective.is_constrained else None
     else:
-        state = polish(landscape, final.state, reserve)
+        state, slope = polish(landscape, final.state, reserve)
     status = status_of(run.options, state, final.flags, run.step_cost)
-    return state, jnp.where(worth_it, status, final.status), fields
+    gain = jnp.where(final.state.feasible, final.state.best_value - state.best_value, jnp.inf)
+    return state, jnp.where(worth_it, status, final.status), fields, Polished(gain, slope)
+
+
+def _checked(
+    run: Run, state: State, status: Array, polished: Polished | None
+) -> tuple[State, Array, Array]:
+    """The state and the status after the check, and the variables that the message names."""
+    options, plan = run.options, run.options.check
+    assert plan is not None
+    has_settled = has_status(status, Status.CONVERGED, Status.STALLED)
+    # A polish can finish a search, unless it had to leave some variables as they were.
+    may_finish = polished is not None and all(jax.tree.leaves(run.family._continuous()))
+    ran_out = has_status(status, Status.MAX_EVALUATIONS, Status.MAX_STEPS, Status.RESISTANT)
+    is_due = has_settled | (ran_out & state.feasible & may_finish)
+    left = (
+        plan.most
+        if options.max_evaluations is None
+        else options.max_evaluations - state.evaluations
+    )
+    evaluations = jnp.where(is_due, jnp.minimum(left, plan.most), 0).astype(state.evaluations.dtype)
+
+    def checked(unchecked: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        landscape = Landscape(run.objective, run.family, state.best_x)
+        after, verdict = check(
+            landscape, state, evaluations, options.tolerance, plan.batch, polished
+        )
+        has_passed = has_status(verdict.status, Status.CONVERGED)
+        counts = jnp.where(has_settled, ~has_passed, has_passed & verdict.is_stationary)
+        named = verdict.variables & (counts | has_settled)
+        return after, jnp.where(counts, verdict.status, status), named
+
+    none = jnp.zeros(run.family.dimension, bool)
+    return seldom(is_due, checked, varying_like((state, status, none), run))
 
 
 def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree]]:
     """The state and its status, and the result's fields that come from the fresh estimate."""
     worth_it, status = _has_candidate(final.state), final.status
-    contenders = [*final.contenders, final.state.best_x]
+    state, reserve = final.state, jnp.where(worth_it, _reserve(run, final), 0)
+    contenders = [*final.contenders, state.best_x]
     contenders += [] if run.incumbent is None else [run.incumbent]
-    reserve = jnp.where(worth_it, _reserve(run, final), 0)
-    state, error, aux = recommend(run.objective, final.state, contenders, reserve)
+    descent, contest = None, reserve // 2
+    if run.options.check is not None:
+        landscape = Landscape(run.objective, run.family, final.contenders[-1])
+        key = streams.subkey(state.key, Stream.CHECK)
+        descent = descend_mean(landscape, state.ranking, key, reserve * 7 // 20)
+        contenders.append(landscape.candidate(descent.point))
+        spent = descent.evaluations.astype(state.evaluations.dtype)
+        state, reserve = state.replace(evaluations=state.evaluations + spent), reserve - spent
+        contest = jnp.where(spent > 0, reserve * 2 // 5, contest)
+    state, error, aux, has_descended = recommend(run.objective, state, contenders, contest, reserve)
+    fields = {"standard_error": error, "aux": aux}
+    if descent is not None:
+        is_better = descent.gains.astype(error.dtype) > STANDARD_ERRORS * error
+        has_settled = has_status(status, Status.CONVERGED, Status.STALLED)
+        is_better &= has_settled & has_descended
+        status = jnp.where(is_better.any(), jnp.int32(Status.NOT_OPTIMAL), status)
+        fields["_variables"] = landscape.in_candidate(is_better)
     if run.options.target is not None:
         # One step's mean can be lucky too.
         misses = above_target(run.options, state.best_value) > STANDARD_ERRORS * error
         refuted = has_status(status, Status.TARGET_REACHED) & (misses | ~state.feasible)
         status = jnp.where(refuted, jnp.int32(Status.UNCONFIRMED), status)
-    return select(worth_it, state, final.state), status, {"standard_error": error, "aux": aux}
+    return select(worth_it, state, final.state), status, fields

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.lanes import select, varying_like
-from jaxcem._core.ravel import take
+from jaxcem._core.ravel import copies, same_rows, take
 from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.leaders import blank_aux
@@ -31,25 +31,38 @@ class _Moments(NamedTuple):
     aux: PyTree
 
 
-def recommend(
-    objective: Objective, state: State, contenders: list[PyTree], evaluations: Number
-) -> tuple[State, Array, PyTree]:
-    """The state with the best contender and a fresh estimate of it; that estimate's error; an aux.
+class Recommended(NamedTuple):
+    # With the best contender, and a fresh estimate of its value.
+    state: State
+    error: Array
+    aux: PyTree
+    is_last_contender: Array
 
-    Half of the evaluations choose, on common random numbers. Only the other half is reported,
-    so having won does not flatter the winner.
+
+def recommend(
+    objective: Objective, state: State, contenders: list[PyTree], contest: Number, most: Number
+) -> Recommended:
+    """Of the `most` evaluations, those of the `contest` choose, on common random numbers.
+
+    Only the others are reported, so having won does not flatter the winner.
     """
-    is_active, each = evaluations > 0, evaluations // (2 * len(contenders))
+    is_active = most > 0
     stacked = objective.improved(jax.tree.map(lambda *x: jnp.stack(x), *contenders), is_active)
     constraints = objective.constraint_values(stacked, is_active)
-    contest = streams.subkey(state.key, Stream.CONTEST)
-    trials = jax.vmap(lambda x: _observed(objective, state.ranking, x, contest, each))(stacked)
+    is_same = jax.vmap(lambda x: same_rows(stacked, copies(x, 1)))(stacked)
+    is_new = ~jnp.tril(is_same, -1).any(axis=1)
+    each, key = contest // is_new.sum(dtype=int), streams.subkey(state.key, Stream.CONTEST)
+
+    def trial(entry: tuple[PyTree, Array]) -> _Moments:
+        return _observed(objective, state.ranking, entry[0], key, jnp.where(entry[1], each, 0))
+
+    trials = lax.map(trial, (stacked, is_new))
     scores = Ranking().rank(Evaluation(stacked, trials.mean, None, constraints), None).standings
-    winner = jnp.argmin(scores)[None]
+    winner = jnp.argmin(jnp.where(is_new, scores, jnp.inf))[None]
 
     alone, used = take(stacked, winner), trials.size.sum()
     x, key = jax.tree.map(lambda x: x[0], alone), streams.subkey(state.key, Stream.FRESH_ESTIMATE)
-    fresh = _observed(objective, state.ranking, x, key, evaluations - used)
+    fresh = _observed(objective, state.ranking, x, key, most - used)
     value, size = state.ranking.value(fresh.mean), fresh.size.astype(fresh.mean.dtype)
     evaluation = Evaluation(
         alone, value[None], None, None if constraints is None else constraints[winner]
@@ -57,7 +70,8 @@ def recommend(
     state, scores, _ = step.rank(state, evaluation)
     spent = state.evaluations + (used + fresh.size).astype(state.evaluations.dtype)
     state = state.replace(best_x=x, best_value=value, best_score=scores[0], evaluations=spent)
-    return step.shown(state), fresh.deviation / jnp.sqrt(size * (size - 1)), fresh.aux
+    error = fresh.deviation / jnp.sqrt(size * (size - 1))
+    return Recommended(step.shown(state), error, fresh.aux, is_same[winner[0], -1])
 
 
 def _observed(

@@ -76,7 +76,8 @@ def minimize(
             ranks last.
         search: A family, a pytree of families, or a point to put a unit normal on.
         key: A JAX random key.
-        method: The algorithm. The default, `Auto()`, is CMA-ES with restarts.
+        method: The algorithm. The default, `Auto()`, is CMA-ES with restarts. With no `target`,
+            it succeeds only at a point that has passed a check, whose evaluations count.
         args: Further arguments for `fn` and the other functions. Numbers and arrays are traced.
         max_evaluations: The most calls of `fn`. With no budget at all, 20,000 a dimension, kept
             between 100,000 and 1,000,000, and at least 100 steps; a hundredth with a surrogate.
@@ -91,7 +92,7 @@ def minimize(
             scoring and refitting, and its work is not counted as evaluations.
         polish: End with a descent on the continuous variables, for a smooth `fn`, which follows the
             constraints and gives `result.multipliers`. It has a tenth of the budget, up to 2,000
-            evaluations, and never makes the result worse.
+            evaluations, never makes the result worse, and lets a check of its end set the status.
         noisy: The objective is `fn(x, key, *args)`, and its mean is minimised. The result is the
             recommended point and a fresh estimate, made from a tenth of the budget.
         observations: With `noisy`, the observations averaged for each candidate.
@@ -115,7 +116,8 @@ def minimize(
         callback: Called with the result so far after every step; returning `True` stops the
             search. Not under a transformation.
         equality: `equality(x, *args)` returns numbers that are all 0 where x is feasible.
-        equality_tolerance: How far from 0 they may be; by default 1e-5, or 1e-8 in float64.
+        equality_tolerance: How far from 0 they may be. The default is 1e-5, or 1e-8 in float64, and
+            less for an equality whose terms are much smaller than 1.
         nondifferentiable: The derivative of a result that has none. With "zero" training goes on,
             and `result.differentiable` tells where.
 
@@ -143,6 +145,7 @@ def minimize(
         has_incumbent=incumbent is not None,
         is_staged=not (backend.is_untransformed() or checks.is_eager(())),
         has_callback=callback is not None,
+        is_vectorized=any(map(is_vectorized, problem.functions.values())),
         sign=sign,
         max_evaluations=max_evaluations,
         max_steps=max_steps,
@@ -179,7 +182,7 @@ def minimize(
             return solve_watched(watch, call, replicas, hosting, bool(progress))
         return solve(call, replicas, bool(progress))
 
-    return hosting.with_aux(hosting.run(program))
+    return hosting.with_aux(hosting.run(program, call))
 
 
 class _Maximized(NamedTuple):

@@ -1,5 +1,6 @@
 """The options of `minimize` that seldom change between calls, as one checked record."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,14 +11,25 @@ import numpy as np
 from jaxcem._core import checks
 from jaxcem._core.caching import Flattened, TreeSpec, cached
 from jaxcem._core.frozen import Frozen, Number, static
+from jaxcem._families.base import Family, chart_size, has_real_variables
 from jaxcem._methods.auto.cma import affordable_population
 from jaxcem._methods.base import Method
-from jaxcem._methods.needs import CallDefaults
+from jaxcem._methods.needs import CallDefaults, Needs
 from jaxcem._numerics.precise import Precise
+from jaxcem._run import check
 from jaxcem._run.objective.objective import Noise
 
 # The most evaluations held back to polish, and to estimate a noisy result.
 _MOST_POLISH, _MOST_FRESH = 2000, 10_000
+_LEAST_NOISY_CHECK = 1000
+
+
+class CheckPlan(Frozen):
+    """The evaluations that a check may take, at a time and in all, and those held back for it."""
+
+    batch: int = static()
+    most: int = static()
+    reserve: Number
 
 
 class Options(Frozen, kw_only=True):
@@ -37,6 +49,7 @@ class Options(Frozen, kw_only=True):
     equality_tolerance: Number = None
     # Evaluations held back for the stage after the loop.
     reserve: Number = 0
+    check: CheckPlan | None = None
 
     noise: Noise | None = None
     evaluation_chunk_size: int | None = static(default=None)
@@ -82,6 +95,7 @@ def checked_options(
     has_incumbent: bool,
     is_staged: bool,
     has_callback: bool,
+    is_vectorized: bool,
     sign: float,
     max_evaluations: Number,
     max_steps: Number,
@@ -125,7 +139,8 @@ def checked_options(
     budget = max_evaluations // observations if isinstance(max_evaluations, int) else None
     has_own_noise = noise is not None and not noise.common
     affordable = affordable_population(family, budget if max_steps is None else None)
-    method = method._with_defaults(defaults or CallDefaults(affordable, has_own_noise), family)
+    defaults = defaults or CallDefaults(affordable, has_own_noise)
+    method = method._with_defaults(defaults, family)
     needs = method.needs(family)
     if needs.residuals:
         raise ValueError(f"{type(method).__name__} needs residuals, but fn returns one number")
@@ -157,6 +172,9 @@ def checked_options(
         options = options.replace(precise_target=Precise.of(given, np.float32))
     if polish or noisy:
         options = options.replace(reserve=_reserve(options, step_cost))
+    # A target is a test of the answer in itself.
+    if target is None and defaults.is_checked and _is_checked(options, needs, family):
+        options = options.replace(check=_check_plan(options, family, is_vectorized and not polish))
     _require_room(options, step_cost + (has_incumbent and not noisy))
     steps = options.most_steps(step_cost)
     if history or method.is_smooth or (options.is_unrolled and checks.is_concrete(steps)):
@@ -214,6 +232,25 @@ def _reserve(options: Options, step_cost: int) -> Number:
     if checks.is_concrete(budget):
         return int(np.clip(budget // 10, 4, most))
     return jnp.clip(budget // 10, 4, most)
+
+
+def _is_checked(options: Options, needs: Needs, family: Family) -> bool:
+    if options.noise is None:
+        return needs.check or (options.polish and chart_size(family) > 0)
+    # Any method's ranks can mislead under noise, but a short search has too little to check with.
+    is_long = not checks.is_concrete(options.reserve) or options.reserve >= _LEAST_NOISY_CHECK
+    return chart_size(family) > 0 and has_real_variables(family) and (needs.check or is_long)
+
+
+def _check_plan(options: Options, family: Family, takes_populations: bool) -> CheckPlan:
+    """Under noise the check is part of the final contest, and has no evaluations of its own."""
+    population = options.method.block_size(family) if takes_populations else 1
+    batch = population * math.ceil(check.BATCH / population)
+    most = 0 if options.noise else check.most_evaluations(family, batch)
+    if options.max_evaluations is None:
+        return CheckPlan(batch, most, 0)
+    share = options.max_evaluations // (10 if options.polish else 5)
+    return CheckPlan(batch, most, (min if checks.is_concrete(share) else jnp.minimum)(share, most))
 
 
 def _require_room(options: Options, first_step: int) -> None:

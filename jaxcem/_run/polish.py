@@ -29,9 +29,10 @@ class _Descent(NamedTuple):
     spent: Array
 
 
-def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
+def polish(landscape: Landscape, state: State, evaluations: Number) -> tuple[State, Array]:
     """Descend from the best candidate. A value with its gradient counts as one evaluation.
 
+    Also the steepest slope left, over a width of the start; +inf if the evaluations ran out.
     optax's own line searches can leave the bounds and the budget, so each trial is made here.
     """
     solver, unit = optax.lbfgs(linesearch=None), landscape.unit
@@ -68,7 +69,9 @@ def polish(landscape: Landscape, state: State, evaluations: Number) -> State:
     start = _Descent(
         state, landscape.origin, zeros, blank, jnp.asarray(True), zeros, 0 * state.steps
     )
-    return lax.while_loop(goes_on, attempt, varying_like(start, landscape)).state
+    end = lax.while_loop(goes_on, attempt, varying_like(start, landscape))
+    slopes = jnp.where(landscape.pressing(end.point, end.gradient), 0, abs(end.gradient) * unit)
+    return end.state, jnp.where(end.spent < evaluations, slopes.max(), jnp.inf)
 
 
 def with_trial(

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._run.summaries import describe, quantiles, summary, total, with_status
+from jaxcem._run.status import Status
+from jaxcem._run.summaries import describe, quantiles, summary, total, variable_names, with_status
 from jaxcem._run.tables import Indexed, columns
 
 
@@ -78,6 +79,7 @@ class Result(Indexed):
         distribution: The last distribution. Pass it back in to warm-start.
         status: A `Status` code.
         success: Whether the target was reached or, with no target, the search converged or stalled.
+            With `Auto` or `polish`, `x` must then also have passed a check.
         feasible: Whether `x` has a usable value and meets the constraints.
         steps: Steps taken.
         evaluations: Calls of the objective.
@@ -114,6 +116,8 @@ class Result(Indexed):
     multipliers: Array | None = None
     differentiable: Array | None = None
     _maximized: bool = static(default=False)
+    # After a check: over x's flattened leaves, the variables that the message names.
+    _variables: Array | None = None
 
     def best(self) -> Self:
         """The run with the best value, among the feasible ones if there are any."""
@@ -141,8 +145,19 @@ class Result(Indexed):
 
     @property
     def message(self) -> str:
-        """Why the runs ended, and what to do about it."""
-        return describe(self.status)
+        """Why the runs ended, which variables that concerns, and what to do about it."""
+        if self._variables is None:
+            return describe(self.status)
+        return describe(self.status, self._remark)
+
+    def _remark(self, code: Status) -> str:
+        runs = np.ravel(self.status) == code
+        marked = np.asarray(self._variables).reshape(len(runs), -1)[runs].any(axis=0)
+        if not (names := variable_names(self.x, len(self._batch), marked)):
+            return ""
+        if code in (Status.CONVERGED, Status.STALLED):
+            return f" Here other values of {names} would do as well."
+        return f" This concerns {names}."
 
     def __str__(self) -> str:
         if not checks.is_concrete(self):

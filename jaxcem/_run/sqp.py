@@ -23,6 +23,8 @@ _UPDATES, _BACKTRACK = 48, 0.3
 _FIRST_STEP = 0.03
 # Trials aim inside by some floats, and by this many times more after each that rounds outside.
 _RETREAT, _MOST_RETREAT = 3, 1000
+# A constraint within this many times its rounding is at its limit.
+_MOST_SLACK = 16
 
 
 class _Curvature(NamedTuple):
@@ -84,6 +86,8 @@ class _Search(NamedTuple):
     length: Array
     spent: Array
     is_done: Array
+    # NaN away from a KKT point. Once trials retreat from the constraints, these stay as they are.
+    multipliers: Array
 
 
 class _SQP:
@@ -91,14 +95,13 @@ class _SQP:
 
     def __init__(self, landscape: Landscape) -> None:
         self._landscape, self._unit, self._bounds = landscape, landscape.unit, landscape.bounds
-        unit, counts, tolerance = self._unit, landscape.counts, landscape.objective.tolerance
+        unit, counts = self._unit, landscape.counts
         self._eps = float(jnp.finfo(unit.dtype).eps)
         self._per_unit = jnp.where(unit > 0, 1 / nonzero(unit), 0)
         kinds = jnp.repeat(jnp.arange(3), jnp.array(counts), total_repeat_length=sum(counts))
         self._is_inequality, self._is_the_users = kinds == 0, kinds < 2
         # Each constraint lies between -band and band, or below 0 if it is an inequality.
-        band = jnp.where(kinds == 1, 0 if tolerance is None else tolerance, 0)
-        self._band = band.astype(unit.dtype)
+        self._band = landscape.bands
 
     def start(self, state: State) -> _Search:
         unit, no = self._unit, jnp.asarray(False)
@@ -119,7 +122,9 @@ class _SQP:
             retreat=zero + 1,
             is_optimal=no,
         )
-        return _Search(state, first, length=zero + 1, spent=0 * state.steps, is_done=no)
+        return _Search(
+            state, first, zero + 1, 0 * state.steps, is_done=no, multipliers=none + jnp.nan
+        )
 
     def attempt(self, search: _Search) -> _Search:
         """One evaluation of the line search, and a new model if the point is accepted."""
@@ -141,7 +146,10 @@ class _SQP:
         is_stuck = (new.point + length * new.step == new.point).all()
         gives_up = (old.retreat > _MOST_RETREAT) | (length < self._eps)
         is_done = ((is_last | is_stuck) & is_inside) | gives_up
-        return _Search(state, new, length, search.spent + 1, is_done)
+        multipliers = jnp.where(new.is_optimal, new.multipliers, jnp.nan)
+        is_kept = (new.retreat > 1) & ~jnp.isnan(search.multipliers).any()
+        multipliers = jnp.where(is_kept, search.multipliers, multipliers)
+        return _Search(state, new, length, search.spent + 1, is_done, multipliers)
 
     def _model(
         self, old: _Iterate, point: Array, value: Array, slope: Array, is_first: Array
@@ -171,6 +179,10 @@ class _SQP:
         gain = matmul(penalties, violations) - matmul(gradient, step * per_unit)
         rounding = eps * (abs(value) + matmul(abs(gradient), abs(point) * per_unit))
         rounding += matmul(penalties, jnp.where(penalties > 0, blur + inside, 0))
+        # A constraint that is far from its limit can have no multiplier.
+        near = eps**0.5 * rows.lengths
+        is_slack = self._is_inequality & (multipliers != 0) & (limits < -_MOST_SLACK * blur - near)
+        is_optimal = (found.shortfall <= eps**0.5) & (gain <= rounding / eps**0.25)
         return _Iterate(
             point=point,
             value=value,
@@ -183,7 +195,7 @@ class _SQP:
             gain=gain,
             rounding=rounding,
             retreat=old.retreat,
-            is_optimal=(found.shortfall <= eps**0.5) & (gain <= rounding / eps**0.25),
+            is_optimal=is_optimal & ~is_slack.any(),
         )
 
     def _violations(self, limits: Array) -> Array:
@@ -207,14 +219,15 @@ class _SQP:
 
 def polish_along_constraints(
     landscape: Landscape, state: State, evaluations: Number
-) -> tuple[State, Array]:
-    """The state after the descent, and the multipliers of the user's constraints."""
+) -> tuple[State, Array, Array]:
+    """As `polish`, with a slope of 0 at a KKT point; and the user's constraints' multipliers."""
     sqp = _SQP(landscape)
     end = lax.while_loop(
         lambda search: (search.spent < evaluations) & ~search.is_done,
         sqp.attempt,
         varying_like(sqp.start(state), landscape),
     )
-    is_known = end.iterate.is_optimal & end.state.feasible
-    multipliers = end.iterate.multipliers[: sum(landscape.counts[:2])]
-    return end.state, jnp.where(is_known, multipliers, jnp.nan)
+    is_known = ~jnp.isnan(end.multipliers).any() & end.state.feasible
+    multipliers = end.multipliers[: sum(landscape.counts[:2])]
+    slope = jnp.where(is_known, 0, jnp.inf).astype(multipliers.dtype)
+    return end.state, slope, jnp.where(is_known, multipliers, jnp.nan)

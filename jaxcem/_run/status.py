@@ -33,6 +33,10 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 18
     STOPPED = 19
     MISSED_MODES = 20
+    NOT_OPTIMAL = 21
+    RAN_AWAY = 22
+    PLATEAU = 23
+    ROUNDED = 24
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -49,8 +53,24 @@ _MESSAGES = {
     Status.RUNNING: "The run has not ended. Let it take more steps.",
     Status.TARGET_REACHED: "A value as good as the target was found. Tighten target to go further.",
     Status.CONVERGED: (
-        "The distribution collapsed, which need not be at the optimum. If the value is too poor, "
-        "raise the population or the budget, or widen the start."
+        "A polish reached a local optimum, or the distribution collapsed, which need not be at the "
+        "optimum. If the value is too poor, raise the population or the budget, or widen the start."
+    ),
+    Status.NOT_OPTIMAL: (
+        "The search stalled, but a check found better points near x. Go on from result.x, with a "
+        "start as wide in each variable as that variable is uncertain, or pass polish=True."
+    ),
+    Status.RAN_AWAY: (
+        "Variables ran far from the start, and nothing holds them there. Bound them, or give each "
+        "a start of its own size, such as Normal(x0, abs(x0))."
+    ),
+    Status.PLATEAU: (
+        "The search ended on a plateau, where a variable that matters elsewhere no longer does. "
+        "Bound it, or give it a start of its own size, such as Normal(x0, abs(x0))."
+    ),
+    Status.ROUNDED: (
+        "The values round alike or underflow, so this float type cannot settle x. Use float64 in "
+        "place of float32, remove any large constant, or minimise a logarithm."
     ),
     Status.NO_INTERIOR: (
         "The feasible set has no width round x, as with an equality, so the search could not move "

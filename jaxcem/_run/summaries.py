@@ -1,12 +1,18 @@
 """Results and estimates in words and in columns."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
+from jaxcem._core.frozen import PyTree
 from jaxcem._run.status import Status
 from jaxcem._run.tables import columns
+
+_MOST_NAMED = 8
 
 
 def with_status(outcome: Any, names: tuple[str, ...]) -> dict[str, np.ndarray]:
@@ -48,8 +54,20 @@ def status_counts(status: Array) -> dict[Status, int]:
     return {Status(codes[i]): int(counts[i]) for i in np.argsort(-counts, kind="stable")}
 
 
-def describe(status: Array) -> str:
+def describe(status: Array, remark: Callable[[Status], str] = lambda _: "") -> str:
     return "\n".join(
-        f"{code.name}{f' ({count:,})' if np.ndim(status) else ''}: {code.message}"
+        f"{code.name}{f' ({count:,})' if np.ndim(status) else ''}: {code.message}{remark(code)}"
         for code, count in status_counts(status).items()
     )
+
+
+def variable_names(x: PyTree, batch_axes: int, marked: np.ndarray) -> str:
+    """The first few variables that a mask over x's flattened leaves marks, as one indexes them."""
+    names, start = [], 0
+    for path, leaf in jax.tree.leaves_with_path(x):
+        shape = np.shape(leaf)[batch_axes:]
+        own, start = marked[start : start + math.prod(shape)], start + math.prod(shape)
+        for index in np.argwhere(own.reshape(shape))[:_MOST_NAMED]:
+            names.append(f"x{jax.tree_util.keystr(path)}{index.tolist() or ''}")
+    more = f" and {marked.sum() - _MOST_NAMED:,} more" if marked.sum() > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more

@@ -6,9 +6,11 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcem._core import checks
+from jaxcem._core import backend, checks
 from jaxcem._run.call import Call, in_rounds
 from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.resuming import Saver
@@ -20,8 +22,11 @@ from jaxcem._run.drivers.rounds import Pause, Rounds, agreed
 from jaxcem._run.objective.host import Hosting
 from jaxcem._run.result import Result
 from jaxcem._run.status import Status
+from jaxcem._run.stopping import has_status
 
 _SECONDS_A_ROUND = 0.5
+# An executor's calls are given up this share of the time limit after it.
+_GRACE = 0.1
 
 
 class Watch(NamedTuple):
@@ -49,6 +54,7 @@ class Watch(NamedTuple):
             checks.function("callback", self.callback)
 
 
+@backend.with_blanks
 def solve_watched(
     watch: Watch, call: Call, replicas: Replicas, hosting: Hosting, shows_progress: bool
 ) -> Result:
@@ -63,13 +69,21 @@ def solve_watched(
     watch.check(rounds)
 
     saver = folder and Saver(folder, rounds, hosting.given)
+    # An executor's calls can be given up, and then the step that they belong to is the last.
+    can_time_out = watch.time_limit is not None and hosting.has_executor
+    limit = float(watch.time_limit or 0)
+    if can_time_out:
+        hosting.wait_at_most(lambda: limit)
     pause = rounds.after(saver.first_carry() if saver else rounds.run(Job.begin, rounds.key), 0)
-    pauses = rounds.pauses(
-        pause, 0 if watch.callback else _SECONDS_A_ROUND, _deadline(watch, rounds, began)
-    )
-    cause = Status.TIME_LIMIT
+    deadline, cause = _deadline(watch, rounds, began), Status.TIME_LIMIT
+    if can_time_out:
+        hosting.wait_at_most(lambda: deadline + _GRACE * limit - time.monotonic())
+    seconds = 0 if watch.callback or can_time_out else _SECONDS_A_ROUND
+    pauses = rounds.pauses(pause, seconds, deadline)
     with contextlib.closing(bar), saver or contextlib.nullcontext():
         for pause in pauses:
+            if hosting.has_timed_out:
+                break
             if saver:
                 saver.offer(pause.carry)
             if shows_progress:
@@ -77,9 +91,21 @@ def solve_watched(
             if watch.callback and _asks_to_stop(watch.callback, rounds, pause, hosting):
                 cause = Status.STOPPED
                 break
+    if can_time_out:
+        hosting.wait_at_most(lambda: limit)
     if pause.is_running:
-        return rounds.run(Job.cut_short, pause.carry, np.int32(cause))
-    return rounds.run(Job.finish, pause.carry)
+        result = rounds.run(Job.cut_short, pause.carry, np.int32(cause))
+    else:
+        result = rounds.run(Job.finish, pause.carry)
+    jax.block_until_ready(result if can_time_out else None)
+    return _timed_out(result) if hosting.has_timed_out else result
+
+
+def _timed_out(result: Result) -> Result:
+    """Values that never came make any other verdict unsound."""
+    stands = has_status(result.status, Status.TARGET_REACHED) & ~jnp.isnan(result.value)
+    status = jnp.where(stands, result.status, jnp.int32(Status.TIME_LIMIT))
+    return result.replace(status=status, success=stands)
 
 
 def _deadline(watch: Watch, rounds: Rounds, began: float) -> float:

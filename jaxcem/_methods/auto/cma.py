@@ -28,6 +28,9 @@ from jaxcem._numerics.streams import Stream
 _LEAST_FLOATS = 16
 # In widths of the box. A little more is a flat spread, which a normal shows as a vast deviation.
 _WIDEST_SHOWN = 0.275
+# Under noise the width drifts at random, and is held this much further from where the mirror
+# images of a box would cancel the slope.
+_NOISY_NARROWING = 0.35
 _LEAST_DEFAULT, _ENOUGH_STEPS = 8, 40
 
 
@@ -149,15 +152,21 @@ class CMA(Method):
             # That a point from elsewhere is poor says nothing against this distribution's shape.
             worse = jnp.where(state.foreign, 0, worse)
         worst_elite = jnp.where(better > 0, scores, memory.worst_elite).max()
+        pull = better
         if (noise := memory.noise) is not None:
-            noise, (better, worse) = noise.add_block(candidates, scores, jnp.stack([better, worse]))
+            # Stepping away from the worse half as well averages noise over twice as many values.
+            # Its weights mirror the better half's, so that a wider noise draws neither way.
+            (mirrored,) = weights_by_rank(
+                scores, [rank_weights(len(scores))[0][::-1]], family.dtype
+            )
+            weights = jnp.stack([better, worse, jnp.where(worse > 0, mirrored, 0)])
+            noise, (better, worse, mirrored) = noise.add_block(candidates, scores, weights)
+            pull = (better - noise.severity * mirrored) / jnp.hypot(1, noise.severity)
 
         if _uncharted(family):
             family = refit(family, candidates, better, "previous", self._smoothing(state))
         if (charted := memory.charted) is not None:
-            gaussian = charted.gaussian.add_block(
-                charted.z, better, worse, noise and noise.severity
-            )
+            gaussian = charted.gaussian.add_block(charted.z, pull, better, worse)
             charted = charted.replace(gaussian=gaussian)
         memory = memory.replace(
             charted=charted,
@@ -198,7 +207,8 @@ class CMA(Method):
         if (charted := memory.charted) is not None:
             width = (charted.box.upper - charted.box.lower)[:, 0]
             # Wider than the box, the mirror images overlap; wider than the cap, sums overflow.
-            widest = jnp.minimum(width / 2, 1e-6 * jnp.finfo(width.dtype).max)
+            share = 0.5 if memory.noise is None else 0.5 - _NOISY_NARROWING * memory.noise.severity
+            widest = jnp.minimum(share * width, 1e-6 * jnp.finfo(width.dtype).max)
             floor = charted.floor if state.family._has_even_cells else state.family.chart().floor
             gaussian = charted.gaussian.step(memory.noise and memory.noise.severity)
             if memory.noise is not None:

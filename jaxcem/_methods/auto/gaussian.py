@@ -109,10 +109,8 @@ class Gaussian(Frozen):
         z = jnp.clip(jnp.nan_to_num(z), -1e15, 1e15) * self.free[:, None]
         return z, linalg.row_norms(z.T) / (jnp.sqrt(n) + 2 * n / (n + 2))
 
-    def add_block(self, z: Array, better: Array, worse: Array, noise: Array | None) -> Self:
-        """Take in one block: toward its better half, and narrower along its worse half."""
-        # Stepping away from the worse half as well averages noise over twice as many values.
-        pull = better if noise is None else (better - noise * worse) / jnp.hypot(1, noise)
+    def add_block(self, z: Array, pull: Array, better: Array, worse: Array) -> Self:
+        """Take in one block: it pulls the mean, and the shape follows its better half."""
         pull /= self.blocks
         better, worse = better / self.blocks, self.rates.repulsion * worse / self.blocks
         lengths = jnp.maximum(jnp.sum(z**2, axis=0), 1e-6)

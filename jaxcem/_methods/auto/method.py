@@ -138,6 +138,9 @@ class Auto(Restarts):
             return super()._learn(state, evaluation)
         return screening.learn(state, evaluation)
 
+    def _blocks(self, state: State) -> Number:
+        return state.memory.inner.blocks.astype(state.level.dtype) if self.noisy else 1
+
     def _screening(self, family: Family) -> Screening | None:
         if not (self.surrogate and self.method.is_screened_on(family)):
             return None

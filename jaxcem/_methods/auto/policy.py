@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core.frozen import Frozen
+from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import select
+from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
 from jaxcem._methods.auto.cma import free_dimension
 from jaxcem._methods.auto.sweep import Sweeps
@@ -116,13 +116,19 @@ def _after_run(state: State) -> HopPlan:
     )
 
 
+def _best(state: State) -> PyTree:
+    """As a population of one. Under noise the best value was only the luckiest."""
+    is_noisy = getattr(state.memory.inner, "noise", None) is not None
+    return copies(state.memory.champion.mode if is_noisy else state.best_x, 1)
+
+
 def _toward_best(state: State, distance: Array, width: Array) -> Family:
     """The start, at a share of its distance from the best and of its width.
 
     Discrete variables begin afresh.
     """
     start: Family = state.memory.start
-    chart, best = start.chart(), start.to_chart(jax.tree.map(lambda x: x[None], state.best_x))[:, 0]
+    chart, best = start.chart(), start.to_chart(_best(state))[:, 0]
     return start.with_chart(best + distance * (chart.mean - best), width * chart.scale)
 
 
@@ -132,7 +138,7 @@ def _hop(state: State) -> Family:
     chart, key = start.chart(), streams.subkey(state.key, Stream.RESTART)
     u = streams.uniform(key, (1, 1), start.dtype)[0, 0]
     reach = _LONGEST_HOP * (_SHORTEST_HOP / _LONGEST_HOP) ** (u**2)
-    best = jax.tree.map(lambda x: x[None], state.best_x)
+    best = _best(state)
     around = start.blend(start.fit(best, jnp.ones(1, start.dtype)), 1 - jnp.minimum(reach, 1))
     around = around.with_chart(start.to_chart(best)[:, 0], reach * chart.scale)
     # Beginning to one side, the run does not simply fall back to the best.

@@ -1,6 +1,8 @@
 """A folder of checkpoints, written by Orbax. docs/checkpoints.md gives the format."""
 
 import contextlib
+import errno
+import glob
 import hashlib
 import json
 import os
@@ -8,6 +10,7 @@ import pathlib
 import re
 import shutil
 import signal
+import tempfile
 import threading
 from collections.abc import Awaitable, Iterator
 from typing import Any
@@ -40,12 +43,13 @@ class Folder:
         nearest = next(place for place in (self.path, *self.path.parents) if place.exists())
         if not nearest.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {nearest} is a file")
-        self._number = max((int(save[1]) for save in self._saves() if not save[2]), default=0)
+        numbers = sorted(int(save[1]) for save in self._saves() if not save[2])
+        self._number = max(numbers, default=0)
         self._kind, self._has_warned = kind, False
         self.header: dict[str, Any] = {}
         self.arrays: dict[str, np.ndarray] = {}
         if self._number:
-            self._read()
+            self._read_newest(numbers)
             # Format 1 had only searches.
             if (found := self.header.get("kind", "search")) != kind:
                 raise self.refusal(f"holds {_KINDS[found]}, not {_KINDS[kind]}")
@@ -59,7 +63,7 @@ class Folder:
         return self.header.get("lanes")
 
     def save(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """Write a new save, and only then remove the older ones."""
+        """Write a new save, and remove the older ones only once it is on the disk."""
         shapes = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
         header = {"format": FORMAT, "kind": self._kind, **header, "arrays": shapes}
         # Bytes serve every dtype, and arrays of no size, alike.
@@ -68,11 +72,14 @@ class Folder:
         items = {"header": _Header(header), "arrays": {"bytes": content}}
         with _uninterrupted():
             try:
-                self._orbax.save_checkpointables(self.path / f"jaxcem-{self._number + 1}", items)
+                place, is_safe = self.path / f"jaxcem-{self._number + 1}", False
+                self._orbax.save_checkpointables(place, items)
                 self._number += 1
+                _flush(place)
+                is_safe = True
             finally:
                 for save in self._saves() if jax.process_index() == 0 else ():
-                    if save[2] or int(save[1]) < self._number:
+                    if save[2] or (is_safe and int(save[1]) < self._number):
                         shutil.rmtree(self.path / save[0], ignore_errors=True)
 
     def save_or_warn(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -110,25 +117,40 @@ class Folder:
             raise self.refusal(f"is not one of jaxcem's: the folder holds {strays[0]!r}")
         return saves
 
-    def _read(self) -> None:
-        place = self.path / f"jaxcem-{self._number}"
+    def _read_newest(self, numbers: list[int]) -> None:
+        """A loss of power can leave the newest save torn, and then the one before it remains."""
+        try:
+            self._read(numbers[-1])
+        except _Damaged as error:
+            if len(numbers) == 1:
+                raise self.refusal(str(error)) from error.__cause__
+            self._read_newest(numbers[:-1])
+            checks.warn(f"the last save in {self.path} {error}, so an earlier one is used")
+
+    def _read(self, number: int) -> None:
+        place = self.path / f"jaxcem-{number}"
         try:
             header = json.loads((place / "header" / "metadata").read_bytes())
             version = header["format"]
             if is_known := version in range(1, FORMAT + 1):
-                loaded = self._orbax.load_checkpointables(place, {"arrays": None})
+                with _under_a_plain_name(place) as readable:
+                    loaded = self._orbax.load_checkpointables(readable, {"arrays": None})
                 content = np.asarray(loaded["arrays"]["bytes"])
         except Exception as error:
             # Orbax and its storage layer raise many kinds.
-            raise self.refusal(f"is damaged ({type(error).__name__} on reading it)") from error
+            raise _Damaged(f"is damaged ({type(error).__name__} on reading it)") from error
         if not is_known:
             raise self.refusal(f"has the format {version!r}, and this jaxcem reads 1 to {FORMAT}")
         if header.pop("sha256", None) != _checksum(header, content):
-            raise self.refusal("is damaged (its checksum does not match)")
+            raise _Damaged("is damaged (its checksum does not match)")
         self.header, start = header, 0
         for name, (dtype, shape) in header["arrays"].items():
             array = np.frombuffer(content, dtype, int(np.prod(shape)), start).reshape(shape)
             self.arrays[name], start = array, start + array.nbytes
+
+
+class _Damaged(Exception):
+    """Its text goes on from "the checkpoint"."""
 
 
 class _Header:
@@ -163,6 +185,34 @@ def _uninterrupted() -> Iterator[None]:
         signal.signal(signal.SIGINT, usual)
         if waiting:
             usual(*waiting[0])
+
+
+@contextlib.contextmanager
+def _under_a_plain_name(place: pathlib.Path) -> Iterator[pathlib.Path]:
+    """Orbax takes a path for a pattern, so a save with `[` in its path is read from a copy."""
+    if glob.escape(str(place)) == str(place):
+        yield place
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        yield shutil.copytree(place, pathlib.Path(scratch) / place.name)
+
+
+def _flush(place: pathlib.Path) -> None:
+    """Wait until the disk holds a folder's files, and its name."""
+    for path in (*place.rglob("*"), place, place.parent) if jax.process_index() == 0 else ():
+        try:
+            descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        except PermissionError:
+            # Windows opens no folder, and needs none flushed.
+            continue
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            # Some network file systems have no such call.
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):
+                raise
+        finally:
+            os.close(descriptor)
 
 
 def _checksum(header: dict[str, Any], content: np.ndarray) -> str:

@@ -52,6 +52,7 @@ def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
         "maximize": options.sign < 0,
         "history": options.history,
         "polish": options.polish,
+        "check": options.check is not None,
         "fn": _without_executor(problem.fn),
         "constraint": _without_executor(problem.constraint),
         "equality": _without_executor(problem.equality),

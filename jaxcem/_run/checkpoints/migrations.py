@@ -146,5 +146,9 @@ def _split_threshold(arrays: Arrays, state: str) -> None:
     arrays[state + "threshold"] = np.where(_is_infeasible(arrays, state, score), np.nan, score)
 
 
-_MIGRATIONS: list[Callable[[Arrays, Wanted], None]] = [_from_1_to_2]
+def _from_2_to_3(arrays: Arrays, wanted: Wanted) -> None:
+    """The arrays are the same. Format 3 also says whether a run's answer is checked."""
+
+
+_MIGRATIONS: list[Callable[[Arrays, Wanted], None]] = [_from_1_to_2, _from_2_to_3]
 FORMAT = len(_MIGRATIONS) + 1

@@ -91,7 +91,9 @@ def stored_defaults(folder: Folder | None) -> CallDefaults | None:
     found = {name.split(".")[-1]: run[name] for name in run if name.startswith("method.")}
     affordable = found.get("affordable", "None")
     return CallDefaults(
-        None if affordable == "None" else int(affordable), found.get("is_noisy") == "True"
+        affordable=None if affordable == "None" else int(affordable),
+        is_noisy=found.get("is_noisy") == "True",
+        is_checked=run.get("check") == "True",
     )
 
 

@@ -5,7 +5,7 @@ import os
 import jax
 import jax.numpy as jnp
 
-from jaxcem._core import checks
+from jaxcem._core import backend, checks
 from jaxcem._methods.state import State
 from jaxcem._methods.telling import with_room
 from jaxcem._run.checkpoints.folder import Folder
@@ -35,6 +35,7 @@ def save_state(folder: str | os.PathLike[str], state: State) -> None:
     Folder(folder, "state").save({"run": kinds_in(state)}, jax.device_get(by_stored_name(state)))
 
 
+@backend.with_blanks
 def load_state(folder: str | os.PathLike[str], like: State) -> State:
     """The state that `save_state` last put in a folder.
 

@@ -16,7 +16,7 @@ from jaxcem._core.sharding import AnyMesh
 def choose_mesh(mesh: Mesh | None, inputs: PyTree) -> AnyMesh | None:
     """The mesh given, or set by `jax.set_mesh`, or that the inputs lie on; else the local devices.
 
-    `None` if something ties the work to one device.
+    `None` if something ties the work to one device, as `jax.default_device` does.
     """
     context = jax.sharding.get_abstract_mesh()
     if mesh is not None:
@@ -27,13 +27,16 @@ def choose_mesh(mesh: Mesh | None, inputs: PyTree) -> AnyMesh | None:
         return Mesh(mesh.devices, mesh.axis_names)
     if not context.empty:
         return None if context.manual_axes or context.size == 1 else context
-    devices = jax.local_devices()
+    chosen = jax.default_device.value
+    devices = jax.local_devices(backend=chosen if isinstance(chosen, str) else None)
     if len(devices) == 1 or not checks.is_eager(inputs):
         return None
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array)]
     for array in arrays:
         if isinstance(own := getattr(array.sharding, "mesh", None), Mesh) and own.size > 1:
             return Mesh(own.devices, own.axis_names)
+    if isinstance(chosen, jax.Device):
+        return None
     if any(array.committed and array.devices() != set(devices) for array in arrays):
         return None
     return Mesh(np.array(devices), ("replications",))

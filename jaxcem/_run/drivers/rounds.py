@@ -40,7 +40,8 @@ class Rounds(Frozen):
 
     def run(self, stage: Callable[..., R], *args: Any) -> R:
         """`stage(job, *args)`, for a method of `Job`."""
-        return self.program(stage, self.job, *args)
+        # A program that must wait for an input would call Python on another thread.
+        return self.program(stage, *jax.block_until_ready((self.job, *args)))
 
     def pauses(self, first: Pause, seconds: float, deadline: float) -> Iterator[Pause]:
         """A pause about every so many seconds, or after every step for 0, until the job ends.

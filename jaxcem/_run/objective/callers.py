@@ -17,6 +17,7 @@ from jaxcem._core.sharding import AnyMesh
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._numerics import streams
 from jaxcem._run.objective.diagnosis import explained
+from jaxcem._run.objective.problem import BadOutput
 
 # A CPU scores a very large population this many at a time: XLA's sums slow down on longer rows.
 _CPU_CANDIDATES = 8192
@@ -55,6 +56,15 @@ class Function(NamedTuple):
         keys = () if words is None else (streams.from_words(words),)
         return self.fn(x, *keys, *self.args)
 
+    def traced(self, tidied: Callable[..., PyTree], *inputs: PyTree) -> tuple[Traced, PyTree]:
+        traced, result = trace(tidied, *inputs)
+        if any(isinstance(jax.typeof(held), jax.ref.AbstractRef) for held in traced.constants):
+            raise BadOutput(
+                f"{self.name} uses a jax.new_ref from outside it, and a search needs a pure "
+                "function; read the ref first, and pass its array in args"
+            )
+        return traced, result
+
 
 class Caller(Frozen, abc.ABC):
     """Keys are raw words, a row a candidate. Where `is_active` is false the result is dropped."""
@@ -83,7 +93,7 @@ class PerCandidate(Caller):
     ) -> tuple[Self, PyTree]:
         """The caller, and the shapes and dtypes of one result."""
         with explained(function.name, lambda x: function(x, key), example):
-            traced, result = trace(lambda *x: function.tidy(function(*x)), example, key)
+            traced, result = function.traced(lambda *x: function.tidy(function(*x)), example, key)
         return cls(traced, layout), result
 
     def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
@@ -132,7 +142,7 @@ class WholePopulation(Caller):
         for size in sorted(sizes - {0}, reverse=True):
             rows = copies(example, size)
             with explained(function.name, is_alone=size == 1 and bool(by_size)):
-                by_size[size], result = trace(lambda *x, n=size: tidied(n, *x), rows, key)
+                by_size[size], result = function.traced(lambda *x, n=size: tidied(n, *x), rows, key)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), result)
         return cls(by_size, layout), one
 

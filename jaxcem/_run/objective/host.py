@@ -5,13 +5,14 @@ import itertools
 import logging
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, wait
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcem._core import backend
+from jaxcem._core import backend, floating_point
 from jaxcem._core.frozen import Frozen, PyTree, flatten, static
 from jaxcem._numerics import streams
 from jaxcem._run.objective.problem import Problem
@@ -32,6 +33,10 @@ class Host:
         self._args = [arg if not _tracers(arg) else _Unfilled(arg) for arg in args]
         self.number = next(_numbers) % 2**31
         self.error: BaseException | None = None
+        self.mode = floating_point.current_mode()
+        # The seconds that an executor's calls may still take, and whether some were given up.
+        self.seconds_left: Callable[[], float] | None = None
+        self.has_timed_out = False
         # Any object can be aux, so it stays here and the program holds its place. 0 is none.
         self.aux: list[Any] = [None]
         _hosts[self.number] = self
@@ -46,19 +51,33 @@ class Host:
         return [arg.filled(values) if isinstance(arg, _Unfilled) else arg for arg in self._args]
 
     def map(self, calls: list[tuple[Any, ...]], most_at_once: int | None) -> list[Any]:
-        """What the function returns for each tuple of arguments."""
+        """What the function returns for each tuple of arguments; `None` if it was too late."""
         if self._executor is None:
             return [self._fn(*call) for call in calls]
         outputs, size = [], most_at_once or max(len(calls), 1)
         for start in range(0, len(calls), size):
-            futures = [self._executor.submit(self._fn, *c) for c in calls[start : start + size]]
-            try:
-                outputs += [future.result() for future in futures]
-            except BaseException:
-                for future in futures:
-                    future.cancel()
-                raise
+            outputs += self._spread(calls[start : start + size])
         return outputs
+
+    @property
+    def has_executor(self) -> bool:
+        return self._executor is not None
+
+    def _spread(self, calls: list[tuple[Any, ...]]) -> list[Any]:
+        assert self._executor is not None
+        if self.has_timed_out:
+            return [None] * len(calls)
+        futures = [self._executor.submit(self._fn, *call) for call in calls]
+        try:
+            if self.seconds_left is None:
+                return [future.result() for future in futures]
+            done, late = wait(futures, max(self.seconds_left(), 0), FIRST_EXCEPTION)
+            outputs = [future.result() if future in done else None for future in futures]
+            self.has_timed_out = bool(late)
+            return outputs
+        finally:
+            for future in futures:
+                future.cancel()
 
     def aux_at(self, places: np.ndarray) -> PyTree:
         """Several are stacked leaf by leaf if they are alike, and else held as objects."""
@@ -114,10 +133,25 @@ class Hosting:
         if all(isinstance(f, OnHost) for f in functions.values()):
             self.problem = self.problem._replace(args=())
 
-    def run(self, program: Callable[[], PyTree]) -> PyTree:
+    @property
+    def has_executor(self) -> bool:
+        return any(host.has_executor for host in self.hosts.values())
+
+    @property
+    def has_timed_out(self) -> bool:
+        return any(host.has_timed_out for host in self.hosts.values())
+
+    def wait_at_most(self, seconds_left: Callable[[], float]) -> None:
+        """From now on, for any executor's calls."""
+        for host in self.hosts.values():
+            host.seconds_left = seconds_left
+
+    def run(self, program: Callable[[], PyTree], inputs: PyTree) -> PyTree:
         """The program's outcome. An exception in a Python function comes out as it was raised."""
         if not self.hosts or not self.is_eager:
             return program()
+        # A program that must wait for an input leaves the caller's thread, and takes Python along.
+        jax.block_until_ready(inputs)
         log = logging.getLogger("jax._src.callback")
         log.addFilter(self._is_not_ours)
         try:

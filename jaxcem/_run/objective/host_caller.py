@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
-from jaxcem._core import jaxprs
+from jaxcem._core import floating_point, jaxprs
 from jaxcem._core.frozen import PyTree, flatten, static
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS
 from jaxcem._numerics.precise import Precise
@@ -27,6 +27,8 @@ class HostCaller(Caller):
     as_arrays: Callable[[Host, list[Any]], PyTree] = static()
     shapes: Callable[[int], PyTree] = static()
     most_at_once: int | None = static()
+    # If so, a call that is given up leaves its candidate as it was.
+    returns_candidates: bool = static(default=False)
 
     def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
         alone, keys = jax.tree.map(lambda leaf: leaf[None], (x, key))
@@ -64,7 +66,9 @@ class HostCaller(Caller):
         host, lanes = Host.numbered(int(numbers.flat[0])), list(map(tuple, np.argwhere(is_active)))
         results = jax.tree.map(lambda like: np.zeros(batch + like.shape, like.dtype), outputs)
         try:
-            for lane, arrays in zip(lanes, self._in_lanes(host, given, lanes), strict=True):
+            with floating_point.in_mode(host.mode):
+                found = self._in_lanes(host, given, lanes)
+            for lane, arrays in zip(lanes, found, strict=True):
                 for whole, part in zip(*map(jax.tree.leaves, (results, arrays)), strict=True):
                     whole[lane] = part
         except BaseException as error:
@@ -83,6 +87,8 @@ class HostCaller(Caller):
                 key = () if keys is None else (keys[0 if host.is_vectorized else row],)
                 calls.append((_at(candidates, row), *key, *args))
         outputs = host.map(calls, self.most_at_once)
+        if host.has_timed_out and self.returns_candidates:
+            outputs = [c[0] if new is None else new for c, new in zip(calls, outputs, strict=True)]
         if host.is_vectorized:
             return [self.as_arrays(host, host_outputs.rows_of(output, size)) for output in outputs]
         return [self.as_arrays(host, outputs[i * size : (i + 1) * size]) for i in range(len(lanes))]
@@ -125,6 +131,7 @@ def for_candidates(hosted: Hosted, example: PyTree, layout: Layout) -> HostCalle
         lambda _, outputs: host_outputs.candidates_of(outputs, like),
         lambda size: jax.tree.map(lambda x: ShapeDtypeStruct((size, *x.shape), x.dtype), like),
         layout.chunk_size,
+        returns_candidates=True,
     )
 
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcem._core.derivatives import Derivatives, Function, both_ways, derivatives_of
 from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.ravel import flat
 from jaxcem._core.tracing import detached_unless
 from jaxcem._families.base import Family
 from jaxcem._numerics.linalg import matmul
@@ -59,6 +60,13 @@ class Landscape(Frozen):
     def candidate(self, point: Array) -> PyTree:
         return jax.tree.map(lambda x: x[0], self.start.from_chart(point[:, None], self._alone))
 
+    def in_candidate(self, marked: Array) -> Array:
+        """A mask over the chart, as one over a candidate's flattened leaves."""
+        point, (lower, upper) = self.origin, self.bounds
+        other = jnp.where(upper - point > point - lower, upper, lower)
+        other = jnp.where(jnp.isfinite(other), other, point + abs(point) + self.unit)
+        return flat(self.candidate(point)) != flat(self.candidate(jnp.where(marked, other, point)))
+
     def __call__(self, point: Array) -> Array:
         return self._smooth("value", point)
 
@@ -74,6 +82,13 @@ class Landscape(Frozen):
     def counts(self) -> tuple[int, ...]:
         """Of the three kinds of constraint."""
         return tuple(map(len, jax.eval_shape(Landscape.constraint_parts, self, self.origin)))
+
+    @property
+    def bands(self) -> Array:
+        """How far from 0 each constraint may be, if it is an equality of the user's; else 0."""
+        (before, count, after), dtype = self.counts, self.origin.dtype
+        tolerance = 0 if self.objective.tolerance is None else self.objective.tolerance
+        return jnp.pad(jnp.broadcast_to(tolerance, count).astype(dtype), (before, after))
 
     def held(self, point: Array, active: Array) -> Array:
         """The active constraints. Idle ones are 0, and need have no derivative."""

@@ -1,5 +1,6 @@
 """The evaluate stage: the only place that knows how the user's functions are called."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
+from jaxcem._core import jaxprs
 from jaxcem._core.derivatives import gradients_by_row
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import varying_axes, varying_like
@@ -45,7 +47,7 @@ class Objective(Frozen):
     value: Caller
     constraints: Caller | None
     equalities: Caller | None
-    # How far from 0 an equality may be.
+    # How far from 0 an equality may be: one number, or one for each.
     tolerance: Array | None
     improve: Caller | None
     noise: Noise | None
@@ -135,6 +137,12 @@ class Objective(Frozen):
             for f in (self.value, self.constraints, self.equalities, self.improve)
             if f is not None
         ]
+
+    @property
+    def operations(self) -> float:
+        """In one call of each function; infinite for Python, effects or loops of unknown length."""
+        programs = (caller.program for caller in self.callers)
+        return sum(math.inf if one is None else jaxprs.cost(one[0].jaxpr)[0] for one in programs)
 
     @property
     def is_constrained(self) -> bool:
@@ -229,7 +237,7 @@ class Objective(Frozen):
         columns = [] if self.constraints is None else [self.inequalities(candidates, is_active)]
         if self.equalities is not None and self.tolerance is not None:
             misses = as_constraints(self.equalities.many(candidates, None, is_active), self.dtype)
-            tolerance = self.tolerance.astype(self.dtype)
+            tolerance = self.tolerance.astype(self.dtype).reshape(1, -1)
             columns += [misses - tolerance, -misses - tolerance]
         return jnp.concatenate(columns, axis=1) if columns else None
 

@@ -42,7 +42,7 @@ class Problem(NamedTuple):
 
 
 class BadOutput(TypeError):
-    """The function ran, but returned the wrong kind of thing."""
+    """The function ran, but returned or used the wrong kind of thing."""
 
 
 def as_value_and_aux(output: Any) -> tuple[Array, Any]:
