@@ -33,7 +33,7 @@ test-accelerators: .venv-gpu/has-compiler $(VENV)/has-test
 		$(COMPILE) JAXCEM_TARGET=tpu $(OFFLINE_TPU) .venv-tpu/bin/python $(COMPILER_TESTS); \
 	else echo "Skipped the TPU: unshare -n is not allowed here"; fi
 	JAXCEM_PATH=accelerator $(BIN)/pytest -n auto --dist worksteal -m "not slow" \
-		tests/test_methods.py tests/test_families.py
+		tests/methods/test_methods.py tests/families/test_families.py
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

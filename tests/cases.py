@@ -36,10 +36,15 @@ def further(case):
     return pytest.param(case, marks=(pytest.mark.slow, pytest.mark.further))
 
 
+def grid_marks(method):
+    """Most cells of the grid are only traced. The default method and the wrapper always run."""
+    always = method in ("Auto", "Restarts")
+    return [pytest.mark.slow] if always else [pytest.mark.slow, pytest.mark.method_grid]
+
+
 def _methods(quick):
-    later = pytest.mark.slow, pytest.mark.method_grid
     cases = [
-        pytest.param(make, id=name, marks=() if name in quick else later)
+        pytest.param(make, id=name, marks=() if name in quick else grid_marks(name))
         for name, make in METHODS.items()
     ]
     return pytest.mark.parametrize("make", cases)

@@ -8,6 +8,7 @@ import jax
 import jax.extend
 import pytest
 from hypothesis import settings
+from tracing_only import tracing_only
 
 # Four devices exercise sharding, and strict promotion catches silent changes of dtype or rank.
 jax.config.update("jax_num_cpu_devices", 4)
@@ -38,21 +39,25 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--whole-grid", action="store_true", help="run every method on every case")
+    parser.addoption("--share", type=int, default=0, help="which eighth of the grid to run, 0 to 7")
     parser.addoption("--seed", type=int, default=0, help="the seed of the `key` fixture")
 
 
 def pytest_collection_modifyitems(config, items):
-    """Each case takes its quick methods and a fixed eighth of the others, to keep CI short."""
-
-    def is_left_out(item):
-        is_passed_over = (
-            item.get_closest_marker("method_grid") and zlib.crc32(item.name.encode()) % 8
-        )
-        return is_passed_over or item.get_closest_marker("further")
-
     if not config.getoption("--whole-grid"):
-        config.hook.pytest_deselected(items=[item for item in items if is_left_out(item)])
-        items[:] = [item for item in items if not is_left_out(item)]
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("further")])
+        items[:] = [item for item in items if not item.get_closest_marker("further")]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """An eighth of the grid runs. The rest is traced, which finds refusals and shape errors."""
+    option = item.config.getoption
+    is_in_share = zlib.crc32(item.name.encode()) % 8 == option("--share")
+    if option("--whole-grid") or is_in_share or not item.get_closest_marker("method_grid"):
+        return (yield)
+    with tracing_only():
+        return (yield)
 
 
 @pytest.fixture

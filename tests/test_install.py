@@ -46,9 +46,16 @@ def test_a_git_url_runs_with_the_oldest_dependencies_allowed(tmp_path, monkeypat
         pytest.skip("this is not a git checkout")
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    needs = [*project["dependencies"], *extras["checkpoint"], *extras["plot"]]
+    needs = [*project["dependencies"], *extras["checkpoint"], *extras["plot"], *extras["optuna"]]
     oldest = (need.replace(">=", "==") for need in needs)
     line = install_and_run(tmp_path, f"git+{ROOT.as_uri()}", *oldest)
+
+    study = "s = optuna.create_study(sampler=jaxcem.optuna.Sampler(seed=0))"
+    trials = "s.optimize(lambda t: t.suggest_float('x', -1, 1) ** 2, 12); print(len(s.trials))"
+    done = call(
+        "env/bin/python", "-c", f"import optuna, jaxcem; {study}; {trials}", folder=tmp_path
+    )
+    assert done.stdout == "12\n", done.stderr
 
     saved = call(*line, "--checkpoint", "run", "--plot", "out.png", folder=tmp_path)
     assert saved.returncode == 0, saved.stderr

@@ -1,4 +1,4 @@
-"""What users stored with release 0.1.0 opens, whole."""
+"""What users stored with a release opens, whole."""
 
 import pathlib
 import pickle
@@ -9,20 +9,29 @@ import jax
 import numpy as np
 import pytest
 import released_calls
-from cases import all_finite, assert_trees_close, lane, slow
+import released_calls_0_2
+from cases import all_finite, assert_trees_close, further, lane, slow
 
 import jaxcem
 
 QUICK = ("CE", "Auto", "SMRAS-many")
+RELEASES = {"0.1.0": released_calls, "0.2.0": released_calls_0_2}
+
+
+def in_each_release(table):
+    cases = [
+        (release, name) for release, calls in RELEASES.items() for name in getattr(calls, table)
+    ]
+    return pytest.mark.parametrize(("release", "name"), cases)
 
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    with zipfile.ZipFile(
-        pathlib.Path(__file__).parent / "released" / "stored-0.1.0.zip"
-    ) as archive:
-        archive.extractall(folder)
+    for release in RELEASES:
+        path = pathlib.Path(__file__).parent / "released" / f"stored-{release}.zip"
+        with zipfile.ZipFile(path) as archive:
+            archive.extractall(folder / release)
     return folder
 
 
@@ -43,29 +52,71 @@ def as_corrected(result):
     return result.replace(history=result.history.replace(threshold=threshold))
 
 
-def test_pickled_results_open_and_warm_start(stored, key):
-    for name in released_calls.CALLS:
-        result = unpickled(stored, "results", name)
+@pytest.mark.parametrize("release", RELEASES)
+def test_pickled_results_open_and_warm_start(stored, release, key):
+    for name in RELEASES[release].CALLS:
+        result = unpickled(stored / release, "results", name)
         assert isinstance(result, jaxcem.Result) and result.message in str(result)
-    last = unpickled(stored, "results", "CE").distribution
+    last = unpickled(stored / release, "results", "CE").distribution
     options = {"key": key, "method": jaxcem.CE(), "args": (1.0,), "max_steps": 2}
     assert np.isfinite(jaxcem.minimize(released_calls.bowl, last, **options).value)
 
 
-@pytest.mark.parametrize("name", released_calls.FAMILIES)
-def test_a_pickled_family_is_the_one_that_its_arguments_make(stored, name):
-    assert_trees_close(unpickled(stored, "families", name), released_calls.FAMILIES[name]())
+@in_each_release("FAMILIES")
+def test_a_pickled_family_is_the_one_that_its_arguments_make(stored, release, name):
+    made = RELEASES[release].FAMILIES[name]()
+    assert_trees_close(unpickled(stored / release, "families", name), made)
 
 
-@pytest.mark.parametrize("name", released_calls.ESTIMATES)
-def test_a_pickled_estimate_opens_and_its_proposal_draws(stored, name, key):
-    found = unpickled(stored, "estimates", name)
+@in_each_release("ESTIMATES")
+def test_a_pickled_estimate_opens_and_its_proposal_draws(stored, release, name, key):
+    found = unpickled(stored / release, "estimates", name)
     assert isinstance(found, jaxcem.Estimate) and found.message in str(found)
-    assert all_finite(jax.jit(lambda proposal: proposal.sample(key, 4))(found.proposal))
+    if found.proposal is not None or name != "SubsetSimulation":
+        assert all_finite(jax.jit(lambda proposal: proposal.sample(key, 4))(found.proposal))
 
 
-@pytest.mark.parametrize("name", [n if n in QUICK else slow(n) for n in released_calls.CALLS])
+def test_a_pickled_quantile_and_expectation_open(stored):
+    found = unpickled(stored / "0.2.0", "quantiles", "default")
+    assert found.success and found.value == pytest.approx(3.0902 * 2**0.5, rel=0.02)
+    assert unpickled(stored / "0.2.0", "estimates", "expectation").value == pytest.approx(
+        2, rel=0.1
+    )
+
+
+@pytest.mark.parametrize("name", released_calls_0_2.STATES)
+def test_a_saved_state_is_the_pickled_one(stored, name):
+    like = jax.eval_shape(lambda: released_calls_0_2.first_state(name))
+    loaded = jaxcem.load_state(stored / "0.2.0" / "states" / name, like)
+    assert_trees_close(loaded, unpickled(stored / "0.2.0", "pickled-states", name), 0, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [n if n in ("MRAS", "Auto") else further(n) for n in released_calls_0_2.STATES]
+)
+def test_a_stored_state_goes_on_as_it_did_in_its_release(stored, name):
+    state = released_calls_0_2.told(name, unpickled(stored / "0.2.0", "pickled-states", name), 2)
+    found = state.best_x, state.best_value, state.distribution
+    assert_trees_close(found, unpickled(stored / "0.2.0", "continued", name), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", [n if n in QUICK else slow(n) for n in released_calls_0_2.CALLS])
 def test_a_checkpoint_ends_as_it_did_in_its_release(stored, name, tmp_path):
+    """Both releases' checkpoints are of the same call, and so share its programs."""
+    if name in released_calls.CALLS:
+        check_format_1(stored / "0.1.0", name, tmp_path / "first")
+    expected = unpickled(stored / "0.2.0", "results", name)
+    for kind in ("finished", "cut-off"):
+        folder = shutil.copytree(stored / "0.2.0" / kind / name, tmp_path / kind)
+        check_same_end(released_calls_0_2.solve(name, folder), expected, name, kind)
+
+
+def check_same_end(found, expected, name, kind):
+    assert_trees_close(found, expected, rtol=1e-3, atol=1e-3)
+
+
+def check_format_1(stored, name, tmp_path):
     expected = unpickled(stored, "results", name)
     for kind in ("finished", "cut-off"):
         found = released_calls.solve(name, shutil.copytree(stored / kind / name, tmp_path / kind))

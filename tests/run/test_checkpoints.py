@@ -20,7 +20,7 @@ from jaxcem._core.frozen import Frozen
 from jaxcem._run.checkpoints import names
 from jaxcem._run.checkpoints.folder import Folder
 
-FIXTURES = pathlib.Path(__file__).parent / "checkpoints"
+FIXTURES = pathlib.Path(__file__).parents[1] / "checkpoints"
 
 
 def bowl(x, centre):
@@ -232,3 +232,30 @@ def test_every_field_that_is_stored_has_a_stored_name():
     ours = {kind.__name__: kind for kind in descendants(Frozen) if "jaxcem." in kind.__module__}
     for name, table in names.FIELDS.items():
         assert table.keys() == ours[name]._fields.keys(), name
+
+
+@pytest.mark.parametrize("name", ["layers=[64,64]", "a*b?", "50% #1 {x}"])
+def test_a_folder_may_have_any_name(name, tmp_path):
+    state = jaxcem.CE().init(3.0, jax.random.key(0))
+    jaxcem.save_state(tmp_path / name / "run", state)
+    assert jaxcem.load_state(tmp_path / name / "run", state).distribution.mean == 3
+
+
+def test_one_whole_save_survives_a_loss_of_power(tmp_path, monkeypatch):
+    first, second = (jaxcem.CE().init(mean, jax.random.key(0)) for mean in (3.0, 4.0))
+    jaxcem.save_state(tmp_path, first)
+
+    def lose_power(descriptor):
+        # What has not been flushed is lost.
+        for path in (tmp_path / "jaxcem-2" / "arrays").rglob("*"):
+            if path.is_file():
+                path.write_bytes(b"")
+        raise OSError("power lost")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="power lost"):
+        patch.setattr("os.fsync", lose_power)
+        jaxcem.save_state(tmp_path, second)
+    with pytest.warns(UserWarning, match="so an earlier one is used"):
+        assert jaxcem.load_state(tmp_path, first).distribution.mean == 3
+        jaxcem.save_state(tmp_path, second)
+    assert [path.name for path in tmp_path.iterdir()] == ["jaxcem-3"]

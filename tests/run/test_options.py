@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import METHODS
+from cases import METHODS, grid_marks
 
 import jaxcem
 
@@ -146,7 +146,7 @@ def test_the_table_has_every_option_and_the_rows_every_pair():
 @pytest.mark.parametrize(
     "row",
     [
-        pytest.param(r, marks=[pytest.mark.slow] * (i > 1) + [pytest.mark.method_grid] * (i > 3))
+        pytest.param(r, marks=grid_marks(settings(r)["method"]) if i > 1 else ())
         for i, r in enumerate(ROWS)
     ],
 )
@@ -155,8 +155,13 @@ def test_options_work_together(row, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.method_grid
-@pytest.mark.parametrize("row", [row for row in ROWS if settings(row)["method"] == "Auto"])
+@pytest.mark.parametrize(
+    "row",
+    [
+        pytest.param(row, marks=[pytest.mark.method_grid] * (index > 0))
+        for index, row in enumerate(row for row in ROWS if settings(row)["method"] == "Auto")
+    ],
+)
 def test_options_work_with_the_surrogate(row, tmp_path, monkeypatch):
     monkeypatch.setitem(METHODS, "Auto", lambda: jaxcem.Auto(2, surrogate=True))
     monkeypatch.setitem(globals(), "BUDGET", 1000)

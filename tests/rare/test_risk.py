@@ -186,3 +186,13 @@ def test_a_derivative_that_samples_cannot_give_is_refused():
 
     with pytest.raises(NotImplementedError, match="bounds of a GaussianCopula"):
         jax.grad(estimated)(1.0)
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+def test_a_common_quantile_of_values_with_many_digits(on_host):
+    fn = jaxcem.on_host(lambda x: float(x)) if on_host else jnp.sum
+    nominal = jaxcem.Normal(10.0) if on_host else jaxcem.Bernoulli(jnp.full(20, 0.7))
+    exact = stats.norm(10) if on_host else stats.binom(20, 0.7)
+    for probability in (0.5, 0.3):
+        found = jaxcem.quantile(fn, nominal, probability, **CRUDE | {"max_evaluations": 10_000})
+        assert found.success and found.value == pytest.approx(exact.isf(probability), abs=0.06)

@@ -2,6 +2,8 @@
 
 import concurrent.futures
 import contextlib
+import itertools
+import math
 import multiprocessing
 import threading
 import traceback
@@ -182,3 +184,37 @@ def test_an_estimate_keeps_float64_digits_and_calls_only_for_real_runs(key):
 def test_a_mistake_is_named(call, words):
     with pytest.raises((TypeError, NotImplementedError), match=words):
         call()
+
+
+def test_python_keeps_its_own_arithmetic_and_thread_though_the_start_is_still_being_computed():
+    seen = set()
+
+    def fn(x):
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            in_a_new_thread = pool.submit(math.exp, -715).result()
+        seen.add((threading.current_thread(), math.exp(-715) > 0, in_a_new_thread > 0))
+        return bowl(x)
+
+    spin = jax.jit(lambda x: jax.lax.fori_loop(0, 10**5, lambda _, y: jnp.sin(y), x)[:2])
+    for options in 2 * [{}, {"time_limit": 99.0}]:
+        start = START.replace(mean=spin(jnp.ones(64)))
+        options |= {"key": jax.random.key(0), "method": jaxcem.CE(20, 0.3), "max_steps": 2}
+        jaxcem.minimize(jaxcem.on_host(fn), start, **options)
+    assert seen == {(threading.current_thread(), True, True)}
+
+
+def test_a_call_that_hangs_is_given_up_at_the_time_limit_and_its_step_is_not_saved(tmp_path):
+    released, calls = threading.Event(), itertools.count()
+
+    def fn(x):
+        if next(calls) == 25:
+            released.wait(60)
+        return bowl(x)
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        result = solve(fn, pool, time_limit=4.0, checkpoint=tmp_path / "cut")
+        released.set()
+        assert (result.status, result.steps) == (jaxcem.Status.TIME_LIMIT, 2)
+        assert result.value == pytest.approx(bowl(np.asarray(result.x)))
+        resumed = solve(fn, pool, time_limit=99.0, checkpoint=tmp_path / "cut")
+        assert_trees_close(resumed, solve(fn, pool, time_limit=99.0, checkpoint=tmp_path / "whole"))

@@ -1,0 +1,75 @@
+"""Each name of JAX's that `_core/jaxprs.py` matches, so that a change in JAX shows here."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxcem._core import backend, jaxprs
+
+X = np.ones((3, 4), np.float32)
+
+
+def program(function):
+    return jax.make_jaxpr(function)(X).jaxpr
+
+
+def looped(x):
+    return lax.while_loop(lambda y: y.sum() < 99, lambda y: 2 * y, x)
+
+
+def called(x):
+    return jax.pure_callback(np.sin, x, x)
+
+
+def foreign(x):
+    return jax.ffi.ffi_call("anything", jax.ShapeDtypeStruct(x.shape, x.dtype))(x)
+
+
+@pytest.mark.parametrize("function", [looped, called, foreign, jax.nn.relu])
+def test_what_may_lack_a_derivative_is_found_inside_a_jit(function):
+    assert jaxprs.may_lack_derivatives(program(jax.jit(function)))
+    assert not jaxprs.may_lack_derivatives(program(jax.jit(jnp.sin)))
+
+
+def test_a_backward_rule_is_found():
+    own = jax.custom_vjp(lambda x: x)
+    own.defvjp(lambda x: (x, None), lambda _, dot: (dot,))
+    assert jaxprs.has_backward_rule(program(own))
+    assert not jaxprs.has_backward_rule(program(jax.nn.relu))
+
+
+def test_a_callback_is_found_in_its_own_scope_alone():
+    jaxpr = program(jax.jit(jax.named_scope("ours")(called)))
+    assert jaxprs.has_callback_in("ours", jaxpr) and not jaxprs.has_callback_in("others", jaxpr)
+
+
+def test_products_and_scans_are_counted_and_other_loops_and_effects_are_not():
+    product = program(lambda x: lax.scan(lambda y, _: (y @ X.T @ X, None), x, length=5)[0])
+    assert jaxprs.cost(product) == (11, 5 * 2 * 36) and jaxprs.equations(product) == 3
+    filtered = program(lambda x: lax.conv(x[None], np.ones((2, 3, 2), "f"), (1,), "VALID"))
+    assert jaxprs.cost(filtered)[1] == (2 * 3) * (3 * 2)
+    for function in (looped, called, lambda x: jax.debug.print("{}", x)):
+        assert jaxprs.cost(program(function))[0] == math.inf
+
+
+def test_the_largest_array_is_that_of_one_path_and_no_fused_one_counts_on_an_accelerator():
+    def fused(x):
+        with backend.fused():
+            return jnp.outer(x, x).sum()
+
+    def either(x):
+        return lax.platform_dependent(x, cpu=lambda x: jnp.tile(x, 2).sum(), default=fused)
+
+    assert jaxprs.largest_array(program(either), backend.CPU) == 2 * X.nbytes
+    assert jaxprs.largest_array(program(either), backend.ACCELERATOR) <= X.nbytes
+
+
+def test_an_outline_tells_numbers_apart_but_not_copies():
+    def outline(factor):
+        return list(jaxprs.outline(program(jax.jit(lambda x: factor * x)), (), repr))
+
+    assert outline(2.0) == outline(2.0) != outline(3.0)

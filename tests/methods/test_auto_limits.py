@@ -1,0 +1,46 @@
+"""`Auto` in very many dimensions, with held variables, and told of points outside its box."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcem
+from jaxcem import Status
+from jaxcem.problems import rosenbrock, sphere
+
+KEY = jax.random.key(0)
+
+
+def test_the_default_runs_in_a_million_dimensions():
+    result = jaxcem.minimize(sphere, jnp.ones(10**6), key=KEY, method=jaxcem.Auto(4), max_steps=2)
+    assert result.status == Status.MAX_STEPS and np.isfinite(result.distribution.std).all()
+
+
+@pytest.mark.slow
+def test_variables_with_equal_bounds_cost_little():
+    def evaluations(held):
+        upper = jnp.r_[jnp.full(4, 5.0), jnp.zeros(held)]
+        options = {"key": KEY, "target": 1e-6, "replications": 16}
+        found = jaxcem.minimize(
+            lambda x: rosenbrock(x[:4]), jaxcem.Uniform(-upper, upper), **options
+        )
+        return np.median(found.evaluations)
+
+    assert evaluations(40) < 1.6 * evaluations(0)
+
+
+@pytest.mark.parametrize("move", [lambda x: x + 10, lambda x: 10 * x, lambda x: 5 * x - 3])
+def test_candidates_told_outside_the_bounds_leave_the_spread_sound(move):
+    method = jaxcem.Auto(restarts=0)
+    state = method.init(jaxcem.Normal(jnp.zeros(3), 0.3, -1.0, 1.0), KEY)
+    for _ in range(60):
+        candidates, state = method.ask(state)
+        state = method.tell(state, move(candidates), jax.vmap(sphere)(move(candidates)))
+        assert (state.distribution.std < 2).all()
+
+
+def test_auto_shows_and_replaces_its_arguments():
+    changed = jaxcem.Auto(16).replace(population=8, restarts=2)
+    assert (jaxcem.Auto(16).population, changed.population, changed.restarts) == (16, 8, 2)
+    assert "Auto" not in Status.CONVERGED.message and "collapsed" in Status.CONVERGED.message
