@@ -59,6 +59,7 @@ nav:
       - Symptoms and remedies: troubleshooting.md
   - Research code:
       - Running a search: running.md
+      - What success means: success.md
       - Search spaces: search-spaces.md
       - Constraints: constraints.md
       - Which method?: which-method.md
