@@ -17,7 +17,7 @@ import jaxcem
 
 SEEDS, DTYPES = 5, (np.float64, np.float32)
 # A value counts as the least within this share. A variable has run away at this many times the
-# larger of its start and its certified value.
+# largest of its start, the start's width and its certified value.
 CLOSE, FAR = 1e-3, 1e3
 
 
@@ -35,7 +35,8 @@ def _fits(data: RegressionSet, dtype: Any, seed: int) -> Iterator[list[str]]:
                 result = _searched(fn, jaxcem.Normal(point, std), seed)
             before, after = data.descended(result.x).T
             is_solved = before <= (1 + CLOSE) * data.least
-            is_far = (abs(result.x) > FAR * np.maximum(abs(point), abs(data.certified))).any(axis=1)
+            sizes = np.maximum(np.maximum(abs(point), std), abs(data.certified))
+            is_far = (abs(result.x) > FAR * sizes).any(axis=1)
             columns = {
                 "Solved": is_solved,
                 "And a success": is_solved & result.success,
@@ -79,19 +80,19 @@ def bbob(options: argparse.Namespace) -> None:
     from evosax.problems import BBOBProblem
     from evosax.problems.bbob.bbob_fns import bbob_fns
 
-    def counts(name: str, dtype: Any) -> tuple[int, int, set[str]]:
-        size = options.dimension
+    size, seeds = options.dimension, (options.seed, options.seed + 1)
+    instances = {seed: BBOBProblem(num_dims=size, seed=seed)._params for seed in seeds}
 
+    def counts(name: str, dtype: Any) -> tuple[int, int, set[str]]:
         def fn(x: jax.Array, optimum: jax.Array, least: jax.Array, *turns: jax.Array) -> jax.Array:
             return sum(bbob_fns[name](x, optimum, *turns, size)) + least
 
         solved = successes = 0
         refusals = set()
-        for instance in (options.seed, options.seed + 1):
-            held = BBOBProblem(num_dims=size, seed=instance)._params
+        for seed, held in instances.items():
             with jax.enable_x64(dtype is np.float64):
                 args = [jnp.asarray(a, dtype) for a in (held.x_opt, held.f_opt, held.R, held.Q)]
-                result = _searched(fn, jaxcem.Normal(np.zeros(size, dtype), 2.0), instance, *args)
+                result = _searched(fn, jaxcem.Normal(np.zeros(size, dtype), 2.0), seed, *args)
             least = dtype(held.f_opt)
             is_solved = result.value - least <= max(1e-8, 10 * np.spacing(abs(least)))
             solved += is_solved.sum()

@@ -10,6 +10,7 @@ from jaxcem._core import jaxprs
 from jaxcem._core.backend import CPU
 from jaxcem._core.derivatives import Derivatives, can_trace
 from jaxcem._core.frozen import Number
+from jaxcem._core.lanes import select
 from jaxcem._families.base import Family, chart_size, has_real_variables
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import nonzero
@@ -39,6 +40,8 @@ class Polished(NamedTuple):
     gain: Array
     # What it left of the gradient, in widths of the start; +inf if it did not end.
     slope: Array
+    # If so, it has tested the conditions of an optimum as Newton's steps would.
+    follows_constraints: bool
 
 
 class Verdict(NamedTuple):
@@ -66,8 +69,9 @@ def check(
 ) -> tuple[State, Verdict]:
     """The state with the check's evaluations counted and the best of them kept, and the verdict."""
     probes = Probes.round(landscape, state, tolerance, batch)
-    smooth, size = _with_second_derivatives(landscape), len(probes.scale)
-    limit = state.evaluations + evaluations
+    is_tested = polished is not None and polished.follows_constraints
+    smooth, size = None if is_tested else _with_second_derivatives(landscape), len(probes.scale)
+    limit, unchecked = state.evaluations + evaluations, state
     held_back = 0 if smooth is None else newton.cost_of(_FEWEST_STEPS, size)
     state, found = probes.run(state, evaluations - jnp.minimum(held_back, evaluations // 2))
     descent, rise = Descent.none(probes.scale), found.levels.rise
@@ -84,6 +88,9 @@ def check(
         # Its gain shows that the search had not converged, so only derivatives can vouch for x.
         is_unsure = (polished.gain > 2 * found.levels.tolerance) & ~is_stationary
         causes.append((Status.NOT_OPTIMAL, is_unsure, found.is_flat & False))
+        # A polish lands on bounds exactly, which is not worth undoing for a gain of no account.
+        is_kept = probes.gain(state) <= found.levels.tolerance
+        state = select(is_kept, unchecked.replace(evaluations=state.evaluations), state)
     status, variables = jnp.int32(Status.CONVERGED), found.is_flat | descent.is_loose
     for code, applies, named in reversed(causes):
         status = jnp.where(applies, jnp.int32(code), status)

@@ -138,14 +138,16 @@ def _polished(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTr
     if landscape.derivatives[0] is Derivatives.NONE:
         raise ValueError("polish needs derivatives, but JAX cannot differentiate fn")
     reserve, fields = jnp.where(worth_it, _reserve(run, final), 0), {}
-    if any(landscape.counts) and Derivatives.NONE not in landscape.derivatives:
+    follows_constraints = any(landscape.counts) and Derivatives.NONE not in landscape.derivatives
+    if follows_constraints:
         state, slope, multipliers = polish_along_constraints(landscape, final.state, reserve)
         fields["multipliers"] = multipliers if run.objective.is_constrained else None
     else:
         state, slope = polish(landscape, final.state, reserve)
     status = status_of(run.options, state, final.flags, run.step_cost)
     gain = jnp.where(final.state.feasible, final.state.best_value - state.best_value, jnp.inf)
-    return state, jnp.where(worth_it, status, final.status), fields, Polished(gain, slope)
+    polished = Polished(gain, slope, follows_constraints)
+    return state, jnp.where(worth_it, status, final.status), fields, polished
 
 
 def _checked(

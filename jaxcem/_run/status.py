@@ -53,8 +53,9 @@ _MESSAGES = {
     Status.RUNNING: "The run has not ended. Let it take more steps.",
     Status.TARGET_REACHED: "A value as good as the target was found. Tighten target to go further.",
     Status.CONVERGED: (
-        "A polish reached a local optimum, or the distribution collapsed, which need not be at the "
-        "optimum. If the value is too poor, raise the population or the budget, or widen the start."
+        "A check found a local optimum; or, with no check, the distribution collapsed, which need "
+        "not be at the optimum. If the value is too poor, raise the population or the budget, or "
+        "widen the start."
     ),
     Status.NOT_OPTIMAL: (
         "The search stalled, but a check found better points near x. Go on from result.x, with a "

@@ -119,7 +119,8 @@ def test_a_small_budget_takes_a_small_population_unless_steps_are_counted(key, t
     search = {"rate": jaxcem.LogUniform(1e-5, 1.0), "kind": jaxcem.Categorical([1, 1, 1])}
     fn = lambda x: (jnp.log10(x["rate"]) + 3) ** 2 + (x["kind"] != 1).astype(float)
     run = functools.partial(jaxcem.minimize, fn, search, key=key)
-    size = lambda **options: run(**options).evaluations / run(**options).steps
+    # With a target there is no check, whose evaluations would count too.
+    size = lambda **options: (r := run(target=-1.0, **options)).evaluations / r.steps
     assert size(max_steps=2) == size(max_steps=2, max_evaluations=64) == 32
     assert size(max_evaluations=64) == 8
     # A run that is given more goes on as it began.

@@ -133,7 +133,7 @@ class Folder:
             header = json.loads((place / "header" / "metadata").read_bytes())
             version = header["format"]
             if is_known := version in range(1, FORMAT + 1):
-                with _under_a_plain_name(place) as readable:
+                with _readable(place) as readable:
                     loaded = self._orbax.load_checkpointables(readable, {"arrays": None})
                 content = np.asarray(loaded["arrays"]["bytes"])
         except Exception as error:
@@ -188,13 +188,19 @@ def _uninterrupted() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _under_a_plain_name(place: pathlib.Path) -> Iterator[pathlib.Path]:
-    """Orbax takes a path for a pattern, so a save with `[` in its path is read from a copy."""
-    if glob.escape(str(place)) == str(place):
+def _readable(place: pathlib.Path) -> Iterator[pathlib.Path]:
+    """Orbax takes a path for a pattern. With a `[` in it, it finds no files to index as it saves.
+
+    Such a save is read from a copy, in which the one writer's own index serves for the whole.
+    """
+    if glob.escape(str(place)) == str(place) and (place / "arrays" / "manifest.ocdbt").exists():
         yield place
         return
     with tempfile.TemporaryDirectory() as scratch:
-        yield shutil.copytree(place, pathlib.Path(scratch) / place.name)
+        arrays = shutil.copytree(place, pathlib.Path(scratch) / place.name) / "arrays"
+        if not (arrays / "manifest.ocdbt").exists():
+            shutil.copytree(arrays / "ocdbt.process_0", arrays, dirs_exist_ok=True)
+        yield arrays.parent
 
 
 def _flush(place: pathlib.Path) -> None:

@@ -168,14 +168,15 @@ class _Newton:
         bent, bends = matmul(old.curvatures, move**2), matmul(move, matmul(hessian, move))
         terms, is_anew = abs(before) + abs(after), search.length == 0
         is_telling = ~is_anew & (terms + abs(rose) > 10 * rounding + 1)
-        misfit = abs(rose - (before + after) / 2 - (bent - bends) / 12)
+        expected = (before + after) / 2 + (bent - bends) / 12
+        misfit = abs(rose - expected)
         # At a kink the slope turns by more than the curvatures explain.
         misfit = jnp.maximum(misfit, after - before - 2 * jnp.maximum(abs(bent), abs(bends)))
         fits = misfit <= _MISFIT * terms + 3 * rounding
         is_smooth = jnp.where(is_telling, fits, search.is_smooth) & is_finite
         is_smooth = jnp.where(is_aside, search.is_smooth, is_smooth)
         is_accepted = is_finite & (is_anew | is_aside | (rose <= 0.1 * before + 3 * rounding))
-        fell = jnp.where(is_telling, -rose, -(before + after) / 2)
+        fell = jnp.where(is_telling, -rose, -expected)
         height = jnp.where(is_best, 0, search.height + jnp.where(is_accepted, fell, 0))
 
         new = select(is_accepted, self._whitened(point, merit, old.basis, slopes, hessian), old)
