@@ -175,7 +175,7 @@ def test_under_noise_the_answer_is_far_more_exact_than_a_value(unit, key):
 
 
 @pytest.mark.slow
-def test_it_solves_the_inventory_problem(key):
+def test_it_solves_the_inventory_problem(key, optimising_compiler):
     start = jaxcem.Normal([1000.0, 2000.0], 1000.0, 0.0, [2000.0, 4000.0])
     fn, cost = jaxcem.problems.inventory, jaxcem.problems.inventory_cost
     result = jaxcem.minimize(fn, start, key=key, noisy=True, replications=60)

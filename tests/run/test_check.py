@@ -181,7 +181,7 @@ def test_a_short_ce_search_holds_no_check(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_stall_in_a_thousand_dimensions_is_no_success(x64):
+def test_a_stall_in_a_thousand_dimensions_is_no_success(x64, optimising_compiler):
     fn = lambda x: 1e5 * jnp.sum((x - 1) ** 2) + (jnp.sum(x**2) - 0.25) ** 2
     sizes = jnp.arange(1.0, 1001)
     result = jaxcem.minimize(fn, jaxcem.Normal(sizes, sizes), key=KEY, method=ONCE)
