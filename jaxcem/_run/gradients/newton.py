@@ -182,7 +182,7 @@ class _Newton:
         new = select(is_accepted, self._whitened(point, merit, old.basis, slopes, hessian), old)
         free = jnp.where(is_held, 0, new.slopes)
         gain = matmul(free, free) / 2
-        reach = abs(matmul(new.basis, free) / nonzero(self._scale)).max()
+        reach = abs(matmul(self._relative(new.basis), free)).max()
         is_least = (gain <= 0.3) | ((gain <= rounding) & (reach <= 1e-3))
         has_converged = is_least = is_least & is_accepted & ~is_anew & (search.sidesteps != 0)
         length = jnp.where(is_anew | is_aside, 1, 2 * search.length)
@@ -230,12 +230,15 @@ class _Newton:
         move = jnp.where(abs(slopes) > 2 * self._rounding, move, 0)
         minimum = jnp.clip(least.point + matmul(least.basis, move), *self._landscape.bounds)
         is_level = is_known & (secants <= jnp.maximum(4 * self._rounding / _SIDESTEP, 0.1))
-        shares = abs(least.basis) / nonzero(self._scale)[:, None] / lengths[None]
+        shares = abs(self._relative(least.basis)) / lengths[None]
         is_loose = (is_level[None] & (shares > 0.01)).any(axis=1)
         return -matmul(move, least.slopes) / 2, minimum, is_loose
 
+    def _relative(self, basis: Array) -> Array:
+        return basis / nonzero(self._scale)[:, None]
+
     def _lengths(self, model: _Model) -> Array:
-        return nonzero(abs(model.basis / nonzero(self._scale)[:, None]).max(axis=0))
+        return nonzero(abs(self._relative(model.basis)).max(axis=0))
 
     def _is_flattest(self, model: _Model) -> Array:
         return np.arange(self.size) == jnp.argmax(self._lengths(model))
@@ -252,7 +255,7 @@ class _Newton:
         self, point: Array, merit: Array, basis: Array, slopes: Array, hessian: Array
     ) -> _Model:
         """With as much curvature added as rounding hides, so that no step is endless."""
-        relative = basis / nonzero(self._scale)[:, None]
+        relative = self._relative(basis)
         damping = jnp.maximum(self._rounding, 1e-8) * matmul(relative.T, relative)
         turn = conjugate_columns(jnp.nan_to_num(hessian) + damping)
         curvatures = jnp.sum(turn * matmul(hessian, turn), axis=0)
