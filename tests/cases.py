@@ -55,6 +55,31 @@ every_method = _methods(quick=METHODS)
 main_methods_first = _methods(quick=("CE", "MRAS", "Auto"))
 ce_first = _methods(quick=("CE",))
 
+
+class Logistic(jaxcem.Family):
+    """A family of a user's own, with no closed-form fit."""
+
+    centre: jax.Array
+    log_scale: jax.Array
+
+    def sample(self, key, n):
+        noise = jax.random.logistic(key, (n, len(self.centre)))
+        return self.centre[None] + jnp.exp(self.log_scale)[None] * noise
+
+    def log_prob(self, samples):
+        scale = jnp.exp(self.log_scale)[None]
+        return jax.scipy.stats.logistic.logpdf(samples, self.centre[None], scale).sum(axis=1)
+
+    def fit(self, samples, weights):
+        return jaxcem.fit_by_gradient(self, samples, weights)
+
+    def spread(self):
+        return jnp.exp(self.log_scale)
+
+    def mode(self):
+        return self.centre
+
+
 FAMILIES = {
     "Normal": lambda: jaxcem.Normal([0.5, -1.0], [2.0, 1.5]),
     "truncated": lambda: jaxcem.Normal([0.5, 2.0], 1.5, lower=[0.0, -np.inf], upper=[3.0, 2.5]),

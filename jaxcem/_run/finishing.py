@@ -188,7 +188,7 @@ def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, P
     state, reserve = final.state, jnp.where(worth_it, _reserve(run, final), 0)
     contenders = [*final.contenders, state.best_x]
     contenders += [] if run.incumbent is None else [run.incumbent]
-    descent, contest = None, reserve // 2
+    descent = contest = None
     if run.options.check is not None:
         landscape = Landscape(run.objective, run.family, final.contenders[-1])
         key = streams.subkey(state.key, Stream.CHECK)
@@ -196,8 +196,8 @@ def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, P
         contenders.append(landscape.candidate(descent.point))
         spent = descent.evaluations.astype(state.evaluations.dtype)
         state, reserve = state.replace(evaluations=state.evaluations + spent), reserve - spent
-        contest = jnp.where(spent > 0, reserve * 2 // 5, contest)
-    state, error, aux, has_descended = recommend(run.objective, state, contenders, contest, reserve)
+        contest = jnp.where(spent > 0, reserve * 2 // 5, reserve // 2)
+    state, error, aux, has_descended = recommend(run.objective, state, contenders, reserve, contest)
     fields = {"standard_error": error, "aux": aux}
     if descent is not None:
         is_better = descent.gains.astype(error.dtype) > STANDARD_ERRORS * error

@@ -40,17 +40,19 @@ class Recommended(NamedTuple):
 
 
 def recommend(
-    objective: Objective, state: State, contenders: list[PyTree], contest: Number, most: Number
+    objective: Objective, state: State, contenders: list[PyTree], most: Number, contest: Number
 ) -> Recommended:
     """Of the `most` evaluations, those of the `contest` choose, on common random numbers.
 
-    Only the others are reported, so having won does not flatter the winner.
+    Only the others are reported, so having won does not flatter the winner. With `None` it is half
+    of them, and equal contenders each get a share, so that a stored run ends as it always has.
     """
     is_active = most > 0
     stacked = objective.improved(jax.tree.map(lambda *x: jnp.stack(x), *contenders), is_active)
     constraints = objective.constraint_values(stacked, is_active)
     is_same = jax.vmap(lambda x: same_rows(stacked, copies(x, 1)))(stacked)
-    is_new = ~jnp.tril(is_same, -1).any(axis=1)
+    is_new = ~jnp.tril(is_same, -1).any(axis=1) | (contest is None)
+    contest = most // 2 if contest is None else contest
     each, key = contest // is_new.sum(dtype=int), streams.subkey(state.key, Stream.CONTEST)
 
     def trial(entry: tuple[PyTree, Array]) -> _Moments:

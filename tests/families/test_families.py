@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from cases import FAMILIES, all_finite, assert_trees_close, distance_from_one, every_family, slow
+from cases import (
+    FAMILIES,
+    Logistic,
+    all_finite,
+    assert_trees_close,
+    distance_from_one,
+    every_family,
+    slow,
+)
 from scipy import stats
 
 import jaxcem
@@ -193,30 +201,6 @@ def test_integer_masses_sum_to_one_after_a_fit(key):
     grid = np.array(list(itertools.product(range(-3, 5), range(10))))
     masses = np.exp(log_prob(fit(start, *tilted(start, key)), grid))
     assert masses.sum() == pytest.approx(1, abs=1e-4)
-
-
-class Logistic(jaxcem.Family):
-    """A family of a user's own, with no closed-form fit."""
-
-    centre: jax.Array
-    log_scale: jax.Array
-
-    def sample(self, key, n):
-        noise = jax.random.logistic(key, (n, len(self.centre)))
-        return self.centre[None] + jnp.exp(self.log_scale)[None] * noise
-
-    def log_prob(self, samples):
-        scale = jnp.exp(self.log_scale)[None]
-        return jax.scipy.stats.logistic.logpdf(samples, self.centre[None], scale).sum(axis=1)
-
-    def fit(self, samples, weights):
-        return jaxcem.fit_by_gradient(self, samples, weights)
-
-    def spread(self):
-        return jnp.exp(self.log_scale)
-
-    def mode(self):
-        return self.centre
 
 
 @pytest.mark.parametrize("options", [{}, {"optimizer": optax.adam(0.05), "steps": 500}])

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import all_finite, assert_trees_close, slow
-from test_families import Logistic
+from cases import Logistic, all_finite, assert_trees_close, slow
 
 import jaxcem
 

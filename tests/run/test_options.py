@@ -143,12 +143,16 @@ def test_the_table_has_every_option_and_the_rows_every_pair():
     assert len(missing) == len(REFUSED) - 1 + 4
 
 
+def marks_of(row):
+    """A method that always runs does so in its first two rows."""
+    method = settings(row)["method"]
+    earlier = [r for r in ROWS[: ROWS.index(row)] if settings(r)["method"] == method]
+    return grid_marks(method if len(earlier) < 2 else None)
+
+
 @pytest.mark.parametrize(
     "row",
-    [
-        pytest.param(r, marks=grid_marks(settings(r)["method"]) if i > 1 else ())
-        for i, r in enumerate(ROWS)
-    ],
+    [pytest.param(r, marks=marks_of(r) if i > 1 else ()) for i, r in enumerate(ROWS)],
 )
 def test_options_work_together(row, tmp_path):
     check(settings(row), tmp_path)

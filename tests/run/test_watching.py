@@ -95,7 +95,8 @@ def noisy_bowl(x, key, centre):
 def test_more_evaluations_take_up_a_run_whether_or_not_it_had_ended(options, tmp_path):
     solve = functools.partial(run, max_steps=None, **options)
     solve(tmp_path, max_evaluations=200, callback=lambda so_far: so_far.steps == 2)
-    assert solve(tmp_path, max_evaluations=300).status == Status.MAX_EVALUATIONS
+    ended = Status.CONVERGED if "polish" in options else Status.MAX_EVALUATIONS
+    assert solve(tmp_path, max_evaluations=300).status == ended
     assert_trees_close(solve(tmp_path, max_evaluations=600), solve(max_evaluations=600))
     with pytest.raises(ValueError, match="can be raised but not lowered"):
         solve(tmp_path, max_evaluations=300)
