@@ -3,6 +3,7 @@
 Run with a release on the path, this writes that release's archive. Never write one again.
 """
 
+import functools
 import pathlib
 import pickle
 import shutil
@@ -160,14 +161,16 @@ def _cut_off(name, folder):
     raise AssertionError(f"{name} was never saved")
 
 
-def _write(root):
-    def dump(kind, name, value):
-        """The pickle, beside its leaves by path, which need none of jaxcem's classes."""
-        leaves = jax.tree.leaves_with_path(jax.device_get(value))
-        plain = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
-        (root / kind).mkdir(exist_ok=True)
-        (root / kind / f"{name}.pickle").write_bytes(pickle.dumps((value, plain)))
+def write_pickle(root, kind, name, value):
+    """The pickle, beside its leaves by path, which need none of jaxcem's classes."""
+    leaves = jax.tree.leaves_with_path(jax.device_get(value))
+    plain = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+    (root / kind).mkdir(exist_ok=True)
+    (root / kind / f"{name}.pickle").write_bytes(pickle.dumps((value, plain)))
 
+
+def _write(root):
+    dump = functools.partial(write_pickle, root)
     key = jax.random.key(0)
     for name in CALLS:
         _cut_off(name, root / "cut-off" / name)

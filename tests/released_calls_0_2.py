@@ -3,9 +3,9 @@
 Run with release 0.2.0 on the path, this writes that archive. Never write it again.
 """
 
+import functools
 import itertools
 import pathlib
-import pickle
 import shutil
 import sys
 import tempfile
@@ -138,14 +138,7 @@ def _cut_off(name, folder):
 
 
 def _write(root):
-    def dump(kind, name, value):
-        """The pickle, beside its leaves by path, which need none of jaxcem's classes."""
-        leaves = jax.tree.leaves_with_path(jax.device_get(value))
-        plain = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
-        (root / kind).mkdir(exist_ok=True)
-        (root / kind / f"{name}.pickle").write_bytes(pickle.dumps((value, plain)))
-        print(kind, name, flush=True)
-
+    dump = functools.partial(first.write_pickle, root)
     key = jax.random.key(0)
     for name in CALLS:
         _cut_off(name, root / "cut-off" / name)

@@ -30,8 +30,10 @@ _NEAR_ZERO = 1e-12
 _ALIKE = 32
 _PLAIN_RANKING = Ranking()
 # What a restart leaves as it is.
-_KEPT = ("best_x", "best_value", "best_score", "steps", "evaluations", "varied", "resolution")
-_KEPT_PARTS = ("ranking", "leaders", "surrogate", "foreign", "asked", "inbox")
+_KEPT = (
+    *("best_x", "best_value", "best_score", "steps", "evaluations", "varied", "resolution"),
+    *("ranking", "leaders", "surrogate", "foreign", "asked", "inbox", "evaluation", "lender"),
+)
 
 
 class Lender(Frozen):
@@ -189,8 +191,7 @@ class State(Frozen):
     def restarted(self, family: Family, memory: Any) -> Self:
         """A fresh run that keeps the best candidate and the counts of work done."""
         fresh = self.start(family, self.key, memory, self.best_score.dtype)
-        kept = (*_KEPT, *_KEPT_PARTS, "evaluation", "lender")
-        return fresh.replace(**{name: getattr(self, name) for name in kept})
+        return fresh.replace(**{name: getattr(self, name) for name in _KEPT})
 
     def _lent_by(self, wrapper: Any) -> Self:
         """As the method inside a wrapper sees it. Ranking still reaches the wrapper's scores."""
