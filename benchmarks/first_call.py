@@ -1,65 +1,64 @@
-"""Seconds from a fresh process's imports to its first result, beside evosax."""
+"""Seconds from a call to its result, in a new process with no cache on disk.
 
+With `--against FOLDER`, a checkout of another version takes turns with this one.
+"""
+
+import argparse
 import functools
+import os
+import pathlib
+import resource
 import statistics
 import subprocess
 import sys
-from typing import Any
+import time
 
-import harness
-
-import cases
+import first_calls
 import jax
-import jax.numpy as jnp
-import peers
 
-import jaxcem
-
-FN, ROUNDS = jaxcem.problems.rosenbrock, 3
-# So few steps that compiling takes nearly all the time.
-CASES = [
-    cases.Case(method, "Normal", peer, (count, population, 10), 2)
-    for method, peer, population in (("CE", "SimpleES", 256), ("Auto", "CMA_ES", 12))
-    for count in (1, 1024)
-]
+HERE = pathlib.Path(__file__).resolve()
 
 
-def ours(index: int) -> Any:
-    return CASES[index].ours(FN)(jax.random.key(0))
+def measure(name: str) -> None:
+    """Imports, and the start of JAX's backend, are left out."""
+    call = first_calls.CALLS[name]()
+    jax.block_until_ready(jax.jit(abs)(1.0))
+    began = time.perf_counter()
+    jax.block_until_ready(call())
+    print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
 
-def theirs(index: int) -> Any:
-    case = CASES[index]
-    variants = peers.batched_variants(case.theirs(FN), case.shape[0])
-    return next(iter(variants.values()))()
+def in_new_process(name: str, checkout: pathlib.Path) -> tuple[float, float]:
+    """Seconds and gigabytes."""
+    settings = {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    line = [sys.executable, HERE, "--measure", name]
+    seconds, memory = subprocess.check_output(line, env=os.environ | settings).split()
+    return float(seconds), float(memory)
 
 
-def mixed(_: int) -> Any:
-    def loss(x: dict[str, jax.Array]) -> jax.Array:
-        return jnp.log(x["rate"]) ** 2 + x["depth"] + x["kind"] + x["dropout"]
-
-    space = {
-        "rate": jaxcem.LogUniform(1e-5, 1.0),
-        "depth": jaxcem.Integer(1, 8),
-        "kind": jaxcem.Categorical([1, 1, 1]),
-        "dropout": jaxcem.Uniform(0.0, 1.0),
-    }
-    return jaxcem.minimize(loss, space, key=jax.random.key(0), max_steps=2)
-
-
-def medians(index: int, *names: str) -> list[str]:
-    def once(name: str) -> float:
-        return float(subprocess.check_output([sys.executable, __file__, name, str(index)]))
-
-    rounds = [[once(name) for name in names] for _ in range(ROUNDS)]
-    return [f"{statistics.median(times):.1f}" for times in zip(*rounds, strict=True)]
+def row(name: str, other: pathlib.Path | None, rounds: int) -> list[str]:
+    is_compared = other is not None and name not in first_calls.UNCOMPARED
+    checkouts = [HERE.parents[1], *[other] * is_compared]
+    turns = [list(map(functools.partial(in_new_process, name), checkouts)) for _ in range(rounds)]
+    ours, *theirs = (statistics.median(s for s, _ in each) for each in zip(*turns, strict=True))
+    compared = [f"{theirs[0]:.1f}", f"{ours / theirs[0]:.2f}"] if theirs else ["–", "–"]
+    return [name, f"{ours:.1f}", f"{turns[0][0][1]:.1f}", *compared]
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(harness.seconds(functools.partial(globals()[sys.argv[1]], int(sys.argv[2]))))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(first_calls.CALLS))
+    parser.add_argument("--against", type=pathlib.Path, metavar="FOLDER")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        measure(options.measure)
     else:
+        # Importing it sets up more devices than a user's process has.
+        import harness
+
         harness.print_machine()
-        rows = [[*case.labels, *medians(i, "ours", "theirs")] for i, case in enumerate(CASES)]
-        rows.append(["`Auto`, four kinds of variable", "1 × 32 × 4", *medians(0, "mixed"), "–"])
-        harness.print_table(["Search", "Shape", "jaxcem", "evosax"], rows)
+        names = options.names or first_calls.CALLS
+        rows = (row(name, options.against, options.rounds) for name in names)
+        harness.print_table(["Call", "Seconds", "GB", "The other's seconds", "Share"], rows)

@@ -243,6 +243,7 @@ class _Search:
         self._state = _METHOD.init(space.family(), _key_words(rng))
         self._told: list[Any] = []
         self._constraints: list[str] = []
+        self._has_violations = False
 
     def has_led_to(self, trials: Sequence[FrozenTrial]) -> bool:
         return self._told == [_mark(trial) for trial in trials[: len(self._told)]]
@@ -252,7 +253,10 @@ class _Search:
             trial = trials[index]
             value, violations = self._outcome(trial, trials[: index + 1])
             candidate = self._space.encoded([trial])
-            self._state = _METHOD.tell(self._state, candidate, [value], [violations])
+            # Ranking by violations takes long to compile, so it waits for a study to need it.
+            self._has_violations |= bool(trial.constraints or trial.intermediate_values)
+            rows = [violations] if self._has_violations else None
+            self._state = _METHOD.tell(self._state, candidate, [value], rows)
             self._told.append(_mark(trial))
         return self._state
 

@@ -8,7 +8,7 @@ import sys
 import jax
 
 # Anything quicker to compile than this is not worth a file.
-_LEAST_SECONDS = 0.2
+_LEAST_SECONDS = 0.05
 
 
 def keep_compilations() -> None:

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import time
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ import jaxcem
 from jaxcem import problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
+from jaxcem._cli.timing import timed
 from jaxcem._run.options import default_budget
 from jaxcem._run.summaries import status_counts, total
 
@@ -66,9 +66,8 @@ def run(options: argparse.Namespace) -> int:
     is_timed = options.plot is None and options.checkpoint is None
     if is_timed:
         shared.fetched(solve(max_evaluations=min(2 * block + 4, budget)))
-    began = time.perf_counter()
-    result = shared.fetched(solve(max_evaluations=budget))
-    _report(options, result, target is not None, time.perf_counter() - began, is_timed)
+    result, seconds = timed(lambda: shared.fetched(solve(max_evaluations=budget)), is_timed)
+    _report(options, result, target is not None, seconds, is_timed)
     optimum = None if target is None else fn.optimum
     figures.save(
         options.plot, options.problem, lambda plot, ax: plot.convergence(result, optimum, ax)

@@ -80,7 +80,7 @@ class Flattened(Generic[T]):
                 leaves = [jnp.asarray(x) if type(x) in (float, int) else x for x in leaves]
         return cls(structure, [*leaves, *_callable_objects(tree)])
 
-    @property
+    @functools.cached_property
     def tree(self) -> T:
         return self._structure.unflatten(self._leaves[: self._structure.num_leaves])
 

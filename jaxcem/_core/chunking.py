@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import take
-from jaxcem._core.sharding import AnyMesh, spread
+from jaxcem._core.sharding import Devices, spread
 
 R = TypeVar("R")
 
@@ -20,7 +20,7 @@ def map_in_chunks(
     shared: PyTree,
     rows: PyTree,
     chunk_size: int | None,
-    mesh: AnyMesh | None = None,
+    mesh: Devices | None = None,
     *,
     axis: int = 0,
     whole_chunks: bool = False,

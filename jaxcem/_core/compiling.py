@@ -5,15 +5,16 @@ import contextvars
 import functools
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxcem._core import backend
-from jaxcem._core.frozen import Frozen, static
-from jaxcem._core.sharding import AnyMesh, on_the_callers_mesh
+from jaxcem._core.frozen import Frozen, flatten, static
+from jaxcem._core.programs import Program
+from jaxcem._core.sharding import AnyMesh, SpareAxes, on_the_callers_mesh
 from jaxcem._core.snapshots import Snapshot, key_of
 
 R = TypeVar("R")
@@ -35,28 +36,63 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
     """`jax.jit` that traces the numbers among the arguments and holds everything else static.
 
     An object that has changed since the last call compiles anew. A program is freed with the
-    functions and objects that it was made from.
+    functions and objects that it was made from. A call also takes `Program`'s `is_small`.
     """
     programs = _Programs(function)
 
     @functools.wraps(function)
-    def call(*args: Any) -> R:
+    def call(*args: Any, is_small: bool = False) -> R:
         leaves, structure = jax.tree.flatten(args)
         objects = {}
         for index, leaf in enumerate(leaves):
             if type(leaf) not in _NUMBER_TYPES and not _is_number(leaf):
                 objects[index], leaves[index] = leaf, None
-        return programs.run(structure, objects, leaves)
+        return programs.run(structure, objects, leaves, is_small)
 
     return call
 
 
-def _names_a_mesh(structure: Any) -> bool:
-    """Whether an argument holds a mesh to spread the work over, as a static field."""
+class Deferred(Frozen):
+    """A call that a program hands out, to be traced and compiled only if it is made."""
+
+    arrays: list[Any]
+    program: Callable[..., Any] = static()
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *args: Any) -> Self:
+        """Inside a program. What is constant there stays so, and is not copied out at each call."""
+        leaves, structure = flatten(args)
+        constants = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+
+        def later(arrays: list[Any]) -> Any:
+            pairs = zip(arrays, constants, strict=True)
+            return function(*structure.unflatten(b if a is None else a for a, b in pairs))
+
+        arrays = [leaf if isinstance(leaf, jax.core.Tracer) else None for leaf in leaves]
+        return cls(arrays, Program(as_traced_here(later)))
+
+    def __call__(self, is_small: bool) -> Any:
+        return self.program(self.arrays, is_small=is_small)
+
+
+def as_traced_here(function: Callable[[Any], R]) -> Callable[[Any], R]:
+    """For a later program, which must have the path and the kind of axes that this one has."""
+    path, spreads = backend.path.value, bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+    def later(arrays: Any) -> R:
+        with backend.path(path):
+            keeps_shards = _names(SpareAxes, jax.tree.structure(arrays))
+            return on_the_callers_mesh(function, arrays, spreads, keeps_shards)
+
+    return later
+
+
+def _names(devices: Any, structure: Any) -> bool:
+    """Whether an argument holds devices of this kind to spread the work over, as a static field."""
     kind, layout = structure.node_data() or (object, ((), ()))
-    if issubclass(kind, Frozen) and any(isinstance(value, AnyMesh) for _, value in layout[1]):
+    if issubclass(kind, Frozen) and any(isinstance(value, devices) for _, value in layout[1]):
         return True
-    return any(map(_names_a_mesh, structure.children()))
+    return any(_names(devices, child) for child in structure.children())
 
 
 def _is_number(leaf: Any) -> bool:
@@ -80,7 +116,7 @@ class _Programs(Generic[R]):
         self._function = function
         self._kept: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 
-    def run(self, structure: Any, objects: dict[int, Any], numbers: list[Any]) -> R:
+    def run(self, structure: Any, objects: dict[int, Any], numbers: list[Any], is_small: bool) -> R:
         key = key_of(objects.values())
         entry = self._kept.get(key)
         is_new = entry is None
@@ -88,7 +124,7 @@ class _Programs(Generic[R]):
             entry = self._keep(self._new_program(), objects)
         lending = _lent.set(objects)
         try:
-            return entry.program(structure, backend.certain_path(), numbers)
+            return entry.program(structure, backend.certain_path(), numbers, is_small=is_small)
         finally:
             _lent.reset(lending)
             if is_new:
@@ -101,10 +137,11 @@ class _Programs(Generic[R]):
                 leaves = [_lent.get().get(index, number) for index, number in enumerate(numbers)]
                 return self._function(*jax.tree.unflatten(structure, leaves))
 
+            spreads, keeps_shards = (_names(kind, structure) for kind in (AnyMesh, SpareAxes))
             with backend.path(path):
-                return on_the_callers_mesh(on_numbers, numbers, _names_a_mesh(structure))
+                return on_the_callers_mesh(on_numbers, numbers, spreads, keeps_shards)
 
-        return jax.jit(program, static_argnums=(0, 1))
+        return Program(program, static_argnums=(0, 1))
 
     def _keep(self, program: Callable[..., R], objects: dict[int, Any]) -> _Entry:
         snapshot = Snapshot(objects.values())

@@ -143,6 +143,11 @@ class Frozen:
 _set_flat = vars(Frozen)["_flat"].__set__
 
 
+def is_ours(node: Frozen) -> bool:
+    """Whether its class is the library's, and not one that a user has derived."""
+    return type(node).__module__.startswith("jaxcem.")
+
+
 def _layout_as_bytes(layout: Any) -> bytes:
     """For `jax.export`. It is a literal, so reading it back runs no code."""
     for name, value in layout[1]:

@@ -32,6 +32,20 @@ any_lane = _over_lanes(jnp.any)
 sum_of_lanes = _over_lanes(jnp.sum)
 
 
+@jax.custom_batching.custom_vmap
+def given_some(condition: Array) -> Array:
+    """A condition that is known to hold in some lane. With no lanes, a scalar is plainly `True`.
+
+    The compiler then drops each `select` on it, of which a state needs dozens.
+    """
+    return condition if jnp.ndim(condition) else _always(condition)
+
+
+@given_some.def_vmap
+def _in_each_lane(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return (condition if batched[0] else given_some(condition)), batched[0]
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` on two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
@@ -51,12 +65,13 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
         return select(condition, update(value), value)
     # The compiler removes a branch on a constant.
     is_needed = by_path(any_lane(condition), cpu=lambda needed: needed, accelerator=_always)
-    return _branch(is_needed, condition, update, value)
+    is_taken = by_path(condition, cpu=given_some, accelerator=lambda same: same)
+    return _branch(is_needed, is_taken, update, value)
 
 
 def seldom(condition: Array, update: Callable[[T], T], value: T) -> T:
     """As `when`, but always a real `lax.cond`: for work that is worth a sync with the host."""
-    return _branch(any_lane(condition), condition, update, value)
+    return _branch(any_lane(condition), given_some(condition), update, value)
 
 
 def _branch(is_needed: Array, condition: Array, update: Callable[[T], T], value: T) -> T:

@@ -17,7 +17,9 @@ from jaxcem._core.frozen import PyTree, flatten
 
 def working_dtype(tree: PyTree) -> Any:
     """The widest float among the leaves, and at least float32."""
-    wide = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(tree))
+    wide = jax.enable_x64.value and any(
+        jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(tree)
+    )
     return jnp.dtype(jnp.float64 if wide else jnp.float32)
 
 

@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcem._core import jaxprs
 from jaxcem._core.frozen import Frozen, PyTree, flatten, static
 from jaxcem._core.ravel import is_float
 
 R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Traced(Frozen):
@@ -26,11 +28,21 @@ class Traced(Frozen):
         leaves = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, leaves)
 
+    def on_lazy(self, *args: PyTree) -> PyTree:
+        """The same, of leaves that may be `jaxprs.Lazy`."""
+        leaves = jaxprs.evaluated(self.jaxpr, [*self.constants, *jax.tree.leaves(args)])
+        return jax.tree.unflatten(self.structure, leaves)
+
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, PyTree]:
     """The traced function, and the shapes and dtypes of what it returns."""
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
     return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
+
+
+def traced_once(function: F) -> F:
+    """`jax.jit`, for a method that a program calls dozens of times. Subclasses can override it."""
+    return cast(F, jax.jit(function))
 
 
 def differentiated_as(twin: Callable[..., R], function: Callable[..., R]) -> Callable[..., R]:

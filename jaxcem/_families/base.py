@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core.frozen import Frozen, Number, PyTree, flatten
+from jaxcem._core.frozen import Frozen, Number, PyTree, flatten, is_ours
 from jaxcem._core.ravel import flat, is_float, ravel, size_of, working_dtype
 from jaxcem._numerics.interpolation import between, shift_rows
 from jaxcem._numerics.linalg import std_of
+
+# A chart's floor is about a fifth of a cell, and rarely less than a tenth.
+CELL_FLOORS = 5
 
 
 class Chart(Frozen):
@@ -167,6 +170,11 @@ class Family(Frozen, abc.ABC):
         return jax.tree.map(is_float, jax.eval_shape(type(self).mode, self))
 
     @property
+    def _has_bounds(self) -> bool:
+        """Whether the chart was given bounds, which may still be infinite."""
+        return False
+
+    @property
     def _has_even_cells(self) -> bool:
         """Whether the chart's floor is the same wherever the distribution is."""
         return True
@@ -181,8 +189,7 @@ class Family(Frozen, abc.ABC):
     def _lacks(self, method: str) -> list[str]:
         """The names of this family, or of its parts, if they leave a method at its default."""
         is_default = getattr(type(self), method) is getattr(Family, method)
-        is_own = type(self).__module__.startswith("jaxcem.")
-        return [type(self).__name__] if is_default and not is_own else []
+        return [type(self).__name__] if is_default and not is_ours(self) else []
 
 
 def as_candidates(

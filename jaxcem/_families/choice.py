@@ -53,7 +53,7 @@ class Choice(Family):
         return self.indices.rules()
 
     def sample(self, key: Array, n: int) -> Array:
-        return self.values[self.indices.sample(key, n)]
+        return self._values_at(self.indices.sample(key, n))
 
     def log_prob(self, samples: PyTree) -> Array:
         return self.indices.log_prob(self._indices_of(samples))
@@ -69,7 +69,7 @@ class Choice(Family):
         return self.indices.spread()
 
     def mode(self) -> Array:
-        return self.values[self.indices.mode()]
+        return self._values_at(self.indices.mode())
 
     def _shifted_by(self, start: Self, steps: Number) -> Self:
         return start.replace(indices=self.indices._shifted_by(start.indices, steps))
@@ -80,6 +80,9 @@ class Choice(Family):
     def _magnitudes(self) -> Array:
         return jnp.zeros_like(self.spread())
 
+    def _values_at(self, indices: Array) -> Array:
+        return self.values[indices]
+
     def _indices_of(self, samples: PyTree) -> Array:
         """-1 for a sample that is none of the values."""
         given, rank = jnp.asarray(samples), self.values.ndim - 1
@@ -88,6 +91,18 @@ class Choice(Family):
         with jax.numpy_dtype_promotion("standard"):
             matches = (rows == self.values.reshape(1, len(self.values), -1)).all(axis=2)
         return jnp.where(matches.any(axis=1), jnp.argmax(matches, axis=1), -1).reshape(batch)
+
+
+class Choices(Choice):
+    """A vector of variables that each have their own row of `values`."""
+
+    def _values_at(self, indices: Array) -> Array:
+        columns = indices.reshape(-1, len(self.values)).T
+        return jnp.take_along_axis(self.values, columns, 1, mode="clip").T.reshape(indices.shape)
+
+    def _indices_of(self, samples: PyTree) -> Array:
+        rows = samples.reshape(-1, len(self.values), 1) == self.values[None]
+        return jnp.where(rows.any(axis=2), jnp.argmax(rows, axis=2), -1).reshape(samples.shape)
 
 
 def _as_values(values: Any) -> Any:

@@ -164,7 +164,8 @@ class Categorical(Family):
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
         probs = mix(self.probs, fit.probs, location)
-        return self.replace(probs=floored(probs, self.probs > 0, self.floor))
+        floor = jnp.broadcast_to(self.floor, probs.shape[:-1])[..., None]
+        return self.replace(probs=floored(probs, self.probs > 0, floor))
 
     def spread(self) -> Array:
         return doubt(self._rows(), self.floor)

@@ -12,6 +12,7 @@ from jaxcem._core import checks
 from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.ravel import column, flat, ravel, size_of, unravel
+from jaxcem._core.tracing import traced_once
 from jaxcem._families.base import Chart, Family, mix, scale_weight
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._numerics import streams, truncated
@@ -61,12 +62,15 @@ class Normal(Family):
     def sample(self, key: Array, n: int) -> PyTree:
         return self._sample(key, n, may_be_remote=True)
 
-    def _sample(self, key: Array, n: int, may_be_remote: bool) -> PyTree:
+    def _sample(
+        self, key: Array, n: int, may_be_remote: bool, chosen: Array | None = None
+    ) -> PyTree:
+        """The key's first n samples, or the n `chosen` ones."""
         shape = (size_of(self.mean), n)
         if self.lower is None:
-            return self._from_unit(streams.normal(key, shape, self.dtype))
+            return self._from_unit(streams.normal(key, shape, self.dtype, chosen))
         a, b = (side[:, None] for side in self._standard_bounds())
-        u = streams.uniform(key, shape, self.dtype)
+        u = streams.uniform(key, shape, self.dtype, chosen)
         return self._from_unit(truncated.quantile(u, a, b, may_be_remote))
 
     def log_prob(self, samples: PyTree) -> Array:
@@ -108,15 +112,18 @@ class Normal(Family):
         mean = flat(self.mean)
         return self._with(mean, jnp.hypot(flat(self.std), share * (mean - flat(previous.mode()))))
 
+    @traced_once
     def spread(self) -> Array:
         if self.lower is None:
             return flat(self.std)
         lower, upper = self._bounds()
         return jnp.where(lower < upper, truncated.felt_std(flat(self.std), upper - lower), 0)
 
+    @traced_once
     def mode(self) -> PyTree:
-        return self.from_chart(flat(self.mean), None)
+        return self.mean if self.lower is None else self.from_chart(flat(self.mean), None)
 
+    @traced_once
     def chart(self) -> Chart:
         spread = self.spread()
         return Chart(flat(self.mode()), spread, *self._bounds(), jnp.zeros_like(spread))
@@ -154,6 +161,10 @@ class Normal(Family):
     @property
     def dimension(self) -> int:
         return size_of(self.mean)
+
+    @property
+    def _has_bounds(self) -> bool:
+        return self.lower is not None
 
     def _with(self, mean: Array, std: Array) -> Self:
         return self.replace(mean=unravel(mean, self.mean), std=unravel(std, self.std))

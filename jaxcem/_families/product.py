@@ -122,6 +122,10 @@ class Product(Family):
     def _has_even_cells(self) -> bool:
         return all(part._has_even_cells for part in self._list())
 
+    @property
+    def _has_bounds(self) -> bool:
+        return all(part._has_bounds for part in self._list())
+
     def _magnitudes(self) -> Array:
         return jnp.concatenate(_cast([jnp.ravel(p._magnitudes()) for p in self._list()], self))
 

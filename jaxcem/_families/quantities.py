@@ -285,3 +285,6 @@ class StudentT(_Quantity):
     def _logit(self, value: Array) -> Array:
         df, loc, scale = self._columns
         return 2 * jnp.arcsinh((value - loc) / (scale * jnp.sqrt(df)))
+
+
+FAMILIES = LogNormal, Gumbel, Weibull, Gamma, Beta, StudentT

@@ -51,3 +51,7 @@ class Warped(Family):
 
     def to_standard(self, samples: PyTree) -> Array:
         return self.normal.to_standard(self.to_chart(samples).T)
+
+    @property
+    def _has_bounds(self) -> bool:
+        return self.normal._has_bounds

@@ -9,13 +9,18 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import to_columns, to_rows
 
 
-def computed_once(population: PyTree, key: Array) -> PyTree:
-    """Keep XLA from repeating the arithmetic behind these floats inside each of their uses.
+def hidden_one(words: Array) -> Array:
+    """A 1, made from a key's words, that only LLVM sees through.
 
-    It copies cheap operations freely, a whole cipher's worth, but never a division, and JAX 0.10
-    drops barriers before it fuses. So divide by a 1, made from a key, that only LLVM sees through.
+    XLA copies cheap operations into each of their uses, a whole cipher's worth, but never a
+    division, and JAX 0.10 drops barriers before it fuses. So to divide by this is to store.
     """
-    one = (jax.random.key_data(key)[0] | 1) & 1
+    return (words[0] | 1) & 1
+
+
+def computed_once(population: PyTree, key: Array) -> PyTree:
+    """Keep XLA from repeating the arithmetic behind these floats inside each of their uses."""
+    one = hidden_one(jax.random.key_data(key))
     one = by_path(one, cpu=lambda one: one, accelerator=jnp.ones_like)
 
     def store(leaf: Array) -> Array:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcem._core.backend import by_path
+from jaxcem._numerics.fusion import computed_once, hidden_one
 from jaxcem._numerics.threefry import threefry
 
 # No draw has this many rows, so derived keys never repeat a draw's bits.
@@ -42,6 +43,12 @@ class Stream(enum.IntEnum):
     CHAINS = 14
     PILOT = 15
     CHECK = 16
+    HOPS = 17
+    EVOLUTION = 18
+
+
+# The subkeys from here on are for a caller that needs many.
+FIRST_FREE = 256
 
 
 def as_key(key: Any) -> Array:
@@ -72,10 +79,27 @@ def from_words(words: Array) -> Array:
 def subkey(key: Array, index: Array | int) -> Array:
     """A key independent of `key` and of every other index."""
     column = jnp.asarray(int(index) if isinstance(index, Stream) else index).astype(jnp.uint32)
-    return from_words(jnp.stack(threefry(to_words(key), jnp.asarray(_KEY_ROW), column)))
+    return _subkey(key, column)
 
 
-def _bits(key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+@jax.jit
+def _subkey(key: Array, column: Array) -> Array:
+    def derived(words: Array, column: Array) -> Array:
+        return jnp.stack(threefry(words, jnp.asarray(_KEY_ROW), column))
+
+    def as_one_kernel(words: Array, column: Array) -> Array:
+        # Copied into each use, the cipher takes long to compile. Equal kernels are compiled once.
+        return lax.div(derived(words, lax.optimization_barrier(column)), hidden_one(words))
+
+    return from_words(by_path(to_words(key), column, cpu=as_one_kernel, accelerator=derived))
+
+
+def _bits(key: Array, shape: tuple[int, int], chosen: Array | None) -> tuple[Array, Array]:
+    """Of the first columns of a draw, or of the `chosen` ones."""
+    if chosen is not None:
+        rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
+        return threefry(to_words(key), rows, chosen.astype(jnp.uint32)[None])
+
     def by_axis() -> tuple[Array, ...]:
         return tuple(lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
 
@@ -90,23 +114,39 @@ def _bits(key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
-def uniform(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+def uniform(
+    key: Array, shape: tuple[int, int], dtype: DTypeLike, columns: Array | None = None
+) -> Array:
     """Uniform on the open interval (0, 1)."""
-    high, low = _bits(key, shape)
+    high, low = _bits(key, shape, columns)
     if dtype == jnp.float64:
         steps = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype)
-        return (steps + 0.5) * 2.0**-52
-    return ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+        draws = (steps + 0.5) * 2.0**-52
+    else:
+        draws = ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+    # A row or two are coins, which many kernels may read.
+    return computed_once(draws.T, key).T if shape[0] <= 2 else draws
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
-def normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+def normal(
+    key: Array, shape: tuple[int, int], dtype: DTypeLike, columns: Array | None = None
+) -> Array:
     """Standard normal, by inversion, out to ±6.3.
 
     Every dtype gets the float32 draws: their seven digits are relative to the spread, so they
     limit no search's precision, and XLA's float64 inverse is fifteen times slower on CPU.
     """
-    return normal_from_bits(_bits(key, shape)[0]).astype(dtype)
+    return normal_from_bits(_bits(key, shape, columns)[0]).astype(dtype)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def normal_column(key: Array, shape: tuple[int, ...], column: Array) -> Array:
+    """One column of `normal` in float32, drawn in a shape so that devices can each draw a part."""
+    rows = jnp.zeros(shape, jnp.uint32)
+    for axis, size in enumerate(shape):
+        rows = rows * np.uint32(size) + lax.broadcasted_iota(jnp.uint32, shape, axis)
+    return normal_from_bits(threefry(to_words(key), rows, column.astype(jnp.uint32))[0])
 
 
 def normal_from_bits(bits: Array) -> Array:

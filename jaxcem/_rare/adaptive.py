@@ -87,7 +87,9 @@ class AdaptiveMixture(Estimator):
             proposal = StandardMixture.like_nominal(nominal)
 
         zero, unused = jnp.zeros((), int), jnp.full((_WINDOW, block), jnp.nan, dtype)
-        first = proposal, proposal.draw(jax.random.key(0), block), unused
+        is_latent = isinstance(proposal, StandardMixture)
+        centre = jnp.zeros(nominal.dimension, nominal.dtype) if is_latent else nominal.mode()
+        first = proposal, copies(centre, block), unused
         proposals, draws, log_ratios = copies(first, _WINDOW)
         memory = _Memory(proposals, draws, unused, log_ratios, zero, zero, zero, unused[0, 0])
         return super().begin(nominal, block, dtype).replace(proposal=proposal, memory=memory)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.frozen import Frozen
 from jaxcem._core.lanes import select
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
@@ -92,13 +93,29 @@ def estimate_probability(mixture: "AdaptiveMixture", task: Task, key: Array) -> 
         limit_state=task.limit_state,
         missed=missed,
     )
-    shown = {"proposal": learnt.proposal, "modes": learnt.proposal._shown(~simulates)}
+    weighted = weighted.replace(proposal=learnt.proposal, modes=learnt.proposal._shown(~simulates))
     if not task.space.is_continuous:
-        return weighted.replace(**shown)
-    only_if_chosen = task.replace(is_active=task.is_active & simulates)
-    simulated = subset.simulate(only_if_chosen, key, sizes.chains, spent, scouts)
-    simulated = simulated.replace(missed=probes.hidden_from_levels().astype(task.dtype))
-    return select(simulates, simulated, weighted).replace(**shown)
+        return weighted
+    hidden = probes.hidden_from_levels().astype(task.dtype)
+    return weighted.replace(fallback=_Simulation(simulates, task, key, spent, scouts, hidden))
+
+
+class _Simulation(Frozen):
+    """Subset simulation on what is left of the budget, in place of the weighted sample."""
+
+    is_chosen: Array
+    task: Task
+    key: Array
+    spent: Array
+    scouts: Chains
+    missed: Array
+
+    def instead_of(self, weighted: Outcome) -> Outcome:
+        task = self.task.replace(is_active=self.task.is_active & self.is_chosen)
+        chains = subset.Sizes.of(task.budget).chains
+        simulated = subset.simulate(task, self.key, chains, self.spent, self.scouts)
+        shared = {name: getattr(weighted, name) for name in ("proposal", "modes", "pilot")}
+        return select(self.is_chosen, simulated.replace(missed=self.missed, **shared), weighted)
 
 
 def _has_arrived(learnt: Learning, task: Task) -> Array:
@@ -161,7 +178,9 @@ def _doubts(
     def log_ratios(proposal_or_part: Proposal, points: Array) -> Array:
         return proposal_or_part.log_ratio(proposal._from_latent(points)).astype(dtype)
 
-    at_scouts = log_ratios(proposal, scouts.failures.x)
+    # One call, since each is compiled apart.
+    points = [scouts.failures.x] + ([] if probes.sighted is None else [probes.sighted])
+    at_scouts, at_sighted = jnp.split(log_ratios(proposal, jnp.vstack(points)), [len(points[0])])
     by_scouts, error = judged_by_scouts(scouts, at_scouts, log_probability, samples)
     # Modes that were never found are covered all the same, if the fit covers those that were.
     at_modes = log_ratios(proposal.fitted, modes.points)
@@ -171,7 +190,6 @@ def _doubts(
     are_strays = ~proposal._explains(probes.points)
     if probes.sighted is not None:
         # A curved region also fails far from its design point. A slope shows that this is covered.
-        at_sighted = log_ratios(proposal, probes.sighted)
         is_covered = ~is_out_of_reach(at_sighted, log_probability, samples)
         are_strays &= ~(is_covered & probes.sighted.any(axis=1))
     by_probes = probes.share_of(are_strays)

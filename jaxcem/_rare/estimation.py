@@ -37,24 +37,29 @@ class Estimation(Frozen):
     def __call__(self, key: Array) -> Estimate:
         return differentiated_once_as(Estimation._moving, Estimation._still)(self, key)
 
-    def outcome(self, key: Array, samples: int) -> tuple[Outcome, Array]:
-        """Also the status."""
+    def search(self, key: Array, samples: int = USUAL_SAMPLES) -> Outcome:
+        """The first half of a call, with no derivatives. `answer` is the second."""
         task = self.task.replace(capacity=max(min(samples, self.task.budget), self.keep))
-        found = self.estimator._run(task, key)
+        return self.estimator._run(task, key)
+
+    def answer(self, found: Outcome) -> Estimate:
+        found = found.completed()
+        return self._estimate(found, found.tally.log_mean)
+
+    def status(self, found: Outcome) -> Array:
         status = found.tally.status
         has_missed = (status == jnp.int32(Status.ESTIMATED)) & (
             found.missed > jnp.maximum(found.tally.relative_error, 0.01)
         )
         status = jnp.where(has_missed, jnp.int32(Status.MISSED_MODES), status)
         status = jnp.where(found.is_spoilt, jnp.int32(Status.INVALID_VALUES), status)
-        return found, jnp.where(task.is_active, status, jnp.int32(Status.INVALID_INPUT))
+        return jnp.where(self.task.is_active, status, jnp.int32(Status.INVALID_INPUT))
 
     def _still(self, key: Array) -> Estimate:
-        found, status = self.outcome(key, USUAL_SAMPLES)
-        return self._estimate(found, status, found.tally.log_mean)
+        return self.answer(self.search(key))
 
     def _moving(self, key: Array) -> Estimate:
-        found, status = lax.stop_gradient(self).outcome(key, MOST_SAMPLES)
+        found = lax.stop_gradient(self).search(key, MOST_SAMPLES).completed()
         failures, nominal = found.failures.first(), self.task.nominal
         limit_state = self.task.limit_state.replace(units=found.limit_state.units, progress=None)
         x, weights = failures.x, failures.weights
@@ -65,10 +70,10 @@ class Estimation(Frozen):
             gains = jnp.where(weights > 0, weights / failures.value, 0)
             driver = matmul(gains, limit_state.moving_margins(x))
         driver += through_nominal(nominal, x, weights)
-        return self._estimate(found, status, moving_with(found.tally.log_mean, driver))
+        return self._estimate(found, moving_with(found.tally.log_mean, driver))
 
-    def _estimate(self, found: Outcome, status: Array, log_mean: Array) -> Estimate:
-        tally, limit_state = found.tally, found.limit_state
+    def _estimate(self, found: Outcome, log_mean: Array) -> Estimate:
+        tally, limit_state, status = found.tally, found.limit_state, self.status(found)
         is_tail = isinstance(limit_state.goal, Tail)
         log_value = jnp.minimum(log_mean, 0) if is_tail else log_mean
         log_value = jnp.where(self.task.is_active, log_value, jnp.nan)

@@ -16,7 +16,7 @@ from jax.scipy.special import ndtri
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.ravel import flat, ravel, size_of, unravel
 from jaxcem._families.base import Family
-from jaxcem._families.choice import Choice
+from jaxcem._families.choice import Choice, Choices
 from jaxcem._families.discrete import Bernoulli, Categorical
 from jaxcem._families.intervals import Integer
 from jaxcem._families.product import as_family, as_search, parts_of
@@ -127,7 +127,7 @@ class _Categories(_Table):
 
     def _values(self, choices: Array) -> PyTree:
         indices = unravel(choices, self.like, jnp.int32)
-        return self.family.values[indices] if isinstance(self.family, Choice) else indices
+        return self.family._values_at(indices) if isinstance(self.family, Choice) else indices
 
     def _choices(self, x: PyTree) -> Array:
         return ravel(
@@ -143,6 +143,7 @@ _DISCRETE: dict[type, type[_Part]] = {
     Bernoulli: _Bits,
     Categorical: _Categories,
     Choice: _Categories,
+    Choices: _Categories,
     Integer: _Rounded,
 }
 

@@ -21,7 +21,7 @@ from jaxcem._rare.sensitivities import (
 )
 from jaxcem._rare.subset import MOST_LEVELS
 from jaxcem._rare.tally import Z_95, Tally
-from jaxcem._rare.task import Task
+from jaxcem._rare.task import Outcome, Task
 from jaxcem._run.status import Status
 from jaxcem._run.summaries import describe, summary, with_status
 from jaxcem._run.tables import Indexed
@@ -86,12 +86,17 @@ class QuantileSearch(Frozen):
     def __call__(self, key: Array) -> Quantile:
         return differentiated_once_as(QuantileSearch._run, QuantileSearch._run)(self, key)
 
-    def _run(self, key: Array) -> Quantile:
+    def search(self, key: Array) -> Outcome:
+        """The first half of a call, with no derivatives. `answer` is the second."""
         still = lax.stop_gradient(self)
         rough, spent = still._rough_level(streams.subkey(key, Stream.PILOT))
         task = still.estimation.task
         task = task.replace(limit_state=task.limit_state.replace(given=Tail(rough)))
-        found, status = still.estimation.replace(task=task).outcome(key, MOST_SAMPLES)
+        return still.estimation.replace(task=task).search(key, MOST_SAMPLES).replace(pilot=spent)
+
+    def answer(self, found: Outcome) -> Quantile:
+        found, still = found.completed(), lax.stop_gradient(self)
+        task, status = still.estimation.task, still.estimation.status(found)
         failures, as_given = found.failures.first(), found.limit_state.as_given
         x, values, weights = failures.x, failures.value, failures.weights
         order = jnp.argsort(jnp.where(weights > 0, values, jnp.inf))
@@ -125,10 +130,13 @@ class QuantileSearch(Frozen):
             interval=(jnp.where(is_known, ends[0], jnp.nan), jnp.where(is_known, ends[1], jnp.nan)),
             mean_beyond=jnp.where(is_known, mean, jnp.nan),
             mean_beyond_error=jnp.where(excess > 0, excess * excess_error, 0),
-            evaluations=jnp.where(task.is_active, spent + found.evaluations, 0),
+            evaluations=jnp.where(task.is_active, found.pilot + found.evaluations, 0),
             status=status,
             success=status == jnp.int32(Status.ESTIMATED),
         )
+
+    def _run(self, key: Array) -> Quantile:
+        return self.answer(self.search(key))
 
     def _rough_level(self, key: Array) -> tuple[Array, Array]:
         """And the evaluations spent on it."""

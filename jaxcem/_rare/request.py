@@ -7,20 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxcem._core import checks
-from jaxcem._core.compiling import compiled
-from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._core import backend, checks
+from jaxcem._core.caching import TreeSpec
+from jaxcem._core.compiling import Deferred, compiled
+from jaxcem._core.frozen import Frozen, Number, PyTree, is_ours, static
 from jaxcem._families.base import Family
+from jaxcem._families.joining import Joining, joining_of
 from jaxcem._families.product import as_distribution
 from jaxcem._numerics import streams
 from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.estimation import Estimation
 from jaxcem._rare.estimators import Estimator, Given
 from jaxcem._rare.goals import Goal
+from jaxcem._rare.joined import as_given
 from jaxcem._rare.limit_state import LimitState
 from jaxcem._rare.proposals import Proposal
 from jaxcem._rare.quantile import QuantileSearch, pilot_plan
-from jaxcem._rare.task import Task
+from jaxcem._rare.task import Outcome, Task
 from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.drivers.progress import close_after
 from jaxcem._run.objective.callers import Layout
@@ -28,6 +31,11 @@ from jaxcem._run.objective.host import Hosting
 from jaxcem._run.objective.objective import Objective
 from jaxcem._run.objective.problem import Problem
 from jaxcem._run.options import as_count
+
+# In evaluations times inputs.
+_SMALL_ESTIMATE = 2**22
+# Among the parameters of all the inputs.
+_FEW_ARRAYS = 40
 
 
 class Request(Frozen):
@@ -89,22 +97,71 @@ class Request(Frozen):
         inputs = hosting.problem, self, streams.as_key(key)
         replicas = Replicas.of(count, chunk_size, mesh, inputs)
         replicas = replicas.beside_python(mesh) if hosting.hosts else replicas
-        return hosting.run(lambda: _run(*inputs, replicas), inputs)
+        return hosting.run(lambda: _answer(*inputs, replicas), inputs)
+
+    @property
+    def joining(self) -> Joining | None:
+        """A few inputs cost little apart, and a proposal that is given draws them apart."""
+        is_open = is_ours(self.method) and not isinstance(self.method, Given)
+        has_many = len(jax.tree.leaves(self.nominal)) > _FEW_ARRAYS
+        return joining_of(TreeSpec.of(self.nominal)) if is_open and has_many else None
+
+
+def _answer(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
+    """One program. A lone estimate outside transformations compiles its fallback only if chosen."""
+    is_lone = replicas.count is None and isinstance(request.method, AdaptiveMixture)
+    if not (is_lone and backend.is_untransformed()):
+        return _whole(problem, request, key, replicas)
+    nominal = joining.blank if (joining := request.joining) else request.nominal
+    is_small = request.budget * nominal.dimension <= _SMALL_ESTIMATE
+    if request.progress:
+        return _whole(problem, request, key, replicas, is_small=is_small)
+    found, falls_back, rest = _up_to_fallback(problem, request, key, replicas, is_small=is_small)
+    return rest(is_small) if rest and jax.device_get(falls_back) else found
 
 
 @compiled
-def _run(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
-    nominal, goal, method, budget = request.nominal, request.goal, request.method, request.budget
+def _whole(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
+    found: Any = replicas.map(_traced(problem, request, key, replicas), key)
+    if request.progress:
+        close_after(found.evaluations)
+    return as_given(request.joining, found)
+
+
+@backend.with_blanks
+@compiled
+def _up_to_fallback(
+    problem: Problem, request: Request, key: Array, replicas: Replicas
+) -> tuple[Any, Array | bool, Deferred | None]:
+    one, joining = _traced(problem, request, key, replicas), request.joining
+    outcome = one.search(key)
+
+    def answer(one: Any, outcome: Outcome) -> Any:
+        return as_given(joining, one.answer(outcome))
+
+    found = answer(one, outcome.replace(fallback=None))
+    if outcome.fallback is None:
+        return found, False, None
+    return found, outcome.fallback.is_chosen, Deferred.of(answer, one, outcome)
+
+
+def _traced(
+    problem: Problem, request: Request, key: Array, replicas: Replicas
+) -> Estimation | QuantileSearch:
+    goal, method, budget, joining = request.goal, request.method, request.budget, request.joining
+    nominal = joining.joined(request.nominal) if joining else request.nominal
     chains, steps = (0, 0) if request.probability is None else pilot_plan(budget)
     block, *others = method._block_sizes(budget - chains * steps)
+    example = jax.tree.map(jnp.asarray, nominal.mode())
     objective = Objective.of(
         problem,
-        jax.tree.map(jnp.asarray, nominal.mode()),
+        joining.split_points(example) if joining else example,
         (request, key),
         Layout(block, mesh=replicas.population_mesh, others=(*others, chains or block)),
         sign=request.sign,
         margins=None if request.system is None else jnp.shape(goal.level),
     )
+    objective = objective.on_joined(joining) if joining else objective
     level, error = (
         jnp.asarray(x).astype(objective.dtype) for x in (goal.level, request.relative_error)
     )
@@ -112,16 +169,12 @@ def _run(problem: Problem, request: Request, key: Array, replicas: Replicas) -> 
     limit_state = LimitState(objective, goal.replace(level=level), request.system, None, progress)
     is_valid = nominal.is_valid() & goal.is_valid() & method.is_valid() & (error >= 0)
     task = Task(limit_state, nominal, error, is_valid, budget, request.keep)
-    one: Any = Estimation(task, method, request.keep)
-    if request.probability is not None:
-        probability = jnp.asarray(request.probability).astype(objective.dtype)
-        task = task.replace(is_active=is_valid & (probability > 0) & (probability < 1))
-        rest = one.replace(task=task.replace(budget=budget - chains * steps))
-        one = QuantileSearch(rest, probability, task)
-    found = replicas.map(one, key)
-    if request.progress:
-        close_after(found.evaluations)
-    return found
+    if request.probability is None:
+        return Estimation(task, method, request.keep)
+    probability = jnp.asarray(request.probability).astype(objective.dtype)
+    task = task.replace(is_active=is_valid & (probability > 0) & (probability < 1))
+    rest = Estimation(task.replace(budget=budget - chains * steps), method, request.keep)
+    return QuantileSearch(rest, probability, task)
 
 
 def _as_proposal(proposal: PyTree, nominal: Family) -> Family | Proposal:

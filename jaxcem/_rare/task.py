@@ -75,3 +75,12 @@ class Outcome(Frozen):
     modes: Modes | None = None
     # The share of the probability that seems to lie where the samples did not go.
     missed: Number = 0.0
+    # Another way to the same end, which the estimator may have chosen and has not yet taken.
+    fallback: Any = None
+    # Evaluations made before the estimator began.
+    pilot: Number = 0
+
+    def completed(self) -> "Outcome":
+        return (
+            self if self.fallback is None else self.fallback.instead_of(self.replace(fallback=None))
+        )

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core import backend
 from jaxcem._core.caching import Flattened
-from jaxcem._core.compiling import Static, compiled
+from jaxcem._core.compiling import Deferred, Static, compiled
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.tracing import differentiated_as
 from jaxcem._families.base import Family
@@ -16,13 +17,19 @@ from jaxcem._run.drivers.job import Job
 from jaxcem._run.drivers.loop import Loop
 from jaxcem._run.drivers.queue import Queueing
 from jaxcem._run.drivers.rounds import Rounds
+from jaxcem._run.finishing import as_given
 from jaxcem._run.objective.callers import Layout
 from jaxcem._run.objective.equalities import with_scaled_tolerance
+from jaxcem._run.objective.host import Hosted
 from jaxcem._run.objective.objective import Objective
 from jaxcem._run.objective.problem import Problem
+from jaxcem._run.objective.seeded_caller import chunk_layout
+from jaxcem._run.objective.wrappers import is_vectorized
 from jaxcem._run.options import Options
+from jaxcem._run.portfolio import Portfolio
 from jaxcem._run.result import Result
 from jaxcem._run.run import Run
+from jaxcem._run.wide import Wide, is_wide, seeded_population
 
 
 class Call(NamedTuple):
@@ -34,10 +41,25 @@ class Call(NamedTuple):
     candidates: PyTree = None
 
 
-@compiled
 def solve(call: Call, replicas: Replicas, progress: bool) -> Result:
-    """The whole search as one program."""
+    """The search as one program. Outside transformations the check is a second, if it is needed."""
+    options = call.options.tree
+    if progress or not (options.may_skip_check and backend.is_untransformed()):
+        return _whole(call, replicas, progress, is_small=options.is_small)
+    result, is_final, checked = _up_to_check(call, replicas, is_small=options.is_small)
+    return result if jax.device_get(is_final) else checked(options.is_small)
 
+
+@backend.with_blanks
+@compiled
+def _up_to_check(call: Call, replicas: Replicas) -> tuple[Result, Array, Deferred]:
+    job = Job.of(_traced(call, replicas), call.key, replicas)
+    carry = job.advance(job.begin(call.key))
+    return *job.unchecked(carry), Deferred.of(Job.finish, job, carry)
+
+
+@compiled
+def _whole(call: Call, replicas: Replicas, progress: bool) -> Result:
     def looped(run: Run, key: Array) -> Result:
         return Job.of(run, key, replicas).solve(key, progress)
 
@@ -45,7 +67,7 @@ def solve(call: Call, replicas: Replicas, progress: bool) -> Result:
         if not run.options.fixed_steps:
             raise TypeError("to differentiate through the steps, the budget must not be traced")
         run = run.replace(objective=run.objective.replace(is_unrolled=True))
-        return replicas.map(Loop(run).unrolled, key)
+        return as_given(run, replicas.map(Loop(run).unrolled, key))
 
     run = _traced(call, replicas)
     is_unrolled = run.options.is_unrolled
@@ -63,22 +85,44 @@ def _in_rounds(call: Call, replicas: Replicas, queueing: Static) -> Rounds:
 
 
 def _traced(call: Call, replicas: Replicas) -> Run:
-    options = call.options.tree
-    layout = Layout(
-        population=options.method.block_size(call.family),
-        chunk_size=options.evaluation_chunk_size,
-        mesh=replicas.population_mesh,
-        has_singles=call.incumbent is not None or options.polish or options.noise is not None,
+    options, family, points = call.options.tree, call.family, [call.incumbent, call.candidates]
+    if joining := options.joining:
+        family = joining.joined(family)
+        points = [None if x is None else joining.joined_points(x) for x in points]
+    method, chunk_size, mesh = (
+        options.method,
+        options.evaluation_chunk_size,
+        replicas.population_mesh,
     )
+    descends, functions = method.needs(family).descents, call.problem.functions.values()
+    if is_seeded := is_wide(method, family, chunk_size) and leaves_candidates_alone(call):
+        seeded = seeded_population(method, family, call.key, mesh)
+        layout = chunk_layout(seeded, chunk_size, any(map(is_vectorized, functions)))
+    else:
+        layout = Layout(method.block_size(family), chunk_size, mesh)
+    has_last_stage = options.polish or options.noise is not None or options.loss is not None
+    layout = layout._replace(has_singles=call.incumbent is not None or descends or has_last_stage)
+    example = jax.tree.map(jnp.asarray, family.mode())
     objective = Objective.of(
         call.problem,
-        example=jax.tree.map(jnp.asarray, call.family.mode()),
-        others=(call.family, call.key, call.options, call.incumbent, call.candidates),
+        example=joining.split_points(example) if joining else example,
+        others=(family, call.key, call.options, points),
         layout=layout,
         sign=options.sign,
         noise=options.noise,
         tolerance=options.equality_tolerance,
+        loss=options.loss,
     )
+    objective = objective.on_joined(joining) if joining else objective
     if objective.equalities is not None and options.equality_tolerance is None:
-        objective = with_scaled_tolerance(objective, call.family, layout.population)
-    return Run(objective, call.family, call.incumbent, call.candidates, options)
+        objective = with_scaled_tolerance(objective, family, layout.population)
+    parts = objective, family, points[0], points[1], options
+    if is_seeded:
+        return Wide(*parts, layout.chunk_size, mesh)
+    return (Portfolio if descends else Run)(*parts)
+
+
+def leaves_candidates_alone(call: Call) -> bool:
+    """Whether they stay as they were drawn, and on the device, so that seeds can stand for them."""
+    is_hosted = any(isinstance(f, Hosted) for f in call.problem.functions.values())
+    return call.candidates is None and call.problem.improve is None and not is_hosted

@@ -68,7 +68,7 @@ def solve_watched(
     # A function may close over a traced array.
     watch.check(rounds)
 
-    saver = folder and Saver(folder, rounds, hosting.given)
+    saver = folder and Saver(folder, rounds, call._replace(problem=hosting.given))
     # An executor's calls can be given up, and then the step that they belong to is the last.
     can_time_out = watch.time_limit is not None and hosting.has_executor
     limit = float(watch.time_limit or 0)
@@ -96,7 +96,7 @@ def solve_watched(
     if pause.is_running:
         result = rounds.run(Job.cut_short, pause.carry, np.int32(cause))
     else:
-        result = rounds.run(Job.finish, pause.carry)
+        result = rounds.finished(pause.carry)
     jax.block_until_ready(result if can_time_out else None)
     return _timed_out(result) if hosting.has_timed_out else result
 

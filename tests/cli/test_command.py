@@ -160,6 +160,27 @@ def test_ctrl_c_prints_the_best_so_far(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_second_run_at_a_terminal_finds_its_loop_on_disk(quick_compiler, tmp_path):
+    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "TQDM_NCOLS": "60"}
+    del environment["JAX_ENABLE_COMPILATION_CACHE"]
+    program = (
+        "import jax, sys; from jaxcem._cli.main import main; "
+        "listen = jax.monitoring.register_event_listener; "
+        "listen(lambda event, **_: 'cache_hits' in event and print('hit')); "
+        "from jaxcem._run.drivers import rounds; after = rounds.Rounds.after; "
+        "rounds.Rounds.after = lambda *args: print('round') or after(*args); "
+        "main(['minimize', 'sphere', '--method', 'ce', '--json'])"
+    )
+    screen, terminal = pty.openpty()
+    line, options = [sys.executable, "-c", program], {"stderr": terminal, "env": environment}
+    first, again = (subprocess.check_output(line, text=True, **options) for _ in range(2))
+    os.close(terminal)
+    os.close(screen)
+    # On a busy machine a small program may be slow enough to be kept, and be found in the same run.
+    assert "round\nhit" not in first and "round\nhit" in again
+
+
+@pytest.mark.slow
 def test_compilations_are_kept_in_the_users_cache_unless_declined(quick_compiler, tmp_path):
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
     del environment["JAX_ENABLE_COMPILATION_CACHE"]

@@ -43,13 +43,23 @@ class Counting(Frozen):
     blank_history = record
 
 
+def test_queues_under_vmap_each_run_to_their_own_end(key):
+    queue = Queue.of(Counting(Options(method=jaxcem.CE()), NoFunctions()), key, 2, 2, Queueing())
+    lengths = np.uint32([[1, 2], [9, 4]])
+    solve = lambda own: queue.advance(queue.begin(key, jnp.c_[own, own], jnp.asarray(2)))
+    np.testing.assert_array_equal(jax.jit(jax.vmap(solve))(lengths).finals.state.steps, lengths)
+
+
+@pytest.mark.parametrize("lanes", [3, 7])
 @pytest.mark.parametrize("pause", [1000, 3])
-def test_each_run_ends_in_its_own_row_whatever_the_pauses_and_spare_rows_never_start(pause, key):
+def test_each_run_ends_in_its_own_row_whatever_the_pauses_and_spare_rows_never_start(
+    pause, lanes, key
+):
     lengths = np.uint32([5, 1, 9, 2, 2, 7, 4])
     run = Counting(Options(method=jaxcem.CE()), NoFunctions())
-    queue = Queue.of(run, key, len(lengths), 3, Queueing())
+    queue = Queue.of(run, key, len(lengths), lanes, Queueing())
     carry = jax.jit(Queue.begin)(queue, key, np.c_[lengths, lengths], jnp.asarray(6))
     advance = jax.jit(Queue.advance)
     while queue.is_running(carry):
         carry = advance(queue, carry, pause)
-    assert queue.lanes == 3 and carry.finals.state.steps.tolist() == [*lengths[:6], 0]
+    assert queue.lanes == lanes and carry.finals.state.steps.tolist() == [*lengths[:6], 0]

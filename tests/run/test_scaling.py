@@ -125,6 +125,8 @@ found = [
     jaxcem.minimize(jaxcem.problems.sphere, start, **options, **more).x.tolist()
     for more in ({}, {"replications": 6}, saved, saved)
 ]
+options["method"] = jaxcem.ES(64)
+found += [jaxcem.minimize(jaxcem.problems.sphere, start, **options).distribution.mean.tolist()]
 print(json.dumps(found))
 """
 
@@ -142,9 +144,10 @@ def test_two_processes_match_one_device(quick_compiler, tmp_path):
         for host in hosts:
             host.kill()
     single, many = run().x, jax.jit(lambda: run(replications=6))().x
+    trained = run(method=jaxcem.ES(64)).distribution.mean
     for output in outputs:
         found = map(np.array, json.loads(output.splitlines()[-1]))
-        assert_trees_close(list(found), [single, many, many, many])
+        assert_trees_close(list(found), [single, many, many, many, trained])
 
 
 ON_EVERY_CORE = """

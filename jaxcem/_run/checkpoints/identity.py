@@ -14,16 +14,20 @@ from jax import Array
 from jaxcem._core import jaxprs
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.tracing import Traced, trace
+from jaxcem._families.base import Family
+from jaxcem._methods.es import ES
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
+from jaxcem._run.call import Call
 from jaxcem._run.checkpoints.names import stored_class, stored_field
 from jaxcem._run.drivers.job import Job
-from jaxcem._run.objective.problem import Problem
 from jaxcem._run.objective.wrappers import OnHost
 
 # What a method's function is called with, by the end of its name.
 _EXAMPLES = {
     "smoothing": np.int32(0),
+    "learning_rate": np.int32(0),
+    "std_schedule": np.int32(0),
     "weighting": np.ones(8, np.float32),
     "log_reference": np.ones(8, np.float32),
 }
@@ -33,22 +37,28 @@ BUDGETS = ("max_evaluations", "max_steps", "reserve")
 # Options that format 1 does not describe, as its runs had them.
 _SINCE_FORMAT_1 = {"candidates": "None", "has_aux": "False", "top": "None", "equality": "None"}
 _SINCE_FORMAT_1 |= {"method.surrogate": "False"}
+# The same for format 2.
+_SINCE_FORMAT_2 = {"method.gradients": "False", "method.method.gradients": "False", "loss": "None"}
+_SINCE_FORMAT_2 |= {"separation": "None"}
 
 
-def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
+def describe(call: Call, job: Job) -> dict[str, str]:
     """Everything that decides the result. Devices, chunks and progress do not."""
-    run, options, objective = job.run, job.run.options, job.run.objective
+    problem, options, objective = call.problem, job.run.options, job.run.objective
     settings = {
-        "key": streams.to_words(key),
+        "key": streams.to_words(call.key),
         "replications": job.count,
-        "search": run.family,
+        "search": call.family,
+        "joined": options.joining is not None,
         "method": options.method,
         "args": tuple(problem.args),
-        "incumbent": run.incumbent,
-        "candidates": run.candidates,
+        "incumbent": call.incumbent,
+        "candidates": call.candidates,
         "has_aux": objective.has_aux,
         "top": options.top,
+        "separation": options.separation,
         "noisy": options.noise,
+        "loss": options.loss,
         "maximize": options.sign < 0,
         "history": options.history,
         "polish": options.polish,
@@ -67,6 +77,8 @@ def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
         "reserve": options.reserve,
     }
     entries = dict(entry for name, value in settings.items() for entry in _entries(name, value))
+    if isinstance(options.method, ES) and options.method.optimizer is not None:
+        entries |= dict([_optimizer_code(options.method, job.run.family)])
     programs = [caller.program for caller in objective.callers]
     functions = [program and program[0] for program in programs]
     functions[0] = functions[0] and _in_floats(functions[0])
@@ -75,7 +87,7 @@ def describe(problem: Problem, job: Job, key: Array) -> dict[str, str]:
 
 def differences(stored: dict[str, str], current: dict[str, str]) -> list[str]:
     """The names that both describe, differently."""
-    stored = _SINCE_FORMAT_1 | stored
+    stored = _SINCE_FORMAT_1 | _SINCE_FORMAT_2 | stored
     return [name for name, text in stored.items() if current.get(name, text) != text]
 
 
@@ -125,6 +137,17 @@ def _function_entries(name: str, function: Any) -> Iterator[tuple[str, str]]:
             # A function made for one size of input fails in many ways on another.
             with contextlib.suppress(Exception), jax.numpy_dtype_promotion("standard"):
                 yield _code(f"the code of {name}", trace(function, example)[0])
+
+
+def _optimizer_code(method: ES, start: Family) -> tuple[str, str]:
+    """Its numbers lie in closures, where only tracing finds them."""
+
+    def first_step(start: Family) -> PyTree:
+        state = method.first_state(start, jax.random.key(0), start.dtype)
+        mean = jax.tree.map(lambda leaf: leaf.astype(start.dtype), start.mode())
+        return method._steps(state, mean, mean)
+
+    return _code("the code of method.optimizer", trace(first_step, start)[0])
 
 
 def _code(name: str, *functions: Traced | None) -> tuple[str, str]:

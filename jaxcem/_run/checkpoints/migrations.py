@@ -147,7 +147,10 @@ def _split_threshold(arrays: Arrays, state: str) -> None:
 
 
 def _from_2_to_3(arrays: Arrays, wanted: Wanted) -> None:
-    """The arrays are the same. Format 3 also says whether a run's answer is checked."""
+    """With `is_enabled` false, a search that began without differential evolution has none."""
+    for name, like in wanted.items():
+        if ".plan.evolution." in name:
+            arrays[name] = np.zeros(like.shape, like.dtype)
 
 
 _MIGRATIONS: list[Callable[[Arrays, Wanted], None]] = [_from_1_to_2, _from_2_to_3]

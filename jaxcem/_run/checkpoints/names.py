@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.frozen import Frozen, PyTree, is_ours
 
 
 def _fields(names: str) -> dict[str, str]:
@@ -18,6 +18,7 @@ def _fields(names: str) -> dict[str, str]:
 
 
 _REFERENCE = "initial last_fit adaptive=ratchet"
+_ITERATE = "point value is_feasible gain rounding attempts is_done"
 # What a paused job holds. Methods and families are not listed: their fields are public, or pickled.
 FIELDS = {
     "LoopCarry": _fields("index state status history"),
@@ -33,7 +34,7 @@ FIELDS = {
         "iterations threshold best_threshold stalled_iterations tied_steps level ranking leaders "
         "foreign asked inbox surrogate evaluation lender"
     ),
-    "Leaders": _fields("x values aux violations words exponent"),
+    "Leaders": _fields("x values aux violations words exponent separation is_optimum"),
     "Inbox": _fields("rows received"),
     "Rows": _fields("candidates values violations fingerprints is_drawn"),
     "Asked": _fields("candidates step"),
@@ -48,6 +49,7 @@ FIELDS = {
     "Archive": _fields("families samples scores log_densities blocks foreign"),
     "AdaptiveThreshold": _fields("pool elite_fraction sample_size"),
     "CEMemory": _fields("kept pool sample_size"),
+    "ESMemory": _fields("optimizer master std"),
     "FACEMemory": _fields("pool least_size last_size last_best failures"),
     "ArchiveMemory": _fields("archive choice"),
     "ReferenceMemory": _fields(_REFERENCE),
@@ -59,7 +61,10 @@ FIELDS = {
     "Finalist": _fields("mode=[0] mean_score=[1]"),
     "HopPlan": _fields(
         "growth large_runs is_hop hop_leads large_run_failed hop_steps give_up_spread began_at "
-        "score_to_beat sweeps"
+        "score_to_beat sweeps evolution"
+    ),
+    "Evolution": _fields(
+        "members values violations is_enabled is_on has_settled record steps all_steps"
     ),
     "Sweeps": _fields("is_on follows_gain length wasted"),
     "CMAMemory": _fields("charted=ordered blocks blocks_done worst_elite noise"),
@@ -87,19 +92,34 @@ FIELDS = {
     "Points": _fields("coordinates labels"),
     "Warp": _fields("least unit power"),
     "Noise": _fields("observations common"),
+    "Loss": _fields("name scale is_standardized"),
+    "PortfolioMemory": _fields("inner hops descent_steps gained_at"),
+    "Hops": _fields(
+        "descent origin is_hop base best is_settled is_interrupted descents chains agreeing "
+        "failures reach gap"
+    ),
+    "Minimum": _fields("x value rounding"),
+    "LBFGSIterate": _fields(f"{_ITERATE} gradient violation model step radius"),
+    "InverseHessian": _fields("steps changes inverse curvatures size pairs"),
+    "SQPIterate": _fields(f"{_ITERATE} model length multipliers"),
+    "SQPModel": _fields(
+        "violations gradient curvature multipliers penalties step retreat is_optimal"
+    ),
+    "Curvature": _fields("size added removed updates"),
+    "GaussNewtonIterate": _fields(f"{_ITERATE} scales factor projection radius damping step"),
 }
 # Private classes that the description of a run names.
-CLASSES = {"CMA": "Adaptive", "Product": "Product", "Noise": "Noise"}
+CLASSES = {"CMA": "Adaptive", "Product": "Product", "Noise": "Noise", "Loss": "Loss"}
 
 
 def stored_class(node: Frozen) -> str:
     name = type(node).__name__
-    return CLASSES.get(name, name) if _is_ours(node) else name
+    return CLASSES.get(name, name) if is_ours(node) else name
 
 
 def stored_field(node: Frozen, field: str) -> str:
     """The part of a path that leads from a node to its field."""
-    table = FIELDS.get(type(node).__name__) if _is_ours(node) else None
+    table = FIELDS.get(type(node).__name__) if is_ours(node) else None
     name = field if table is None else table[field]
     return f".{name}" if name[:1].isalpha() or name[:1] == "_" else name
 
@@ -117,7 +137,3 @@ def _named(prefix: str, node: PyTree) -> Iterator[tuple[str, Any]]:
             yield from _named(prefix + stored_field(node, path[0].name), child)
         else:
             yield from _named(prefix + jax.tree_util.keystr(path), child)
-
-
-def _is_ours(node: Frozen) -> bool:
-    return type(node).__module__.startswith("jaxcem.")

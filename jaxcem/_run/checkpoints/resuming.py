@@ -1,5 +1,6 @@
 """A job saved as it goes, and taken up again where it was saved."""
 
+import functools
 import math
 import time
 from typing import Any, Self
@@ -8,30 +9,33 @@ import jax
 import numpy as np
 
 from jaxcem._core.frozen import PyTree
-from jaxcem._core.sharding import readable
+from jaxcem._core.sharding import Devices, SpareAxes, readable, sliceable
 from jaxcem._methods.needs import CallDefaults
+from jaxcem._run.call import Call
 from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.identity import BUDGETS, describe, differences, steps_allowed
 from jaxcem._run.checkpoints.migrations import migrated
 from jaxcem._run.checkpoints.names import by_stored_name
 from jaxcem._run.drivers.job import Job
 from jaxcem._run.drivers.rounds import Rounds, agreed
-from jaxcem._run.objective.problem import Problem
 
 # The gap between saves is a tenth of the time so far, within these limits in seconds.
 _SHORTEST_GAP, _LONGEST_GAP = 1.0, 60.0
 # Whatever the limits, no more than this share of the time goes into saving.
 _SAVING_SHARE = 0.05
 
-_gather = jax.jit(readable, static_argnums=1)
+
+@functools.partial(jax.jit, static_argnums=1)
+def _gather(carry: PyTree, devices: Devices | None) -> PyTree:
+    return readable(sliceable(carry), devices.mesh if isinstance(devices, SpareAxes) else devices)
 
 
 class Saver:
     """Saves some of the carries that it is offered, and the last however its `with` block ends."""
 
-    def __init__(self, folder: Folder, rounds: Rounds, problem: Problem) -> None:
+    def __init__(self, folder: Folder, rounds: Rounds, call: Call) -> None:
         self._folder, self._rounds, job = folder, rounds, rounds.job
-        self._identity = describe(problem, job, rounds.key)
+        self._identity = describe(call, job)
         lanes = getattr(job.driver, "lanes", None)
         self._header = {"run": self._identity, "queues": job.queues, "lanes": lanes}
         self._unsaved: PyTree = None
@@ -67,7 +71,7 @@ class Saver:
             migrated(folder.header["format"], folder.arrays, wanted), wanted
         )
         carry = folder.filled(blank, arrays)
-        return rounds.run(Job.reopened, carry) if changed else carry
+        return rounds.run(Job.reopened if changed else Job.placed, carry)
 
     def offer(self, carry: PyTree) -> None:
         self._unsaved, now = carry, time.monotonic()
@@ -94,6 +98,7 @@ def stored_defaults(folder: Folder | None) -> CallDefaults | None:
         affordable=None if affordable == "None" else int(affordable),
         is_noisy=found.get("is_noisy") == "True",
         is_checked=run.get("check") == "True",
+        is_joined=run.get("joined") == "True",
     )
 
 

@@ -16,9 +16,10 @@ from jaxcem._run.drivers import progress
 from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.drivers.loop import Loop
 from jaxcem._run.drivers.queue import Queue, Queueing
+from jaxcem._run.finishing import as_given
 from jaxcem._run.result import Result
 from jaxcem._run.run import Run
-from jaxcem._run.stopping import is_running
+from jaxcem._run.stopping import has_settled, is_running
 
 
 class Job(Frozen):
@@ -91,6 +92,13 @@ class Job(Frozen):
     def finish(self, carry: PyTree) -> Result:
         return self._results(lambda job, carry: job.driver.finish(carry, job.run), carry)
 
+    def unchecked(self, carry: PyTree) -> tuple[Result, Array]:
+        """The result before the check, and whether it is final because no run has settled."""
+        result = self._results(lambda job, own: job.driver.so_far(own), carry)
+        none = jnp.zeros((*result.status.shape, self.run.family.dimension), bool)
+        is_final = ~has_settled(result.status).any()
+        return result.replace(_variables=readable(none, self.mesh)), readable(is_final, self.mesh)
+
     def cut_short(self, carry: PyTree, cause: Array) -> Result:
         """As `finish`, with this status for the runs that have not ended."""
         result = self.finish(self._each(lambda job, _, own: job.driver.paused(own), None, carry))
@@ -102,6 +110,10 @@ class Job(Frozen):
 
         return self._results(read, carry)
 
+    def placed(self, carry: PyTree) -> PyTree:
+        """A carry from the host, on the devices where a round would have left it."""
+        return self._each(lambda job, _, own: own, None, carry)
+
     def reopened(self, carry: PyTree) -> PyTree:
         return self._each(lambda job, _, own: job.driver.reopened(own), None, carry)
 
@@ -109,7 +121,7 @@ class Job(Frozen):
         result = self._each(lambda job, _, own: read(job, own), None, carry)
         if self.count is not None:
             result = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: self.count], result)
-        return readable(result, self.mesh)
+        return readable(as_given(self.run, result), self.mesh)
 
     def _each(self, f: Callable[..., Any], shared: PyTree, *rows: PyTree) -> Any:
         """`f(job, shared, *row)` for each queue's row, on that queue's device."""

@@ -41,7 +41,8 @@ class Loop(Frozen):
         pause = None if steps is None else carry.index + steps
 
         def goes_on(carry: LoopCarry) -> Array:
-            has_time = True if pause is None else carry.index < pause
+            # If just one field is tested, XLA copies the body many times to look for a counter.
+            has_time = carry.index >= 0 if pause is None else carry.index < pause
             return any_lane(self.is_running(carry)) & has_time
 
         return lax.while_loop(goes_on, self._burst, carry)
@@ -91,10 +92,13 @@ class Loop(Frozen):
         return result.replace(history=end.history)
 
     def _burst(self, carry: LoopCarry) -> LoopCarry:
-        return in_bursts(self._step, burst_length(self.run))(carry)
+        length = burst_length(self.run)
+        # The loop's own test has let a lone step through.
+        is_due = length == 1 or by_path(cpu=lambda: True, accelerator=lambda: False)
+        return in_bursts(lambda carry: self._step(carry, is_due), length)(carry)
 
-    def _step(self, carry: LoopCarry) -> LoopCarry:
-        state, status = self.run.step(carry.state, carry.status)
+    def _step(self, carry: LoopCarry, is_due: Any = False) -> LoopCarry:
+        state, status = self.run.step(carry.state, carry.status, is_due)
         history = jax.tree.map(
             lambda rows, row: rows.at[carry.index].set(row), carry.history, self.run.record(state)
         )

@@ -121,16 +121,28 @@ class Queue(Frozen):
             history=copies(self.run.blank_history(state), len(keys)),
             shelf=shelf,
         )
+        if self._has_room_for_all:
+            is_run = jnp.arange(runs) < total
+            carry = carry.replace(
+                started=total,
+                states=carry.states.replace(key_words=keys),
+                status=jnp.where(is_run, status, carry.status),
+                rows=jnp.where(is_run, jnp.arange(runs, dtype=total.dtype), carry.rows),
+            )
         return varying_like(carry)
 
     def advance(self, carry: QueueCarry, steps: Number = None) -> QueueCarry:
         """Take this many steps, or all that are left. Pausing never changes when lanes refill."""
 
+        def has_time(counted: _Counted) -> Array | bool:
+            return True if steps is None else counted.steps < steps
+
         def has_work(counted: _Counted) -> Array:
-            has_time = True if steps is None else counted.steps < steps
-            return any_lane(self.is_running(counted.carry)) & has_time
+            return any_lane(self.is_running(counted.carry)) & has_time(counted)
 
         def can_step(counted: _Counted) -> Array:
+            if self._has_room_for_all:
+                return any_lane(is_running(counted.carry.status)) & has_time(counted)
             return has_work(counted) & ~any_lane(self._needs_refill(counted.carry))
 
         def step(counted: _Counted) -> _Counted:
@@ -142,6 +154,8 @@ class Queue(Frozen):
             return _Counted(taken, self._refill(carry))
 
         start = varying_like(_Counted(jnp.zeros((), int), carry))
+        if self._has_room_for_all:
+            return step_and_refill(start).carry
         return lax.while_loop(has_work, step_and_refill, start).carry
 
     def stride(self, carry: QueueCarry, most: Array) -> tuple[Number, QueueCarry]:
@@ -191,6 +205,11 @@ class Queue(Frozen):
             shelf=carry.shelf.replace(order=jnp.argsort(turns).astype(carry.shelf.order.dtype)),
         )
 
+    @property
+    def _has_room_for_all(self) -> bool:
+        """Then each run keeps one lane from the start, and there is much less to compile."""
+        return self.lanes == self.runs and not self.queueing.is_resumable
+
     def _with_history(self, results: Result, carry: QueueCarry) -> Result:
         history = jax.vmap(self.run.filled)(carry.history, carry.finals.state.steps)
         return results.replace(history=history)
@@ -221,6 +240,10 @@ class Queue(Frozen):
     def _refill(self, carry: QueueCarry) -> QueueCarry:
         """If it is time, put ended runs away and start waiting ones in their lanes."""
         idle, nowhere = ~is_running(carry.status) & self._needs_refill(carry), len(carry.keys)
+        if self._has_room_for_all:
+            return carry.replace(
+                finals=self._finals(carry), rows=jnp.where(idle, nowhere, carry.rows)
+            )
         carry = self._put_away(carry, jnp.where(idle, carry.rows, nowhere))
         turns = carry.started + jnp.cumsum(idle, dtype=carry.rows.dtype) - 1
         loaded = idle & (turns < carry.total)
@@ -239,12 +262,15 @@ class Queue(Frozen):
 
     def _put_away(self, carry: QueueCarry, rows: Array) -> QueueCarry:
         """With each lane's run written to one of these rows."""
-        finals = jax.vmap(partial(FinalState.of, self.run))(carry.states, carry.status)
         shelf = carry.shelf and carry.shelf.replace(
             memory=_write(carry.shelf.memory, rows, carry.states.memory),
             has_memory=_write(carry.shelf.has_memory, rows, True),
         )
-        return carry.replace(finals=_write(carry.finals, rows, finals), shelf=shelf)
+        return carry.replace(finals=_write(carry.finals, rows, self._finals(carry)), shelf=shelf)
+
+    def _finals(self, carry: QueueCarry) -> FinalState:
+        """By lane."""
+        return jax.vmap(partial(FinalState.of, self.run))(carry.states, carry.status)
 
 
 def _waiting(carry: QueueCarry, row: Array) -> tuple[State, Array]:

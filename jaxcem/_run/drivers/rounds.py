@@ -1,19 +1,20 @@
 """Running a job a round at a time, so that the host gets a turn to save, report or stop."""
 
-import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.experimental import multihost_utils
 
+from jaxcem._core.compiling import Static, as_traced_here
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.sharding import on_the_callers_mesh
+from jaxcem._core.programs import Program
 from jaxcem._run.drivers.job import Job
 from jaxcem._run.drivers.pacing import next_round, wait_for
+from jaxcem._run.result import Result
 
 R = TypeVar("R")
 
@@ -33,15 +34,23 @@ class Rounds(Frozen):
 
     @classmethod
     def of(cls, job: Job, key: Array) -> Self:
-        # The stages must be traced under the same kind of axes as the job was.
-        spreads = bool(jax.sharding.get_abstract_mesh().manual_axes)
-        # Each job has its own wrapper, so that what it compiles is freed with it.
-        return cls(job, key, jax.jit(functools.partial(_stage, spreads), static_argnums=0))
+        # Each job has its own program, so that what it compiles is freed with it. Arrays that a
+        # stage does not use may be all that says on which devices it runs.
+        return cls(job, key, Program(as_traced_here(_stage), keep_unused=True))
 
     def run(self, stage: Callable[..., R], *args: Any) -> R:
         """`stage(job, *args)`, for a method of `Job`."""
         # A program that must wait for an input would call Python on another thread.
-        return self.program(stage, *jax.block_until_ready((self.job, *args)))
+        call = Static(stage), *jax.block_until_ready((self.job, *args))
+        return self.program(call, is_small=self.job.run.options.is_small)
+
+    def finished(self, carry: PyTree) -> Result:
+        """The result of a job that has ended. The check is compiled only if a run needs it."""
+        if self.job.run.options.may_skip_check:
+            result, is_final = self.run(Job.unchecked, carry)
+            if jax.device_get(is_final):
+                return result
+        return self.run(Job.finish, carry)
 
     def pauses(self, first: Pause, seconds: float, deadline: float) -> Iterator[Pause]:
         """A pause about every so many seconds, or after every step for 0, until the job ends.
@@ -64,8 +73,10 @@ class Rounds(Frozen):
         return Pause(carry, bool(running), float(done))
 
 
-def _stage(spreads: bool, f: Callable[..., Any], *args: Any) -> Any:
-    return on_the_callers_mesh(lambda args: f(*args), args, spreads)
+def _stage(call: tuple[Any, ...]) -> Any:
+    """No type comes out weak, or the loop would be compiled again for a carry that differs so."""
+    stage, *args = call
+    return jax.tree.map(lambda x: lax.convert_element_type(x, x.dtype), stage.value(*args))
 
 
 def agreed(choice: int) -> int:

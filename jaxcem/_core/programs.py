@@ -1,0 +1,95 @@
+"""The library's outermost programs: how they are compiled, and how many of them stay loaded."""
+
+import contextlib
+import functools
+import gc
+import pathlib
+import weakref
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+
+from jaxcem._core import backend
+
+R = TypeVar("R")
+
+# JAX 0.10 has an older code generator for CPUs. It takes a third less time, and its kernels are as
+# fast on small arrays.
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+# A CPU's program takes thousands of memory maps, and LLVM ends a process that has none left. Above
+# the first share of the room that Linux gives, programs are unloaded down to the second.
+_CROWDED, _ROOMY = 0.7, 0.5
+# To see what has been freed takes a collection, so several go between two looks.
+_AT_ONCE = 4
+
+
+class Program(Generic[R]):
+    """A `jax.jit` that may be unloaded to make room for others, and then compiles again."""
+
+    def __init__(self, function: Callable[..., R], **options: Any) -> None:
+        own = weakref.ref(self)
+
+        @functools.wraps(function)
+        def traced(*args: Any) -> R:
+            _loaded.make_room(own())
+            return function(*args)
+
+        jit = functools.partial(jax.jit, traced, **options)
+        self._usual: Any = jit()
+        self._quick: Any = jit(compiler_options=_QUICK) if _QUICK else self._usual
+
+    def __call__(self, *args: Any, is_small: bool = False) -> R:
+        """`is_small` says that there is much to compile, and only small arrays to work on."""
+        # Only the outermost `jit` can have options.
+        is_quick = is_small and backend.is_untransformed()
+        return (self._quick if is_quick else self._usual)(*args)
+
+    def _unload(self) -> None:
+        self._usual.clear_cache()
+        self._quick.clear_cache()
+
+
+class _Loaded:
+    """The programs that hold memory maps, in the order that they were last traced."""
+
+    def __init__(self) -> None:
+        self._programs: weakref.WeakKeyDictionary[Program[Any], None] = weakref.WeakKeyDictionary()
+        # The share of the maps that stayed when everything was last unloaded.
+        self._floor = 0.0
+
+    def make_room(self, newest: Program[Any] | None) -> None:
+        if self._fill() >= _CROWDED:
+            self._unload_oldest()
+        if newest is not None:
+            self._programs.pop(newest, None)
+            self._programs[newest] = None
+
+    def _unload_oldest(self) -> None:
+        while self._programs and self._fill_once_collected() >= _ROOMY:
+            for program in list(self._programs)[:_AT_ONCE]:
+                self._programs.pop(program, None)
+                program._unload()
+        if self._fill_once_collected() >= _ROOMY:
+            # The rest belong to the user's own `jit`, round a search or not.
+            jax.clear_caches()
+            gc.collect()
+            self._floor = _share_of_maps()
+
+    def _fill(self) -> float:
+        return (_share_of_maps() - self._floor) / (1 - self._floor)
+
+    def _fill_once_collected(self) -> float:
+        gc.collect()
+        return self._fill()
+
+
+_loaded = _Loaded()
+
+
+def _share_of_maps() -> float:
+    """Of those that the process may have; 0 where the system has no such limit."""
+    with contextlib.suppress(OSError, ValueError):
+        limit = int(pathlib.Path("/proc/sys/vm/max_map_count").read_text())
+        return pathlib.Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    return 0
