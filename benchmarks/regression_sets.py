@@ -52,6 +52,8 @@ class RegressionSet(NamedTuple):
     starts: np.ndarray
     certified: np.ndarray
     least: float
+    # The certified standard errors.
+    errors: np.ndarray
 
     @classmethod
     def read(cls, folder: pathlib.Path, name: str) -> "RegressionSet":
@@ -60,7 +62,8 @@ class RegressionSet(NamedTuple):
         least = float(re.findall(r"Residual Sum of Squares:\s+(\S+)", text)[0])
         response, *predictors = np.loadtxt(text.splitlines()[60:]).T
         response = np.log(response) if name == "Nelson" else response
-        return cls(MODELS[name], response, np.array(predictors), table.T[:2], table[:, 2], least)
+        starts, certified, errors = table.T[:2], table[:, 2], table[:, 3]
+        return cls(MODELS[name], response, np.array(predictors), starts, certified, least, errors)
 
     def residuals(self, b: Array) -> Array:
         return self.model(b, *self.predictors.astype(b.dtype)) - self.response.astype(b.dtype)

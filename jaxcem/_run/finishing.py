@@ -10,24 +10,26 @@ from jaxcem._core.derivatives import Derivatives
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import seldom, select, varying_like
 from jaxcem._families.base import chart_size
+from jaxcem._families.product import as_search
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 from jaxcem._run.check import Polished, check
+from jaxcem._run.covariance import with_errors
 from jaxcem._run.gradients.implicit import with_gradients
 from jaxcem._run.interior import lacks_interior
 from jaxcem._run.mean_descent import descend_mean
 from jaxcem._run.noise import recommend
 from jaxcem._run.objective.landscape import Landscape
-from jaxcem._run.polish import polish
+from jaxcem._run.polish import polish, polish_along_constraints
 from jaxcem._run.result import Result, Top
 from jaxcem._run.run import Run
-from jaxcem._run.sqp import polish_along_constraints
 from jaxcem._run.status import Status
 from jaxcem._run.stopping import (
     STANDARD_ERRORS,
     StopFlags,
     above_target,
+    has_settled,
     has_status,
     is_running,
     is_success,
@@ -60,6 +62,7 @@ def is_light(run: Run) -> bool:
     """Whether a result is only read off, with nothing more to evaluate."""
     options = run.options
     has_last_stage = options.polish or options.noise is not None or run.objective.is_constrained
+    has_last_stage |= options.loss is not None
     return not has_last_stage and options.check is None and options.nondifferentiable == "nan"
 
 
@@ -69,7 +72,10 @@ def differentiable_result(run: Run, final: FinalState) -> Result:
         result_of(lax.stop_gradient(run), final),
         run.options.nondifferentiable == "zero",
     )
-    return with_gradients(run.objective, run.family, result, final.state.key, zeroes)
+    result = with_gradients(run.objective, run.family, result, final.state.key, zeroes)
+    if run.options.loss is None or not chart_size(run.family):
+        return result
+    return with_errors(Landscape(run.objective, run.family, result.x), result, run.options.joining)
 
 
 def result_of(run: Run, final: FinalState) -> Result:
@@ -84,9 +90,9 @@ def result_of(run: Run, final: FinalState) -> Result:
         state, status, fresh = _recommended(run, final)
     if run.objective.constraints is not None and chart_size(run.family):
         landscape = Landscape(run.objective, run.family, state.best_x)
-        has_settled = has_status(status, Status.CONVERGED, Status.STALLED)
-        is_stuck = lacks_interior(*lax.stop_gradient((landscape, state)), has_settled)
-        status = jnp.where(is_stuck & has_settled, jnp.int32(Status.NO_INTERIOR), status)
+        is_settled = has_settled(status)
+        is_stuck = lacks_interior(*lax.stop_gradient((landscape, state)), is_settled)
+        status = jnp.where(is_stuck & is_settled, jnp.int32(Status.NO_INTERIOR), status)
     needs_check = polished is not None or run.options.method.needs(run.family).check
     if run.options.check is not None and run.options.noise is None and needs_check:
         state, status, fresh["_variables"] = _checked(run, state, status, polished)
@@ -109,7 +115,7 @@ def read_off(run: Run, state: State, status: Array) -> Result:
     return Result(
         x=state.best_x,
         value=run.options.sign * state.best_value,
-        distribution=state.distribution,
+        distribution=as_search(run.last_distribution(state)),
         status=status,
         success=is_success(run.options, status),
         feasible=state.feasible,
@@ -119,6 +125,24 @@ def read_off(run: Run, state: State, status: Array) -> Result:
         aux=aux,
         top=top if run.options.top else None,
         _maximized=run.options.sign < 0,
+    )
+
+
+def as_given(run: Run, result: Result) -> Result:
+    """With its points and distributions in the structure of the user's search space."""
+    if (joining := run.options.joining) is None:
+        return result
+    top, history, variables = result.top, result.history, result._variables
+    if history is not None and history.distribution is not None:
+        history = history.replace(distribution=joining.split(history.distribution))
+    errors = result.parameter_errors
+    return result.replace(
+        parameter_errors=None if errors is None else joining.split_points(errors),
+        x=joining.split_points(result.x),
+        distribution=joining.split(result.distribution),
+        history=history,
+        top=None if top is None else top.replace(x=joining.split_points(top.x)),
+        _variables=None if variables is None else joining.in_given_order(variables),
     )
 
 
@@ -156,11 +180,11 @@ def _checked(
     """The state and the status after the check, and the variables that the message names."""
     options, plan = run.options, run.options.check
     assert plan is not None
-    has_settled = has_status(status, Status.CONVERGED, Status.STALLED)
+    is_settled = has_settled(status)
     # A polish can finish a search, unless it had to leave some variables as they were.
     may_finish = polished is not None and all(jax.tree.leaves(run.family._continuous()))
     ran_out = has_status(status, Status.MAX_EVALUATIONS, Status.MAX_STEPS, Status.RESISTANT)
-    is_due = has_settled | (ran_out & state.feasible & may_finish)
+    is_due = is_settled | (ran_out & state.feasible & may_finish)
     left = (
         plan.most
         if options.max_evaluations is None
@@ -174,8 +198,8 @@ def _checked(
             landscape, state, evaluations, options.tolerance, plan.batch, polished
         )
         has_passed = has_status(verdict.status, Status.CONVERGED)
-        counts = jnp.where(has_settled, ~has_passed, has_passed & verdict.is_stationary)
-        named = verdict.variables & (counts | has_settled)
+        counts = jnp.where(is_settled, ~has_passed, has_passed & verdict.is_stationary)
+        named = verdict.variables & (counts | is_settled)
         return after, jnp.where(counts, verdict.status, status), named
 
     none = jnp.zeros(run.family.dimension, bool)
@@ -201,8 +225,8 @@ def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, P
     fields = {"standard_error": error, "aux": aux}
     if descent is not None:
         is_better = descent.gains.astype(error.dtype) > STANDARD_ERRORS * error
-        has_settled = has_status(status, Status.CONVERGED, Status.STALLED)
-        is_better &= has_settled & has_descended
+        is_settled = has_settled(status)
+        is_better &= is_settled & has_descended
         status = jnp.where(is_better.any(), jnp.int32(Status.NOT_OPTIMAL), status)
         fields["_variables"] = landscape.in_candidate(is_better)
     if run.options.target is not None:

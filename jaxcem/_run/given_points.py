@@ -10,6 +10,7 @@ from jaxcem._core.caching import TreeSpec, cached
 from jaxcem._core.compiling import Static, compiled
 from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._families.base import Family, as_candidates
+from jaxcem._families.joining import joining_of
 from jaxcem._methods.base import Method
 
 
@@ -48,6 +49,8 @@ def _placed(given: PyTree, family: Family, form: Static) -> tuple[PyTree, Array]
     name, batch = form.value
     points = as_candidates(name, given, jax.eval_shape(family.mode), batch)
     rows = points if batch else jax.tree.map(lambda x: x[None], points)
+    if joining := joining_of(TreeSpec.of(family)):
+        family, rows = joining.joined(family), joining.joined_points(rows)
     return points, family.log_prob(rows) > -jnp.inf
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcem._core.frozen import Frozen, Number, static
 from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import choose, copies
-from jaxcem._families.base import Family, chart_size
+from jaxcem._families.base import CELL_FLOORS, Family, chart_size
 from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.state import State
@@ -127,8 +127,7 @@ class Probes(Frozen):
             best = start.fit(copies(landscape.x, 1), jnp.ones(1, start.dtype))
             near = start.blend(best, 1 - min(1.5 / discrete, 0.7))
         here = start if start._has_even_cells else start.with_chart(point, start.chart().scale)
-        # A chart's floor is about a fifth of a cell, and rarely less than a tenth.
-        cell, key = 5 * here.chart().floor, streams.subkey(state.key, Stream.CHECK)
+        cell, key = CELL_FLOORS * here.chart().floor, streams.subkey(state.key, Stream.CHECK)
         return cls(landscape, key, value, scale, jnp.where(unit > 0, blur, 0), near, cell, batch)
 
     def run(self, state: State, evaluations: Number) -> tuple[State, Findings]:

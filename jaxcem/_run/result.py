@@ -69,7 +69,7 @@ class Top(Indexed):
 
 
 class Result(Indexed):
-    """The outcome of `minimize` or `maximize`.
+    """The outcome of `minimize`, `maximize` or `least_squares`.
 
     With replications every field has a leading axis, and `results[i]` is the result of one run.
 
@@ -92,6 +92,9 @@ class Result(Indexed):
             then of the equalities: how much the value would gain if each were eased by 1. NaN if
             the polish did not reach a KKT point.
         differentiable: With `nondifferentiable="zero"`, whether `x` has a derivative.
+        parameter_errors: From `least_squares`, the standard errors, shaped like `x`. They are
+            infinite for parameters that the data cannot tell apart, which `message` names.
+        covariance: The same as a matrix, over the flattened leaves of `x`.
 
     Examples:
         >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
@@ -118,6 +121,8 @@ class Result(Indexed):
     _maximized: bool = static(default=False)
     # After a check: over x's flattened leaves, the variables that the message names.
     _variables: Array | None = None
+    parameter_errors: PyTree = None
+    covariance: Array | None = None
 
     def best(self) -> Self:
         """The run with the best value, among the feasible ones if there are any."""
@@ -133,7 +138,7 @@ class Result(Indexed):
     def table(self) -> dict[str, np.ndarray]:
         """Columns for `pandas.DataFrame`, with a row for each run."""
         outcome = "value", "standard_error", "success", "feasible"
-        return with_status(self, (*outcome, "steps", "evaluations", "x", "aux"))
+        return with_status(self, (*outcome, "steps", "evaluations", "x", "parameter_errors", "aux"))
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         super().__setstate__(
@@ -146,18 +151,25 @@ class Result(Indexed):
     @property
     def message(self) -> str:
         """Why the runs ended, which variables that concerns, and what to do about it."""
-        if self._variables is None:
-            return describe(self.status)
         return describe(self.status, self._remark)
 
     def _remark(self, code: Status) -> str:
         runs = np.ravel(self.status) == code
-        marked = np.asarray(self._variables).reshape(len(runs), -1)[runs].any(axis=0)
-        if not (names := variable_names(self.x, len(self._batch), marked)):
-            return ""
-        if code in (Status.CONVERGED, Status.STALLED):
-            return f" Here other values of {names} would do as well."
-        return f" This concerns {names}."
+
+        def named(marks: Any) -> str:
+            marked = np.asarray(marks).reshape(len(runs), -1)[runs].any(axis=0)
+            return variable_names(self.x, len(self._batch), marked)
+
+        remark, is_settled = "", code in (Status.CONVERGED, Status.STALLED)
+        if self._variables is not None and (names := named(self._variables)):
+            loose = f" Here other values of {names} would do as well."
+            remark = loose if is_settled else f" This concerns {names}."
+        if self.covariance is None:
+            return remark
+        # A variance may overflow where its root does not, but then the covariances are finite.
+        if names := named(np.isposinf(self.covariance).all(axis=-1)):
+            return f"{'' if is_settled else remark} The data cannot determine {names}."
+        return remark
 
     def __str__(self) -> str:
         if not checks.is_concrete(self):

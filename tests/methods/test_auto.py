@@ -70,7 +70,8 @@ def test_ten_thousand_dimensions_improve_in_linear_memory(key):
     program = jax.jit(solve).lower().compile()
     assert program.memory_analysis().temp_size_in_bytes < 10_000 * 2000
     best = np.asarray(program().history.best_value)
-    assert best[599] < best[399] < best[199] < best[0]
+    # The default deviation is ten times too wide here, and takes some 200 steps to narrow.
+    assert best[599] < best[399] < best[0] and best[599] < 0.6 * best[0]
 
 
 def test_a_linear_objective_without_bounds_stays_finite(key):

@@ -44,3 +44,13 @@ def test_auto_shows_and_replaces_its_arguments():
     changed = jaxcem.Auto(16).replace(population=8, restarts=2)
     assert (jaxcem.Auto(16).population, changed.population, changed.restarts) == (16, 8, 2)
     assert "Auto" not in Status.CONVERGED.message and "collapsed" in Status.CONVERGED.message
+
+
+@pytest.mark.slow
+def test_the_step_size_neither_collapses_nor_swings_in_10000_dimensions(optimising_compiler, key):
+    start = jaxcem.Normal(jnp.ones(10_000), 0.03)
+    found = jaxcem.minimize(jaxcem.problems.sphere, start, key=key, max_steps=600, history=True)
+    # On a sphere the best deviation is about μ_eff × distance / dimension.
+    shares = found.history.spread / (9.2 * jnp.sqrt(found.history.best_value) / 10_000)
+    assert found.history.spread.min() > 0.027
+    assert shares[200:].min() > 0.8 and shares[200:].max() < 2.2

@@ -30,7 +30,8 @@ def test_the_distribution_closes_in_on_a_constrained_optimum(method):
     for scale in (1.0, 1e-20, 1e35):
         result = jaxcem.minimize(distance, jnp.ones(2), key=KEY, args=(scale, 0.0), **options)
         np.testing.assert_allclose(result.distribution.mean, [0.6, 0.2], atol=0.02)
-        assert not (result.history.threshold > 30 * scale).any()
+        # A kept threshold is +inf for a step when merits give way to Deb's rule.
+        assert not (np.nan_to_num(result.history.threshold, posinf=0) > 30 * scale).any()
         assert result.history.threshold[-1] == pytest.approx(0.32 * scale, rel=0.02)
 
 

@@ -111,9 +111,11 @@ class CMA(Method):
         gaussian = Gaussian.start(chart.mean, first_scale(chart.scale), _free(chart), size, blocks)
         least = _LEAST_FLOATS * jnp.finfo(family.dtype).eps * abs(chart.mean)
         gaussian = gaussian.clamped(least, jnp.inf)
-        if self.is_noisy and gaussian.scale.is_diagonal:
-            # In many dimensions a path of no length narrows the start severalfold, into the noise.
-            gaussian = gaussian.replace(p_sigma=gaussian.free)
+        if len(chart.mean) > MOST_CORRELATED:
+            # In many dimensions a path of no length would narrow the start for hundreds of steps.
+            # Its signs are scrambled, so that it points neither with nor against the first moves.
+            signs = jnp.sign(streams.normal(jax.random.key(0), (len(chart.mean), 1), family.dtype))
+            gaussian = gaussian.replace(p_sigma=gaussian.free * signs[:, 0])
         margin = jnp.minimum((chart.upper - chart.lower) / 20, gaussian.scale.std / 5)
         margin = jnp.where(chart.floor > 0, 0, margin)
         box = BoxTransform(chart.lower[:, None], chart.upper[:, None], margin[:, None])
@@ -270,8 +272,10 @@ def _free(chart: Chart) -> Array:
 def _as_family(charted: ChartSearch, family: Family) -> Family:
     """The member of the family that shows where the search is."""
     box, gaussian = charted.box, charted.gaussian
-    shown = gaussian.clamped(0, _WIDEST_SHOWN * (box.upper - box.lower)[:, 0])
-    return family.with_chart(charted.centre, shown.scale.in_chart)
+    widest = _WIDEST_SHOWN * (box.upper - box.lower)[:, 0]
+    if jax.eval_shape(type(family).chart, family).scale.ndim == 1:
+        return family.with_chart(charted.centre, jnp.minimum(gaussian.scale.std, widest))
+    return family.with_chart(charted.centre, gaussian.clamped(0, widest).scale.in_chart)
 
 
 def _following_foreign(

@@ -32,6 +32,11 @@ def effective_mass(population: int) -> float:
     return float(1 / np.sum(rank_weights(population)[0] ** 2))
 
 
+def _haste(n: Array) -> Array:
+    """In high dimensions the usual rate would take thousands of steps to mend a poor first size."""
+    return jnp.sqrt(jnp.maximum(n / MOST_CORRELATED, 1))
+
+
 class Rates(Frozen):
     """The learning rates, from the tutorial's Table 1."""
 
@@ -54,8 +59,7 @@ class Rates(Frozen):
         positive_definite = (1 - c_1 - c_mu) / (c_mu * (1 if diagonal else n))  # (52)
         repulsion = jnp.minimum(1 + c_1 / c_mu, positive_definite)  # (50), (53)
         c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)  # (56)
-        # In high dimensions the usual rate would take thousands of steps to mend a poor first size.
-        haste = jnp.sqrt(jnp.maximum(n / MOST_CORRELATED, 1))
+        haste = _haste(n)
         c_sigma = (mu_eff + 2) / (n / haste + mu_eff + 5)  # (55)
         excess = jnp.sqrt(jnp.maximum(mu_eff - 1, 0) / (n + 1)) - 1
         d_sigma = 1 + c_sigma + 2 * jnp.maximum(excess, 0)  # (55)
@@ -131,7 +135,12 @@ class Gaussian(Frozen):
         direction = self.shift / jnp.sqrt(linalg.nonzero(self.shift_variance))
         p_sigma = extended(self.p_sigma, direction, rates.c_sigma)  # (43)
         length = jnp.linalg.norm(p_sigma) / (jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
-        growth = jnp.exp(jnp.clip(rates.size_rate * (length - 1), -1, 1))  # (44)
+        widening = rates.size_rate * (length - 1)  # (44)
+        if len(mean) > MOST_CORRELATED:
+            # The length lags, so a hastened size would overshoot unless it also heeded the trend.
+            trend = (jnp.linalg.norm(p_sigma) - jnp.linalg.norm(self.p_sigma)) / jnp.sqrt(n)
+            widening += (_haste(n) - 1) / 2 * trend
+        growth = jnp.exp(jnp.clip(widening, -1, 1))
 
         # While the size is catching up, long steps say nothing of the shape.
         h_sigma = length < 1.4 + 2 / (n + 1)

@@ -1,5 +1,6 @@
 """The default method."""
 
+import functools
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -10,15 +11,17 @@ from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import when
 from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.auto.cma import CMA
+from jaxcem._methods.auto.evolution import Evolution
 from jaxcem._methods.auto.policy import HopsAndLargeRuns
 from jaxcem._methods.auto.scales import MOST_CORRELATED
 from jaxcem._methods.auto.surrogate.memory import Surrogate
 from jaxcem._methods.auto.surrogate.screening import Screening
 from jaxcem._methods.auto.sweep import Sweeps, swept
+from jaxcem._methods.needs import Needs
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.restarts import Restarts
-from jaxcem._methods.state import State
+from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 
@@ -29,7 +32,8 @@ class Auto(Restarts):
     It learns all correlations in up to 100 dimensions, and the strongest few above that. Variables
     with no order, such as choices, follow a slow cross-entropy refit. When a run converges another
     starts: one with a larger population, a short one from near the best point, or one that changes
-    a coordinate of that point at a time. The kind that has done best gets more of the budget.
+    a coordinate of that point at a time. In a box of up to 16 variables some runs are differential
+    evolution. The kind that has done best gets more of the budget.
 
     After Hansen (2016), "The CMA Evolution Strategy: A Tutorial".
 
@@ -42,6 +46,10 @@ class Auto(Restarts):
             that cost more than the model does. Above 100 variables it is not used.
         noisy: For `ask` and `tell`: expect noisy values, and average over a growing sample. The
             last candidate of each step then repeats the first. `minimize` knows by itself.
+        gradients: Begin with a descent from the start, and then let hops between local minima
+            share the budget with CMA-ES, by what each has gained. A value with its gradient counts
+            as one evaluation. With no target the search stops once more starts keep finding the
+            same best minimum. `restarts` then limits the descents after the first.
 
     Examples:
         >>> fn = jaxcem.problems.rosenbrock
@@ -53,6 +61,7 @@ class Auto(Restarts):
 
     method: CMA
     surrogate: bool = static(default=False)
+    gradients: bool = static(default=False)
 
     def __init__(
         self,
@@ -60,14 +69,20 @@ class Auto(Restarts):
         restarts: Number = None,
         surrogate: bool = False,
         noisy: bool = False,
+        gradients: bool = False,
     ) -> None:
         checks.one_of("surrogate", surrogate, (False, True))
         checks.one_of("noisy", noisy, (False, True))
-        self._set(surrogate=surrogate)
+        checks.one_of("gradients", gradients, (False, True))
+        if gradients and (surrogate or noisy):
+            name = "surrogate" if surrogate else "noisy"
+            raise ValueError(f"{name} cannot be used with gradients=True")
+        self._set(surrogate=surrogate, gradients=gradients)
         super().__init__(CMA(population, surrogate, noisy), limit=restarts, patience=None)
 
     def __repr__(self) -> str:
-        flags = "".join(f", {name}=True" for name in ("surrogate", "noisy") if getattr(self, name))
+        names = "surrogate", "noisy", "gradients"
+        flags = "".join(f", {name}=True" for name in names if getattr(self, name))
         return f"Auto(population={self.population}, restarts={self.restarts}{flags})"
 
     @property
@@ -84,10 +99,12 @@ class Auto(Restarts):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
-        if changes.keys() & {"population", "surrogate", "noisy"}:
+        if changes.keys() & {"population", "surrogate", "noisy", "gradients"}:
             population, noisy = (changes.pop(n, getattr(self, n)) for n in ("population", "noisy"))
-            surrogate = changes.get("surrogate", self.surrogate)
-            changes["method"] = Auto(population, None, surrogate, noisy).method
+            surrogate, gradients = (
+                changes.get(n, getattr(self, n)) for n in ("surrogate", "gradients")
+            )
+            changes["method"] = Auto(population, None, surrogate, noisy, gradients).method
         if "restarts" in changes:
             changes["limit"] = changes.pop("restarts")
         return super().replace(**changes)
@@ -95,6 +112,9 @@ class Auto(Restarts):
     def block_size(self, family: Family) -> int:
         screening = self._screening(family)
         return super().block_size(family) if screening is None else screening.size
+
+    def needs(self, family: Family) -> Needs:
+        return super().needs(family)._replace(descents=self.gradients, values=self._evolves(family))
 
     def first_state(self, family: Family, key: Array, dtype: Any) -> State:
         state = super().first_state(family, key, dtype)
@@ -109,7 +129,11 @@ class Auto(Restarts):
         if self.limit is not None or self.noisy or not 1 < chart_size(family) <= MOST_CORRELATED:
             return plan
         dimension = (family.chart().std > 0).sum(dtype=growth.dtype)
-        return plan.replace(sweeps=Sweeps.start(dimension, self.block_size(family)))
+        plan = plan.replace(sweeps=Sweeps.start(dimension, self.block_size(family)))
+        if not self._evolves(family):
+            return plan
+        evolution = Evolution.start(family, self.block_size(family), growth.dtype)
+        return plan.replace(evolution=evolution)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         screening = self._screening(state.family)
@@ -121,12 +145,30 @@ class Auto(Restarts):
             size, own_key = self.block_size(state.family), streams.subkey(key, Stream.SWEEP)
             return swept(state.memory.start, state.best_x, size, own_key)
 
-        return when(sweeps.is_on, sweep, candidates), state
+        candidates = when(sweeps.is_on, sweep, candidates)
+        if (evolution := _evolution(state)) is not None:
+            offspring = functools.partial(
+                evolution.offspring, state.memory.start, key=streams.subkey(key, Stream.EVOLUTION)
+            )
+            candidates = when(evolution.is_on, offspring, candidates)
+        return candidates, state
 
     def adopt(self, state: State, candidates: PyTree) -> State:
         return state if self._screening(state.family) else super().adopt(state, candidates)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
+        if (evolution := _evolution(state)) is None or is_separating(state):
+            return self._after_run_step(state, candidates, scores)
+        # Merits change from step to step, so members keep their own values and violations.
+        told = state.evaluation or Evaluation(candidates, scores)
+        state = _after_evolving(state.replace(evaluation=None), told)
+        # The run that waits meanwhile must learn nothing, and so cannot end.
+        scores = jnp.where(evolution.is_on, jnp.inf, scores)
+        state = self._after_run_step(state, candidates, scores)
+        plan = state.memory.plan
+        return state.remembering(plan=plan.replace(evolution=plan.evolution.begun_if_due(state)))
+
+    def _after_run_step(self, state: State, candidates: PyTree, scores: Array) -> State:
         if (sweeps := _sweeps(state)) is not None:
             # CMA must neither learn from a sweep nor take its ties for a plateau.
             scores = jnp.where(sweeps.is_on, jnp.inf, scores)
@@ -141,6 +183,10 @@ class Auto(Restarts):
     def _blocks(self, state: State) -> Number:
         return state.memory.inner.blocks.astype(state.level.dtype) if self.noisy else 1
 
+    def _evolves(self, family: Family) -> bool:
+        is_plain = not (self.gradients or self.method.is_screened or self.noisy)
+        return is_plain and self.limit is None and Evolution.suits(family, self.block_size(family))
+
     def _screening(self, family: Family) -> Screening | None:
         if not (self.surrogate and self.method.is_screened_on(family)):
             return None
@@ -154,3 +200,21 @@ class Auto(Restarts):
 def _sweeps(state: State) -> Sweeps | None:
     # A subclass may keep a plan of its own.
     return getattr(state.memory.plan, "sweeps", None)
+
+
+def _evolution(state: State) -> Evolution | None:
+    return getattr(state.memory.plan, "evolution", None)
+
+
+def _after_evolving(state: State, told: Evaluation) -> State:
+    """The step does not count toward the waiting run's length, nor its ties as a plateau."""
+    memory, plan = state.memory, state.memory.plan
+    is_on = plan.evolution.is_on
+    evolution = when(is_on, lambda old: old.after_step(state, told), plan.evolution)
+    has_settled = is_on & ~evolution.is_on & evolution.has_settled
+    began_at = jnp.where(is_on, plan.began_at + 1, plan.began_at)
+    memory = memory.replace(
+        plan=plan.replace(evolution=evolution, began_at=began_at),
+        settled_score=jnp.where(has_settled, state.best_score, memory.settled_score),
+    )
+    return state.replace(memory=memory, tied_steps=jnp.where(is_on, 0, state.tied_steps))

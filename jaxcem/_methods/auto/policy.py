@@ -9,11 +9,13 @@ from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
+from jaxcem._methods.auto import looking_away
 from jaxcem._methods.auto.cma import free_dimension
+from jaxcem._methods.auto.evolution import Evolution
 from jaxcem._methods.auto.sweep import Sweeps
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record
-from jaxcem._methods.state import State
+from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 
@@ -47,6 +49,7 @@ class HopPlan(Frozen):
     began_at: Array
     score_to_beat: Record
     sweeps: Sweeps | None = None
+    evolution: Evolution | None = None
 
 
 class HopsAndLargeRuns(RestartPolicy):
@@ -56,6 +59,9 @@ class HopsAndLargeRuns(RestartPolicy):
         return HopPlan(growth, jnp.zeros((), int), no, no, no, zero, spread, zero, zero + jnp.inf)
 
     def gives_up(self, state: State, scores: Array) -> Array:
+        if is_separating(state):
+            # A run that trails may be on its way to one of the optima that are wanted.
+            return jnp.asarray(False)
         plan = state.memory.plan
         shrunk = (state.family.spread() <= plan.give_up_spread).all()
         gap = state.memory.run_score - state.best_score
@@ -69,6 +75,8 @@ class HopsAndLargeRuns(RestartPolicy):
     def next_run(
         self, state: State, grown: Callable[[Array], Array]
     ) -> tuple[Family, Array, HopPlan]:
+        if is_separating(state):
+            return looking_away.next_run(state)
         plan = _after_run(state)
         dimension = free_dimension(state.family, state.memory.inner).astype(plan.growth.dtype)
         share = jnp.where(plan.hop_leads, 2, 1).astype(dimension.dtype) * _HOP_SHARE / dimension

@@ -27,6 +27,8 @@ class Evaluation(Frozen):
     # For a method that needs them. Gradients have the shape of the candidates.
     gradients: PyTree = None
     residuals: Array | None = None
+    # With `separation`: whether a run or a descent has converged here. One for all rows, or each.
+    is_optimum: Array | None = None
     # Whether a model will be fitted to the values.
     is_modelled: bool = static(default=False)
     # Whether the values are scores, some of them a model's, so that no row may become the best.

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import varying_like
-from jaxcem._core.ravel import choose, copies, is_float, join, same_rows, take
+from jaxcem._core.ravel import choose, copies, is_float, join, ravel, same_rows, take
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._numerics.linalg import row_norms
 from jaxcem._numerics.precise import times_power_of_two
 from jaxcem._numerics.selection import to_scores
 
 
 class Leaders(Frozen):
-    """Distinct candidates, best first. They are ordered without scores, and so steer no search."""
+    """Distinct candidates, best first. They are ordered without scores, whose scale moves."""
 
     x: PyTree
     values: Array
@@ -25,9 +26,14 @@ class Leaders(Frozen):
     # The values' words and their exponent, where the working type cannot hold them.
     words: Array | None
     exponent: Array | None
+    # With a separation, all but the best must be optima, and so far from each better one.
+    separation: Array | None = None
+    is_optimum: Array | None = None
 
     @classmethod
-    def empty(cls, size: int, x: PyTree, aux: PyTree, dtype: Any, is_precise: bool) -> Self:
+    def empty(
+        cls, size: int, x: PyTree, aux: PyTree, dtype: Any, is_precise: bool, separation: Number
+    ) -> Self:
         return cls(
             x=copies(x, size),
             values=jnp.full(size, jnp.nan, dtype),
@@ -35,10 +41,12 @@ class Leaders(Frozen):
             violations=jnp.full(size, jnp.inf, dtype),
             words=jnp.zeros((size, 3), dtype) if is_precise else None,
             exponent=jnp.int32(0) if is_precise else None,
+            separation=None if separation is None else jnp.asarray(separation).astype(dtype),
+            is_optimum=None if separation is None else jnp.zeros(size, bool),
         )
 
     def add(self, evaluation: Evaluation, best_x: PyTree) -> Self:
-        """With these candidates too. `best_x` leads, even where rounding has made it tie."""
+        """With these candidates too. Any `best_x` leads, even where rounding has made it tie."""
         x, values = join(self.x, evaluation.candidates), join(self.values, evaluation.values)
         violations = jnp.concatenate([self.violations, _violations(evaluation)])
         words = exponent = None
@@ -47,17 +55,74 @@ class Leaders(Frozen):
             held = times_power_of_two(self.words, self.exponent - exponent)
             words = jnp.concatenate([held, evaluation.precise.words])
         keys = [violations, *map(to_scores, [values] if words is None else words.T)]
-        order, is_filled = _in_order(*lax.stop_gradient((x, keys, best_x)), len(self.values))
+        size, is_optimum = len(self.values), self._optima_among(evaluation, keys)
+        order, is_filled = self._in_order(*lax.stop_gradient((x, keys, best_x)), is_optimum)
 
-        # A place that stays empty takes from itself, since it was empty before.
-        size = len(self.values)
+        # A place that stays empty takes from the last, which was empty too unless optima merged.
         order = jnp.where(is_filled, order, size - 1)
         # The aux may be large, so only the chosen rows are copied.
         held_aux = jax.tree.map(lambda leaf: leaf[jnp.minimum(order, size - 1)], self.aux)
         new_aux = jax.tree.map(lambda leaf: leaf[jnp.maximum(order - size, 0)], evaluation.aux)
         aux = choose(order < size, held_aux, new_aux)
         words = None if words is None else words[order]
-        return type(self)(take(x, order), values[order], aux, violations[order], words, exponent)
+        fields = take(x, order), values[order], aux, violations[order], words, exponent
+        new = type(self)(*fields, self.separation, self.is_optimum)
+        if is_optimum is None:
+            return new
+        # The best stands for any optimum that it has displaced.
+        stands_in = (is_optimum & self._are_near(x, take(new.x, jnp.zeros(1, int)))).any()
+        return new.replace(
+            values=jnp.where(is_filled, new.values, jnp.nan),
+            aux=choose(is_filled, aux, blank_aux(take(aux, jnp.int32(0)), (size,))),
+            violations=jnp.where(is_filled, new.violations, jnp.inf),
+            is_optimum=is_filled & (stands_in | (jnp.arange(size) > 0)),
+        )
+
+    def contenders(self, evaluation: Evaluation) -> Array:
+        """The rows that could take a place, best first."""
+        words = [evaluation.values] if evaluation.precise is None else evaluation.precise.words.T
+        keys = [_violations(evaluation), *map(to_scores, words)]
+        return jnp.lexsort(keys[::-1])[: len(self.values)]
+
+    def nearest(self, points: PyTree) -> Array:
+        """For each point, its distance from the nearest leader."""
+        is_filled = self.violations < jnp.inf
+        return jnp.where(is_filled[None], _distances(points, self.x), jnp.inf).min(axis=1)
+
+    def _optima_among(self, evaluation: Evaluation, keys: list[Array]) -> Array | None:
+        """Over the leaders and the candidates. Of a converged population only the best counts."""
+        if self.is_optimum is None:
+            return None
+        size, rows = len(self.values), jnp.arange(len(evaluation.values))
+        given = False if evaluation.is_optimum is None else evaluation.is_optimum
+        if jnp.ndim(given) == 0:
+            given &= rows == _first_among([key[size:] for key in keys], rows >= 0)[0]
+        return jnp.concatenate([self.is_optimum, given & (keys[0][size:] <= 0)])
+
+    def _are_near(self, x: PyTree, one: PyTree) -> Array:
+        if self.separation is None:
+            return same_rows(x, one)
+        distances = _distances(x, one)[:, 0]
+        return distances < self.separation.astype(distances.dtype)
+
+    def _in_order(
+        self, x: PyTree, keys: list[Array], best_x: PyTree, is_optimum: Array | None
+    ) -> tuple[Array, Array]:
+        """The first distinct rows by the keys in turn, and whether there are so many."""
+
+        def pick(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            index, is_found = _first_among(keys, left)
+            return left & ~self._are_near(x, take(x, index[None])), (index, is_found)
+
+        usable = keys[0] < jnp.inf
+        may_lead = usable if best_x is None else usable & same_rows(x, copies(best_x, 1))
+        first = copies(_first_among(keys, may_lead), 1)
+        best = take(x, first[0]) if best_x is None else copies(best_x, 1)
+        if (size := len(self.values)) == 1:
+            return first
+        left = usable & ~self._are_near(x, best) & (True if is_optimum is None else is_optimum)
+        rest = lax.scan(pick, varying_like(left, x, keys), length=size - 1)[1]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, rest)
 
 
 def blank_aux(like: PyTree, batch: tuple[int, ...] = ()) -> PyTree:
@@ -78,21 +143,13 @@ def _violations(evaluation: Evaluation) -> Array:
     return jnp.where(violations > 0, jnp.minimum(violations, jnp.finfo(values.dtype).max), feasible)
 
 
-def _in_order(x: PyTree, keys: list[Array], best_x: PyTree, size: int) -> tuple[Array, Array]:
-    """The first distinct rows by the keys in turn, and whether there are so many."""
+def _first_among(keys: list[Array], rows: Array) -> tuple[Array, Array]:
+    for key in keys:
+        rows &= key <= jnp.where(rows, key, jnp.inf).min()
+    return jnp.argmax(rows), rows.any()
 
-    def first_among(rows: Array) -> tuple[Array, Array]:
-        for key in keys:
-            rows &= key <= jnp.where(rows, key, jnp.inf).min()
-        return jnp.argmax(rows), rows.any()
 
-    def pick(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        index, is_found = first_among(left)
-        return left & ~same_rows(x, take(x, index[None])), (index, is_found)
-
-    usable, is_best = keys[0] < jnp.inf, same_rows(x, jax.tree.map(lambda a: a[None], best_x))
-    first = jax.tree.map(lambda a: a[None], first_among(usable & is_best))
-    if size == 1:
-        return first
-    rest = lax.scan(pick, varying_like(usable & ~is_best, x, keys), length=size - 1)[1]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, rest)
+def _distances(first: PyTree, second: PyTree) -> Array:
+    """Between the members of two populations, over their flattened leaves."""
+    like = take(first, jnp.int32(0))
+    return row_norms(ravel(first, like).T[:, None] - ravel(second, like).T[None])

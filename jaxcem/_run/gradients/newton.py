@@ -18,11 +18,11 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import select, varying_like
+from jaxcem._methods import step
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import conjugate_columns, matmul, nonzero, row_norms
 from jaxcem._numerics.operators import MOST_DENSE
 from jaxcem._run.objective.landscape import Landscape
-from jaxcem._run.polish import with_trial
 from jaxcem._run.probing import Levels
 
 # With more than `MOST_DENSE` variables, the steps are among this many parts of the gradient.
@@ -160,7 +160,7 @@ class _Newton:
         point = jnp.clip(old.point + matmul(old.basis, move), *self._landscape.bounds)
         (merit, value, excess), slopes, hessian = self._derivatives(point, old.basis, shifts)
         is_finite = jnp.isfinite(merit + slopes.sum() + hessian.sum())
-        state, is_best = with_trial(self._landscape, search.state, point, value)
+        state, is_best = step.compare_one(search.state, self._landscape.evaluation(point, value))
 
         # Hermite's rule gives the change of value from the slopes and curvatures at both ends.
         rose, before = (merit - old.merit) / self.unit, matmul(old.slopes, move)

@@ -1,6 +1,6 @@
 """The problem round one candidate, as smooth functions of its continuous variables."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,11 @@ from jax import Array, lax
 
 from jaxcem._core.derivatives import Derivatives, Function, both_ways, derivatives_of
 from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import flat
 from jaxcem._core.tracing import detached_unless
 from jaxcem._families.base import Family
+from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import matmul
 from jaxcem._run.objective.objective import Objective
 
@@ -69,6 +71,29 @@ class Landscape(Frozen):
 
     def __call__(self, point: Array) -> Array:
         return self._smooth("value", point)
+
+    def evaluation(self, point: Array, value: Array, is_active: Any = True) -> Evaluation:
+        """Of one point, whose value is known."""
+        objective, x = self.objective, self.candidate(point)
+        aux = objective.value_and_aux(x)[1] if objective.has_aux else None
+        alone, aux = jax.tree.map(lambda leaf: leaf[None], (x, aux))
+        constraints = objective.constraint_values(alone, is_active)
+        return Evaluation(alone, value[None], None, constraints, aux)
+
+    def linearised(self, point: Array) -> tuple[Array, Array]:
+        """A fit's residuals, and a row of their slopes for each coordinate; 0 if it cannot move."""
+
+        def residuals(landscape: Landscape, point: Array) -> Array:
+            return landscape.objective.residuals(landscape.candidate(point))
+
+        def along(axis: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda point: smooth(self, point), (point,), (axis,))
+
+        smooth = both_ways(residuals, self.derivatives[0], _difference_steps)
+        axes = varying_like(jnp.eye(len(point), dtype=point.dtype), point)
+        values, slopes = jax.vmap(along, out_axes=(None, 0))(axes)
+        slopes = slopes.astype(point.dtype)
+        return values, jnp.where((self.unit > 0)[:, None] & jnp.isfinite(slopes), slopes, 0)
 
     def constraint_parts(self, point: Array) -> tuple[Array, Array, Array]:
         """The inequalities, the user's equalities, and the chart's own."""

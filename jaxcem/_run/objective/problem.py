@@ -45,7 +45,7 @@ class BadOutput(TypeError):
     """The function ran, but returned or used the wrong kind of thing."""
 
 
-def as_value_and_aux(output: Any) -> tuple[Array, Any]:
+def as_value_and_aux(tidy: Callable[[Any], Array], output: Any) -> tuple[Array, Any]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise BadOutput(
             f"with has_aux, fn must return (value, aux), got {jax.tree.structure(output)}"
@@ -53,7 +53,7 @@ def as_value_and_aux(output: Any) -> tuple[Array, Any]:
     for leaf in jax.tree.leaves(output[1]):
         if not hasattr(leaf, "dtype") and not isinstance(leaf, int | float | complex):
             raise BadOutput(f"with has_aux, aux must hold only numbers and arrays, got {leaf!r}")
-    return as_value(output[0]), jax.tree.map(jnp.asarray, output[1])
+    return tidy(output[0]), jax.tree.map(jnp.asarray, output[1])
 
 
 def as_value(output: Any) -> Array:
@@ -74,6 +74,17 @@ def as_value(output: Any) -> Array:
 
 def _flat_leaves(output: Any) -> list[Array]:
     return [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
+
+
+def as_residuals(output: Any) -> Array:
+    """One vector of floats. A complex residual counts as its two parts."""
+    leaves = _flat_leaves(output)
+    if not sum(map(len, leaves)) or any(leaf.dtype == bool for leaf in leaves):
+        raise BadOutput(
+            f"residuals must return at least one number, and no booleans; got {output!r}"
+        )
+    parts = [p for x in leaves for p in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+    return jnp.concatenate([part.astype(working_dtype(parts)) for part in parts])
 
 
 def as_margins(levels: tuple[int, ...], output: Any) -> Array:

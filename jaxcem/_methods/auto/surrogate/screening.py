@@ -35,7 +35,7 @@ class Screening(Frozen):
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         assert state.surrogate is not None
-        drawn, _ = self.search.propose(state, key)
+        drawn, _ = self._drawn(state, key)
         own_key = streams.subkey(key, Stream.MINIMISER)
         candidates = proposed(state.surrogate, state.memory.start, drawn, self.size, own_key)
         return candidates, state.replace(surrogate=state.surrogate.asked())
@@ -43,7 +43,7 @@ class Screening(Frozen):
     def learn(self, state: State, evaluation: Evaluation) -> State:
         state, surrogate, told = _recorded(state, evaluation)
         key = streams.subkey(streams.subkey(state.key, Stream.PREDICTED), state.steps)
-        drawn, drawing = self.search.propose(state, key)
+        drawn, drawing = self._drawn(state, key)
         error = _error_after(surrogate, state, told, drawn)
         surrogate = surrogate.adding(told, state.memory.start, _frame(state))
         is_due = (self.size > 1) | (state.steps % 2 == 0)
@@ -59,6 +59,10 @@ class Screening(Frozen):
             return self._updated(state.replace(memory=drawing.memory), drawn, is_constrained)
 
         return when(is_enough, updated, state.replace(surrogate=surrogate))
+
+    def _drawn(self, state: State, key: Array) -> tuple[PyTree, State]:
+        """CMA's own sample. During a sweep, the caller puts the sweep's candidates in its place."""
+        return Restarts.propose(self.search, state, key)
 
     def _updated(self, state: State, drawn: PyTree, is_constrained: bool) -> State:
         """CMA's update, from the pending evaluations and a sample that fills their population."""

@@ -1,0 +1,55 @@
+"""How residuals become one value."""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, static
+
+
+def _huber(z: Array) -> Array:
+    far = jnp.maximum(z, 1)
+    return jnp.where(z > 1, 2 * jax.lax.rsqrt(far) - 1 / far, 1)
+
+
+def _cauchy(z: Array) -> Array:
+    is_small = z < jnp.finfo(z.dtype).eps ** 0.25
+    far, near = jnp.where(is_small, 1, z), jnp.where(is_small, z, 0)
+    return jnp.where(is_small, 1 - near * (1 / 2 - near * (1 / 3 - near / 4)), jnp.log1p(far) / far)
+
+
+# What is left of a square z, in units of the scale: ρ(z) / z, which is smooth at 0.
+SHARES: dict[str, Callable[[Array], Array] | None] = {
+    "squared": None,
+    "huber": _huber,
+    "soft_l1": lambda z: 2 / (1 + jnp.sqrt(1 + z)),
+    "cauchy": _cauchy,
+}
+
+
+class Loss(Frozen):
+    """A residual's square, or less where it is large beside the scale."""
+
+    name: str = static()
+    scale: Number
+    # Whether the residuals are known to have a standard deviation of 1.
+    is_standardized: bool = static()
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield checks.positive("loss_scale", self.scale)
+
+    def total(self, residuals: Array) -> Array:
+        return jnp.square(self.roots(residuals)).sum(axis=-1)
+
+    def roots(self, residuals: Array) -> Array:
+        """Residuals whose squares are the losses of these."""
+        if (share := SHARES[self.name]) is None:
+            return residuals
+        scale = jnp.asarray(self.scale).astype(residuals.dtype)
+        return residuals * jnp.sqrt(share(jnp.square(residuals / scale)))
+
+    def roots_and_slopes(self, residuals: Array) -> tuple[Array, Array]:
+        return jax.jvp(self.roots, (residuals,), (jnp.ones_like(residuals),))
