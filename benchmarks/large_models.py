@@ -133,6 +133,9 @@ def policy(options: argparse.Namespace) -> None:
         type(m).__name__: functools.partial(ours, m) for m in (jaxcem.Auto(), jaxcem.SMRAS())
     }
     for size in (32, 128):
+        for rate in (0.01, 0.03):
+            method = jaxcem.ES(size, learning_rate=rate)
+            solvers[f"ES, {size}, {rate}"] = functools.partial(ours, method)
         strategy = algorithms.Sep_CMA_ES(size, start)
         solvers[f"Sep_CMA_ES, {size}"] = theirs(strategy, std_init=POLICY_STD)
         solvers |= {f"Open_ES, {size}, {rate}": open_es(size, rate) for rate in (0.01, 0.03)}

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
@@ -28,6 +29,38 @@ def evosax_run(
         return state.best_solution, state.best_fitness
 
     return run
+
+
+def evosax_training(
+    name: str,
+    loss: Callable[[Any, Array], Array],
+    weights: Any,
+    key: Array,
+    settings: tuple[int, Any, Any],
+    marks: int,
+    steps: int,
+) -> Any:
+    """The mean after each of `marks` times `steps`, with Adam and common random numbers."""
+    (population, std, rate), kind = (
+        settings,
+        getattr(importlib.import_module("evosax.algorithms"), name),
+    )
+    schedule = {"std_schedule": lambda _: std} if name == "Open_ES" else {}
+    strategy = kind(population, weights, optimizer=optax.adam(rate), **schedule)
+    params = strategy.default_params if schedule else strategy.default_params.replace(std_init=std)
+
+    def step(state: Any, key: Array) -> tuple[Any, None]:
+        ask, noise, tell = jax.random.split(key, 3)
+        candidates, state = strategy.ask(ask, state, params)
+        values = jax.vmap(loss, (0, None))(candidates, noise)
+        return strategy.tell(tell, candidates, values, state, params)[0], None
+
+    def to_mark(state: Any, keys: Array) -> tuple[Any, Any]:
+        state = jax.lax.scan(step, state, keys)[0]
+        return state, strategy.get_mean(state)
+
+    first = strategy.init(key, weights, params)
+    return jax.lax.scan(to_mark, first, jax.random.split(key, (marks, steps)))[1]
 
 
 def batched_variants(

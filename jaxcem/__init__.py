@@ -24,6 +24,7 @@ from jaxcem._methods.archive_ce import ArchiveCE
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE, MPPI
+from jaxcem._methods.es import ES
 from jaxcem._methods.face import FACE
 from jaxcem._methods.monotone_ce import MonotoneCE
 from jaxcem._methods.mras import MRAS
@@ -43,6 +44,8 @@ from jaxcem._rare.subset import SubsetSimulation
 from jaxcem._run.checkpoints.states import load_state, save_state
 from jaxcem._run.drivers.batching import batch
 from jaxcem._run.drivers.grid import Grid
+from jaxcem._run.es_gradient import es_value_and_grad, formed_leaves
+from jaxcem._run.least_squares import least_squares
 from jaxcem._run.objective.wrappers import on_host, vectorized
 from jaxcem._run.optimize import maximize, minimize
 from jaxcem._run.result import History, Result
@@ -52,6 +55,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "CE",
+    "ES",
     "FACE",
     "MPPI",
     "MRAS",
@@ -101,12 +105,15 @@ __all__ = [
     "Uniform",
     "Weibull",
     "batch",
+    "es_value_and_grad",
     "estimate",
     "expectation",
     "extend",
     "fit_by_gradient",
+    "formed_leaves",
     "interpolate",
     "io",
+    "least_squares",
     "load_state",
     "maximize",
     "minimize",

@@ -1,7 +1,7 @@
 """Ask and tell, with the bookkeeping that every method shares."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -69,9 +69,10 @@ class Method(Frozen, abc.ABC):
         """
         if (incumbent is None) != (incumbent_value is None):
             raise TypeError("incumbent and incumbent_value must be given together")
-        return telling.init(
-            self, as_family(search), streams.as_key(key), incumbent, incumbent_value
-        )
+        family = as_family(search)
+        for rule in self._start_rules(family):
+            rule.enforce()
+        return telling.init(self, family, streams.as_key(key), incumbent, incumbent_value)
 
     def ask(self, state: State) -> tuple[PyTree, State]:
         """Draw one population of candidates, stacked along a leading axis."""
@@ -179,6 +180,10 @@ class Method(Frozen, abc.ABC):
 
     def _with_defaults(self, defaults: CallDefaults, family: Family) -> Self:
         return self
+
+    def _start_rules(self, family: Family) -> Iterable[checks.Rule]:
+        """What this method asks of the numbers in a start."""
+        return ()
 
     def _between_steps(self, state: State) -> State:
         """The state without what only passes from `propose` to `update`, for a loop to carry."""

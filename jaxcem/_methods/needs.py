@@ -17,6 +17,9 @@ class Needs(NamedTuple):
         residuals: The same for `state.evaluation.residuals`, whose squares sum to the value. A
             call whose function returns none refuses the method.
         check: A search succeeds only at a point that has passed a check.
+        values: In `update`, `state.evaluation` has the values and constraints behind the scores.
+        descents: Descents along the gradient take some of the steps. The method sees none of
+            their candidates, but for the best.
 
     Examples:
         >>> jaxcem.Restarts(jaxcem.SoftCE()).needs(jaxcem.Normal(0.0)).unrolled
@@ -29,6 +32,8 @@ class Needs(NamedTuple):
     gradients: bool = False
     residuals: bool = False
     check: bool = False
+    values: bool = False
+    descents: bool = False
 
 
 class CallDefaults(NamedTuple):
@@ -39,3 +44,5 @@ class CallDefaults(NamedTuple):
     is_noisy: bool = False
     # False for a run that was saved by a release with no check, and so kept no room for one.
     is_checked: bool = True
+    # False for a run that was saved with the leaves of its search space apart.
+    is_joined: bool = True

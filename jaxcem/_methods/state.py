@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import select
-from jaxcem._core.ravel import take
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
 from jaxcem._methods.auto.surrogate.memory import Surrogate
@@ -17,6 +16,7 @@ from jaxcem._methods.parts.inbox import Asked, Inbox
 from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.parts.scores import Record, Score, mean_score
+from jaxcem._methods.parts.seeded import rows_of
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import lowest
@@ -59,7 +59,7 @@ class State(Frozen):
             elites were infeasible. With a surrogate, the best value evaluated in that iteration.
             Inside `Method.update` it is a score.
         memory: Whatever else the method keeps.
-        evaluation: Inside `Method.update`, for a method that `needs` gradients or residuals: the
+        evaluation: Inside `Method.update`, for a method that `needs` it: the
             step's `values`, `constraints`, `gradients` and `residuals`, a row a candidate.
 
     Examples:
@@ -156,7 +156,7 @@ class State(Frozen):
     def _with_best(self, candidates: PyTree, values: Array, score: Array, index: Array) -> Self:
         best_x, best_value, best_score = select(
             score < self.best_score,
-            (take(candidates, index), values[index], score),
+            (rows_of(candidates, index), values[index], score),
             (self.best_x, self.best_value, self.best_score),
         )
         return self.replace(
@@ -217,6 +217,11 @@ class State(Frozen):
         """Whether every spread is within `ulps` units in the last place."""
         rounding = self.family._magnitudes() * (ulps * jnp.finfo(self.family.dtype).eps)
         return (self.family.spread() <= jnp.maximum(self.resolution, rounding)).all()
+
+
+def is_separating(state: State) -> bool:
+    """Whether the search is for several optima."""
+    return state.leaders is not None and state.leaders.separation is not None
 
 
 def _resolution(spread: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.inbox import Asked
 from jaxcem._methods.parts.lagrangian import SearchFacts
-from jaxcem._methods.state import State
+from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once, stored
 
@@ -32,23 +32,33 @@ class RankedStep(NamedTuple):
 
 def ask(method: "Method", state: State) -> tuple[PyTree, State]:
     candidates, state = method.astype(state.best_score.dtype).propose(state, state.key)
-    # Keys form a chain, so a step reads its own from memory and does not derive it per sample.
-    words = streams.to_words(streams.subkey(state.key, ~state.steps))
     candidates = computed_once(candidates, state.key)
     asked = None if state.asked is None else Asked(candidates, state.steps)
-    return candidates, state.replace(key_words=words, asked=asked)
+    return candidates, with_next_key(state).replace(asked=asked)
+
+
+def with_next_key(state: State) -> State:
+    # Keys form a chain, so a step reads its own from memory and does not derive it per sample.
+    return state.replace(key_words=streams.to_words(streams.subkey(state.key, ~state.steps)))
 
 
 def tell(method: "Method", state: State, evaluation: Evaluation) -> State:
     """`learn`, unless the method has a way of its own."""
     needs = method.needs(state.family)
-    if needs.gradients or needs.residuals:
+    iterations = state.iterations
+    if needs.values or needs.gradients or needs.residuals:
         state = state.replace(evaluation=evaluation)
     if method._overrides("learn"):
         state = method.learn(state, evaluation.candidates, evaluation.values, evaluation.violations)
     else:
         state = method._learn(state, evaluation)
-    return keep_leaders(state.replace(evaluation=None, foreign=None), evaluation)
+    state = state.replace(evaluation=None, foreign=None)
+    if is_separating(state):
+        # A restart counts its iterations afresh.
+        method = method.astype(state.best_score.dtype)
+        has_converged = (state.iterations < iterations) | method.has_converged(state)
+        evaluation = evaluation.replace(is_optimum=has_converged)
+    return keep_leaders(state, evaluation)
 
 
 def learn(method: "Method", state: State, evaluation: Evaluation) -> State:
@@ -64,9 +74,14 @@ def learn(method: "Method", state: State, evaluation: Evaluation) -> State:
 
 def compare(state: State, evaluation: Evaluation) -> State:
     """Count candidates that the method does not learn from, and keep the best."""
-    state, standings, _ = rank(state, evaluation)
-    state = state.with_best_of(evaluation.candidates, evaluation.values, standings)
-    return shown(keep_leaders(state, evaluation))
+    return compare_one(state, evaluation)[0]
+
+
+def compare_one(state: State, evaluation: Evaluation) -> tuple[State, Array]:
+    """Also whether the first candidate beats the best so far."""
+    before, standings, _ = rank(state, evaluation)
+    state = before.with_best_of(evaluation.candidates, evaluation.values, standings)
+    return shown(keep_leaders(state, evaluation)), standings[0] < before.best_score
 
 
 def rank(state: State, evaluation: Evaluation, has_merits: bool = False) -> RankedStep:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcem._core import backend, checks
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import when
+from jaxcem._core.programs import Program
 from jaxcem._core.ravel import take
 from jaxcem._families.base import Family, as_candidates, has_real_variables
 from jaxcem._methods import step
@@ -34,7 +35,8 @@ def init(method: "Method", family: Family, key: Array, incumbent: PyTree, value:
 def ask(method: "Method", state: State) -> tuple[PyTree, State]:
     # Each array that crosses `jit` costs time, and asking changes none of these.
     ranking = state.ranking.replace(lagrangian=None)
-    candidates, drawn = _ask(method, state.replace(ranking=ranking, asked=None, inbox=None))
+    bare = state.replace(ranking=ranking, asked=None, inbox=None)
+    candidates, drawn = _ask(method, bare, is_small=_is_small(state))
     asked = None if state.asked is None else Asked(candidates, state.steps)
     return candidates, drawn.replace(ranking=state.ranking, asked=asked, inbox=state.inbox)
 
@@ -71,7 +73,8 @@ def _tell_whole(
 ) -> State:
     """With what the program has no use for kept out of it."""
     ranking = state.ranking.replace(lagrangian=None) if violations is None else state.ranking
-    told = _tell(method, state.replace(ranking=ranking, inbox=None), candidates, values, violations)
+    bare = state.replace(ranking=ranking, inbox=None)
+    told = _tell(method, bare, candidates, values, violations, is_small=_is_small(state))
     ranking = told.ranking.replace(lagrangian=told.ranking.lagrangian or state.ranking.lagrangian)
     return told.replace(ranking=ranking, asked=state.asked, inbox=state.inbox)
 
@@ -104,10 +107,14 @@ def _tell_in_blocks(method: "Method", state: State, size: int, told: Any) -> Sta
         part, numbers, excess = jax.tree.map(padded, (candidates, values, violations))
         # In a traced call the count is known, which spares a whole block a branch.
         count = None if total == size and xp is jnp else min(total - start, size)
-        state = _tell_some(
-            method, state, part, _split(numbers, state.best_score.dtype), excess, count
-        )
+        numbers = _split(numbers, state.best_score.dtype)
+        state = _tell_some(method, state, part, numbers, excess, count, is_small=_is_small(state))
     return state
+
+
+def _is_small(state: State) -> bool:
+    """A surrogate has much to compile, and is used with few variables."""
+    return state.surrogate is not None
 
 
 def _as_numbers(given: Any) -> Any:
@@ -129,11 +136,11 @@ def _as_precise(values: Precise | Array, dtype: Any) -> Precise:
     return values if isinstance(values, Precise) else Precise.of(values, dtype)
 
 
-@jax.jit
+@Program
 def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
     needs = method.needs(family)
-    if needs.gradients or needs.residuals:
-        wanted = "gradients" if needs.gradients else "residuals"
+    if needs.gradients or needs.residuals or needs.descents:
+        wanted = "residuals" if needs.residuals else "gradients"
         raise ValueError(f"{type(method).__name__} needs {wanted}, which tell does not take")
     state, size = method.first_state(family, key, family.dtype), method.block_size(family)
     has_merits, dtype = has_real_variables(family), family.dtype
@@ -154,13 +161,13 @@ def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value
     return step.compare(state, Evaluation(alone, precise.rounded(), precise))
 
 
-@jax.jit
+@Program
 def _ask(method: "Method", state: State) -> tuple[PyTree, State]:
     candidates, asked = method.draw(state)
     return candidates, asked.replace(ranking=None)
 
 
-@jax.jit
+@Program
 def _tell(
     method: "Method", state: State, candidates: PyTree, values: Any, violations: Any
 ) -> State:
@@ -175,7 +182,7 @@ def _tell(
     return _learn(method, state.replace(asked=None), told, *prints)
 
 
-@jax.jit
+@Program
 def _tell_some(
     method: "Method", state: State, candidates: PyTree, values: Any, violations: Any, count: Any
 ) -> State:

@@ -11,11 +11,13 @@ from jax.sharding import Mesh
 from jaxcem._core import backend, checks
 from jaxcem._core.caching import TreeSpec
 from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.sharded_weights import beside_weights
 from jaxcem._families.product import as_family
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
+from jaxcem._methods.es import ES, as_normal
 from jaxcem._numerics import streams
-from jaxcem._run.call import Call, solve
+from jaxcem._run.call import Call, leaves_candidates_alone, solve
 from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.resuming import stored_defaults
 from jaxcem._run.drivers.chunks import Replicas
@@ -26,6 +28,7 @@ from jaxcem._run.objective.wrappers import is_vectorized
 from jaxcem._run.options import Options, checked_options
 from jaxcem._run.result import Result
 from jaxcem._run.watching import Watch, solve_watched
+from jaxcem._run.wide import with_shards_of
 
 P = ParamSpec("P")
 _AUTO = Auto()
@@ -65,6 +68,7 @@ def minimize(
     equality: Callable[..., Any] | None = None,
     equality_tolerance: Number = None,
     nondifferentiable: Literal["nan", "zero"] = "nan",
+    separation: Number = None,
 ) -> Result:
     """Search for the candidate with the lowest `fn(x, *args)`.
 
@@ -97,7 +101,8 @@ def minimize(
             recommended point and a fresh estimate, made from a tenth of the budget.
         observations: With `noisy`, the observations averaged for each candidate.
         common_random_numbers: With `noisy`, all candidates of a step get the same keys.
-        evaluation_chunk_size: Evaluate this many candidates at a time, to save memory.
+        evaluation_chunk_size: Evaluate this many candidates at a time, to save memory. `ES`, and
+            `CE` on a `Normal`, then hold no more candidates than that.
         replications: Run this many independent searches, one for each of
             `jax.random.split(key, replications)`.
         chunk_size: How many replications run at once on a device, as for `batch`.
@@ -120,6 +125,8 @@ def minimize(
             less for an equality whose terms are much smaller than 1.
         nondifferentiable: The derivative of a result that has none. With "zero" training goes on,
             and `result.differentiable` tells where.
+        separation: Make `top` hold distinct optima, no two nearer than this in x's own units.
+            Restarts then begin away from those found, until the budget is spent.
 
     Examples:
         >>> fn = lambda x, centre: jnp.sum((x - centre) ** 2)
@@ -129,6 +136,7 @@ def minimize(
         True
     """
     fn, sign = (fn.fn, -1.0) if isinstance(fn, _Maximized) else (fn, 1.0)
+    fn, loss = fn if isinstance(fn, Fitted) else (fn, None)
     problem = Problem(fn, args, constraint, improve, has_aux, equality)
     problem.check()
     if equality is None and equality_tolerance is not None:
@@ -145,8 +153,11 @@ def minimize(
         has_incumbent=incumbent is not None,
         is_staged=not (backend.is_untransformed() or checks.is_eager(())),
         has_callback=callback is not None,
+        has_replications=replications is not None,
         is_vectorized=any(map(is_vectorized, problem.functions.values())),
+        has_improve=improve is not None,
         sign=sign,
+        loss=loss,
         max_evaluations=max_evaluations,
         max_steps=max_steps,
         target=target,
@@ -159,9 +170,12 @@ def minimize(
         polish=polish,
         history=history,
         top=top,
+        separation=separation,
         equality_tolerance=equality_tolerance,
         nondifferentiable=nondifferentiable,
     )
+    for rule in method._start_rules(family):
+        rule.enforce()
     if candidates is not None:
         candidates = checked_candidates(candidates, family, method)
     if common_random_numbers and is_vectorized(fn):
@@ -174,19 +188,31 @@ def minimize(
     replicas = Replicas.of(replications, chunk_size, mesh, call)
     if hosting.hosts:
         replicas = replicas.beside_python(mesh)
+    keeps_shards = type(method) is ES and replications is None and leaves_candidates_alone(call)
+    if keeps_shards:
+        replicas = replicas.replace(mesh=beside_weights(replicas.mesh, as_normal(family).mean))
     if "fn" in hosting.hosts:
         _check_python_objective(hosting, options.tree, checkpoint is not None)
 
     def program() -> Result:
-        if watch.names:
+        # A program that calls the host to draw a bar is not kept in JAX 0.10's disk cache.
+        if watch.names or (progress and backend.is_untransformed()):
             return solve_watched(watch, call, replicas, hosting, bool(progress))
         return solve(call, replicas, bool(progress))
 
-    return hosting.with_aux(hosting.run(program, call))
+    result = hosting.with_aux(hosting.run(program, call))
+    return with_shards_of(as_normal(family), result) if keeps_shards else result
 
 
 class _Maximized(NamedTuple):
     fn: Callable[..., Any]
+
+
+class Fitted(NamedTuple):
+    """Residuals, and the fields of their `Loss`."""
+
+    fn: Callable[..., Any]
+    loss: tuple[str, Number, bool]
 
 
 def _twin(function: Callable[P, Result]) -> Callable[P, Result]:

@@ -10,18 +10,24 @@ import numpy as np
 
 from jaxcem._core import checks
 from jaxcem._core.caching import Flattened, TreeSpec, cached
-from jaxcem._core.frozen import Frozen, Number, static
+from jaxcem._core.frozen import Frozen, Number, is_ours, static
 from jaxcem._families.base import Family, chart_size, has_real_variables
+from jaxcem._families.joining import Joining, joining_of
 from jaxcem._methods.auto.cma import affordable_population
+from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
+from jaxcem._methods.es import ES
 from jaxcem._methods.needs import CallDefaults, Needs
 from jaxcem._numerics.precise import Precise
 from jaxcem._run import check
+from jaxcem._run.objective.losses import Loss
 from jaxcem._run.objective.objective import Noise
 
 # The most evaluations held back to polish, and to estimate a noisy result.
 _MOST_POLISH, _MOST_FRESH = 2000, 10_000
 _LEAST_NOISY_CHECK = 1000
+# In evaluations times variables.
+_SMALL_STEP = 2048
 
 
 class CheckPlan(Frozen):
@@ -52,10 +58,12 @@ class Options(Frozen, kw_only=True):
     check: CheckPlan | None = None
 
     noise: Noise | None = None
+    loss: Loss | None = None
     evaluation_chunk_size: int | None = static(default=None)
     polish: bool = static(default=False)
     history: bool | str = static(default=False)
     top: int | None = static(default=None)
+    separation: Number = None
     nondifferentiable: str = static(default="nan")
     # Whether derivatives go through the steps.
     is_unrolled: bool = static(default=False)
@@ -64,16 +72,29 @@ class Options(Frozen, kw_only=True):
     # The same, where an enclosing `jit` has made the budget a constant of its program. 1 where a
     # callback must see each step.
     planned_steps: int | None = static(default=None)
+    joining: Joining | None = static(default=None)
+    # Whether a search has much to compile, and only small arrays to work on.
+    is_small: bool = static(default=False)
 
     def rules(self) -> Iterator[checks.Rule]:
         for name in ("max_evaluations", "max_steps", "patience"):
             if getattr(self, name) is not None:
                 yield checks.at_least(name, getattr(self, name), 1)
+        if self.separation is not None:
+            yield checks.positive("separation", self.separation)
+        if self.loss is not None:
+            yield from self.loss.rules()
         if self.target is not None:
             yield checks.Rule("target", "a number", lambda v: v == v, (self.target,))
         for name in ("tolerance", "equality_tolerance"):
             if getattr(self, name) is not None:
                 yield checks.at_least(name, getattr(self, name), 0)
+
+    @property
+    def may_skip_check(self) -> bool:
+        """Whether there is a check, and a run that has not settled needs no last stage at all."""
+        is_plain = not self.polish and self.noise is None and self.nondifferentiable == "nan"
+        return self.check is not None and is_plain and self.loss is None
 
     def most_steps(self, step_cost: int) -> Number:
         """An upper limit on the steps."""
@@ -95,8 +116,11 @@ def checked_options(
     has_incumbent: bool,
     is_staged: bool,
     has_callback: bool,
+    has_replications: bool,
     is_vectorized: bool,
+    has_improve: bool,
     sign: float,
+    loss: tuple[str, Number, bool] | None,
     max_evaluations: Number,
     max_steps: Number,
     target: Number,
@@ -109,11 +133,12 @@ def checked_options(
     polish: bool,
     history: Any,
     top: int | None,
+    separation: Number,
     equality_tolerance: Number,
     nondifferentiable: str,
 ) -> Flattened[Options]:
     """`defaults` are those of a run that is being resumed."""
-    noise = _noise(noisy, observations, common_random_numbers, polish)
+    noise = checked_noise(noisy, observations, common_random_numbers, polish)
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method, such as jaxcem.CE(), got {method!r}")
     checks.one_of("history", history, (False, True, "full"))
@@ -132,7 +157,14 @@ def checked_options(
         if noisy:
             raise ValueError("top cannot be used with noisy, where the best values are only lucky")
 
-    family = search.blank()
+    if separation is not None:
+        _require_restarts(method, top)
+
+    # A user's own method may look into the candidates and the distribution.
+    may_join = (defaults is None or defaults.is_joined) and all(map(is_ours, method._layers))
+    # `ES` needs to see the matrices, and its optimiser may treat each leaf differently.
+    joining = joining_of(search) if may_join and not isinstance(method, ES) else None
+    family = search.blank() if joining is None else joining.blank
     observations = noise.observations if noise else 1
     max_evaluations = as_count("max_evaluations", max_evaluations, 1)
     # A limit on the steps would mean less work if the steps were made smaller.
@@ -142,11 +174,16 @@ def checked_options(
     defaults = defaults or CallDefaults(affordable, has_own_noise)
     method = method._with_defaults(defaults, family)
     needs = method.needs(family)
-    if needs.residuals:
+    if needs.residuals and loss is None:
         raise ValueError(f"{type(method).__name__} needs residuals, but fn returns one number")
+    if needs.unrolled and loss is not None:
+        raise ValueError("least_squares cannot use SoftCE, whose steps are differentiated")
+    if needs.descents:
+        _require_descents(family, noisy=noisy, improve=has_improve)
     step_cost = method.block_size(family) * observations
     if max_evaluations is None and max_steps is None:
         max_evaluations = default_budget(family.dimension, step_cost, needs.few_evaluations)
+    is_small = isinstance(method, Auto) and step_cost * family.dimension <= _SMALL_STEP
     options = Options(
         method=method,
         sign=sign,
@@ -156,14 +193,19 @@ def checked_options(
         tolerance=_as_float("tolerance", tolerance),
         patience=as_count("patience", patience, 1),
         noise=noise,
+        loss=loss and Loss(loss[0], _as_float("loss_scale", loss[1]), loss[2]),
         evaluation_chunk_size=chunk_size,
         polish=polish,
         history=history,
         top=top,
+        separation=_as_float("separation", separation),
         equality_tolerance=_as_float("equality_tolerance", equality_tolerance),
         nondifferentiable=nondifferentiable,
         # Under a wrapper these two are allowed, and ask for the derivatives of an optimum.
         is_unrolled=needs.unrolled and not polish and nondifferentiable == "nan",
+        joining=joining,
+        # Replications are compiled as they would be under `vmap`, so that they round alike.
+        is_small=is_small and not has_replications,
         planned_steps=1 if has_callback else None,
     )
     if isinstance(target, int | float | np.number | np.ndarray):
@@ -213,7 +255,7 @@ def _as_scalar(name: str, value: Number) -> Number:
     return value
 
 
-def _noise(noisy: bool, observations: int, common: bool, polish: bool) -> Noise | None:
+def checked_noise(noisy: bool, observations: int, common: bool, polish: bool) -> Noise | None:
     for name, flag in (("noisy", noisy), ("common_random_numbers", common), ("polish", polish)):
         checks.one_of(name, flag, (False, True))
     if not noisy:
@@ -223,6 +265,21 @@ def _noise(noisy: bool, observations: int, common: bool, polish: bool) -> Noise 
     if polish:
         raise ValueError("polish needs exact values, so it cannot be used with noisy")
     return Noise(checks.whole_number("observations", observations, 1), common)
+
+
+def _require_restarts(method: Method, top: int | None) -> None:
+    if top is None:
+        raise ValueError("separation has no effect without top")
+    # Other methods' runs can collapse on a slope, which would pass for an optimum.
+    if not isinstance(method, Auto) or method.surrogate:
+        raise ValueError("separation needs a run for each optimum: use Auto, with no surrogate")
+
+
+def _require_descents(family: Family, **options: bool) -> None:
+    if given := [name for name, is_given in options.items() if is_given]:
+        raise ValueError(f"{given[0]} cannot be used with gradients=True; use jaxcem.Auto()")
+    if not (chart_size(family) and has_real_variables(family)):
+        raise ValueError("gradients=True needs a real variable to follow them; use jaxcem.Auto()")
 
 
 def _reserve(options: Options, step_cost: int) -> Number:
@@ -237,6 +294,9 @@ def _reserve(options: Options, step_cost: int) -> Number:
 def _is_checked(options: Options, needs: Needs, family: Family) -> bool:
     if options.noise is None:
         return needs.check or (options.polish and chart_size(family) > 0)
+    if isinstance(options.method, ES):
+        # It claims no success but at a target.
+        return False
     # Any method's ranks can mislead under noise, but a short search has too little to check with.
     is_long = not checks.is_concrete(options.reserve) or options.reserve >= _LEAST_NOISY_CHECK
     return chart_size(family) > 0 and has_real_variables(family) and (needs.check or is_long)

@@ -1,11 +1,13 @@
 """One search: how it starts, and what a step does."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
-from jaxcem._core.lanes import select, varying_like
+from jaxcem._core.lanes import given_some, select, varying_like
 from jaxcem._core.ravel import choose, copies, take
 from jaxcem._core.sharding import split_among
 from jaxcem._families.base import Family, has_real_variables
@@ -37,12 +39,15 @@ class Run(Frozen):
         """The first state and its status."""
         method, objective = self.options.method, self.objective
         state = method.first_state(self.family, key, objective.dtype)
-        constraints = self._constraint_count(state.best_x)
+        x = varying_like(state.best_x, state, self)
+        constraints = self._constraint_count(x)
         state = state._with_columns(constraints).replace(
-            ranking=self._first_ranking(constraints), leaders=self._no_leaders(state.best_x)
+            ranking=self._first_ranking(constraints), leaders=self._no_leaders(x)
         )
         state = varying_like(method._between_steps(state), self)
         valid = method.is_valid() & self.family.is_valid() & self.options.is_valid()
+        for rule in method._start_rules(self.family):
+            valid &= rule.holds()
         if self.candidates is not None:
             valid &= (self.family.log_prob(self.candidates) > -jnp.inf).all()
         if self.incumbent is not None:
@@ -53,10 +58,14 @@ class Run(Frozen):
                 state = select(valid, step.compare(state, evaluation), state)
         return state, jnp.where(valid, self._status(state), jnp.int32(Status.INVALID_INPUT))
 
-    def step(self, state: State, status: Array) -> tuple[State, Array]:
-        """Ask, evaluate, rank and tell, if the run has not ended."""
+    def step(self, state: State, status: Array, is_due: Any = False) -> tuple[State, Array]:
+        """Ask, evaluate, rank and tell, if the run goes on. If `is_due`, some lane's does."""
+        is_active = jnp.where(is_due, given_some(is_running(status)), is_running(status))
+        told, evaluation = self._told(state, is_active)
+        return select(is_active, (told, self._status(told, evaluation)), (state, status))
+
+    def _told(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
         method, objective = self.options.method, self.objective
-        is_active = is_running(status)
         candidates, asked = method.draw(state)
         if self.candidates is not None:
             candidates, asked = self._with_given(candidates, asked)
@@ -69,8 +78,7 @@ class Run(Frozen):
         else:
             evaluation = objective.evaluate(candidates, key, is_active)
         told = method._between_steps(step.tell(method, asked, evaluation))
-        told = told.replace(evaluations=state.evaluations + self.step_cost)
-        return select(is_active, (told, self._status(told, evaluation)), (state, status))
+        return told.replace(evaluations=state.evaluations + self.step_cost), evaluation
 
     def _with_given(self, drawn: PyTree, state: State) -> tuple[PyTree, State]:
         """The caller's candidates take the first places, of as many steps as they fill."""
@@ -101,7 +109,8 @@ class Run(Frozen):
         if objective.noise is not None or not (top or objective.has_aux):
             return None
         aux = objective.aux_like(x)
-        return Leaders.empty(top or 1, x, aux, objective.dtype, objective.is_precise)
+        kind = objective.dtype, objective.is_precise, self.options.separation
+        return Leaders.empty(top or 1, x, aux, *kind)
 
     @property
     def step_cost(self) -> int:
@@ -113,6 +122,9 @@ class Run(Frozen):
 
     def flags(self, state: State) -> StopFlags:
         return StopFlags.of(self.options.method.astype(self.objective.dtype), state)
+
+    def last_distribution(self, state: State) -> Family:
+        return state.family
 
     def _status(self, state: State, last: Evaluation | None = None) -> Array:
         return status_of(self.options, state, self.flags(state), self.step_cost, last)

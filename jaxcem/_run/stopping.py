@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, Number
 from jaxcem._methods.base import Method
+from jaxcem._methods.es import ES
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.scores import mean_score
 from jaxcem._methods.state import State
@@ -54,6 +55,9 @@ def status_of(
         widest = state.family.spread().max()
         tolerance = jnp.asarray(options.tolerance).astype(widest.dtype)
         converged = started & (tolerance > 0) & (widest <= tolerance)
+        if options.method.needs(state.family).descents:
+            # Descents have no spread, and converge to the last digit.
+            converged |= (tolerance > 0) & flags.converged
     if state.ranking.lagrangian is not None:
         # While no candidate is feasible, the best may be an early and lucky one, far from here.
         is_current = ~(state.feasible & state.ranking.lagrangian.is_outside)
@@ -91,10 +95,15 @@ def is_running(status: Array) -> Array:
     return status == jnp.int32(Status.RUNNING)
 
 
-def is_success(options: Options, status: Array) -> Array:
-    if options.target is not None:
-        return has_status(status, Status.TARGET_REACHED)
+def has_settled(status: Array) -> Array:
     return has_status(status, Status.CONVERGED, Status.STALLED)
+
+
+def is_success(options: Options, status: Array) -> Array:
+    # `ES` stalls as readily when its steps are too long as when it has arrived.
+    if options.target is not None or (isinstance(options.method, ES) and options.check is None):
+        return has_status(status, Status.TARGET_REACHED)
+    return has_settled(status)
 
 
 def above_target(options: Options, values: Array, precise: Precise | None = None) -> Array:

@@ -73,6 +73,30 @@ def test_the_surrogate_and_the_long_axes_bring_no_wait(surrogate, dimension):
     assert step(FN, jnp.zeros(dimension), jaxcem.Auto(surrogate=surrogate)).waits == 0
 
 
+def test_descents_and_evolution_compile_with_no_wait():
+    box, method = jaxcem.Uniform(-jnp.ones(2), 2.0), jaxcem.Auto(gradients=True)
+    misfit = programs.marked(lambda x: jnp.sin(x[0] * jnp.arange(5.0)) - x[1])
+    options = {"max_steps": 96, "target": 0.0}
+    for search in (
+        lambda key: jaxcem.minimize(FN, box, key=key, **options),
+        lambda key: jaxcem.minimize(FN, box, key=key, method=method, **options),
+        lambda key: jaxcem.least_squares(misfit, jnp.ones(2), key=key, **options),
+    ):
+        program = programs.Program(compiled(search))
+        inner = program.within(*program.nests()[0][0].bodies)
+        assert TARGET != "gpu" or not any(instruction.waits for instruction in inner)
+
+
+@pytest.mark.parametrize("rank", [None, 1])
+def test_an_evolution_strategy_compiles_with_no_wait(rank):
+    fn = programs.marked(lambda w: jnp.sum(jnp.tanh(jnp.tri(8, 256) @ w)))
+    found = step(fn, jaxcem.Normal(jnp.zeros((256, 256)), 0.1), jaxcem.ES(128, rank=rank))
+    assert found.launches > 0
+    if TARGET == "gpu":
+        population = 128 * 256 * 256 * 4 / 1e6
+        assert found.waits == 0 and (rank is None or found.megabytes < population / 2)
+
+
 def test_an_estimate_compiles_with_no_wait_inside_a_block(zeros):
     # The default is expensive to compile, and takes minutes in the float64 that a TPU emulates.
     method = jaxcem.Multilevel() if zeros.dtype == jnp.float64 else None

@@ -79,6 +79,12 @@ def test_closures_gradients_checkpoints_and_vmap_work_inside_a_mesh(mesh, tmp_pa
     np.testing.assert_allclose(each, DATA, atol=0.1)
 
 
+@pytest.mark.slow
+def test_one_search_on_sharded_data_resumes(mesh, tmp_path):
+    for _ in range(2):
+        assert_centred(fitted(placed(mesh, "d"), checkpoint=tmp_path))
+
+
 def test_what_cannot_be_spread_is_refused_by_name(mesh):
     data = placed(mesh, "d")
     with pytest.raises(ValueError, match=r"pass the array as an argument.*set_mesh"):

@@ -135,7 +135,9 @@ ROWS = covering_array()
 def test_the_table_has_every_option_and_the_rows_every_pair():
     always_given = {"key", "args", "max_evaluations"}
     others = {"maximize", "vectorized", "on_host"}
-    assert {*jaxcem.minimize.__kwdefaults__, *others} - always_given == set(OPTIONS)
+    # It needs both `Auto` and `top`, so it has rows of its own.
+    apart = {"separation"}
+    assert {*jaxcem.minimize.__kwdefaults__, *others} - always_given - apart == set(OPTIONS)
     each = [(name, index) for name, choices in OPTIONS.items() for index in range(len(choices))]
     pairs = {(a, b) for a, b in itertools.combinations(each, 2) if a[0] != b[0]}
     missing = pairs - {pair for row in ROWS for pair in itertools.combinations(row, 2)}
@@ -170,6 +172,25 @@ def test_options_work_with_the_surrogate(row, tmp_path, monkeypatch):
     monkeypatch.setitem(METHODS, "Auto", lambda: jaxcem.Auto(2, surrogate=True))
     monkeypatch.setitem(globals(), "BUDGET", 1000)
     check(settings(row), tmp_path)
+
+
+AUTO_ROWS = [settings(row) for row in ROWS if settings(row)["method"] == "Auto"]
+EXACT = {"noisy": False, "observations": 1, "common_random_numbers": False}
+
+
+@pytest.mark.slow
+@pytest.mark.method_grid
+@pytest.mark.parametrize("options", AUTO_ROWS)
+def test_options_work_with_gradients(options, tmp_path, monkeypatch):
+    monkeypatch.setitem(METHODS, "Auto", lambda: jaxcem.Auto(gradients=True))
+    check(options | EXACT | {"improve": None, "on_host": False}, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.method_grid
+@pytest.mark.parametrize("options", AUTO_ROWS)
+def test_options_work_with_separation(options, tmp_path):
+    check(options | EXACT | {"top": 3, "separation": 0.5}, tmp_path)
 
 
 def check(options, folder):

@@ -12,6 +12,7 @@ from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import column
 from jaxcem._families.base import Family
+from jaxcem._methods.parts.seeded import SeededSample
 from jaxcem._numerics.selection import count
 
 Centering: TypeAlias = Literal["fitted", "smoothed", "previous"]
@@ -27,16 +28,20 @@ def weighted_fit(
     components: Array | None = None,
 ) -> Family:
     """The weighted fit, its spread measured about the chosen centre."""
+    is_seeded, weights = isinstance(samples, SeededSample), weights.astype(family.dtype)
+    fit = samples.fit(weights) if is_seeded else _fit(family, samples, weights, components)
+    if centering == "fitted":
+        return fit
+    return fit.widened(family, 1 - location if centering == "smoothed" else 1.0)
 
+
+def _fit(family: Family, samples: PyTree, weights: Array, components: Array | None) -> Family:
     def harmless(leaf: Array, stand_in: Array) -> Array:
         # A weight of 0 does not cancel a NaN, which a repair step or a user may hand back.
         return jnp.where(column(weights > 0, leaf), leaf, jnp.asarray(stand_in)[None])
 
-    data = jax.tree.map(harmless, samples, family.mode()), weights.astype(family.dtype)
-    fit = family.fit(*data) if components is None else family.fit_components(*data, components)
-    if centering == "fitted":
-        return fit
-    return fit.widened(family, 1 - location if centering == "smoothed" else 1.0)
+    data = jax.tree.map(harmless, samples, family.mode()), weights
+    return family.fit(*data) if components is None else family.fit_components(*data, components)
 
 
 def refit(

@@ -15,6 +15,7 @@ from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.ravel import copies, to_rows
 from jaxcem._core.sharding import AnyMesh
 from jaxcem._core.tracing import Traced, trace
+from jaxcem._families.joining import Joining
 from jaxcem._numerics import streams
 from jaxcem._run.objective.diagnosis import explained
 from jaxcem._run.objective.problem import BadOutput
@@ -169,6 +170,29 @@ class WholePopulation(Caller):
         # A derivative or a probe has a size of its own, which the function was not traced for.
         rows, width = (candidates, keys), min(self.by_size)
         return map_in_chunks(lambda _, x: self._apply(*x), None, rows, width, whole_chunks=True)
+
+
+class OnJoined(Caller):
+    """A caller of points in the user's own structure, as one of joined points."""
+
+    caller: Caller
+    joining: Joining = static()
+    returns_points: bool = static(default=False)
+
+    def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
+        return self._output(self.caller.one(self.joining.split_points(x), key, is_active))
+
+    def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
+        return self._output(
+            self.caller.many(self.joining.split_points(candidates), keys, is_active)
+        )
+
+    @property
+    def program(self) -> tuple[Traced, int] | None:
+        return self.caller.program
+
+    def _output(self, given: PyTree) -> PyTree:
+        return self.joining.joined_points(given) if self.returns_points else given
 
 
 def _with_rows(name: str, output: PyTree, size: int) -> PyTree:

@@ -17,19 +17,31 @@ from jaxcem._core.ravel import choose, take, working_dtype
 from jaxcem._core.sharding import AnyMesh
 from jaxcem._core.tracing import detached_unless, moving_with
 from jaxcem._families.base import as_candidates
+from jaxcem._families.joining import Joining
 from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
+from jaxcem._methods.parts.seeded import Seeded
 from jaxcem._numerics import streams
 from jaxcem._numerics.precise import Precise, needs_words
 from jaxcem._run.objective import host_caller
-from jaxcem._run.objective.callers import Caller, Function, Layout, PerCandidate, WholePopulation
+from jaxcem._run.objective.callers import (
+    Caller,
+    Function,
+    Layout,
+    OnJoined,
+    PerCandidate,
+    WholePopulation,
+)
 from jaxcem._run.objective.host import Hosted
+from jaxcem._run.objective.losses import Loss
 from jaxcem._run.objective.problem import (
     Problem,
     as_constraint_vector,
     as_margins,
+    as_residuals,
     as_value,
     as_value_and_aux,
 )
+from jaxcem._run.objective.seeded_caller import OnSeeds
 from jaxcem._run.objective.wrappers import Vectorized
 
 
@@ -59,6 +71,8 @@ class Objective(Frozen):
     mesh: AnyMesh | None = static()
     # Whether derivatives will be taken through every evaluation.
     is_unrolled: bool = static(default=False)
+    # For a fit, where `value` returns the residuals.
+    loss: Loss | None = None
 
     @classmethod
     def of(
@@ -72,6 +86,7 @@ class Objective(Frozen):
         noise: Noise | None = None,
         tolerance: Number = None,
         margins: tuple[int, ...] | None = None,
+        loss: Loss | None = None,
     ) -> Self:
         """Trace the problem on candidates like `example`. `others` are the run's other inputs.
 
@@ -96,6 +111,8 @@ class Objective(Frozen):
             return as_candidates("what improve returns", x, example, ())
 
         as_output = as_value if margins is None else partial(as_margins, margins)
+        as_output = as_output if loss is None else as_residuals
+        as_pair = partial(as_value_and_aux, as_output)
         while True:
             example = varying_like(example, others)
             if isinstance(problem.fn, Hosted):
@@ -103,7 +120,7 @@ class Objective(Frozen):
                 value = host_caller.for_values(problem.fn, dtype, layout, problem.has_aux, margins)
             else:
                 key = None if noise is None else varying_like(jnp.zeros(2, jnp.uint32), example)
-                tidy = as_value_and_aux if problem.has_aux else lambda y: (as_output(y), None)
+                tidy = as_pair if problem.has_aux else lambda y: (as_output(y), None)
                 value, (given, _) = traced("fn", tidy, key)
                 is_integer = jnp.issubdtype(given.dtype, jnp.integer)
                 dtype = working_dtype((0.0 if is_integer else given, example))
@@ -120,10 +137,28 @@ class Objective(Frozen):
                 is_precise=is_precise,
                 has_aux=problem.has_aux,
                 mesh=layout.mesh,
+                loss=loss,
             )
             # Under shard_map the candidates come to vary wherever the functions' own data does.
             if varying_axes(objective) <= varying_axes(example):
                 return objective
+
+    def on_joined(self, joining: Joining) -> Self:
+        """The same functions, of points whose like leaves are joined."""
+        return self.replace(
+            value=OnJoined(self.value, joining),
+            constraints=self.constraints and OnJoined(self.constraints, joining),
+            equalities=self.equalities and OnJoined(self.equalities, joining),
+            improve=self.improve and OnJoined(self.improve, joining, returns_points=True),
+        )
+
+    def on_seeds(self, seeded: Seeded, chunk_size: int | None) -> Self:
+        """The same functions, of the numbers of a seeded population's rows."""
+        return self.replace(
+            value=OnSeeds(self.value, seeded, chunk_size),
+            constraints=self.constraints and OnSeeds(self.constraints, seeded, chunk_size),
+            equalities=self.equalities and OnSeeds(self.equalities, seeded, chunk_size),
+        )
 
     @property
     def observations(self) -> int:
@@ -160,6 +195,9 @@ class Objective(Frozen):
     def value_and_aux(self, x: PyTree) -> tuple[Array, PyTree]:
         given, aux = self.value.one(x)
         return self._signed(given)[0], aux
+
+    def residuals(self, x: PyTree) -> Array:
+        return self.value.one(x)[0].astype(self.dtype)
 
     def improved(self, candidates: PyTree, is_active: Any = True) -> PyTree:
         return (
@@ -214,7 +252,8 @@ class Objective(Frozen):
         constraints = self.constraint_values(candidates, is_active)
         if self.noise is None or key is None:
             given, aux = self.value.many(candidates, None, is_active)
-            return Evaluation(candidates, *self._signed(given), constraints, aux)
+            roots = None if self.loss is None else self.loss.roots(given.astype(self.dtype))
+            return Evaluation(candidates, *self._signed(given), constraints, aux, residuals=roots)
         rows = jnp.arange(len(jax.tree.leaves(candidates)[0])) if rows is None else rows
         firsts = rows * (0 if self.noise.common else self.observations)
 
@@ -249,6 +288,8 @@ class Objective(Frozen):
         if isinstance(given, Precise):
             precise = given.replace(words=self.sign * given.words)
             return precise.rounded(), precise
+        if self.loss is not None:
+            return self.loss.total(given.astype(self.dtype)), None
         values = self.sign * given.astype(self.dtype)
         if not self.is_precise:
             return values, None

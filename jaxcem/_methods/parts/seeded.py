@@ -1,0 +1,110 @@
+"""Populations that are held as a key, and drawn again a chunk at a time wherever they are used."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.backend import CPU, sized_by_path
+from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.lanes import varying_like
+from jaxcem._core.ravel import take
+from jaxcem._core.sharding import Devices, summed_over
+from jaxcem._families.base import Family
+from jaxcem._numerics.selection import count
+
+# What a chunk's largest array may take: a share of a CPU's cache, or enough to fill an accelerator.
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**22, 2**28
+
+
+class Seeded(Frozen, abc.ABC):
+    """`size` candidates, of which each draw of noise makes `group`."""
+
+    group: ClassVar[int] = 1
+
+    key: Array
+    size: int = static()
+    # The devices that each take a part of the draws.
+    mesh: Devices | None = static()
+
+    @abc.abstractmethod
+    def rows(self, index: Array) -> PyTree:
+        """The candidates at these places."""
+
+    @property
+    @abc.abstractmethod
+    def noise_bytes(self) -> int:
+        """Of one draw."""
+
+    @property
+    def shared_bytes(self) -> int:
+        """What every chunk reads or writes however small it is, and so may as well be as large."""
+        return 0
+
+    def drawn(self, draws: Array) -> PyTree:
+        """The candidates of these draws."""
+        return self.rows(draws)
+
+    @property
+    def draws(self) -> int:
+        return self.size // self.group
+
+    @property
+    def share(self) -> int:
+        """The draws of one device."""
+        return math.ceil(self.draws / (1 if self.mesh is None else self.mesh.size))
+
+    def draws_at_once(self, path: str, draw_bytes: int) -> int:
+        """In chunks of nearly one size."""
+        room = max(_CPU_BYTES if path == CPU else _ACCELERATOR_BYTES, self.shared_bytes)
+        chunks = math.ceil(self.share / max(room // max(draw_bytes, self.noise_bytes), 1))
+        return math.ceil(self.share / chunks)
+
+    def _summed(
+        self, term: Callable[[Array, Array], PyTree], weights: Array, is_sparse: bool = False
+    ) -> PyTree:
+        """The sum of `term(draws, weights)` over chunks. A CPU skips sparse weights' zeros."""
+
+        def plan_on(path: str) -> tuple[int, bool]:
+            return self.draws_at_once(path, 0), is_sparse and path == CPU
+
+        def in_chunks(plan: tuple[int, bool], draws: Array, weights: Array) -> PyTree:
+            (size, skips), chunks = plan, math.ceil(self.share / plan[0])
+            if chunks == 1:
+                return term(draws, weights)
+            trips = (count(weights != 0) + size - 1) // size if skips else chunks
+            rows = take((draws, weights), jnp.argsort(weights == 0)) if skips else (draws, weights)
+            rows = [jnp.pad(x, (0, chunks * size - len(x))).reshape(chunks, size) for x in rows]
+
+            def add(index: Array, total: PyTree) -> PyTree:
+                return jax.tree.map(jnp.add, total, term(*(x[index] for x in rows)))
+
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, *(x[0] for x in rows)))
+            return lax.fori_loop(0, trips, add, varying_like(zeros, self, weights))
+
+        def on_one_device(rows: tuple[Array, Array]) -> PyTree:
+            return sized_by_path(plan_on, lambda plan: in_chunks(plan, *rows))
+
+        places = self.share * (1 if self.mesh is None else self.mesh.size)
+        rows = jnp.arange(places), jnp.pad(weights, (0, places - len(weights)))
+        return summed_over(on_one_device, self.mesh, rows)
+
+
+class SeededSample(Seeded):
+    """Independent draws from a family, to which it can be refitted."""
+
+    @abc.abstractmethod
+    def fit(self, weights: Array) -> Family:
+        """As `family.fit` of all the candidates."""
+
+
+def rows_of(candidates: PyTree, index: Array) -> PyTree:
+    """`take`, for a population that may be seeded."""
+    if not isinstance(candidates, Seeded):
+        return take(candidates, index)
+    rows = candidates.rows(jnp.atleast_1d(index))
+    return rows if index.ndim else jax.tree.map(lambda leaf: leaf[0], rows)

@@ -1,0 +1,82 @@
+"""A search too wide to hold its population, whose step draws the noise again from its seeds."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import static
+from jaxcem._core.lanes import select
+from jaxcem._core.ravel import take
+from jaxcem._core.sharded_weights import placed_like
+from jaxcem._core.sharding import Devices
+from jaxcem._families.base import Family
+from jaxcem._families.normal import Normal
+from jaxcem._methods import step
+from jaxcem._methods.base import Method
+from jaxcem._methods.ce import CE
+from jaxcem._methods.es import ES
+from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.seeded import Seeded
+from jaxcem._methods.state import State
+from jaxcem._numerics import streams
+from jaxcem._numerics.streams import Stream
+from jaxcem._run.result import Result
+from jaxcem._run.run import Run
+from jaxcem._run.seeded_normal import SeededNormal
+
+# `CE` holds a population of up to this size, unless it is given a chunk size.
+_MOST_HELD_BYTES = 2**28
+
+
+def seeded_population(method: Method, family: Family, key: Array, mesh: Devices | None) -> Seeded:
+    if isinstance(method, ES):
+        return method._perturbations(family, key, mesh)
+    assert isinstance(family, Normal)
+    return SeededNormal(key, method.block_size(family), mesh, family)
+
+
+def is_wide(method: Method, family: Family, chunk_size: int | None) -> bool:
+    """A subclass may look into its candidates, so it is given them."""
+    if type(method) is not CE or method.keep or type(family) is not Normal:
+        return type(method) is ES
+    held = method.population * family.dimension * family.dtype.itemsize
+    return held > _MOST_HELD_BYTES if chunk_size is None else chunk_size < method.population
+
+
+def with_shards_of(start: Normal, result: Result) -> Result:
+    end: Any = result.distribution
+    x, mean, std = (placed_like(tree, start.mean) for tree in (result.x, end.mean, end.std))
+    return result.replace(x=x, distribution=end.replace(mean=mean, std=std))
+
+
+class Wide(Run):
+    chunk_size: int | None = static()
+    mesh: Devices | None = static()
+
+    def _told(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
+        method = self.options.method
+        seeded = seeded_population(method, state.family, state.key, self.mesh)
+        asked = step.with_next_key(state)
+        objective = self.objective.on_seeds(seeded, self.chunk_size)
+        key = streams.subkey(state.key, Stream.NOISE)
+        evaluation = objective.evaluate(jnp.arange(seeded.size), key, is_active)
+        told = step.tell(method, asked.replace(leaders=None), evaluation.replace(candidates=seeded))
+        told = told.replace(evaluations=state.evaluations + self.step_cost)
+        return _with_leaders(state, told, evaluation, seeded), evaluation
+
+
+def _with_leaders(before: State, told: State, evaluation: Evaluation, seeded: Seeded) -> State:
+    """For `top` and `has_aux`. Only the candidates that could lead are formed, and each once."""
+    if before.leaders is None:
+        return told
+    rows = before.leaders.contenders(evaluation)
+    best = jax.tree.map(lambda leaf: leaf[rows], evaluation.replace(precise=None))
+    precise = evaluation.precise and evaluation.precise[rows]
+    best = best.replace(candidates=seeded.rows(rows), precise=precise)
+    leaders = before.leaders.add(best, best_x=None)
+    # The best is taken from these, since forming it a second time may round it differently.
+    first = take((leaders.x, leaders.values), jnp.int32(0))
+    x, value = select(leaders.violations[0] < jnp.inf, first, (before.best_x, told.best_value))
+    return told.replace(best_x=x, best_value=value, leaders=leaders)
