@@ -28,10 +28,13 @@ OFFLINE_TPU := TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_
 
 test-accelerators: .venv-gpu/has-compiler $(VENV)/has-test
 	$(COMPILE) $(PTXAS) JAXCEM_TARGET=gpu .venv-gpu/bin/python $(COMPILER_TESTS)
-	@if unshare -n true 2>/dev/null; then \
+	@if ! unshare -n true 2>/dev/null; then echo "Skipped the TPU: unshare -n is not allowed here"; \
+	elif [ ! -e .venv-tpu/has-compiler ] && ! $(BIN)/pip index versions libtpu >/dev/null 2>&1; then \
+		echo "Skipped the TPU: the package index offers no libtpu"; \
+	else \
 		$(MAKE) .venv-tpu/has-compiler && \
 		$(COMPILE) JAXCEM_TARGET=tpu $(OFFLINE_TPU) .venv-tpu/bin/python $(COMPILER_TESTS); \
-	else echo "Skipped the TPU: unshare -n is not allowed here"; fi
+	fi
 	JAXCEM_PATH=accelerator $(BIN)/pytest -n auto --dist worksteal -m "not slow" \
 		tests/methods/test_methods.py tests/families/test_families.py
 
