@@ -62,6 +62,9 @@ nav:
       - What success means: success.md
       - Search spaces: search-spaces.md
       - Constraints: constraints.md
+      - Searching with gradients: descents.md
+      - Fitting data: least-squares.md
+      - "Notebook: fitting an ODE": notebooks/fitting.md
       - Which method?: which-method.md
       - Methods: methods.md
   - Sweeps:
@@ -75,6 +78,9 @@ nav:
       - Through a search: gradients.md
       - "Notebook: learning a cost": notebooks/learning.md
       - "Notebook: a portfolio": notebooks/portfolio.md
+  - Networks:
+      - Training networks: networks.md
+      - "Notebook: a policy": notebooks/policy.md
   - Control:
       - Model-predictive control: control.md
       - "Notebook: a pendulum": notebooks/pendulum.md
