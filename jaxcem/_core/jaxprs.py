@@ -18,6 +18,18 @@ from jaxcem._core.backend import CPU, FUSED
 _OBSTACLES = ("while", "callback", "ffi", "custom_jvp")
 # Primitives that only call a jaxpr, where no derivative is taken.
 _CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
+# Primitives whose derivatives never jump. A root is not among them, since a norm has a kink at 0.
+_SMOOTH = {
+    *("add", "sub", "mul", "div", "neg", "integer_pow", "square", "dot_general", "reduce_sum"),
+    *("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic", "cumsum", "iota"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "split"),
+    *("jit", "scan", "convert_element_type"),
+}
+
+
+def is_smooth(jaxpr: Any) -> bool:
+    """Whether its gradient is sure to be continuous."""
+    return _SMOOTH.issuperset(_primitives(jaxpr))
 
 
 def may_lack_derivatives(jaxpr: Any) -> bool:

@@ -51,6 +51,8 @@ class Verdict(NamedTuple):
     variables: Array
     # Whether derivatives show an optimum, which is more than finding no fault.
     is_stationary: Array
+    # Where they put it, in the chart; NaN if they cannot tell.
+    optimum: Array
 
 
 def most_evaluations(start: Family, batch: int) -> int:
@@ -95,7 +97,8 @@ def check(
     for code, applies, named in reversed(causes):
         status = jnp.where(applies, jnp.int32(code), status)
         variables = jnp.where(applies, named, variables)
-    return state, Verdict(status, landscape.in_candidate(variables), is_stationary)
+    named = landscape.in_candidate(variables)
+    return state, Verdict(status, named, is_stationary, descent.optimum)
 
 
 def _causes(

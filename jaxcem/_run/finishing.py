@@ -1,6 +1,6 @@
 """How a search's last state becomes its result."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxcem._run.mean_descent import descend_mean
 from jaxcem._run.noise import recommend
 from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.polish import polish, polish_along_constraints
-from jaxcem._run.result import Result, Top
+from jaxcem._run.result import UNMEASURED, Result, Top
 from jaxcem._run.run import Run
 from jaxcem._run.status import Status
 from jaxcem._run.stopping import (
@@ -58,6 +58,15 @@ class FinalState(Frozen):
         return self.replace(status=jnp.where(is_final, self.status, status))
 
 
+class _Checked(NamedTuple):
+    state: State
+    status: Array
+    # Those that the message names.
+    variables: Array
+    # Where derivatives put the optimum, in the chart; NaN if they cannot tell.
+    optimum: Array
+
+
 def is_light(run: Run) -> bool:
     """Whether a result is only read off, with nothing more to evaluate."""
     options = run.options
@@ -68,11 +77,8 @@ def is_light(run: Run) -> bool:
 
 def differentiable_result(run: Run, final: FinalState) -> Result:
     """The result, with the derivatives that hold at an optimum."""
-    result, zeroes = (
-        result_of(lax.stop_gradient(run), final),
-        run.options.nondifferentiable == "zero",
-    )
-    result = with_gradients(run.objective, run.family, result, final.state.key, zeroes)
+    result, mode = result_of(lax.stop_gradient(run), final), run.options.nondifferentiable
+    result = with_gradients(run.objective, run.family, result, final.state.key, mode)
     if run.options.loss is None or not chart_size(run.family):
         return result
     return with_errors(Landscape(run.objective, run.family, result.x), result, run.options.joining)
@@ -82,10 +88,10 @@ def result_of(run: Run, final: FinalState) -> Result:
     """The result, less its history, after the stage that spends the reserve."""
     state, status = final.state, final.status
     fresh: dict[str, PyTree] = {}
-    polished = None
+    polished = optimum = None
     # Integer values have no slope to follow.
     if run.options.polish and chart_size(run.family) and not run.objective.is_precise:
-        state, status, fresh, polished = _polished(run, final)
+        state, status, fresh, polished, optimum = _polished(run, final)
     if run.options.noise is not None:
         state, status, fresh = _recommended(run, final)
     if run.objective.constraints is not None and chart_size(run.family):
@@ -95,7 +101,14 @@ def result_of(run: Run, final: FinalState) -> Result:
         status = jnp.where(is_stuck & is_settled, jnp.int32(Status.NO_INTERIOR), status)
     needs_check = polished is not None or run.options.method.needs(run.family).check
     if run.options.check is not None and run.options.noise is None and needs_check:
-        state, status, fresh["_variables"] = _checked(run, state, status, polished)
+        state, status, fresh["_variables"], optimum = _checked(
+            run, state, status, polished, optimum
+        )
+    if optimum is not None and chart_size(run.family):
+        gap = Landscape(run.objective, run.family, state.best_x).distance_to(optimum)
+        fresh["_gap"] = jnp.where(jnp.isnan(optimum).any(), UNMEASURED, gap).astype(
+            run.objective.dtype
+        )
     return read_off(run, state, status).replace(**fresh)
 
 
@@ -125,6 +138,7 @@ def read_off(run: Run, state: State, status: Array) -> Result:
         aux=aux,
         top=top if run.options.top else None,
         _maximized=run.options.sign < 0,
+        _gap=jnp.full_like(state.best_value, UNMEASURED),
     )
 
 
@@ -156,28 +170,28 @@ def _reserve(run: Run, final: FinalState) -> Array:
     return jnp.where(is_running(final.status), share, run.options.reserve)
 
 
-def _polished(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree], Polished]:
+def _polished(
+    run: Run, final: FinalState
+) -> tuple[State, Array, dict[str, PyTree], Polished, Array]:
+    """Also the result's fields that come from it, and where its model puts the optimum."""
     worth_it = _has_candidate(final.state) & ~has_status(final.status, Status.TARGET_REACHED)
     landscape = Landscape(run.objective, run.family, final.state.best_x).with_derivatives()
     if landscape.derivatives[0] is Derivatives.NONE:
         raise ValueError("polish needs derivatives, but JAX cannot differentiate fn")
-    reserve, fields = jnp.where(worth_it, _reserve(run, final), 0), {}
+    reserve = jnp.where(worth_it, _reserve(run, final), 0)
     follows_constraints = any(landscape.counts) and Derivatives.NONE not in landscape.derivatives
-    if follows_constraints:
-        state, slope, multipliers = polish_along_constraints(landscape, final.state, reserve)
-        fields["multipliers"] = multipliers if run.objective.is_constrained else None
-    else:
-        state, slope = polish(landscape, final.state, reserve)
+    descend = polish_along_constraints if follows_constraints else polish
+    state, slope, optimum, multipliers = descend(landscape, final.state, reserve)
+    fields = {"multipliers": multipliers if run.objective.is_constrained else None}
     status = status_of(run.options, state, final.flags, run.step_cost)
     gain = jnp.where(final.state.feasible, final.state.best_value - state.best_value, jnp.inf)
     polished = Polished(gain, slope, follows_constraints)
-    return state, jnp.where(worth_it, status, final.status), fields, polished
+    return state, jnp.where(worth_it, status, final.status), fields, polished, optimum
 
 
 def _checked(
-    run: Run, state: State, status: Array, polished: Polished | None
-) -> tuple[State, Array, Array]:
-    """The state and the status after the check, and the variables that the message names."""
+    run: Run, state: State, status: Array, polished: Polished | None, optimum: Array | None
+) -> _Checked:
     options, plan = run.options, run.options.check
     assert plan is not None
     is_settled = has_settled(status)
@@ -192,7 +206,7 @@ def _checked(
     )
     evaluations = jnp.where(is_due, jnp.minimum(left, plan.most), 0).astype(state.evaluations.dtype)
 
-    def checked(unchecked: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    def checked(unchecked: _Checked) -> _Checked:
         landscape = Landscape(run.objective, run.family, state.best_x)
         after, verdict = check(
             landscape, state, evaluations, options.tolerance, plan.batch, polished
@@ -200,10 +214,13 @@ def _checked(
         has_passed = has_status(verdict.status, Status.CONVERGED)
         counts = jnp.where(is_settled, ~has_passed, has_passed & verdict.is_stationary)
         named = verdict.variables & (counts | is_settled)
-        return after, jnp.where(counts, verdict.status, status), named
+        found = jnp.where(jnp.isnan(verdict.optimum), unchecked.optimum, verdict.optimum)
+        return _Checked(after, jnp.where(counts, verdict.status, status), named, found)
 
     none = jnp.zeros(run.family.dimension, bool)
-    return seldom(is_due, checked, varying_like((state, status, none), run))
+    if optimum is None:
+        optimum = jnp.full(chart_size(run.family), jnp.nan, run.family.dtype)
+    return seldom(is_due, checked, varying_like(_Checked(state, status, none, optimum), run))
 
 
 def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree]]:

@@ -135,6 +135,13 @@ class LBFGS(Descent[LBFGSIterate]):
     def steepest_slope(self, iterate: LBFGSIterate) -> Array:
         return abs(self._within_bounds(iterate, -iterate.gradient)).max()
 
+    def optimum(self, iterate: LBFGSIterate) -> Array:
+        """Where the model puts it; NaN if there is a slope, and no curvature has been seen."""
+        downhill = self._within_bounds(iterate, -iterate.gradient)
+        step = self._within_bounds(iterate, iterate.model.times(downhill))
+        step = jnp.where(downhill.any() & ~step.any(), jnp.nan, step)
+        return jnp.clip(iterate.point + self._unit * step, *self._bounds)
+
     def _pair(self, old: LBFGSIterate, moved: Array, gradient: Array) -> tuple[Array, Array]:
         """For a step of length 1. A coordinate that a bound has held tells nothing of the rest."""
         is_held = (moved == 0) & self._is_blocked(old.point, -old.gradient)

@@ -67,7 +67,7 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     equality: Callable[..., Any] | None = None,
     equality_tolerance: Number = None,
-    nondifferentiable: Literal["nan", "zero"] = "nan",
+    nondifferentiable: Literal["nan", "zero", "smooth"] = "nan",
     separation: Number = None,
 ) -> Result:
     """Search for the candidate with the lowest `fn(x, *args)`.
@@ -124,7 +124,8 @@ def minimize(
         equality_tolerance: How far from 0 they may be. The default is 1e-5, or 1e-8 in float64, and
             less for an equality whose terms are much smaller than 1.
         nondifferentiable: The derivative of a result that has none. With "zero" training goes on,
-            and `result.differentiable` tells where.
+            and `result.differentiable` tells where. "smooth" is the same, but first finds the
+            derivative of an optimum on kinks, such as those of `abs` and ReLU.
         separation: Make `top` hold distinct optima, no two nearer than this in x's own units.
             Restarts then begin away from those found, until the budget is spent.
 

@@ -26,6 +26,8 @@ from jaxcem._run.objective.objective import Noise
 # The most evaluations held back to polish, and to estimate a noisy result.
 _MOST_POLISH, _MOST_FRESH = 2000, 10_000
 _LEAST_NOISY_CHECK = 1000
+# Smoothing forms matrices over the variables, and a gradient for each piece of each column.
+_MOST_SMOOTHED = 256
 # In evaluations times variables.
 _SMALL_STEP = 2048
 
@@ -144,11 +146,13 @@ def checked_options(
     checks.one_of("history", history, (False, True, "full"))
     if method.is_smooth and polish:
         raise ValueError("polish cannot follow SoftCE, whose steps are differentiated")
-    checks.one_of("nondifferentiable", nondifferentiable, ("nan", "zero"))
+    checks.one_of("nondifferentiable", nondifferentiable, ("nan", "zero", "smooth"))
     if method.is_smooth and nondifferentiable != "nan":
         raise ValueError(
             "nondifferentiable has no effect on SoftCE, whose steps are differentiated"
         )
+    if nondifferentiable == "smooth":
+        _require_smoothing(search.blank(), noisy)
     if (chunk_size := evaluation_chunk_size) is not None:
         chunk_size = checks.whole_number("evaluation_chunk_size", chunk_size, 1)
 
@@ -273,6 +277,18 @@ def _require_restarts(method: Method, top: int | None) -> None:
     # Other methods' runs can collapse on a slope, which would pass for an optimum.
     if not isinstance(method, Auto) or method.surrogate:
         raise ValueError("separation needs a run for each optimum: use Auto, with no surrogate")
+
+
+def _require_smoothing(family: Family, noisy: bool) -> None:
+    if noisy:
+        raise ValueError(
+            "nondifferentiable='smooth' needs exact values, so it cannot be used with noisy; "
+            "average over fixed keys inside fn"
+        )
+    if (size := chart_size(family)) > _MOST_SMOOTHED:
+        raise ValueError(
+            f"nondifferentiable='smooth' takes at most {_MOST_SMOOTHED} variables, got {size}"
+        )
 
 
 def _require_descents(family: Family, **options: bool) -> None:

@@ -1,5 +1,7 @@
 """A last descent from the best candidate. A value with its gradient counts as one evaluation."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,22 +15,31 @@ from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.sqp import SQP
 
 
-def polish(landscape: Landscape, state: State, evaluations: Number) -> tuple[State, Array]:
-    """Also the steepest slope left, over a width of the start; +inf if the evaluations ran out."""
+class PolishEnd(NamedTuple):
+    state: State
+    # The steepest slope left, over a width of the start; +inf if the descent did not end.
+    slope: Array
+    # Where its last model puts the optimum.
+    optimum: Array
+    # Of the user's constraints.
+    multipliers: Array | None = None
+
+
+def polish(landscape: Landscape, state: State, evaluations: Number) -> PolishEnd:
     descent = LBFGS(landscape)
     state, end = _descended(descent, landscape, state, evaluations)
-    return state, jnp.where(end.is_done, descent.steepest_slope(end), jnp.inf)
+    slope = jnp.where(end.is_done, descent.steepest_slope(end), jnp.inf)
+    return PolishEnd(state, slope, jnp.where(end.is_feasible, descent.optimum(end), jnp.nan))
 
 
-def polish_along_constraints(
-    landscape: Landscape, state: State, evaluations: Number
-) -> tuple[State, Array, Array]:
-    """As `polish`, with a slope of 0 at a KKT point; and the user's constraints' multipliers."""
+def polish_along_constraints(landscape: Landscape, state: State, evaluations: Number) -> PolishEnd:
+    """The slope is 0 at a KKT point."""
     state, end = _descended(SQP(landscape), landscape, state, evaluations)
     is_known = ~jnp.isnan(end.multipliers).any() & state.feasible
     multipliers = end.multipliers[: sum(landscape.counts[:2])]
     slope = jnp.where(is_known, 0, jnp.inf).astype(multipliers.dtype)
-    return state, slope, jnp.where(is_known, multipliers, jnp.nan)
+    optimum = jnp.where(end.value < jnp.inf, end.point + end.model.step, jnp.nan)
+    return PolishEnd(state, slope, optimum, jnp.where(is_known, multipliers, jnp.nan))
 
 
 def _descended(

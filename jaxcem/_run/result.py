@@ -13,6 +13,9 @@ from jaxcem._run.status import Status
 from jaxcem._run.summaries import describe, quantiles, summary, total, variable_names, with_status
 from jaxcem._run.tables import Indexed, columns
 
+# Stored for a distance that is not known. A NaN in every result would set off `jax_debug_nans`.
+UNMEASURED = -1.0
+
 
 class History(Frozen):
     """One row for each step that the budget allows. After a run ends, its last row repeats.
@@ -91,7 +94,7 @@ class Result(Indexed):
         multipliers: With `polish` and constraints, the Lagrange multipliers of the inequalities and
             then of the equalities: how much the value would gain if each were eased by 1. NaN if
             the polish did not reach a KKT point.
-        differentiable: With `nondifferentiable="zero"`, whether `x` has a derivative.
+        differentiable: With `nondifferentiable="zero"` or `"smooth"`, whether `x` has a derivative.
         parameter_errors: From `least_squares`, the standard errors, shaped like `x`. They are
             infinite for parameters that the data cannot tell apart, which `message` names.
         covariance: The same as a matrix, over the flattened leaves of `x`.
@@ -123,6 +126,17 @@ class Result(Indexed):
     _variables: Array | None = None
     parameter_errors: PyTree = None
     covariance: Array | None = None
+    _gap: Any = None
+
+    @property
+    def stationarity(self) -> Array:
+        """How far `x` is from a stationary point: the most that Newton's step changes a variable.
+
+        It is measured wherever derivatives were taken: by `polish`, by a check, under `jax.grad`,
+        and with `nondifferentiable`. Elsewhere it is NaN. At a kink only "smooth" can measure it.
+        """
+        gap = jnp.full(self._batch, UNMEASURED) if self._gap is None else self._gap
+        return jnp.where(gap >= 0, gap, jnp.nan)
 
     def best(self) -> Self:
         """The run with the best value, among the feasible ones if there are any."""

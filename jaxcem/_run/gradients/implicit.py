@@ -26,7 +26,9 @@ from jaxcem._families.base import Family, chart_size
 from jaxcem._families.product import as_family, as_search
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
+from jaxcem._run.gradients.active_set import conditions_near
 from jaxcem._run.gradients.conditions import Conditions
+from jaxcem._run.gradients.pieces import Pieces
 from jaxcem._run.gradients.solving import kkt_inverse, solve_kkt
 from jaxcem._run.objective.host_caller import NO_GRADIENTS
 from jaxcem._run.objective.landscape import Landscape
@@ -42,21 +44,30 @@ class _Found(NamedTuple):
 
 
 def with_gradients(
-    objective: Objective, start: Family, result: Result, key: Array, zeroes: bool
+    objective: Objective, start: Family, result: Result, key: Array, nondifferentiable: str
 ) -> Result:
     """The same result, differentiable in the objective's arrays and the start's bounds.
 
-    `key` is the search's last. With `zeroes`, a derivative that does not exist is 0.
+    `key` is the search's last, and `nondifferentiable` is as for `minimize`.
     """
     noise_key = None if objective.noise is None else streams.subkey(key, Stream.FRESH_ESTIMATE)
     landscape, conditions = Landscape(objective, start, result.x, noise_key), None
-    if zeroes:
-        fixed = _differentiable(lax.stop_gradient(landscape))
-        conditions = Conditions.near(fixed, result.feasible)
-        result = result.replace(
-            differentiable=conditions.is_smooth & _is_regular(fixed, conditions)
+    if nondifferentiable != "nan":
+        landscape = _differentiable(landscape)
+        conditions = conditions_near(lax.stop_gradient(landscape), result.feasible)
+        if nondifferentiable == "smooth" and objective.may_have_kinks and conditions.free.size:
+            landscape, conditions = Pieces.round(landscape, conditions)
+        is_regular = _is_regular(lax.stop_gradient(landscape), conditions)
+        result = _with_gap(result, conditions).replace(
+            differentiable=conditions.is_smooth & is_regular
         )
     return differentiated_as(_at_optimum, lambda *inputs: inputs[-1])(landscape, conditions, result)
+
+
+def _with_gap(result: Result, conditions: Conditions) -> Result:
+    """At a kink the smooth piece's own optimum says nothing, so what was known before stands."""
+    gap = jnp.where(conditions.is_smooth, conditions.gap.astype(result._gap.dtype), result._gap)
+    return result.replace(_gap=gap)
 
 
 def _differentiable(landscape: Landscape) -> Landscape:
@@ -77,9 +88,10 @@ def _is_regular(landscape: Landscape, conditions: Conditions) -> Array:
 
 
 def _at_optimum(landscape: Landscape, conditions: Conditions | None, result: Result) -> Result:
-    landscape = _differentiable(landscape)
     if conditions is None:
-        conditions = Conditions.near(lax.stop_gradient(landscape), result.feasible)
+        landscape = _differentiable(landscape)
+        conditions = conditions_near(lax.stop_gradient(landscape), result.feasible)
+        result = _with_gap(result, conditions)
     found = _Found(result.x, result.value, result.distribution, conditions.multipliers)
     objective, key = landscape.objective, landscape.key
     if (exists := result.differentiable) is not None:

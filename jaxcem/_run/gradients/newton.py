@@ -47,11 +47,14 @@ class Descent(NamedTuple):
     distances: Array
     # The variables of a direction in which the value does not change.
     is_loose: Array
+    # Where the steps put the optimum; NaN if they cannot tell.
+    optimum: Array
 
     @classmethod
     def none(cls, scale: Array) -> "Descent":
         no = jnp.asarray(False)
-        return cls(no, no, jnp.zeros((), scale.dtype), jnp.zeros_like(scale), scale < 0)
+        zeros = jnp.zeros_like(scale)
+        return cls(no, no, jnp.zeros((), scale.dtype), zeros, scale < 0, zeros + jnp.nan)
 
 
 class _Model(NamedTuple):
@@ -114,6 +117,7 @@ def descend(
         promised=jnp.where(end.is_smooth, promised, 0),
         distances=jnp.where(end.is_smooth & (scale > 0), distances, 0),
         is_loose=is_loose,
+        optimum=jnp.where(end.is_smooth & has_room, minimum, jnp.nan),
     )
 
 

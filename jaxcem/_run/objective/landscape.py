@@ -62,6 +62,11 @@ class Landscape(Frozen):
     def candidate(self, point: Array) -> PyTree:
         return jax.tree.map(lambda x: x[0], self.start.from_chart(point[:, None], self._alone))
 
+    def distance_to(self, point: Array) -> Array:
+        """The most that any variable differs from x, in its own units."""
+        there, here = (flat(self.candidate(place)) for place in (point, self.origin))
+        return abs(there - here).max(initial=0).astype(point.dtype)
+
     def in_candidate(self, marked: Array) -> Array:
         """A mask over the chart, as one over a candidate's flattened leaves."""
         point, (lower, upper) = self.origin, self.bounds
@@ -107,6 +112,11 @@ class Landscape(Frozen):
     def counts(self) -> tuple[int, ...]:
         """Of the three kinds of constraint."""
         return tuple(map(len, jax.eval_shape(Landscape.constraint_parts, self, self.origin)))
+
+    @property
+    def are_equalities(self) -> Array:
+        counts = self.counts
+        return jnp.arange(sum(counts)) >= counts[0]
 
     @property
     def bands(self) -> Array:

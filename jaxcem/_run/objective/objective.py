@@ -180,6 +180,12 @@ class Objective(Frozen):
         return sum(math.inf if one is None else jaxprs.cost(one[0].jaxpr)[0] for one in programs)
 
     @property
+    def may_have_kinks(self) -> bool:
+        """False if the functions are made of smooth operations alone."""
+        programs = (f.program for f in (self.value, self.constraints, self.equalities) if f)
+        return not all(one is None or jaxprs.is_smooth(one[0].jaxpr) for one in programs)
+
+    @property
     def is_constrained(self) -> bool:
         return self.constraints is not None or self.equalities is not None
 
