@@ -23,13 +23,14 @@ from jaxcem._families.subset import Subset
 from jaxcem._methods.archive_ce import ArchiveCE
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
-from jaxcem._methods.ce import CE, MPPI
+from jaxcem._methods.ce import CE
 from jaxcem._methods.es import ES
 from jaxcem._methods.face import FACE
 from jaxcem._methods.monotone_ce import MonotoneCE
 from jaxcem._methods.mras import MRAS
 from jaxcem._methods.parts.refit import DynamicSmoothing
 from jaxcem._methods.parts.weighting import Softmax
+from jaxcem._methods.planners import MPPI, PredictiveSampling
 from jaxcem._methods.restarts import Restarts
 from jaxcem._methods.smras import SMRAS
 from jaxcem._methods.soft_ce import SoftCE
@@ -46,6 +47,7 @@ from jaxcem._run.drivers.batching import batch
 from jaxcem._run.drivers.grid import Grid
 from jaxcem._run.es_gradient import es_value_and_grad, formed_leaves
 from jaxcem._run.least_squares import least_squares
+from jaxcem._run.objective.risk import CVaR
 from jaxcem._run.objective.wrappers import on_host, vectorized
 from jaxcem._run.optimize import maximize, minimize
 from jaxcem._run.result import History, Result
@@ -67,6 +69,7 @@ __all__ = [
     "Auto",
     "Bernoulli",
     "Beta",
+    "CVaR",
     "Categorical",
     "Chart",
     "Choice",
@@ -90,6 +93,7 @@ __all__ = [
     "Multilevel",
     "MultivariateNormal",
     "Normal",
+    "PredictiveSampling",
     "Quantile",
     "Restarts",
     "Result",

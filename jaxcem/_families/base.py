@@ -1,6 +1,7 @@
 """The protocol that every family follows."""
 
 import abc
+import functools
 from typing import Any, Self
 
 import jax
@@ -9,8 +10,8 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten, is_ours
 from jaxcem._core.ravel import flat, is_float, ravel, size_of, working_dtype
-from jaxcem._numerics.interpolation import between, shift_rows
-from jaxcem._numerics.linalg import std_of
+from jaxcem._numerics.interpolation import Later, between, shift_rows
+from jaxcem._numerics.linalg import nonzero, std_of
 
 # A chart's floor is about a fifth of a cell, and rarely less than a tenth.
 CELL_FLOORS = 5
@@ -108,7 +109,7 @@ class Family(Frozen, abc.ABC):
 
     def shifted(self, start: Self) -> Self:
         """`start`, moved to this distribution's location one step later along the leading axis."""
-        return self._shifted_by(start, 1)
+        return self._shifted_by(start, functools.partial(shift_rows, steps=1))
 
     def from_standard(self, z: Array) -> PyTree:
         """Samples as a function of standard normals (dimension, n), for rare events."""
@@ -140,17 +141,34 @@ class Family(Frozen, abc.ABC):
         """The number of scalars in one candidate."""
         return size_of(jax.eval_shape(type(self).mode, self))
 
-    def _shifted_by(self, start: Self, steps: Number) -> Self:
+    def _shifted_by(self, start: Self, later: Later) -> Self:
         chart = start.chart()
         if chart.mean.size != start.dimension:
             raise TypeError(f"{type(self).__name__} does not define how to shift it in time")
 
         def shifted(plan: Array, end: Array) -> Array:
             # Whole numbers have a place in the chart between one and the next.
-            return shift_rows(plan if is_float(plan) else plan.astype(self.dtype), end, steps)[None]
+            return later(plan if is_float(plan) else plan.astype(self.dtype), end)[None]
 
         plan = jax.tree.map(shifted, self.mode(), start.mode())
-        return start.with_chart(start.to_chart(plan)[:, 0], chart.scale)
+        return start._moved_to(start.to_chart(plan)[:, 0])
+
+    def _deviations(self) -> Array:
+        """Of the chart's variables, before any bounds have cut them."""
+        return self.chart().std
+
+    def _with_deviations(self, deviations: Array) -> Self:
+        chart = self.chart()
+        ratios = deviations / nonzero(chart.std)
+        scale = deviations if chart.scale.ndim == 1 else ratios[:, None] * chart.scale
+        return self.with_chart(chart.mean, scale)
+
+    def _no_narrower_than(self, least: Array) -> Self:
+        return self._with_deviations(jnp.maximum(self._deviations(), least))
+
+    def _moved_to(self, mean: Array) -> Self:
+        """Centred on a point of the chart, with the very same deviations."""
+        return self.with_chart(mean, self.chart().scale)._with_deviations(self._deviations())
 
     def _chart_equalities(self, point: Array) -> Array:
         """What is 0 at the points of the chart that `to_chart` gives."""

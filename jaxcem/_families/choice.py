@@ -13,6 +13,7 @@ from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.base import Family
 from jaxcem._families.discrete import Categorical
 from jaxcem._families.parameters import as_array, as_floats
+from jaxcem._numerics.interpolation import Later
 
 
 class Choice(Family):
@@ -71,8 +72,8 @@ class Choice(Family):
     def mode(self) -> Array:
         return self._values_at(self.indices.mode())
 
-    def _shifted_by(self, start: Self, steps: Number) -> Self:
-        return start.replace(indices=self.indices._shifted_by(start.indices, steps))
+    def _shifted_by(self, start: Self, later: Later) -> Self:
+        return start.replace(indices=self.indices._shifted_by(start.indices, later))
 
     def _continuous(self) -> bool:
         return False

@@ -15,7 +15,7 @@ from jaxcem._core.ravel import column, flat, ravel, size_of, unravel, working_dt
 from jaxcem._families.base import Family, mix
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import streams
-from jaxcem._numerics.interpolation import shift_rows
+from jaxcem._numerics.interpolation import Later
 from jaxcem._numerics.linalg import matmul
 
 
@@ -74,9 +74,8 @@ class Bernoulli(Family):
         ones = streams.uniform(key, (len(probs), n), self.dtype) < probs
         return unravel(ones, self.probs, jnp.int32)
 
-    def _shifted_by(self, start: Self, steps: Number) -> Self:
-        probs = jax.tree.map(lambda p, end: shift_rows(p, end, steps), self.probs, start.probs)
-        return start.replace(probs=probs)
+    def _shifted_by(self, start: Self, later: Later) -> Self:
+        return start.replace(probs=jax.tree.map(later, self.probs, start.probs))
 
     def log_prob(self, samples: PyTree) -> Array:
         bits = ravel(samples, self.probs)
@@ -147,8 +146,10 @@ class Categorical(Family):
         choices = choose_by_inversion(self._rows()[:, :, None], u[:, None, :], axis=1)
         return choices.T.reshape(-1, *self.probs.shape[:-1])
 
-    def _shifted_by(self, start: Self, steps: Number) -> Self:
-        return start.replace(probs=shift_rows(self.probs, start.probs, steps))
+    def _shifted_by(self, start: Self, later: Later) -> Self:
+        # A cubic through each choice's chances need not keep their sum.
+        probs = later(self.probs, start.probs)
+        return start.replace(probs=probs / probs.sum(axis=-1, keepdims=True))
 
     def log_prob(self, samples: PyTree) -> Array:
         rows, choices = self._rows(), ravel(samples, self.probs[..., 0])

@@ -1,6 +1,7 @@
 """Plans in time: moving them on, and filling them in from a few knots."""
 
-from typing import Literal
+import functools
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
@@ -8,22 +9,26 @@ from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree, flatten
-from jaxcem._core.ravel import is_float
-from jaxcem._families.base import Family
-from jaxcem._families.product import as_family, as_search, is_family
+from jaxcem._core.ravel import flat, is_float, unravel
+from jaxcem._families.base import Family, chart_size
+from jaxcem._families.product import as_family, as_search, is_family, parts_of
 from jaxcem._numerics import interpolation
+from jaxcem._numerics.interpolation import Kind, Later
 
 _CURVES = {"linear": interpolation.linear, "cubic": interpolation.monotone_cubic}
 
 
-def shift(plan: PyTree, start: PyTree = None, steps: Number = 1) -> PyTree:
+def shift(plan: PyTree, start: PyTree = None, steps: Number = 1, kind: Kind = "linear") -> PyTree:
     """Move a plan on in time, to warm-start the next step of a controller.
 
     Args:
         plan: Arrays with a leading time axis, such as `result.x`; or a distribution over them.
         start: What fills the freed last step; by default that step repeats. For distributions it
-            also restores the spread, which the last search has used up.
+            also restores the spread, which the last search has used up. Without it, each row
+            keeps its deviation as it moves.
         steps: How many rows to move. A fraction interpolates between rows, and may be traced.
+        kind: How the plan is read between its rows, as for `interpolate`. With "hold" a fraction
+            of a step moves nothing.
 
     Examples:
         >>> jaxcem.shift(jnp.array([1, 2, 3]), 0).tolist()
@@ -31,31 +36,32 @@ def shift(plan: PyTree, start: PyTree = None, steps: Number = 1) -> PyTree:
         >>> jaxcem.shift(jnp.array([0.0, 4.0, 8.0]), steps=0.25).tolist()
         [1.0, 5.0, 8.0]
     """
+    checks.one_of("kind", kind, get_args(Kind))
     if jnp.shape(steps) != ():
         raise ValueError(f"steps must be one number, got the shape {jnp.shape(steps)}")
     checks.at_least("steps", steps, 0).enforce()
     if checks.is_concrete(steps) and float(steps).is_integer():
         steps = int(steps)
-    start = plan if start is None else start
+    keeps_spread, start = start is None, plan if start is None else start
     parts = jax.tree.leaves(plan, is_leaf=is_family)
     if not any(isinstance(part, Family) for part in parts):
         ends = jax.tree.broadcast(start, plan)
-        return jax.tree.map(lambda x, end: _shifted_array(jnp.asarray(x), end, steps), plan, ends)
+        return jax.tree.map(
+            lambda x, end: _shifted_array(jnp.asarray(x), end, steps, kind), plan, ends
+        )
     if flatten(start)[1] != flatten(plan)[1]:
         raise ValueError("start must be a distribution of the same kind and structure as plan")
     if isinstance(steps, int) and steps == 1:
-        return as_search(_shifted(as_family(plan), as_family(start)))
+        return as_search(_shifted(as_family(plan), as_family(start), keeps_spread))
     for part in parts:
         if isinstance(part, Family) and type(part).shifted is not Family.shifted:
             raise TypeError(
                 f"{type(part).__name__} defines a shift of one step, so steps must be 1"
             )
-    return as_search(_shifted_by(as_family(plan), as_family(start), steps))
+    return as_search(_shifted_by(as_family(plan), as_family(start), steps, kind, keeps_spread))
 
 
-def interpolate(
-    knots: PyTree, length: int, kind: Literal["linear", "cubic", "hold"] = "linear"
-) -> PyTree:
+def interpolate(knots: PyTree, length: int, kind: Kind = "linear") -> PyTree:
     """A plan of `length` rows through evenly spaced knots, the first and the last at its ends.
 
     A search over a few knots has fewer variables, and gives smoother plans. One row of the plan is
@@ -72,7 +78,7 @@ def interpolate(
         >>> jaxcem.interpolate(jnp.array([0.0, 4.0, 2.0]), 5).tolist()
         [0.0, 2.0, 4.0, 3.0, 2.0]
     """
-    checks.one_of("kind", kind, (*_CURVES, "hold"))
+    checks.one_of("kind", kind, get_args(Kind))
     length = checks.whole_number("length", length, 1)
 
     def filled(leaf: Array) -> Array:
@@ -84,17 +90,36 @@ def interpolate(
     return jax.tree.map(filled, knots)
 
 
-def _shifted_array(plan: Array, end: Array, steps: Number) -> Array:
-    if not is_float(plan) and is_float(steps):
-        raise ValueError(f"steps must be a whole number to shift a plan of {plan.dtype}")
-    return interpolation.shift_rows(plan, end, steps)
+def _shifted_array(plan: Array, end: Array, steps: Number, kind: Kind) -> Array:
+    if not is_float(plan) and is_float(steps) and kind != "hold":
+        raise ValueError(
+            f"steps must be a whole number to shift a plan of {plan.dtype}, unless kind is 'hold'"
+        )
+    return interpolation.shift_rows(plan, end, steps, kind)
 
 
-@jax.jit
-def _shifted(plan: Family, start: Family) -> Family:
-    return plan.shifted(start)
+@functools.partial(jax.jit, static_argnames="keeps_spread")
+def _shifted(plan: Family, start: Family, keeps_spread: bool) -> Family:
+    later = functools.partial(interpolation.shift_rows, steps=1)
+    return plan.shifted(_with_later_spread(start, later) if keeps_spread else start)
 
 
-@jax.jit
-def _shifted_by(plan: Family, start: Family, steps: Number) -> Family:
-    return plan._shifted_by(start, steps)
+@functools.partial(jax.jit, static_argnames=("kind", "keeps_spread"))
+def _shifted_by(
+    plan: Family, start: Family, steps: Number, kind: Kind, keeps_spread: bool
+) -> Family:
+    later = functools.partial(interpolation.shift_rows, steps=steps, kind=kind)
+    return plan._shifted_by(_with_later_spread(start, later) if keeps_spread else start, later)
+
+
+def _with_later_spread(family: Family, later: Later) -> Family:
+    """A family with a `shifted` of its own decides for itself."""
+
+    def deviations(part: Family) -> Array:
+        own = part._deviations()
+        if type(part).shifted is not Family.shifted or chart_size(part) != part.dimension:
+            return own
+        return flat(jax.tree.map(lambda x: later(x, x), unravel(own, part.mode(), own.dtype)))
+
+    moved = [deviations(part).astype(family.dtype) for part in parts_of(family)]
+    return family._with_deviations(jnp.concatenate(moved))

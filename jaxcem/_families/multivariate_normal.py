@@ -1,6 +1,7 @@
 """A normal with a full covariance."""
 
 from collections.abc import Iterator
+from dataclasses import field
 from typing import Any, Self
 
 import jax
@@ -13,6 +14,7 @@ from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.ravel import flat, ravel, size_of, unravel, working_dtype
 from jaxcem._families.base import Chart, Family, mix, scale_weight
+from jaxcem._families.normal import Normal, bound_rules, checked_bounds
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import lapack, linalg, streams, truncated
 from jaxcem._numerics.moments import deviations
@@ -26,6 +28,9 @@ class MultivariateNormal(Family):
         cov: The d × d covariance of the raveled leaves, in `jax.tree.leaves` order. A number or a
             vector stands for a diagonal.
         scale: Instead of `cov`, its lower Cholesky factor, which is what is stored.
+        lower: Bounds, as for `Normal`. Each variable alone is then that truncated `Normal`, and a
+            Gaussian copula with the correlations of `cov` ties them together.
+        upper: The same from above.
 
     Examples:
         >>> search = jaxcem.MultivariateNormal(jnp.zeros(2), [[2.0, 1.0], [1.0, 2.0]])
@@ -35,8 +40,18 @@ class MultivariateNormal(Family):
 
     mean: PyTree
     scale: Array
+    lower: PyTree = field(default=None, kw_only=True)
+    upper: PyTree = field(default=None, kw_only=True)
 
-    def __init__(self, mean: PyTree, cov: Any = None, *, scale: Any = None) -> None:
+    def __init__(
+        self,
+        mean: PyTree,
+        cov: Any = None,
+        *,
+        scale: Any = None,
+        lower: PyTree = None,
+        upper: PyTree = None,
+    ) -> None:
         if (cov is None) == (scale is None):
             raise TypeError("MultivariateNormal takes exactly one of cov and scale")
         mean = as_floats("mean", mean)
@@ -45,65 +60,90 @@ class MultivariateNormal(Family):
             scale = scale_from_covariance("cov", cov, size, dtype)
         else:
             scale = jnp.tril(_square("scale", scale, size, dtype))
-        self._set(mean=mean, scale=scale)
+        self._set(mean=mean, scale=scale, **checked_bounds(lower, upper, mean))
         self.__post_init__()
-        self._set(mean=to_jax(mean))
+        self._set(**to_jax(vars(self)))
 
     def rules(self) -> Iterator[Rule]:
         yield from (checks.finite("mean", leaf) for leaf in jax.tree.leaves(self.mean))
         yield checks.finite("scale", self.scale)
+        yield from bound_rules(self.lower, self.upper)
 
     @property
     def cov(self) -> Array:
-        """The covariance matrix."""
+        """The covariance matrix, before any bounds have cut it."""
         return linalg.matmul(self.scale, self.scale.mT)
 
     def sample(self, key: Array, n: int) -> PyTree:
-        return self.from_standard(streams.normal(key, (len(self.scale), n), self.dtype))
+        z = streams.normal(key, (len(self.scale), n), self.dtype)
+        if self.lower is None:
+            return self.from_standard(z)
+        return self._marginals()._at_scores(linalg.matmul(_correlation(self.scale), z))
 
     def from_standard(self, z: Array) -> PyTree:
+        if self.lower is not None:
+            return self._marginals().from_standard(linalg.matmul(_correlation(self.scale), z))
         return unravel(flat(self.mean)[:, None] + linalg.matmul(self.scale, z), self.mean)
 
     def to_standard(self, samples: PyTree) -> Array:
+        if self.lower is not None:
+            return linalg.whiten(_correlation(self.scale), self._marginals().to_standard(samples))
         points = ravel(samples, self.mean).reshape(len(self.scale), -1)
         return linalg.whiten(self.scale, points, flat(self.mean))
 
     def log_prob(self, samples: PyTree) -> Array:
+        if self.lower is not None:
+            own, scores = (
+                self._marginals().log_prob(samples),
+                self._marginals().to_standard(samples),
+            )
+            return own + copula_terms(_correlation(self.scale), scores).sum(axis=0).reshape(
+                own.shape
+            )
         terms = truncated.log_density(self.to_standard(samples))
         terms = linalg.matmul(jnp.ones(len(terms), terms.dtype), terms)
         log_determinant = jnp.log(linalg.nonzero(abs(jnp.diagonal(self.scale)))).sum()
         return (terms - log_determinant).reshape(ravel(samples, self.mean).shape[1:])
 
     def fit(self, samples: PyTree, weights: Array) -> Self:
-        mean, offsets = deviations(ravel(samples, self.mean), weights, flat(self.mean))
-        return self._with(mean, linalg.cholesky_of_sum(offsets, weights))
+        mean, offsets = deviations(ravel(samples, self.mean), weights, flat(self.mode()))
+        factor = linalg.cholesky_of_sum(offsets, weights)
+        if self.lower is None:
+            return self._with(mean, factor)
+        # The samples' own correlations stand for those of their scores, which cost much more.
+        return self._tying(self._marginals().fit_moments(mean, linalg.row_norms(factor)), factor)
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
         # Covariances blend, as in the papers.
         weight = jnp.full(len(self.scale), scale_weight(location, scale), self.dtype)
         factor = linalg.cholesky_of_sum(
-            jnp.hstack([self.scale, fit.scale]), jnp.concatenate([1 - weight, weight])
+            jnp.hstack([self._felt_scale(), fit._felt_scale()]),
+            jnp.concatenate([1 - weight, weight]),
         )
-        return self._with(mix(flat(self.mean), flat(fit.mean), location), factor)
+        return self._with_felt(mix(flat(self.mean), flat(fit.mean), location), factor)
 
     def widened(self, previous: Self, share: Number) -> Self:
         mean = flat(self.mean)
-        columns = jnp.column_stack([self.scale, share * (mean - flat(previous.mean))])
+        columns = jnp.column_stack([self.scale, share * (mean - flat(previous.mode()))])
         return self._with(mean, linalg.cholesky_of_sum(columns, jnp.ones_like(columns[0])))
 
     def spread(self) -> Array:
-        return linalg.row_norms(self.scale)
+        return self._marginals().spread() if self._has_bounds else linalg.row_norms(self.scale)
 
     def mode(self) -> PyTree:
-        return self.mean
+        return self._marginals().mode() if self._has_bounds else self.mean
 
     def chart(self) -> Chart:
+        if self.lower is not None:
+            return self._marginals().chart().replace(scale=self._felt_scale())
         return Chart.unbounded(flat(self.mean), self.scale)
 
     def to_chart(self, samples: PyTree) -> Array:
         return ravel(samples, self.mean)
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
+        if self.lower is not None:
+            return self._marginals().from_chart(points, samples)
         return unravel(points, self.mean)
 
     def with_chart(self, mean: Array, scale: Array) -> Self:
@@ -111,10 +151,60 @@ class MultivariateNormal(Family):
         if scale.shape != self.scale.shape:
             # These are our rows of the factor of a larger space.
             scale = linalg.cholesky_of_sum(scale, jnp.ones_like(scale[0]))
-        return self._with(mean, scale)
+        return self._with_felt(mean, scale)
+
+    @property
+    def _has_bounds(self) -> bool:
+        return self.lower is not None
+
+    def _deviations(self) -> Array:
+        return linalg.row_norms(self.scale)
+
+    def _with_deviations(self, deviations: Array) -> Self:
+        return self.replace(scale=deviations[:, None] * _correlation(self.scale))
+
+    def _no_narrower_than(self, least: Array) -> Self:
+        # Each variable alone could be wide enough, and the cloud still as flat as a line.
+        scaled = self.scale / jnp.where(least > 0, least, jnp.inf)[:, None]
+        variances, axes = lapack.eigh(linalg.matmul(scaled, scaled.T))
+        columns = jnp.hstack([self.scale, least[:, None] * axes])
+        weights = jnp.concatenate([jnp.ones_like(least), jnp.clip(1 - variances, 0, 1)])
+        return self.replace(scale=linalg.cholesky_of_sum(columns, weights))
+
+    def _moved_to(self, mean: Array) -> Self:
+        return self._with(mean, self.scale)
+
+    def _marginals(self) -> Normal:
+        std = unravel(self._deviations(), self.mean)
+        return Normal(0.0).replace(mean=self.mean, std=std, lower=self.lower, upper=self.upper)
+
+    def _felt_scale(self) -> Array:
+        """With the spreads that the bounds leave."""
+        return self.spread()[:, None] * _correlation(self.scale) if self._has_bounds else self.scale
+
+    def _with_felt(self, mean: Array, scale: Array) -> Self:
+        if self.lower is None:
+            return self._with(mean, scale)
+        return self._tying(self._marginals().with_chart(mean, scale), scale)
+
+    def _tying(self, marginals: Normal, factor: Array) -> Self:
+        """These marginals, with the correlations of a factor."""
+        return self.replace(mean=marginals.mean, scale=factor)._with_deviations(flat(marginals.std))
 
     def _with(self, mean: Array, scale: Array) -> Self:
         return self.replace(mean=unravel(mean, self.mean), scale=scale)
+
+
+def _correlation(factor: Array) -> Array:
+    """The factor of the correlations. A variable with no spread is independent."""
+    std = linalg.row_norms(factor)[:, None]
+    return jnp.where(std > 0, factor / linalg.nonzero(std), jnp.eye(len(factor), dtype=std.dtype))
+
+
+def copula_terms(correlation: Array, scores: Array) -> Array:
+    """What a Gaussian copula with this factor adds to the log density, a row for each variable."""
+    white, diagonal = linalg.whiten(correlation, scores), abs(jnp.diagonal(correlation))
+    return (scores**2 - white**2) / 2 - jnp.log(linalg.nonzero(diagonal))[:, None]
 
 
 def _square(name: str, value: Any, size: int, dtype: Any) -> Any:

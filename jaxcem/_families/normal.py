@@ -1,12 +1,13 @@
 """Independent normals, with optional bounds."""
 
+import math
 from collections.abc import Iterator
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcem._core import checks
 from jaxcem._core.checks import Rule
@@ -45,19 +46,14 @@ class Normal(Family):
     def __post_init__(self) -> None:
         like = template(mean=self.mean, std=self.std, lower=self.lower, upper=self.upper)
         self._set(mean=broadcast("mean", self.mean, like), std=broadcast("std", self.std, like))
-        if self.lower is not None or self.upper is not None:
-            self._set(
-                lower=broadcast("lower", self.lower, like, missing=-np.inf),
-                upper=broadcast("upper", self.upper, like, missing=np.inf),
-            )
+        self._set(**checked_bounds(self.lower, self.upper, like))
         super().__post_init__()
         self._set(**to_jax(vars(self)))
 
     def rules(self) -> Iterator[Rule]:
         yield from (checks.finite("mean", leaf) for leaf in jax.tree.leaves(self.mean))
         yield from (checks.at_least("std", leaf, 0) for leaf in jax.tree.leaves(self.std))
-        for pair in zip(jax.tree.leaves(self.lower), jax.tree.leaves(self.upper), strict=True):
-            yield Rule("lower and upper", "in order, lower <= upper", _enclose_a_number, pair)
+        yield from bound_rules(self.lower, self.upper)
 
     def sample(self, key: Array, n: int) -> PyTree:
         return self._sample(key, n, may_be_remote=True)
@@ -155,6 +151,19 @@ class Normal(Family):
             return z
         return truncated.normal_score(z, *(side[:, None] for side in self._standard_bounds()))
 
+    def _deviations(self) -> Array:
+        return flat(self.std)
+
+    def _with_deviations(self, deviations: Array) -> Self:
+        return self._with(flat(self.mean), deviations)
+
+    def _at_scores(self, z: Array) -> PyTree:
+        """As `from_standard`, much faster, for scores that were drawn and so are not extreme."""
+        if self.lower is not None:
+            a, b = (side[:, None] for side in self._standard_bounds())
+            z = truncated.quantile((1 + lax.erf(jnp.clip(z, -5, 5) / math.sqrt(2))) / 2, a, b)
+        return self._from_unit(z)
+
     def _from_unit(self, z: Array) -> PyTree:
         return self.from_chart(flat(self.mean)[:, None] + flat(self.std)[:, None] * z, None)
 
@@ -179,6 +188,19 @@ class Normal(Family):
         mean, std = flat(self.mean), flat(self.std)
         lower, upper = self._bounds()
         return truncated.standardize(lower, mean, std), truncated.standardize(upper, mean, std)
+
+
+def checked_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> dict[str, PyTree]:
+    """The two fields: both `None`, or both in the shape of a sample."""
+    if lower is None and upper is None:
+        return {"lower": None, "upper": None}
+    lower = broadcast("lower", lower, like, missing=-np.inf)
+    return {"lower": lower, "upper": broadcast("upper", upper, like, missing=np.inf)}
+
+
+def bound_rules(lower: PyTree, upper: PyTree) -> Iterator[Rule]:
+    for pair in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
+        yield Rule("lower and upper", "in order, lower <= upper", _enclose_a_number, pair)
 
 
 def _enclose_a_number(lower: Array, upper: Array) -> Array:

@@ -1,20 +1,20 @@
 """Distributions over plans, whose leading axis is time."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.ravel import ravel, unravel
 from jaxcem._families.base import Chart
+from jaxcem._families.multivariate_normal import copula_terms
 from jaxcem._families.normal import Normal
-from jaxcem._numerics import linalg, streams, truncated
-from jaxcem._numerics.interpolation import shift_rows
+from jaxcem._numerics import linalg, streams
+from jaxcem._numerics.interpolation import Later
 
 
 class ColoredNormal(Normal):
@@ -44,10 +44,7 @@ class ColoredNormal(Normal):
 
     def sample(self, key: Array, n: int) -> PyTree:
         z = self._along_time(linalg.matmul, streams.normal(key, (self.dimension, n), self.dtype))
-        if self.lower is not None:
-            a, b = (side[:, None] for side in self._standard_bounds())
-            z = truncated.quantile((1 + lax.erf(jnp.clip(z, -5, 5) / math.sqrt(2))) / 2, a, b)
-        return self._from_unit(z)
+        return self._at_scores(z)
 
     def from_standard(self, z: Array) -> PyTree:
         return super().from_standard(self._along_time(linalg.matmul, z))
@@ -58,21 +55,15 @@ class ColoredNormal(Normal):
     def log_prob(self, samples: PyTree) -> Array:
         marginals = super().log_prob(samples)
         z = super().to_standard(samples)
-
-        def copula(factor: Array, z: Array) -> Array:
-            white = linalg.whiten(factor, z)
-            return (z**2 - white**2) / 2 - jnp.log(jnp.diagonal(factor))[:, None]
-
-        return marginals + self._along_time(copula, z).sum(axis=0).reshape(marginals.shape)
+        return marginals + self._along_time(copula_terms, z).sum(axis=0).reshape(marginals.shape)
 
     def chart(self) -> Chart:
         chart = super().chart()
         correlation = self._along_time(linalg.matmul, jnp.eye(self.dimension, dtype=self.dtype))
         return chart.replace(scale=chart.scale[:, None] * correlation)
 
-    def _shifted_by(self, start: Self, steps: Number) -> Self:
-        mean = jax.tree.map(lambda x, end: shift_rows(x, end, steps), self.mean, start.mean)
-        return start.replace(mean=mean)
+    def _shifted_by(self, start: Self, later: Later) -> Self:
+        return start.replace(mean=jax.tree.map(later, self.mean, start.mean))
 
     def _along_time(self, apply: Callable[[Array, Array], Array], points: Array) -> Array:
         """`apply(factor, series)` on each leaf's series, a column each, of points (d, n)."""

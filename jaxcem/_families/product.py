@@ -15,6 +15,7 @@ from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.base import Chart, Family, chart_size
 from jaxcem._families.normal import Normal
 from jaxcem._numerics import streams
+from jaxcem._numerics.interpolation import Later
 from jaxcem._numerics.linalg import factor_of
 
 
@@ -81,8 +82,23 @@ class Product(Family):
     def shifted(self, start: Self) -> Self:
         return self._rebuild(lambda part, first: part.shifted(first), start.parts)
 
-    def _shifted_by(self, start: Self, steps: Number) -> Self:
-        return self._rebuild(lambda part, first: part._shifted_by(first, steps), start.parts)
+    def _shifted_by(self, start: Self, later: Later) -> Self:
+        return self._rebuild(lambda part, first: part._shifted_by(first, later), start.parts)
+
+    def _deviations(self) -> Array:
+        return jnp.concatenate(_cast([part._deviations() for part in self._list()], self))
+
+    def _with_deviations(self, deviations: Array) -> Self:
+        own = self._split(deviations)
+        return self._rebuild(lambda part: part._with_deviations(next(own)))
+
+    def _no_narrower_than(self, least: Array) -> Self:
+        own = self._split(least)
+        return self._rebuild(lambda part: part._no_narrower_than(next(own)))
+
+    def _moved_to(self, mean: Array) -> Self:
+        own = self._split(mean)
+        return self._rebuild(lambda part: part._moved_to(next(own)))
 
     def from_standard(self, z: Array) -> PyTree:
         rows = self._split(z, lambda part: part.dimension)

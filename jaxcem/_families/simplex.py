@@ -119,6 +119,12 @@ class Simplex(Family):
         fitted = normal.fit_moments(mean, std) if is_fit else normal.replace(mean=mean, std=std)
         return self.replace(normal=fitted)
 
+    def _deviations(self) -> Array:
+        return self.normal.std
+
+    def _with_deviations(self, deviations: Array) -> Self:
+        return self.replace(normal=self.normal._with_deviations(deviations))
+
     def _magnitudes(self) -> Array:
         # A share is lost in the sum's rounding long before its own.
         return jnp.ones_like(self.normal.std)

@@ -52,6 +52,12 @@ class Warped(Family):
     def to_standard(self, samples: PyTree) -> Array:
         return self.normal.to_standard(self.to_chart(samples).T)
 
+    def _deviations(self) -> Array:
+        return self.normal.std
+
+    def _with_deviations(self, deviations: Array) -> Self:
+        return self.replace(normal=self.normal._with_deviations(deviations))
+
     @property
     def _has_bounds(self) -> bool:
         return self.normal._has_bounds

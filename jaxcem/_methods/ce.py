@@ -1,6 +1,7 @@
 """The cross-entropy method."""
 
 from collections.abc import Iterator
+from dataclasses import field
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,13 +11,16 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import when
 from jaxcem._core.ravel import join
-from jaxcem._families.base import Family
+from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.base import Method, rate_at, rate_rules
 from jaxcem._methods.parts.pool import Pool
 from jaxcem._methods.parts.refit import Centering, refit
-from jaxcem._methods.parts.weighting import WEIGHTINGS, Softmax, Weighting, reweighted
+from jaxcem._methods.parts.weighting import WEIGHTINGS, Weighting, reweighted
 from jaxcem._methods.state import State
+from jaxcem._numerics import streams
+from jaxcem._numerics.redrawing import redraw_first
 from jaxcem._numerics.selection import elite_count, elite_weights
+from jaxcem._numerics.streams import Stream
 
 
 class CEMemory(Frozen):
@@ -25,6 +29,8 @@ class CEMemory(Frozen):
     # The sample so far and the size it must reach, once a restart has grown it.
     pool: Pool | None
     sample_size: Array | None
+    # With `explore`.
+    start: Family | None = None
 
 
 class CE(Method):
@@ -44,6 +50,10 @@ class CE(Method):
             from an array of values (lower is better) to weights, such as `Softmax`.
         keep: This many of the best candidates compete again in the next iteration, with the
             values they already have.
+        min_std: No variable's deviation is refitted to less than this, so the search does not
+            converge. For a `MultivariateNormal` it holds in every direction.
+        explore: This share of the candidates is drawn round the current mean with the start's
+            spread.
 
     Examples:
         >>> method = jaxcem.CE(population=200, elite_fraction=0.1, centering="previous")
@@ -61,6 +71,8 @@ class CE(Method):
     centering: Centering = "fitted"
     weighting: Weighting = "equal"
     keep: int = static(default=0)
+    min_std: Number = field(default=None, kw_only=True)
+    explore: Number = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.weighting):
@@ -72,14 +84,25 @@ class CE(Method):
     def rules(self) -> Iterator[checks.Rule]:
         yield checks.fraction("elite_fraction", self.elite_fraction)
         yield from rate_rules(smoothing=self.smoothing, scale_smoothing=self.scale_smoothing)
+        if self.min_std is not None:
+            yield checks.at_least("min_std", self.min_std, 0)
+        if self.explore is not None:
+            yield checks.fraction("explore", self.explore, "[0, 1]")
         if isinstance(self.weighting, Frozen):
             yield from self.weighting.rules()
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> CEMemory:
+        if self.min_std is not None and not chart_size(family):
+            raise ValueError(
+                "min_std needs a variable with a deviation, and the search has none; choices have "
+                "a floor of their own"
+            )
         kept = Pool.empty(family, self.keep, dtype) if self.keep else None
+        start = None if self.explore is None else family
         if growth is None:
-            return CEMemory(kept, None, None)
-        return CEMemory(kept, Pool.empty(family, self.population, dtype), growth * self.population)
+            return CEMemory(kept, None, None, start)
+        pool = Pool.empty(family, self.population, dtype)
+        return CEMemory(kept, pool, growth * self.population, start)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         if state.memory.pool is None:
@@ -102,24 +125,32 @@ class CE(Method):
         location = rate_at(self.smoothing, state.iterations, state.family.dtype)
         scale = self.smoothing if self.scale_smoothing is None else self.scale_smoothing
         scale = rate_at(scale, state.iterations, state.family.dtype)
-        family = refit(state.family, samples, weights, self.centering, location, scale)
-        return state.after_iteration(family, threshold)
+        family = self._refitted(state, samples, weights, location, scale)
+        return state.after_iteration(self._floored(family, state.family), threshold)
 
+    def _refitted(self, state: State, samples: PyTree, weights: Array, *rates: Array) -> Family:
+        return refit(state.family, samples, weights, self.centering, *rates)
 
-def MPPI(population: int = 256, temperature: Number = 1.0) -> CE:
-    """Model-predictive path integral control (MPPI), as a setting of `CE`.
+    def _floored(self, family: Family, before: Family) -> Family:
+        """A variable that had no deviation is fixed, and stays so."""
+        if self.min_std is None:
+            return family
+        least = jnp.asarray(self.min_std).astype(family.dtype)
+        return family._no_narrower_than(jnp.where(before._deviations() > 0, least, 0))
 
-    Every candidate has the weight exp(-value / temperature). The mean jumps to their weighted
-    average, and the spread stays as it began.
+    @property
+    def _draws_plainly(self) -> bool:
+        """Whether it learns from one draw of the distribution, and from nothing else."""
+        return not self.keep and self.explore is None
 
-    After Williams et al. (2017), "Information Theoretic MPC for Model-Based Reinforcement
-    Learning".
+    def _proposal(self, state: State) -> Family:
+        return state.family
 
-    Examples:
-        >>> fn, start = lambda x: (x - 1) ** 2, jaxcem.Normal(0.0, 0.5)
-        >>> method = jaxcem.MPPI(population=500, temperature=0.1)
-        >>> result = jaxcem.minimize(fn, start, key=jax.random.key(0), method=method, max_steps=5)
-        >>> round(float(result.distribution.mean), 1)
-        1.0
-    """
-    return CE(population, 1.0, smoothing=1.0, scale_smoothing=0.0, weighting=Softmax(temperature))
+    def _sample(self, state: State, key: Array) -> PyTree:
+        size = self.block_size(state.family)
+        candidates = self._proposal(state).sample(key, size)
+        if self.explore is None:
+            return candidates
+        wide = state.memory.start._moved_to(state.family.chart().mean)
+        count = jnp.where(self.explore > 0, elite_count(self.explore, size), 0)
+        return redraw_first(candidates, count, wide.sample, streams.subkey(key, Stream.EXPLORERS))

@@ -97,7 +97,8 @@ class ES(Method):
             yield checks.positive("the first value of std_schedule", self.std_schedule(0))
 
     def needs(self, family: Family) -> Needs:
-        return Needs()
+        # It needs to see the matrices, and its optimiser may treat each leaf differently.
+        return Needs(leaves=True)
 
     def first_state(self, family: Family, key: Array, dtype: Any) -> State:
         state = super().first_state(family, key, dtype)

@@ -20,6 +20,9 @@ class Needs(NamedTuple):
         values: In `update`, `state.evaluation` has the values and constraints behind the scores.
         descents: Descents along the gradient take some of the steps. The method sees none of
             their candidates, but for the best.
+        leaves: The method reads the shapes of the search's leaves, so like ones are not joined.
+        own_rows: So many of a step's first candidates must be evaluated, so `candidates=` takes
+            the places after them.
 
     Examples:
         >>> jaxcem.Restarts(jaxcem.SoftCE()).needs(jaxcem.Normal(0.0)).unrolled
@@ -34,6 +37,8 @@ class Needs(NamedTuple):
     check: bool = False
     values: bool = False
     descents: bool = False
+    leaves: bool = False
+    own_rows: int = 0
 
 
 class CallDefaults(NamedTuple):

@@ -106,6 +106,10 @@ def keep_best(
     counted = state.after_step(candidates, values, scores)
     if evaluation.is_predicted:
         best = state
+    elif evaluation.replaces_best:
+        standings = scores if standings is None else standings
+        to_beat = jnp.where(state.ranking.is_feasible(standings).any(), jnp.inf, state.best_score)
+        best = state.replace(best_score=to_beat).with_best_of(candidates, values, standings)
     elif standings is not None:
         best = state.with_best_of(candidates, values, standings)
     else:

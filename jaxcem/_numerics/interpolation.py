@@ -1,5 +1,8 @@
 """Reading an array between its rows, which are evenly spaced in time."""
 
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,8 +10,12 @@ from jax import Array
 from jaxcem._core.frozen import Number
 from jaxcem._core.ravel import column, is_float
 
+Kind: TypeAlias = Literal["linear", "cubic", "hold"]
+# From a plan and what follows it to the plan some time later.
+Later: TypeAlias = Callable[[Array, Array], Array]
 
-def shift_rows(plan: Array, end: Array, steps: Number) -> Array:
+
+def shift_rows(plan: Array, end: Array, steps: Number, kind: Kind = "linear") -> Array:
     """The rows so many steps later, with the last row of `end` following the plan."""
     _require_rows(plan)
     rows = jnp.concatenate([plan, jnp.broadcast_to(end, plan.shape)[-1:].astype(plan.dtype)])
@@ -16,10 +23,17 @@ def shift_rows(plan: Array, end: Array, steps: Number) -> Array:
         return rows[np.minimum(np.arange(len(plan)) + steps, len(plan))]
     steps = jnp.clip(steps, 0, len(plan))
     earlier = jnp.arange(len(plan)) + steps.astype(int)
-    before, after = (rows[jnp.minimum(index, len(plan))] for index in (earlier, earlier + 1))
-    if not is_float(steps):
-        return before
-    return between(before, after, (steps % 1).astype(plan.dtype))
+    before, after = (jnp.minimum(index, len(plan)) for index in (earlier, earlier + 1))
+    if kind == "hold" or not is_float(steps):
+        return rows[before]
+    share = (steps % 1).astype(plan.dtype)
+    line = between(rows[before], rows[after], share)
+    if kind == "linear":
+        return line
+    # The curve ends with the plan, and a line leads on from there.
+    last = len(plan) - 1
+    curve = _on_cubic(plan, jnp.minimum(before, last), jnp.minimum(after, last), share)
+    return jnp.where(column(after < len(plan), plan), curve, line)
 
 
 def held(knots: Array, length: int) -> Array:
@@ -35,9 +49,12 @@ def linear(knots: Array, length: int) -> Array:
 
 def monotone_cubic(knots: Array, length: int) -> Array:
     """Fritsch and Butland (1984): smooth, and never beyond the knots on either side."""
-    before, after, t = _segments(knots, length)
+    return _on_cubic(knots, *_segments(knots, length))
+
+
+def _on_cubic(knots: Array, before: Any, after: Any, t: Array) -> Array:
     if len(knots) < 3:
-        return linear(knots, length)
+        return between(knots[before], knots[after], t)
     rises = knots[1:] - knots[:-1]
     left, right = rises[:-1], rises[1:]
     agree = jnp.sign(left) * jnp.sign(right) > 0

@@ -45,6 +45,8 @@ class Stream(enum.IntEnum):
     CHECK = 16
     HOPS = 17
     EVOLUTION = 18
+    # Drawn beside a product's parts, which take the numbers from 0 up.
+    EXPLORERS = 2**30
 
 
 # The subkeys from here on are for a caller that needs many.

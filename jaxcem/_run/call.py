@@ -100,13 +100,13 @@ def _traced(call: Call, replicas: Replicas) -> Run:
         layout = chunk_layout(seeded, chunk_size, any(map(is_vectorized, functions)))
     else:
         layout = Layout(method.block_size(family), chunk_size, mesh)
-    has_last_stage = options.polish or options.noise is not None or options.loss is not None
+    has_last_stage = options.polish or options.has_contest or options.loss is not None
     layout = layout._replace(has_singles=call.incumbent is not None or descends or has_last_stage)
     example = jax.tree.map(jnp.asarray, family.mode())
     objective = Objective.of(
         call.problem,
         example=joining.split_points(example) if joining else example,
-        others=(family, call.key, call.options, points),
+        others=(family, call.key, options, points),
         layout=layout,
         sign=options.sign,
         noise=options.noise,

@@ -48,7 +48,7 @@ class FinalState(Frozen):
 
     @classmethod
     def of(cls, run: Run, state: State, status: Array) -> Self:
-        contenders = [] if run.options.noise is None else run.options.method.recommendations(state)
+        contenders = run.options.method.recommendations(state) if run.options.has_contest else []
         return cls(state.replace(memory=None), status, run.flags(state), contenders)
 
     def reopened(self, run: Run) -> Self:
@@ -70,7 +70,7 @@ class _Checked(NamedTuple):
 def is_light(run: Run) -> bool:
     """Whether a result is only read off, with nothing more to evaluate."""
     options = run.options
-    has_last_stage = options.polish or options.noise is not None or run.objective.is_constrained
+    has_last_stage = options.polish or options.has_contest or run.objective.is_constrained
     has_last_stage |= options.loss is not None
     return not has_last_stage and options.check is None and options.nondifferentiable == "nan"
 
@@ -92,7 +92,7 @@ def result_of(run: Run, final: FinalState) -> Result:
     # Integer values have no slope to follow.
     if run.options.polish and chart_size(run.family) and not run.objective.is_precise:
         state, status, fresh, polished, optimum = _polished(run, final)
-    if run.options.noise is not None:
+    if run.options.has_contest:
         state, status, fresh = _recommended(run, final)
     if run.objective.constraints is not None and chart_size(run.family):
         landscape = Landscape(run.objective, run.family, state.best_x)
@@ -138,7 +138,8 @@ def read_off(run: Run, state: State, status: Array) -> Result:
         aux=aux,
         top=top if run.options.top else None,
         _maximized=run.options.sign < 0,
-        _gap=jnp.full_like(state.best_value, UNMEASURED),
+        # Made from the value, since a derivative's rule may not batch what its function does not.
+        _gap=jnp.fmin(jnp.fmax(lax.stop_gradient(state.best_value), UNMEASURED), UNMEASURED),
     )
 
 
@@ -166,7 +167,8 @@ def _has_candidate(state: State) -> Array:
 
 def _reserve(run: Run, final: FinalState) -> Array:
     """A run that was cut short keeps the same share of what it has spent, to end in good time."""
-    share = jnp.minimum(jnp.maximum(final.state.evaluations // 9, 4), run.options.reserve)
+    share = jnp.maximum(final.state.evaluations // 9, run.options.least_reserve)
+    share = jnp.minimum(share, run.options.reserve)
     return jnp.where(is_running(final.status), share, run.options.reserve)
 
 
@@ -226,7 +228,10 @@ def _checked(
 def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree]]:
     """The state and its status, and the result's fields that come from the fresh estimate."""
     worth_it, status = _has_candidate(final.state), final.status
-    state, reserve = final.state, jnp.where(worth_it, _reserve(run, final), 0)
+    assert run.options.noise is not None
+    # This stage counts values, each of which may take several calls.
+    calls, before = run.options.noise.calls, final.state.evaluations
+    state, reserve = final.state, jnp.where(worth_it, _reserve(run, final), 0) // calls
     contenders = [*final.contenders, state.best_x]
     contenders += [] if run.incumbent is None else [run.incumbent]
     descent = contest = None
@@ -239,6 +244,7 @@ def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, P
         state, reserve = state.replace(evaluations=state.evaluations + spent), reserve - spent
         contest = jnp.where(spent > 0, reserve * 2 // 5, reserve // 2)
     state, error, aux, has_descended = recommend(run.objective, state, contenders, reserve, contest)
+    state = state.replace(evaluations=before + calls * (state.evaluations - before))
     fields = {"standard_error": error, "aux": aux}
     if descent is not None:
         is_better = descent.gains.astype(error.dtype) > STANDARD_ERRORS * error

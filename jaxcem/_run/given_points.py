@@ -57,5 +57,6 @@ def _placed(given: PyTree, family: Family, form: Static) -> tuple[PyTree, Array]
 @cached
 def _sample_and_block(*, search: TreeSpec, method: Method) -> tuple[PyTree, int | None]:
     family = search.blank()
-    most = None if method.needs(family).few_evaluations else method.block_size(family)
+    needs = method.needs(family)
+    most = None if needs.few_evaluations else method.block_size(family) - needs.own_rows
     return jax.eval_shape(type(family).mode, family), most

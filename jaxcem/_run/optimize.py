@@ -24,6 +24,7 @@ from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.given_points import checked_candidates, checked_points
 from jaxcem._run.objective.host import Hosting
 from jaxcem._run.objective.problem import Problem
+from jaxcem._run.objective.risk import Risk
 from jaxcem._run.objective.wrappers import is_vectorized
 from jaxcem._run.options import Options, checked_options
 from jaxcem._run.result import Result
@@ -69,6 +70,8 @@ def minimize(
     equality_tolerance: Number = None,
     nondifferentiable: Literal["nan", "zero", "smooth"] = "nan",
     separation: Number = None,
+    risk: Risk | None = None,
+    contest: bool | None = None,
 ) -> Result:
     """Search for the candidate with the lowest `fn(x, *args)`.
 
@@ -128,6 +131,11 @@ def minimize(
             derivative of an optimum on kinks, such as those of `abs` and ReLU.
         separation: Make `top` hold distinct optima, no two nearer than this in x's own units.
             Restarts then begin away from those found, until the budget is spent.
+        risk: With `noisy`, what is minimised in place of the mean of a candidate's observations:
+            `CVaR(fraction)`, "worst", or a function from their values to one number.
+        contest: With `noisy`, whether a last stage chooses `x` and estimates its value afresh.
+            Without it `x` is the last step's best, and no success is claimed. With `risk` it
+            is left out by default, but for a `target`, an `incumbent` or a method that restarts.
 
     Examples:
         >>> fn = lambda x, centre: jnp.sum((x - centre) ** 2)
@@ -174,6 +182,8 @@ def minimize(
         separation=separation,
         equality_tolerance=equality_tolerance,
         nondifferentiable=nondifferentiable,
+        risk=risk,
+        contest=contest,
     )
     for rule in method._start_rules(family):
         rule.enforce()

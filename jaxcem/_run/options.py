@@ -18,10 +18,12 @@ from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
 from jaxcem._methods.es import ES
 from jaxcem._methods.needs import CallDefaults, Needs
+from jaxcem._methods.restarts import Restarts
 from jaxcem._numerics.precise import Precise
 from jaxcem._run import check
 from jaxcem._run.objective.losses import Loss
 from jaxcem._run.objective.objective import Noise
+from jaxcem._run.objective.risk import Risk, check_risk
 
 # The most evaluations held back to polish, and to estimate a noisy result.
 _MOST_POLISH, _MOST_FRESH = 2000, 10_000
@@ -86,11 +88,21 @@ class Options(Frozen, kw_only=True):
             yield checks.positive("separation", self.separation)
         if self.loss is not None:
             yield from self.loss.rules()
+        if self.noise is not None and isinstance(self.noise.risk, Frozen):
+            yield from self.noise.risk.rules()
         if self.target is not None:
             yield checks.Rule("target", "a number", lambda v: v == v, (self.target,))
         for name in ("tolerance", "equality_tolerance"):
             if getattr(self, name) is not None:
                 yield checks.at_least(name, getattr(self, name), 0)
+
+    @property
+    def has_contest(self) -> bool:
+        return self.noise is not None and self.noise.has_contest
+
+    @property
+    def least_reserve(self) -> int:
+        return 4 * (1 if self.noise is None else self.noise.calls)
 
     @property
     def may_skip_check(self) -> bool:
@@ -138,11 +150,15 @@ def checked_options(
     separation: Number,
     equality_tolerance: Number,
     nondifferentiable: str,
+    risk: Risk | None,
+    contest: bool | None,
 ) -> Flattened[Options]:
     """`defaults` are those of a run that is being resumed."""
     noise = checked_noise(noisy, observations, common_random_numbers, polish)
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method, such as jaxcem.CE(), got {method!r}")
+    reasons = {"target": target is not None, "incumbent": has_incumbent}
+    noise = _with_risk(noise, risk, contest, method, reasons)
     checks.one_of("history", history, (False, True, "full"))
     if method.is_smooth and polish:
         raise ValueError("polish cannot follow SoftCE, whose steps are differentiated")
@@ -166,8 +182,7 @@ def checked_options(
 
     # A user's own method may look into the candidates and the distribution.
     may_join = (defaults is None or defaults.is_joined) and all(map(is_ours, method._layers))
-    # `ES` needs to see the matrices, and its optimiser may treat each leaf differently.
-    joining = joining_of(search) if may_join and not isinstance(method, ES) else None
+    joining = joining_of(search) if may_join and not method.needs(search.blank()).leaves else None
     family = search.blank() if joining is None else joining.blank
     observations = noise.observations if noise else 1
     max_evaluations = as_count("max_evaluations", max_evaluations, 1)
@@ -216,7 +231,7 @@ def checked_options(
         given = np.asarray(target)
         given = given.astype(float) if given.dtype == object else given
         options = options.replace(precise_target=Precise.of(given, np.float32))
-    if polish or noisy:
+    if polish or options.has_contest:
         options = options.replace(reserve=_reserve(options, step_cost))
     # A target is a test of the answer in itself.
     if target is None and defaults.is_checked and _is_checked(options, needs, family):
@@ -271,6 +286,26 @@ def checked_noise(noisy: bool, observations: int, common: bool, polish: bool) ->
     return Noise(checks.whole_number("observations", observations, 1), common)
 
 
+def _with_risk(
+    noise: Noise | None, risk: Any, contest: bool | None, method: Method, reasons: dict[str, bool]
+) -> Noise | None:
+    """`reasons` are the options that only the contest can honour, and whether each is given."""
+    checks.one_of("contest", contest, (None, False, True))
+    if noise is None:
+        if risk is not None or contest is not None:
+            raise ValueError("risk and contest have no effect without noisy")
+        return None
+    if risk is not None:
+        check_risk(risk)
+    given = [name for name, is_given in reasons.items() if is_given]
+    if contest is None:
+        # The last step of a method that restarts may be the first of a poor run.
+        contest = risk is None or bool(given) or isinstance(method, Restarts)
+    if given and not contest:
+        raise ValueError(f"{given[0]} is judged in the contest, so contest cannot be False")
+    return noise.replace(risk=risk, has_contest=bool(contest))
+
+
 def _require_restarts(method: Method, top: int | None) -> None:
     if top is None:
         raise ValueError("separation has no effect without top")
@@ -299,22 +334,24 @@ def _require_descents(family: Family, **options: bool) -> None:
 
 
 def _reserve(options: Options, step_cost: int) -> Number:
-    """A tenth of the budget, and at least 4 evaluations."""
+    """A tenth of the budget, and at least 4 values."""
     most, budget = _MOST_POLISH if options.polish else _MOST_FRESH, options.max_evaluations
     budget = options.max_steps * step_cost if budget is None else budget
+    limits = options.least_reserve, max(most, options.least_reserve)
     if checks.is_concrete(budget):
-        return int(np.clip(budget // 10, 4, most))
-    return jnp.clip(budget // 10, 4, most)
+        return int(np.clip(budget // 10, *limits))
+    return jnp.clip(budget // 10, *limits)
 
 
 def _is_checked(options: Options, needs: Needs, family: Family) -> bool:
     if options.noise is None:
         return needs.check or (options.polish and chart_size(family) > 0)
-    if isinstance(options.method, ES):
-        # It claims no success but at a target.
+    if isinstance(options.method, ES) or not options.has_contest:
+        # `ES` claims no success but at a target, and the check is part of the contest.
         return False
     # Any method's ranks can mislead under noise, but a short search has too little to check with.
-    is_long = not checks.is_concrete(options.reserve) or options.reserve >= _LEAST_NOISY_CHECK
+    values = options.reserve // options.noise.calls
+    is_long = not checks.is_concrete(values) or values >= _LEAST_NOISY_CHECK
     return chart_size(family) > 0 and has_real_variables(family) and (needs.check or is_long)
 
 

@@ -83,8 +83,11 @@ class Run(Frozen):
     def _with_given(self, drawn: PyTree, state: State) -> tuple[PyTree, State]:
         """The caller's candidates take the first places, of as many steps as they fill."""
         size, given = (len(jax.tree.leaves(tree)[0]) for tree in (drawn, self.candidates))
-        places = jnp.minimum(state.steps, given) * size + jnp.arange(size)
-        foreign, padded = places < given, take(self.candidates, jnp.minimum(places, given - 1))
+        own = self.options.method.needs(self.family).own_rows
+        rows = jnp.arange(-own, size - own)
+        places = jnp.minimum(state.steps, given) * (size - own) + rows
+        foreign = (rows >= 0) & (places < given)
+        padded = take(self.candidates, jnp.clip(places, 0, given - 1))
         return choose(foreign, padded, drawn), state.replace(foreign=foreign)
 
     def _constraint_count(self, x: PyTree) -> int:
@@ -106,7 +109,7 @@ class Run(Frozen):
 
     def _no_leaders(self, x: PyTree) -> Leaders | None:
         objective, top = self.objective, self.options.top
-        if objective.noise is not None or not (top or objective.has_aux):
+        if self.options.has_contest or not (top or objective.has_aux):
             return None
         aux = objective.aux_like(x)
         kind = objective.dtype, objective.is_precise, self.options.separation

@@ -25,6 +25,9 @@ class SeededNormal(SeededSample):
         return size_of(self.family.mean) * self.family.dtype.itemsize
 
     def fit(self, weights: Array) -> Normal:
+        return self.family.fit_moments(*self.moments(weights))
+
+    def moments(self, weights: Array) -> tuple[Array, Array]:
         family, unit = self.family, nonzero(self.family.spread())[:, None]
         # Measured from the heaviest candidate, the mean is too small to cancel the variance.
         origin = ravel(self.rows(jnp.argmax(weights)[None]), family.mean)
@@ -35,4 +38,4 @@ class SeededNormal(SeededSample):
 
         first, second = self._summed(sums, weights, is_sparse=True)
         unit, origin = unit[:, 0], origin[:, 0]
-        return family.fit_moments(origin + unit * first, unit * safe_sqrt(second - first**2))
+        return origin + unit * first, unit * safe_sqrt(second - first**2)

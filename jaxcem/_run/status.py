@@ -78,8 +78,9 @@ _MESSAGES = {
         "along it. State an equality with equality=, or widen a band."
     ),
     Status.UNCONFIRMED: (
-        "A step's noisy values met the target, but the fresh estimate at x does not. Raise "
-        "observations or the population."
+        "A step's noisy values met the target, but the fresh estimate at x does not: raise "
+        "observations or the population. Or the search settled with no fresh estimate: pass "
+        "contest=True."
     ),
     Status.STALLED: "The threshold stopped improving. Raise patience or the population to go on.",
     Status.MAX_EVALUATIONS: (

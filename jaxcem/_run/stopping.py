@@ -75,6 +75,8 @@ def status_of(
         Status.NO_FINITE_VALUE: empty & (ended | hopeless),
         Status.INFEASIBLE: ended & ~state.feasible,
         Status.FLAT: never_varied & (stalled | settled | flags.given_up),
+        Status.UNCONFIRMED: (settled | stalled)
+        & (options.noise is not None and not options.has_contest),
         Status.CONVERGED: settled,
         Status.STALLED: stalled,
         Status.RESISTANT: flags.given_up,

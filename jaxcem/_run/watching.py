@@ -114,7 +114,7 @@ def _deadline(watch: Watch, rounds: Rounds, began: float) -> float:
         return math.inf
     now, limit, options = time.monotonic(), float(watch.time_limit), rounds.job.run.options
     left = max(began + limit - now, limit / 2)
-    return now + left * (0.9 if options.polish or options.noise is not None else 1)
+    return now + left * (0.9 if options.polish or options.has_contest else 1)
 
 
 def _asks_to_stop(

@@ -19,6 +19,7 @@ from jaxcem._methods.ce import CE
 from jaxcem._methods.es import ES
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.seeded import Seeded
+from jaxcem._methods.planners import PathIntegral
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
@@ -39,8 +40,11 @@ def seeded_population(method: Method, family: Family, key: Array, mesh: Devices 
 
 def is_wide(method: Method, family: Family, chunk_size: int | None) -> bool:
     """A subclass may look into its candidates, so it is given them."""
-    if type(method) is not CE or method.keep or type(family) is not Normal:
+    if type(method) not in (CE, PathIntegral) or type(family) is not Normal:
         return type(method) is ES
+    assert isinstance(method, CE)
+    if not method._draws_plainly:
+        return False
     held = method.population * family.dimension * family.dtype.itemsize
     return held > _MOST_HELD_BYTES if chunk_size is None else chunk_size < method.population
 

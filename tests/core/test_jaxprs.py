@@ -35,6 +35,18 @@ def test_what_may_lack_a_derivative_is_found_inside_a_jit(function):
     assert not jaxprs.may_lack_derivatives(program(jax.jit(jnp.sin)))
 
 
+def test_each_smooth_primitive_is_known_by_its_name():
+    def smooth(x):
+        y = jnp.exp(-x) + jnp.expm1(x) - jnp.log(x) * jnp.log1p(x) / jnp.sin(x) ** 2 + jnp.square(x)
+        y = jnp.cos(y) + jnp.tanh(y) + jax.nn.sigmoid(y) + jnp.cumsum(y, axis=0)
+        y = jnp.concatenate(jnp.split(y.T @ y, 2)).reshape(-1)[:4] + jnp.arange(4.0)
+        return lax.scan(lambda z, _: (z[0] * z, None), y, length=2)[0][None].sum().astype("float16")
+
+    assert set(jaxprs._primitives(program(smooth))) == jaxprs._SMOOTH
+    for kinked in (abs, jax.nn.relu, jnp.linalg.norm, jnp.max, jnp.sort, looped):
+        assert not jaxprs.is_smooth(program(jax.jit(kinked)))
+
+
 def test_a_backward_rule_is_found():
     own = jax.custom_vjp(lambda x: x)
     own.defvjp(lambda x: (x, None), lambda _, dot: (dot,))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_trees_close, ce_first, lane
+from cases import assert_trees_close, ce_first, lane, slow
 from scipy import fft, interpolate, stats
 
 import jaxcem
@@ -55,6 +55,33 @@ def test_a_shift_by_any_time_reads_the_plan_that_much_later(steps):
     assert_trees_close(moved, jaxcem.Normal(expected, 2.0))
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda std: jaxcem.Normal(jnp.zeros(3), std, -1.0, 1.0),
+        lambda std: jaxcem.ColoredNormal(jnp.zeros(3), std),
+        lambda std: {"u": jaxcem.MultivariateNormal(jnp.zeros(3), np.square(std))},
+    ],
+)
+def test_without_a_start_the_deviations_move_with_the_mean(make):
+    assert_trees_close(jaxcem.shift(make([0.1, 0.2, 0.4])), make([0.2, 0.4, 0.4]), atol=1e-6)
+    moved = jaxcem.shift(make([0.1, 0.2, 0.4]), steps=0.5)
+    assert_trees_close(moved, make([0.15, 0.3, 0.4]), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "steps", "row"), [("hold", 0.27, 1), ("hold", 1.75, 7), ("cubic", 0.4, 2)]
+)
+def test_shifted_knots_are_what_would_have_been_played(kind, steps, row):
+    knots = jnp.array([0.0, 1.0, 0.0, 3.0])
+    played = jaxcem.interpolate(knots, 16, kind)[row :: 4 if kind == "hold" else 5]
+    moved = jax.jit(jaxcem.shift, static_argnames="kind")(
+        jaxcem.Normal(knots), None, steps, kind=kind
+    )
+    for found in (jaxcem.shift(knots, steps=steps, kind=kind), moved.mean):
+        np.testing.assert_allclose(found[: len(played)], played, atol=1e-6)
+
+
 def test_knots_are_interpolated_as_scipy_does():
     knots, times = np.float32([[0, 1], [1, 5], [1, -2], [-1, 0], [0, 0.5]]), np.linspace(0, 4, 21)
     line = interpolate.make_interp_spline(range(5), knots, k=1)(times)
@@ -103,7 +130,16 @@ def test_elite_weightings(weighting, values, weights):
     assert found.mean == pytest.approx(np.average([1, 2, 3], weights=weights))
 
 
-@pytest.mark.parametrize("method", [jaxcem.CE(64, keep=4), jaxcem.MPPI(64, 0.1)])
+@pytest.mark.parametrize(
+    "method",
+    [
+        jaxcem.CE(64, keep=4),
+        jaxcem.MPPI(64, 0.1),
+        slow(jaxcem.CE(64, min_std=0.1, explore=0.2)),
+        slow(jaxcem.PredictiveSampling(64)),
+        slow(jaxcem.MPPI(64, 0.1, annealing=0.7, horizon_annealing=0.95)),
+    ],
+)
 def test_a_closed_loop_runs_in_one_scan_over_many_environments(method, key):
     start = jaxcem.ColoredNormal(jnp.zeros(12), 0.5, -1.0, 1.0)
     move = lambda s, u: jnp.stack([s[0] + 0.2 * s[1], s[1] + 0.2 * u])

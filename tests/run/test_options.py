@@ -137,6 +137,8 @@ def test_the_table_has_every_option_and_the_rows_every_pair():
     others = {"maximize", "vectorized", "on_host"}
     # It needs both `Auto` and `top`, so it has rows of its own.
     apart = {"separation"}
+    # These change what is minimised, and `test_observed_risk.py` pairs them with the others.
+    apart |= {"risk", "contest"}
     assert {*jaxcem.minimize.__kwdefaults__, *others} - always_given - apart == set(OPTIONS)
     each = [(name, index) for name, choices in OPTIONS.items() for index in range(len(choices))]
     pairs = {(a, b) for a, b in itertools.combinations(each, 2) if a[0] != b[0]}

@@ -33,6 +33,8 @@ class Evaluation(Frozen):
     is_modelled: bool = static(default=False)
     # Whether the values are scores, some of them a model's, so that no row may become the best.
     is_predicted: bool = static(default=False)
+    # Whether its best feasible row replaces the best so far, whose noisy value is not comparable.
+    replaces_best: bool = static(default=False)
 
     @property
     def exact(self) -> Precise:

@@ -48,12 +48,15 @@ class Leaders(Frozen):
     def add(self, evaluation: Evaluation, best_x: PyTree) -> Self:
         """With these candidates too. Any `best_x` leads, even where rounding has made it tie."""
         x, values = join(self.x, evaluation.candidates), join(self.values, evaluation.values)
-        violations = jnp.concatenate([self.violations, _violations(evaluation)])
+        held, offered = self.violations, _violations(evaluation)
+        if evaluation.replaces_best:
+            held = jnp.where((offered <= 0).any(), jnp.inf, held)
+        violations = jnp.concatenate([held, offered])
         words = exponent = None
         if self.words is not None and evaluation.precise is not None:
             exponent = evaluation.precise.exponent
-            held = times_power_of_two(self.words, self.exponent - exponent)
-            words = jnp.concatenate([held, evaluation.precise.words])
+            rescaled = times_power_of_two(self.words, self.exponent - exponent)
+            words = jnp.concatenate([rescaled, evaluation.precise.words])
         keys = [violations, *map(to_scores, [values] if words is None else words.T)]
         size, is_optimum = len(self.values), self._optima_among(evaluation, keys)
         order, is_filled = self._in_order(*lax.stop_gradient((x, keys, best_x)), is_optimum)

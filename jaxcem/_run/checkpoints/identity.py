@@ -23,12 +23,13 @@ from jaxcem._run.checkpoints.names import stored_class, stored_field
 from jaxcem._run.drivers.job import Job
 from jaxcem._run.objective.wrappers import OnHost
 
-# What a method's function is called with, by the end of its name.
+# What a function among the options is called with, by the end of its name.
 _EXAMPLES = {
     "smoothing": np.int32(0),
     "learning_rate": np.int32(0),
     "std_schedule": np.int32(0),
     "weighting": np.ones(8, np.float32),
+    "risk": np.ones(8, np.float32),
     "log_reference": np.ones(8, np.float32),
 }
 
@@ -39,7 +40,12 @@ _SINCE_FORMAT_1 = {"candidates": "None", "has_aux": "False", "top": "None", "equ
 _SINCE_FORMAT_1 |= {"method.surrogate": "False"}
 # The same for format 2.
 _SINCE_FORMAT_2 = {"method.gradients": "False", "method.method.gradients": "False", "loss": "None"}
-_SINCE_FORMAT_2 |= {"separation": "None"}
+_SINCE_FORMAT_2 |= {"separation": "None", "noisy.risk": "None", "noisy.has_contest": "True"}
+_SINCE_FORMAT_2 |= {
+    f"{method}.{name}": "None"
+    for method in ("method", "method.method")
+    for name in ("min_std", "explore", "annealing", "horizon_annealing")
+}
 
 
 def describe(call: Call, job: Job) -> dict[str, str]:
@@ -118,7 +124,7 @@ def _entries(name: str, value: PyTree) -> Iterator[tuple[str, str]]:
         for field in value._fields:
             yield from _entries(name + stored_field(value, field), getattr(value, field))
     elif value is None or jax.tree_util.all_leaves([value]):
-        if callable(value) and name.startswith("method."):
+        if callable(value) and name.startswith(("method.", "noisy.")):
             yield from _function_entries(name, value)
         if callable(value) and name.endswith("smoothing"):
             value = np.array([value(count) for count in (0, 1, 10, 100, 1000)]).round(4)

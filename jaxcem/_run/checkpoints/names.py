@@ -48,7 +48,7 @@ FIELDS = {
     "Pool": _fields("columns scores drawn foreign"),
     "Archive": _fields("families samples scores log_densities blocks foreign"),
     "AdaptiveThreshold": _fields("pool elite_fraction sample_size"),
-    "CEMemory": _fields("kept pool sample_size"),
+    "CEMemory": _fields("kept pool sample_size start"),
     "ESMemory": _fields("optimizer master std"),
     "FACEMemory": _fields("pool least_size last_size last_best failures"),
     "ArchiveMemory": _fields("archive choice"),
@@ -91,7 +91,7 @@ FIELDS = {
     "Kernel": _fields("trend matern length nugget"),
     "Points": _fields("coordinates labels"),
     "Warp": _fields("least unit power"),
-    "Noise": _fields("observations common"),
+    "Noise": _fields("observations common risk has_contest"),
     "Loss": _fields("name scale is_standardized"),
     "PortfolioMemory": _fields("inner hops descent_steps gained_at"),
     "Hops": _fields(
@@ -110,6 +110,7 @@ FIELDS = {
 }
 # Private classes that the description of a run names.
 CLASSES = {"CMA": "Adaptive", "Product": "Product", "Noise": "Noise", "Loss": "Loss"}
+CLASSES |= {"PathIntegral": "CE"}
 
 
 def stored_class(node: Frozen) -> str:

@@ -43,7 +43,7 @@ class _Jump(NamedTuple):
 
 
 def jump_along(landscape: Landscape, conditions: Conditions, step: Array) -> Array:
-    """The size of a jump in the Lagrangian's gradient, per width of the start; 0 if there is none."""
+    """The size of a jump in the Lagrangian's gradient, per width of the start; 0 for none."""
     point, unit, (lower, upper) = landscape.origin, landscape.unit, landscape.bounds
     eps = float(jnp.finfo(point.dtype).eps)
 

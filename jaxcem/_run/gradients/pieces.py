@@ -31,7 +31,7 @@ class _Choice(NamedTuple):
 
 
 class Pieces(Landscape, kw_only=True):
-    """The objective is that of the first piece. The kinks follow the constraints, one a variable."""
+    """The objective is the first piece. Kinks follow the constraints, one for each variable."""
 
     # A point in each piece. They move as a point does from `anchor`.
     points: Array
@@ -50,8 +50,13 @@ class Pieces(Landscape, kw_only=True):
         points, mixing, own = seldom(
             has_kink, lambda _: _chosen(fixed, conditions), _Choice(*alone, conditions)
         )
-        fields = {"points": points, "anchor": origin, "mixing": mixing}
-        pieces = cls(**vars(landscape), **fields, multipliers=own.multipliers)
+        pieces = cls(
+            **vars(landscape),
+            points=points,
+            anchor=origin,
+            mixing=mixing,
+            multipliers=own.multipliers,
+        )
         whole = own.replace(
             active=jnp.concatenate([own.active, mixing.any(axis=1)]),
             multipliers=jnp.pad(own.multipliers, (0, size)),
@@ -100,7 +105,7 @@ def _chosen(landscape: Landscape, conditions: Conditions) -> _Choice:
 
 
 def _samples(landscape: Landscape, cloud: Cloud) -> tuple[Array, Array, Array]:
-    """Points well inside their pieces, those pieces' gradients at the centre, and their rounding."""
+    """Points well inside their pieces, the pieces' gradients at the centre, and their rounding."""
     unit, offsets = landscape.unit, mirrored_normals(_PAIRS, cloud.centre)
     # A point is inside if the gradient is the same a little to either side of it.
     nudges = jnp.roll(offsets, 1, axis=0) / 16

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcem._core.lanes import select, varying_like
+from jaxcem._core.lanes import varying_like
 from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.operators import ScaledJacobian

@@ -41,6 +41,7 @@ from jaxcem._run.objective.problem import (
     as_value,
     as_value_and_aux,
 )
+from jaxcem._run.objective.risk import Risk, risk_of
 from jaxcem._run.objective.seeded_caller import OnSeeds
 from jaxcem._run.objective.wrappers import Vectorized
 
@@ -50,6 +51,14 @@ class Noise(Frozen):
 
     observations: int = static()
     common: bool = static()
+    risk: Risk | None = None
+    # Whether a last stage chooses the answer and estimates its value afresh.
+    has_contest: bool = static(default=True)
+
+    @property
+    def calls(self) -> int:
+        """Of `fn`, for one independent value of what is minimised."""
+        return 1 if self.risk is None else self.observations
 
 
 class Objective(Frozen):
@@ -213,7 +222,7 @@ class Objective(Frozen):
     def evaluate(
         self, candidates: PyTree, key: Array | None = None, is_active: Any = True
     ) -> Evaluation:
-        """A population's values and constraints. Under noise, a value is a mean of observations.
+        """A population's values and constraints. Under noise, a value sums up observations.
 
         Where `is_active` is false the evaluation will be dropped, so Python is not called for it.
         """
@@ -263,19 +272,41 @@ class Objective(Frozen):
         rows = jnp.arange(len(jax.tree.leaves(candidates)[0])) if rows is None else rows
         firsts = rows * (0 if self.noise.common else self.observations)
 
-        def once(index: Array) -> tuple[Array, Precise | None]:
+        def once(index: Array) -> tuple[Array, Precise | None, PyTree]:
             keys = jax.vmap(lambda first: _key_words(key, first + index))(firsts)
-            return self._signed(self.value.many(candidates, keys, is_active)[0])
+            given, aux = self.value.many(candidates, keys, is_active)
+            return *self._signed(given), None if has_contest else aux
 
-        values, precise = jax.vmap(once)(jnp.arange(self.observations))
-        return Evaluation(candidates, values.mean(axis=0), precise and precise.mean(), constraints)
+        has_contest = self.noise.has_contest
+        values, precise, aux = self._combined(*jax.vmap(once)(jnp.arange(self.observations)))
+        return Evaluation(
+            candidates, values, precise, constraints, aux, replaces_best=not has_contest
+        )
 
     def observe(
         self, x: PyTree, key: Array, index: Array, is_active: Any
     ) -> tuple[Array, Precise | None, PyTree]:
-        """One noisy value of x and its aux, at an index of a random stream."""
-        given, aux = self.value.one(x, _key_words(key, index), is_active)
-        return *self._signed(given), aux
+        """One noisy value of x, or one risk, and its aux, at an index of a random stream."""
+
+        def once(index: Array) -> tuple[Array, Precise | None, PyTree]:
+            given, aux = self.value.one(x, _key_words(key, index), is_active)
+            return *self._signed(given), aux
+
+        if self.noise is None or self.noise.risk is None:
+            return once(index)
+        indices = index * self.observations + jnp.arange(self.observations, dtype=index.dtype)
+        return self._combined(*jax.vmap(once)(indices))
+
+    def _combined(
+        self, values: Array, precise: Precise | None, aux: PyTree
+    ) -> tuple[Array, Precise | None, PyTree]:
+        """Observations along the first axis as one, with the first one's aux."""
+        aux = jax.tree.map(lambda leaf: leaf[0], aux)
+        if self.noise is None or (risk := self.noise.risk) is None:
+            return values.mean(axis=0), precise and precise.mean(), aux
+        of_one = partial(risk_of, risk, sign=self.sign)
+        values = jax.vmap(of_one, 1)(values) if values.ndim > 1 else of_one(values)
+        return values, precise and Precise(Precise.of(values, self.dtype).words, jnp.int32(0)), aux
 
     def constraint_values(self, candidates: PyTree, is_active: Any = True) -> Array | None:
         """A column for each inequality, and two for each equality: the edges of its band."""
