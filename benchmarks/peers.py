@@ -68,20 +68,18 @@ def batched_variants(
 ) -> dict[str, Callable[[], Any]]:
     """The ways to run `count` searches, of which the fastest is reported."""
     keys = jax.random.split(jax.random.key(0), count)
-    if count == 1:
-        single = jax.jit(run)
-        return {"jit": lambda key=keys[0]: single(key)}
-    plain = jax.jit(jax.vmap(run))
-    variants = {"vmap": lambda: plain(keys)}
-    if jax.device_count() > 1 and count % jax.device_count() == 0:
+    ways = {"jit": (run, keys[0])} if count == 1 else {"vmap": (jax.vmap(run), keys)}
+    if count > 1 and jax.device_count() > 1 and count % jax.device_count() == 0:
         mesh, split = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
         # Batched factorisations on every core at once can deadlock jaxlib.
         each = functools.partial(jax.lax.map, run) if factorises else jax.vmap(run)
-        sharded = jax.jit(
-            jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-        )
-        variants["shard_map"] = lambda: sharded(keys)
-    return variants
+        sharded = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+        ways["shard_map"] = sharded, keys
+    return {
+        f"{name}, {width} bits": functools.partial(jax.jit(way, compiler_options=options), given)
+        for name, (way, given) in ways.items()
+        for width, options in ((256, None), (512, {"xla_cpu_prefer_vector_width": 512}))
+    }
 
 
 def plain_ce(fn: Callable[..., Array], population: int, steps: int) -> Callable[..., Array]:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import os
 import pathlib
 import weakref
 from collections.abc import Callable
@@ -17,6 +18,9 @@ R = TypeVar("R")
 # JAX 0.10 has an older code generator for CPUs. It takes a third less time, and its kernels are as
 # fast on small arrays.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+# XLA leaves half of a 512-bit vector unit idle unless it is told otherwise. A user's flag stands.
+_WIDTH = "xla_cpu_prefer_vector_width"
+_WIDE = {} if _WIDTH in os.environ.get("XLA_FLAGS", "") else {_WIDTH: 512}
 # A CPU's program takes thousands of memory maps, and LLVM ends a process that has none left. Above
 # the first share of the room that Linux gives, programs are unloaded down to the second.
 _CROWDED, _ROOMY = 0.7, 0.5
@@ -36,18 +40,20 @@ class Program(Generic[R]):
             return function(*args)
 
         jit = functools.partial(jax.jit, traced, **options)
-        self._usual: Any = jit()
-        self._quick: Any = jit(compiler_options=_QUICK) if _QUICK else self._usual
+        self._inner: Any = jit()
+        self._wide: Any = jit(compiler_options=_WIDE)
+        self._quick: Any = jit(compiler_options=_QUICK) if _QUICK else self._wide
 
     def __call__(self, *args: Any, is_small: bool = False) -> R:
         """`is_small` says that there is much to compile, and only small arrays to work on."""
         # Only the outermost `jit` can have options.
-        is_quick = is_small and backend.is_untransformed()
-        return (self._quick if is_quick else self._usual)(*args)
+        if not backend.is_untransformed():
+            return self._inner(*args)
+        return (self._quick if is_small else self._wide)(*args)
 
     def _unload(self) -> None:
-        self._usual.clear_cache()
-        self._quick.clear_cache()
+        for jitted in (self._inner, self._wide, self._quick):
+            jitted.clear_cache()
 
 
 class _Loaded:

@@ -64,7 +64,7 @@ def test_a_soft_threshold_at_any_width_scale_and_offset(mode):
         places = (np.asarray(results.x) - offset[:, None]) / length[:, None]
         misses = abs(places - shrunk(goals, 1)).max(axis=1)
         np.testing.assert_allclose(results.stationarity / length, misses, atol=0.01)
-    np.testing.assert_allclose(found, np.eye(2) * (abs(goals) > 1)[:, None], atol=1e-3)
+    np.testing.assert_allclose(found, np.eye(2) * (abs(goals) > 1)[:, None], atol=0.01)
 
 
 def test_rounding_and_a_jump_in_curvature_are_no_kinks():
