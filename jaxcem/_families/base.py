@@ -170,6 +170,17 @@ class Family(Frozen, abc.ABC):
         """Centred on a point of the chart, with the very same deviations."""
         return self.with_chart(mean, self.chart().scale)._with_deviations(self._deviations())
 
+    def _without_bounds(self) -> Self:
+        """For a method that clips. Bounds stay where they are all that gives a start its width."""
+        return self
+
+    def _with_bounds_of(self, bounded: Self) -> Self:
+        return self
+
+    def _clipped(self, samples: PyTree) -> PyTree:
+        """Samples of `_without_bounds`, brought within the bounds."""
+        return samples
+
     def _chart_equalities(self, point: Array) -> Array:
         """What is 0 at the points of the chart that `to_chart` gives."""
         return point[:0]

@@ -13,14 +13,14 @@ from jaxcem._core import checks
 from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.ravel import flat, ravel, size_of, unravel, working_dtype
-from jaxcem._families.base import Chart, Family, mix, scale_weight
-from jaxcem._families.normal import Normal, bound_rules, checked_bounds
+from jaxcem._families.base import Chart, mix, scale_weight
+from jaxcem._families.normal import MayHaveBounds, Normal, bound_rules, checked_bounds
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import lapack, linalg, streams, truncated
 from jaxcem._numerics.moments import deviations
 
 
-class MultivariateNormal(Family):
+class MultivariateNormal(MayHaveBounds):
     """Correlated normal variables in the shape of any pytree.
 
     Args:
@@ -152,10 +152,6 @@ class MultivariateNormal(Family):
             # These are our rows of the factor of a larger space.
             scale = linalg.cholesky_of_sum(scale, jnp.ones_like(scale[0]))
         return self._with_felt(mean, scale)
-
-    @property
-    def _has_bounds(self) -> bool:
-        return self.lower is not None
 
     def _deviations(self) -> Array:
         return linalg.row_norms(self.scale)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,14 +22,31 @@ from jaxcem._numerics.moments import weighted_moments
 from jaxcem._numerics.truncated_fit import truncated_fit
 
 
-class Normal(Family):
+class MayHaveBounds(Family):
+    """A family with the fields `lower` and `upper`, whose chart is its samples' own numbers."""
+
+    @property
+    def _has_bounds(self) -> bool:
+        return vars(self)["lower"] is not None
+
+    def _without_bounds(self) -> Self:
+        return self.replace(lower=None, upper=None)
+
+    def _with_bounds_of(self, bounded: Any) -> Self:
+        return self.replace(lower=bounded.lower, upper=bounded.upper)
+
+    def _clipped(self, samples: PyTree) -> PyTree:
+        return self.from_chart(self.to_chart(samples), samples) if self._has_bounds else samples
+
+
+class Normal(MayHaveBounds):
     """Independent normal variables in the shape of any pytree.
 
     Args:
         mean: An array or a pytree of arrays. Samples have its structure and dtypes.
         std: Standard deviations: a number, or a pytree that broadcasts to `mean`. A deviation of 0
             holds its coordinate fixed.
-        lower: Bounds, given like `std`. They truncate the density; nothing is clipped or redrawn.
+        lower: Bounds, given like `std`. They truncate the density. Only the planners clip.
         upper: The same from above. `None` or an infinity leaves a side open.
 
     Examples:
@@ -170,10 +187,6 @@ class Normal(Family):
     @property
     def dimension(self) -> int:
         return size_of(self.mean)
-
-    @property
-    def _has_bounds(self) -> bool:
-        return self.lower is not None
 
     def _with(self, mean: Array, std: Array) -> Self:
         return self.replace(mean=unravel(mean, self.mean), std=unravel(std, self.std))

@@ -100,6 +100,15 @@ class Product(Family):
         own = self._split(mean)
         return self._rebuild(lambda part: part._moved_to(next(own)))
 
+    def _without_bounds(self) -> Self:
+        return self._rebuild(lambda part: part._without_bounds())
+
+    def _with_bounds_of(self, bounded: Self) -> Self:
+        return self._rebuild(lambda part, other: part._with_bounds_of(other), bounded.parts)
+
+    def _clipped(self, samples: PyTree) -> PyTree:
+        return self._map(lambda part, x: part._clipped(x), samples)
+
     def from_standard(self, z: Array) -> PyTree:
         rows = self._split(z, lambda part: part.dimension)
         return self._map(lambda part: part.from_standard(next(rows)))

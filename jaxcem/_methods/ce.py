@@ -54,6 +54,8 @@ class CE(Method):
             converge. For a `MultivariateNormal` it holds in every direction.
         explore: This share of the candidates is drawn round the current mean with the start's
             spread.
+        clip: Clip a normal's samples to its bounds, which otherwise truncate it, and fit their
+            plain moments. Many candidates then lie on a bound, as a motor at full force does.
 
     Examples:
         >>> method = jaxcem.CE(population=200, elite_fraction=0.1, centering="previous")
@@ -73,10 +75,12 @@ class CE(Method):
     keep: int = static(default=0)
     min_std: Number = field(default=None, kw_only=True)
     explore: Number = field(default=None, kw_only=True)
+    clip: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.weighting):
             checks.one_of("weighting", self.weighting, WEIGHTINGS)
+        checks.one_of("clip", self.clip, (False, True))
         super().__post_init__()
         self._set(keep=checks.whole_number("keep", self.keep, 0))
         checks.between("keep", self.keep, 0, self.population).enforce()
@@ -125,11 +129,21 @@ class CE(Method):
         location = rate_at(self.smoothing, state.iterations, state.family.dtype)
         scale = self.smoothing if self.scale_smoothing is None else self.scale_smoothing
         scale = rate_at(scale, state.iterations, state.family.dtype)
-        family = self._refitted(state, samples, weights, location, scale)
-        return state.after_iteration(self._floored(family, state.family), threshold)
+        family = self._refitted(self._source(state.family), samples, weights, location, scale)
+        family = self._floored(family, state.family)
+        family = family._with_bounds_of(state.family) if self._clips else family
+        return state.after_iteration(family, threshold)
 
-    def _refitted(self, state: State, samples: PyTree, weights: Array, *rates: Array) -> Family:
-        return refit(state.family, samples, weights, self.centering, *rates)
+    @property
+    def _clips(self) -> bool:
+        return self.clip
+
+    def _source(self, family: Family) -> Family:
+        """What is drawn from and refitted."""
+        return family._without_bounds() if self._clips else family
+
+    def _refitted(self, family: Family, samples: PyTree, weights: Array, *rates: Array) -> Family:
+        return refit(family, samples, weights, self.centering, *rates)
 
     def _floored(self, family: Family, before: Family) -> Family:
         """A variable that had no deviation is fixed, and stays so."""
@@ -143,14 +157,15 @@ class CE(Method):
         """Whether it learns from one draw of the distribution, and from nothing else."""
         return not self.keep and self.explore is None
 
-    def _proposal(self, state: State) -> Family:
-        return state.family
+    def _proposal(self, family: Family, iteration: Array) -> Family:
+        return family
 
     def _sample(self, state: State, key: Array) -> PyTree:
-        size = self.block_size(state.family)
-        candidates = self._proposal(state).sample(key, size)
-        if self.explore is None:
-            return candidates
-        wide = state.memory.start._moved_to(state.family.chart().mean)
-        count = jnp.where(self.explore > 0, elite_count(self.explore, size), 0)
-        return redraw_first(candidates, count, wide.sample, streams.subkey(key, Stream.EXPLORERS))
+        size, source = self.block_size(state.family), self._source(state.family)
+        candidates = self._proposal(source, state.iterations).sample(key, size)
+        if self.explore is not None:
+            wide = self._source(state.memory.start)._moved_to(state.family.chart().mean)
+            count = jnp.where(self.explore > 0, elite_count(self.explore, size), 0)
+            own_key = streams.subkey(key, Stream.EXPLORERS)
+            candidates = redraw_first(candidates, count, wide.sample, own_key)
+        return state.family._clipped(candidates) if self._clips else candidates

@@ -15,16 +15,18 @@ from jaxcem._families.product import parts_of
 from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE
 from jaxcem._methods.needs import Needs
-from jaxcem._methods.parts.refit import refit, weighted_average
+from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.parts.weighting import Softmax
 from jaxcem._methods.state import State
+from jaxcem._numerics.moments import deviations
 from jaxcem._numerics.selection import lowest
 
 
 class PredictiveSampling(Method):
     """Try the last plan and noisy copies of it, and move to the best. The spread stays as it began.
 
-    The last plan is the distribution's mode, so a warm start keeps it at no extra cost.
+    The last plan is the distribution's mode, so a warm start keeps it at no extra cost. A
+    normal's samples are clipped to its bounds.
 
     After Howell et al. (2022), "Predictive Sampling: Real-time Behaviour Synthesis with MuJoCo".
 
@@ -53,8 +55,9 @@ class PredictiveSampling(Method):
         return state.after_iteration(select(score < jnp.inf, family, state.family), score)
 
     def _sample(self, state: State, key: Array) -> PyTree:
-        is_plan, plans = jnp.arange(self.population) == 0, copies(state.family.mode(), 1)
-        return choose(is_plan, plans, state.family.sample(key, self.population))
+        family, is_plan = state.family, jnp.arange(self.population) == 0
+        drawn = family._clipped(family._without_bounds().sample(key, self.population))
+        return choose(is_plan, copies(family.mode(), 1), drawn)
 
 
 class PathIntegral(CE, kw_only=True):
@@ -84,8 +87,11 @@ class PathIntegral(CE, kw_only=True):
     def _draws_plainly(self) -> bool:
         return super()._draws_plainly and not self._anneals
 
-    def _proposal(self, state: State) -> Family:
-        family = state.family
+    @property
+    def _clips(self) -> bool:
+        return True
+
+    def _proposal(self, family: Family, iteration: Array) -> Family:
         if not self._anneals:
             return family
         if not chart_size(family):
@@ -93,24 +99,23 @@ class PathIntegral(CE, kw_only=True):
         chart = family.chart()
         factors = jnp.ones_like(chart.mean)
         if self.annealing is not None:
-            factors *= self.annealing.astype(family.dtype) ** state.iterations.astype(family.dtype)
+            factors *= self.annealing.astype(family.dtype) ** iteration.astype(family.dtype)
         if self.horizon_annealing is not None:
             factors *= self.horizon_annealing.astype(family.dtype) ** _rows_to_the_end(family)
         # A flat start has a vast deviation, which would stay flat for many iterations.
-        deviations = family._deviations()
-        annealed = factors * jnp.minimum(deviations, chart.upper - chart.lower)
-        narrower = family._with_deviations(jnp.where(factors < 1, annealed, deviations))
+        whole = family._deviations()
+        annealed = factors * jnp.minimum(whole, chart.upper - chart.lower)
+        narrower = family._with_deviations(jnp.where(factors < 1, annealed, whole))
         return self._floored(narrower, family)
 
-    def _refitted(self, state: State, samples: PyTree, weights: Array, *rates: Array) -> Family:
-        family = super()._refitted(state, samples, weights, *rates)
+    def _refitted(self, family: Family, samples: PyTree, weights: Array, *rates: Array) -> Family:
+        fitted = super()._refitted(family, samples, weights, *rates)
         if not any(part._has_bounds for part in parts_of(family)):
-            return family
+            return fitted
         # The fit of a truncated density lies further out than the average does.
-        old = state.family.chart().mean
-        return family._moved_to(
-            mix(old, weighted_average(state.family, samples, weights), rates[0])
-        )
+        old, weights = family.chart().mean, weights.astype(family.dtype)
+        points = jnp.where(weights[None] > 0, family.to_chart(samples), old[:, None])
+        return fitted._moved_to(mix(old, deviations(points, weights, old)[0], rates[0]))
 
 
 def MPPI(
@@ -125,7 +130,7 @@ def MPPI(
     """Model-predictive path integral control (MPPI), as a setting of `CE`.
 
     Every candidate has the weight exp(-value / temperature). The mean jumps to their weighted
-    average, within bounds too, and the spread stays as it began.
+    average, and the spread stays as it began. A normal's samples are clipped to its bounds.
 
     After Williams et al. (2017), "Information Theoretic MPC for Model-Based Reinforcement
     Learning". The annealing is that of DIAL-MPC (Xue et al., 2024).

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import ravel, size_of
+from jaxcem._families.base import Family
 from jaxcem._families.normal import Normal
 from jaxcem._methods.parts.seeded import SeededSample
 from jaxcem._numerics.fusion import computed_once
@@ -15,9 +16,12 @@ class SeededNormal(SeededSample):
     """The same candidates as `family.sample(key, size)`."""
 
     family: Normal
+    # For a method that clips: the same with its bounds.
+    bounded: Family | None = None
 
     def rows(self, index: Array) -> PyTree:
         samples = self.family._sample(self.key, len(index), may_be_remote=True, chosen=index)
+        samples = samples if self.bounded is None else self.bounded._clipped(samples)
         return computed_once(samples, self.key)
 
     @property
@@ -25,9 +29,6 @@ class SeededNormal(SeededSample):
         return size_of(self.family.mean) * self.family.dtype.itemsize
 
     def fit(self, weights: Array) -> Normal:
-        return self.family.fit_moments(*self.moments(weights))
-
-    def moments(self, weights: Array) -> tuple[Array, Array]:
         family, unit = self.family, nonzero(self.family.spread())[:, None]
         # Measured from the heaviest candidate, the mean is too small to cancel the variance.
         origin = ravel(self.rows(jnp.argmax(weights)[None]), family.mean)
@@ -38,4 +39,4 @@ class SeededNormal(SeededSample):
 
         first, second = self._summed(sums, weights, is_sparse=True)
         unit, origin = unit[:, 0], origin[:, 0]
-        return origin + unit * first, unit * safe_sqrt(second - first**2)
+        return family.fit_moments(origin + unit * first, unit * safe_sqrt(second - first**2))

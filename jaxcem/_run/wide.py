@@ -34,8 +34,9 @@ _MOST_HELD_BYTES = 2**28
 def seeded_population(method: Method, family: Family, key: Array, mesh: Devices | None) -> Seeded:
     if isinstance(method, ES):
         return method._perturbations(family, key, mesh)
-    assert isinstance(family, Normal)
-    return SeededNormal(key, method.block_size(family), mesh, family)
+    assert isinstance(family, Normal) and isinstance(method, CE)
+    sources = (family._without_bounds(), family) if method._clips else (family, None)
+    return SeededNormal(key, method.block_size(family), mesh, *sources)
 
 
 def is_wide(method: Method, family: Family, chunk_size: int | None) -> bool:

@@ -67,14 +67,26 @@ def test_predictive_sampling_moves_to_the_best_and_keeps_its_spread(key):
     "start",
     [
         jaxcem.Normal([0.0], 1.0, -1.0, 1.0),
+        jaxcem.Uniform([-1.0], 1.0),
         jaxcem.MultivariateNormal([0.0], 1.0, lower=-1, upper=1),
     ],
 )
 def test_mppi_moves_to_the_weighted_average_within_bounds(start, key):
     x, method = np.float32([[-0.5], [0.3], [0.8], [0.95]]), jaxcem.MPPI(4)
     found = method.tell(method.init(start, key), x, -x[:, 0]).distribution
-    assert found.mean[0] == pytest.approx(np.average(x[:, 0], weights=np.exp(x[:, 0])), rel=1e-5)
+    assert found.mode()[0] == pytest.approx(np.average(x[:, 0], weights=np.exp(x[:, 0])), rel=1e-5)
     np.testing.assert_allclose(found.spread(), start.spread(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "method", [jaxcem.MPPI(4000), jaxcem.PredictiveSampling(4000), jaxcem.CE(4000, clip=True)]
+)
+def test_planners_clip_a_normal_and_leave_a_flat_start_flat(method, key):
+    start = {"u": jaxcem.ColoredNormal(jnp.zeros(2), 1.0, -1.0, 0.5), "v": jaxcem.Uniform(0.0, 1.0)}
+    plans, state = method.ask(method.init(start, key))
+    assert np.mean(plans["u"] == 0.5) == pytest.approx(stats.norm.sf(0.5), abs=0.04)
+    assert plans["u"].min() == -1 and stats.kstest(plans["v"], "uniform").pvalue > 1e-4
+    assert (method.tell(state, plans, plans["v"]).distribution["u"].upper == 0.5).all()
 
 
 def test_a_chunked_mppi_within_bounds_is_the_whole_one(key):

@@ -13,7 +13,6 @@ from jaxcem._core.lanes import select
 from jaxcem._core.ravel import column
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.seeded import SeededSample
-from jaxcem._numerics.moments import deviations
 from jaxcem._numerics.selection import count
 
 Centering: TypeAlias = Literal["fitted", "smoothed", "previous"]
@@ -43,15 +42,6 @@ def _fit(family: Family, samples: PyTree, weights: Array, components: Array | No
 
     data = jax.tree.map(harmless, samples, family.mode()), weights
     return family.fit(*data) if components is None else family.fit_components(*data, components)
-
-
-def weighted_average(family: Family, samples: PyTree, weights: Array) -> Array:
-    """In the chart. With no weight at all, it is the family's own centre."""
-    centre, weights = family.chart().mean, weights.astype(family.dtype)
-    if isinstance(samples, SeededSample):
-        return jnp.where(count(weights > 0) > 0, samples.moments(weights)[0], centre)
-    points = jnp.where(weights[None] > 0, family.to_chart(samples), centre[:, None])
-    return deviations(points, weights, centre)[0]
 
 
 def refit(

@@ -101,10 +101,6 @@ class SeededSample(Seeded):
     def fit(self, weights: Array) -> Family:
         """As `family.fit` of all the candidates."""
 
-    @abc.abstractmethod
-    def moments(self, weights: Array) -> tuple[Array, Array]:
-        """Their weighted mean and deviation, in the chart."""
-
 
 def rows_of(candidates: PyTree, index: Array) -> PyTree:
     """`take`, for a population that may be seeded."""

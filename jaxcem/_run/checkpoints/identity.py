@@ -41,6 +41,7 @@ _SINCE_FORMAT_1 |= {"method.surrogate": "False"}
 # The same for format 2.
 _SINCE_FORMAT_2 = {"method.gradients": "False", "method.method.gradients": "False", "loss": "None"}
 _SINCE_FORMAT_2 |= {"separation": "None", "noisy.risk": "None", "noisy.has_contest": "True"}
+_SINCE_FORMAT_2 |= {"method.clip": "False", "method.method.clip": "False"}
 _SINCE_FORMAT_2 |= {
     f"{method}.{name}": "None"
     for method in ("method", "method.method")
