@@ -77,6 +77,7 @@ nav:
   - Gradients:
       - Through a search: gradients.md
       - "Notebook: learning a cost": notebooks/learning.md
+      - "Notebook: ReLU dynamics": notebooks/relu_dynamics.md
       - "Notebook: a portfolio": notebooks/portfolio.md
   - Networks:
       - Training networks: networks.md

@@ -45,8 +45,8 @@ def test_notebook(lenient, request, path):
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     if "gymnax" in code:
         pytest.importorskip("gymnax", reason="gymnax does not install beside JAX 0.12")
-    # The simulator is expensive, so its notebook is cut short.
-    code = code.replace("STARTS = 100", "STARTS = 4")
+    # The simulator and the race against the clock are cut short.
+    code = code.replace("STARTS = 100", "STARTS = 4").replace("SECONDS = 12", "SECONDS = 0.5")
     exec(compile(code, str(path), "exec"), {"__name__": "notebook"})
     assert pyplot.get_fignums()
     pyplot.close("all")

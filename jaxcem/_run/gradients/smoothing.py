@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcem._core.lanes import varying_like
+from jaxcem._core.lanes import varying_like, when
 from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.operators import ScaledJacobian
-from jaxcem._numerics.quadratic import Limits, solve_quadratic
+from jaxcem._numerics.quadratic import Limits, Solution, solve_quadratic
 from jaxcem._run.gradients.conditions import Conditions
 from jaxcem._run.objective.landscape import Landscape
 
@@ -118,16 +118,23 @@ def _newton_step(landscape: Landscape, cloud: Cloud, offsets: Array) -> tuple[Ar
     limits, change = jax.linearize(mean_constraints, jnp.zeros_like(unit))
     rows, reach = ScaledJacobian.of(change, unit, len(limits)), cloud.radius * unit
     is_equality = landscape.are_equalities
-    room = (
-        jnp.where(unit > 0, (side - cloud.centre) / nonzero(reach), 0) for side in (lower, upper)
-    )
-    found = solve_quadratic(
-        functools.partial(matmul, curvature),
-        gradient - rows.transposed(rows.lengths * old.multipliers / size),
-        rows,
-        Limits(jnp.where(is_equality, -limits / cloud.radius, -jnp.inf), -limits / cloud.radius),
-        Limits(*room),
-    )
+    sides = ((side - cloud.centre) / nonzero(reach) for side in (lower, upper))
+    room = Limits(*(jnp.where(unit > 0, side, 0) for side in sides))
+
+    def within_limits(_: Solution) -> Solution:
+        return solve_quadratic(
+            functools.partial(matmul, curvature),
+            gradient - rows.transposed(rows.lengths * old.multipliers / size),
+            rows,
+            Limits(
+                jnp.where(is_equality, -limits / cloud.radius, -jnp.inf), -limits / cloud.radius
+            ),
+            room,
+        )
+
+    step = -matmul(axes, matmul(gradient, axes) / (spreads + _DAMPING))
+    is_held = ((step < room.lower) | (step > room.upper)).any() | (len(limits) > 0)
+    found = when(is_held, within_limits, Solution(step, 0 * limits, 0 * step, 0 * size))
     return found.step, old.holding(landscape, size * found.multipliers, found.bound_multipliers)
 
 
