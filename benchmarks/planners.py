@@ -188,7 +188,7 @@ def row(task: Task, both: tuple[Controller, Controller], episodes: int) -> list[
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--episodes", type=int, default=100)
+    parser.add_argument("--episodes", type=int, default=60)
     episodes = parser.parse_args().episodes
     harness.print_machine()
     tasks = {

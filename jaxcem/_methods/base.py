@@ -103,7 +103,7 @@ class Method(Frozen, abc.ABC):
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         """Draw the candidates of one step."""
-        return self._sample(state, key), state
+        return self._draw_population(state, key), state
 
     def adopt(self, state: State, candidates: PyTree) -> State:
         """Take note of candidates that may have been changed since they were proposed."""
@@ -175,7 +175,7 @@ class Method(Frozen, abc.ABC):
         """Whether this method, or one that it wraps, has its own version of a hook."""
         return getattr(type(self), name) is not getattr(Method, name)
 
-    def _sample(self, state: State, key: Array) -> PyTree:
+    def _draw_population(self, state: State, key: Array) -> PyTree:
         """`propose`, for a method whose `update` takes the candidates in any order."""
         return state.family.sample(key, self.block_size(state.family))
 

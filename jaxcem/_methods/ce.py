@@ -160,7 +160,7 @@ class CE(Method):
     def _proposal(self, family: Family, iteration: Array) -> Family:
         return family
 
-    def _sample(self, state: State, key: Array) -> PyTree:
+    def _draw_population(self, state: State, key: Array) -> PyTree:
         size, source = self.block_size(state.family), self._source(state.family)
         candidates = self._proposal(source, state.iterations).sample(key, size)
         if self.explore is not None:

@@ -54,7 +54,7 @@ class PredictiveSampling(Method):
         family = family._moved_to(family.to_chart(best)[:, 0])
         return state.after_iteration(select(score < jnp.inf, family, state.family), score)
 
-    def _sample(self, state: State, key: Array) -> PyTree:
+    def _draw_population(self, state: State, key: Array) -> PyTree:
         family, is_plan = state.family, jnp.arange(self.population) == 0
         drawn = family._clipped(family._without_bounds().sample(key, self.population))
         return choose(is_plan, copies(family.mode(), 1), drawn)

@@ -106,9 +106,8 @@ def result_of(run: Run, final: FinalState) -> Result:
         )
     if optimum is not None and chart_size(run.family):
         gap = Landscape(run.objective, run.family, state.best_x).distance_to(optimum)
-        fresh["_gap"] = jnp.where(jnp.isnan(optimum).any(), UNMEASURED, gap).astype(
-            run.objective.dtype
-        )
+        is_known = ~jnp.isnan(optimum).any()
+        fresh["_gap"] = jnp.where(is_known, gap, UNMEASURED).astype(run.objective.dtype)
     return read_off(run, state, status).replace(**fresh)
 
 

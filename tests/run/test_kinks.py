@@ -242,3 +242,18 @@ def test_smoothing_is_refused_under_noise_and_for_very_many_variables():
         jaxcem.minimize(lambda x, key: abs(x), 0.0, noisy=True, **options)
     with pytest.raises(ValueError, match="at most 256 variables, got 300"):
         jaxcem.minimize(lambda x: abs(x).sum(), jnp.zeros(300), **options)
+
+
+@pytest.mark.slow
+def test_smoothing_under_shard_map_and_with_a_backward_rule_alone():
+    backward_abs = jax.custom_vjp(abs)
+    backward_abs.defvjp(lambda x: (abs(x), x), lambda x, dot: (jnp.sign(x) * dot,))
+
+    def total(goals):
+        fn = lambda x: jnp.sum((x - goals[0]) ** 2 / 2 + backward_abs(x))
+        options = {"method": jaxcem.CE(64), "max_steps": 40, "nondifferentiable": "smooth"}
+        return jaxcem.minimize(fn, jnp.zeros(2), key=KEY, **options).x.sum()
+
+    mesh, rows = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",)), jax.P("rows")
+    slopes = jax.jit(jax.shard_map(jax.grad(total), mesh=mesh, in_specs=rows, out_specs=rows))
+    np.testing.assert_allclose(slopes(jnp.array([[0.5, 2], [2, 0.5]])), 1 - np.eye(2), atol=1e-3)

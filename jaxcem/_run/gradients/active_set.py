@@ -32,6 +32,13 @@ class _Model(NamedTuple):
     is_sound: Array
 
 
+class _Correction(NamedTuple):
+    conditions: Conditions
+    step: Array
+    taken: Array
+    is_done: Array
+
+
 def conditions_near(landscape: Landscape, feasible: Array) -> Conditions:
     """Those of the optimum of a quadratic model round x. The landscape must be constant."""
     point = landscape.origin
@@ -64,20 +71,19 @@ def _corrected(landscape: Landscape, guess: Conditions, step: Array) -> tuple[Co
     The convex model is damped by the steepest variable, so a flat one may stop short of its bound.
     """
 
-    def correct(
-        old: tuple[Conditions, Array, Array, Array],
-    ) -> tuple[Conditions, Array, Array, Array]:
-        conditions, _, count, _ = old
-        new, step = _after_newton_step(landscape, conditions)
-        is_same = (new.free == conditions.free).all() & (new.active == conditions.active).all()
-        return new, step, count + 1, is_same | ~jnp.isfinite(step).all()
+    def correct(old: _Correction) -> _Correction:
+        before = old.conditions
+        after, step = _after_newton_step(landscape, before)
+        is_same = (after.free == before.free).all() & (after.active == before.active).all()
+        return _Correction(after, step, old.taken + 1, is_same | ~jnp.isfinite(step).all())
 
-    first = varying_like((guess, step, jnp.int32(0), jnp.asarray(False)), landscape)
-    conditions, exact, _, is_done = lax.while_loop(
-        lambda now: ~now[3] & (now[2] < _MOST_CORRECTIONS), correct, first
-    )
-    is_near = is_done & (abs(exact) <= landscape.unit).all()
-    return select(is_near, (conditions, exact), (guess, step))
+    def goes_on(now: _Correction) -> Array:
+        return ~now.is_done & (now.taken < _MOST_CORRECTIONS)
+
+    first = _Correction(guess, step, jnp.int32(0), jnp.asarray(False))
+    end = lax.while_loop(goes_on, correct, varying_like(first, landscape))
+    is_near = end.is_done & (abs(end.step) <= landscape.unit).all()
+    return select(is_near, (end.conditions, end.step), (guess, step))
 
 
 def _after_newton_step(landscape: Landscape, old: Conditions) -> tuple[Conditions, Array]:

@@ -4,7 +4,7 @@ Smooth pieces of the objective meet at the kinks, and the optimum stays where th
 point just inside each piece stands for it, so JAX gives its derivatives.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -68,13 +68,10 @@ class Pieces(Landscape, kw_only=True):
         return self._whole(self.points[0] + (point - self.anchor))
 
     def held(self, point: Array, active: Array) -> Array:
-        points, (own, kinks) = (
-            self.points + (point - self.anchor)[None],
-            jnp.split(active, [len(self.multipliers)]),
-        )
-        values = jax.vmap(lambda place: self._whole.lagrangian(place, self.multipliers, own))(
-            points
-        )
+        points = self.points + (point - self.anchor)[None]
+        own, kinks = jnp.split(active, [len(self.multipliers)])
+        lagrangians = jax.vmap(self._whole.lagrangian, (0, None, None))
+        values = lagrangians(points, self.multipliers, own)
         gaps = jnp.where(kinks, matmul(self.mixing, values.astype(point.dtype)), 0)
         return jnp.concatenate([self._whole.held(points[0], own), gaps])
 
@@ -111,7 +108,7 @@ def _samples(landscape: Landscape, cloud: Cloud) -> tuple[Array, Array, Array]:
     nudges = jnp.roll(offsets, 1, axis=0) / 16
     sides = cloud.points(landscape, jnp.vstack([offsets + nudges, offsets - nudges]))
     bend = jax.linearize(lambda point: cloud.slopes(landscape, point[None])[0], cloud.centre)[1]
-    hessian = tabulated(lambda v: bend(unit * v), unit)[0]
+    hessian = tabulated(lambda v: bend(unit * v), cloud.centre)[0]
     trend = jax.vmap(hessian)((sides - cloud.centre[None]) / nonzero(unit)[None])
     slopes = jnp.where(cloud.conditions.free[None], cloud.slopes(landscape, sides) - trend, 0)
     tangents = Tangents.of(landscape.replace(x=landscape.candidate(cloud.centre)), cloud.conditions)
@@ -131,9 +128,7 @@ def _independent(differences: Array, least: Array) -> tuple[Array, Array]:
     count, size = differences.shape
     identity = jnp.eye(size + 1, dtype=differences.dtype)
 
-    def take(
-        left: tuple[Array, Array], own: Array
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def take(left: tuple[Array, Array], own: Array) -> Any:
         remainders, removed = left
         lengths = row_norms(remainders)
         row = jnp.argmax(lengths)

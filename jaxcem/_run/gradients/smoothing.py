@@ -115,8 +115,8 @@ def _newton_step(landscape: Landscape, cloud: Cloud, offsets: Array) -> tuple[Ar
     def mean_constraints(shift: Array) -> Array:
         return jax.vmap(landscape.constraints)(points + (unit * shift)[None]).mean(axis=0)
 
-    limits, change = jax.linearize(mean_constraints, jnp.zeros_like(unit))
-    rows, reach = ScaledJacobian.of(change, unit, len(limits)), cloud.radius * unit
+    limits, change = jax.linearize(mean_constraints, jnp.zeros_like(cloud.centre))
+    rows, reach = ScaledJacobian.of(change, cloud.centre, len(limits)), cloud.radius * unit
     is_equality = landscape.are_equalities
     sides = ((side - cloud.centre) / nonzero(reach) for side in (lower, upper))
     room = Limits(*(jnp.where(unit > 0, side, 0) for side in sides))
