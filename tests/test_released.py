@@ -125,6 +125,9 @@ def test_a_checkpoint_ends_as_it_did_in_its_release(stored, name, tmp_path):
 
 def with_polish_of(expected, found, name):
     """A polish is made again, and today's line search takes other steps to the same point."""
+    # No release has measured this.
+    assert np.isnan(expected.stationarity).all()
+    found = found.replace(_gap=None)
     if not released_calls_0_2.CALLS[name][-1].get("polish"):
         return found
     assert np.all(abs(found.evaluations - expected.evaluations) <= 5)

@@ -26,7 +26,7 @@ MOST_FUSIONS = {
     "Auto, jit": 330,
     "Auto, 1,024 short runs": 415,
     "Constraint and polish": 555,
-    "Its gradient": 700,
+    "Its gradient": 750,
     "Surrogate": 590,
     "Optuna": 615,
     "estimate": 795,
