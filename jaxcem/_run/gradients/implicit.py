@@ -165,7 +165,9 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
     right = (
         (tilt, push) if exists is None else (jnp.where(exists, tilt, 0), jnp.where(exists, push, 0))
     )
-    back, multipliers_back = solve_kkt(landscape, conditions, multipliers, right)
+    # The solve tests the Hessian again, and on the brink of singular may round the other way.
+    missing = jnp.nan if exists is None else 0.0
+    back, multipliers_back = solve_kkt(landscape, conditions, multipliers, right, missing)
     motion = carried - back if exists is None else jnp.where(exists, carried - back, 0)
     x_dot = jax.jvp(landscape.candidate, (point,), (motion,))[1]
     value_dot = (landscape.objective.sign * gain).astype(value.dtype)

@@ -62,7 +62,10 @@ class Pieces(Landscape, kw_only=True):
             multipliers=jnp.pad(own.multipliers, (0, size)),
         )
         balanced = _balanced(lax.stop_gradient(pieces), whole)
-        return pieces, select(has_kink, whole.replace(multipliers=balanced), whole)
+        is_finite = jnp.isfinite(balanced).all()
+        kinked = whole.replace(multipliers=jnp.where(is_finite, balanced, 0))
+        kinked = kinked.replace(jump=jnp.where(is_finite, whole.jump, conditions.jump))
+        return pieces, select(has_kink, kinked, whole)
 
     def __call__(self, point: Array) -> Array:
         return self._whole(self.points[0] + (point - self.anchor))

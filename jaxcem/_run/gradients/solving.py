@@ -17,9 +17,9 @@ Pair: TypeAlias = tuple[Array, Array]
 
 
 def solve_kkt(
-    landscape: Landscape, conditions: Conditions, multipliers: Array, right: Pair
+    landscape: Landscape, conditions: Conditions, multipliers: Array, right: Pair, missing: float
 ) -> Pair:
-    """(u, v) with H u + Jᵀ v = right[0] and J u = right[1]; NaN if there is no one solution."""
+    """(u, v) with H u + Jᵀ v = right[0] and J u = right[1]; `missing` if there is no one solution."""
     free, active = conditions.free, conditions.active
     if not free.size:
         return right
@@ -40,7 +40,7 @@ def solve_kkt(
 
     def solve(_: Any, b: Array) -> Array:
         solution, is_solved = inverse((b[:size], b[size:]))
-        found = jnp.where(conditions.is_smooth & is_solved, jnp.concatenate(solution), jnp.nan)
+        found = jnp.where(conditions.is_smooth & is_solved, jnp.concatenate(solution), missing)
         # A zero stays zero, so only a real request is spoilt.
         return jnp.where((b == 0).all(), 0, found)
 
