@@ -19,7 +19,7 @@ Pair: TypeAlias = tuple[Array, Array]
 def solve_kkt(
     landscape: Landscape, conditions: Conditions, multipliers: Array, right: Pair, missing: float
 ) -> Pair:
-    """(u, v) with H u + Jᵀ v = right[0] and J u = right[1]; `missing` if there is no one solution."""
+    """(u, v) with H u + Jᵀ v = right[0] and J u = right[1]; `missing` if none is unique."""
     free, active = conditions.free, conditions.active
     if not free.size:
         return right
