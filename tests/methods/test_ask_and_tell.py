@@ -35,7 +35,7 @@ def test_neither_the_order_nor_the_pieces_change_what_is_learnt(make, key):
 def test_workers_that_answer_late_or_never_still_find_the_optimum(make, key):
     method, rng = make(), np.random.default_rng(0)
     state, out, told = method.init(START, key), [], 0
-    programs = telling._tell_some._usual._cache_size()
+    programs = telling._tell_some._wide._cache_size()
     for _ in range(60):
         while len(out) < 1.5 * method.block_size(START):
             x, state = method.ask(state)
@@ -45,7 +45,7 @@ def test_workers_that_answer_late_or_never_still_find_the_optimum(make, key):
         back, out = np.array(out[:count])[rng.random(count) > 0.1], out[count:]
         state, told = method.tell(state, back, bowl(back)), told + len(back)
     assert state.evaluations == told and state.best_value < 1e-3
-    assert telling._tell_some._usual._cache_size() <= programs + 1
+    assert telling._tell_some._wide._cache_size() <= programs + 1
 
 
 def test_points_from_no_ask_are_learnt_from_a_block_at_a_time(key):

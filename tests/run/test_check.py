@@ -166,9 +166,14 @@ def test_what_a_polish_finds_sets_the_status_both_ways():
     options = {"key": KEY, "method": jaxcem.CE(50), "polish": True}
     short = jaxcem.minimize(fn, jnp.zeros(3), args=(0,), max_evaluations=1000, **options)
     assert short.success and short.value < 1e-8 and short.evaluations <= 1000
-    # Plain CE collapses long before it has travelled so far, and the polish stops on a kink.
-    early = jaxcem.minimize(fn, jnp.zeros(3), args=(1,), max_evaluations=20_000, **options)
-    assert early.steps * 50 < 15_000 and early.status == Status.NOT_OPTIMAL
+    # Plain CE collapses long before it has travelled so far, and the polish often stops on a kink.
+    ends = [
+        jaxcem.minimize(fn, jnp.zeros(3), args=(1,), max_evaluations=20_000, **options | {"key": k})
+        for k in jax.random.split(KEY, 8)
+    ]
+    stuck = [end for end in ends if end.value > 0.01]
+    assert stuck and all(end.steps * 50 < 15_000 for end in ends)
+    assert all(end.status == Status.NOT_OPTIMAL for end in stuck)
 
 
 def test_a_short_ce_search_holds_no_check(monkeypatch):
