@@ -171,7 +171,7 @@ def test_what_a_polish_finds_sets_the_status_both_ways():
         jaxcem.minimize(fn, jnp.zeros(3), args=(1,), max_evaluations=20_000, **options | {"key": k})
         for k in jax.random.split(KEY, 8)
     ]
-    stuck = [end for end in ends if end.value > 0.01]
+    stuck = [end for end in ends if end.value > 1e-5]
     assert stuck and all(end.steps * 50 < 15_000 for end in ends)
     assert all(end.status == Status.NOT_OPTIMAL for end in stuck)
 
