@@ -93,13 +93,10 @@ class MultivariateNormal(MayHaveBounds):
 
     def log_prob(self, samples: PyTree) -> Array:
         if self.lower is not None:
-            own, scores = (
-                self._marginals().log_prob(samples),
-                self._marginals().to_standard(samples),
-            )
-            return own + copula_terms(_correlation(self.scale), scores).sum(axis=0).reshape(
-                own.shape
-            )
+            marginals = self._marginals()
+            own = marginals.log_prob(samples)
+            coupling = copula_terms(_correlation(self.scale), marginals.to_standard(samples))
+            return own + coupling.sum(axis=0).reshape(own.shape)
         terms = truncated.log_density(self.to_standard(samples))
         terms = linalg.matmul(jnp.ones(len(terms), terms.dtype), terms)
         log_determinant = jnp.log(linalg.nonzero(abs(jnp.diagonal(self.scale)))).sum()

@@ -31,6 +31,11 @@ class Conditions(Frozen):
         """Whether at least the value has a derivative."""
         return self.is_sound & (self.jump == 0)
 
+    @property
+    def known_jump(self) -> Array:
+        """0 where the gradient is NaN on the kink, so that its jump has no size."""
+        return jnp.where(self.jump < jnp.inf, self.jump, 0)
+
     def holding(self, landscape: Landscape, multipliers: Array, bound_multipliers: Array) -> Self:
         """With the constraints and bounds that have these multipliers."""
         movable, (lower, upper) = landscape.unit > 0, landscape.bounds

@@ -291,7 +291,7 @@ class _Newton:
         self._penalty = force / _GIVE
         margin = self.unit * jnp.maximum(self._rounding, 1) / (4 * force)
         band = landscape.bands[: len(limits)] * self._per_length
-        is_equality = np.arange(len(limits)) >= landscape.counts[0]
+        is_equality = landscape.are_equalities[: len(limits)]
         self._upper = jnp.where(is_equality, jnp.maximum(band - margin, 0), -margin)
         self._lower = jnp.where(is_equality, -self._upper, -jnp.inf)
 

@@ -96,8 +96,7 @@ def _chosen(landscape: Landscape, conditions: Conditions) -> _Choice:
     cloud = cloud._replace(radius=_WIDENING * cloud.radius)
     points, slopes, noise = _samples(landscape, cloud)
     differences = slopes - slopes[:1]
-    greatest = row_norms(differences).max()
-    greatest = jnp.maximum(greatest, jnp.where(conditions.jump < jnp.inf, conditions.jump, 0))
+    greatest = jnp.maximum(row_norms(differences).max(), conditions.known_jump)
     least = jnp.clip(8 * noise, _WEAKEST * greatest, 0.05 * greatest)
     rows, mixing = _independent(differences, least)
     found = cloud.conditions.replace(jump=jnp.where(is_found, 0, conditions.jump), gap=gap)

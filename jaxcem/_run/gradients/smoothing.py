@@ -104,7 +104,7 @@ def _newton_step(landscape: Landscape, cloud: Cloud, offsets: Array) -> tuple[Ar
     points = cloud.points(landscape, offsets)
     slopes = cloud.slopes(landscape, points)
     size = nonzero(abs(slopes - slopes.mean(axis=0, keepdims=True)).max())
-    size = jnp.maximum(size, jnp.where(old.jump < jnp.inf, old.jump, 0) / 10)
+    size = jnp.maximum(size, old.known_jump / 10)
     gradient = slopes.mean(axis=0) / size
     deviations = (slopes / size - gradient[None]) / len(points) ** 0.5
     # Measured again along the axes, the small spreads keep digits that their squares lose.
