@@ -134,6 +134,49 @@ def fresh(count: int) -> None:
     harness.print_table(HEADER, rows)
 
 
+def _groups(groups: int, size: int, needed: int, chance: float) -> Event:
+    """Any group with so many of its parts down."""
+    truth = -math.expm1(groups * stats.binom(size, chance).logcdf(needed - 1))
+    parts = jaxcem.Bernoulli(jnp.full((groups, size), chance))
+    return Event(lambda x: x.sum(axis=1).max(), parts, truth, needed, "upper")
+
+
+def _any_loads(needed: int, size: int, level: float) -> Event:
+    truth = stats.binom(size, stats.norm.sf(level)).sf(needed - 1)
+    return Event(
+        lambda x: jnp.sort(x)[-needed], jaxcem.Normal(jnp.zeros(size)), truth, level, "upper"
+    )
+
+
+def _rounded_greatest(size: int, step: float, level: float) -> Event:
+    """The level lies halfway between two steps, where rounding goes up."""
+    truth, inputs = -math.expm1(size * stats.norm.logcdf(level)), jaxcem.Normal(jnp.zeros(size))
+    return Event(lambda x: jnp.round(x.max() / step) * step, inputs, truth, level, "upper")
+
+
+def _band(size: int, centre: float, reach: float) -> Event:
+    truth = stats.norm.sf(centre - reach) - stats.norm.sf(centre + reach)
+    inputs = jaxcem.Normal(jnp.zeros(size))
+    return Event(lambda x: abs(x.sum() / size**0.5 - centre), inputs, truth, reach)
+
+
+COMBINATIONS = {
+    "4 of 7 links in any of 5 cabinets": lambda: _groups(5, 7, 4, 0.01),
+    "greatest of 12, in fifths": lambda: _rounded_greatest(12, 0.2, 4.7),
+    "greatest of 12, in whole numbers": lambda: _rounded_greatest(12, 1.0, 4.5),
+    "any 3 of 20 loads": lambda: _any_loads(3, 20, 3.0),
+    "a band 0.01 wide, 2-D": lambda: _band(2, 3.0, 0.005),
+    "a band 0.01 wide, 10-D": lambda: _band(10, 3.0, 0.005),
+}
+
+
+def combinations(count: int) -> None:
+    """Groups, steps, "k of n" and bands."""
+    events = {name: make() for name, make in COMBINATIONS.items()}
+    rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
+    harness.print_table(HEADER, rows)
+
+
 def hidden(count: int, names: list[str] | None = None) -> None:
     """With slopes hidden, beside OpenTURNS's subset sampling with the better of two step sizes."""
 
@@ -242,7 +285,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=100)
     options, parts = harness.chosen(
-        [seminar, listed, hidden, fresh, others, deep, openturns], parser
+        [seminar, listed, hidden, fresh, others, combinations, deep, openturns], parser
     )
     for part in parts:
         part(options.replications)

@@ -40,6 +40,7 @@ from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.entry import estimate, expectation, quantile
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import MonteCarlo, Multilevel
+from jaxcem._rare.gradient_error import grad_and_error
 from jaxcem._rare.quantile import Quantile
 from jaxcem._rare.subset import SubsetSimulation
 from jaxcem._run.checkpoints.states import load_state, save_state
@@ -115,6 +116,7 @@ __all__ = [
     "extend",
     "fit_by_gradient",
     "formed_leaves",
+    "grad_and_error",
     "interpolate",
     "io",
     "least_squares",

@@ -45,6 +45,7 @@ class Stream(enum.IntEnum):
     CHECK = 16
     HOPS = 17
     EVOLUTION = 18
+    EXTREMES = 19
     # Drawn beside a product's parts, which take the numbers from 0 up.
     EXPLORERS = 2**30
 

@@ -9,13 +9,14 @@ from jax.scipy.special import logsumexp
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, PyTree
-from jaxcem._core.lanes import select
+from jaxcem._core.lanes import select, when
 from jaxcem._core.ravel import copies, take
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics.weights import effective_size, normalize, temper
 from jaxcem._rare.default import estimate_probability
 from jaxcem._rare.estimators import Estimator
+from jaxcem._rare.extremes import Extremes
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.importance import Learning
 from jaxcem._rare.latent import LatentSpace
@@ -33,7 +34,9 @@ _LATE_ELITE_FRACTION = 0.08
 # Each fit uses this many of the latest blocks.
 _WINDOW = 3
 # Design points that earn no more of the draws than this do not describe the event.
-_TOKEN_SHARE = 0.1
+_TOKEN_SHARE = 0.4
+# Of the first block: the draws at design points that are to be combined, and of the rest, extremes.
+_SEEDING_SHARE, _EXPLORING_SHARE = 0.9, 0.3
 
 
 class _Memory(Frozen):
@@ -112,7 +115,7 @@ class AdaptiveMixture(Estimator):
         drawn = (jnp.minimum(memory.blocks, _WINDOW) * len(values)).astype(values.dtype)
         memory = memory.replace(log_mean=logsumexp(log_weights) - jnp.log(drawn))
         if isinstance(proposal, WithModes):
-            proposal = proposal._with_best_share(draws, goal.log_gain(values, level))
+            proposal = _with_shares(proposal, draws, goal.log_gain(values, level), memory)
 
         heaviest, kept = lax.top_k(
             jnp.nan_to_num(log_weights, nan=-jnp.inf, neginf=-jnp.inf), 3 * len(values) // 2
@@ -128,12 +131,17 @@ class AdaptiveMixture(Estimator):
         # Nothing beats the nominal for a goal that is common enough.
         is_common = has_arrived & (memory.blocks == 1) & (samples >= 0.9 * len(values))
         enough = samples >= min(150 + 5 * proposal.nominal.dimension, len(values))
-        if isinstance(proposal, WithModes) and not proposal.modes.space.is_easy_to_fit:
-            # The fit has had its turn, and the design points do better.
-            enough |= proposal.share > 0.8
-        is_ready = (
-            is_common | ((memory.blocks_at_goal >= 2) & enough) | (memory.blocks_at_goal > _WINDOW)
-        )
+        most_at_goal = _WINDOW + 1
+        if isinstance(proposal, WithModes):
+            # A first block at design points that are yet to be combined only seems common.
+            is_common &= ~proposal._has_extremes
+            if proposal.modes.space.is_easy_to_fit:
+                # With few inputs, further fits still tame the largest weights.
+                most_at_goal += 2
+            else:
+                # The fit has had its turn, and the design points do better.
+                enough |= proposal.share > 0.8
+        is_ready = is_common | (memory.blocks_at_goal >= jnp.where(enough, 2, most_at_goal))
         return Learning(
             select(is_common | (elites == 0), proposal, fitted), level, is_ready, memory
         )
@@ -153,9 +161,33 @@ class AdaptiveMixture(Estimator):
         first = self.begin(task.nominal, block, task.dtype)
         share = jnp.where(modes.is_informative, modes.most_share, 0)
         proposal = WithModes(task.nominal, first.proposal, modes, share)
+        if (extremes := Extremes.exploring(modes.space)) is not None:
+            may_help = task.is_active & (modes.are_combinations | modes.is_empty)
+            # Design points that are too many to list still show the first block where to look.
+            proposal = proposal.replace(
+                share=jnp.where(modes.are_combinations, _SEEDING_SHARE, share),
+                extremes=extremes,
+                extreme_share=_EXPLORING_SHARE * may_help.astype(share.dtype),
+            )
         return first.replace(
             proposal=proposal, memory=first.memory.replace(proposals=copies(proposal, _WINDOW))
         )
+
+
+def _with_shares(
+    proposal: WithModes, draws: PyTree, log_gains: Array, memory: _Memory
+) -> WithModes:
+    # One block can miss a mode, so until the goal the extremes keep enough draws to find it again.
+    least = jnp.where(memory.blocks_at_goal > 1, 0, _EXPLORING_SHARE).astype(proposal.share.dtype)
+    best = proposal._with_best_shares(draws, log_gains, least)
+    if proposal.extreme_share is None:
+        return best
+    # The first block was drawn before anything was fitted, and so cannot judge the fits.
+    even = proposal.replace(
+        share=jnp.minimum(proposal.share, jnp.minimum(proposal.modes.most_share, 0.3)),
+        extreme_share=jnp.full_like(proposal.share, 0.6),
+    )
+    return select((memory.blocks == 1) & proposal._has_extremes, even, best)
 
 
 def _remember(learning: Learning, draws: PyTree, values: Array) -> _Memory:
@@ -188,7 +220,16 @@ def _pooled_log_ratio(memory: _Memory) -> Array:
 
 def _fit(proposal: Any, draws: PyTree, weights: Array, stage: Stage) -> Proposal:
     if isinstance(proposal, WithModes):
-        return proposal.replace(fitted=_fit(proposal.fitted, draws, weights, stage))
+
+        def refitted(extremes: Extremes) -> Extremes:
+            points = proposal._to_latent(draws)
+            return extremes.fitted(points, weights.astype(points.dtype), stage.has_arrived)
+
+        return proposal.replace(
+            fitted=_fit(proposal.fitted, draws, weights, stage),
+            extremes=proposal.extremes
+            and when(proposal._has_extremes, refitted, proposal.extremes),
+        )
     weights = weights.astype(proposal.nominal.dtype)
     if isinstance(proposal, Tilted):
         return proposal.replace(other=refit(proposal.other, draws, weights, "previous", 0.8))  # type: ignore[arg-type]

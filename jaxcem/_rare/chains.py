@@ -53,6 +53,8 @@ class Chains(Frozen):
     seen: Array
     first_seen: Array
     failures_by_root: Array
+    # The trials at this level that missed the event by no more than rounding.
+    borderline: Array
     failures: FailureStore
     is_spoilt: Array
     steps: Array
@@ -76,6 +78,7 @@ class Chains(Frozen):
             seen=zeros[0],
             first_seen=zeros[0],
             failures_by_root=zeros,
+            borderline=zeros[0],
             failures=FailureStore.empty(points[0], capacity, task.dtype),
             is_spoilt=jnp.asarray(False),
             steps=jnp.zeros((), int),
@@ -156,7 +159,9 @@ class Chains(Frozen):
         points = jnp.where(is_accepted[:, None], trials, old.points)
         current = _States(points, jnp.where(is_accepted, values, old.values), old.roots)
         growth = jnp.exp(0.7 * (is_accepted.mean(dtype=size.dtype) - _ACCEPTANCE))
+        is_borderline = (values > self.goal) & (values <= task.limit_state.borderline)
         moved = self.replace(
+            borderline=self.borderline + is_borderline.sum(dtype=values.dtype),
             current=current,
             step_size=jnp.minimum(size * growth, 1),
             is_spoilt=self.is_spoilt | jnp.isnan(values).any(),
@@ -185,6 +190,7 @@ class Chains(Frozen):
             depth=self.depth + 1,
             seen=0 * self.seen,
             failures_by_root=0 * self.failures_by_root,
+            borderline=0 * self.borderline,
         )
         return select(is_due, seeded, self).replace(failures=self.failures.cleared_if(is_due))
 

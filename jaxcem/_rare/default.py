@@ -15,7 +15,7 @@ from jaxcem._rare.importance import Climb, Learning, Measurement, Sampling
 from jaxcem._rare.missed_modes import Probes, Survey, is_out_of_reach, judged_by_scouts
 from jaxcem._rare.mode_search import find_modes
 from jaxcem._rare.modes import Modes
-from jaxcem._rare.proposals import Proposal, WithModes
+from jaxcem._rare.proposals import WithModes, mixed
 from jaxcem._rare.tally import Tally
 from jaxcem._rare.task import Outcome, Task
 
@@ -54,17 +54,17 @@ def estimate_probability(mixture: "AdaptiveMixture", task: Task, key: Array) -> 
             used = spent + sizes.survey + (climb.blocks + 1) * block
             return used.astype(share.dtype) <= share * task.budget
 
-        first = mixture._beginning_with(modes, task, block)
+        first = mixture._beginning_with(modes, only_if_rare, block)
         return sampling.climb(mixture.learn, first, block, most_levels, may_go_on)
 
     by_modes = jnp.where(modes.is_informative, -modes.log_probabilities.max(), jnp.nan)
     by_modes = by_modes.astype(task.dtype)
-    if task.space.is_easy_to_fit:
+    if task.space.is_easy_to_fit or not task.space.is_continuous:
         climb = learnt_within(spent, _SHARES_BEFORE_SCOUTS)
         known = jnp.where(modes.is_informative, by_modes, _rarity(climb.learning, task, jnp.nan))
-        scouts = _scouts(task, survey, key, sizes.scout, known)
+        scouts = _scouts(only_if_rare, survey, key, sizes.scout, known)
     else:
-        scouts = _scouts(task, survey, key, sizes.scout, by_modes)
+        scouts = _scouts(only_if_rare, survey, key, sizes.scout, by_modes)
         shares = _shares_to_learn(task, modes, _can_simulate(task, scouts))
         climb = learnt_within(spent + scouts.steps * sizes.scout, shares)
     spent += scouts.steps * sizes.scout
@@ -72,6 +72,7 @@ def estimate_probability(mixture: "AdaptiveMixture", task: Task, key: Array) -> 
     nats = _rarity(learnt, task, subset.rarity(scouts))
     probes = Probes.of(task, survey, nats, has_slopes and task.space.is_continuous)
     spent += climb.blocks * block + probes.evaluations
+    task = task.replace(limit_state=task.limit_state.replace(grid=probes.grid))
 
     left = jnp.maximum(task.budget - spent, 1).astype(task.dtype)
     missed, error = _doubts(learnt, scouts, probes, left)
@@ -80,11 +81,9 @@ def estimate_probability(mixture: "AdaptiveMixture", task: Task, key: Array) -> 
     simulates = _can_simulate(task, scouts) & (~_has_arrived(learnt, task) | is_better)
 
     blocks = jnp.where(simulates, 0, (task.budget - spent) // block)
-    measured = sampling.measure(learnt.proposal, block, climb.blocks, blocks)
+    measured = sampling.replace(task=task).measure(learnt.proposal, block, climb.blocks, blocks)
     weighted = Outcome(
-        _final_tally(measured, learnt, task),
-        measured.failures,
-        measured.is_spoilt,
+        **measured._replace(tally=_final_tally(measured, learnt, task)).findings,
         evaluations=spent + measured.blocks * block,
         levels=jnp.pad(
             climb.levels, (0, subset.MOST_LEVELS - most_levels), constant_values=jnp.nan
@@ -175,18 +174,28 @@ def _doubts(
     proposal: WithModes = learnt.proposal
     log_probability, modes, dtype = learnt.memory.log_mean, proposal.modes, samples.dtype
 
-    def log_ratios(proposal_or_part: Proposal, points: Array) -> Array:
-        return proposal_or_part.log_ratio(proposal._from_latent(points)).astype(dtype)
-
     # One call, since each is compiled apart.
-    points = [scouts.failures.x] + ([] if probes.sighted is None else [probes.sighted])
-    at_scouts, at_sighted = jnp.split(log_ratios(proposal, jnp.vstack(points)), [len(points[0])])
+    points = [
+        scouts.failures.x,
+        modes.points,
+        *([] if probes.sighted is None else [probes.sighted]),
+    ]
+    parts = proposal._log_ratios(proposal._from_latent(jnp.vstack(points)))
+    ends = len(points[0]), len(points[0]) + len(points[1])
+
+    def log_ratios(share: Array) -> list[Array]:
+        return jnp.split(mixed(share, proposal.extreme_share, *parts).astype(dtype), ends)
+
+    at_scouts, _, at_sighted = log_ratios(proposal.share)
     by_scouts, error = judged_by_scouts(scouts, at_scouts, log_probability, samples)
     # Modes that were never found are covered all the same, if the fit covers those that were.
-    at_modes = log_ratios(proposal.fitted, modes.points)
-    caution = 1 if modes.space.is_easy_to_fit else 10
+    at_modes = log_ratios(0 * proposal.share)[1]
+    caution = 1 if modes.space.is_easy_to_fit else jnp.where(proposal._has_extremes, 1, 10)
     is_bare = is_out_of_reach(at_modes, log_probability, samples / caution)
     by_search = jnp.where(is_bare, modes.unseen, 0).sum()
+    if not modes.space.is_continuous:
+        # A combination of known inputs never strays into a group that no search has touched.
+        by_search += modes.unseen.sum() * modes.novelty**2
     are_strays = ~proposal._explains(probes.points)
     if probes.sighted is not None:
         # A curved region also fails far from its design point. A slope shows that this is covered.

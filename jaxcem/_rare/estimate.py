@@ -30,7 +30,8 @@ class Estimate(Indexed):
         evaluations: Calls of the function.
         status: A `Status` code.
         success: Whether the estimate and its error look sound.
-        mean_beyond: The mean of the function, given the event.
+        mean_beyond: The mean of the function, given the event. It is infinite if the tail is too
+            heavy for the samples to show that it settles.
         failures: Weighted samples of the inputs, given the event: `x`, `value` and `weights`.
         design_points: From the default method, the likeliest input of each way to fail: `x`,
             `reliability_index`, `shares` and `count`.
@@ -60,6 +61,8 @@ class Estimate(Indexed):
     failures: Failures | None = None
     design_points: DesignPoints | None = None
     importance: PyTree = None
+    # For `grad_and_error`: copies of `log_value` and `mean_beyond`, whose derivatives differ.
+    _left_out: Array | None = None
 
     @property
     def probability(self) -> Array:

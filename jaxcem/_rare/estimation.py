@@ -1,29 +1,47 @@
 """One estimate: from the estimator's outcome to what the caller reads, and its derivatives."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.tracing import moving_with
-from jaxcem._numerics.linalg import matmul
+from jaxcem._core.frozen import Frozen, static
+from jaxcem._families.base import has_real_variables
+from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._rare.boundary import Boundary
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import Estimator
-from jaxcem._rare.failures import shares_of_change
+from jaxcem._rare.failures import Failures, shares_of_change
 from jaxcem._rare.goals import Tail
+from jaxcem._rare.heavy_tails import TailPower
 from jaxcem._rare.latent import LatentSpace
+from jaxcem._rare.limit_state import BORDERLINE_STEPS, LimitState
+from jaxcem._rare.rounding import bias_of_ties, chance_of_ties
 from jaxcem._rare.sensitivities import (
-    boundary_weights,
     differentiated_once_as,
-    through_boundary,
+    through_excess,
     through_nominal,
+    unmoved,
+    with_left_out,
 )
 from jaxcem._rare.task import Outcome, Task
 from jaxcem._run.status import Status
 
 # The failure samples behind the importances, and the most behind a derivative or a quantile.
 USUAL_SAMPLES, MOST_SAMPLES = 1024, 32_768
+# The samples whose largest show whether an expectation settles.
+_TAIL_SAMPLES = 8192
+# Rounding below this is no fault, however small the stated error.
+_LEAST_BIAS = 3e-4
+
+
+class Causes(NamedTuple):
+    """The first failures; and if they can be had, their latent points and each input's part."""
+
+    failures: Failures
+    scores: Array | None
+    importance: Array | None
 
 
 class Estimation(Frozen):
@@ -39,42 +57,131 @@ class Estimation(Frozen):
 
     def search(self, key: Array, samples: int = USUAL_SAMPLES) -> Outcome:
         """The first half of a call, with no derivatives. `answer` is the second."""
+        samples = samples if self._is_tail else max(samples, _TAIL_SAMPLES)
         task = self.task.replace(capacity=max(min(samples, self.task.budget), self.keep))
         return self.estimator._run(task, key)
 
     def answer(self, found: Outcome) -> Estimate:
         found = found.completed()
-        return self._estimate(found, found.tally.log_mean)
+        means = self._means(found)
+        return self._estimate(found, means, unmoved(means))
 
-    def status(self, found: Outcome) -> Array:
-        status = found.tally.status
-        has_missed = (status == jnp.int32(Status.ESTIMATED)) & (
-            found.missed > jnp.maximum(found.tally.relative_error, 0.01)
-        )
-        status = jnp.where(has_missed, jnp.int32(Status.MISSED_MODES), status)
+    def status(self, found: Outcome, causes: Causes) -> Array:
+        status, error = found.tally.status, found.tally.relative_error
+        doubts = {
+            Status.MISSED_MODES: found.missed > jnp.maximum(error, 0.01),
+            Status.ROUNDED: self._rounding(found, causes) > jnp.maximum(error / 2, _LEAST_BIAS),
+        }
+        for doubt, holds in doubts.items():
+            is_open = found.tally.status == jnp.int32(Status.ESTIMATED)
+            is_open |= doubt is Status.ROUNDED and found.failures.count > 0
+            status = jnp.where(is_open & holds, jnp.int32(doubt), status)
         status = jnp.where(found.is_spoilt, jnp.int32(Status.INVALID_VALUES), status)
+        if not self._is_tail:
+            failures = found.failures
+            log_weights = failures.log_weights - jnp.log(nonzero(-failures.values))
+            is_heavy = TailPower.of(-failures.values, log_weights).may_lack_mean
+            status = jnp.where(is_heavy, jnp.int32(Status.HEAVY_TAIL), status)
         return jnp.where(self.task.is_active, status, jnp.int32(Status.INVALID_INPUT))
+
+    def causes(self, found: Outcome) -> Causes:
+        failures = found.failures.first(USUAL_SAMPLES)
+        space = LatentSpace.of(lax.stop_gradient(self.task.nominal))
+        if space is None or not space.can_encode:
+            return Causes(failures, None, None)
+        scores = space.encode(failures.x)
+        shares = shares_of_change(scores, failures.weights.astype(space.dtype))
+        if found.modes is not None:
+            searched = found.proposal.modes
+            shares = jnp.where(searched.is_informative, searched.importance(), shares)
+        return Causes(failures, scores, shares)
+
+    @property
+    def boundary_samples(self) -> int:
+        """The most failures that a derivative leads to the boundary."""
+        return min(max(self.task.budget // 2, USUAL_SAMPLES), MOST_SAMPLES // 2)
+
+    def moving_limit_state(self, found: Outcome) -> LimitState:
+        return self.task.limit_state.replace(units=found.limit_state.units, progress=None)
+
+    @property
+    def _is_tail(self) -> bool:
+        return isinstance(self.task.limit_state.given, Tail)
+
+    def _rounding(self, found: Outcome, causes: Causes) -> Array:
+        """The relative bias that it may have caused."""
+        nominal, failures = lax.stop_gradient(self.task.nominal), causes.failures
+        log_mean, level = found.tally.log_mean, found.limit_state.goal.level
+        # Half of one step's samples are rounded the wrong way.
+        by_values = found.borderline / (2 * BORDERLINE_STEPS) if self._is_tail else 0 * log_mean
+        if not has_real_variables(nominal):
+            return by_values
+        weights, log_square = failures.weights, jnp.log(abs(found.failures.mean))
+        if self._is_tail:
+            # Only those near the boundary can have been rounded across it.
+            weights, log_square = (
+                jnp.where(failures.value < found.failures.mean, 0, weights),
+                0 * log_mean,
+            )
+            is_flat = (log_mean > -1e-3) & (level != 0) & (found.failures.mean == level)
+            by_values = jnp.where(is_flat, 1, by_values)
+        ties = chance_of_ties(nominal, failures.x, weights, causes.scores, causes.importance)
+        variation = jnp.sqrt(jnp.maximum(jnp.expm1(log_square - log_mean), 0))
+        return jnp.fmax(by_values, bias_of_ties(ties, variation))
 
     def _still(self, key: Array) -> Estimate:
         return self.answer(self.search(key))
 
     def _moving(self, key: Array) -> Estimate:
         found = lax.stop_gradient(self).search(key, MOST_SAMPLES).completed()
-        failures, nominal = found.failures.first(), self.task.nominal
-        limit_state = self.task.limit_state.replace(units=found.limit_state.units, progress=None)
-        x, weights = failures.x, failures.weights
-        if isinstance(goal := found.limit_state.goal, Tail):
-            rates = boundary_weights(goal.level - failures.value, weights)
-            driver = through_boundary(limit_state, nominal, x, rates)
-        else:
-            gains = jnp.where(weights > 0, weights / failures.value, 0)
-            driver = matmul(gains, limit_state.moving_margins(x))
-        driver += through_nominal(nominal, x, weights)
-        return self._estimate(found, moving_with(found.tally.log_mean, driver))
+        failures = found.failures.first(self.boundary_samples if self._is_tail else None)
+        error = found.tally.relative_error
+        drivers = (self._tail_drivers if self._is_tail else self._mean_drivers)(found, failures)
+        means, left_out = with_left_out(self._means(found), drivers, failures.weights, error)
+        return self._estimate(found, means, left_out)
 
-    def _estimate(self, found: Outcome, log_mean: Array) -> Estimate:
-        tally, limit_state, status = found.tally, found.limit_state, self.status(found)
-        is_tail = isinstance(limit_state.goal, Tail)
+    def _mean_drivers(self, found: Outcome, failures: Failures) -> Callable[[Array], Array]:
+        margins = self.moving_limit_state(found).moving_margins(failures.x)
+
+        def drivers(weights: Array) -> Array:
+            by_args = matmul(jnp.where(weights > 0, weights / failures.value, 0), margins)
+            return (by_args + through_nominal(self.task.nominal, failures.x, weights))[None]
+
+        return drivers
+
+    def _tail_drivers(self, found: Outcome, failures: Failures) -> Callable[[Array], Array]:
+        nominal, limit_state, x = self.task.nominal, self.moving_limit_state(found), failures.x
+        level, margins = found.limit_state.goal.level, limit_state.moving_margins(x)
+        depths = jnp.where(jnp.isfinite(failures.value), level - failures.value, 0)
+        origin = 0 if limit_state.system is not None else limit_state.given.level
+        boundary = None
+        if has_real_variables(nominal):
+            still = lax.stop_gradient(self.task.replace(limit_state=limit_state))
+            boundary = Boundary.of(still, failures, level, found.tally.log_mean)
+            at_boundary = limit_state.moving_margins(boundary.x)
+
+        def drivers(weights: Array) -> Array:
+            log_p = through_nominal(nominal, x, weights)
+            if boundary is not None:
+                log_p -= matmul(boundary.rates(weights), at_boundary)
+            mean = origin + matmul(weights, margins)
+            mean -= through_excess(nominal, x, weights, depths, log_p)
+            return jnp.stack([log_p, limit_state.objective.sign * mean])
+
+        return drivers
+
+    def _means(self, found: Outcome) -> Array:
+        """The log of the estimate; and for an event, the function's mean given it."""
+        if not self._is_tail:
+            return found.tally.log_mean[None]
+        store, level = found.failures, found.limit_state.goal.level
+        tail = TailPower.of(level - store.values[:USUAL_SAMPLES], store.log_weights[:USUAL_SAMPLES])
+        mean = found.limit_state.as_given(jnp.where(tail.may_lack_mean, -jnp.inf, store.mean))
+        return jnp.stack([found.tally.log_mean, jnp.where(store.count > 0, mean, jnp.nan)])
+
+    def _estimate(self, found: Outcome, means: Array, left_out: Array) -> Estimate:
+        tally, as_given, causes = found.tally, found.limit_state.as_given, self.causes(found)
+        log_mean, is_tail, status = means[0], self._is_tail, self.status(found, causes)
         log_value = jnp.minimum(log_mean, 0) if is_tail else log_mean
         log_value = jnp.where(self.task.is_active, log_value, jnp.nan)
         low, high = (jnp.minimum(end, 1) if is_tail else end for end in tally.interval(log_mean))
@@ -85,33 +192,19 @@ class Estimation(Frozen):
             interval=(low, high),
             effective_sample_size=tally.effective_size,
             proposal=found.proposal,
-            levels=limit_state.as_given(found.levels),
+            levels=as_given(found.levels),
             iterations=found.iterations,
             evaluations=jnp.where(self.task.is_active, found.evaluations, 0),
             status=status,
             success=status == jnp.int32(Status.ESTIMATED),
+            _left_out=left_out,
         )
-        return estimate.replace(**self._findings(found)) if is_tail else estimate
-
-    def _findings(self, found: Outcome) -> dict[str, Any]:
-        """How the event comes about."""
-        as_given, failures = found.limit_state.as_given, found.failures.first(self.keep)
-        return {
-            "mean_beyond": jnp.where(
-                found.failures.count > 0, as_given(found.failures.mean), jnp.nan
-            ),
-            "failures": failures.replace(value=as_given(failures.value)),
-            "design_points": found.modes and found.modes.public(),
-            "importance": self._importance(found),
-        }
-
-    def _importance(self, found: Outcome) -> PyTree:
-        space = LatentSpace.of(lax.stop_gradient(self.task.nominal))
-        if space is None or not space.can_encode:
-            return None
-        failures = found.failures.first(USUAL_SAMPLES)
-        shares = shares_of_change(space.encode(failures.x), failures.weights.astype(space.dtype))
-        if found.modes is not None:
-            searched = found.proposal.modes
-            shares = jnp.where(searched.is_informative, searched.importance(), shares)
-        return space.by_input(shares)
+        if not is_tail:
+            return estimate
+        failures, shares = found.failures.first(self.keep), causes.importance
+        return estimate.replace(
+            mean_beyond=means[1],
+            failures=failures.replace(value=as_given(failures.value)),
+            design_points=found.modes and found.modes.public(),
+            importance=None if shares is None else self.task.space.by_input(shares),
+        )

@@ -56,7 +56,7 @@ class Estimator(Frozen, abc.ABC):
         most = jnp.minimum(most_final, blocks - iterations)
         measured = sampling.measure(learning.proposal, block, iterations, most)
         return Outcome(
-            *measured[1:],
+            **measured.findings,
             evaluations=(surveys + iterations + measured.blocks) * block,
             levels=levels,
             iterations=iterations,

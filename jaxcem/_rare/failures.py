@@ -74,6 +74,14 @@ class FailureStore(Frozen):
         x, values = choose(log_weights > -jnp.inf, rows, take(rows, jnp.zeros(1, int)))
         return Failures(x, values, normalize(log_weights))
 
+    def leading(self, level: Array, count: int) -> Failures:
+        """The first so many of those at this level or beyond; and always one that is at it."""
+        log_weights = jnp.where(self.values <= level, self.log_weights, -jnp.inf)
+        is_first = jnp.arange(len(log_weights)) == jnp.argmax(self.values == level)
+        order = jnp.argsort(jnp.where(is_first, -1, log_weights == -jnp.inf))[:count]
+        x, values, log_weights = take((self.x, self.values, log_weights), order)
+        return self.replace(x=x, values=values, log_weights=log_weights).first()
+
 
 def shares_of_change(points: Array, weights: Array) -> Array:
     """Each latent coordinate's part in the change of E[z²]. For a half-space it is FORM's α²."""

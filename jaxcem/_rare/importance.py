@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import logsumexp
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import varying_like
@@ -37,6 +38,15 @@ class Measurement(NamedTuple):
     tally: Tally
     failures: FailureStore
     is_spoilt: Array
+    # The log of the total weight that misses the event by no more than rounding.
+    log_borderline: Array
+
+    @property
+    def findings(self) -> dict[str, Any]:
+        """The fields that it gives to an `Outcome`."""
+        borderline = jnp.exp(self.log_borderline - self.failures.log_total)
+        shared = {name: getattr(self, name) for name in ("tally", "failures", "is_spoilt")}
+        return {**shared, "borderline": borderline}
 
 
 class Sampling(Frozen):
@@ -80,16 +90,18 @@ class Sampling(Frozen):
             log_weights = goal.log_gain(values, goal.level) + log_ratio
             # Where the nominal cannot go, the function need not be defined.
             is_spoilt = (goal.is_invalid(values) & (log_ratio > -jnp.inf)).any()
+            is_borderline = (values > goal.level) & (values <= task.limit_state.borderline)
+            log_borderline = logsumexp(jnp.where(is_borderline, log_ratio, -jnp.inf))
             return Measurement(
                 done.blocks + 1,
                 done.tally.add(log_weights),
                 done.failures.add(x, values, log_weights),
                 done.is_spoilt | is_spoilt,
+                jnp.logaddexp(done.log_borderline, log_borderline),
             )
 
-        start = Measurement(
-            0 * first, Tally.empty(task.dtype), task.no_failures(), jnp.asarray(False)
-        )
+        tally, no = Tally.empty(task.dtype), jnp.asarray(False)
+        start = Measurement(0 * first, tally, task.no_failures(), no, tally.log_unit)
         return lax.while_loop(wants_more, step, varying_like(start, self, proposal))
 
     def _observe(

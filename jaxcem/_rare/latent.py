@@ -49,6 +49,9 @@ class _Part(Frozen):
     def unusual(self, u: Array) -> Array:
         return _UNUSUAL_WIDTH * ndtri(u)
 
+    def likeliest_edges(self) -> Array:
+        return jnp.full((size_of(self.like), 1), jnp.inf, self.family.dtype)
+
 
 class _Rounded(_Part):
     def nearest(self, z: Array) -> Array:
@@ -85,6 +88,9 @@ class _Table(_Part, abc.ABC):
     def unusual(self, u: Array) -> Array:
         others = (self._probs > 0).sum(axis=1, keepdims=True, dtype=u.dtype) - 1
         return _pick(self._middles, jnp.ceil(u * others).astype(jnp.int32))
+
+    def likeliest_edges(self) -> Array:
+        return -ndtri(self._tails[:, 1:2])
 
     @property
     def _order(self) -> Array:
@@ -223,6 +229,10 @@ class LatentSpace(Frozen):
         """For discrete coordinates: points far from the likeliest, however rare that is."""
         take = self._splitter(uniforms)
         return self._joined(self._map(lambda part: part.unusual(take(part))))
+
+    def likeliest_edges(self) -> Array:
+        """For each choice with no order, where its likeliest cell ends; for the rest, infinity."""
+        return self._joined(self._map(lambda part: part.likeliest_edges()))[0]
 
     def by_input(self, numbers: Array) -> PyTree:
         """A number for each variable, in the structure of an input."""

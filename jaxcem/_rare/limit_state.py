@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.derivatives import Derivatives, derivatives_of
-from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import sum_of_lanes
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._run.drivers.progress import bar
 from jaxcem._run.objective.objective import Objective
+
+BORDERLINE_STEPS = 3
 
 
 class LimitState(Frozen):
@@ -24,6 +26,8 @@ class LimitState(Frozen):
     units: Array | None = None
     # With a progress bar: the budget of one estimate, and the number of replications.
     progress: tuple[int, int] | None = static(default=None)
+    # The spacing of the values, where a sample has shown that sums inside the function round them.
+    grid: Number = 0.0
 
     @property
     def goal(self) -> Goal:
@@ -31,6 +35,16 @@ class LimitState(Frozen):
         if self.system is not None:
             return Tail(jnp.zeros((), self.objective.dtype))
         return self.given.centred() if self.objective.is_precise else self.given
+
+    @property
+    def borderline(self) -> Array:
+        """Values beyond the level, up to this, miss the event by no more than rounding."""
+        level, sizes = self.goal.level, abs(self.goal.level)
+        if self.system is not None:
+            sizes = jnp.max(abs(self.given.level) / (1 if self.units is None else self.units))
+        # The spacing of floats is between a half and the whole of this.
+        spacing = jnp.maximum(sizes * jnp.finfo(level.dtype).eps, self.grid)
+        return level + BORDERLINE_STEPS * spacing
 
     def values(self, inputs: PyTree, is_active: Any = True) -> Array:
         return self._combined(self._margins(inputs, is_active))

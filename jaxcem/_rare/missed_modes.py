@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxcem._core.frozen import Frozen
+from jaxcem._core.frozen import Frozen, Number
 from jaxcem._numerics import streams
 from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
 from jaxcem._numerics.truncated import score_of_tails
 from jaxcem._rare.chains import Chains
 from jaxcem._rare.mode_search import linearised
+from jaxcem._rare.rounding import spacing_of_ties
 from jaxcem._rare.task import Task
 
 # Probes are so wide that a mode with the whole probability lies this many deviations out.
@@ -51,6 +52,8 @@ class Probes(Frozen):
     # The design point that each one's slope points to; the origin if it points to none.
     sighted: Array | None
     evaluations: Array
+    # The spacing of values that tie although they have slopes; else 0.
+    grid: Number = 0.0
 
     @classmethod
     def of(cls, task: Task, survey: Survey, nats: Array, has_slopes: bool = False) -> Self:
@@ -66,6 +69,7 @@ class Probes(Frozen):
             seemed_safe=scores >= jnp.median(scores),
             sighted=_nearest_on_tangent(points, margins, slopes) if has_slopes else None,
             evaluations=jnp.where(is_active, len(points), 0),
+            grid=spacing_of_ties(margins, slopes.any(axis=1)) if has_slopes else 0.0,
         )
 
     def hidden_from_levels(self) -> Array:

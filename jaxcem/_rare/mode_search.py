@@ -32,6 +32,7 @@ _MOST_STEPS, _NEAR_BOUNDARY = 20, 0.2
 _NUDGE = 0.02
 # The search ends below this unseen share. Above the other, the modes are too many to list.
 _FEW_UNSEEN, _COUNTLESS = 0.001, 0.15
+_FEW_NEW_INPUTS = 0.04
 
 
 class _Searches(NamedTuple):
@@ -68,6 +69,9 @@ def find_modes(
         blocks, modes, unseen = progress.blocks, progress.modes, progress.modes.unseen.sum()
         is_thorough = progress.has_ended_once.all() & (modes.hits.sum() >= 2 * size)
         is_hopeless = (3 * blocks >= most_blocks) & ((unseen > _COUNTLESS) | modes.is_empty)
+        if is_discrete.any():
+            # They can still be combined, once it is known which inputs they are made of.
+            is_hopeless &= modes.novelty < _FEW_NEW_INPUTS
         is_done = (is_thorough & (unseen < _FEW_UNSEEN)) | is_hopeless | progress.is_flat
         return task.is_active & (blocks < most_blocks) & ~is_done
 

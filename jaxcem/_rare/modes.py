@@ -27,6 +27,8 @@ _UNSEEN = 0.2
 _SOME_UNSEEN, _MOST_SHARES = (0.01, 0.1), (0.9, 0.5, 0.0)
 # A failure belongs to a mode if it lies this share of the way out to its centre, or further.
 _REACH = 0.8
+# A design point rests on the continuous coordinates that lie this far out.
+_EXTREME = 1.2
 
 
 class DesignPoints(Frozen):
@@ -84,6 +86,18 @@ class Modes(Frozen):
         log_kept = logsumexp(self.log_probabilities + jnp.log(self.hits))
         dropped = jnp.where(self.is_empty, 0, jnp.exp(self.log_dropped - log_kept))
         return self.shares * (_UNSEEN**self.nearby_hits + dropped)
+
+    @property
+    def novelty(self) -> Array:
+        """The chance that another search would need an input that none has: Good and Turing's."""
+        needed = matmul(self.hits, self._needs)
+        return jnp.minimum((needed == 1).sum(dtype=needed.dtype) / nonzero(self.hits.sum()), 1)
+
+    @property
+    def are_combinations(self) -> Array:
+        """Whether many were not found, and each that was rests on a few extreme inputs."""
+        parts = (self._needs * self.centres**2).sum(axis=1) / nonzero(self._lengths**2)
+        return (self.unseen.sum() > _SOME_UNSEEN[0]) & (matmul(self.shares, parts) > 0.8)
 
     @property
     def is_empty(self) -> Array:
@@ -191,6 +205,12 @@ class Modes(Frozen):
         is_heir = (is_behind & (self.hits > 0)[None]) | jnp.eye(len(gaps), dtype=bool)
         heirs = jnp.argmin(jnp.where(is_heir, squares[None], jnp.inf), axis=1)
         return jnp.zeros_like(squares).at[heirs[heirs]].add(self.shares)
+
+    @property
+    def _needs(self) -> Array:
+        """1 for each input that is extreme at each point."""
+        least = jnp.where(self.space.is_discrete, 0, _EXTREME).astype(self.centres.dtype)
+        return (abs(self.centres) > least[None]).astype(self.centres.dtype)
 
     @property
     def _lengths(self) -> Array:

@@ -5,24 +5,26 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxcem._core.frozen import Frozen, PyTree
-from jaxcem._core.lanes import select
+from jaxcem._core.lanes import select, when
 from jaxcem._core.ravel import choose
 from jaxcem._families.base import Family
 from jaxcem._families.mixture import GaussianMixture
 from jaxcem._numerics import streams, truncated
 from jaxcem._numerics.streams import Stream
 from jaxcem._rare.axial import AxialMixture
+from jaxcem._rare.extremes import Extremes
 from jaxcem._rare.modes import Modes, lie_toward
 from jaxcem._rare.shaping import MOST_DENSE, component_count
 
 # Up to this dimension the mixture's wide component comes upon every mode by itself.
 _FULLY_EXPLORED = 4
-# The shares that the design points may have.
-_SHARES = (0.05, 0.15, 0.3, 0.5, 0.7, 0.9)
+# The shares that the design points may have, and those of the rest that the extremes may.
+_SHARES, _EXTREME_SHARES = (0.05, 0.15, 0.3, 0.5, 0.7, 0.9), (0.05, 0.3, 0.6, 0.9)
 
 
 class Proposal(Frozen, abc.ABC):
@@ -130,19 +132,32 @@ class StandardMixture(Proposal):
 
 
 class WithModes(Proposal):
-    """A fitted proposal, and for a `share` of the draws the components at the design points."""
+    """A fitted proposal, and for a `share` of the draws the components at the design points.
+
+    Of the other draws, `extreme_share` come from combinations of extreme inputs.
+    """
 
     fitted: StandardMixture | Tilted
     modes: Modes
     share: Array
+    extremes: Extremes | None = None
+    extreme_share: Array | None = None
 
     def draw(self, key: Array, n: int) -> PyTree:
         coins = streams.uniform(streams.subkey(key, Stream.PROBES), (1, n), self.share.dtype)[0]
-        at_modes = self._from_latent(self.modes.draw(streams.subkey(key, Stream.MODES), n))
-        return choose(coins < self.share, at_modes, self.fitted.draw(key, n))
+        points, latent_share = self.modes.draw(streams.subkey(key, Stream.MODES), n), self.share
+        if (extremes := self.extremes) is not None:
+
+            def with_extremes(points: Array) -> Array:
+                drawn = extremes.draw(streams.subkey(key, Stream.EXTREMES), n)
+                return choose(coins < self.share, points, drawn)
+
+            points = when(self._has_extremes, with_extremes, points)
+            latent_share += self._share_of_extremes
+        return choose(coins < latent_share, self._from_latent(points), self.fitted.draw(key, n))
 
     def log_ratio(self, draws: PyTree) -> Array:
-        return _mixed(self.share, *self._log_ratios(draws))
+        return mixed(self.share, self.extreme_share, *self._log_ratios(draws))
 
     def decode(self, draws: PyTree) -> PyTree:
         return self.fitted.decode(draws)
@@ -154,19 +169,45 @@ class WithModes(Proposal):
         ratio = self.log_ratio(draws).reshape(nominal.shape)
         return jnp.where(nominal > -jnp.inf, nominal - ratio, -jnp.inf)
 
-    def _with_best_share(self, draws: PyTree, log_gains: Array) -> Self:
-        """With the share that would have given this block of its own draws the least variance."""
-        shares, parts = jnp.array(_SHARES, self.share.dtype), self._log_ratios(draws)
-        log_weights = log_gains.astype(shares.dtype) + _mixed(self.share, *parts)
-        squares = logsumexp(log_weights[None] + jax.vmap(lambda s: _mixed(s, *parts))(shares), 1)
-        is_known = jnp.isfinite(squares).all() & (self.share > 0)
-        best = jnp.minimum(shares[jnp.argmin(squares)], self.modes.most_share)
-        return self.replace(share=jnp.where(is_known, best, self.share))
+    @property
+    def _has_extremes(self) -> Array:
+        return self._share_of_extremes > 0
 
-    def _log_ratios(self, draws: PyTree) -> tuple[Array, Array]:
-        is_latent = isinstance(self.fitted, StandardMixture)
-        points = draws if is_latent else self.modes.space.encode(draws)
-        return -self.modes.log_density_ratio(points), self.fitted.log_ratio(draws)
+    @property
+    def _share_of_extremes(self) -> Array:
+        """Of all draws."""
+        return (1 - self.share) * (0 if self.extreme_share is None else self.extreme_share)
+
+    def _with_best_shares(self, draws: PyTree, log_gains: Array, least_extreme: Array) -> Self:
+        """With those that would have given this block of its own draws the least variance."""
+        dtype, parts = self.share.dtype, self._log_ratios(draws)
+        grid = np.meshgrid(_SHARES, (0,) if self.extremes is None else _EXTREME_SHARES)
+        shares, others = (jnp.asarray(axis.ravel(), dtype) for axis in grid)
+        shares = jnp.where(self.share > 0, jnp.minimum(shares, self.modes.most_share), 0)
+        others = jnp.where(self._has_extremes, jnp.maximum(others, least_extreme), 0)
+        log_weights = log_gains.astype(dtype) + mixed(self.share, self.extreme_share, *parts)
+        ratios = jax.vmap(lambda share, other: mixed(share, other, *parts))(shares, others)
+        squares = logsumexp(log_weights[None] + ratios, axis=1)
+        best, is_known = jnp.argmin(squares), jnp.isfinite(squares).all()
+        chosen = self.replace(
+            share=shares[best], extreme_share=None if self.extremes is None else others[best]
+        )
+        return select(is_known, chosen, self)
+
+    def _log_ratios(self, draws: PyTree) -> tuple[Array, Array | None, Array]:
+        """Of the design points' components, the extremes and the fit."""
+        points, extremes = self._to_latent(draws), self.extremes
+        at_modes, at_extremes = -self.modes.log_density_ratio(points), None
+        if extremes is not None:
+            at_extremes = when(
+                self._has_extremes,
+                lambda _: -extremes.log_density_ratio(points),
+                jnp.zeros_like(at_modes),
+            )
+        return at_modes, at_extremes, self.fitted.log_ratio(draws)
+
+    def _to_latent(self, draws: PyTree) -> Array:
+        return draws if isinstance(self.fitted, StandardMixture) else self.modes.space.encode(draws)
 
     def _from_latent(self, points: Array) -> PyTree:
         return (
@@ -179,7 +220,10 @@ class WithModes(Proposal):
             return jnp.ones(len(points), bool)
         means, shares = self.fitted._clusters()
         in_cluster = lie_toward(points, means) & (shares > 0)[None]
-        return self.modes.explain(points) | in_cluster.any(axis=1)
+        is_known = self.modes.explain(points) | in_cluster.any(axis=1)
+        if self.extremes is None:
+            return is_known
+        return is_known | (self.extremes.explain(points) & (self._share_of_extremes > 0.25))
 
     def _shown(self, is_trusted: Array) -> Modes:
         """The design points; if the search had no slopes to find any, rough ones from the fit."""
@@ -192,6 +236,18 @@ class WithModes(Proposal):
         return select(self.modes.is_empty & is_trusted, rough, self.modes)
 
 
-def _mixed(share: Array, first: Array, second: Array) -> Array:
-    """The log ratio of a mixture, from those of its two parts."""
-    return -jnp.logaddexp(jnp.log(share) - first, jnp.log1p(-share) - second)
+def mixed(
+    share: Array,
+    extreme_share: Array | None,
+    at_modes: Array,
+    at_extremes: Array | None,
+    fitted: Array,
+) -> Array:
+    """The log ratio of `WithModes`, from those of its parts."""
+
+    def of_two(share: Array, first: Array, second: Array) -> Array:
+        return -jnp.logaddexp(jnp.log(share) - first, jnp.log1p(-share) - second)
+
+    if extreme_share is not None and at_extremes is not None:
+        fitted = of_two(extreme_share, at_extremes, fitted)
+    return of_two(share, at_modes, fitted)

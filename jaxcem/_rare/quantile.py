@@ -1,23 +1,28 @@
 """The level that is passed with a given probability, and the mean beyond it: VaR and CVaR."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number
-from jaxcem._core.tracing import moving_with
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.streams import Stream
+from jaxcem._rare.boundary import ATOM, Boundary
 from jaxcem._rare.chains import Chains, affordable_length
 from jaxcem._rare.estimation import MOST_SAMPLES, Estimation
 from jaxcem._rare.goals import Tail, open_level
+from jaxcem._rare.heavy_tails import TailPower
 from jaxcem._rare.sensitivities import (
-    boundary_weights,
+    correlation,
     differentiated_once_as,
-    through_boundary,
+    through_excess,
     through_nominal,
+    unmoved,
+    with_left_out,
 )
 from jaxcem._rare.subset import MOST_LEVELS
 from jaxcem._rare.tally import Z_95, Tally
@@ -34,6 +39,7 @@ class Quantile(Indexed):
         value: The level that is reached with the given probability: the value at risk (VaR).
         interval: (low, high), a 95 % confidence interval for it.
         mean_beyond: The mean over that share of the outcomes: the conditional value at risk (CVaR).
+            It is infinite if the tail is too heavy for the samples to show that it settles.
         mean_beyond_error: Its standard error.
         evaluations: Calls of the function.
         status: A `Status` code.
@@ -53,6 +59,8 @@ class Quantile(Indexed):
     evaluations: Array
     status: Array
     success: Array
+    # For `grad_and_error`: copies of `value` and `mean_beyond`, whose derivatives differ.
+    _left_out: Array | None = None
 
     @property
     def message(self) -> str:
@@ -84,7 +92,7 @@ class QuantileSearch(Frozen):
     pilot: Task
 
     def __call__(self, key: Array) -> Quantile:
-        return differentiated_once_as(QuantileSearch._run, QuantileSearch._run)(self, key)
+        return differentiated_once_as(QuantileSearch._moving, QuantileSearch._still)(self, key)
 
     def search(self, key: Array) -> Outcome:
         """The first half of a call, with no derivatives. `answer` is the second."""
@@ -94,11 +102,12 @@ class QuantileSearch(Frozen):
         task = task.replace(limit_state=task.limit_state.replace(given=Tail(rough)))
         return still.estimation.replace(task=task).search(key, MOST_SAMPLES).replace(pilot=spent)
 
-    def answer(self, found: Outcome) -> Quantile:
+    def answer(self, found: Outcome, is_moving: bool = False) -> Quantile:
         found, still = found.completed(), lax.stop_gradient(self)
-        task, status = still.estimation.task, still.estimation.status(found)
+        task, estimation = still.estimation.task, still.estimation
+        status = estimation.status(found, estimation.causes(found))
         failures, as_given = found.failures.first(), found.limit_state.as_given
-        x, values, weights = failures.x, failures.value, failures.weights
+        values, weights = failures.value, failures.weights
         order = jnp.argsort(jnp.where(weights > 0, values, jnp.inf))
         share = jnp.exp(jnp.log(still.probability) - found.tally.log_mean)
 
@@ -117,26 +126,35 @@ class QuantileSearch(Frozen):
         is_short = (tallies[0].effective_size < 30) | (
             (widest > 1) & (found.tally.log_mean < -0.01)
         )
-        is_short &= status == jnp.int32(Status.ESTIMATED)
-        status = jnp.where(is_short, jnp.int32(Status.UNRELIABLE), status)
+        tail = TailPower.of(depths, jnp.log(beyond))
+        is_short |= tail.lacks_variance & (tallies[1].status != jnp.int32(Status.ESTIMATED))
+        doubt = jnp.where(tail.may_lack_mean, jnp.int32(Status.HEAVY_TAIL), Status.UNRELIABLE.value)
+        is_doubted = (is_short | tail.may_lack_mean) & (status == jnp.int32(Status.ESTIMATED))
+        status = jnp.where(is_doubted, doubt, status)
 
-        moved, moved_mean = self._drivers(x, beyond / nonzero(beyond.sum()), depths, excess)
         is_known = task.is_active & (found.failures.count > 0)
-        value, mean = (
-            as_given(moving_with(*pair)) for pair in ((level, moved), (level - excess, moved_mean))
-        )
+        both = as_given(jnp.stack([level, jnp.where(tail.may_lack_mean, -jnp.inf, level - excess)]))
+        both, left_out = jnp.where(is_known, both, jnp.nan), unmoved(both)
+        if is_moving:
+            drivers, weights = self._drivers(found, level, beyond.sum() / share)
+            both, left_out = with_left_out(both, drivers, weights, error)
+        excess_error = jnp.where(excess > 0, excess * excess_error, 0)
         return Quantile(
-            value=jnp.where(is_known, value, jnp.nan),
+            value=both[0],
             interval=(jnp.where(is_known, ends[0], jnp.nan), jnp.where(is_known, ends[1], jnp.nan)),
-            mean_beyond=jnp.where(is_known, mean, jnp.nan),
-            mean_beyond_error=jnp.where(excess > 0, excess * excess_error, 0),
+            mean_beyond=both[1],
+            mean_beyond_error=jnp.where(tail.may_lack_mean, jnp.inf, excess_error),
             evaluations=jnp.where(task.is_active, found.pilot + found.evaluations, 0),
             status=status,
             success=status == jnp.int32(Status.ESTIMATED),
+            _left_out=left_out,
         )
 
-    def _run(self, key: Array) -> Quantile:
+    def _still(self, key: Array) -> Quantile:
         return self.answer(self.search(key))
+
+    def _moving(self, key: Array) -> Quantile:
+        return self.answer(self.search(key), is_moving=True)
 
     def _rough_level(self, key: Array) -> tuple[Array, Array]:
         """And the evaluations spent on it."""
@@ -159,23 +177,39 @@ class QuantileSearch(Frozen):
         return level, chains.steps * count
 
     def _drivers(
-        self, x: Array, weights: Array, depths: Array, excess: Array
-    ) -> tuple[Array, Array]:
-        """What moves as the level does, and as the mean beyond it does."""
-        task, rates = self.estimation.task, boundary_weights(depths, weights)
-        limit_state, log_chance = task.limit_state.replace(progress=None), jnp.log(self.probability)
-        log_p = through_nominal(task.nominal, x, weights)
-        log_p += through_boundary(limit_state, task.nominal, x, rates)
-        level = (log_chance - log_p) * jnp.where(rates.sum() > 0, 1 / rates.sum(), 0)
-        gains = weights * depths / nonzero(matmul(weights, depths))
-        mean = excess * (log_chance - through_nominal(task.nominal, x, gains))
-        return level, mean + matmul(weights, limit_state.moving_margins(x))
+        self, found: Outcome, level: Array, surplus: Array
+    ) -> tuple[Callable[[Array], Array], Array]:
+        """What moves as the level and the mean beyond it do, given weights; and those weights.
+
+        `surplus` is the chance of the level or beyond, over the one asked for: above 1 at an atom.
+        """
+        task, limit_state = self.estimation.task, self.estimation.moving_limit_state(found)
+        failures = found.failures.leading(level, self.estimation.boundary_samples)
+        x, depths = failures.x, jnp.where(jnp.isfinite(failures.value), level - failures.value, 0)
+        still = lax.stop_gradient(task.replace(limit_state=limit_state.replace(given=Tail(level))))
+        log_chance = jnp.log(self.probability)
+        boundary = Boundary.of(still, failures, level, lax.stop_gradient(log_chance))
+        margins, at_boundary = map(limit_state.moving_margins, (x, boundary.x))
+        is_atom = jnp.where(depths == 0, failures.weights, 0).sum() > ATOM
+
+        def drivers(weights: Array) -> Array:
+            rates, at_level = boundary.rates(weights), jnp.where(depths == 0, weights, 0)
+            shortfall = log_chance - through_nominal(task.nominal, x, weights)
+            per_rate = jnp.where(rates.sum() > 0, 1 / rates.sum(), 0)
+            # At an atom the level is one outcome's value, and moves with that alone.
+            with_atom = matmul(at_level, margins) / nonzero(at_level.sum())
+            moved = jnp.where(
+                is_atom, with_atom, (shortfall + matmul(rates, at_boundary)) * per_rate
+            )
+            shares = surplus * (weights - at_level)
+            mean = matmul(shares, margins) + (1 - shares.sum()) * with_atom
+            mean -= surplus * through_excess(task.nominal, x, weights, depths, log_chance)
+            return limit_state.objective.sign * jnp.stack([moved, mean])
+
+        return drivers, failures.weights
 
 
 def _error(part: Tally, whole: Tally, weights: Array) -> Array:
     """The relative error of a sum over some of the stored samples."""
-    stored = matmul(weights, weights)
-    # Samples from chains are worth fewer than their number.
-    correlation = jnp.maximum(whole.relative_error**2 / nonzero(stored), 1)
-    own = jnp.maximum(1 / nonzero(part.effective_size) - stored, 0) * jnp.minimum(correlation, 6)
-    return jnp.sqrt(whole.relative_error**2 + own)
+    own = jnp.maximum(1 / nonzero(part.effective_size) - matmul(weights, weights), 0)
+    return jnp.sqrt(whole.relative_error**2 + own * correlation(whole.relative_error, weights))

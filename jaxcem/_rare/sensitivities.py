@@ -9,23 +9,23 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import is_float
-from jaxcem._core.tracing import moving_jvp, refusing_derivatives
-from jaxcem._families.base import Family, chart_size, has_real_variables
+from jaxcem._core.tracing import moving_jvp, moving_with, refusing_derivatives
+from jaxcem._families.base import Family, chart_size
 from jaxcem._families.copula import GaussianCopula
 from jaxcem._families.normal import Normal
 from jaxcem._families.product import parts_of
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._numerics.weights import effective_size
-from jaxcem._rare.limit_state import LimitState
+from jaxcem._rare.boundary import boundary_weights
 
 R = TypeVar("R")
 
-# A value with this share of the weight is an atom, at which nothing crosses the boundary.
-_ATOM = 0.1
+# The jackknife leaves out each of this many groups of the samples.
+GROUPS = 16
 
 
 def differentiated_once_as(twin: Callable[..., R], function: Callable[..., R]) -> Callable[..., R]:
@@ -78,30 +78,35 @@ def _refuse_moving_bounds(marginals: Family) -> None:
                 refusing_derivatives(message, bound)
 
 
-def through_boundary(limit_state: LimitState, nominal: Family, x: PyTree, rates: Array) -> Array:
-    """Moves as the log probability does, given each failure's `boundary_weights`."""
-    if not has_real_variables(nominal):
-        return 0 * rates.sum()
-    return -matmul(rates, limit_state.moving_margins(x))
+def through_excess(
+    nominal: Family, x: PyTree, weights: Array, depths: Array, log_probability: Array
+) -> Array:
+    """Moves as the mean depth beyond a level does, if the depths themselves stay as they are."""
+    excess = matmul(weights, depths)
+    gains = weights * depths / nonzero(excess)
+    return excess * (through_nominal(nominal, x, gains) - log_probability)
 
 
-def boundary_weights(depths: Array, weights: Array) -> Array:
-    """Weights k with Σ k·y ≈ E[y | depth = 0] × the density of the depth at 0.
+def with_left_out(
+    values: Array, drivers: Callable[[Array], Array], weights: Array, relative_error: Array
+) -> tuple[Array, Array]:
+    """`values`, which move as `drivers(weights)` do; and copies that each do without some samples.
 
-    Over the shallowest samples the density is fitted as an exponential, which a normal tail
-    nearly is, and y as a line.
+    The copies lie along a new last axis, and give a jackknife of the derivatives.
     """
-    order = jnp.argsort(jnp.where(weights > 0, depths, jnp.inf))
-    # More samples allow a narrower window, which has less bias.
-    share = jnp.minimum(2.2 * jnp.maximum(effective_size(weights), 1) ** (-1 / 7), 0.8)
-    width = nonzero(depths[order[jnp.argmax(jnp.cumsum(weights[order]) >= share)]])
-    near, u = jnp.where(depths <= width, weights, 0), jnp.minimum(depths / width, 1)
-    mass = nonzero(near.sum())
-    mean = matmul(near, u) / mass
-    variance = jnp.maximum(matmul(near, (u - mean) ** 2) / mass, 1e-4)
-    # The rate of an exponential on (0, 1) with that mean, by Cohen's inverse Langevin function.
-    y = jnp.clip(1 - 2 * mean, -0.99, 0.99)
-    rate = 2 * y * (3 - y**2) / (1 - y**2)
-    at_zero = jnp.where(abs(rate) < 1e-3, 1, -rate / jnp.expm1(-rate)) / width
-    is_atom = jnp.where(depths == depths[order[0]], weights, 0).sum() > _ATOM
-    return jnp.where(is_atom, 0, at_zero * near * (1 - mean * (u - mean) / variance))
+    is_kept = np.arange(len(weights))[None] % GROUPS != np.arange(GROUPS)[:, None]
+    kept = jnp.where(is_kept, weights[None], 0)
+    whole = drivers(weights)[:, None]
+    parts = jax.vmap(drivers, out_axes=1)(kept / nonzero(kept.sum(axis=1, keepdims=True)))
+    parts = whole + jnp.sqrt(correlation(relative_error, weights)) * (parts - whole)
+    return moving_with(values, whole[:, 0]), moving_with(unmoved(values), parts)
+
+
+def unmoved(values: Array) -> Array:
+    """What `with_left_out` gives for the copies, with no derivatives."""
+    return jnp.tile(values[:, None], (1, GROUPS))
+
+
+def correlation(relative_error: Array, weights: Array) -> Array:
+    """How many of these samples are worth an independent one: more than 1 if they are chains'."""
+    return jnp.clip(relative_error**2 / nonzero(matmul(weights, weights)), 1, 6)

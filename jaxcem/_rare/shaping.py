@@ -7,6 +7,7 @@ tame the weights.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from jaxcem._core.lanes import select
+from jaxcem._core.ravel import copies
 from jaxcem._families.mixture import GaussianMixture, nearest, seed_distances
 from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import cholesky, matmul, nonzero
@@ -25,6 +28,8 @@ MOST_DENSE = 32
 _EM_STEPS = 8
 # The least variance of a fitted component, in any direction.
 _NARROWEST = 1e-3
+# The same across a band. Less would be lost in the rounding of a float32 covariance.
+_THINNEST = 1e-6
 # The shares of the fitted components, of their wide twins, and of one centred on the origin that
 # is wide enough to come upon regions not yet found: while climbing, at the goal, and at the goal
 # once a search has found the regions.
@@ -36,6 +41,14 @@ class Stage(NamedTuple):
     has_modes: Any
     # The blocks since the level last moved. They widen the component that explores.
     stalls: Array
+
+
+class _Band(NamedTuple):
+    """A thin slab that holds a cluster. If there is none, the normal is 0."""
+
+    normal: Array
+    offset: Array
+    variance: Array
 
 
 def cluster_counts(dimension: int) -> tuple[int, ...]:
@@ -96,9 +109,9 @@ def _cluster(points: Array, weights: Array) -> Array:
 
 
 def _factors(
-    points: Array, shares: Array, cluster: AxialMixture, climb: Array
-) -> tuple[Array, Array]:
-    """The factors of one cluster's covariance, and of its wide twin's."""
+    points: Array, shares: Array, cluster: AxialMixture, climb: Array, band: _Band
+) -> tuple[Array, Array, Array]:
+    """One cluster's mean, and the factors of its covariance and of its wide twin's."""
     size, direction = len(points), directions_of(cluster.means)
     identity, radial = jnp.eye(size, dtype=points.dtype), jnp.outer(direction, direction)
     simple = cluster.along * radial + cluster.across * (identity - radial)
@@ -110,10 +123,31 @@ def _factors(
     detail += denoised(residual * (1 - identity), noise, size * (size - 1))
     variances, axes = lapack.eigh(simple + detail * samples / (samples + size) + climb * radial)
 
-    def factor(least: Array | float) -> Array:
-        return cholesky(matmul(axes * jnp.maximum(variances, least)[None, :], axes.T))
+    fitted, wide = (
+        matmul(axes * jnp.maximum(variances, least)[None, :], axes.T)
+        for least in (jnp.minimum(cluster.along, cluster.across) / 8, 1.0)
+    )
+    # Shrinking would tilt a band's normal, and blur it.
+    normal, offset, thickness = band
+    flatten = identity - jnp.outer(normal, normal)
+    fitted = matmul(matmul(flatten, fitted), flatten) + thickness * jnp.outer(normal, normal)
+    factors = jax.vmap(cholesky)(jnp.stack([fitted, wide]))
+    return matmul(flatten, cluster.means) + offset * normal, factors[0], factors[1]
 
-    return factor(jnp.minimum(cluster.along, cluster.across) / 8), factor(1.0)
+
+def _band(points: Array, shares: Array) -> _Band:
+    # Its shape owes nothing to the weights, so nearly every member counts alike.
+    members = jnp.minimum(shares / nonzero(1e-2 * shares.max()), 1)
+    size, count, members = len(points), members.sum(), members / nonzero(members.sum())
+    centre = matmul(points, members)
+    offsets = points - centre[:, None]
+    variances, axes = lapack.eigh(matmul(offsets * members[None], offsets.T))
+    least, normal = variances[0] * count / jnp.maximum(count - size, 1), axes[:, 0]
+    offset = matmul(normal, centre)
+    # The tail beyond a plane is thin too, with a variance of about 1 / (offset² + 3).
+    is_band = (count > 2 * size + 5) & (least * (offset**2 + 4) < 0.2)
+    thickness = jnp.maximum(1.3 * least, _THINNEST)
+    return _Band(jnp.where(is_band, normal, 0), offset, thickness)
 
 
 def fit_safe_mixture(
@@ -140,7 +174,13 @@ def fit_safe_mixture(
             jnp.concatenate([v[:-1], jnp.maximum(v, 1), explorer]) for v in (along + climb, across)
         )
         return AxialMixture(chances, means, *variances)
-    fitted, wide = jax.vmap(_factors, (None, 0, 0, 0))(points, shares, clusters, climb)
+    bands = jax.vmap(_band, (None, 0))(points, shares)
+    # A band that holds all the points is better known than those of its pieces.
+    bands = select(
+        bands.normal[-1].any(), copies(jax.tree.map(lambda x: x[-1], bands), len(shares)), bands
+    )
+    centres, fitted, wide = jax.vmap(partial(_factors, points))(shares, clusters, climb, bands)
+    means = jnp.concatenate([centres[:-1], means[len(centres) - 1 :]])
     scale = jnp.concatenate(
         [fitted[:-1], wide, jnp.sqrt(explorer[0]) * jnp.eye(size, dtype=dtype)[None]]
     )

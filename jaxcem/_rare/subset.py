@@ -157,4 +157,5 @@ def simulate(
         levels=chains.levels.at[chains.depth].set(last),
         iterations=chains.depth + 1,
         limit_state=task.limit_state,
+        borderline=chains.borderline / chains.failures_by_root.sum(),
     )

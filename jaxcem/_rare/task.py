@@ -75,6 +75,8 @@ class Outcome(Frozen):
     modes: Modes | None = None
     # The share of the probability that seems to lie where the samples did not go.
     missed: Number = 0.0
+    # The weight of the samples that missed the event by no more than rounding, over the event's.
+    borderline: Number = 0.0
     # Another way to the same end, which the estimator may have chosen and has not yet taken.
     fallback: Any = None
     # Evaluations made before the estimator began.

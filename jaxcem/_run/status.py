@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     RAN_AWAY = 22
     PLATEAU = 23
     ROUNDED = 24
+    HEAVY_TAIL = 25
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -70,8 +71,12 @@ _MESSAGES = {
         "Bound it, or give it a start of its own size, such as Normal(x0, abs(x0))."
     ),
     Status.ROUNDED: (
-        "The values round alike or underflow, so this float type cannot settle x. Use float64 in "
-        "place of float32, remove any large constant, or minimise a logarithm."
+        "Inputs or values round alike or underflow, so this float type cannot settle the answer. "
+        "Use float64 in place of float32, remove any large constant, or take a logarithm."
+    ),
+    Status.HEAVY_TAIL: (
+        "The mean does not settle: the tail is so heavy that it may be infinite. A quantile's "
+        "level still holds. Cap the function, or ask for a quantile or a probability."
     ),
     Status.NO_INTERIOR: (
         "The feasible set has no width round x, as with an equality, so the search could not move "

@@ -1,0 +1,68 @@
+"""How far an estimate may be off because its inputs or values are too coarse near the event.
+
+Rounding moves the event's boundary by up to half a cell. The share of the failures that lie in one
+cell is the chance that two of them are equal, which needs no word of how a family rounds.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcem._core.frozen import PyTree
+from jaxcem._families.base import Family
+from jaxcem._numerics.linalg import matmul, nonzero
+
+# The samples and the most important inputs that are compared pair by pair.
+_SAMPLES, _INPUTS = 256, 8
+# For one input's tail the bias equals the chance of a tie. For a sum of several it is higher.
+_BIAS_A_TIE = 2
+
+
+def chance_of_ties(
+    nominal: Family, x: PyTree, weights: Array, scores: Array | None, importance: Array | None
+) -> Array:
+    """Between two weighted samples, in an input that matters. `scores` are latent points."""
+    columns, is_real = _columns(nominal, jax.tree.map(lambda leaf: leaf[:_SAMPLES], x))
+    weights, size = weights[:_SAMPLES], columns.shape[1]
+    if (spread := nominal.spread()).shape == (size,):
+        # A constant is always tied, and is exact.
+        is_real &= spread > 0
+    shares = jnp.full(size, 1 / size, weights.dtype) if importance is None else importance
+    shares = jnp.where(is_real, shares.astype(weights.dtype), 0)
+    leading, chosen = lax.top_k(shares, min(size, _INPUTS))
+    columns, emphasis = columns[:, chosen].T, jnp.tile(weights, (len(chosen), 1))
+    if scores is not None:
+        # An input's rounding counts in the samples that it causes to fail.
+        emphasis *= 0.1 + jnp.fmin(abs(scores[:_SAMPLES, chosen].T), 6).astype(weights.dtype) ** 4
+    pairs = (
+        emphasis[:, :, None]
+        * emphasis[:, None]
+        * (1 - jnp.eye(len(weights), dtype=shares.dtype))[None]
+    )
+    ties = jnp.where(columns[:, :, None] == columns[:, None], pairs, 0).sum(axis=(1, 2))
+    all_pairs = emphasis.sum(axis=1) ** 2 - (emphasis**2).sum(axis=1)
+    return matmul(ties / nonzero(all_pairs), leading) * shares.sum() / nonzero(leading.sum())
+
+
+def bias_of_ties(ties: Array, variation: Array) -> Array:
+    """`variation` is the coefficient of variation of what is averaged, under the nominal."""
+    # An input that is one number throughout has also hidden whatever variation there is.
+    return _BIAS_A_TIE * ties * jnp.where(ties > 0.5, 1, jnp.minimum(variation, 1))
+
+
+def spacing_of_ties(values: Array, has_slope: Array) -> Array:
+    """The least gap between values, if several with slopes tie, as only rounding makes them."""
+    gaps = jnp.where(
+        has_slope[:, None] & has_slope[None], abs(values[:, None] - values[None]), jnp.inf
+    )
+    ties, least = (gaps == 0).sum() - has_slope.sum(), jnp.where(gaps > 0, gaps, jnp.inf).min()
+    return jnp.where((ties >= 8) & (least < jnp.inf), least, 0)
+
+
+def _columns(nominal: Family, x: PyTree) -> tuple[Array, Array]:
+    """A column for each variable, and which of them are continuous."""
+    leaves = [leaf.reshape(len(leaf), -1).astype(nominal.dtype) for leaf in jax.tree.leaves(x)]
+    flags = jax.tree.leaves(nominal._continuous())
+    is_real = np.repeat(flags, [leaf.shape[1] for leaf in leaves])
+    return jnp.concatenate(leaves, axis=1), jnp.asarray(is_real)

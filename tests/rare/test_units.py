@@ -1,0 +1,167 @@
+"""An event is the same in any units: its estimate and gradient hold, or the status says why not."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxcem
+from jaxcem import Status
+from jaxcem._rare.heavy_tails import TailPower
+
+OPTIONS = {"key": jax.random.key(0), "max_evaluations": 10_000}
+CRUDE = {**OPTIONS, "method": jaxcem.MonteCarlo()}
+
+
+def hazard(score):
+    return stats.norm.pdf(score) / stats.norm.sf(score)
+
+
+def in_units(score, scale, offset, bend):
+    bent = jnp.where(bend == 0, score, jnp.expm1(bend * score) / jnp.where(bend == 0, 1, bend))
+    return scale * (bent + offset)
+
+
+def loss(x, mean, std, cap, *units):
+    return in_units(jnp.minimum(((x - mean) / std).sum() / 3**0.5, cap), *units)
+
+
+@pytest.mark.slow
+def test_offsets_scales_caps_and_monotone_maps_change_nothing_unless_the_status_says_so():
+    rng, count = np.random.default_rng(0), 100
+
+    def either(plain, others):
+        return np.where(rng.random(count) < 0.5, plain, others).astype(np.float32)
+
+    scores, std = (
+        rng.uniform(0, 4.5, count).astype(np.float32),
+        either(1, 10 ** rng.uniform(-9, 9, count)),
+    )
+    mean = std * either(0, 10 ** rng.uniform(0, 7, count))
+    caps = scores + either(99, 10 ** rng.uniform(-2, 0, count))
+    scales, offsets = (
+        either(1, 10 ** rng.uniform(-9, 9, count)),
+        either(0, 10 ** rng.uniform(0, 7, count)),
+    )
+    units = scales, offsets, either(0, rng.uniform(-1, 3, count))
+
+    def estimated(score, key, mean, std, cap, *units):
+        nominal, options = jaxcem.Normal(jnp.full(3, mean), std), OPTIONS | {"key": key}
+        level = in_units(score, *units)
+        found = jaxcem.estimate(loss, nominal, level, args=(mean, std, cap, *units), **options)
+        return found.log_probability, (found.success, found.status, found.interval)
+
+    cases = scores, jax.random.split(OPTIONS["key"], count), mean, std, caps, *units
+    slopes, (success, status, (low, high)) = jaxcem.batch(jax.grad(estimated, has_aux=True))(*cases)
+    truth, success = stats.norm.sf(scores), np.asarray(success)
+    assert np.mean(((low <= truth) & (truth <= high))[success]) >= 0.85
+    assert np.mean(abs(-slopes / hazard(scores) - 1)[success] < 0.15) >= 0.9
+    assert np.all(abs(np.sqrt(low * high) / truth - 1)[success] < 0.1)
+    is_fine = (mean < 300 * std) & (offsets < 10)
+    assert success[is_fine].mean() >= 0.9 and (status[~success] == Status.ROUNDED).mean() >= 0.9
+
+
+def shifted(x, added, removed):
+    return (x + added) - removed
+
+
+@pytest.mark.parametrize(
+    ("mean", "added", "removed", "status"),
+    [
+        (1e2, 1e2, 0.0, Status.ESTIMATED),
+        (1e6, 0.0, 1e6, Status.ROUNDED),
+        (1e8, 0.0, 1e8, Status.UNREACHED),
+        (0.0, 1e7, 0.0, Status.ROUNDED),
+        (0.0, 1e9, 0.0, Status.ROUNDED),
+    ],
+)
+def test_coarse_inputs_and_values_are_blamed(mean, added, removed, status):
+    level, nominal = mean + added - removed + 1.5, jaxcem.Normal(mean)
+    found = jaxcem.estimate(shifted, nominal, level, args=(added, removed), **CRUDE)
+    assert found.status == status
+
+
+@pytest.mark.slow
+def test_both_ends_of_a_bounded_input_are_right_or_blamed():
+    def beyond(lower, side, gap):
+        inputs = (
+            jaxcem.Uniform(jnp.full(2, lower), lower + 1),
+            jaxcem.Normal(1e8),
+            jaxcem.Normal(3.0, 0.0),
+        )
+        end = lower + 1 if side > 0 else -lower
+        return jaxcem.estimate(nearest, inputs, -gap, args=(side, end), **OPTIONS)
+
+    nearest = lambda x, side, end: (side * x[0]).max() - end
+    for lower in (-1.0, 0.0):
+        for side in (-1.0, 1.0):
+            # An idle input is harmless, however coarse.
+            fine, coarse = beyond(lower, side, 1e-3), beyond(lower, side, 2e-7)
+            assert fine.success and fine.probability == pytest.approx(2e-3, rel=0.08)
+            assert coarse.status == Status.ROUNDED
+
+
+@pytest.mark.parametrize(("power", "lacks_mean"), [(0.3, False), (1.0, True), (2.0, True)])
+def test_the_power_of_a_pareto_tail(power, lacks_mean):
+    sizes = np.float32(np.random.default_rng(0).random((50, 4000)) ** -power)
+    of = jax.jit(jax.vmap(functools.partial(TailPower.of, log_weights=jnp.zeros(4000))))
+    assert np.mean(of(1e3 + sizes).may_lack_mean == lacks_mean) > 0.9
+    assert not of(np.minimum(sizes, 20)).may_lack_mean.any()
+
+
+def test_a_mean_that_does_not_settle_is_no_success():
+    cauchy, light = jaxcem.StudentT(1.0), jaxcem.StudentT(5.0)
+    assert jaxcem.expectation(abs, cauchy, **CRUDE).status == Status.HEAVY_TAIL
+    assert jaxcem.expectation(abs, light, **CRUDE).success
+    risk = jaxcem.quantile(jnp.sum, cauchy, 0.1, tail="lower", **CRUDE)
+    assert risk.value == pytest.approx(stats.cauchy.ppf(0.1), rel=0.15)
+    assert risk.status == Status.HEAVY_TAIL and risk.mean_beyond == -np.inf
+    found = jaxcem.estimate(jnp.sum, cauchy, 3.0, **CRUDE)
+    assert found.success and found.mean_beyond == np.inf
+
+
+@pytest.mark.slow
+def test_a_proposal_that_chases_a_tail_to_the_end_of_the_floats_is_no_success():
+    assert jaxcem.expectation(abs, jaxcem.StudentT(1.0), **OPTIONS).status == Status.HEAVY_TAIL
+    found = jaxcem.expectation(abs, jaxcem.StudentT(2.0), **OPTIONS)
+    assert found.success and found.value == pytest.approx(2**0.5, rel=0.02)
+
+
+def test_the_risks_of_a_discrete_loss_grow_with_its_exposure():
+    def risks(exposure):
+        options = CRUDE | {"args": (exposure,), "max_evaluations": 40_000}
+        defaults = jaxcem.Bernoulli(jnp.full(10, 0.2))
+        found = jaxcem.quantile(lambda x, e: e * x.sum(), defaults, 0.01, **options)
+        return found.value, found.mean_beyond
+
+    beyond = 5 + stats.binom(10, 0.2).expect(lambda k: np.maximum(k - 5, 0)) / 0.01
+    np.testing.assert_allclose(jax.jacfwd(risks)(1e-3), [5, beyond], rtol=0.04)
+
+
+@pytest.mark.parametrize("field", ["probability", "log_value", "mean_beyond"])
+def test_a_gradient_states_the_error_that_it_has(field):
+    def estimated(level_and_mean):
+        level, mean = level_and_mean
+        options = CRUDE | {"replications": 60, "max_evaluations": 4000}
+        return jaxcem.estimate(jnp.exp, jaxcem.Normal(mean), jnp.exp(level), **options)
+
+    def exact(level_and_mean):
+        level, mean = level_and_mean
+        chance, tilted = (jax.scipy.stats.norm.sf(level - mean - shift) for shift in (0, 1))
+        beyond = jnp.exp(mean + 0.5) * tilted / chance
+        return {"probability": chance, "log_value": jnp.log(chance), "mean_beyond": beyond}[field]
+
+    point = jnp.array([0.5, -0.3])
+    slopes, errors = jaxcem.grad_and_error(estimated, field)(point)
+    np.testing.assert_allclose(slopes.mean(axis=0), jax.grad(exact)(point), rtol=0.08)
+    np.testing.assert_allclose(errors.mean(axis=0), slopes.std(axis=0), rtol=0.4)
+
+
+def test_a_gradients_error_needs_an_estimate_and_one_of_its_fields():
+    with pytest.raises(ValueError, match="field must be one of"):
+        jaxcem.grad_and_error(abs, "interval")
+    with pytest.raises(TypeError, match="must return a new Estimate"):
+        jaxcem.grad_and_error(abs)(1.0)
