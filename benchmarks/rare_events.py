@@ -50,6 +50,11 @@ def row(name: str, event: Event, found: jaxcem.Estimate) -> list[str]:
     ]
 
 
+def print_table(events: dict[str, Event], count: int) -> None:
+    rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
+    harness.print_table(HEADER, rows)
+
+
 def seminar(count: int) -> None:
     event, method = problems.rare_event("network"), jaxcem.Multilevel(final_samples=100_000)
     found = run(event, count, method=method, max_evaluations=150_000)
@@ -60,8 +65,7 @@ def seminar(count: int) -> None:
 
 def listed(count: int) -> None:
     events = {name: problems.rare_event(name) for name in problems.EVENTS}
-    rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
-    harness.print_table(HEADER, rows)
+    print_table(events, count)
 
 
 def others(count: int) -> None:
@@ -92,8 +96,7 @@ def others(count: int) -> None:
             bits, jaxcem.Bernoulli(jnp.full(30, 0.1)), stats.binom(30, 0.1).sf(14), 15.0, "upper"
         ),
     }
-    rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
-    harness.print_table(HEADER, rows)
+    print_table(events, count)
 
 
 def fresh(count: int) -> None:
@@ -130,8 +133,7 @@ def fresh(count: int) -> None:
             jnp.sum, jaxcem.StudentT(1.0, zeros(8)), stats.cauchy(0, 8).sf(1e5), 1e5, "upper"
         ),
     }
-    rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
-    harness.print_table(HEADER, rows)
+    print_table(events, count)
 
 
 def _groups(groups: int, size: int, needed: int, chance: float) -> Event:
@@ -173,8 +175,48 @@ COMBINATIONS = {
 def combinations(count: int) -> None:
     """Groups, steps, "k of n" and bands."""
     events = {name: make() for name, make in COMBINATIONS.items()}
-    rows = (row(name, e, run(e, count, max_evaluations=10_000)) for name, e in events.items())
-    harness.print_table(HEADER, rows)
+    print_table(events, count)
+
+
+def fresh_combinations(count: int) -> None:
+    """Of the same kinds, first run after the design was fixed."""
+    tail, zeros = stats.norm.sf, jnp.zeros
+    bay, load = stats.binom(4, tail(3.2)).sf(1), stats.gumbel_r(-0.450053, 0.779697).sf(4)
+    factors, log_product = (
+        jaxcem.LogNormal(jnp.ones(6), 0.2),
+        stats.norm(-3 * math.log(1.04), (6 * math.log(1.04)) ** 0.5),
+    )
+    events = {
+        "3 of 6 disks in any of 8 racks": _groups(8, 6, 3, 0.003),
+        "2 of 4 loads in any of 6 bays": Event(
+            lambda x: jnp.sort(x)[:, -2].max(),
+            jaxcem.Normal(zeros((6, 4))),
+            1 - (1 - bay) ** 6,
+            3.2,
+            "upper",
+        ),
+        "a count of 4 among 25 Gumbel loads": Event(
+            lambda x: (x > 4).sum(),
+            jaxcem.Gumbel(zeros(25), 1.0),
+            stats.binom(25, load).sf(3),
+            4,
+            "upper",
+        ),
+        "sum of 10, rounded down": Event(
+            lambda x: jnp.floor(x.sum()),
+            jaxcem.Normal(zeros(10)),
+            tail(14 / 10**0.5),
+            14.0,
+            "upper",
+        ),
+        "product of 6 within 0.1 % of 4": Event(
+            lambda x: abs(x.prod() - 4),
+            factors,
+            np.diff(log_product.cdf(np.log([3.996, 4.004])))[0],
+            0.004,
+        ),
+    }
+    print_table(events, count)
 
 
 def hidden(count: int, names: list[str] | None = None) -> None:
@@ -285,7 +327,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=100)
     options, parts = harness.chosen(
-        [seminar, listed, hidden, fresh, others, combinations, deep, openturns], parser
+        [seminar, listed, hidden, fresh, others, combinations, fresh_combinations, deep, openturns],
+        parser,
     )
     for part in parts:
         part(options.replications)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
@@ -14,7 +15,7 @@ from jaxcem._core.ravel import copies, take
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics.weights import effective_size, normalize, temper
-from jaxcem._rare.default import estimate_probability
+from jaxcem._rare.default import Begun
 from jaxcem._rare.estimators import Estimator
 from jaxcem._rare.extremes import Extremes
 from jaxcem._rare.goals import Goal, Tail
@@ -98,7 +99,7 @@ class AdaptiveMixture(Estimator):
         return super().begin(nominal, block, dtype).replace(proposal=proposal, memory=memory)
 
     def learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
-        proposal, memory = learning.proposal, _remember(learning, draws, values)
+        proposal, (memory, parts) = learning.proposal, _remember(learning, draws, values)
         has_modes = isinstance(proposal, WithModes) and proposal.share > 0
         fraction = jnp.where(has_modes, _ELITE_FRACTION_AT_MODES, _ELITE_FRACTION)
         if isinstance(proposal, WithModes) and proposal.modes.space.is_easy_to_fit:
@@ -115,7 +116,7 @@ class AdaptiveMixture(Estimator):
         drawn = (jnp.minimum(memory.blocks, _WINDOW) * len(values)).astype(values.dtype)
         memory = memory.replace(log_mean=logsumexp(log_weights) - jnp.log(drawn))
         if isinstance(proposal, WithModes):
-            proposal = _with_shares(proposal, draws, goal.log_gain(values, level), memory)
+            proposal = _with_shares(proposal, parts, goal.log_gain(values, level), memory)
 
         heaviest, kept = lax.top_k(
             jnp.nan_to_num(log_weights, nan=-jnp.inf, neginf=-jnp.inf), 3 * len(values) // 2
@@ -152,22 +153,23 @@ class AdaptiveMixture(Estimator):
     def _block_sizes(self, budget: int) -> tuple[int, ...]:
         return *super()._block_sizes(budget), *Sizes.of(budget)
 
-    def _run(self, task: Task, key: Array) -> Outcome:
+    def _begin(self, task: Task, key: Array) -> Outcome | Begun:
         if isinstance(task.limit_state.goal, Tail) and not LatentSpace.obstacles(task.nominal):
-            return estimate_probability(self, task, key)
-        return super()._run(task, key)
+            return Begun.of(self, task, key)
+        return self._run(task, key)
 
-    def _beginning_with(self, modes: Modes, task: Task, block: int) -> Learning:
+    def _beginning_with(
+        self, modes: Modes, task: Task, block: int, needs_extremes: Array | None
+    ) -> Learning:
         first = self.begin(task.nominal, block, task.dtype)
         share = jnp.where(modes.is_informative, modes.most_share, 0)
         proposal = WithModes(task.nominal, first.proposal, modes, share)
-        if (extremes := Extremes.exploring(modes.space)) is not None:
-            may_help = task.is_active & (modes.are_combinations | modes.is_empty)
+        if needs_extremes is not None:
             # Design points that are too many to list still show the first block where to look.
             proposal = proposal.replace(
                 share=jnp.where(modes.are_combinations, _SEEDING_SHARE, share),
-                extremes=extremes,
-                extreme_share=_EXPLORING_SHARE * may_help.astype(share.dtype),
+                extremes=Extremes.exploring(modes.space),
+                extreme_share=_EXPLORING_SHARE * needs_extremes.astype(share.dtype),
             )
         return first.replace(
             proposal=proposal, memory=first.memory.replace(proposals=copies(proposal, _WINDOW))
@@ -175,11 +177,11 @@ class AdaptiveMixture(Estimator):
 
 
 def _with_shares(
-    proposal: WithModes, draws: PyTree, log_gains: Array, memory: _Memory
+    proposal: WithModes, parts: PyTree, log_gains: Array, memory: _Memory
 ) -> WithModes:
     # One block can miss a mode, so until the goal the extremes keep enough draws to find it again.
     least = jnp.where(memory.blocks_at_goal > 1, 0, _EXPLORING_SHARE).astype(proposal.share.dtype)
-    best = proposal._with_best_shares(draws, log_gains, least)
+    best = proposal._with_best_shares(parts, log_gains, least)
     if proposal.extreme_share is None:
         return best
     # The first block was drawn before anything was fitted, and so cannot judge the fits.
@@ -190,24 +192,34 @@ def _with_shares(
     return select((memory.blocks == 1) & proposal._has_extremes, even, best)
 
 
-def _remember(learning: Learning, draws: PyTree, values: Array) -> _Memory:
+def _remember(learning: Learning, draws: PyTree, values: Array) -> tuple[_Memory, PyTree]:
+    """Also the new block's log ratios under each part of its own proposal."""
     memory: _Memory = learning.memory
 
     def push(old: PyTree, new: PyTree) -> PyTree:
         return jax.tree.map(lambda a, b: jnp.concatenate([b[None], a[:-1]]), old, new)
 
+    def newest(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[0], tree)
+
     proposals, blocks = push(memory.proposals, learning.proposal), push(memory.draws, draws)
-    row = jax.vmap(learning.proposal.log_ratio)(blocks).astype(values.dtype)
-    older = jax.tree.map(lambda leaf: leaf[1:], proposals)
-    column = jax.vmap(lambda proposal: proposal.log_ratio(draws))(older).astype(values.dtype)
-    rest = jnp.concatenate([column[:, None], memory.log_ratios[:-1, :-1]], axis=1)
-    return memory.replace(
+    # The table's new row and then the rest of its new column, in one call that is compiled once.
+    row, column = np.zeros(_WINDOW, int), np.arange(_WINDOW)
+    pairs = (
+        jax.tree.map(lambda leaf, ages=ages: leaf[ages], tree)
+        for tree, ages in ((proposals, np.r_[row, column[1:]]), (blocks, np.r_[column, row[1:]]))
+    )
+    new, parts = jax.vmap(lambda proposal, block: proposal._with_parts(block))(*pairs)
+    new = new.astype(values.dtype)
+    rest = jnp.concatenate([new[_WINDOW:, None], memory.log_ratios[:-1, :-1]], axis=1)
+    remembered = memory.replace(
         proposals=proposals,
         draws=blocks,
         values=push(memory.values, values),
-        log_ratios=jnp.concatenate([row[None], rest]),
+        log_ratios=jnp.concatenate([new[None, :_WINDOW], rest]),
         blocks=memory.blocks + 1,
     )
+    return remembered, newest(parts)
 
 
 def _pooled_log_ratio(memory: _Memory) -> Array:

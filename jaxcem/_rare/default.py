@@ -1,16 +1,17 @@
 """The default estimator of a probability, stage by stage."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core.frozen import Frozen
+from jaxcem._core.frozen import Frozen, Number, static
 from jaxcem._core.lanes import select
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 from jaxcem._rare import subset
 from jaxcem._rare.chains import Chains, affordable_length, can_descend
+from jaxcem._rare.extremes import Extremes
 from jaxcem._rare.importance import Climb, Learning, Measurement, Sampling
 from jaxcem._rare.missed_modes import Probes, Survey, is_out_of_reach, judged_by_scouts
 from jaxcem._rare.mode_search import find_modes
@@ -36,14 +37,48 @@ _EVALUATIONS_AN_INPUT = 100
 _SUBSET_ERROR = 2.2
 
 
-def estimate_probability(mixture: "AdaptiveMixture", task: Task, key: Array) -> Outcome:
+class Begun(Frozen):
+    """An estimate after its search for modes, which shows whether the rest needs `Extremes`."""
+
+    mixture: "AdaptiveMixture"
+    task: Task
+    key: Array
+    survey: Survey
+    is_rare: Array
+    modes: Modes
+    spent: Array
+    has_slopes: bool = static()
+    pilot: Number = 0
+
+    @classmethod
+    def of(cls, mixture: "AdaptiveMixture", task: Task, key: Array) -> Self:
+        sizes = subset.Sizes.of(task.budget)
+        task, survey = Survey.of(task, key, sizes.survey)
+        is_rare = (survey.values <= task.limit_state.goal.level).mean(dtype=task.dtype) < _COMMON
+        only_if_rare = task.replace(is_active=task.is_active & is_rare)
+        has_slopes, modes_key = (
+            task.limit_state.has_slopes(task.space),
+            streams.subkey(key, Stream.MODES),
+        )
+        modes, spent = _modes(only_if_rare, modes_key, sizes.scout, has_slopes)
+        return cls(mixture, task, key, survey, is_rare, modes, spent + sizes.survey, has_slopes)
+
+    @property
+    def needs_extremes(self) -> Array | None:
+        """`None` if it never could."""
+        is_unlisted = self.modes.are_combinations | self.modes.is_empty
+        return self.is_rare & is_unlisted if Extremes.suits(self.task.space) else None
+
+    def finished(self, may_need_extremes: bool = True) -> Outcome:
+        needs_extremes = self.needs_extremes if may_need_extremes else None
+        return _learnt_and_measured(self, needs_extremes).replace(pilot=self.pilot)
+
+
+def _learnt_and_measured(begun: Begun, needs_extremes: Array | None) -> Outcome:
+    mixture, task, key, survey = begun.mixture, begun.task, begun.key, begun.survey
+    modes, spent, has_slopes = begun.modes, begun.spent, begun.has_slopes
     sizes, (block, most_levels, _) = subset.Sizes.of(task.budget), mixture.plan(task.budget)
-    task, survey = Survey.of(task, key, sizes.survey)
-    is_rare = (survey.values <= task.limit_state.goal.level).mean(dtype=task.dtype) < _COMMON
-    only_if_rare = task.replace(is_active=task.is_active & is_rare)
-    has_slopes = task.limit_state.has_slopes(task.space)
-    modes, spent = _modes(only_if_rare, streams.subkey(key, Stream.MODES), sizes.scout, has_slopes)
-    spent += sizes.survey
+    only_if_rare = task.replace(is_active=task.is_active & begun.is_rare)
     sampling = Sampling(task, streams.subkey(key, Stream.CURRENT_SAMPLE))
 
     def learnt_within(spent: Array, shares: tuple[Any, Any]) -> Climb:
@@ -54,7 +89,7 @@ def estimate_probability(mixture: "AdaptiveMixture", task: Task, key: Array) -> 
             used = spent + sizes.survey + (climb.blocks + 1) * block
             return used.astype(share.dtype) <= share * task.budget
 
-        first = mixture._beginning_with(modes, only_if_rare, block)
+        first = mixture._beginning_with(modes, task, block, needs_extremes)
         return sampling.climb(mixture.learn, first, block, most_levels, may_go_on)
 
     by_modes = jnp.where(modes.is_informative, -modes.log_probabilities.max(), jnp.nan)

@@ -10,6 +10,7 @@ from jaxcem._core.frozen import Frozen, static
 from jaxcem._families.base import has_real_variables
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._rare.boundary import Boundary
+from jaxcem._rare.default import Begun
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import Estimator
 from jaxcem._rare.failures import Failures, shares_of_change
@@ -55,11 +56,11 @@ class Estimation(Frozen):
     def __call__(self, key: Array) -> Estimate:
         return differentiated_once_as(Estimation._moving, Estimation._still)(self, key)
 
-    def search(self, key: Array, samples: int = USUAL_SAMPLES) -> Outcome:
-        """The first half of a call, with no derivatives. `answer` is the second."""
+    def begin(self, key: Array, samples: int = USUAL_SAMPLES) -> Outcome | Begun:
+        """The first part of a call, with no derivatives. Once `finished`, it is for `answer`."""
         samples = samples if self._is_tail else max(samples, _TAIL_SAMPLES)
         task = self.task.replace(capacity=max(min(samples, self.task.budget), self.keep))
-        return self.estimator._run(task, key)
+        return self.estimator._begin(task, key)
 
     def answer(self, found: Outcome) -> Estimate:
         found = found.completed()
@@ -130,10 +131,10 @@ class Estimation(Frozen):
         return jnp.fmax(by_values, bias_of_ties(ties, variation))
 
     def _still(self, key: Array) -> Estimate:
-        return self.answer(self.search(key))
+        return self.answer(self.begin(key).finished())
 
     def _moving(self, key: Array) -> Estimate:
-        found = lax.stop_gradient(self).search(key, MOST_SAMPLES).completed()
+        found = lax.stop_gradient(self).begin(key, MOST_SAMPLES).finished().completed()
         failures = found.failures.first(self.boundary_samples if self._is_tail else None)
         error = found.tally.relative_error
         drivers = (self._tail_drivers if self._is_tail else self._mean_drivers)(found, failures)

@@ -44,6 +44,10 @@ class Estimator(Frozen, abc.ABC):
         """Every size of population that the function is called on."""
         return self.plan(budget)[:1]
 
+    def _begin(self, task: Task, key: Array) -> Any:
+        """The outcome; or what can be `finished` to give it, once it is known what to compile."""
+        return self._run(task, key)
+
     def _run(self, task: Task, key: Array) -> Outcome:
         block, most_levels, most_final = self.plan(task.budget)
         blocks, surveys = task.budget // block, 0

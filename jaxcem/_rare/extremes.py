@@ -45,12 +45,14 @@ class Extremes(Frozen):
     overshoot: Array
     is_discrete: tuple[bool, ...] = static()
 
+    @staticmethod
+    def suits(space: LatentSpace) -> bool:
+        return _FEWEST_INPUTS <= space.dimension <= _MOST_INPUTS
+
     @classmethod
-    def exploring(cls, space: LatentSpace) -> Self | None:
-        """Before anything is learnt. `None` if the space has no use for one."""
+    def exploring(cls, space: LatentSpace) -> Self:
+        """Before anything is learnt."""
         size, is_discrete = space.dimension, space.is_discrete
-        if not _FEWEST_INPUTS <= size <= _MOST_INPUTS:
-            return None
         ones = jnp.ones(size, space.dtype)
         chances = jnp.where(np.eye(size, dtype=bool), _MOST_CHANCE, ones[None] / size)
         edges = jnp.where(is_discrete, space.likeliest_edges(), 2)

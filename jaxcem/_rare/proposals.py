@@ -50,6 +50,10 @@ class Proposal(Frozen, abc.ABC):
     def log_prob(self, samples: PyTree) -> Array:
         """The log density of each input."""
 
+    def _with_parts(self, draws: PyTree) -> tuple[Array, PyTree]:
+        """The log ratios; and for a mixture whose shares are learnt, those of its parts."""
+        return self.log_ratio(draws), None
+
 
 class Tilted(Proposal):
     """Another distribution over the inputs; optionally the nominal for a `defensive` share."""
@@ -157,7 +161,7 @@ class WithModes(Proposal):
         return choose(coins < latent_share, self._from_latent(points), self.fitted.draw(key, n))
 
     def log_ratio(self, draws: PyTree) -> Array:
-        return mixed(self.share, self.extreme_share, *self._log_ratios(draws))
+        return self._with_parts(draws)[0]
 
     def decode(self, draws: PyTree) -> PyTree:
         return self.fitted.decode(draws)
@@ -178,9 +182,13 @@ class WithModes(Proposal):
         """Of all draws."""
         return (1 - self.share) * (0 if self.extreme_share is None else self.extreme_share)
 
-    def _with_best_shares(self, draws: PyTree, log_gains: Array, least_extreme: Array) -> Self:
-        """With those that would have given this block of its own draws the least variance."""
-        dtype, parts = self.share.dtype, self._log_ratios(draws)
+    def _with_parts(self, draws: PyTree) -> tuple[Array, PyTree]:
+        parts = self._log_ratios(draws)
+        return mixed(self.share, self.extreme_share, *parts), parts
+
+    def _with_best_shares(self, parts: PyTree, log_gains: Array, least_extreme: Array) -> Self:
+        """With those that would have given a block of its own draws the least variance."""
+        dtype = self.share.dtype
         grid = np.meshgrid(_SHARES, (0,) if self.extremes is None else _EXTREME_SHARES)
         shares, others = (jnp.asarray(axis.ravel(), dtype) for axis in grid)
         shares = jnp.where(self.share > 0, jnp.minimum(shares, self.modes.most_share), 0)

@@ -13,6 +13,7 @@ from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.streams import Stream
 from jaxcem._rare.boundary import ATOM, Boundary
 from jaxcem._rare.chains import Chains, affordable_length
+from jaxcem._rare.default import Begun
 from jaxcem._rare.estimation import MOST_SAMPLES, Estimation
 from jaxcem._rare.goals import Tail, open_level
 from jaxcem._rare.heavy_tails import TailPower
@@ -94,13 +95,13 @@ class QuantileSearch(Frozen):
     def __call__(self, key: Array) -> Quantile:
         return differentiated_once_as(QuantileSearch._moving, QuantileSearch._still)(self, key)
 
-    def search(self, key: Array) -> Outcome:
-        """The first half of a call, with no derivatives. `answer` is the second."""
+    def begin(self, key: Array) -> Outcome | Begun:
+        """As `Estimation.begin`."""
         still = lax.stop_gradient(self)
         rough, spent = still._rough_level(streams.subkey(key, Stream.PILOT))
         task = still.estimation.task
         task = task.replace(limit_state=task.limit_state.replace(given=Tail(rough)))
-        return still.estimation.replace(task=task).search(key, MOST_SAMPLES).replace(pilot=spent)
+        return still.estimation.replace(task=task).begin(key, MOST_SAMPLES).replace(pilot=spent)
 
     def answer(self, found: Outcome, is_moving: bool = False) -> Quantile:
         found, still = found.completed(), lax.stop_gradient(self)
@@ -151,10 +152,10 @@ class QuantileSearch(Frozen):
         )
 
     def _still(self, key: Array) -> Quantile:
-        return self.answer(self.search(key))
+        return self.answer(self.begin(key).finished())
 
     def _moving(self, key: Array) -> Quantile:
-        return self.answer(self.search(key), is_moving=True)
+        return self.answer(self.begin(key).finished(), is_moving=True)
 
     def _rough_level(self, key: Array) -> tuple[Array, Array]:
         """And the evaluations spent on it."""

@@ -1,6 +1,6 @@
 """A call of `estimate`, `expectation` or `quantile`: checked, compiled and run."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxcem._families.joining import Joining, joining_of
 from jaxcem._families.product import as_distribution
 from jaxcem._numerics import streams
 from jaxcem._rare.adaptive import AdaptiveMixture
+from jaxcem._rare.default import Begun
 from jaxcem._rare.estimation import Estimation
 from jaxcem._rare.estimators import Estimator, Given
 from jaxcem._rare.goals import Goal
@@ -108,7 +109,7 @@ class Request(Frozen):
 
 
 def _answer(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
-    """One program. A lone estimate outside transformations compiles its fallback only if chosen."""
+    """One program. A lone estimate outside transformations compiles only the stages it takes."""
     is_lone = replicas.count is None and isinstance(request.method, AdaptiveMixture)
     if not (is_lone and backend.is_untransformed()):
         return _whole(problem, request, key, replicas)
@@ -116,8 +117,7 @@ def _answer(problem: Problem, request: Request, key: Array, replicas: Replicas) 
     is_small = request.budget * nominal.dimension <= _SMALL_ESTIMATE
     if request.progress:
         return _whole(problem, request, key, replicas, is_small=is_small)
-    found, falls_back, rest = _up_to_fallback(problem, request, key, replicas, is_small=is_small)
-    return rest(is_small) if rest and jax.device_get(falls_back) else found
+    return _in_stages(problem, request, key, replicas, is_small=is_small)
 
 
 @compiled
@@ -128,21 +128,45 @@ def _whole(problem: Problem, request: Request, key: Array, replicas: Replicas) -
     return as_given(request.joining, found)
 
 
+class _Fork(NamedTuple):
+    """Where the host chooses. Each way is an answer, or a stage that is yet to be compiled."""
+
+    condition: Array
+    if_true: Any
+    if_false: Any
+
+
 @backend.with_blanks
+def _in_stages(*call: Any, is_small: bool) -> Any:
+    found = _first_stage(*call, is_small=is_small)
+    while isinstance(found, _Fork):
+        found = found.if_true if jax.device_get(found.condition) else found.if_false
+        found = found(is_small) if isinstance(found, Deferred) else found
+    return found
+
+
 @compiled
-def _up_to_fallback(
-    problem: Problem, request: Request, key: Array, replicas: Replicas
-) -> tuple[Any, Array | bool, Deferred | None]:
+def _first_stage(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
     one, joining = _traced(problem, request, key, replicas), request.joining
-    outcome = one.search(key)
 
     def answer(one: Any, outcome: Outcome) -> Any:
         return as_given(joining, one.answer(outcome))
 
-    found = answer(one, outcome.replace(fallback=None))
-    if outcome.fallback is None:
-        return found, False, None
-    return found, outcome.fallback.is_chosen, Deferred.of(answer, one, outcome)
+    def up_to_fallback(one: Any, outcome: Outcome) -> Any:
+        found = answer(one, outcome.replace(fallback=None))
+        if outcome.fallback is None:
+            return found
+        return _Fork(outcome.fallback.is_chosen, Deferred.of(answer, one, outcome), found)
+
+    def rest(with_extremes: bool) -> Deferred:
+        return Deferred.of(
+            lambda one, begun: up_to_fallback(one, begun.finished(with_extremes)), one, begun
+        )
+
+    begun = one.begin(key)
+    if not isinstance(begun, Begun) or (needs_extremes := begun.needs_extremes) is None:
+        return up_to_fallback(one, begun.finished())
+    return _Fork(needs_extremes, rest(True), rest(False))
 
 
 def _traced(

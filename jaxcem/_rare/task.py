@@ -82,6 +82,10 @@ class Outcome(Frozen):
     # Evaluations made before the estimator began.
     pilot: Number = 0
 
+    def finished(self) -> "Outcome":
+        """It has nothing left to do but its fallback, unlike a `Begun` estimate."""
+        return self
+
     def completed(self) -> "Outcome":
         return (
             self if self.fallback is None else self.fallback.instead_of(self.replace(fallback=None))

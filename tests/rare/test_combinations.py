@@ -8,6 +8,7 @@ import rare_events
 from cases import further, slow
 
 import jaxcem
+from jaxcem._families.product import as_family
 from jaxcem._rare.extremes import Extremes
 from jaxcem._rare.latent import LatentSpace
 
@@ -15,7 +16,7 @@ MIXED = {"bits": jaxcem.Bernoulli(jnp.full(3, 0.2)), "loads": jaxcem.Normal(jnp.
 
 
 def exploring(nominal):
-    return Extremes.exploring(LatentSpace.of(jaxcem._families.product.as_family(nominal)))
+    return Extremes.exploring(LatentSpace.of(as_family(nominal)))
 
 
 @jax.jit
