@@ -53,6 +53,8 @@ from jaxcem._run.objective.wrappers import on_host, vectorized
 from jaxcem._run.optimize import maximize, minimize
 from jaxcem._run.result import History, Result
 from jaxcem._run.status import Status
+from jaxcem._run.sweep_result import Sweep
+from jaxcem._run.sweeping import sweep
 
 __version__ = "0.2.0"
 
@@ -106,6 +108,7 @@ __all__ = [
     "StudentT",
     "Subset",
     "SubsetSimulation",
+    "Sweep",
     "Tour",
     "Uniform",
     "Weibull",
@@ -128,6 +131,7 @@ __all__ = [
     "quantile",
     "save_state",
     "shift",
+    "sweep",
     "vectorized",
 ]
 

@@ -1,6 +1,6 @@
 """Figures from results. Each function draws on `ax`, or on new axes, and returns the axes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,8 @@ from jaxcem._families.intervals import Integer, LogUniform
 from jaxcem._families.product import as_family, is_family
 from jaxcem._rare.estimate import Estimate
 from jaxcem._run.result import Result
+from jaxcem._run.status import Status
+from jaxcem._run.sweep_result import Sweep
 
 try:
     from matplotlib import pyplot
@@ -22,23 +24,48 @@ try:
 except ImportError as error:
     raise ImportError("jaxcem.plot needs matplotlib: install it, or the extra 'plot'") from error
 
-__all__ = ["convergence", "failures", "heat_map", "importance", "landscape", "levels", "tour"]
+__all__ = [
+    "convergence",
+    "failures",
+    "heat_map",
+    "importance",
+    "landscape",
+    "levels",
+    "solved",
+    "tour",
+]
 
 # Values that differ by more than this factor get a log scale.
 _WIDEST_LINEAR = 100
+# More lines than this cannot be told apart by their colours.
+_LONGEST_LEGEND = 20
 
 
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _named(results: Result | Mapping[str, Result] | Sweep) -> Mapping[str, Result]:
+    if isinstance(results, Sweep):
+        return dict(zip(results._names(), results, strict=True))
+    return {"": results} if isinstance(results, Result) else results
+
+
+def _add_legend(ax: Axes, names: Collection[str]) -> None:
+    if any(names) and len(names) <= _LONGEST_LEGEND:
+        ax.legend()
+
+
 def convergence(
-    results: Result | Mapping[str, Result], optimum: float | None = None, ax: Axes | None = None
+    results: Result | Mapping[str, Result] | Sweep,
+    optimum: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The best value against evaluations: the median of the replications, and the middle half.
 
-    Results need `history=True`. With an optimum, the gap to it is drawn on a log scale. Without
-    one, values that span decades get a log scale, which is linear near 0 if they reach 0 or below.
+    Results need `history=True`, and a sweep has a line for each point. With an optimum, the gap to
+    it is drawn on a log scale. Without one, values that span decades get a log scale, which is
+    linear near 0 if they reach 0 or below.
 
     Examples:
         >>> fn, key = jaxcem.problems.sphere, jax.random.key(0)
@@ -47,8 +74,7 @@ def convergence(
         >>> jaxcem.plot.convergence({"CE": result}).get_yscale()
         'log'
     """
-    named = {"": results} if isinstance(results, Result) else results
-    ax, medians = _axes(ax), []
+    named, ax, medians = _named(results), _axes(ax), []
     for name, result in named.items():
         if result.history is None:
             raise ValueError("convergence needs results made with history=True")
@@ -72,8 +98,31 @@ def convergence(
         ax.set(ylabel="gap to the optimum", yscale="log")
     else:
         _scale_by_decades(ax, medians)
-    if any(named):
-        ax.legend()
+    _add_legend(ax, named)
+    return ax
+
+
+def solved(results: Result | Mapping[str, Result] | Sweep, ax: Axes | None = None) -> Axes:
+    """The share of the runs that have succeeded, against evaluations: a line for each point.
+
+    Runs that a time limit cut short are left out.
+
+    Examples:
+        >>> options = {"key": jax.random.key(0), "method": jaxcem.CE(100), "replications": 8}
+        >>> runs = jaxcem.minimize(jaxcem.problems.sphere, jnp.ones(2), target=1e-3, **options)
+        >>> float(jaxcem.plot.solved(runs).lines[0].get_ydata()[-1])
+        1.0
+    """
+    named, ax = _named(results), _axes(ax)
+    most = max(int(np.max(result.evaluations)) for result in named.values())
+    for name, result in named.items():
+        counts = np.sort(np.asarray(result.evaluations)[np.asarray(result.success)])
+        runs = max(int(np.sum(np.asarray(result.status) != Status.TIME_LIMIT)), 1)
+        ends = np.r_[counts[0] if len(counts) else 1, counts, max(most, 1)]
+        shares = np.r_[np.arange(len(counts) + 1), len(counts)] / runs
+        ax.step(ends, shares, where="post", label=name)
+    ax.set(xlabel="evaluations", xscale="log", ylabel="share solved", ylim=(-0.02, 1.02))
+    _add_legend(ax, named)
     return ax
 
 
@@ -179,23 +228,39 @@ def _evenly_between(ends: np.ndarray, is_log: bool) -> np.ndarray:
     return (np.geomspace if is_log else np.linspace)(ends[0], ends[1], 150)
 
 
-def heat_map(values: Any, ax: Axes | None = None, **axes: Sequence[Any]) -> Axes:
-    """A matrix from a sweep. Name its two axes with their values, rows first.
+def heat_map(values: Any, ax: Axes | None = None, **axes: Any) -> Axes:
+    """A matrix, whose two axes are named with their values, rows first; or a `Sweep`.
+
+    A sweep must vary on two axes. `column=` picks what to show of its summary: "median" by default.
 
     Examples:
         >>> values = jnp.array([[3.0, 1.0, 2.0], [5.0, 4.0, 6.0]])
         >>> jaxcem.plot.heat_map(values, rate=[0.3, 0.7], size=[50, 100, 200]).get_ylabel()
         'rate'
     """
+    label = ""
+    if isinstance(values, Sweep):
+        label = axes.pop("column", "median")
+        values, axes = _matrix_of(values, label, axes)
     values = np.asarray(values)
     if values.ndim != 2 or tuple(map(len, axes.values())) != values.shape:
         raise ValueError(f"heat_map needs a matrix and its two named axes, got {values.shape}")
     ax = _axes(ax)
-    ax.figure.colorbar(ax.imshow(values, origin="lower", aspect="auto"), ax=ax)
+    ax.figure.colorbar(ax.imshow(values, origin="lower", aspect="auto"), ax=ax, label=label)
     for axis, (name, ticks) in zip((ax.yaxis, ax.xaxis), axes.items(), strict=True):
         axis.set_ticks(range(len(ticks)), [_label(tick) for tick in ticks])
         axis.set_label_text(name)
     return ax
+
+
+def _matrix_of(sweep: Sweep, column: str, others: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    summary = sweep.summary()
+    if others or column not in summary:
+        raise ValueError(f"heat_map of a sweep takes only column=, one of {', '.join(summary)}")
+    axes = {name: labels for name, labels in sweep.axes.items() if len(labels) > 1}
+    if len(axes) != 2:
+        raise ValueError(f"heat_map needs a sweep that varies on two axes, got {list(axes)}")
+    return summary[column].reshape(*map(len, axes.values())), axes
 
 
 def _label(tick: Any) -> str:

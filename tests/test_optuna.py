@@ -172,3 +172,46 @@ def test_a_study_in_sqlite_resumes_in_two_new_processes(quick_compiler, tmp_path
     # At random the median would be about 10. The clock orders the workers, so the margins are wide.
     assert np.median(first_resumed) < 0.5 and study.best_value < 1e-3
     assert study.best_trial.number >= 40
+
+
+@pytest.fixture
+def tells(monkeypatch):
+    told, usual = [], jaxcem.Auto.tell
+    monkeypatch.setattr(jaxcem.Auto, "tell", lambda *args: told.append(1) or usual(*args))
+    return told
+
+
+def ordered_pair(trial):
+    a = trial.suggest_float("a", 0, 1)
+    return (a - 0.3) ** 2 + (trial.suggest_float("b", a, 1) - 0.8) ** 2
+
+
+@pytest.mark.slow
+def test_a_range_that_moves_has_a_steady_cost(tells):
+    study = study_of(ordered_pair, 60)
+    assert len(tells) < 2 * 60 + 20 and study.best_value < 1e-3
+    assert all(t.params["a"] <= t.params["b"] <= 1 for t in study.trials)
+
+
+def test_a_worker_that_joins_a_long_study_reads_the_best_and_the_latest(tells):
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0))
+    study.optimize(bowl, n_trials=600)
+    study.sampler = jaxcem.optuna.Sampler(0)
+    study.optimize(bowl, n_trials=30)
+    assert len(tells) <= 128 + 30 and study.best_value < 1e-3
+
+
+@pytest.mark.slow
+def test_no_combination_repeats_while_others_are_untried_and_choices_may_be_lists():
+    def objective(trial):
+        layers = trial.suggest_categorical("layers", [[64], [64, 64], [64, 64, 64]])
+        return (
+            abs(len(layers) - 2)
+            + trial.suggest_int("a", 0, 3)
+            + trial.suggest_float("b", 0, 1, step=0.25)
+        )
+
+    with pytest.warns(UserWarning, match="Choices for a categorical"):
+        study = study_of(objective, 63)
+    assert len({repr(trial.params) for trial in study.trials[:60]}) == 60
+    assert study.best_params == {"layers": [64, 64], "a": 0, "b": 0.0}

@@ -45,7 +45,7 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
         leaves, structure = jax.tree.flatten(args)
         objects = {}
         for index, leaf in enumerate(leaves):
-            if type(leaf) not in _NUMBER_TYPES and not _is_number(leaf):
+            if type(leaf) not in _NUMBER_TYPES and not is_number(leaf):
                 objects[index], leaves[index] = leaf, None
         return programs.run(structure, objects, leaves, is_small)
 
@@ -95,7 +95,7 @@ def _names(devices: Any, structure: Any) -> bool:
     return any(_names(devices, child) for child in structure.children())
 
 
-def _is_number(leaf: Any) -> bool:
+def is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
     is_number = type(leaf) in (float, int, complex) or isinstance(leaf, Array)

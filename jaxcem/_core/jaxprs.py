@@ -50,6 +50,25 @@ def has_callback_in(scope: str, jaxpr: Any) -> bool:
     )
 
 
+def has_callback(jaxpr: Any) -> bool:
+    """Whether it calls Python, to print or for anything else."""
+    return any(
+        "callback" in equation.primitive.name
+        or bool(equation.effects)
+        or any(map(has_callback, _inner(equation)))
+        for equation in jaxpr.eqns
+    )
+
+
+def depends_on_inputs(jaxpr: Any) -> list[bool]:
+    """For each output, whether it may."""
+    moved = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        if not moved.isdisjoint(map(id, equation.invars)):
+            moved.update(map(id, equation.outvars))
+    return [id(var) in moved for var in jaxpr.outvars]
+
+
 def passes_through(jaxpr: Any) -> list[bool]:
     """For a function that returns what it takes, which leaves it returns untouched."""
     return [given is returned for given, returned in zip(jaxpr.invars, jaxpr.outvars, strict=True)]

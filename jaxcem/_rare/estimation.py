@@ -124,7 +124,7 @@ class Estimation(Frozen):
                 jnp.where(failures.value < found.failures.mean, 0, weights),
                 0 * log_mean,
             )
-            is_flat = (log_mean > -1e-3) & (level != 0) & (found.failures.mean == level)
+            is_flat = (log_mean > -1e-3) & (level != 0) & (failures.value == level).all()
             by_values = jnp.where(is_flat, 1, by_values)
         ties = chance_of_ties(nominal, failures.x, weights, causes.scores, causes.importance)
         variation = jnp.sqrt(jnp.maximum(jnp.expm1(log_square - log_mean), 0))

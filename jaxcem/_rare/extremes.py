@@ -107,7 +107,10 @@ class Extremes(Frozen):
             edges = jnp.where(self._is_discrete[0], self.edges, edge - _MARGIN)
             fit = self.replace(edges=edges, overshoot=jnp.maximum(beyond + _MARGIN, overshoot))
         is_extreme = fit._is_extreme(points).astype(weights.dtype)
-        seen, upward = matmul(weights, is_extreme), matmul(weights, is_extreme * (points > 0))
+        seen, upward = (
+            matmul(weights, is_extreme),
+            matmul(weights, jnp.where(points > 0, is_extreme, 0)),
+        )
         # Two samples' worth of the inputs' common leaning.
         prior = 2 / samples
         upward = (upward + prior * upward.sum() / nonzero(seen.sum())) / (seen + prior)

@@ -54,11 +54,13 @@ class FailureStore(Frozen):
             (x, values, log_weights),
         )
         log_total = jnp.logaddexp(self.log_total, jax.nn.logsumexp(log_weights))
-        shifts = jnp.where(counts, jnp.exp(log_weights - log_total) * (values - self.mean), 0)
-        count = jnp.minimum(self.count + counts.sum(dtype=jnp.int32), capacity)
-        return type(self)(
-            x, kept_values, kept_log_weights, count, log_total, self.mean + shifts.sum()
+        # Weights sum to 1 only roughly, which would show in values far from 0.
+        mean = jnp.where(
+            (self.count == 0) & jnp.isfinite(kept_values[0]), kept_values[0], self.mean
         )
+        shifts = jnp.where(counts, jnp.exp(log_weights - log_total) * (values - mean), 0)
+        count = jnp.minimum(self.count + counts.sum(dtype=jnp.int32), capacity)
+        return type(self)(x, kept_values, kept_log_weights, count, log_total, mean + shifts.sum())
 
     def cleared_if(self, condition: Array) -> Self:
         return self.replace(

@@ -53,7 +53,7 @@ def solve(call: Call, replicas: Replicas, progress: bool) -> Result:
 @backend.with_blanks
 @compiled
 def _up_to_check(call: Call, replicas: Replicas) -> tuple[Result, Array, Deferred]:
-    job = Job.of(_traced(call, replicas), call.key, replicas)
+    job = Job.of(traced_run(call, replicas), call.key, replicas)
     carry = job.advance(job.begin(call.key))
     return *job.unchecked(carry), Deferred.of(Job.finish, job, carry)
 
@@ -69,7 +69,7 @@ def _whole(call: Call, replicas: Replicas, progress: bool) -> Result:
         run = run.replace(objective=run.objective.replace(is_unrolled=True))
         return as_given(run, replicas.map(Loop(run).unrolled, key))
 
-    run = _traced(call, replicas)
+    run = traced_run(call, replicas)
     is_unrolled = run.options.is_unrolled
     return (differentiated_as(unrolled, looped) if is_unrolled else looped)(run, call.key)
 
@@ -81,10 +81,12 @@ def in_rounds(call: Call, replicas: Replicas, queueing: Queueing | None = None) 
 
 @compiled
 def _in_rounds(call: Call, replicas: Replicas, queueing: Static) -> Rounds:
-    return Rounds.of(Job.of(_traced(call, replicas), call.key, replicas, queueing.value), call.key)
+    return Rounds.of(
+        Job.of(traced_run(call, replicas), call.key, replicas, queueing.value), call.key
+    )
 
 
-def _traced(call: Call, replicas: Replicas) -> Run:
+def traced_run(call: Call, replicas: Replicas) -> Run:
     options, family, points = call.options.tree, call.family, [call.incumbent, call.candidates]
     if joining := options.joining:
         family = joining.joined(family)

@@ -14,9 +14,10 @@ from jaxcem._families.normal import Normal
 from jaxcem._families.product import as_family, is_family
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
+from jaxcem._run.checked_call import Fitted
 from jaxcem._run.objective.losses import SHARES
 from jaxcem._run.objective.wrappers import OnHost
-from jaxcem._run.optimize import Fitted, minimize
+from jaxcem._run.optimize import minimize
 from jaxcem._run.result import Result
 
 _AUTO = Auto(gradients=True)

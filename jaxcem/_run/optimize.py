@@ -3,36 +3,27 @@
 import inspect
 import os
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, ParamSpec
+from typing import Any, Literal, ParamSpec
 
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxcem._core import backend, checks
-from jaxcem._core.caching import TreeSpec
+from jaxcem._core import backend
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.sharded_weights import beside_weights
-from jaxcem._families.product import as_family
-from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
 from jaxcem._methods.es import ES, as_normal
-from jaxcem._numerics import streams
-from jaxcem._run.call import Call, leaves_candidates_alone, solve
+from jaxcem._run.call import leaves_candidates_alone, solve
+from jaxcem._run.checked_call import Maximized, checked_call
 from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.resuming import stored_defaults
 from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.given_points import checked_candidates, checked_points
-from jaxcem._run.objective.host import Hosting
-from jaxcem._run.objective.problem import Problem
 from jaxcem._run.objective.risk import Risk
-from jaxcem._run.objective.wrappers import is_vectorized
-from jaxcem._run.options import Options, checked_options
 from jaxcem._run.result import Result
 from jaxcem._run.watching import Watch, solve_watched
 from jaxcem._run.wide import with_shards_of
 
 P = ParamSpec("P")
-_AUTO = Auto()
 
 
 def minimize(
@@ -144,29 +135,23 @@ def minimize(
         >>> bool(jnp.allclose(result.x, 3.0))
         True
     """
-    fn, sign = (fn.fn, -1.0) if isinstance(fn, _Maximized) else (fn, 1.0)
-    fn, loss = fn if isinstance(fn, Fitted) else (fn, None)
-    problem = Problem(fn, args, constraint, improve, has_aux, equality)
-    problem.check()
-    if equality is None and equality_tolerance is not None:
-        raise ValueError("equality_tolerance has no effect without equality")
-    family, key = as_family(search), streams.as_key(key)
-    if incumbent is not None:
-        incumbent = checked_points("incumbent", incumbent, family, ())
-    method = _AUTO if method is None else method
     folder = None if checkpoint is None else Folder(checkpoint)
-    options = checked_options(
+    call, hosting = checked_call(
+        fn,
+        search,
+        key=key,
         method=method,
+        args=args,
+        constraint=constraint,
+        improve=improve,
+        has_aux=has_aux,
+        equality=equality,
+        incumbent=incumbent,
+        candidates=candidates,
+        is_saved=folder is not None,
         defaults=stored_defaults(folder),
-        search=TreeSpec.of(family),
-        has_incumbent=incumbent is not None,
-        is_staged=not (backend.is_untransformed() or checks.is_eager(())),
         has_callback=callback is not None,
         has_replications=replications is not None,
-        is_vectorized=any(map(is_vectorized, problem.functions.values())),
-        has_improve=improve is not None,
-        sign=sign,
-        loss=loss,
         max_evaluations=max_evaluations,
         max_steps=max_steps,
         target=target,
@@ -185,25 +170,13 @@ def minimize(
         risk=risk,
         contest=contest,
     )
-    for rule in method._start_rules(family):
-        rule.enforce()
-    if candidates is not None:
-        candidates = checked_candidates(candidates, family, method)
-    if common_random_numbers and is_vectorized(fn):
-        raise ValueError(
-            "common_random_numbers cannot be used with vectorized: the function gets one key, and "
-            "decides for itself what its candidates share"
-        )
-    hosting, watch = Hosting(problem), Watch(folder, time_limit, callback)
-    call = Call(hosting.problem, family, key, options, incumbent, candidates)
+    family, watch = call.family, Watch(folder, time_limit, callback)
     replicas = Replicas.of(replications, chunk_size, mesh, call)
     if hosting.hosts:
         replicas = replicas.beside_python(mesh)
     keeps_shards = type(method) is ES and replications is None and leaves_candidates_alone(call)
     if keeps_shards:
         replicas = replicas.replace(mesh=beside_weights(replicas.mesh, as_normal(family).mean))
-    if "fn" in hosting.hosts:
-        _check_python_objective(hosting, options.tree, checkpoint is not None)
 
     def program() -> Result:
         # A program that calls the host to draw a bar is not kept in JAX 0.10's disk cache.
@@ -213,17 +186,6 @@ def minimize(
 
     result = hosting.with_aux(hosting.run(program, call))
     return with_shards_of(as_normal(family), result) if keeps_shards else result
-
-
-class _Maximized(NamedTuple):
-    fn: Callable[..., Any]
-
-
-class Fitted(NamedTuple):
-    """Residuals, and the fields of their `Loss`."""
-
-    fn: Callable[..., Any]
-    loss: tuple[str, Number, bool]
 
 
 def _twin(function: Callable[P, Result]) -> Callable[P, Result]:
@@ -237,7 +199,7 @@ def _twin(function: Callable[P, Result]) -> Callable[P, Result]:
             >>> round(float(jaxcem.maximize(fn, 0.0, key=key, method=jaxcem.CE()).value), 3)
             3.0
         """
-        return function(_Maximized(fn), *rest, **options)  # type: ignore[arg-type]
+        return function(Maximized(fn), *rest, **options)  # type: ignore[arg-type]
 
     maximize.__qualname__ = "maximize"
     maximize.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
@@ -245,12 +207,3 @@ def _twin(function: Callable[P, Result]) -> Callable[P, Result]:
 
 
 maximize = _twin(minimize)
-
-
-def _check_python_objective(hosting: Hosting, options: Options, is_saved: bool) -> None:
-    if options.polish or options.nondifferentiable != "nan":
-        name = "polish" if options.polish else "nondifferentiable"
-        raise ValueError(f"{name} needs derivatives, so it cannot be used with on_host")
-    if hosting.given.has_aux and (is_saved or not hosting.is_eager):
-        place = "checkpoint" if is_saved else "jit, vmap or grad"
-        raise ValueError(f"has_aux with on_host keeps Python objects, which {place} cannot hold")

@@ -89,7 +89,7 @@ def test_both_ends_of_a_bounded_input_are_right_or_blamed():
     def beyond(lower, side, gap):
         inputs = (
             jaxcem.Uniform(jnp.full(2, lower), lower + 1),
-            jaxcem.Normal(1e8),
+            jaxcem.Normal(1e6),
             jaxcem.Normal(3.0, 0.0),
         )
         end = lower + 1 if side > 0 else -lower
@@ -98,7 +98,7 @@ def test_both_ends_of_a_bounded_input_are_right_or_blamed():
     nearest = lambda x, side, end: (side * x[0]).max() - end
     for lower in (-1.0, 0.0):
         for side in (-1.0, 1.0):
-            # An idle input is harmless, however coarse.
+            # A coarse input that is idle, and a constant, are harmless.
             fine, coarse = beyond(lower, side, 1e-3), beyond(lower, side, 2e-7)
             assert fine.success and fine.probability == pytest.approx(2e-3, rel=0.08)
             assert coarse.status == Status.ROUNDED
@@ -134,7 +134,7 @@ def test_the_risks_of_a_discrete_loss_grow_with_its_exposure():
     def risks(exposure):
         options = CRUDE | {"args": (exposure,), "max_evaluations": 40_000}
         defaults = jaxcem.Bernoulli(jnp.full(10, 0.2))
-        found = jaxcem.quantile(lambda x, e: e * x.sum(), defaults, 0.01, **options)
+        found = jaxcem.quantile(lambda x, e: e * x.sum(dtype=float), defaults, 0.01, **options)
         return found.value, found.mean_beyond
 
     beyond = 5 + stats.binom(10, 0.2).expect(lambda k: np.maximum(k - 5, 0)) / 0.01

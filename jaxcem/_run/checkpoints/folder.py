@@ -28,7 +28,7 @@ _SAVE = re.compile(r"jaxcem-(\d+)(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
 # What file systems put in an empty volume.
 _HOUSEKEEPING = ("lost+found", "System Volume Information", "$RECYCLE.BIN", "Thumbs.db")
-_KINDS = {"search": "a run of minimize", "state": "a state of ask and tell"}
+_KINDS = {"search": "a run of minimize", "state": "a state of ask and tell", "sweep": "a sweep"}
 
 
 class Folder:

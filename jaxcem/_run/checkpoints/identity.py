@@ -20,8 +20,8 @@ from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._run.call import Call
 from jaxcem._run.checkpoints.names import stored_class, stored_field
-from jaxcem._run.drivers.job import Job
 from jaxcem._run.objective.wrappers import OnHost
+from jaxcem._run.run import Run
 
 # What a function among the options is called with, by the end of its name.
 _EXAMPLES = {
@@ -49,12 +49,12 @@ _SINCE_FORMAT_2 |= {
 }
 
 
-def describe(call: Call, job: Job) -> dict[str, str]:
+def describe(call: Call, run: Run, replications: int | None) -> dict[str, str]:
     """Everything that decides the result. Devices, chunks and progress do not."""
-    problem, options, objective = call.problem, job.run.options, job.run.objective
+    problem, options, objective = call.problem, run.options, run.objective
     settings = {
         "key": streams.to_words(call.key),
-        "replications": job.count,
+        "replications": replications,
         "search": call.family,
         "joined": options.joining is not None,
         "method": options.method,
@@ -85,7 +85,7 @@ def describe(call: Call, job: Job) -> dict[str, str]:
     }
     entries = dict(entry for name, value in settings.items() for entry in _entries(name, value))
     if isinstance(options.method, ES) and options.method.optimizer is not None:
-        entries |= dict([_optimizer_code(options.method, job.run.family)])
+        entries |= dict([_optimizer_code(options.method, run.family)])
     programs = [caller.program for caller in objective.callers]
     functions = [program and program[0] for program in programs]
     functions[0] = functions[0] and _in_floats(functions[0])
@@ -109,6 +109,11 @@ def steps_allowed(run: dict[str, str], step_cost: int) -> int:
 def kinds_in(state: State) -> dict[str, str]:
     """The classes of a state's families, which the shapes of its arrays do not tell."""
     return dict(_entries("search", jax.tree.map(lambda leaf: str(leaf.shape), state.family)))
+
+
+def digest_of(value: Any) -> str:
+    """Of anything, with functions by their names alone."""
+    return _digest(repr(list(_entries("", _without_executor(value)))).encode())
 
 
 def _without_executor(function: Any) -> Any:

@@ -25,6 +25,7 @@ FIELDS = {
     "QueueCarry": _fields(
         "first keys total started states status rows finals=endings history shelf"
     ),
+    "Paused": _fields("state status history"),
     "Shelf": _fields("memory has_memory order"),
     "FinalState": _fields("state status flags=verdict contenders"),
     "StopFlags": _fields("converged best_has_settled given_up"),

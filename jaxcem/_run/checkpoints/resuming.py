@@ -3,6 +3,7 @@
 import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -30,16 +31,31 @@ def _gather(carry: PyTree, devices: Devices | None) -> PyTree:
     return readable(sliceable(carry), devices.mesh if isinstance(devices, SpareAxes) else devices)
 
 
+class SaveTimer:
+    """Says when the next save is due."""
+
+    def __init__(self, longest_gap: float) -> None:
+        self._longest_gap, self._began, self._due = longest_gap, math.inf, -math.inf
+
+    def if_due(self, save: Callable[[], None]) -> None:
+        now = time.monotonic()
+        if agreed(now >= self._due):
+            save()
+            self._began = min(self._began, now)
+            gap = np.clip((now - self._began) / 10, _SHORTEST_GAP, self._longest_gap)
+            self._due = now + max(gap, (time.monotonic() - now) / _SAVING_SHARE)
+
+
 class Saver:
     """Saves some of the carries that it is offered, and the last however its `with` block ends."""
 
     def __init__(self, folder: Folder, rounds: Rounds, call: Call) -> None:
         self._folder, self._rounds, job = folder, rounds, rounds.job
-        self._identity = describe(call, job)
+        self._identity = describe(call, job.run, job.count)
         lanes = getattr(job.driver, "lanes", None)
         self._header = {"run": self._identity, "queues": job.queues, "lanes": lanes}
         self._unsaved: PyTree = None
-        self._began, self._due = math.inf, -math.inf
+        self._timer = SaveTimer(_LONGEST_GAP)
 
     def __enter__(self) -> Self:
         return self
@@ -74,12 +90,8 @@ class Saver:
         return rounds.run(Job.reopened if changed else Job.placed, carry)
 
     def offer(self, carry: PyTree) -> None:
-        self._unsaved, now = carry, time.monotonic()
-        if agreed(now >= self._due):
-            self._save()
-            self._began = min(self._began, now)
-            gap = np.clip((now - self._began) / 10, _SHORTEST_GAP, _LONGEST_GAP)
-            self._due = now + max(gap, (time.monotonic() - now) / _SAVING_SHARE)
+        self._unsaved = carry
+        self._timer.if_due(self._save)
 
     def _save(self) -> None:
         arrays = jax.device_get(by_stored_name(_gather(self._unsaved, self._rounds.job.mesh)))

@@ -32,7 +32,7 @@ from jaxcem._run.stopping import is_running
 # Lanes idle while the last long runs finish, so each should get at least this many runs.
 _RUNS_A_LANE = 32
 # A refill waits until this share of the lanes is idle.
-_IDLE_SHARE = 1 / 16
+IDLE_SHARE = 1 / 16
 
 
 class Queueing(NamedTuple):
@@ -227,13 +227,13 @@ class Queue(Frozen):
             a if same else b for a, b, same in zip(lanes, flatten(stepped)[0], fixed, strict=True)
         )
         rows = jnp.where(is_running(carry.status), carry.rows, len(carry.keys))
-        history = _write(carry.history, (rows, states.steps - 1), jax.vmap(self.run.record)(states))
+        history = write(carry.history, (rows, states.steps - 1), jax.vmap(self.run.record)(states))
         return carry.replace(states=states, status=status, history=history)
 
     def _needs_refill(self, carry: QueueCarry) -> Array:
         idle = jnp.sum(~is_running(carry.status))
         enough = jnp.where(
-            carry.started < carry.total, math.ceil(_IDLE_SHARE * self.lanes), self.lanes
+            carry.started < carry.total, math.ceil(IDLE_SHARE * self.lanes), self.lanes
         )
         return (idle >= enough) & self.is_running(carry)
 
@@ -263,10 +263,10 @@ class Queue(Frozen):
     def _put_away(self, carry: QueueCarry, rows: Array) -> QueueCarry:
         """With each lane's run written to one of these rows."""
         shelf = carry.shelf and carry.shelf.replace(
-            memory=_write(carry.shelf.memory, rows, carry.states.memory),
-            has_memory=_write(carry.shelf.has_memory, rows, True),
+            memory=write(carry.shelf.memory, rows, carry.states.memory),
+            has_memory=write(carry.shelf.has_memory, rows, True),
         )
-        return carry.replace(finals=_write(carry.finals, rows, self._finals(carry)), shelf=shelf)
+        return carry.replace(finals=write(carry.finals, rows, self._finals(carry)), shelf=shelf)
 
     def _finals(self, carry: QueueCarry) -> FinalState:
         """By lane."""
@@ -282,5 +282,5 @@ def _waiting(carry: QueueCarry, row: Array) -> tuple[State, Array]:
     return select(shelf.has_memory, (final.state.replace(memory=shelf.memory), final.status), first)
 
 
-def _write(table: PyTree, index: PyTree, entries: PyTree) -> PyTree:
+def write(table: PyTree, index: PyTree, entries: PyTree) -> PyTree:
     return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), table, entries)

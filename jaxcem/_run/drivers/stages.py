@@ -1,0 +1,104 @@
+"""A run as functions of plain arrays, so that each lane can have a run of its own.
+
+Whatever a run holds or closes over, such as a learning rate inside an optimiser, becomes one of
+these arrays when its stages are traced.
+"""
+
+import functools
+import hashlib
+import re
+from collections.abc import Hashable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcem._core import jaxprs
+from jaxcem._core.backend import CPU, local_path
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.tracing import Traced, trace
+from jaxcem._methods.state import State
+from jaxcem._numerics import streams
+from jaxcem._run.drivers.bursts import burst_length
+from jaxcem._run.drivers.chunks import chunk_sizes
+from jaxcem._run.finishing import FinalState, as_given, differentiable_result
+from jaxcem._run.objective.host_caller import calls_host
+from jaxcem._run.result import History, Result
+from jaxcem._run.run import Run
+
+# A sweep of a few runs pays for every lane, so there are no more than this on a CPU, or elsewhere.
+_MOST_LANES = 128, 1024
+
+
+class Stages:
+    """`start`, `step`, `final`, `finish` and `share_done`, and the shapes that they return."""
+
+    def __init__(self, traced: dict[str, tuple[Traced, PyTree]], places: dict[int, int]) -> None:
+        self.shapes = {name: shapes for name, (_, shapes) in traced.items()}
+        # In place of each constant, its place among the arrays.
+        self._stages = {
+            name: stage.replace(constants=[places[id(held)] for held in stage.constants])
+            for name, (stage, _) in traced.items()
+        }
+        # The number of runs plays no part, so that a run rounds alike in any sweep.
+        path = local_path()
+        most = chunk_sizes(self._stages["step"], path)[1]
+        self.lanes = min(2 ** int(np.log2(most)), _MOST_LANES[path != CPU])
+        self.burst = 1
+
+    @classmethod
+    def of(cls, run: Run) -> tuple[Self, list[Array]]:
+        """The stages, and the arrays that they need."""
+
+        def start(words: Array) -> tuple[State, Array, History | None]:
+            state, status = run.start(streams.from_words(words))
+            return state, status, run.blank_history(state)
+
+        def step(state: State, status: Array) -> tuple[State, Array, History | None]:
+            state, status = run.step(state, status)
+            return state, status, run.record(state)
+
+        def finish(final: FinalState, history: History | None) -> Result:
+            result = differentiable_result(run, final)
+            return as_given(run, result.replace(history=run.filled(history, final.state.steps)))
+
+        traced = {"start": trace(start, jax.ShapeDtypeStruct((2,), jnp.uint32))}
+        state, status, history = traced["start"][1]
+        traced["step"] = trace(step, state, status)
+        traced["final"] = trace(functools.partial(FinalState.of, run), state, status)
+        traced["finish"] = trace(finish, traced["final"][1], history)
+        traced["share_done"] = trace(
+            lambda steps: steps.astype(jnp.float32) / run.most_steps, state.steps
+        )
+        arrays = {id(held): held for stage, _ in traced.values() for held in stage.constants}
+        stages = cls(traced, {identity: place for place, identity in enumerate(arrays)})
+        stages.burst = burst_length(run, stages.lanes)
+        return stages, list(arrays.values())
+
+    def call(self, name: str, arrays: list[Array], *args: PyTree) -> PyTree:
+        stage = self._stages[name]
+        return stage.replace(constants=[arrays[place] for place in stage.constants])(*args)
+
+    def unchanged_by_a_step(self) -> list[bool]:
+        """For each leaf of a state and its status."""
+        return jaxprs.passes_through(self._stages["step"].jaxpr)
+
+    @functools.cached_property
+    def identity(self) -> Hashable:
+        """The same for stages that compute the same from their arrays."""
+        programs = [stage.jaxpr for stage in self._stages.values()]
+        if any(jaxprs.has_callback(one) and not calls_host(one) for one in programs):
+            # An outline does not tell one Python function from another.
+            return object()
+        parts = [(jaxprs.signature(one), *jaxprs.outline(one, (), _described)) for one in programs]
+        layouts = tuple((s.structure, tuple(s.constants)) for s in self._stages.values())
+        return hashlib.sha256(repr(parts).encode()).digest(), layouts, self.burst
+
+
+def _described(part: Any) -> str:
+    if isinstance(part, np.ndarray | Array):
+        array = np.asarray(streams.as_data(part))
+        return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+    return type(part).__name__ if callable(part) else re.sub(r" at 0x\w+", "", repr(part))

@@ -1,0 +1,144 @@
+"""A sampler for Optuna, which brings strings, conditional spaces, storage, pruning and workers."""
+
+import collections
+import threading
+import zlib
+from typing import Any
+
+import numpy as np
+
+from jaxcem._core import checks
+
+try:
+    from optuna import Study
+    from optuna.distributions import BaseDistribution
+    from optuna.samplers import BaseSampler
+    from optuna.study import StudyDirection
+    from optuna.trial import FrozenTrial, TrialState
+except ImportError as error:
+    raise ImportError(
+        "jaxcem.optuna needs Optuna: install optuna, or the extra 'optuna'"
+    ) from error
+
+from jaxcem.optuna._history import METHOD, History, Search
+from jaxcem.optuna._space import Codes, Space
+
+__all__ = ["Sampler"]
+
+_FINISHED = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
+_MOST_HISTORIES = 32
+
+
+class Sampler(BaseSampler):
+    """Samples with `Auto(surrogate=True)`, for a study with one objective.
+
+    The parameters that every trial has are searched together, and each conditional one by itself.
+    Failed trials rank last, pruned ones after those that completed, and constraints are respected.
+    Among finitely many combinations, none is repeated while others are untried.
+    All that it knows comes from the study's trials, so studies resume and workers share them.
+
+    Args:
+        seed: Makes a study with one worker repeatable. Several workers may use the same seed.
+
+    Examples:
+        >>> import optuna
+        >>> study = optuna.create_study(sampler=jaxcem.optuna.Sampler(seed=0))
+        >>> study.optimize(lambda trial: abs(trial.suggest_float("x", 0, 9) - 2), n_trials=80)
+        >>> study.best_value < 0.1
+        True
+    """
+
+    def __init__(self, seed: int | None = None) -> None:
+        seed = None if seed is None else checks.whole_number("seed", seed, 0)
+        self.__setstate__({"entropy": np.random.SeedSequence(seed).entropy})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"entropy": self._entropy}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        self._entropy, self._lock = stored["entropy"], threading.Lock()
+        self._histories: collections.OrderedDict[Any, History] = collections.OrderedDict()
+
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        with self._lock:
+            return dict(self._history(study).shared or {})
+
+    def sample_independent(
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        return self.sample_relative(study, trial, {param_name: param_distribution})[param_name]
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        if len(study.directions) > 1:
+            raise ValueError("jaxcem's Sampler takes a study with one objective")
+        if not search_space:
+            return {}
+        sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+        running = study.get_trials(deepcopy=False, states=(TrialState.RUNNING,))
+        with self._lock:
+            history = self._history(study)
+            space = Space(search_space, history.moving)
+            search = history.search(space, sign, _key_words(self._generator(space, 0)))
+            rng = self._generator(space, trial.number + 1)
+            codes = _asked(space, search, running, trial, rng)
+            # Beside other parameters, the same values can still make a new trial.
+            if space.size < np.inf and history.ranges.keys() == search_space.keys():
+                search.tried.update(map(space.encoded, filter(space.holds, running)))
+                codes = space.untried_near(codes, search.tried, rng)
+                search.tried.add(codes)
+        return space.decoded(codes)
+
+    def _history(self, study: Study) -> History:
+        finished = study.get_trials(deepcopy=False, states=_FINISHED)
+        # A pruner may show each group of trials a study of its own.
+        name = study.study_name, *((t.number, t.datetime_complete) for t in finished[:1])
+        history = self._histories[name] = self._histories.pop(name, None) or History()
+        if len(self._histories) > _MOST_HISTORIES:
+            self._histories.popitem(last=False)
+        history.update(finished)
+        return history
+
+    def _generator(self, space: Space, stream: int) -> np.random.Generator:
+        names = zlib.crc32(repr([parameter.name for parameter in space.parameters]).encode())
+        return np.random.default_rng(
+            np.random.SeedSequence(self._entropy, spawn_key=(names, stream))
+        )
+
+
+def _asked(
+    space: Space,
+    search: Search,
+    running: list[FrozenTrial],
+    trial: FrozenTrial,
+    rng: np.random.Generator,
+) -> Codes:
+    if search.state is None:
+        return space.at_random(rng)
+    # Each trial asks a copy, so what it gets does not depend on the other workers' asks.
+    state = search.state.replace(key_words=_key_words(rng))
+    if state.surrogate is None:
+        return space.first_of(METHOD.ask(state)[0])
+    # The model's minimiser does not depend on the key, so only one trial may have it.
+    if not _is_second(running, trial, search.told[-1]):
+        codes = space.first_of(METHOD.ask(state)[0])
+        if not any(space.decoded(codes).items() <= other.params.items() for other in running):
+            return codes
+    return space.first_of(METHOD.ask(state.replace(surrogate=state.surrogate.asked()))[0])
+
+
+def _is_second(running: list[FrozenTrial], trial: FrozenTrial, last: FrozenTrial) -> bool:
+    """Whether an earlier trial began after the last one ended, and so asked the same state."""
+    began: list[Any] = [other.datetime_start for other in running if other.number < trial.number]
+    return any(time >= last.datetime_complete for time in began)
+
+
+def _key_words(rng: np.random.Generator) -> Any:
+    return rng.integers(2**32, size=2, dtype=np.uint32)

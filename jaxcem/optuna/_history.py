@@ -1,0 +1,143 @@
+"""What follows from a study's finished trials, kept so that only new ones need be read."""
+
+import bisect
+import collections
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from optuna.distributions import BaseDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+from jaxcem._methods.auto.method import Auto
+from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, in_columns
+from jaxcem._methods.state import State
+from jaxcem.optuna._space import Codes, Space
+
+METHOD = Auto(surrogate=True)
+# Until so many trials have ended, a model has nothing to go on.
+_RANDOM_TRIALS = 4
+# A search that is far behind is told only the latest trials, and the best of the earlier ones.
+_LATEST, _BEST = 96, 32
+# A pruned trial is compared with this many before it.
+_RIVALS = 200
+# A parameter that has had more ranges than this has one that depends on the trial.
+_MOST_RANGES = 4
+_MOST_SEARCHES = 256
+
+
+class History:
+    """Trials are in the order that they ended, which every worker sees alike."""
+
+    def __init__(self) -> None:
+        self.trials: list[FrozenTrial] = []
+        # The parameters that every completed trial has, with one range.
+        self.shared: dict[str, BaseDistribution] | None = None
+        self.ranges: dict[str, list[BaseDistribution]] = collections.defaultdict(list)
+        self._numbers: set[int] = set()
+        self._searches: collections.OrderedDict[str, Search] = collections.OrderedDict()
+
+    @property
+    def moving(self) -> set[str]:
+        return {name for name, ranges in self.ranges.items() if len(ranges) > _MOST_RANGES}
+
+    def update(self, finished: list[FrozenTrial]) -> None:
+        new: list[FrozenTrial] = []
+        for trial in reversed(finished):
+            if len(self.trials) + len(new) >= len(finished):
+                break
+            if trial.number not in self._numbers:
+                new.append(trial)
+        for trial in sorted(new, key=_mark):
+            self._add(trial)
+
+    def search(self, space: Space, sign: int, key_words: Any) -> "Search":
+        """With all the trials that its space holds."""
+        search = self._searches.pop(space.identity, None) or Search(space, sign, key_words)
+        self._searches[space.identity] = search
+        if len(self._searches) > _MOST_SEARCHES:
+            self._searches.popitem(last=False)
+        search.catch_up(self.trials)
+        return search
+
+    def _add(self, trial: FrozenTrial) -> None:
+        place = bisect.bisect(self.trials, _mark(trial), key=_mark)
+        self.trials.insert(place, trial)
+        self._numbers.add(trial.number)
+        # Another worker's trial may come to light late.
+        for name in [name for name, search in self._searches.items() if search.read > place]:
+            del self._searches[name]
+        own = {name: values for name, values in trial.distributions.items() if not values.single()}
+        for name, values in own.items():
+            if len(self.ranges[name]) <= _MOST_RANGES and values not in self.ranges[name]:
+                self.ranges[name].append(values)
+        if trial.state == TrialState.COMPLETE:
+            before = own if self.shared is None else self.shared
+            self.shared = {name: d for name, d in sorted(before.items()) if own.get(name) == d}
+
+
+class Search:
+    """Of one space. Its `state` is `None` until there are trials enough."""
+
+    def __init__(self, space: Space, sign: int, key_words: Any) -> None:
+        self._space, self._sign, self._key_words = space, sign, key_words
+        self.state: State | None = None
+        self.read = 0
+        # Only in a space of finitely many points.
+        self.tried: set[Codes] = set()
+        self.told: collections.deque[FrozenTrial] = collections.deque(maxlen=_RIVALS)
+        self._constraints: list[str] = []
+        self._has_violations = False
+
+    def catch_up(self, trials: list[FrozenTrial]) -> None:
+        new = list(filter(self._space.holds, trials[self.read :]))
+        if self._space.size < math.inf:
+            self.tried.update(map(self._space.encoded, new))
+        if self.state is None and len(new) < _RANDOM_TRIALS:
+            return
+        if len(new) > _LATEST + _BEST:
+            new = [
+                *sorted(sorted(new[:-_LATEST], key=self._rank)[:_BEST], key=_mark),
+                *new[-_LATEST:],
+            ]
+        state = self.state or METHOD.init(self._space.family(), self._key_words)
+        known = self.told.copy()
+        for trial in new:
+            known.append(trial)
+            value, violations = self._outcome(trial, known)
+            # Ranking by violations takes long to compile, so it waits for a study to need it.
+            self._has_violations |= bool(trial.constraints or trial.intermediate_values)
+            candidate = self._space.as_population(self._space.encoded(trial))
+            state = METHOD.tell(
+                state, candidate, [value], [violations] if self._has_violations else None
+            )
+        self.state, self.told, self.read = state, known, len(trials)
+
+    def _rank(self, trial: FrozenTrial) -> tuple[float, float]:
+        if trial.state != TrialState.COMPLETE:
+            return math.inf, math.inf
+        return sum(max(x, 0) for x in trial.constraints.values()), self._sign * trial.values[0]
+
+    def _outcome(self, trial: FrozenTrial, known: Sequence[FrozenTrial]) -> tuple[float, Any]:
+        """A trial's value, a violation that is above 0 if it was pruned, and its constraints."""
+        # A name keeps its column, although a trial may set only some of the constraints.
+        self._constraints += sorted(trial.constraints.keys() - set(self._constraints))
+        given = [trial.constraints.get(name, -math.inf) for name in self._constraints]
+        limits = in_columns(np.array([given], float), USUAL_COLUMNS - 1, np)[0]
+        if trial.state == TrialState.COMPLETE:
+            # An infinite value would mean that there is nothing left to search for.
+            return max(self._sign * trial.values[0], -np.finfo(float).max), [0, *limits]
+        step = trial.last_step
+        if trial.state == TrialState.FAIL or step is None:
+            # An unknown violation ranks it last, even if it broke a constraint before it failed.
+            return math.nan, [math.nan, *limits]
+        # The later a trial was pruned, and the more trials it led at that step, the better.
+        reports = self._sign * np.array([t.intermediate_values.get(step, np.nan) for t in known])
+        own = self._sign * trial.intermediate_values[step]
+        share_beaten = np.sum(reports > own) / max(np.sum(~np.isnan(reports)), 1)
+        return math.nan, [1 / (1 + step + share_beaten), *limits]
+
+
+def _mark(trial: FrozenTrial) -> tuple[Any, int]:
+    return trial.datetime_complete, trial.number
