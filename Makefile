@@ -45,7 +45,7 @@ lint: $(VENV)/has-dev
 
 # Builds the manual into site/. Any warning, such as a broken link, fails it.
 site: $(VENV)/has-site
-	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/site/build.py
 
 # Runs the notebooks, and keeps their pictures in them for the site.
 NOTEBOOKS ?= notebooks/*.ipynb

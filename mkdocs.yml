@@ -1,23 +1,13 @@
+# Zensical's settings, in the format that it shares with MkDocs. `make site` stages the pages first.
 site_name: jaxcem
 site_description: The cross-entropy method and model reference adaptive search for JAX
 use_directory_urls: false
-exclude_docs: |
-  *.py
-  __pycache__/
-hooks: [docs/site/hooks.py]
-watch: [README.md, CONTRIBUTING.md, jaxcem, notebooks]
-extra_css: [site/style.css]
+docs_dir: build/docs
+extra_css: [style.css]
 extra:
   generator: false
 
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
 theme:
-  name: material
   # The theme would fetch its fonts from another host.
   font: false
   palette: {primary: blue grey, accent: deep orange}
@@ -68,7 +58,7 @@ nav:
       - Which method?: which-method.md
       - Methods: methods.md
   - Sweeps:
-      - Batches and sweeps: batching.md
+      - Sweeps and batches: batching.md
       - Scaling: scaling.md
       - GPUs and TPUs: accelerators.md
       - Checkpoints: checkpoints.md
@@ -108,8 +98,18 @@ nav:
       - jaxcem.optuna: reference/optuna.md
       - jaxcem.extend: reference/extend.md
       - The command: command.md
+  - Benchmarks:
+      - The method: benchmarks.md
+      - "Speed and sweeps": benchmarks-speed.md
+      - "Compiling": benchmarks-compiling.md
+      - "Searches and fits": benchmarks-searches.md
+      - "Expensive objectives": benchmarks-evaluations.md
+      - "Control, and gradients through a search": benchmarks-control.md
+      - "Training networks": benchmarks-networks.md
+      - "Estimates": benchmarks-rare-events.md
+      - "Combinatorial problems": benchmarks-combinatorial.md
+      - "The papers' methods": benchmarks-papers.md
   - Background:
-      - Benchmarks: benchmarks.md
       - Glossary: glossary.md
       - Bibliography: bibliography.md
       - Architecture: architecture.md

@@ -1,4 +1,4 @@
-"""`sweep` beside `batch` and an even batch, at scale; and the Optuna sampler's cost in a long study."""
+"""`sweep` beside `batch`, and at scale; and the Optuna sampler in long studies."""
 
 import argparse
 import time

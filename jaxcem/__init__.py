@@ -56,7 +56,7 @@ from jaxcem._run.status import Status
 from jaxcem._run.sweep_result import Sweep
 from jaxcem._run.sweeping import sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CE",

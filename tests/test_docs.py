@@ -1,7 +1,9 @@
-"""Notebooks, docstring examples and the docs' Python blocks run. XVCE's needs --whole-grid."""
+"""Notebooks, docstring examples and the docs' Python blocks run, and print what they show."""
 
+import decimal
 import doctest
 import importlib
+import inspect
 import json
 import pathlib
 import pkgutil
@@ -28,6 +30,7 @@ EXAMPLES = [
     for test in doctest.DocTestFinder().find(importlib.import_module(name))
     if test.examples
 ]
+NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
 matplotlib.use("Agg")
 
 
@@ -62,8 +65,43 @@ def test_every_notebook_keeps_a_picture_for_the_site():
 )
 def test_page(lenient, path):
     code = "\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL))
-    assert "assert " in code
-    exec(compile(code, str(path), "exec"), {"__name__": "page"})
+    lines, printed = code.splitlines(), []
+
+    def record(*values):
+        line = lines[inspect.currentframe().f_back.f_lineno - 1]
+        printed.append((" ".join(map(str, values)), line.rpartition("  # ")[2]))
+
+    exec(compile(code, str(path), "exec"), {"__name__": "page", "print": record})
+    assert printed and [pair for pair in printed if not is_as_shown(*pair)] == []
+
+
+def is_as_shown(printed, shown):
+    """Numbers may differ by one in the last decimal shown, or by a quarter after "about"."""
+    slack = 0.25 if shown.startswith("about ") else 0
+    parts = [NUMBER.split(text) for text in (printed, shown.removeprefix("about "))]
+    words = [["".join(word.split()) for word in each[::2]] for each in parts]
+    if words[0] != words[1]:
+        return False
+    for found, wanted in zip(parts[0][1::2], parts[1][1::2], strict=True):
+        last_digit = 10.0 ** decimal.Decimal(wanted).as_tuple().exponent
+        allowed = last_digit if slack or not wanted.lstrip("-").isdigit() else 0
+        if abs(float(found) - float(wanted)) > 1.001 * max(allowed, slack * abs(float(wanted))):
+            return False
+    return True
+
+
+@pytest.mark.parametrize(
+    ("printed", "shown", "is_right"),
+    [
+        ("True [ 0.5  -0.  ]", "True [0.51 0.00]", True),
+        ("3.4e-07 ± 2%", "about 3e-07 ± 1%", True),
+        ("0.48", "0.50", False),
+        ("(5, 11)", "(5, 10)", False),
+        ("False 1.0", "True 1.0", False),
+    ],
+)
+def test_a_shown_result_must_match(printed, shown, is_right):
+    assert is_as_shown(printed, shown) == is_right
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)

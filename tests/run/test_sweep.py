@@ -1,4 +1,4 @@
-"""`sweep` against `minimize` at each point, whatever the grid, the devices and the interruptions."""
+"""`sweep` against `minimize` at each point, whatever the grid, devices and interruptions."""
 
 import pickle
 import subprocess
@@ -92,7 +92,7 @@ def test_a_bad_number_gets_a_status_and_the_summary_counts_it_worst():
     found = run(Grid(fraction=[0.25, 2.0], steps=[30]), replications=9)
     summary, good = found.summary(), found[0, 0]
     assert (found[1, 0].status == Status.INVALID_INPUT).all() and summary["median"][1] == np.inf
-    assert summary["solved"].tolist() == [good.success.mean(), 0] and 0 < good.success.mean()
+    assert summary["solved"].tolist() == [good.success.mean(), 0] and good.success.mean() > 0
     quartiles = [summary[name][0] for name in ("lower_quartile", "median", "upper_quartile")]
     np.testing.assert_allclose(quartiles, np.quantile(good.value, [0.25, 0.5, 0.75]), rtol=1e-5)
     assert summary["evaluations_per_success"].tolist() == [
@@ -129,7 +129,7 @@ def test_strings_closures_methods_and_starts_share_one_program(programs):
 
     def closing(name, method, start, floor):
         fn = lambda x: bowl(x, centres[name]) + floor
-        return dict(fn=fn, search=start, method=method, max_steps=40)
+        return {"fn": fn, "search": start, "method": method, "max_steps": 40}
 
     methods = [jaxcem.CE(64, fraction) for fraction in (0.2, 0.3)]
     starts = [START, jaxcem.Normal(np.ones(2, np.float32), 3.0)]
@@ -147,7 +147,7 @@ def test_strings_closures_methods_and_starts_share_one_program(programs):
 def test_a_rate_inside_an_optimiser_is_traced_and_a_dimension_is_not(programs, lenient):
     def training(rate, size):
         method = jaxcem.ES(8, optimizer=optax.sgd(rate))
-        return dict(fn=jnp.sum, search=jnp.zeros(size), method=method, max_steps=1)
+        return {"fn": jnp.sum, "search": jnp.zeros(size), "method": method, "max_steps": 1}
 
     found = run(Grid(rate=[0.1, 0.2], size=[1, 2]), training, maximize=True)
     means = [found[rate, 1].distribution.mean for rate in range(2)]

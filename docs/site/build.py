@@ -1,4 +1,4 @@
-"""The site's pages that have no file in docs/, its links and its formulas. MkDocs calls these."""
+"""Builds site/ with Zensical, from docs/ and from the pages that have no file there."""
 
 import base64
 import html
@@ -6,15 +6,19 @@ import inspect
 import json
 import pathlib
 import re
+import shutil
+import subprocess
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 from latex2mathml.converter import convert
-from mkdocs.structure.files import File, Files
 
 import jaxcem
 
 ROOT = pathlib.Path(__file__).parents[2]
+# Zensical has no hooks, so it reads the pages from here.
+STAGED = ROOT / "build" / "docs"
 MODULES = (jaxcem, jaxcem.problems, jaxcem.io, jaxcem.plot, jaxcem.optuna, jaxcem.extend)
 # The names in `jaxcem` itself are shared among pages by the folder that defines them.
 TITLES = {"_run": "Running", "_families": "Families", "_methods": "Methods", "_rare": "Rare events"}
@@ -31,26 +35,38 @@ LOW_IN_SEARCH = "---\nsearch: {boost: 0.1}\n---"
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
-def on_files(files: Files, config: Any) -> Files:
-    for path, content in (*_root_pages(), *_reference_pages(), *_notebook_files()):
-        files.append(File.generated(config, path, content=content))
-    return files
+def build() -> None:
+    shutil.rmtree(STAGED, ignore_errors=True)
+    for name, content in (*_own_files(), *_root_pages(), *_reference_pages(), *_notebook_files()):
+        path = STAGED / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else _linked(content).encode())
+    line = [sys.executable, "-m", "zensical", "build", "--clean", "--strict"]
+    subprocess.run(line, cwd=ROOT, check=True)
+    for page in (ROOT / "site").rglob("*.html"):
+        page.write_text(FORMULA.sub(_as_mathml, page.read_text("utf-8")), "utf-8")
 
 
-def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+def _linked(markdown: str) -> str:
     for pattern, replacement in LINKS.items():
         markdown = re.sub(pattern, replacement, markdown)
-    return markdown + (_index_of_names() if page.file.src_uri == "reference.md" else "")
+    return markdown
 
 
-def on_page_content(content: str, **_: Any) -> str:
+def _as_mathml(formula: re.Match[str]) -> str:
     """Browsers draw MathML themselves, so no script or font need be fetched."""
+    display = "block" if formula[1] == "div" else "inline"
+    return convert(html.unescape(formula[2]), display=display)
 
-    def as_mathml(formula: re.Match[str]) -> str:
-        display = "block" if formula[1] == "div" else "inline"
-        return convert(html.unescape(formula[2]), display=display)
 
-    return FORMULA.sub(as_mathml, content)
+def _own_files() -> Iterator[tuple[str, str | bytes]]:
+    for path in (ROOT / "docs").glob("*.md"):
+        yield (
+            path.name,
+            path.read_text("utf-8") + (_index_of_names() if path.stem == "reference" else ""),
+        )
+    for path in (*ROOT.glob("docs/*.png"), ROOT / "docs/site/style.css"):
+        yield path.name, path.read_bytes()
 
 
 def _root_pages() -> Iterator[tuple[str, str]]:
@@ -129,3 +145,7 @@ def _notebook_files() -> Iterator[tuple[str, str | bytes]]:
                 elif "text" in output:
                     parts.append(f"```text\n{''.join(output['text']).strip()}\n```")
         yield f"notebooks/{path.stem}.md", "\n\n".join(parts)
+
+
+if __name__ == "__main__":
+    build()
