@@ -1,7 +1,6 @@
 """One estimate: from the estimator's outcome to what the caller reads, and its derivatives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,15 +9,15 @@ from jaxcem._core.frozen import Frozen, static
 from jaxcem._families.base import has_real_variables
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._rare.boundary import Boundary
+from jaxcem._rare.causes import USUAL_SAMPLES, Causes
 from jaxcem._rare.default import Begun
 from jaxcem._rare.estimate import Estimate
 from jaxcem._rare.estimators import Estimator
-from jaxcem._rare.failures import Failures, shares_of_change
+from jaxcem._rare.failures import Failures
 from jaxcem._rare.goals import Tail
 from jaxcem._rare.heavy_tails import TailPower
-from jaxcem._rare.latent import LatentSpace
-from jaxcem._rare.limit_state import BORDERLINE_STEPS, LimitState
-from jaxcem._rare.rounding import bias_of_ties, chance_of_ties
+from jaxcem._rare.limit_state import LimitState
+from jaxcem._rare.rounding import bias_of_rounding
 from jaxcem._rare.sensitivities import (
     differentiated_once_as,
     through_excess,
@@ -29,20 +28,12 @@ from jaxcem._rare.sensitivities import (
 from jaxcem._rare.task import Outcome, Task
 from jaxcem._run.status import Status
 
-# The failure samples behind the importances, and the most behind a derivative or a quantile.
-USUAL_SAMPLES, MOST_SAMPLES = 1024, 32_768
+# The most failure samples behind a derivative or a quantile.
+MOST_SAMPLES = 32_768
 # The samples whose largest show whether an expectation settles.
 _TAIL_SAMPLES = 8192
 # Rounding below this is no fault, however small the stated error.
 _LEAST_BIAS = 3e-4
-
-
-class Causes(NamedTuple):
-    """The first failures; and if they can be had, their latent points and each input's part."""
-
-    failures: Failures
-    scores: Array | None
-    importance: Array | None
 
 
 class Estimation(Frozen):
@@ -69,14 +60,14 @@ class Estimation(Frozen):
 
     def status(self, found: Outcome, causes: Causes) -> Array:
         status, error = found.tally.status, found.tally.relative_error
-        doubts = {
-            Status.MISSED_MODES: found.missed > jnp.maximum(error, 0.01),
-            Status.ROUNDED: self._rounding(found, causes) > jnp.maximum(error / 2, _LEAST_BIAS),
-        }
-        for doubt, holds in doubts.items():
-            is_open = found.tally.status == jnp.int32(Status.ESTIMATED)
-            is_open |= doubt is Status.ROUNDED and found.failures.count > 0
-            status = jnp.where(is_open & holds, jnp.int32(doubt), status)
+        has_missed = (status == jnp.int32(Status.ESTIMATED)) & (
+            found.missed > jnp.maximum(error, 0.01)
+        )
+        status = jnp.where(has_missed, jnp.int32(Status.MISSED_MODES), status)
+        bias = bias_of_rounding(lax.stop_gradient(self.task.nominal), found, causes)
+        status = jnp.where(
+            bias > jnp.maximum(error / 2, _LEAST_BIAS), jnp.int32(Status.ROUNDED), status
+        )
         status = jnp.where(found.is_spoilt, jnp.int32(Status.INVALID_VALUES), status)
         if not self._is_tail:
             failures = found.failures
@@ -84,18 +75,6 @@ class Estimation(Frozen):
             is_heavy = TailPower.of(-failures.values, log_weights).may_lack_mean
             status = jnp.where(is_heavy, jnp.int32(Status.HEAVY_TAIL), status)
         return jnp.where(self.task.is_active, status, jnp.int32(Status.INVALID_INPUT))
-
-    def causes(self, found: Outcome) -> Causes:
-        failures = found.failures.first(USUAL_SAMPLES)
-        space = LatentSpace.of(lax.stop_gradient(self.task.nominal))
-        if space is None or not space.can_encode:
-            return Causes(failures, None, None)
-        scores = space.encode(failures.x)
-        shares = shares_of_change(scores, failures.weights.astype(space.dtype))
-        if found.modes is not None:
-            searched = found.proposal.modes
-            shares = jnp.where(searched.is_informative, searched.importance(), shares)
-        return Causes(failures, scores, shares)
 
     @property
     def boundary_samples(self) -> int:
@@ -108,27 +87,6 @@ class Estimation(Frozen):
     @property
     def _is_tail(self) -> bool:
         return isinstance(self.task.limit_state.given, Tail)
-
-    def _rounding(self, found: Outcome, causes: Causes) -> Array:
-        """The relative bias that it may have caused."""
-        nominal, failures = lax.stop_gradient(self.task.nominal), causes.failures
-        log_mean, level = found.tally.log_mean, found.limit_state.goal.level
-        # Half of one step's samples are rounded the wrong way.
-        by_values = found.borderline / (2 * BORDERLINE_STEPS) if self._is_tail else 0 * log_mean
-        if not has_real_variables(nominal):
-            return by_values
-        weights, log_square = failures.weights, jnp.log(abs(found.failures.mean))
-        if self._is_tail:
-            # Only those near the boundary can have been rounded across it.
-            weights, log_square = (
-                jnp.where(failures.value < found.failures.mean, 0, weights),
-                0 * log_mean,
-            )
-            is_flat = (log_mean > -1e-3) & (level != 0) & (failures.value == level).all()
-            by_values = jnp.where(is_flat, 1, by_values)
-        ties = chance_of_ties(nominal, failures.x, weights, causes.scores, causes.importance)
-        variation = jnp.sqrt(jnp.maximum(jnp.expm1(log_square - log_mean), 0))
-        return jnp.fmax(by_values, bias_of_ties(ties, variation))
 
     def _still(self, key: Array) -> Estimate:
         return self.answer(self.begin(key).finished())
@@ -181,7 +139,11 @@ class Estimation(Frozen):
         return jnp.stack([found.tally.log_mean, jnp.where(store.count > 0, mean, jnp.nan)])
 
     def _estimate(self, found: Outcome, means: Array, left_out: Array) -> Estimate:
-        tally, as_given, causes = found.tally, found.limit_state.as_given, self.causes(found)
+        tally, as_given, causes = (
+            found.tally,
+            found.limit_state.as_given,
+            Causes.of(self.task.nominal, found),
+        )
         log_mean, is_tail, status = means[0], self._is_tail, self.status(found, causes)
         log_value = jnp.minimum(log_mean, 0) if is_tail else log_mean
         log_value = jnp.where(self.task.is_active, log_value, jnp.nan)

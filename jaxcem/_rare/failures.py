@@ -8,9 +8,7 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.ravel import choose, copies, take
-from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._numerics.weights import effective_size, normalize
-from jaxcem._rare.shaping import denoised
+from jaxcem._numerics.weights import normalize
 
 
 class Failures(Frozen):
@@ -80,17 +78,6 @@ class FailureStore(Frozen):
         """The first so many of those at this level or beyond; and always one that is at it."""
         log_weights = jnp.where(self.values <= level, self.log_weights, -jnp.inf)
         is_first = jnp.arange(len(log_weights)) == jnp.argmax(self.values == level)
-        order = jnp.argsort(jnp.where(is_first, -1, log_weights == -jnp.inf))[:count]
+        order = jnp.argsort(jnp.where(is_first, 0, jnp.where(log_weights > -jnp.inf, 1, 2)))[:count]
         x, values, log_weights = take((self.x, self.values, log_weights), order)
         return self.replace(x=x, values=values, log_weights=log_weights).first()
-
-
-def shares_of_change(points: Array, weights: Array) -> Array:
-    """Each latent coordinate's part in the change of E[z²]. For a half-space it is FORM's α²."""
-    # At a bound that floats cannot tell from its neighbours, a score is out of all proportion.
-    squares = jnp.square(jnp.where(abs(points) < 39, points, 6))
-    noise = 2 / jnp.maximum(effective_size(weights), 1)
-    change = matmul(weights, squares) - weights.sum()
-    clear = abs(denoised(change, noise, len(change)))
-    sizes = jnp.where(clear.sum() > 0, clear, abs(change))
-    return sizes / nonzero(sizes.sum())

@@ -8,10 +8,12 @@ from jax import Array, lax
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number
+from jaxcem._families.base import has_real_variables
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.streams import Stream
 from jaxcem._rare.boundary import ATOM, Boundary
+from jaxcem._rare.causes import Causes
 from jaxcem._rare.chains import Chains, affordable_length
 from jaxcem._rare.default import Begun
 from jaxcem._rare.estimation import MOST_SAMPLES, Estimation
@@ -106,7 +108,10 @@ class QuantileSearch(Frozen):
     def answer(self, found: Outcome, is_moving: bool = False) -> Quantile:
         found, still = found.completed(), lax.stop_gradient(self)
         task, estimation = still.estimation.task, still.estimation
-        status = estimation.status(found, estimation.causes(found))
+        if not has_real_variables(task.nominal):
+            # Outcomes that differ by rounding alone give the same quantile, whichever is counted.
+            found = found.replace(borderline=0.0)
+        status = estimation.status(found, Causes.of(task.nominal, found))
         failures, as_given = found.failures.first(), found.limit_state.as_given
         values, weights = failures.value, failures.weights
         order = jnp.argsort(jnp.where(weights > 0, values, jnp.inf))

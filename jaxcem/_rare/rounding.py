@@ -10,8 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
-from jaxcem._families.base import Family
+from jaxcem._families.base import Family, has_real_variables
 from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._rare.causes import Causes
+from jaxcem._rare.goals import Tail
+from jaxcem._rare.limit_state import BORDERLINE_STEPS
+from jaxcem._rare.task import Outcome
 
 # The samples and the most important inputs that are compared pair by pair.
 _SAMPLES, _INPUTS = 256, 8
@@ -19,11 +23,31 @@ _SAMPLES, _INPUTS = 256, 8
 _BIAS_A_TIE = 2
 
 
-def chance_of_ties(
-    nominal: Family, x: PyTree, weights: Array, scores: Array | None, importance: Array | None
-) -> Array:
-    """Between two weighted samples, in an input that matters. `scores` are latent points."""
-    columns, is_real = _columns(nominal, jax.tree.map(lambda leaf: leaf[:_SAMPLES], x))
+def bias_of_rounding(nominal: Family, found: Outcome, causes: Causes) -> Array:
+    """Relative to the estimate."""
+    failures, goal, log_mean = causes.failures, found.limit_state.goal, found.tally.log_mean
+    is_tail, mean = isinstance(goal, Tail), found.failures.mean
+    # Half of one step's samples are rounded the wrong way.
+    by_values = 0 * log_mean + (found.borderline / (2 * BORDERLINE_STEPS) if is_tail else 0)
+    if not has_real_variables(nominal):
+        return by_values
+    weights = failures.weights
+    if is_tail:
+        is_flat = (log_mean > -1e-3) & (goal.level != 0) & (failures.value == goal.level).all()
+        by_values = jnp.where(is_flat, 1, by_values)
+        # Only those near the boundary can have been rounded across it.
+        weights = jnp.where(failures.value < mean, 0, weights)
+    ties = _chance_of_ties(nominal, causes, weights)
+    # Ties matter as far as what is averaged varies, unless they have hidden that too.
+    variance = jnp.expm1((0 if is_tail else jnp.log(abs(mean))) - log_mean)
+    effect = jnp.where(ties > 0.5, 1, jnp.sqrt(jnp.clip(variance, 0, 1)))
+    return jnp.fmax(by_values, _BIAS_A_TIE * ties * effect)
+
+
+def _chance_of_ties(nominal: Family, causes: Causes, weights: Array) -> Array:
+    """Between two weighted samples, in an input that matters."""
+    failures, scores, importance = causes
+    columns, is_real = _columns(nominal, jax.tree.map(lambda leaf: leaf[:_SAMPLES], failures.x))
     weights, size = weights[:_SAMPLES], columns.shape[1]
     if (spread := nominal.spread()).shape == (size,):
         # A constant is always tied, and is exact.
@@ -35,20 +59,11 @@ def chance_of_ties(
     if scores is not None:
         # An input's rounding counts in the samples that it causes to fail.
         emphasis *= 0.1 + jnp.fmin(abs(scores[:_SAMPLES, chosen].T), 6).astype(weights.dtype) ** 4
-    pairs = (
-        emphasis[:, :, None]
-        * emphasis[:, None]
-        * (1 - jnp.eye(len(weights), dtype=shares.dtype))[None]
-    )
+    is_other = ~np.eye(len(weights), dtype=bool)[None]
+    pairs = jnp.where(is_other, emphasis[:, :, None] * emphasis[:, None], 0)
     ties = jnp.where(columns[:, :, None] == columns[:, None], pairs, 0).sum(axis=(1, 2))
     all_pairs = emphasis.sum(axis=1) ** 2 - (emphasis**2).sum(axis=1)
     return matmul(ties / nonzero(all_pairs), leading) * shares.sum() / nonzero(leading.sum())
-
-
-def bias_of_ties(ties: Array, variation: Array) -> Array:
-    """`variation` is the coefficient of variation of what is averaged, under the nominal."""
-    # An input that is one number throughout has also hidden whatever variation there is.
-    return _BIAS_A_TIE * ties * jnp.where(ties > 0.5, 1, jnp.minimum(variation, 1))
 
 
 def spacing_of_ties(values: Array, has_slope: Array) -> Array:

@@ -1,7 +1,6 @@
 """What `sweep` returns."""
 
 import math
-import operator
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -82,7 +81,8 @@ class Sweep:
 
         A column that only some points have, such as `x[9]`, is NaN for the others.
         """
-        count, pieces = len(self) * self.replications, {}
+        count = len(self) * self.replications
+        pieces: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
         for points, results in self._parts:
             for name, column in results.table().items():
                 pieces.setdefault(name, []).append((self._runs(points), column))
@@ -128,10 +128,11 @@ class Sweep:
         places = index if isinstance(index, tuple) else (index,)
         if len(places) != len(self.shape):
             raise IndexError(f"give a place on each of {', '.join(self.axes)}, got {index}")
-        point = np.arange(len(self)).reshape(self.shape)[tuple(map(operator.index, places))]
-        points, results = next(part for part in self._parts if point in part[0])
-        first = int(np.searchsorted(points, point)) * self.replications
-        return rows_of(results, slice(first, first + self.replications))
+        places = tuple(range(size)[place] for size, place in zip(self.shape, places, strict=True))
+        point = np.ravel_multi_index(places, self.shape)
+        rows = ((np.searchsorted(points[:-1], point), points, own) for points, own in self._parts)
+        row, results = next((row, own) for row, points, own in rows if points[row] == point)
+        return rows_of(results, slice(row * self.replications, (row + 1) * self.replications))
 
     def __repr__(self) -> str:
         axes = " × ".join(f"{len(labels)} {name}" for name, labels in self.axes.items())

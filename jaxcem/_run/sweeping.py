@@ -91,13 +91,9 @@ def sweep(
 
     with contextlib.nullcontext() if outer.empty else jax.set_mesh(None):
         ledgers = [_ledger(variant, keys, replicas, mesh) for variant in variants_of(plan)]
-        saver = folder and SweepSaver(folder, plan, ledgers)
-        try:
+        saver = None if folder is None else SweepSaver(folder, plan, ledgers)
+        with contextlib.closing(bar), saver or contextlib.nullcontext():
             _work(ledgers, saver, began, time_limit, progress)
-        finally:
-            bar.close()
-            if saver:
-                saver.save()
         for ledger in ledgers:
             _hosted(ledger, ledger.cut_short)
     return Sweep._of(plan, ledgers)
@@ -134,7 +130,7 @@ def _work(
                 bar.show(sum(each.work_done for each in ledgers) / total)
 
 
-def _hosted(ledger: Ledger, work: Callable[[], None]) -> None:
+def _hosted(ledger: Ledger, work: Callable[[], Any]) -> Any:
     """An exception in a Python objective comes out as it was raised."""
     hosting = ledger.variant.hosting
     return hosting.run(work, ()) if hosting else work()

@@ -80,7 +80,7 @@ class Plan(NamedTuple):
         arguments = _DEFAULTS | dict(given)
         if self.maximize:
             arguments["fn"] = Maximized(arguments["fn"])
-        how = {"defaults": None, "has_callback": False, "has_replications": True}
+        how: dict[str, Any] = {"defaults": None, "has_callback": False, "has_replications": True}
         return checked_call(**arguments, **how, key=self.key, is_saved=self.is_saved)
 
 

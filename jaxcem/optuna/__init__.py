@@ -1,6 +1,5 @@
 """A sampler for Optuna, which brings strings, conditional spaces, storage, pruning and workers."""
 
-import collections
 import threading
 import zlib
 from typing import Any
@@ -57,7 +56,7 @@ class Sampler(BaseSampler):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         self._entropy, self._lock = stored["entropy"], threading.Lock()
-        self._histories: collections.OrderedDict[Any, History] = collections.OrderedDict()
+        self._histories: dict[Any, History] = {}
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
@@ -100,9 +99,10 @@ class Sampler(BaseSampler):
         finished = study.get_trials(deepcopy=False, states=_FINISHED)
         # A pruner may show each group of trials a study of its own.
         name = study.study_name, *((t.number, t.datetime_complete) for t in finished[:1])
-        history = self._histories[name] = self._histories.pop(name, None) or History()
+        history = self._histories.pop(name, History())
+        self._histories[name] = history
         if len(self._histories) > _MOST_HISTORIES:
-            self._histories.popitem(last=False)
+            del self._histories[next(iter(self._histories))]
         history.update(finished)
         return history
 
@@ -127,17 +127,17 @@ def _asked(
     if state.surrogate is None:
         return space.first_of(METHOD.ask(state)[0])
     # The model's minimiser does not depend on the key, so only one trial may have it.
-    if not _is_second(running, trial, search.told[-1]):
+    if not _is_second(running, trial, search.last_ended):
         codes = space.first_of(METHOD.ask(state)[0])
         if not any(space.decoded(codes).items() <= other.params.items() for other in running):
             return codes
     return space.first_of(METHOD.ask(state.replace(surrogate=state.surrogate.asked()))[0])
 
 
-def _is_second(running: list[FrozenTrial], trial: FrozenTrial, last: FrozenTrial) -> bool:
+def _is_second(running: list[FrozenTrial], trial: FrozenTrial, last_ended: Any) -> bool:
     """Whether an earlier trial began after the last one ended, and so asked the same state."""
     began: list[Any] = [other.datetime_start for other in running if other.number < trial.number]
-    return any(time >= last.datetime_complete for time in began)
+    return any(time >= last_ended for time in began)
 
 
 def _key_words(rng: np.random.Generator) -> Any:

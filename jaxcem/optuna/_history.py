@@ -84,9 +84,10 @@ class Search:
         self._space, self._sign, self._key_words = space, sign, key_words
         self.state: State | None = None
         self.read = 0
+        self.last_ended: Any = None
         # Only in a space of finitely many points.
         self.tried: set[Codes] = set()
-        self.told: collections.deque[FrozenTrial] = collections.deque(maxlen=_RIVALS)
+        self._told: collections.deque[FrozenTrial] = collections.deque(maxlen=_RIVALS)
         self._constraints: list[str] = []
         self._has_violations = False
 
@@ -96,13 +97,13 @@ class Search:
             self.tried.update(map(self._space.encoded, new))
         if self.state is None and len(new) < _RANDOM_TRIALS:
             return
+        self.last_ended = new[-1].datetime_complete if new else self.last_ended
         if len(new) > _LATEST + _BEST:
-            new = [
-                *sorted(sorted(new[:-_LATEST], key=self._rank)[:_BEST], key=_mark),
-                *new[-_LATEST:],
-            ]
+            # From the worst to the best, they look like progress, and set off no restart.
+            chosen = [*sorted(new[:-_LATEST], key=self._rank)[:_BEST], *new[-_LATEST:]]
+            new = sorted(chosen, key=self._rank, reverse=True)
         state = self.state or METHOD.init(self._space.family(), self._key_words)
-        known = self.told.copy()
+        known = self._told.copy()
         for trial in new:
             known.append(trial)
             value, violations = self._outcome(trial, known)
@@ -112,7 +113,7 @@ class Search:
             state = METHOD.tell(
                 state, candidate, [value], [violations] if self._has_violations else None
             )
-        self.state, self.told, self.read = state, known, len(trials)
+        self.state, self._told, self.read = state, known, len(trials)
 
     def _rank(self, trial: FrozenTrial) -> tuple[float, float]:
         if trial.state != TrialState.COMPLETE:

@@ -85,3 +85,18 @@ def test_an_outline_tells_numbers_apart_but_not_copies():
         return list(jaxprs.outline(program(jax.jit(lambda x: factor * x)), (), repr))
 
     assert outline(2.0) == outline(2.0) != outline(3.0)
+
+
+def test_calls_of_python_are_found_inside_other_calls():
+    def printing(x):
+        jax.debug.print("{}", x)
+        return x
+
+    for function in (printing, lambda x: jax.pure_callback(abs, x, x)):
+        assert jaxprs.has_callback(program(jax.jit(function)))
+    assert not jaxprs.has_callback(program(jax.jit(jax.nn.relu)))
+
+
+def test_outputs_that_depend_on_the_inputs():
+    outputs = program(lambda x: (x, jnp.sin(x).sum(), jnp.ones(2) * 3, 1.0))
+    assert jaxprs.depends_on_inputs(outputs) == [True, True, False, False]

@@ -5,13 +5,13 @@ two of its points, its witnesses. docs/checkpoints.md gives the format.
 """
 
 import contextlib
-import functools
 import hashlib
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcem._core.frozen import PyTree, flatten
@@ -71,13 +71,19 @@ class SweepSaver:
                     f"belongs to another sweep, which at {where} differs in {changed}"
                 )
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: Any, *_: Any) -> None:
+        # Several hosts must save together, and an error may have reached only one of them.
+        if self._is_unsaved and (error is None or jax.process_count() == 1):
+            self._save()
+
     def offer(self) -> None:
         self._is_unsaved = True
-        self._timer.if_due(self.save)
+        self._timer.if_due(self._save)
 
-    def save(self) -> None:
-        if not self._is_unsaved:
-            return
+    def _save(self) -> None:
         entries = [*(record.entry() for record in self._records), *self._others]
         arrays = {f"{i}/{k}": x for i, entry in enumerate(entries) for k, x in entry.arrays.items()}
         self._folder.save_or_warn(self._header | {"variants": [e.header for e in entries]}, arrays)
@@ -100,13 +106,13 @@ class _Record:
         self._traced = sorted(axis.name for axis in variant.traced)
         shapes = {name: jax.tree.map(_type_of, self._values[name]) for name in self._traced}
         self.label = digest_of({n: digest_of(x) for n, x in (self._values | shapes).items()})
-        self._ids = _ids(variant, ledger.keys)
+        self._ids, self.witnesses = _ids(variant, ledger.keys), self._witnessed()
         # Stored runs of this variant that the sweep does not have, by their tables.
         self._strays: dict[str, Arrays] = {}
 
-    @functools.cached_property
-    def witnesses(self) -> _Entry:
-        variant, calls, arrays = self.ledger.variant, [], {}
+    def _witnessed(self) -> _Entry:
+        variant, arrays = self.ledger.variant, {}
+        calls: list[dict[str, str]] = []
         ends = (
             [variant.points, variant.points[::-1]] if len(variant.points) > 1 else [variant.points]
         )
@@ -209,5 +215,5 @@ def _type_of(leaf: Any) -> str:
 def _like(model: Any, array: np.ndarray) -> Any:
     """A stored number in the type that the grid has."""
     if streams.as_data(model) is not model:
-        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(model))
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(model))
     return array.item() if type(model) in (int, float, complex) else array

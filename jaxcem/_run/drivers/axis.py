@@ -55,7 +55,7 @@ class Axis:
 
 
 def _kind(value: Any) -> Hashable | None:
-    def type_of(leaf: Any) -> Hashable | None:
+    def type_of(leaf: Any) -> Any:
         if type(leaf) is int and not -(2**31) <= leaf < 2**31:
             return None
         if type(leaf) in (int, float):

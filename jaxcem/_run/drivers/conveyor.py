@@ -4,7 +4,6 @@ Unlike a `Queue`, it holds only a window of the runs. So one program serves a sw
 what lies between two rounds is on the host, where it can be saved and dealt out again.
 """
 
-import collections
 import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -44,10 +43,10 @@ class Load(NamedTuple):
     """A device's window. The runs that were paused come first, and then those that wait."""
 
     own: list[Array]
-    keys: Array
-    runs: Array
+    keys: Any
+    runs: Any
     paused: Paused
-    resumed: Array
+    resumed: Any
 
 
 class Orders(NamedTuple):
@@ -103,7 +102,7 @@ class Conveyor:
         return self._program(shared, orders, loads)
 
     def _on_devices(self, shared: list[Array], orders: Orders, loads: Load) -> Delivery:
-        def on_one(common: Any, load: Load) -> Delivery:
+        def on_one(common: tuple[list[Array], Orders], load: Load) -> Delivery:
             delivery = self._round(*common, jax.tree.map(lambda leaf: leaf[0], load))
             return jax.tree.map(lambda leaf: leaf[None], delivery)
 
@@ -228,7 +227,7 @@ class Conveyor:
 
 # The status of a lane with no run. Nothing is evaluated for it.
 _UNUSED = Status.INVALID_INPUT.value
-_kept: collections.OrderedDict[Hashable, Conveyor] = collections.OrderedDict()
+_kept: dict[Hashable, Conveyor] = {}
 
 
 def conveyor_for(
@@ -236,9 +235,9 @@ def conveyor_for(
 ) -> Conveyor:
     """One that is already compiled, if any lately had the same work."""
     key = stages.identity, own, lanes, mesh
-    _kept[key] = _kept.pop(key, None) or Conveyor(stages, own, lanes, mesh)
+    _kept[key] = _kept.pop(key) if key in _kept else Conveyor(stages, own, lanes, mesh)
     if len(_kept) > _MOST_KEPT:
-        _kept.popitem(last=False)
+        del _kept[next(iter(_kept))]
     return _kept[key]
 
 

@@ -4,6 +4,7 @@ import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcem._core.frozen import PyTree
@@ -24,7 +25,7 @@ class Ledger:
         self.variant, self.conveyor, self.keys = variant, conveyor, keys
         count, shapes = len(variant.points) * len(keys), variant.stages.shapes
         self.results: Result = _blank(shapes["finish"], count, np.nan)
-        self.results.status[:] = Status.TIME_LIMIT  # type: ignore[index]
+        self.results.status[:] = Status.TIME_LIMIT
         self.is_done = np.zeros(count, bool)
         self.take_up(np.zeros(0, int), _blank(Paused(*shapes["start"]), 0))
 
@@ -123,7 +124,7 @@ def _blank(like: PyTree, count: int, of_floats: float = 0, axes: int = 0) -> PyT
     """So many rows, in place of the first `axes` axes."""
 
     def filled(leaf: Any) -> np.ndarray:
-        is_float = jax.dtypes.issubdtype(leaf.dtype, np.floating)
+        is_float = jnp.issubdtype(leaf.dtype, np.floating)
         return np.full((count, *leaf.shape[axes:]), of_floats if is_float else 0, leaf.dtype)
 
     return jax.tree.map(filled, like)
