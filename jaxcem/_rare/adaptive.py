@@ -180,14 +180,16 @@ def _with_shares(
     proposal: WithModes, parts: PyTree, log_gains: Array, memory: _Memory
 ) -> WithModes:
     # One block can miss a mode, so until the goal the extremes keep enough draws to find it again.
-    least = jnp.where(memory.blocks_at_goal > 1, 0, _EXPLORING_SHARE).astype(proposal.share.dtype)
+    least = jnp.where(memory.blocks_at_goal > 1, 0, _EXPLORING_SHARE / 2).astype(
+        proposal.share.dtype
+    )
     best = proposal._with_best_shares(parts, log_gains, least)
     if proposal.extreme_share is None:
         return best
     # The first block was drawn before anything was fitted, and so cannot judge the fits.
     even = proposal.replace(
         share=jnp.minimum(proposal.share, jnp.minimum(proposal.modes.most_share, 0.3)),
-        extreme_share=jnp.full_like(proposal.share, 0.6),
+        extreme_share=proposal.extreme_share * jnp.where(proposal.share > 0, 2.0, 1.0),
     )
     return select((memory.blocks == 1) & proposal._has_extremes, even, best)
 

@@ -46,7 +46,8 @@ class Measurement(NamedTuple):
         """The fields that it gives to an `Outcome`."""
         borderline = jnp.exp(self.log_borderline - self.failures.log_total)
         shared = {name: getattr(self, name) for name in ("tally", "failures", "is_spoilt")}
-        return {**shared, "borderline": borderline}
+        draws = jnp.arange(len(self.failures.values), dtype=self.failures.values.dtype)
+        return {**shared, "borderline": borderline, "draws": draws}
 
 
 class Sampling(Frozen):

@@ -37,15 +37,15 @@ def bias_of_rounding(nominal: Family, found: Outcome, causes: Causes) -> Array:
         by_values = jnp.where(is_flat, 1, by_values)
         # Only those near the boundary can have been rounded across it.
         weights = jnp.where(failures.value < mean, 0, weights)
-    ties = _chance_of_ties(nominal, causes, weights)
+    ties = _chance_of_ties(nominal, causes, weights, found.draws[:_SAMPLES])
     # Ties matter as far as what is averaged varies, unless they have hidden that too.
     variance = jnp.expm1((0 if is_tail else jnp.log(abs(mean))) - log_mean)
     effect = jnp.where(ties > 0.5, 1, jnp.sqrt(jnp.clip(variance, 0, 1)))
     return jnp.fmax(by_values, _BIAS_A_TIE * ties * effect)
 
 
-def _chance_of_ties(nominal: Family, causes: Causes, weights: Array) -> Array:
-    """Between two weighted samples, in an input that matters."""
+def _chance_of_ties(nominal: Family, causes: Causes, weights: Array, draws: Array) -> Array:
+    """Between two different draws, in an input that matters."""
     failures, scores, importance = causes
     columns, is_real = _columns(nominal, jax.tree.map(lambda leaf: leaf[:_SAMPLES], failures.x))
     weights, size = weights[:_SAMPLES], columns.shape[1]
@@ -59,7 +59,7 @@ def _chance_of_ties(nominal: Family, causes: Causes, weights: Array) -> Array:
     if scores is not None:
         # An input's rounding counts in the samples that it causes to fail.
         emphasis *= 0.1 + jnp.fmin(abs(scores[:_SAMPLES, chosen].T), 6).astype(weights.dtype) ** 4
-    is_other = ~np.eye(len(weights), dtype=bool)[None]
+    is_other = (draws[:, None] != draws[None])[None]
     pairs = jnp.where(is_other, emphasis[:, :, None] * emphasis[:, None], 0)
     ties = jnp.where(columns[:, :, None] == columns[:, None], pairs, 0).sum(axis=(1, 2))
     all_pairs = emphasis.sum(axis=1) ** 2 - (emphasis**2).sum(axis=1)

@@ -153,6 +153,7 @@ def simulate(
         tally=select(counts_scouts, chains.tally.merged(scouts.tally), chains.tally),
         failures=chains.failures.replace(x=task.space.decode(chains.failures.x)),
         is_spoilt=chains.is_spoilt,
+        draws=chains.failures.x.sum(axis=1).astype(task.dtype),
         evaluations=spent + chains.steps * count,
         levels=chains.levels.at[chains.depth].set(last),
         iterations=chains.depth + 1,

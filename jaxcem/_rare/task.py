@@ -66,6 +66,8 @@ class Outcome(Frozen):
     failures: FailureStore
     # Whether the function gave a value that it must not.
     is_spoilt: Array
+    # For each stored failure, a number that only its copies share: chains repeat their states.
+    draws: Array
     evaluations: Array
     levels: Array
     iterations: Array

@@ -123,6 +123,7 @@ def test_a_wide_curved_region_is_not_taken_for_missed_modes():
 def test_subset_simulation_states_the_error_that_it_has():
     found = run(jnp.sum, standard(9), 10.5, method=SUBSET, replications=200, max_evaluations=20_000)
     ratios, (low, high) = found.probability / TAIL(3.5), found.interval
+    assert not (found.status == Status.ROUNDED).any()
     assert ratios.mean() == pytest.approx(1, abs=0.05) and found.success.mean() > 0.8
     assert ratios.std() == pytest.approx(float(found.relative_error.mean()), rel=0.25)
     assert np.mean((low < TAIL(3.5)) & (TAIL(3.5) < high)) > 0.87
