@@ -95,7 +95,7 @@ def scale() -> None:
 
     swept(call, 100)
     header = ["Runs", "Seconds", "Results, MB", "The host's peak, MB"]
-    harness.print_table(header, map(row, (1000, 10_000, 100_000)))
+    harness.print_table(header, map(row, (100, 1000, 10_000, 100_000)))
 
 
 def sampler() -> None:

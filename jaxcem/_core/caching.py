@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -36,6 +36,20 @@ def cached(function: Callable[..., T]) -> Callable[..., T]:
         return result
 
     return call
+
+
+class Recent(Generic[T]):
+    """The values that were last asked for, by their keys."""
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self.values: dict[Hashable, T] = {}
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        self.values[key] = self.values.pop(key) if key in self.values else make()
+        if len(self.values) > self._most:
+            del self.values[next(iter(self.values))]
+        return self.values[key]
 
 
 def _is_placed() -> bool:

@@ -5,6 +5,7 @@ a variant of each value.
 """
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcem._core import checks, jaxprs
+from jaxcem._core.caching import Recent
 from jaxcem._core.compiling import is_number
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.programs import Program
@@ -24,7 +26,7 @@ from jaxcem._run.call import Call, traced_run
 from jaxcem._run.checked_call import Maximized, checked_call
 from jaxcem._run.drivers.axis import Axis
 from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.drivers.stages import Stages
+from jaxcem._run.drivers.stages import Stages, identity_of
 from jaxcem._run.objective.host import Hosting
 from jaxcem._run.optimize import minimize
 from jaxcem._run.run import Run
@@ -44,6 +46,7 @@ _DEFAULTS = {
     for name, parameter in inspect.signature(minimize).parameters.items()
     if name not in (*_THE_SWEEPS_OWN, "callback")
 }
+_kept: Recent[Program[Any]] = Recent(32)
 
 
 class Plan(NamedTuple):
@@ -103,21 +106,27 @@ class Variant:
             jax.ShapeDtypeStruct(like.shape, like.dtype) if mine else None
             for like, mine in zip(shapes, is_own, strict=True)
         )
-        self._program: Program[Any] = Program(self._split)
+        # The program holds only the function, and is given each variant's constants.
+        bare = self._arrays_at.replace(constants=[])
+        self._program = _kept.get(
+            identity_of(bare), lambda: Program(functools.partial(_split, bare, is_own))
+        )
 
     def arrays(self, points: np.ndarray) -> tuple[list[Array], list[Array]]:
         """Those that all its runs share; and the rest, with a row for each of these points."""
         indices = self.plan.indices(points)
-        return self._program(self._arrays_at, [a.stacked(indices[a.name]) for a in self.traced])
+        values = [axis.stacked(indices[axis.name]) for axis in self.traced]
+        return self._program(self._arrays_at.constants, values)
 
-    def _split(self, arrays_at: Traced, values: list[PyTree]) -> tuple[list[Array], list[Array]]:
-        def split(*values: PyTree) -> tuple[list[Array], list[Array]]:
-            pairs = list(zip(arrays_at(*values), self.own, strict=True))
-            return [x for x, own in pairs if own is None], [
-                x for x, own in pairs if own is not None
-            ]
 
-        return jax.vmap(split, out_axes=(None, 0))(*values) if values else split()
+def _split(
+    arrays_at: Traced, is_own: list[bool], constants: list[Array], values: list[PyTree]
+) -> tuple[list[Array], list[Array]]:
+    def split(*values: PyTree) -> tuple[list[Array], list[Array]]:
+        pairs = list(zip(arrays_at.replace(constants=constants)(*values), is_own, strict=True))
+        return [x for x, own in pairs if not own], [x for x, own in pairs if own]
+
+    return jax.vmap(split, out_axes=(None, 0))(*values) if values else split()
 
 
 def run_of(call: Call) -> Run:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcem._core import checks
+from jaxcem._core.caching import Recent
 
 try:
     from optuna import Study
@@ -56,7 +57,7 @@ class Sampler(BaseSampler):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         self._entropy, self._lock = stored["entropy"], threading.Lock()
-        self._histories: dict[Any, History] = {}
+        self._histories: Recent[History] = Recent(_MOST_HISTORIES)
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
@@ -99,10 +100,7 @@ class Sampler(BaseSampler):
         finished = study.get_trials(deepcopy=False, states=_FINISHED)
         # A pruner may show each group of trials a study of its own.
         name = study.study_name, *((t.number, t.datetime_complete) for t in finished[:1])
-        history = self._histories.pop(name, History())
-        self._histories[name] = history
-        if len(self._histories) > _MOST_HISTORIES:
-            del self._histories[next(iter(self._histories))]
+        history = self._histories.get(name, History)
         history.update(finished)
         return history
 

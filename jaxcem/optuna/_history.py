@@ -10,6 +10,7 @@ import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 
+from jaxcem._core.caching import Recent
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, in_columns
 from jaxcem._methods.state import State
@@ -36,7 +37,7 @@ class History:
         self.shared: dict[str, BaseDistribution] | None = None
         self.ranges: dict[str, list[BaseDistribution]] = collections.defaultdict(list)
         self._numbers: set[int] = set()
-        self._searches: collections.OrderedDict[str, Search] = collections.OrderedDict()
+        self._searches: Recent[Search] = Recent(_MOST_SEARCHES)
 
     @property
     def moving(self) -> set[str]:
@@ -54,10 +55,7 @@ class History:
 
     def search(self, space: Space, sign: int, key_words: Any) -> "Search":
         """With all the trials that its space holds."""
-        search = self._searches.pop(space.identity, None) or Search(space, sign, key_words)
-        self._searches[space.identity] = search
-        if len(self._searches) > _MOST_SEARCHES:
-            self._searches.popitem(last=False)
+        search = self._searches.get(space.identity, lambda: Search(space, sign, key_words))
         search.catch_up(self.trials)
         return search
 
@@ -66,8 +64,9 @@ class History:
         self.trials.insert(place, trial)
         self._numbers.add(trial.number)
         # Another worker's trial may come to light late.
-        for name in [name for name, search in self._searches.items() if search.read > place]:
-            del self._searches[name]
+        searches = self._searches.values
+        for name in [name for name, search in searches.items() if search.read > place]:
+            del searches[name]
         own = {name: values for name, values in trial.distributions.items() if not values.single()}
         for name, values in own.items():
             if len(self.ranges[name]) <= _MOST_RANGES and values not in self.ranges[name]:

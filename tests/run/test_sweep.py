@@ -15,6 +15,7 @@ from matplotlib import pyplot
 
 import jaxcem
 from jaxcem import Grid, Status
+from jaxcem._core.caching import Recent
 from jaxcem._run.drivers import conveyor, ledger
 
 KEY, START = jax.random.key(0), jaxcem.Normal(np.zeros(2, np.float32), 2.0)
@@ -226,7 +227,7 @@ def test_a_checkpoint_keeps_its_runs_and_only_new_ones_are_made(tmp_path, runs_m
 def test_a_time_limit_leaves_runs_that_go_on_from_where_they_were_on_fewer_devices(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(conveyor, "_kept", type(conveyor._kept)())
+    monkeypatch.setattr(conveyor, "_kept", Recent(4))
     grid = Grid(centre=[1.0, 2.0, 3.0, 4.0], fraction=[0.2])
     cut = run(grid, checkpoint=tmp_path, time_limit=1e-9)
     table = cut.table()

@@ -5,7 +5,6 @@ what lies between two rounds is on the host, where it can be saved and dealt out
 """
 
 import math
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.backend import local_path, path
+from jaxcem._core.caching import Recent
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import select
 from jaxcem._core.programs import Program
@@ -28,7 +28,6 @@ from jaxcem._run.stopping import is_running
 
 # A window holds at most so many runs a lane, and if it can, so many bytes.
 _RUNS_A_LANE, _WINDOW_BYTES = 32, 2**24
-_MOST_KEPT = 32
 
 
 class Paused(Frozen):
@@ -227,7 +226,7 @@ class Conveyor:
 
 # The status of a lane with no run. Nothing is evaluated for it.
 _UNUSED = Status.INVALID_INPUT.value
-_kept: dict[Hashable, Conveyor] = {}
+_kept: Recent[Conveyor] = Recent(32)
 
 
 def conveyor_for(
@@ -235,10 +234,7 @@ def conveyor_for(
 ) -> Conveyor:
     """One that is already compiled, if any lately had the same work."""
     key = stages.identity, own, lanes, mesh
-    _kept[key] = _kept.pop(key) if key in _kept else Conveyor(stages, own, lanes, mesh)
-    if len(_kept) > _MOST_KEPT:
-        del _kept[next(iter(_kept))]
-    return _kept[key]
+    return _kept.get(key, lambda: Conveyor(stages, own, lanes, mesh))
 
 
 def _blank(shapes: PyTree, count: int) -> PyTree:

@@ -81,20 +81,19 @@ class Stages:
         stage = self._stages[name]
         return stage.replace(constants=[arrays[place] for place in stage.constants])(*args)
 
-    def unchanged_by_a_step(self) -> list[bool]:
-        """For each leaf of a state and its status."""
-        return jaxprs.passes_through(self._stages["step"].jaxpr)
-
     @functools.cached_property
     def identity(self) -> Hashable:
         """The same for stages that compute the same from their arrays."""
-        programs = [stage.jaxpr for stage in self._stages.values()]
-        if any(jaxprs.has_callback(one) and not calls_host(one) for one in programs):
-            # An outline does not tell one Python function from another.
-            return object()
-        parts = [(jaxprs.signature(one), *jaxprs.outline(one, (), _described)) for one in programs]
-        layouts = tuple((s.structure, tuple(s.constants)) for s in self._stages.values())
-        return hashlib.sha256(repr(parts).encode()).digest(), layouts, self.burst
+        return self.burst, *((identity_of(s), *s.constants) for s in self._stages.values())
+
+
+def identity_of(traced: Traced) -> Hashable:
+    """The same for functions that compute the same from their constants and arguments."""
+    if jaxprs.has_callback(traced.jaxpr) and not calls_host(traced.jaxpr):
+        # An outline does not tell one Python function from another.
+        return object()
+    outline = jaxprs.signature(traced.jaxpr), *jaxprs.outline(traced.jaxpr, (), _described)
+    return hashlib.sha256(repr(outline).encode()).digest(), traced.structure
 
 
 def _described(part: Any) -> str:
