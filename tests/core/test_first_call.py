@@ -29,7 +29,7 @@ MOST_FUSIONS = {
     "Its gradient": 750,
     "Surrogate": 590,
     "Optuna": 615,
-    "estimate": 815,
+    "estimate": 795,
     "quantile": 870,
     "100 scalars": 670,
     "200 leaves": 910,
