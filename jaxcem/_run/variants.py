@@ -100,14 +100,15 @@ class Variant:
             self.stages, arrays = Stages.of(run_of(eager[0] if eager else _traceable(plan, given)))
             return arrays
 
-        self._arrays_at, shapes = trace(arrays_at, *(values[axis.name] for axis in traced))
-        is_own = jaxprs.depends_on_inputs(self._arrays_at.jaxpr)
+        traced_arrays, shapes = trace(arrays_at, *(values[axis.name] for axis in traced))
+        is_own = jaxprs.depends_on_inputs(traced_arrays.jaxpr)
         self.own = tuple(
             jax.ShapeDtypeStruct(like.shape, like.dtype) if mine else None
             for like, mine in zip(shapes, is_own, strict=True)
         )
         # The program holds only the function, and is given each variant's constants.
-        bare = self._arrays_at.replace(constants=[])
+        bare = traced_arrays.replace(constants=[])
+        self._constants = list(map(_unplaced, traced_arrays.constants))
         self._program = _kept.get(
             identity_of(bare), lambda: Program(functools.partial(_split, bare, is_own))
         )
@@ -116,7 +117,7 @@ class Variant:
         """Those that all its runs share; and the rest, with a row for each of these points."""
         indices = self.plan.indices(points)
         values = [axis.stacked(indices[axis.name]) for axis in self.traced]
-        return self._program(self._arrays_at.constants, values)
+        return self._program(self._constants, values)
 
 
 def _split(
@@ -136,10 +137,16 @@ def run_of(call: Call) -> Run:
         if not is_number(leaf) or isinstance(leaf, jax.core.Tracer):
             return leaf
         with jax.ensure_compile_time_eval():
-            array = jnp.asarray(leaf)
+            array = _unplaced(leaf)
         return lax.optimization_barrier(array)
 
     return traced_run(jax.tree.map(as_array, call), Replicas(1, None, None))
+
+
+def _unplaced(leaf: Any) -> Array:
+    """An array that is tied to no device, since every device needs all of it."""
+    is_placed = isinstance(leaf, Array) and leaf.committed and leaf.is_fully_addressable
+    return jnp.asarray(jax.device_get(leaf) if is_placed else leaf)
 
 
 def variants_of(plan: Plan) -> list[Variant]:

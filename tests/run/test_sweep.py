@@ -240,6 +240,14 @@ def test_a_time_limit_leaves_runs_that_go_on_from_where_they_were_on_fewer_devic
     assert_same_table(resumed, run(grid))
 
 
+def test_data_may_lie_on_a_mesh_or_on_one_device():
+    mesh, centre = jax.make_mesh((2,), ("rows",)), jnp.array([1.0, -1.0])
+    scale = jax.device_put(jnp.ones(()), jax.devices()[1])
+    sharded = jax.device_put(centre, jax.NamedSharding(mesh, jax.P("rows")))
+    found = run(Grid(fraction=[0.3]), lambda fraction: call(bowl, 64, fraction * scale, sharded))
+    np.testing.assert_allclose(found[0].x, [centre] * 3, atol=0.04)
+
+
 PROGRAM = """
 import sys, jax, jax.numpy as jnp, jaxcem
 from jaxcem._run.checkpoints import resuming, sweeps
