@@ -95,3 +95,20 @@ def test_what_cannot_be_spread_is_refused_by_name(mesh):
     )
     with pytest.raises(ValueError, match="inside a shard_map"):
         inside(data)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [jaxcem.vectorized, lambda fn: fn], ids=["vectorized", "plain"])
+def test_a_watched_search_with_an_equality_spreads_its_population(wrap, lenient):
+    result = jaxcem.minimize(
+        wrap(lambda x, centre: ((x - centre) ** 2).sum(axis=-1)),
+        jnp.zeros(2),
+        key=jax.random.key(0),
+        method=jaxcem.CE(128),
+        args=(np.float32([1, 1]),),
+        equality=wrap(lambda x, centre: x[..., 0] - x[..., 1]),
+        mesh=jax.sharding.Mesh(np.array(jax.devices()[:2]), ("two",)),
+        max_steps=30,
+        time_limit=600,
+    )
+    np.testing.assert_allclose(result.x, 1, atol=0.2)

@@ -109,9 +109,9 @@ class PerCandidate(Caller):
 
         def in_chunks(chunk_size: int | None) -> PyTree:
             # With the population last, the user's arithmetic vectorises across candidates.
-            mapped = jax.vmap(lambda _, inputs: self.traced(*inputs), (None, -1))
+            mapped = jax.vmap(lambda traced, inputs: traced(*inputs), (None, -1))
             mesh = layout.mesh_for(size)
-            return map_in_chunks(mapped, None, (candidates, keys), chunk_size, mesh, axis=-1)
+            return map_in_chunks(mapped, self.traced, (candidates, keys), chunk_size, mesh, axis=-1)
 
         return sized_by_path(chunk_size_on, in_chunks)
 
@@ -152,12 +152,12 @@ class WholePopulation(Caller):
         return jax.tree.map(lambda leaf: leaf[0], self._apply(*alone))
 
     def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
-        def mapped(_: None, columns: PyTree) -> PyTree:
-            return self._apply(*to_rows(columns))
+        def mapped(caller: WholePopulation, columns: PyTree) -> PyTree:
+            return caller._apply(*to_rows(columns))
 
         layout, size = self.layout, len(jax.tree.leaves(candidates)[0])
         rows, mesh = (candidates, keys), layout.mesh_for(size)
-        return map_in_chunks(mapped, None, rows, layout.chunk_size, mesh, axis=-1)
+        return map_in_chunks(mapped, self, rows, layout.chunk_size, mesh, axis=-1)
 
     @property
     def program(self) -> tuple[Traced, int]:
