@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
+from sweeps import wells
 
 import jaxcem
 from jaxcem.problems import rosenbrock
@@ -77,11 +78,6 @@ def features() -> None:
 
 
 def uneven() -> None:
-    """Most runs reach the target in a few steps; a few settle in a false well and never do."""
-
-    def wells(x: jax.Array) -> jax.Array:
-        return jnp.minimum(jnp.sum((x - 1) ** 2), jnp.sum((x + 1) ** 2) + 0.2 * len(x))
-
     def compare(count: int, population: int, dimension: int, lean: float) -> list[str]:
         start = jaxcem.Normal(jnp.full(dimension, lean), 1.5)
         options = {"key": KEY, "method": jaxcem.CE(population), "tolerance": 0.0}

@@ -159,7 +159,7 @@ class Chains(Frozen):
         points = jnp.where(is_accepted[:, None], trials, old.points)
         current = _States(points, jnp.where(is_accepted, values, old.values), old.roots)
         growth = jnp.exp(0.7 * (is_accepted.mean(dtype=size.dtype) - _ACCEPTANCE))
-        is_borderline = (values > self.goal) & (values <= task.limit_state.borderline)
+        is_borderline = task.limit_state.is_borderline(values)
         moved = self.replace(
             borderline=self.borderline + is_borderline.sum(dtype=values.dtype),
             current=current,

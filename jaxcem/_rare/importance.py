@@ -91,7 +91,7 @@ class Sampling(Frozen):
             log_weights = goal.log_gain(values, goal.level) + log_ratio
             # Where the nominal cannot go, the function need not be defined.
             is_spoilt = (goal.is_invalid(values) & (log_ratio > -jnp.inf)).any()
-            is_borderline = (values > goal.level) & (values <= task.limit_state.borderline)
+            is_borderline = task.limit_state.is_borderline(values)
             log_borderline = logsumexp(jnp.where(is_borderline, log_ratio, -jnp.inf))
             return Measurement(
                 done.blocks + 1,

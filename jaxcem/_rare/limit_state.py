@@ -36,15 +36,14 @@ class LimitState(Frozen):
             return Tail(jnp.zeros((), self.objective.dtype))
         return self.given.centred() if self.objective.is_precise else self.given
 
-    @property
-    def borderline(self) -> Array:
-        """Values beyond the level, up to this, miss the event by no more than rounding."""
+    def is_borderline(self, values: Array) -> Array:
+        """Which miss the event by no more than rounding."""
         level, sizes = self.goal.level, abs(self.goal.level)
         if self.system is not None:
             sizes = jnp.max(abs(self.given.level) / (1 if self.units is None else self.units))
         # The spacing of floats is between a half and the whole of this.
         spacing = jnp.maximum(sizes * jnp.finfo(level.dtype).eps, self.grid)
-        return level + BORDERLINE_STEPS * spacing
+        return (values > level) & (values <= level + BORDERLINE_STEPS * spacing)
 
     def values(self, inputs: PyTree, is_active: Any = True) -> Array:
         return self._combined(self._margins(inputs, is_active))

@@ -105,6 +105,7 @@ class Sweep:
         )
         worst = -np.inf if self._parts[0][1]._maximized else np.inf
         values = np.where(counts, np.where(is_feasible, values.astype(float), worst), np.nan)
+        ordered = np.sort(values, axis=1)
         runs, successes = counts.sum(axis=1), success.sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             summary = {"runs": runs, "solved": successes / runs}
@@ -113,7 +114,7 @@ class Sweep:
                 ("median", 0.5),
                 ("upper_quartile", 0.75),
             ):
-                summary[name] = _quantile(np.sort(values, axis=1), runs, share)
+                summary[name] = _quantile(ordered, runs, share)
             spent = evaluations.sum(axis=1, dtype=float, where=counts)
             cost = np.where(successes > 0, spent / successes, np.inf)
             return self._led_by_axes(summary | {"evaluations_per_success": cost}, 1)

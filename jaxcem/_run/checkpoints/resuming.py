@@ -31,39 +31,39 @@ def _gather(carry: PyTree, devices: Devices | None) -> PyTree:
     return readable(sliceable(carry), devices.mesh if isinstance(devices, SpareAxes) else devices)
 
 
-class SaveTimer:
-    """Says when the next save is due."""
+class SaveSchedule:
+    """Makes some of the saves that it is offered, and the last however its `with` block ends."""
 
     def __init__(self, longest_gap: float) -> None:
         self._longest_gap, self._began, self._due = longest_gap, math.inf, -math.inf
-
-    def if_due(self, save: Callable[[], None]) -> None:
-        now = time.monotonic()
-        if agreed(now >= self._due):
-            save()
-            self._began = min(self._began, now)
-            gap = np.clip((now - self._began) / 10, _SHORTEST_GAP, self._longest_gap)
-            self._due = now + max(gap, (time.monotonic() - now) / _SAVING_SHARE)
-
-
-class Saver:
-    """Saves some of the carries that it is offered, and the last however its `with` block ends."""
-
-    def __init__(self, folder: Folder, rounds: Rounds, call: Call) -> None:
-        self._folder, self._rounds, job = folder, rounds, rounds.job
-        self._identity = describe(call, job.run, job.count)
-        lanes = getattr(job.driver, "lanes", None)
-        self._header = {"run": self._identity, "queues": job.queues, "lanes": lanes}
-        self._unsaved: PyTree = None
-        self._timer = SaveTimer(_LONGEST_GAP)
+        self._pending: Callable[[], None] | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error: Any, *_: Any) -> None:
         # Several hosts must save together, and an error may have reached only one of them.
-        if self._unsaved is not None and (error is None or jax.process_count() == 1):
-            self._save()
+        if self._pending is not None and (error is None or jax.process_count() == 1):
+            self._pending()
+
+    def _offer(self, save: Callable[[], None]) -> None:
+        self._pending, now = save, time.monotonic()
+        if agreed(now >= self._due):
+            save()
+            self._pending, self._began = None, min(self._began, now)
+            gap = np.clip((now - self._began) / 10, _SHORTEST_GAP, self._longest_gap)
+            self._due = now + max(gap, (time.monotonic() - now) / _SAVING_SHARE)
+
+
+class Saver(SaveSchedule):
+    """Saves the carries of one job."""
+
+    def __init__(self, folder: Folder, rounds: Rounds, call: Call) -> None:
+        super().__init__(_LONGEST_GAP)
+        self._folder, self._rounds, job = folder, rounds, rounds.job
+        self._identity = describe(call, job.run, job.count)
+        lanes = getattr(job.driver, "lanes", None)
+        self._header = {"run": self._identity, "queues": job.queues, "lanes": lanes}
 
     def first_carry(self) -> PyTree:
         folder, rounds = self._folder, self._rounds
@@ -90,13 +90,11 @@ class Saver:
         return rounds.run(Job.reopened if changed else Job.placed, carry)
 
     def offer(self, carry: PyTree) -> None:
-        self._unsaved = carry
-        self._timer.if_due(self._save)
+        self._offer(functools.partial(self._save, carry))
 
-    def _save(self) -> None:
-        arrays = jax.device_get(by_stored_name(_gather(self._unsaved, self._rounds.job.mesh)))
+    def _save(self, carry: PyTree) -> None:
+        arrays = jax.device_get(by_stored_name(_gather(carry, self._rounds.job.mesh)))
         self._folder.save_or_warn(self._header, arrays)
-        self._unsaved = None
 
 
 def stored_defaults(folder: Folder | None) -> CallDefaults | None:

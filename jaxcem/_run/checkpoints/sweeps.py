@@ -8,7 +8,7 @@ import contextlib
 import hashlib
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxcem._numerics import streams
 from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.identity import describe, differences, digest_of
 from jaxcem._run.checkpoints.names import by_stored_name
-from jaxcem._run.checkpoints.resuming import SaveTimer
+from jaxcem._run.checkpoints.resuming import SaveSchedule
 from jaxcem._run.drivers.ledger import Ledger, joined, rows_of
 from jaxcem._run.variants import Plan, Variant, run_of
 
@@ -43,11 +43,12 @@ class _Entry(NamedTuple):
         return {k.removeprefix(prefix): x for k, x in self.arrays.items() if k.startswith(prefix)}
 
 
-class SweepSaver:
+class SweepSaver(SaveSchedule):
     """Takes up what the folder holds. Runs that are not in this sweep stay in it."""
 
     def __init__(self, folder: Folder, plan: Plan, ledgers: list[Ledger]) -> None:
-        self._folder, self._timer, self._is_unsaved = folder, SaveTimer(_LONGEST_GAP), False
+        super().__init__(_LONGEST_GAP)
+        self._folder = folder
         self._header: dict[str, Any] = {
             "key": streams.to_words(plan.key).tolist(),
             "axes": sorted(axis.name for axis in plan.axes),
@@ -71,23 +72,13 @@ class SweepSaver:
                     f"belongs to another sweep, which at {where} differs in {changed}"
                 )
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, error: Any, *_: Any) -> None:
-        # Several hosts must save together, and an error may have reached only one of them.
-        if self._is_unsaved and (error is None or jax.process_count() == 1):
-            self._save()
-
     def offer(self) -> None:
-        self._is_unsaved = True
-        self._timer.if_due(self._save)
+        self._offer(self._save)
 
     def _save(self) -> None:
         entries = [*(record.entry() for record in self._records), *self._others]
         arrays = {f"{i}/{k}": x for i, entry in enumerate(entries) for k, x in entry.arrays.items()}
         self._folder.save_or_warn(self._header | {"variants": [e.header for e in entries]}, arrays)
-        self._is_unsaved = False
 
     def _has_resumed(self, record: "_Record") -> bool:
         for index, entry in enumerate(self._others):
@@ -197,7 +188,7 @@ def _ids(variant: Variant, keys: np.ndarray) -> np.ndarray:
         leaves = [np.asarray(streams.as_data(x)) for x in jax.tree.leaves(axis.stacked(used))]
         digests = [_digest(*(leaf[row] for leaf in leaves)) for row in range(len(used))]
         columns.append(np.stack(digests)[places])
-    points = [_digest(*row) for row in zip(*columns, strict=True)] if columns else []
+    points = [_digest(*row) for row in zip(*columns, strict=True)]
     points = points or [_digest()] * len(variant.points)
     words = np.ascontiguousarray(keys, "<u4").view(np.uint8)
     return np.hstack([np.repeat(points, len(keys), axis=0), np.tile(words, (len(points), 1))])

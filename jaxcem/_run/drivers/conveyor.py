@@ -149,7 +149,6 @@ class Conveyor:
             return has_work & (carry.steps < orders.steps), carry
 
         is_resumed = lanes < load.resumed
-        finals = _blank(self.stages.shapes["final"], nowhere)
         carry = _Carry(
             steps=jnp.zeros_like(load.runs),
             started=load.resumed,
@@ -157,7 +156,7 @@ class Conveyor:
             state=load.paused.state,
             status=jnp.where(is_resumed, load.paused.status, _UNUSED),
             slots=jnp.where(is_resumed, lanes, nowhere),
-            finals=finals.replace(status=jnp.full_like(finals.status, _UNUSED)),
+            finals=_blank(self.stages.shapes["final"], nowhere),
             history=write(
                 _blank(self.stages.shapes["start"][2], nowhere), lanes, load.paused.history
             ),
