@@ -10,12 +10,15 @@ import numpy as np
 import pytest
 import released_calls
 import released_calls_0_2
+import released_calls_0_3
 from cases import all_finite, assert_trees_close, further, lane, slow
 
 import jaxcem
+from jaxcem._run import sweeping
 
 QUICK = ("CE", "Auto", "SMRAS-many")
-RELEASES = {"0.1.0": released_calls, "0.2.0": released_calls_0_2}
+QUICK_0_3 = ("fit", "ES-rank-1", "MPPI-annealed", "Auto-joined")
+RELEASES = {"0.1.0": released_calls, "0.2.0": released_calls_0_2, "0.3.0": released_calls_0_3}
 
 
 def in_each_release(table):
@@ -57,7 +60,8 @@ def test_pickled_results_open_and_warm_start(stored, release, key):
     for name in RELEASES[release].CALLS:
         result = unpickled(stored / release, "results", name)
         assert isinstance(result, jaxcem.Result) and result.message in str(result)
-    last = unpickled(stored / release, "results", "CE").distribution
+    name = "CE-risk" if release == "0.3.0" else "CE"
+    last = unpickled(stored / release, "results", name).distribution
     options = {"key": key, "method": jaxcem.CE(), "args": (1.0,), "max_steps": 2}
     assert np.isfinite(jaxcem.minimize(released_calls.bowl, last, **options).value)
 
@@ -76,12 +80,12 @@ def test_a_pickled_estimate_opens_and_its_proposal_draws(stored, release, name, 
         assert all_finite(jax.jit(lambda proposal: proposal.sample(key, 4))(found.proposal))
 
 
-def test_a_pickled_quantile_and_expectation_open(stored):
-    found = unpickled(stored / "0.2.0", "quantiles", "default")
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_pickled_quantile_and_expectation_open(stored, release):
+    found = unpickled(stored / release, "quantiles", "default")
     assert found.success and found.value == pytest.approx(3.0902 * 2**0.5, rel=0.02)
-    assert unpickled(stored / "0.2.0", "estimates", "expectation").value == pytest.approx(
-        2, rel=0.1
-    )
+    found = unpickled(stored / release, "estimates", "expectation")
+    assert found.value == pytest.approx(2, rel=0.1)
 
 
 @pytest.mark.parametrize("name", released_calls_0_2.STATES)
@@ -154,3 +158,57 @@ def check_format_1(stored, name, tmp_path):
             assert released_calls.steps(found.x, 1.0) <= released_calls.steps(expected.x, 1.0)
         else:
             assert_trees_close(found, as_corrected(expected), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK_0_3 else slow(n) for n in released_calls_0_3.CALLS]
+)
+def test_a_checkpoint_of_format_3_ends_as_it_did_in_its_release(stored, name, tmp_path):
+    expected = unpickled(stored / "0.3.0", "results", name)
+    for kind in ("finished", "cut-off"):
+        folder = shutil.copytree(stored / "0.3.0" / kind / name, tmp_path / kind)
+        found = released_calls_0_3.solve(name, folder)
+        if released_calls_0_3.is_fit(name):
+            # The work that a fit does to be sure of its answer may change.
+            facts = lambda r: (r.x, r.value, r.success, r.parameter_errors, r.covariance)
+        elif name.startswith("gradients"):
+            # Rounding decides how many steps a descent takes near its end.
+            facts = lambda r: (r.x, r.value, r.success, r.feasible)
+        else:
+            facts = lambda r: r
+        assert_trees_close(facts(found), facts(expected), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name", [n if n == "MPPI-annealed" else slow(n) for n in released_calls_0_3.STATES]
+)
+def test_a_state_of_format_3_goes_on_as_it_did_in_its_release(stored, name):
+    like = jax.eval_shape(lambda: released_calls_0_3.first_state(name))
+    state = jaxcem.load_state(stored / "0.3.0" / "states" / name, like)
+    state = released_calls_0_3.told(name, state, 2)
+    found = state.best_x, state.best_value, state.distribution
+    assert_trees_close(found, unpickled(stored / "0.3.0", "continued", name), rtol=1e-3, atol=1e-3)
+
+
+def unpickled_sweep(stored):
+    return pickle.loads((stored / "0.3.0" / "sweeps" / "Sweep.pickle").read_bytes())
+
+
+def test_a_pickled_sweep_opens(stored):
+    found, table = unpickled_sweep(stored)
+    np.testing.assert_equal({name: found.table()[name] for name in table}, table)
+    assert isinstance(found[1, 0], jaxcem.Result) and found.message in str(found)
+
+
+@pytest.mark.parametrize(("kind", "ended", "paused"), [("finished", 8, 0), ("cut-off", 3, 3)])
+def test_a_sweep_ends_as_it_did_in_its_release(stored, kind, ended, paused, tmp_path, monkeypatch):
+    # A sweep that knew none of its stored runs would make them again, with the same results.
+    def work(ledgers, *rest):
+        assert [(each.is_done.sum(), len(each.paused[0])) for each in ledgers] == [(ended, paused)]
+        usual(ledgers, *rest)
+
+    usual = sweeping._work
+    monkeypatch.setattr(sweeping, "_work", work)
+    folder = shutil.copytree(stored / "0.3.0" / "sweeps" / kind, tmp_path / kind)
+    found, expected = released_calls_0_3.sweep(folder), unpickled_sweep(stored)[0]
+    assert_trees_close(list(found), list(expected), rtol=1e-3, atol=1e-3)
