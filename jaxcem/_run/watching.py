@@ -63,12 +63,11 @@ def solve_watched(
     folder = watch.checkpoint
     in_lockstep = watch.time_limit is not None or watch.callback is not None or bool(hosting.hosts)
     queueing = Queueing(folder.queues if folder else None, folder is not None, in_lockstep)
-    replicas = replicas.replace(chunk_size=(folder and folder.lanes) or replicas.chunk_size)
     rounds = in_rounds(call, replicas, queueing)
     # A function may close over a traced array.
     watch.check(rounds)
 
-    saver = folder and Saver(folder, rounds, call._replace(problem=hosting.given))
+    saver = folder and Saver(folder, rounds, call, replicas, hosting.given)
     # An executor's calls can be given up, and then the step that they belong to is the last.
     can_time_out = watch.time_limit is not None and hosting.has_executor
     limit = float(watch.time_limit or 0)

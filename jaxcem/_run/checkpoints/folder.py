@@ -58,10 +58,6 @@ class Folder:
     def queues(self) -> int | None:
         return self.header.get("queues")
 
-    @property
-    def lanes(self) -> int | None:
-        return self.header.get("lanes")
-
     def save(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Write a new save, and remove the older ones only once it is on the disk."""
         shapes = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}

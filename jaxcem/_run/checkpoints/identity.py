@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import hashlib
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core import jaxprs
+from jaxcem._core.backend import ACCELERATOR, CPU
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._families.base import Family
@@ -19,7 +21,9 @@ from jaxcem._methods.es import ES
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._run.call import Call
-from jaxcem._run.checkpoints.names import stored_class, stored_field
+from jaxcem._run.checkpoints.migrations import Arrays
+from jaxcem._run.checkpoints.names import named_nodes, stored_class, stored_field
+from jaxcem._run.checkpoints.rounding import derived_arrays, lookalikes, with_flat_starts
 from jaxcem._run.objective.wrappers import OnHost
 from jaxcem._run.run import Run
 
@@ -32,7 +36,16 @@ _EXAMPLES = {
     "risk": np.ones(8, np.float32),
     "log_reference": np.ones(8, np.float32),
 }
+# A schedule is described by its values at these iterations, to so many decimals.
+_ITERATIONS, _DECIMALS = (0, 1, 10, 100, 1000), 4
+# Two devices agree on those values to within this.
+_SCHEDULE_ERROR = 1e-5
+_OBJECTIVE = "the code or data of the objective"
 
+# The names of a start's derived arrays begin with this in a checkpoint.
+DERIVED = "derived/"
+# From the description of an array here to that of the same array on another device.
+Aliases = dict[str, str]
 
 BUDGETS = ("max_evaluations", "max_steps", "reserve")
 # Options that format 1 does not describe, as its runs had them.
@@ -47,6 +60,68 @@ _SINCE_FORMAT_2 |= {
     for method in ("method", "method.method")
     for name in ("min_std", "explore", "annealing", "horizon_annealing")
 }
+
+
+class Identity:
+    """A call's description, which matches that of the same call on another kind of device.
+
+    `run_on` traces the call again under a value of `backend.path`.
+    """
+
+    def __init__(
+        self, call: Call, run: Run, replications: int | None, run_on: Callable[[str | None], Run]
+    ) -> None:
+        self.entries = describe(call, run, replications)
+        self._run, self._run_on = run, run_on
+        self._derived = derived_arrays("search", call.family)
+        self._derived |= derived_arrays("args", tuple(call.problem.args))
+        self._derived |= derived_arrays("method", run.options.method)
+
+    @property
+    def arrays(self) -> Arrays:
+        """To be stored beside the entries."""
+        return {DERIVED + name: derived.array for name, derived in self._derived.items()}
+
+    def differences(self, stored: dict[str, str], arrays: Arrays) -> list[str]:
+        """The names that differ by more than the device can account for."""
+        rounded = self._rounded(stored, arrays)
+        aliases = {self.entries[name]: stored[name] for name in rounded}
+        nodes = dict(named_nodes("method", self._run.options.method))
+
+        def is_same(name: str) -> bool:
+            if name.startswith(_OBJECTIVE):
+                return stored[name] in self._objective_digests(aliases)
+            if _is_schedule(name, nodes.get(name)):
+                return stored[name] in map(_leaf, _roundings(nodes[name]))
+            return name in rounded
+
+        return [name for name in differences(stored, self.entries) if not is_same(name)]
+
+    def aliases(self, stored: dict[str, str], arrays: Arrays) -> Aliases:
+        return {self.entries[name]: stored[name] for name in self._rounded(stored, arrays)}
+
+    def _rounded(self, stored: dict[str, str], arrays: Arrays) -> set[str]:
+        """The names of the derived arrays that differ, but only by rounding."""
+        names = self._derived.keys() & differences(stored, self.entries)
+        if all(DERIVED + name in arrays for name in names):
+            return {name for name in names if self._derived[name].is_near(arrays[DERIVED + name])}
+        arrays = with_flat_starts(arrays)
+        return {
+            name
+            for name in names
+            if any(
+                _leaf(other) == stored[name] and self._derived[name].is_near(other)
+                for other in lookalikes(name, self._derived[name].array, arrays)
+            )
+        }
+
+    def _objective_digests(self, aliases: Aliases) -> Iterator[str]:
+        """It may hold derived arrays, and call code of ours that is traced for one path."""
+        others = map(self._run_on, (None, CPU, ACCELERATOR))
+        for run in itertools.chain([self._run], others):
+            yield _objective_code(run, aliases)[1]
+            if aliases:
+                yield _objective_code(run, {})[1]
 
 
 def describe(call: Call, run: Run, replications: int | None) -> dict[str, str]:
@@ -86,10 +161,7 @@ def describe(call: Call, run: Run, replications: int | None) -> dict[str, str]:
     entries = dict(entry for name, value in settings.items() for entry in _entries(name, value))
     if isinstance(options.method, ES) and options.method.optimizer is not None:
         entries |= dict([_optimizer_code(options.method, run.family)])
-    programs = [caller.program for caller in objective.callers]
-    functions = [program and program[0] for program in programs]
-    functions[0] = functions[0] and _in_floats(functions[0])
-    return entries | dict([_code("the code or data of the objective", *functions)])
+    return entries | dict([_objective_code(run, {})])
 
 
 def differences(stored: dict[str, str], current: dict[str, str]) -> list[str]:
@@ -111,9 +183,10 @@ def kinds_in(state: State) -> dict[str, str]:
     return dict(_entries("search", jax.tree.map(lambda leaf: str(leaf.shape), state.family)))
 
 
-def digest_of(value: Any) -> str:
+def digest_of(value: Any, aliases: Aliases | None = None) -> str:
     """Of anything, with functions by their names alone."""
-    return _digest(repr(list(_entries("", _without_executor(value)))).encode())
+    entries = _entries("", _without_executor(value))
+    return _digest(repr([(n, (aliases or {}).get(text, text)) for n, text in entries]).encode())
 
 
 def _without_executor(function: Any) -> Any:
@@ -132,14 +205,29 @@ def _entries(name: str, value: PyTree) -> Iterator[tuple[str, str]]:
     elif value is None or jax.tree_util.all_leaves([value]):
         if callable(value) and name.startswith(("method.", "noisy.")):
             yield from _function_entries(name, value)
-        if callable(value) and name.endswith("smoothing"):
-            value = np.array([value(count) for count in (0, 1, 10, 100, 1000)]).round(4)
+        if _is_schedule(name, value):
+            value = _values_of(value).round(_DECIMALS)
         yield name, _leaf(value)
     else:
         children = jax.tree.leaves_with_path(value, is_leaf=lambda node: node is not value)
         yield name, f"{len(children)} parts: {[jax.tree_util.keystr(p) for p, _ in children][:20]}"
         for path, child in children:
             yield from _entries(name + jax.tree_util.keystr(path), child)
+
+
+def _is_schedule(name: str, value: Any) -> bool:
+    return callable(value) and name.endswith("smoothing") and jax.tree_util.all_leaves([value])
+
+
+def _values_of(schedule: Callable[[int], Any]) -> np.ndarray:
+    return np.array([schedule(count) for count in _ITERATIONS])
+
+
+def _roundings(schedule: Callable[[int], Any]) -> Iterator[np.ndarray]:
+    """A value half way between two decimals may go to either."""
+    values = _values_of(schedule)
+    for errors in itertools.product((0, -_SCHEDULE_ERROR, _SCHEDULE_ERROR), repeat=len(values)):
+        yield (values + np.array(errors, values.dtype)).round(_DECIMALS)
 
 
 def _function_entries(name: str, function: Any) -> Iterator[tuple[str, str]]:
@@ -162,9 +250,20 @@ def _optimizer_code(method: ES, start: Family) -> tuple[str, str]:
     return _code("the code of method.optimizer", trace(first_step, start)[0])
 
 
-def _code(name: str, *functions: Traced | None) -> tuple[str, str]:
+def _objective_code(run: Run, aliases: Aliases) -> tuple[str, str]:
+    programs = [caller.program for caller in run.objective.callers]
+    functions = [program and program[0] for program in programs]
+    functions[0] = functions[0] and _in_floats(functions[0])
+    return _code(_OBJECTIVE, *functions, aliases=aliases)
+
+
+def _code(name: str, *functions: Traced | None, aliases: Aliases | None = None) -> tuple[str, str]:
+    def leaf(value: Any) -> str:
+        text = _leaf(value)
+        return (aliases or {}).get(text, text)
+
     given = (f for f in functions if f is not None)
-    parts = [part for f in given for part in jaxprs.outline(f.jaxpr, f.constants, _leaf)]
+    parts = [part for f in given for part in jaxprs.outline(f.jaxpr, f.constants, leaf)]
     # Another JAX may trace the same function differently.
     return f"{name} under JAX {jax.__version__}", _digest(repr(parts).encode())
 

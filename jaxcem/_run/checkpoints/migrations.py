@@ -153,5 +153,9 @@ def _from_2_to_3(arrays: Arrays, wanted: Wanted) -> None:
             arrays[name] = np.zeros(like.shape, like.dtype)
 
 
-_MIGRATIONS: list[Callable[[Arrays, Wanted], None]] = [_from_1_to_2, _from_2_to_3]
+def _from_3_to_4(arrays: Arrays, wanted: Wanted) -> None:
+    """States are unchanged. Format 4 adds numbers of the start, which a reader can do without."""
+
+
+_MIGRATIONS: list[Callable[[Arrays, Wanted], None]] = [_from_1_to_2, _from_2_to_3, _from_3_to_4]
 FORMAT = len(_MIGRATIONS) + 1

@@ -131,6 +131,17 @@ def by_stored_name(carry: PyTree) -> dict[str, Any]:
     return {name.removeprefix("."): leaf for name, leaf in _named("", carry)}
 
 
+def named_nodes(prefix: str, node: PyTree) -> Iterator[tuple[str, Any]]:
+    """Every node and leaf, static fields included, under the names that describe a run."""
+    yield prefix, node
+    if isinstance(node, Frozen):
+        for field in node._fields:
+            yield from named_nodes(prefix + stored_field(node, field), getattr(node, field))
+    elif not jax.tree_util.all_leaves([node]) and node is not None:
+        for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node):
+            yield from named_nodes(prefix + jax.tree_util.keystr(path), child)
+
+
 def _named(prefix: str, node: PyTree) -> Iterator[tuple[str, Any]]:
     for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node):
         if not path:

@@ -9,16 +9,21 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxcem._core import backend
+from jaxcem._core.compiling import Static, compiled
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import Devices, SpareAxes, readable, sliceable
 from jaxcem._methods.needs import CallDefaults
-from jaxcem._run.call import Call
+from jaxcem._run.call import Call, traced_run
 from jaxcem._run.checkpoints.folder import Folder
-from jaxcem._run.checkpoints.identity import BUDGETS, describe, differences, steps_allowed
+from jaxcem._run.checkpoints.identity import BUDGETS, DERIVED, Identity, steps_allowed
 from jaxcem._run.checkpoints.migrations import migrated
 from jaxcem._run.checkpoints.names import by_stored_name
+from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.drivers.job import Job
 from jaxcem._run.drivers.rounds import Rounds, agreed
+from jaxcem._run.objective.problem import Problem
+from jaxcem._run.run import Run
 
 # The gap between saves is a tenth of the time so far, within these limits in seconds.
 _SHORTEST_GAP, _LONGEST_GAP = 1.0, 60.0
@@ -29,6 +34,12 @@ _SAVING_SHARE = 0.05
 @functools.partial(jax.jit, static_argnums=1)
 def _gather(carry: PyTree, devices: Devices | None) -> PyTree:
     return readable(sliceable(carry), devices.mesh if isinstance(devices, SpareAxes) else devices)
+
+
+@compiled
+def _traced_on(call: Call, replicas: Replicas, path: Static) -> Run:
+    with backend.path(path.value):
+        return traced_run(call, replicas)
 
 
 class SaveSchedule:
@@ -56,45 +67,60 @@ class SaveSchedule:
 
 
 class Saver(SaveSchedule):
-    """Saves the carries of one job."""
+    """Saves the carries of one job. `given` is the call's problem as the user wrote it."""
 
-    def __init__(self, folder: Folder, rounds: Rounds, call: Call) -> None:
+    def __init__(
+        self, folder: Folder, rounds: Rounds, call: Call, replicas: Replicas, given: Problem
+    ) -> None:
         super().__init__(_LONGEST_GAP)
         self._folder, self._rounds, job = folder, rounds, rounds.job
-        self._identity = describe(call, job.run, job.count)
+        self._identity = Identity(
+            call._replace(problem=given),
+            job.run,
+            job.count,
+            lambda path: _traced_on(call, replicas, Static(path)),
+        )
         lanes = getattr(job.driver, "lanes", None)
-        self._header = {"run": self._identity, "queues": job.queues, "lanes": lanes}
+        self._header = {"run": self._identity.entries, "queues": job.queues, "lanes": lanes}
 
     def first_carry(self) -> PyTree:
         folder, rounds = self._folder, self._rounds
         if not folder.header:
             return rounds.run(Job.begin, rounds.key)
         stored = folder.header["run"]
-        changed = differences(stored, self._identity)
+        changed = self._identity.differences(stored, folder.arrays)
         if names := [name for name in changed if name not in BUDGETS]:
             raise folder.refusal(f"belongs to another run, which differs in {', '.join(names[:5])}")
         before, now = (
-            steps_allowed(run, rounds.job.run.step_cost) for run in (stored, self._identity)
+            steps_allowed(run, rounds.job.run.step_cost) for run in (stored, self._identity.entries)
         )
         if now < before:
             raise folder.refusal(
                 f"belongs to another run, which differs in {changed[0]}: its budget allows "
                 f"{before} steps, and can be raised but not lowered to {now}"
             )
-        blank = jax.eval_shape(lambda: rounds.run(Job.begin, rounds.key))
-        wanted = by_stored_name(blank)
-        arrays = _with_longer_history(
-            migrated(folder.header["format"], folder.arrays, wanted), wanted
-        )
-        carry = folder.filled(blank, arrays)
+        carry = self._stored_carry()
+        if folder.header["lanes"] != self._header["lanes"]:
+            carry = rounds.run(Job.on_own_lanes, carry)
         return rounds.run(Job.reopened if changed else Job.placed, carry)
 
     def offer(self, carry: PyTree) -> None:
         self._offer(functools.partial(self._save, carry))
 
+    def _stored_carry(self) -> PyTree:
+        """On as many lanes as it was saved with."""
+        folder, rounds = self._folder, self._rounds
+        if (lanes := folder.header["lanes"]) != self._header["lanes"]:
+            rounds = rounds.replace(job=rounds.job.on_lanes(lanes))
+        blank = jax.eval_shape(lambda: rounds.run(Job.begin, rounds.key))
+        wanted = by_stored_name(blank)
+        arrays = {name: x for name, x in folder.arrays.items() if not name.startswith(DERIVED)}
+        arrays = _with_longer_history(migrated(folder.header["format"], arrays, wanted), wanted)
+        return folder.filled(blank, arrays)
+
     def _save(self, carry: PyTree) -> None:
         arrays = jax.device_get(by_stored_name(_gather(carry, self._rounds.job.mesh)))
-        self._folder.save_or_warn(self._header, arrays)
+        self._folder.save_or_warn(self._header, arrays | self._identity.arrays)
 
 
 def stored_defaults(folder: Folder | None) -> CallDefaults | None:

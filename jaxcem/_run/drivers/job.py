@@ -48,11 +48,12 @@ class Job(Frozen):
         """The whole search, on as many lanes as suit the device that it is compiled for."""
         if isinstance(self.driver, Loop):
             return self._solve(key, shows_progress)
+        return sized_by_path(
+            self.driver.lanes_on, lambda lanes: self.on_lanes(lanes)._solve(key, shows_progress)
+        )
 
-        def on_lanes(lanes: int) -> Result:
-            return self.replace(driver=self.driver.replace(lanes=lanes))._solve(key, shows_progress)
-
-        return sized_by_path(self.driver.lanes_on, on_lanes)
+    def on_lanes(self, lanes: int) -> Self:
+        return self.replace(driver=self.driver.replace(lanes=lanes))
 
     def _solve(self, key: Array, shows_progress: bool) -> Result:
         if not shows_progress:
@@ -116,6 +117,10 @@ class Job(Frozen):
 
     def reopened(self, carry: PyTree) -> PyTree:
         return self._each(lambda job, _, own: job.driver.reopened(own), None, carry)
+
+    def on_own_lanes(self, carry: PyTree) -> PyTree:
+        """Of replications that were saved on another number of lanes."""
+        return self._each(lambda job, _, own: job.driver.on_own_lanes(own), None, carry)
 
     def _results(self, read: Callable[[Self, Any], Result], carry: PyTree) -> Result:
         result = self._each(lambda job, _, own: read(job, own), None, carry)

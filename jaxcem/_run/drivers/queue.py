@@ -191,17 +191,27 @@ class Queue(Frozen):
         return self._with_history(jax.vmap(partial(result_so_far, self.run))(carry.finals), carry)
 
     def reopened(self, carry: QueueCarry) -> QueueCarry:
-        carry, runs = self.paused(carry), len(carry.keys)
-        assert carry.shelf is not None
+        carry = self.paused(carry)
         finals = jax.vmap(lambda final: final.reopened(self.run))(carry.finals)
+        return self._requeued(carry.replace(finals=finals))
+
+    def on_own_lanes(self, carry: QueueCarry) -> QueueCarry:
+        """A carry of any number of lanes, with its runs put away to wait for this queue's."""
+        lanes = copies((*carry.first, carry.rows[0]), self.lanes)
+        carry = self.paused(carry).replace(states=lanes[0], status=lanes[1], rows=lanes[2])
+        return self._requeued(carry)
+
+    def _requeued(self, carry: QueueCarry) -> QueueCarry:
+        """With empty lanes, for a carry whose runs have all been put away."""
+        assert carry.shelf is not None
+        runs = len(carry.keys)
         # Runs that have ended for good count as started, and spare rows stay last.
         is_run = jnp.arange(runs) < carry.total
-        turns = jnp.where(is_run, is_running(finals.status).astype(int), 2)
+        turns = jnp.where(is_run, is_running(carry.finals.status).astype(int), 2)
         return carry.replace(
             started=(turns == 0).sum(dtype=carry.started.dtype),
             status=jnp.full_like(carry.status, Status.MAX_STEPS),
             rows=jnp.full_like(carry.rows, runs),
-            finals=finals,
             shelf=carry.shelf.replace(order=jnp.argsort(turns).astype(carry.shelf.order.dtype)),
         )
 
