@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxcem._core import backend, checks
 from jaxcem._core.caching import TreeSpec
 from jaxcem._core.compiling import Deferred, compiled
+from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._core.frozen import Frozen, Number, PyTree, is_ours, static
 from jaxcem._families.base import Family
 from jaxcem._families.joining import Joining, joining_of
@@ -77,6 +78,8 @@ class Request(Frozen):
             )
         method._check(family, goal)
         checks.one_of("progress", progress, (False, True))
+        if progress:
+            require_cpu("progress=True")
         if relative_error is not None:
             checks.positive("relative_error", relative_error).enforce()
         budget = checks.whole_number("max_evaluations", max_evaluations, 2)

@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcem._core import checks
+from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics import streams
@@ -75,10 +76,12 @@ def best_so_far(
 
     Unless it `learns`, each local search goes on from where the last one ended.
     """
+    # These searches are long chains of small steps, which would leave an accelerator idle.
+    cpus = require_cpu("Solving a TSP, a MaxCut or a QAP")
     plan, sign = instance._plan(), -1 if instance.maximizes else 1
     best = Best(plan.first, instance.exact_value(plan.first), 0, False)
     yield best
-    search, sampler = _compiled(plan, key)
+    search, sampler = _compiled(plan, key, cpus)
     clock = _Clock(max(deadline, time.monotonic() + _LEAST_SECONDS))
     run, agreeing = _Run(plan, sampler, plan.effort, first=plan.first), 0
     while effort := clock.effort(run.effort):
@@ -162,11 +165,12 @@ class _Clock:
         return self._effort
 
 
-def _compiled(plan: Plan, key: Array) -> tuple[Callable[[np.ndarray, int], np.ndarray], _Sampler]:
+def _compiled(
+    plan: Plan, key: Array, cpus: list[jax.Device]
+) -> tuple[Callable[[np.ndarray, int], np.ndarray], _Sampler]:
     """The local search, with its starts shared out among the cores, and the sampler."""
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(plan.local_search))
-    # These searches are long chains of small steps, which would leave an accelerator idle.
-    devices = jax.local_devices(backend="cpu")[: min(max(_MOST_BYTES // size, 1), _MOST_DEVICES)]
+    devices = cpus[: min(max(_MOST_BYTES // size, 1), _MOST_DEVICES)]
     population = len(devices) * max(plan.lanes, -(-plan.population // len(devices)))
     mesh, whole, shared = (
         Mesh(np.array(devices), "starts"),

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import any_lane, sum_of_lanes, varying_like
 from jaxcem._run.drivers.pacing import next_round
@@ -63,6 +64,7 @@ class _Paced(NamedTuple):
 
 def advance_with_bar(driver: Any, carry: PyTree, index: Array, queues: int) -> PyTree:
     """Advance to the end. The host, which has the clock, says how long each round should be."""
+    require_cpu("progress=True under jit, vmap, grad or batch")
 
     def next_steps(steps: Array, carry: PyTree) -> tuple[Array, Array]:
         shares = driver.share_done(carry)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxcem._core import floating_point, jaxprs
+from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._core.frozen import PyTree, flatten, static
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS
 from jaxcem._numerics.precise import Precise
@@ -37,6 +38,7 @@ class HostCaller(Caller):
         return jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, outputs)
 
     def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
+        require_cpu("on_host")
         size = len(jax.tree.leaves(candidates)[0])
         inputs = (
             jnp.asarray(is_active),
