@@ -18,6 +18,7 @@ from jaxcem._families.discrete import choose_by_inversion, doubt, floored, least
 from jaxcem._families.parameters import as_array
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.scatter import scatter_sum
 
 # Picks each sample's next item from its chances (samples, n) and the place's own input.
 _Picker = Callable[[Array, Any], Array]
@@ -109,7 +110,9 @@ class _Permutation(Family):
         return len(self.probs)
 
     def _frequencies(self, rows: Array, columns: Array, weights: Array) -> Array:
-        return jnp.zeros_like(self.probs).at[rows, columns].add(weights[:, None])
+        # A permutation holds each pair at most once.
+        terms = weights[:, None].astype(self.dtype)
+        return scatter_sum(self.probs.shape, (rows, columns), terms, most_terms=len(weights))
 
 
 def _pick_at_random(chances: Array, u: Array) -> Array:

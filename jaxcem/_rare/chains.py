@@ -123,11 +123,13 @@ class Chains(Frozen):
         pairs = (self.best.points, points), (self.best.values, values), (self.best.roots, roots)
         pooled = _States(*map(jnp.concatenate, pairs))
         seen = self.seen + len(values)
+        # Integers add up to the same in any order.
+        by_root = jnp.zeros(self.count, jnp.int32).at[roots].add(fails.astype(jnp.int32))
         return self.replace(
             best=pooled.at(lax.top_k(-pooled.values, self.count)[1]),
             seen=seen,
             first_seen=jnp.where(self.depth == 0, seen, self.first_seen),
-            failures_by_root=self.failures_by_root.at[roots].add(fails.astype(values.dtype)),
+            failures_by_root=self.failures_by_root + by_root.astype(values.dtype),
             failures=self.failures.add(points, values, jnp.log(fails.astype(values.dtype))),
         )
 

@@ -13,6 +13,7 @@ from jax.scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.scatter import scatter_sum
 from jaxcem._numerics.streams import Stream
 from jaxcem._numerics.weights import normalize
 from jaxcem._rare.latent import LatentSpace
@@ -139,7 +140,7 @@ class Modes(Frozen):
         is_beaten = rivals.max(axis=1) > self.log_probabilities
         rows = jnp.arange(len(merits), dtype=heirs.dtype)
         heirs = jnp.concatenate([jnp.where(is_beaten, held + rivals.argmax(1), rows[:held]), heirs])
-        hits = jnp.zeros_like(hits).at[heirs[heirs]].add(hits)
+        hits = scatter_sum(hits.shape, (heirs[heirs],), hits)
         merits = jnp.where(hits > 0, merits, -jnp.inf)
 
         _, order = lax.top_k(merits, len(merits))
@@ -204,7 +205,7 @@ class Modes(Frozen):
         is_behind = (squares[:, None] - squares[None] >= _REACH * gaps) & (gaps < _SHADOW**2)
         is_heir = (is_behind & (self.hits > 0)[None]) | jnp.eye(len(gaps), dtype=bool)
         heirs = jnp.argmin(jnp.where(is_heir, squares[None], jnp.inf), axis=1)
-        return jnp.zeros_like(squares).at[heirs[heirs]].add(self.shares)
+        return scatter_sum(squares.shape, (heirs[heirs],), self.shares)
 
     @property
     def _needs(self) -> Array:
