@@ -10,6 +10,14 @@ import pytest
 from hypothesis import settings
 from tracing_only import tracing_only
 
+from jaxcem._core import backend
+
+# Parallel workers share one GPU, of which each would otherwise take three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# Calls to the host need the CPU's backend, and so do the tests of several devices.
+if "cpu" not in (platforms := os.environ.get("JAX_PLATFORMS") or "cpu").split(","):
+    os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
+    jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
 # Four devices exercise sharding, and strict promotion catches silent changes of dtype or rank.
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -63,6 +71,24 @@ def pytest_runtest_call(item):
 @pytest.fixture
 def key(pytestconfig):
     return jax.random.key(pytestconfig.getoption("--seed"))
+
+
+@pytest.fixture
+def devices(monkeypatch):
+    """Four CPU devices. Beside an accelerator, the whole test and its subprocesses move to them."""
+    if jax.default_backend() == "cpu":
+        yield jax.devices()
+        return
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    with jax.default_device("cpu"), backend.path(backend.path.value or backend.CPU):
+        yield jax.devices("cpu")
+
+
+@pytest.fixture
+def true_float32():
+    """A GPU multiplies matrices in TF32, where two forms of a product agree to three digits."""
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 @pytest.fixture

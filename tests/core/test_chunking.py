@@ -10,12 +10,14 @@ ROWS = np.arange(22.0, dtype=np.float32).reshape(11, 2)
 
 
 @pytest.mark.parametrize(
-    ("chunk_size", "devices", "whole_chunks", "sizes"),
+    ("chunk_size", "device_count", "whole_chunks", "sizes"),
     [(None, 1, False, [11]), (4, 1, False, [4, 3]), (4, 1, True, [4]), (2, 4, False, [2, 1])],
 )
 @pytest.mark.parametrize("axis", [0, -1])
-def test_every_row_is_mapped_in_its_place(chunk_size, devices, whole_chunks, sizes, axis):
-    mesh, seen = jax.sharding.Mesh(np.array(jax.devices()), "rows") if devices > 1 else None, []
+def test_every_row_is_mapped_in_its_place(
+    chunk_size, device_count, whole_chunks, sizes, axis, devices
+):
+    mesh, seen = jax.sharding.Mesh(np.array(devices), "rows") if device_count > 1 else None, []
 
     def mapped(factor, chunk):
         seen.append(chunk.shape[axis])

@@ -129,8 +129,8 @@ def test_the_batched_program_lowers_for_accelerators_without_callbacks(make, key
 
 
 @ce_first
-def test_it_runs_under_scan_and_shard_map(make, key):
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("runs",))
+def test_it_runs_under_scan_and_shard_map(make, key, devices):
+    mesh = jax.sharding.Mesh(np.array(devices), ("runs",))
     split, shifts = jax.sharding.PartitionSpec("runs"), jnp.arange(4.0)
 
     def one(shift):

@@ -201,12 +201,12 @@ def test_it_works_under_noise_and_resumes_from_a_checkpoint(key, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_population_is_evaluated_together_under_vmap_and_on_a_mesh(key):
+def test_a_population_is_evaluated_together_under_vmap_and_on_a_mesh(key, devices):
     method, keys = jaxcem.Auto(4, surrogate=True), jax.random.split(key, 4)
     run = lambda key, **more: jaxcem.minimize(
         ellipsoid, jnp.zeros(4), key=key, method=method, max_steps=30, **more
     )
-    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("runs",))
+    mesh = jax.sharding.Mesh(np.array(devices[:2]), ("runs",))
     for result in (jax.vmap(run)(keys), run(key, replications=4, mesh=mesh)):
         assert np.all(result.evaluations == 120) and np.median(result.value) < 1e-4
 

@@ -12,7 +12,7 @@ import jaxcem
 from jaxcem._core.tracing import trace
 from jaxcem._methods.parts.perturbations import Perturbations
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = pytest.mark.usefixtures("lenient", "true_float32")
 RNG = np.random.default_rng(0)
 X, TOKENS = RNG.normal(size=(5, 12)).astype("f"), np.array([3, 0, 19, 3, 7])
 

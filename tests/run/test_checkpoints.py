@@ -93,9 +93,9 @@ def test_a_finished_run_is_read_back_and_keeps_one_save(saved, unbroken):
 
 
 @pytest.mark.slow
-def test_a_run_resumes_on_other_devices(tmp_path):
+def test_a_run_resumes_on_other_devices(tmp_path, devices):
     interrupt(lambda: run(tmp_path, replications=9))
-    three = jax.sharding.Mesh(np.array(jax.devices()[:3]), ("three",))
+    three = jax.sharding.Mesh(np.array(devices[:3]), ("three",))
     assert_trees_close(run(tmp_path, replications=9, mesh=three), run(replications=9))
 
 

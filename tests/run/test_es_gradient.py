@@ -28,7 +28,7 @@ def test_the_gradient_is_that_of_the_smoothed_objective(key, scale):
     np.testing.assert_allclose(gradient["step"], stats.norm.pdf(WEIGHTS[0], -0.7, 0.5), atol=0.1)
 
 
-def test_low_rank_has_no_bias_on_a_quadratic_and_chunks_change_nothing(key):
+def test_low_rank_has_no_bias_on_a_quadratic_and_chunks_change_nothing(key, true_float32):
     x = np.arange(4, dtype="f") / 4
     fn = lambda w: jnp.sum((w @ x - 1) ** 2) / 2
     gradient = lambda **more: jaxcem.es_value_and_grad(fn, 0.3, 100_000, rank=1, **more)

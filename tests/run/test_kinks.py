@@ -245,7 +245,7 @@ def test_smoothing_is_refused_under_noise_and_for_very_many_variables():
 
 
 @pytest.mark.slow
-def test_smoothing_under_shard_map_and_with_a_backward_rule_alone():
+def test_smoothing_under_shard_map_and_with_a_backward_rule_alone(devices):
     backward_abs = jax.custom_vjp(abs)
     backward_abs.defvjp(lambda x: (abs(x), x), lambda x, dot: (jnp.sign(x) * dot,))
 
@@ -254,6 +254,6 @@ def test_smoothing_under_shard_map_and_with_a_backward_rule_alone():
         options = {"method": jaxcem.CE(64), "max_steps": 40, "nondifferentiable": "smooth"}
         return jaxcem.minimize(fn, jnp.zeros(2), key=KEY, **options).x.sum()
 
-    mesh, rows = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",)), jax.P("rows")
+    mesh, rows = jax.sharding.Mesh(np.array(devices[:2]), ("rows",)), jax.P("rows")
     slopes = jax.jit(jax.shard_map(jax.grad(total), mesh=mesh, in_specs=rows, out_specs=rows))
     np.testing.assert_allclose(slopes(jnp.array([[0.5, 2], [2, 0.5]])), 1 - np.eye(2), atol=1e-3)

@@ -15,8 +15,8 @@ CENTRE = DATA.mean(axis=0)
 
 
 @pytest.fixture
-def mesh():
-    return jax.make_mesh((2,), ("d",))
+def mesh(devices):
+    return jax.make_mesh((2,), ("d",), devices=devices)
 
 
 def placed(mesh, *axes):
@@ -99,7 +99,7 @@ def test_what_cannot_be_spread_is_refused_by_name(mesh):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wrap", [jaxcem.vectorized, lambda fn: fn], ids=["vectorized", "plain"])
-def test_a_watched_search_with_an_equality_spreads_its_population(wrap, lenient):
+def test_a_watched_search_with_an_equality_spreads_its_population(wrap, lenient, devices):
     result = jaxcem.minimize(
         wrap(lambda x, centre: ((x - centre) ** 2).sum(axis=-1)),
         jnp.zeros(2),
@@ -107,7 +107,7 @@ def test_a_watched_search_with_an_equality_spreads_its_population(wrap, lenient)
         method=jaxcem.CE(128),
         args=(np.float32([1, 1]),),
         equality=wrap(lambda x, centre: x[..., 0] - x[..., 1]),
-        mesh=jax.sharding.Mesh(np.array(jax.devices()[:2]), ("two",)),
+        mesh=jax.sharding.Mesh(np.array(devices[:2]), ("two",)),
         max_steps=30,
         time_limit=600,
     )

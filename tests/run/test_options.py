@@ -68,6 +68,13 @@ def _zeroes(options):
     return options["nondifferentiable"] == "zero"
 
 
+@pytest.fixture(autouse=True)
+def cpus_for_a_mesh(request):
+    given = getattr(getattr(request.node, "callspec", None), "params", {})
+    if (given.get("options") or settings(given.get("row", ()))).get("mesh"):
+        request.getfixturevalue("devices")
+
+
 def settings(row):
     return {name: OPTIONS[name][index] for name, index in row}
 
@@ -120,7 +127,9 @@ def solve(options, folder):
         options["equality_tolerance"] = 0.05
     options["method"] = METHODS[options["method"]]()
     options["target"] = options["target"] and sign * (least + options["target"])
-    options["mesh"] = options["mesh"] and jax.sharding.Mesh(np.array(jax.devices()[:2]), ("two",))
+    options["mesh"] = options["mesh"] and jax.sharding.Mesh(
+        np.array(jax.devices("cpu")[:2]), ("two",)
+    )
     options["checkpoint"] = options["checkpoint"] and folder
     run, start = jaxcem.minimize if sign > 0 else jaxcem.maximize, jaxcem.Normal(jnp.zeros(2), 2.0)
     result = run(

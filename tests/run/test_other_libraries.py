@@ -36,21 +36,21 @@ def test_orbax_round_trips_a_result_a_state_and_a_family(tmp_path):
             assert_trees_close(checkpointer.restore(tmp_path / str(index), tree), tree)
 
 
-def test_one_method_and_its_options_serve_one_mesh_after_another():
+def test_one_method_and_its_options_serve_one_mesh_after_another(devices):
     method = jaxcem.CE(16)
-    for devices in (jax.devices()[:2], jax.devices()[2:], None):
-        mesh = devices and jax.sharding.Mesh(np.array(devices), "runs")
+    for some in (devices[:2], devices[2:], None):
+        mesh = some and jax.sharding.Mesh(np.array(some), "runs")
         with jax.set_mesh(mesh) if mesh else contextlib.nullcontext():
             start, key = np.zeros(2, "f"), jax.random.key(0)
             result = jaxcem.minimize(bowl, start, key=key, method=method, max_steps=2)
-        assert result.x.devices() == set(devices or jax.devices()[:1])
+        assert result.x.devices() == set(some or devices[:1])
 
 
-def test_replications_stay_on_the_default_device():
-    with jax.default_device(jax.devices()[2]):
+def test_replications_stay_on_the_default_device(devices):
+    with jax.default_device(devices[2]):
         options = {"key": jax.random.key(0), "method": jaxcem.CE(16), "max_steps": 2}
         result = jaxcem.minimize(bowl, jnp.zeros(2), replications=8, **options)
-    assert result.x.devices() == {jax.devices()[2]}
+    assert result.x.devices() == {devices[2]}
 
 
 def test_a_ref_is_refused_by_name():

@@ -10,6 +10,7 @@ from cases import assert_trees_close, lane
 
 import jaxcem
 from jaxcem import Status
+from jaxcem._core import backend
 from jaxcem.problems import rosenbrock, sphere
 
 START = jaxcem.Normal(jnp.ones(3), 2.0)
@@ -75,8 +76,8 @@ def test_a_result_and_a_method_survive_pickling():
     assert_trees_close(copied, run(method=copied_method, max_steps=5))
 
 
-def test_remembered_options_serve_every_context():
-    method, mesh = jaxcem.CE(100, 0.15), jax.make_mesh((4,), ("runs",))
+def test_remembered_options_serve_every_context(devices):
+    method, mesh = jaxcem.CE(100, 0.15), jax.make_mesh((4,), ("runs",), devices=devices)
     solve = lambda start: run(start=start, method=method, max_steps=4).value
     spec = jax.sharding.PartitionSpec()
     with jax.checking_leaks():
@@ -119,10 +120,10 @@ def test_replications_are_vmap_over_split_keys(count, chunk_size, key):
     assert_trees_close(run(key=key, replications=count, chunk_size=chunk_size, **options), expected)
 
 
-def test_replications_use_every_device_or_the_mesh_given():
+def test_replications_use_every_device_or_the_mesh_given(devices):
     assert len(run(replications=8, max_steps=2).value.devices()) == 4
-    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("pair",))
-    assert run(replications=8, max_steps=2, mesh=mesh).value.devices() == set(jax.devices()[:2])
+    mesh = jax.sharding.Mesh(np.array(devices[:2]), ("pair",))
+    assert run(replications=8, max_steps=2, mesh=mesh).value.devices() == set(devices[:2])
 
 
 def test_memory_grows_only_by_the_results():
@@ -131,7 +132,9 @@ def test_memory_grows_only_by_the_results():
         return solve.lower().compile().memory_analysis().temp_size_in_bytes
 
     # One replication's population alone takes 12,000 bytes.
-    assert (scratch(20_000) - scratch(2000)) / 18_000 < 200
+    # An accelerator's chunk is 512 times larger, and both counts must fill one.
+    few = 2000 if backend.local_path() == backend.CPU else 1_000_000
+    assert (scratch(10 * few) - scratch(few)) / (9 * few) < 200
 
 
 @pytest.mark.parametrize(

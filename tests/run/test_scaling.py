@@ -21,8 +21,8 @@ COLLECTIVE = r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scat
 
 
 @pytest.fixture
-def mesh():
-    return jax.make_mesh((2, 2), ("rows", "columns"))
+def mesh(devices):
+    return jax.make_mesh((2, 2), ("rows", "columns"), devices=devices)
 
 
 def run(fn=sphere, key=None, method=None, **options):
@@ -132,7 +132,7 @@ print(json.dumps(found))
 
 
 @pytest.mark.slow
-def test_two_processes_match_one_device(quick_compiler, tmp_path):
+def test_two_processes_match_one_device(quick_compiler, tmp_path, devices):
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{spare.getsockname()[1]}"
@@ -161,6 +161,6 @@ print(jaxcem.minimize(jaxcem.problems.rosenbrock, start, key=key, **options).ste
 
 
 @pytest.mark.slow
-def test_many_full_covariances_on_every_core_do_not_deadlock(quick_compiler):
+def test_many_full_covariances_on_every_core_do_not_deadlock(quick_compiler, devices):
     # Only a large chunk makes jaxlib split a batch of factorisations over its threads.
     assert int(subprocess.check_output([sys.executable, "-c", ON_EVERY_CORE], timeout=600)) == 30

@@ -16,7 +16,7 @@ from matplotlib import pyplot
 import jaxcem
 from jaxcem import Grid, Status
 from jaxcem._core.caching import Recent
-from jaxcem._run.drivers import conveyor, ledger
+from jaxcem._run.drivers import bursts, conveyor, ledger
 
 KEY, START = jax.random.key(0), jaxcem.Normal(np.zeros(2, np.float32), 2.0)
 
@@ -225,9 +225,11 @@ def test_a_checkpoint_keeps_its_runs_and_only_new_ones_are_made(tmp_path, runs_m
 
 
 def test_a_time_limit_leaves_runs_that_go_on_from_where_they_were_on_fewer_devices(
-    tmp_path, monkeypatch
+    tmp_path, monkeypatch, devices
 ):
     monkeypatch.setattr(conveyor, "_kept", Recent(4))
+    # An accelerator would take several steps before it first looks at the clock.
+    monkeypatch.setattr(bursts, "_STEPS", 1)
     grid = Grid(centre=[1.0, 2.0, 3.0, 4.0], fraction=[0.2])
     cut = run(grid, checkpoint=tmp_path, time_limit=1e-9)
     table = cut.table()
@@ -235,14 +237,14 @@ def test_a_time_limit_leaves_runs_that_go_on_from_where_they_were_on_fewer_devic
     assert (
         set(table["steps"]) == {0, 1} and (np.isnan(table["value"]) == (table["steps"] == 0)).all()
     )
-    with jax.set_mesh(jax.make_mesh((2,), ("runs",))):
+    with jax.set_mesh(jax.make_mesh((2,), ("runs",), devices=devices)):
         resumed = run(grid, checkpoint=tmp_path)
     assert_same_table(resumed, run(grid))
 
 
-def test_data_may_lie_on_a_mesh_or_on_one_device():
-    mesh, centre = jax.make_mesh((2,), ("rows",)), jnp.array([1.0, -1.0])
-    scale = jax.device_put(jnp.ones(()), jax.devices()[1])
+def test_data_may_lie_on_a_mesh_or_on_one_device(devices):
+    mesh, centre = jax.make_mesh((2,), ("rows",), devices=devices), jnp.array([1.0, -1.0])
+    scale = jax.device_put(jnp.ones(()), devices[1])
     sharded = jax.device_put(centre, jax.NamedSharding(mesh, jax.P("rows")))
     found = run(Grid(fraction=[0.3]), lambda fraction: call(bowl, 64, fraction * scale, sharded))
     np.testing.assert_allclose(found[0].x, [centre] * 3, atol=0.04)

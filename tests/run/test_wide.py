@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxcem
 
+pytestmark = pytest.mark.usefixtures("true_float32")
 X = np.random.default_rng(0).normal(size=(3, 16)).astype("f")
 WEIGHTS = {"matrix": np.full((16, 12), 0.1, "f"), "bias": np.zeros(12, "f")}
 
@@ -54,16 +55,16 @@ def sizes_that_cross(text):
 
 
 @pytest.mark.parametrize("rank", [1, slow(None)])
-def test_only_values_and_the_update_cross_between_devices(rank):
-    mesh, method = jax.make_mesh((4,), ("d",)), jaxcem.ES(100, rank=rank)
+def test_only_values_and_the_update_cross_between_devices(rank, devices):
+    mesh, method = jax.make_mesh((4,), ("d",), devices=devices), jaxcem.ES(100, rank=rank)
     search = jax.jit(lambda w: searched(method, jaxcem.Normal(w, 0.1), mesh=mesh))
     program = search.lower(WEIGHTS).compile()
     assert_trees_close(program(WEIGHTS), searched(method, jaxcem.Normal(WEIGHTS, 0.1)))
     assert max(sizes_that_cross(program.as_text())) == WEIGHTS["matrix"].size
 
 
-def sharded(kind):
-    mesh = jax.make_mesh((2, 2), ("population", "model"), (kind,) * 2)
+def sharded(kind, devices):
+    mesh = jax.make_mesh((2, 2), ("population", "model"), (kind,) * 2, devices=devices)
     specs = {"matrix": PartitionSpec(None, "model"), "bias": PartitionSpec()}
     places = {name: NamedSharding(mesh, spec) for name, spec in specs.items()}
     return mesh, jax.device_put(WEIGHTS, places)
@@ -74,8 +75,8 @@ def is_halved(matrix):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, slow(AxisType.Auto)])
-def test_sharded_weights_stay_so(kind):
-    (mesh, weights), method = sharded(kind), jaxcem.ES(12, rank=1)
+def test_sharded_weights_stay_so(kind, devices):
+    (mesh, weights), method = sharded(kind, devices), jaxcem.ES(12, rank=1)
     x, _, distribution = found = searched(method, jaxcem.Normal(weights, 0.1), mesh=mesh)
     assert_trees_close(found, searched(method, jaxcem.Normal(WEIGHTS, 0.1)))
     assert all(is_halved(tree["matrix"]) for tree in (x, distribution.mean, distribution.std))
@@ -83,8 +84,10 @@ def test_sharded_weights_stay_so(kind):
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
 @pytest.mark.parametrize("spreads", [True, slow(False)])
-def test_the_gradient_of_sharded_weights_is_sharded_and_they_are_never_gathered(kind, spreads, key):
-    mesh, weights = sharded(kind)
+def test_the_gradient_of_sharded_weights_is_sharded_and_they_are_never_gathered(
+    kind, spreads, key, devices
+):
+    mesh, weights = sharded(kind, devices)
     estimator = jax.jit(
         jaxcem.es_value_and_grad(loss, 0.1, 12, rank=1, mesh=mesh if spreads else None)
     )
@@ -96,8 +99,8 @@ def test_the_gradient_of_sharded_weights_is_sharded_and_they_are_never_gathered(
 
 
 @pytest.mark.slow
-def test_a_checkpoint_of_sharded_weights_resumes(tmp_path):
-    (mesh, weights), method = sharded(AxisType.Explicit), jaxcem.ES(12, rank=1)
+def test_a_checkpoint_of_sharded_weights_resumes(tmp_path, devices):
+    (mesh, weights), method = sharded(AxisType.Explicit, devices), jaxcem.ES(12, rank=1)
     options = {"mesh": mesh, "checkpoint": tmp_path}
     first, again = (searched(method, jaxcem.Normal(weights, 0.1), **options) for _ in range(2))
     assert_trees_close(again, first)
