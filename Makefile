@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Python compiles a module when it is first imported, and most never are.
 INSTALL := install --quiet --disable-pip-version-check --no-compile
 
-.PHONY: run test test-slow test-accelerators lint site notebooks bench compare counts
+.PHONY: run test test-slow test-accelerators lint site notebooks bench compare
 
 run: $(VENV)/has-base
 	$(BIN)/jaxcem minimize trigonometric --dim 10 --method ce --population 500 --replications 1000
@@ -55,16 +55,11 @@ notebooks: $(VENV)/has-notebooks $(VENV)/has-site
 # Installs the peers that the scripts in benchmarks/ compare with.
 bench: $(VENV)/has-bench
 
-# Times jaxcem beside evosax on this machine's device: make compare JAX="jax[cuda13]"
+# Times jaxcem beside its peers on this machine's device: make compare JAX="jax[cuda13]"
 JAX ?= jax
 compare: $(VENV)/has-base
-	$(BIN)/pip $(INSTALL) "$(JAX)" "evosax>=0.3.2"
-	$(BIN)/python benchmarks/throughput.py evosax
-
-# Counts what a step would do on an H100, beside evosax.
-counts: .venv-gpu/has-compiler
-	.venv-gpu/bin/pip $(INSTALL) "evosax>=0.3.2"
-	$(COMPILE) $(PTXAS) .venv-gpu/bin/python benchmarks/accelerators.py
+	$(BIN)/pip $(INSTALL) "$(JAX)" "evosax>=0.3.2" "optimistix>=0.1"
+	$(BIN)/python benchmarks/accelerators.py
 
 # A compiler must match jaxlib's version. The GPU's needs none of CUDA's libraries but ptxas.
 COMPILER_JAX := 0.10.2

@@ -18,14 +18,13 @@ STARTS: dict[str, Callable[[Array], Any]] = {
     "Uniform": lambda mean: jaxcem.Uniform(mean - WALL, WALL),
     "MultivariateNormal": lambda mean: jaxcem.MultivariateNormal(mean, STD**2),
 }
-# Replications, population and dimension of a large batch, a controller's plan and a large model.
-BATCH, PLAN, MODEL = (2048, 192, 12), (1, 256, 30), (1, 256, 100_000)
 
 
 class Case(NamedTuple):
     method: str
     start: str
     peer: str
+    # Replications, population and dimension.
     shape: tuple[int, int, int]
     steps: int
 
@@ -51,17 +50,6 @@ class Case(NamedTuple):
         return peers.evosax_run(strategy, fn, mean, STD, self.steps)
 
 
-ON_ACCELERATORS = [
-    *(Case("CE", "Normal", "SimpleES", shape, 96) for shape in (BATCH, PLAN, MODEL)),
-    *(Case("Auto", "Normal", "CMA_ES", shape, 96) for shape in (BATCH, PLAN)),
-    Case("Auto", "Normal", "Sep_CMA_ES", MODEL, 96),
-    *(Case("MRAS", "Normal", "CMA_ES", shape, 96) for shape in (BATCH, PLAN)),
-    Case("MRAS", "Normal", "Sep_CMA_ES", MODEL, 96),
-    *(Case("MRAS", "MultivariateNormal", "CMA_ES", shape, 96) for shape in (BATCH, PLAN)),
-    Case("CE", "bounded Normal", "SimpleES", BATCH, 96),
-    Case("CE", "bounded ColoredNormal", "SimpleES", PLAN, 96),
-    Case("SoftCE", "Normal", "SimpleES", BATCH, 96),
-]
 ON_CPUS = [
     Case("CE", "Normal", "SimpleES", (1024, 256, 20), 20),
     Case("CE", "Normal", "SimpleES", (4096, 64, 4), 20),

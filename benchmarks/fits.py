@@ -3,6 +3,8 @@
 import argparse
 import functools
 import pathlib
+from collections.abc import Callable
+from typing import Any
 
 import harness
 
@@ -14,8 +16,8 @@ from regression_sets import MODELS, RegressionSet
 
 import jaxcem
 
-jax.config.update("jax_enable_x64", True)
 RUNS, FITS, SCIPY_FITS = 10, 10_000, 1000
+TIMES, START = np.linspace(0, 5, 50), np.ones(3)
 
 
 def nist(options: argparse.Namespace) -> None:
@@ -46,30 +48,39 @@ def nist(options: argparse.Namespace) -> None:
     harness.print_table(header, map(row, MODELS))
 
 
-def many(options: argparse.Namespace) -> None:
-    """An exponential decay over a level, with 3 parameters and 50 points."""
-    rng, times, start = np.random.default_rng(0), np.linspace(0, 5, 50), np.ones(3)
-    size, rate, level = rng.uniform(0.5, 3, (3, FITS, 1))
-    data = size * np.exp(-rate * times) + level + rng.normal(0, 0.05, (FITS, 50))
+def decays(count: int) -> np.ndarray:
+    """Noisy exponential decays over a level, each with 3 parameters and 50 points."""
+    rng = np.random.default_rng(0)
+    size, rate, level = rng.uniform(0.5, 3, (3, count, 1))
+    return size * np.exp(-rate * TIMES) + level + rng.normal(0, 0.05, (count, len(TIMES)))
 
-    def residuals(p: np.ndarray, y: np.ndarray, xp: object = np) -> np.ndarray:
-        return p[0] * xp.exp(-p[1] * times) + p[2] - y
+
+def misfit(p: Any, y: Any, xp: Any = np) -> Any:
+    return p[0] * xp.exp(-p[1] * TIMES) + p[2] - y
+
+
+def our_fits(restarts: int | None) -> Callable[[jax.Array], jaxcem.Result]:
+    def fit(y: jax.Array) -> jaxcem.Result:
+        method = jaxcem.Auto(gradients=True, restarts=restarts)
+        residuals = functools.partial(misfit, y=y, xp=jnp)
+        return jaxcem.least_squares(residuals, START, key=jax.random.key(0), method=method)
+
+    return jax.jit(jaxcem.batch(fit))
+
+
+def many(options: argparse.Namespace) -> None:
+    data = decays(FITS)
 
     def jacobian(p: np.ndarray, _: np.ndarray) -> np.ndarray:
-        decay = np.exp(-p[1] * times)
-        return np.stack([decay, -p[0] * times * decay, np.ones_like(times)], axis=1)
+        decay = np.exp(-p[1] * TIMES)
+        return np.stack([decay, -p[0] * TIMES * decay, np.ones_like(TIMES)], axis=1)
 
     def scipys(method: str) -> np.ndarray:
-        fit = functools.partial(scipy.optimize.least_squares, residuals, start, jacobian)
+        fit = functools.partial(scipy.optimize.least_squares, misfit, START, jacobian)
         return np.array([2 * fit(args=(y,), method=method).cost for y in data[:SCIPY_FITS]])
 
     def ours(restarts: int | None) -> object:
-        def fit(y: jax.Array) -> jaxcem.Result:
-            method = jaxcem.Auto(gradients=True, restarts=restarts)
-            misfit = functools.partial(residuals, y=y, xp=jnp)
-            return jaxcem.least_squares(misfit, start, key=jax.random.key(0), method=method)
-
-        return functools.partial(jax.jit(jaxcem.batch(fit)), jnp.asarray(data))
+        return functools.partial(our_fits(restarts), jnp.asarray(data))
 
     own = {"`least_squares`": ours(None), "with `restarts=0`": ours(0)}
     peers = {f'SciPy, "{name}"': functools.partial(scipys, name) for name in ("trf", "lm")}
@@ -84,6 +95,7 @@ def many(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=pathlib.Path, help="the folder that holds nist/")
     options, parts = harness.chosen([nist, many], parser)

@@ -1,6 +1,7 @@
 """What the benchmarks share: devices, interleaved timing and tables."""
 
 import argparse
+import os
 import platform
 import statistics
 import time
@@ -13,6 +14,8 @@ from jaxcem._run.drivers.devices import use_all_cores
 
 # Some peers make arrays on import, so import this module first.
 use_all_cores()
+# Several processes may share a GPU, of which each would otherwise take three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def machine() -> str:

@@ -15,22 +15,13 @@ import numpy as np
 import peers
 from jax import Array
 from matplotlib import pyplot
-from training_tasks import TASKS, Task, regression
+from training_tasks import TASKS, Task, our_steps, regression
 
 import jaxcem
 
 KEY, SEEDS, MARKS = jax.random.key(0), range(11, 31), 10
 RANKS = {"`ES(rank=1)`": 1, "`ES`": None}
 PEERS = "Open_ES", "PGPE"
-
-
-def our_steps(loss: Callable[..., Array], method: jaxcem.Method, steps: int) -> Any:
-    def search(weights: Any, x: Array) -> Any:
-        options = {"key": KEY, "args": (x,), "method": method, "max_steps": steps}
-        result = jaxcem.minimize(loss, jaxcem.Normal(weights, 0.01), **options)
-        return result.x, result.distribution.mean
-
-    return jax.jit(search)
 
 
 def their_steps(loss: Callable[..., Array], name: str, population: int, steps: int) -> Any:

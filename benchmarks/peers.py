@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -75,10 +76,13 @@ def batched_variants(
         each = functools.partial(jax.lax.map, run) if factorises else jax.vmap(run)
         sharded = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
         ways["shard_map"] = sharded, keys
+    widths = {256: None, 512: {"xla_cpu_prefer_vector_width": 512}}
+    if jax.default_backend() != "cpu":
+        return {name: functools.partial(jax.jit(way), given) for name, (way, given) in ways.items()}
     return {
         f"{name}, {width} bits": functools.partial(jax.jit(way, compiler_options=options), given)
         for name, (way, given) in ways.items()
-        for width, options in ((256, None), (512, {"xla_cpu_prefer_vector_width": 512}))
+        for width, options in widths.items()
     }
 
 
@@ -95,6 +99,38 @@ def plain_ce(fn: Callable[..., Array], population: int, steps: int) -> Callable[
         return jax.lax.scan(step, (mean, std), jax.random.split(key, steps))[0][0]
 
     return run
+
+
+def plain_mppi(
+    fn: Callable[..., Array], population: int, steps: int, temperature: float, bound: float
+) -> Callable[..., Array]:
+    """MPPI as one would write it by hand in JAX, with its plans clipped to ± `bound`."""
+
+    def run(key: Array, mean: Array, std: float, *args: Any) -> Array:
+        def step(mean: Array, key: Array) -> tuple[Array, None]:
+            x = mean + std * jax.random.normal(key, (population, len(mean)))
+            x = jnp.clip(x, -bound, bound)
+            return jax.nn.softmax(-jax.vmap(lambda x: fn(x, *args))(x) / temperature) @ x, None
+
+        return jax.lax.scan(step, mean, jax.random.split(key, steps))[0]
+
+    return run
+
+
+def optimistix_fits(
+    residuals: Callable[[Array, Array], Array], start: Array
+) -> list[Callable[[Array], Array]]:
+    """Levenberg–Marquardt from data to parameters, by QR and by the normal equations."""
+    import lineax
+    import optimistix
+
+    def fit(linear_solver: Any, data: Array) -> Array:
+        # A batch waits for its slowest fit, so tighter limits would only waste the peer's time.
+        solver = optimistix.LevenbergMarquardt(1e-3, 1e-3, linear_solver=linear_solver)
+        options = {"args": data, "max_steps": 32, "throw": False}
+        return optimistix.least_squares(residuals, solver, start, **options).value
+
+    return [functools.partial(fit, way) for way in (lineax.QR(), lineax.Normal(lineax.Cholesky()))]
 
 
 def pycma_with_restarts(

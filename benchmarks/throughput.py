@@ -1,4 +1,4 @@
-"""Throughput beside other libraries, at equal evaluations, on whatever device JAX finds."""
+"""Throughput beside other libraries, at equal evaluations, in shapes that suit a CPU."""
 
 import argparse
 import math
@@ -29,9 +29,8 @@ def row(case: cases.Case, fn: Callable[..., Any]) -> list[str]:
 
 
 def evosax(fn: Callable[..., Any]) -> None:
-    chosen = cases.ON_CPUS if jax.default_backend() == "cpu" else cases.ON_ACCELERATORS
     header = ["Search", "Shape", "ns", "evosax", "ns", "Ratio"]
-    harness.print_table(header, (row(case, fn) for case in chosen))
+    harness.print_table(header, (row(case, fn) for case in cases.ON_CPUS))
 
 
 def pypop7(_: Callable[..., Any]) -> None:

@@ -10,6 +10,8 @@ import optax
 from flax import linen
 from jax import Array
 
+import jaxcem
+
 TESTS = 1000
 
 
@@ -41,6 +43,15 @@ def regression(width: int, rows: int) -> tuple[Callable[[Array], Any], Callable[
     """A start, a loss of weights and inputs, and inputs. There are over width² weights."""
     model, x = MLP((width, width, 10)), jax.random.normal(jax.random.key(1), (rows, 16))
     return lambda key: model.init(key, x), lambda w, x: jnp.mean((model.apply(w, x) - 1) ** 2), x
+
+
+def our_steps(loss: Callable[..., Array], method: jaxcem.Method, steps: int) -> Any:
+    def search(weights: Any, x: Array) -> Any:
+        options = {"key": jax.random.key(0), "args": (x,), "method": method, "max_steps": steps}
+        result = jaxcem.minimize(loss, jaxcem.Normal(weights, 0.01), **options)
+        return result.x, result.distribution.mean
+
+    return jax.jit(search)
 
 
 def digits() -> Task:
