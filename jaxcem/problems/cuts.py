@@ -1,7 +1,6 @@
 """The maximum cut of a weighted graph."""
 
 import abc
-import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -13,7 +12,6 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import static
 from jaxcem._families.discrete import Bernoulli
 from jaxcem._numerics.linalg import matmul
-from jaxcem._numerics.scatter import scatter_sum
 from jaxcem._numerics.selection import argmin
 from jaxcem.problems.cut_search import Annealer
 from jaxcem.problems.instance import Instance, Plan, as_numbers, as_square, descend, exact_sum
@@ -144,15 +142,15 @@ class _SparseMaxCut(_Cut):
     def _local_search(self, x: Array) -> Array:
         here, there = jnp.concatenate([self.edges, self.edges[:, ::-1]]).T
         weights = jnp.concatenate([self.weights, self.weights])
-        by_vertex = functools.partial(scatter_sum, (self.vertices,), (here,))
-        least = 4 * jnp.finfo(weights.dtype).eps * by_vertex(abs(weights))
+        zeros = jnp.zeros(self.vertices, weights.dtype)
+        least = 4 * jnp.finfo(weights.dtype).eps * zeros.at[here].add(abs(weights))
 
         def flip(side: Array) -> tuple[Array, Array]:
             # Vertices that gain more than all their neighbours share no edge, so all flip at once.
-            gain = by_vertex(jnp.where(side[here] == side[there], weights, -weights))
+            gain = zeros.at[here].add(jnp.where(side[here] == side[there], weights, -weights))
             gain = jnp.where(gain > least, gain, 0)
             beaten = (gain[there] > gain[here]) | ((gain[there] == gain[here]) & (there < here))
-            flips = (gain > 0) & (jnp.zeros_like(side).at[here].add(beaten.astype(side.dtype)) == 0)
+            flips = (gain > 0) & (zeros.at[here].add(beaten.astype(zeros.dtype)) == 0)
             return jnp.where(flips, 1 - side, side), flips.any()
 
         return descend(flip, x.astype(jnp.int32), 10 * len(x), weights)

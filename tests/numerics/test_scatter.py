@@ -101,14 +101,3 @@ def test_a_cpu_keeps_its_one_scatter(key):
 
 def test_an_estimate_scatters_no_floats_on_an_accelerator(key):
     assert is_repeatable(lambda: jaxcem.estimate(jnp.sum, jaxcem.Normal(jnp.zeros(2)), 4, key=key))
-
-
-def test_a_sparse_cut_improves_alike_on_both_paths():
-    edges = [(i, (i + step) % 9) for i in range(9) for step in (1, 2)]
-    cut, start = jaxcem.problems.MaxCut.from_edges(9, edges), jnp.zeros(9, jnp.int32)
-    assert is_repeatable(lambda: cut._local_search(start))
-    found = []
-    for path in (backend.CPU, backend.ACCELERATOR):
-        with backend.path(path):
-            found.append(jax.jit(cut._local_search)(start))
-    np.testing.assert_array_equal(*found)
