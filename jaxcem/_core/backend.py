@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend
-from jax import lax
+from jax import Array, lax
 
 from jaxcem._core import checks
 
@@ -39,10 +39,18 @@ def by_path(*args: Any, cpu: Callable[..., R], accelerator: Callable[..., R]) ->
 
 def sized_by_path(size_for: Callable[[str], Any], f: Callable[[Any], R]) -> R:
     """`f(size_for(path))`, where the size fixes shapes. It is traced once if the sizes agree."""
+    if path.value is not None:
+        return f(size_for(path.value))
     small, large = size_for(CPU), size_for(ACCELERATOR)
     if small == large:
         return f(small)
     return by_path(cpu=lambda: f(small), accelerator=lambda: f(large))
+
+
+def short_loop(turns: int, step: Callable[[Array, R], R], start: R) -> R:
+    """`lax.fori_loop`, written out on an accelerator, where each turn would cost launches."""
+    loop = functools.partial(lax.fori_loop, 0, turns, step)
+    return by_path(start, cpu=loop, accelerator=functools.partial(loop, unroll=True))
 
 
 def local_path() -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree, flatten
 
@@ -25,6 +25,15 @@ def working_dtype(tree: PyTree) -> Any:
 
 def is_float(value: Any) -> bool:
     return bool(jnp.issubdtype(getattr(value, "dtype", type(value)), jnp.floating))
+
+
+def rounded_to(values: Array, dtype: Any) -> Array:
+    """`astype`, whose rounding a GPU's compiler cannot skip when the result is widened again."""
+    if is_float(values) and jnp.issubdtype(dtype, jnp.floating):
+        given, wanted = jnp.finfo(values.dtype), jnp.finfo(dtype)
+        if wanted.nmant < given.nmant:
+            values = lax.reduce_precision(values, given.nexp, wanted.nmant)
+    return values.astype(dtype)
 
 
 def size_of(tree: PyTree) -> int:
@@ -55,7 +64,8 @@ def unravel(points: Array, like: PyTree, dtype: Any = None) -> PyTree:
     leaves, start = [], 0
     for model in models:
         rows = jnp.moveaxis(points[start : start + model.size], 0, -1)
-        leaves.append(rows.reshape(points.shape[1:] + model.shape).astype(dtype or model.dtype))
+        leaf = rows.reshape(points.shape[1:] + model.shape)
+        leaves.append(rounded_to(leaf, dtype or model.dtype))
         start += model.size
     return jax.tree.unflatten(structure, leaves)
 

@@ -18,6 +18,7 @@ from jaxcem._families.multivariate_normal import MultivariateNormal, scale_from_
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import linalg, streams
 from jaxcem._numerics.moments import deviations
+from jaxcem._numerics.weights import softmax
 
 _EM_STEPS = 10
 
@@ -89,9 +90,7 @@ class GaussianMixture(Family):
         """Ten steps of EM from the current components."""
 
         def step(_: int, mixture: Self) -> Self:
-            return mixture._maximized(
-                samples, weights, jax.nn.softmax(mixture._log_joint(samples), 0)
-            )
+            return mixture._maximized(samples, weights, softmax(mixture._log_joint(samples)))
 
         return lax.fori_loop(0, _EM_STEPS, step, varying_like(self, samples, weights))
 

@@ -235,4 +235,5 @@ def scale_from_covariance(name: str, value: Any, size: int, dtype: Any) -> Array
     for rule in rules[2:]:
         rule.enforce()
     sound = jnp.stack([rule.holds() for rule in rules]).all()
-    return jnp.where(sound, linalg.cholesky(jnp.asarray(matrix)), jnp.nan)
+    # Checkpoints before format 4 know a start by the very bits of this factor.
+    return jnp.where(sound, linalg.cholesky(jnp.asarray(matrix), by_library=True), jnp.nan)

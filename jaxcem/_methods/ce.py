@@ -123,8 +123,7 @@ class CE(Method):
         if (kept := state.memory.kept) is not None:
             samples, scores = join(samples, kept.samples), jnp.concatenate([scores, kept.scores])
             state = state.remembering(kept=kept.best_of(samples, scores))
-        elites = jnp.minimum(elite_count(self.elite_fraction, drawn), self.population)
-        weights, threshold = elite_weights(scores, elites)
+        weights, threshold = self._elite_weights(scores, drawn)
         weights = reweighted(self.weighting, weights, scores, state.ranking)
         location = rate_at(self.smoothing, state.iterations, state.family.dtype)
         scale = self.smoothing if self.scale_smoothing is None else self.scale_smoothing
@@ -133,6 +132,10 @@ class CE(Method):
         family = self._floored(family, state.family)
         family = family._with_bounds_of(state.family) if self._clips else family
         return state.after_iteration(family, threshold)
+
+    def _elite_weights(self, scores: Array, drawn: Number) -> tuple[Array, Array]:
+        elites = jnp.minimum(elite_count(self.elite_fraction, drawn), self.population)
+        return elite_weights(scores, elites)
 
     @property
     def _clips(self) -> bool:

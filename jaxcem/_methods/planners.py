@@ -1,6 +1,7 @@
 """Methods for model-predictive control, which move a plan and keep its noise."""
 
 from collections.abc import Iterator
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.parts.weighting import Softmax
 from jaxcem._methods.state import State
 from jaxcem._numerics.moments import deviations
-from jaxcem._numerics.selection import lowest
+from jaxcem._numerics.selection import lowest, usable_weights
 
 
 class PredictiveSampling(Method):
@@ -68,9 +69,16 @@ class PathIntegral(CE, kw_only=True):
 
     def rules(self) -> Iterator[checks.Rule]:
         yield from super().rules()
+        yield _weighs_all(self.elite_fraction)
         for name in ("annealing", "horizon_annealing"):
             if getattr(self, name) is not None:
                 yield checks.fraction(name, getattr(self, name))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        if "elite_fraction" in changes:
+            _weighs_all(changes["elite_fraction"]).enforce()
+        return super().replace(**changes)
 
     def needs(self, family: Family) -> Needs:
         return super().needs(family)._replace(leaves=self.horizon_annealing is not None)
@@ -90,6 +98,9 @@ class PathIntegral(CE, kw_only=True):
     @property
     def _clips(self) -> bool:
         return True
+
+    def _elite_weights(self, scores: Array, drawn: Number) -> tuple[Array, Array]:
+        return super()._elite_weights(scores, drawn) if self.keep else usable_weights(scores)
 
     def _proposal(self, family: Family, iteration: Array) -> Family:
         if not self._anneals:
@@ -165,6 +176,11 @@ def MPPI(
         annealing=annealing,
         horizon_annealing=horizon_annealing,
     )
+
+
+def _weighs_all(fraction: Number) -> checks.Rule:
+    allowed = "1, since MPPI weighs every candidate (for fewer, use CE with weighting=Softmax)"
+    return checks.Rule("elite_fraction", allowed, lambda v: v == 1, (fraction,))
 
 
 def _rows_to_the_end(family: Family) -> Array:

@@ -32,5 +32,13 @@ def computed_once(population: PyTree, key: Array) -> PyTree:
 
 
 def stored(values: PyTree) -> PyTree:
-    """Keep a GPU from calling the objective again in each kernel that reads one of its values."""
+    """Keep a GPU from computing these again in each kernel that reads them."""
     return by_path(values, cpu=lambda same: same, accelerator=lax.optimization_barrier)
+
+
+def stored_changes(new: PyTree, old: PyTree) -> PyTree:
+    """The leaves that a step has changed, `stored`.
+
+    A later kernel that worked them out again would read the old ones, which a loop must then copy.
+    """
+    return jax.tree.map(lambda a, b: a if a is b else stored(a), new, old)

@@ -4,12 +4,16 @@ jaxlib splits a large batch over XLA's thread pool and waits for it from inside 
 many CPU devices as cores, every thread ends up waiting, for ever.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxcem._core.backend import by_path
+from jaxcem._numerics import small_matrices
 
 
 def _one_at_a_time(operation: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -46,10 +50,14 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return _eigh(lax.stop_gradient(matrix))
 
 
-@jax.custom_jvp
-def cholesky(matrix: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def cholesky(matrix: Array, by_library: bool = False) -> Array:
     """The lower factor; NaN if the matrix is not positive definite."""
-    return _cholesky(matrix)
+    if by_library or len(matrix) > small_matrices.MOST_ON_ACCELERATOR:
+        return _cholesky(matrix)
+    if len(matrix) <= small_matrices.MOST_ON_CPU:
+        return small_matrices.cholesky(matrix)
+    return by_path(matrix, cpu=_cholesky, accelerator=small_matrices.cholesky)
 
 
 @jax.custom_jvp
@@ -62,8 +70,8 @@ def _product(*matrices: Array) -> Array:
 
 
 @cholesky.defjvp
-def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    factor = cholesky(*primals)
+def _cholesky_jvp(by_library: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    factor = cholesky(primals[0], by_library)
     inverse = invert_lower(factor)
     whitened = _product(inverse, (tangents[0] + tangents[0].T) / 2, inverse.T)
     return factor, _product(factor, (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2)

@@ -8,24 +8,51 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.backend import by_path, fused
-from jaxcem._numerics import lapack
+from jaxcem._numerics import lapack, small_matrices
 from jaxcem._numerics.reductions import largest
 
 # A product is narrow if two of its three sizes are at most this.
 _NARROW = 16
+# A sum of this many terms is split into parts, fewer than so many.
+_LONG, _MOST_PARTS = 2**14, 256
 
 
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision, which accelerators give only when asked."""
     whole = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-    if a.ndim == b.ndim == 2 and sorted((*a.shape, b.shape[1]))[1] <= _NARROW:
+    if a.ndim == b.ndim == 2 and _middle_size(a, b) <= _NARROW:
         return by_path(a, b, cpu=whole, accelerator=_summed_products)
     return whole(a, b)
 
 
-def low_rank_product(a: Array, b: Array) -> Array:
-    """A large product with a small inner size, which an accelerator need not write out."""
+def small_product(a: Array, b: Array) -> Array:
+    """`matmul`, with no library call even on a CPU if the matrices are tiny."""
+    most = small_matrices.MOST_ON_CPU
+    is_tiny = _middle_size(a, b) <= most and a.size * b.shape[1] <= 2 * most**3
+    return _summed_products(a, b) if is_tiny else matmul(a, b)
+
+
+def _middle_size(a: Array, b: Array) -> int:
+    return sorted((*a.shape, b.shape[1]))[1]
+
+
+def thin_product(a: Array, b: Array) -> Array:
+    """A large product with one size of just a few, which an accelerator need not write out."""
     return by_path(a, b, cpu=matmul, accelerator=_summed_products)
+
+
+def projections(rows: Array, columns: Array) -> Array:
+    """The product of a few long rows and many columns."""
+    if len(columns) < _LONG or columns.shape[1] <= _NARROW:
+        return matmul(rows, columns)
+    # A GPU splits a long sum by itself, and would first copy the columns to pad them.
+    parts = max(n for n in range(1, _MOST_PARTS) if len(columns) % n == 0)
+
+    def in_parts(rows: Array, columns: Array) -> Array:
+        left = rows.reshape(len(rows), parts, -1).swapaxes(0, 1)
+        return matmul(left, columns.reshape(parts, -1, columns.shape[1])).sum(axis=0)
+
+    return by_path(rows, columns, cpu=matmul, accelerator=in_parts)
 
 
 def _summed_products(a: Array, b: Array) -> Array:
@@ -60,8 +87,8 @@ def factor_of(scale: Array) -> Array:
     return jnp.diag(scale) if scale.ndim == 1 else scale
 
 
-@jax.jit
-def cholesky(covariance: Array) -> Array:
+@functools.partial(jax.jit, static_argnames="by_library")
+def cholesky(covariance: Array, by_library: bool = False) -> Array:
     """The lower factor of a semi-definite matrix, or of its diagonal if factoring fails."""
     size, dtype = len(covariance), covariance.dtype
     scale = safe_sqrt(jnp.diagonal(covariance))
@@ -70,7 +97,7 @@ def cholesky(covariance: Array) -> Array:
     # A ridge on the correlations lifts a singular matrix alike at every scale.
     ridge = (size + 2) * jnp.finfo(dtype).eps
     correlation = covariance / divisor[:, None] / divisor[None, :]
-    factor = lapack.cholesky(jnp.where(identity > 0, 1 + ridge, correlation))
+    factor = lapack.cholesky(jnp.where(identity > 0, 1 + ridge, correlation), by_library)
     return scale[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
 
 

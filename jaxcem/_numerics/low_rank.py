@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import primitives
 
 from jaxcem._core.jaxprs import Lazy
-from jaxcem._core.ravel import is_float
+from jaxcem._core.ravel import is_float, rounded_to
 
 Shape = tuple[int, ...]
 
@@ -75,7 +75,7 @@ class LowRank(Lazy):
 
     def _scaled(self, array: Array, dtype: Any) -> Array:
         scaled = array if self.scale is None else self.scale.astype(array.dtype) * array
-        return scaled.astype(dtype)
+        return rounded_to(scaled, dtype)
 
 
 def _on_base(primitive: Any, matrix: LowRank, **params: Any) -> LowRank | None:

@@ -1,5 +1,8 @@
 """Weighted means and deviations that neither overflow, underflow nor cancel."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +13,7 @@ from jaxcem._core.lanes import varying_like
 from jaxcem._core.tracing import differentiated_as
 from jaxcem._numerics.linalg import matmul, nonzero, safe_sqrt
 
-_Moments = tuple[Array, Array, Array]
+_Moments = tuple[Array, ...]
 
 
 def deviations(points: Array, weights: Array, guess: Array) -> tuple[Array, Array]:
@@ -41,21 +44,29 @@ def _in_two_passes(points: Array, weights: Array, guess: Array, unit: Array) -> 
 
 
 def _in_one_pass(points: Array, weights: Array, guess: Array, unit: Array) -> tuple[Array, Array]:
-    """On an accelerator, reading the points costs more than any arithmetic on them."""
-    offsets = points - guess[:, None]
-    each = jnp.broadcast_to(weights[None, :], offsets.shape), offsets, jnp.zeros_like(offsets)
-    zero = np.zeros((), offsets.dtype)
-    _, shift, std = lax.reduce(varying_like(each), (zero, zero, zero), _merged, (1,))
-    return guess + shift, std
+    """On an accelerator, a second reading of the points would cost as much as the first."""
+    offsets, scales = points - guess[:, None], _scales(points.dtype)
+    variances = [jnp.zeros_like(offsets)] * len(scales)
+    each = jnp.broadcast_to(weights[None, :], offsets.shape), offsets, *variances
+    zeros = (np.zeros((), offsets.dtype),) * len(each)
+    weight, shift, *squares = lax.reduce(varying_like(each), zeros, _merged, (1,))
+    stds = [jnp.sqrt(x / nonzero(weight)) * (1 / k) for x, k in zip(squares, scales, strict=True)]
+    return guess + shift, functools.reduce(lambda a, b: jnp.where(jnp.isfinite(a), a, b), stds)
+
+
+def _scales(dtype: Any) -> tuple[float, ...]:
+    """Squares are summed at three scales, of which one is always in range (Blue, 1978)."""
+    large = 2.0 ** (2 * jnp.finfo(dtype).maxexp // 3)
+    return large, 1.0, 1 / large
 
 
 def _merged(first: _Moments, second: _Moments) -> _Moments:
-    """The weight, mean and deviation of two samples together (Chan, Golub and LeVeque, 1979)."""
-    (weight_a, mean_a, std_a), (weight_b, mean_b, std_b) = first, second
-    weight = weight_a + weight_b
-    per_weight = 1 / nonzero(weight)
-    a, b, gap = weight_a * per_weight, weight_b * per_weight, mean_b - mean_a
-    parts = jnp.sqrt(a) * std_a, jnp.sqrt(b) * std_b, jnp.sqrt(a * b) * abs(gap)
-    unit = nonzero(jnp.maximum(jnp.maximum(parts[0], parts[1]), parts[2]))
-    std = unit * jnp.sqrt(sum(jnp.square(part * (1 / unit)) for part in parts))
-    return weight, jnp.where(a < b, mean_b - a * gap, mean_a + b * gap), std
+    """The weight, mean and squares of two samples together (Chan, Golub and LeVeque, 1979)."""
+    (weight_a, mean_a, *squares_a), (weight_b, mean_b, *squares_b) = first, second
+    weight, gap = weight_a + weight_b, mean_b - mean_a
+    lighter = jnp.minimum(weight_a, weight_b) / nonzero(weight)
+    mean = jnp.where(weight_a < weight_b, mean_b - lighter * gap, mean_a + lighter * gap)
+    share = lighter * jnp.maximum(weight_a, weight_b)
+    gaps = (gap * scale for scale in _scales(gap.dtype))
+    parts = zip(squares_a, squares_b, gaps, strict=True)
+    return weight, mean, *(a + b + share * gap * gap for a, b, gap in parts)

@@ -1,12 +1,17 @@
 """QR factors by plain array operations, which `vmap` runs on thousands of small matrices."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcem._core.backend import short_loop
 from jaxcem._core.lanes import varying_like
 from jaxcem._numerics.linalg import matmul
+
+# For more rows an accelerator keeps the loop, which compiles faster.
+_MOST_UNROLLED = 6
 
 
 class Factored(NamedTuple):
@@ -41,5 +46,6 @@ def gram_schmidt(rows: Array, count: int, least: float = 0) -> Factored:
 
     identity = jnp.eye(len(rows), count, dtype=rows.dtype)
     start = varying_like((rows, jnp.zeros_like(identity), identity))
-    _, factor, inverse = lax.fori_loop(0, count, eliminate, start)
+    loop = short_loop if count <= _MOST_UNROLLED else functools.partial(lax.fori_loop, 0)
+    _, factor, inverse = loop(count, eliminate, start)
     return Factored(factor, inverse, jnp.diagonal(factor) > 0)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core.frozen import Frozen
+from jaxcem._core.ravel import rounded_to
 
 # Three words of this many bits hold any 64-bit integer, and each fits a float32.
 _WORD_BITS = 22
@@ -40,9 +41,10 @@ class Precise(Frozen):
         with np.errstate(all="ignore"):
             exponent = _exponent_for(values.ravel(), xp)
             scaled = narrowed(xp.ldexp(values, -exponent), dtype, xp, values)
-            first = scaled.astype(dtype)
+            rounded: Any = rounded_to if xp is jnp else np.astype
+            first = rounded(scaled, dtype)
             rest = xp.where(xp.isfinite(scaled), scaled - first.astype(values.dtype), 0)
-            second = rest.astype(dtype)
+            second = rounded(rest, dtype)
             third = (rest - second.astype(values.dtype)).astype(dtype)
         return cls(xp.stack([first, second, third], -1), exponent)
 

@@ -1,8 +1,9 @@
-"""Scores, and choosing the lowest of them without sorting.
+"""Scores, and choosing the lowest of them.
 
 A score is a value made safe to rank: lower is better, and +inf means "never use this sample".
 """
 
+import functools
 import math
 from typing import Any
 
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jaxcem._core.backend import by_path, fused
 from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import any_lane, varying_like, when
+from jaxcem._numerics.indexing import at
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.reductions import (
     first_true,
@@ -25,8 +27,11 @@ from jaxcem._numerics.reductions import (
     true_count,
 )
 
-# Up to this many scores, comparing every pair is faster than sorting.
-_MOST_PAIRED = 1024
+# Up to this many scores, ranks are counted over all pairs. A CPU sorts slowly. On an accelerator
+# only a handful are, where the launch of a sort would cost more than the counting.
+_MOST_PAIRED_ON_CPU, _MOST_PAIRED_ON_ACCELERATOR = 1024, 24
+# The most sorted scores that one level of a search compares with.
+_WIDEST_ROW = 32
 
 
 def to_scores(values: Array) -> Array:
@@ -64,13 +69,11 @@ def argmin(values: Array) -> Array:
 def kth_smallest(scores: Array, k: Array) -> Array:
     """The k-th smallest score, for a traced k from 1 up, as a constant."""
     scores, k = varying_like((lax.stop_gradient(scores), jnp.minimum(k, len(scores))))
-    return by_path(scores, k, cpu=_kth_by_bisection, accelerator=_kth_by_rank)
+    return by_path(scores, k, cpu=_kth_by_bisection, accelerator=_kth_by_sorting)
 
 
-def _kth_by_rank(scores: Array, k: Array) -> Array:
-    if len(scores) > _MOST_PAIRED:
-        return jnp.sort(scores, stable=False)[k - 1]
-    return jnp.where(ranks(scores)[0] < k, scores, -jnp.inf).max()
+def _kth_by_sorting(scores: Array, k: Array) -> Array:
+    return at(lax.sort(scores, is_stable=False), k - 1)
 
 
 def _kth_by_bisection(scores: Array, k: Array) -> Array:
@@ -146,24 +149,52 @@ def elite_weights(scores: Array, k: Number) -> tuple[Array, Array]:
     return places / jnp.maximum(taken + left, 1), threshold
 
 
+def usable_weights(scores: Array) -> tuple[Array, Array]:
+    """`elite_weights` with a place for every score, which needs no ranking."""
+    is_usable = scores < jnp.inf
+    total = jnp.maximum(count(is_usable), 1).astype(scores.dtype)
+    return is_usable.astype(scores.dtype) / total, largest(scores)
+
+
 def ranks(scores: Array) -> tuple[Array, ...]:
     """For each score, how many are lower, and how many are no higher."""
-    if len(scores) <= _MOST_PAIRED:
-        own, others = scores[:, None], scores[None, :]
-        with fused():
-            return together(true_count(others < own), true_count(others <= own))
+
+    def pairing_up_to(most: int, scores: Array) -> tuple[Array, ...]:
+        return (_ranks_by_pairs if len(scores) <= most else _ranks_by_sorting)(scores)
+
+    return by_path(
+        lax.stop_gradient(scores),
+        cpu=functools.partial(pairing_up_to, _MOST_PAIRED_ON_CPU),
+        accelerator=functools.partial(pairing_up_to, _MOST_PAIRED_ON_ACCELERATOR),
+    )
+
+
+def _ranks_by_pairs(scores: Array) -> tuple[Array, ...]:
+    own, others = scores[:, None], scores[None, :]
+    with fused():
+        return together(true_count(others < own), true_count(others <= own))
+
+
+def _ranks_by_sorting(scores: Array) -> tuple[Array, ...]:
     # Integers sort several times faster than floats. Zeros of either sign tie.
     keys = to_keys(jnp.where(scores == 0, 0, scores))
-    width = math.isqrt(len(keys))
-    ordered = lax.sort(keys, is_stable=False)
-    last = keys.dtype.type(jnp.iinfo(keys.dtype).max)
-    rows = jnp.pad(ordered, (0, width - len(keys) % width), constant_values=last).reshape(-1, width)
-    # A search in two levels, each of which compares with a whole row at once.
-    own, ends = keys[:, None], rows[None, :, -1]
-    with fused():
-        below, within = together(true_count(ends < own), true_count(ends <= own))
-        more = together(true_count(rows[below] < own), true_count(rows[within] <= own))
-    return below * width + more[0], within * width + more[1]
+    return tuple(_count_below(lax.sort(keys, is_stable=False), jnp.stack([keys, keys + 1])))
+
+
+def _count_below(ordered: Array, bounds: Array) -> Array:
+    """A search in a few levels, each of which compares with a short row at once."""
+    places = len(ordered) + 1
+    levels = math.ceil(math.log(places, _WIDEST_ROW))
+    width = next(width for width in range(_WIDEST_ROW + 2) if width**levels >= places)
+    last = ordered.dtype.type(jnp.iinfo(ordered.dtype).max)
+    padded = jnp.pad(ordered, (0, width**levels - len(ordered)), constant_values=last)
+    found = jnp.zeros(bounds.shape, jnp.int32)
+    for level in range(levels):
+        ends = padded.reshape(width**level, width, -1)[:, :, -1]
+        with fused():
+            row = at(ends, found) if level else ends[None]
+            found = found * width + together(true_count(row < bounds[..., None]))[0]
+    return found
 
 
 def weights_by_rank(scores: Array, tables: Any, dtype: Any) -> list[Array]:

@@ -157,8 +157,8 @@ def normal_from_bits(bits: Array) -> Array:
     tail = ((bits & np.uint32(0x7FFFFFFF)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
     depth = -_log(tail * (2 - tail))
     signed = lax.bitcast_convert_type(1 - tail, jnp.uint32) ^ (bits & np.uint32(0x80000000))
-    numerator = lax.bitcast_convert_type(signed, jnp.float32) * _polynomial(_NUMERATOR, depth)
-    return numerator / _polynomial(_DENOMINATOR, depth)
+    numerator = lax.bitcast_convert_type(signed, jnp.float32) * polynomial(_NUMERATOR, depth)
+    return numerator / polynomial(_DENOMINATOR, depth)
 
 
 @jax.custom_jvp
@@ -167,7 +167,7 @@ def normal_from_level(level: Array) -> Array:
     if level.dtype != jnp.float32:
         return math.sqrt(2) * lax.erf_inv(level)
     depth = -_log((1 - level) * (1 + level))
-    return level * _polynomial(_NUMERATOR, depth) / _polynomial(_DENOMINATOR, depth)
+    return level * polynomial(_NUMERATOR, depth) / polynomial(_DENOMINATOR, depth)
 
 
 @normal_from_level.defjvp
@@ -193,10 +193,10 @@ def _log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int32)
     exponent = (bits - _SQRT_HALF_BITS) >> 23
     mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
-    return exponent.astype(jnp.float32) * math.log(2) + mantissa * _polynomial(_LOG, mantissa)
+    return exponent.astype(jnp.float32) * math.log(2) + mantissa * polynomial(_LOG, mantissa)
 
 
-def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     """Estrin's scheme, whose short dependency chains keep the vector units busy."""
     if len(coefficients) == 1:
         return coefficients[0]
@@ -204,7 +204,7 @@ def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
         low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
     ]
     unpaired = list(coefficients[2 * len(pairs) :])
-    return _polynomial(pairs + unpaired, x * x)
+    return polynomial(pairs + unpaired, x * x)
 
 
 def as_data(leaf: Any) -> Any:

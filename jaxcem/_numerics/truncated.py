@@ -8,15 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
+from jaxcem._core.backend import by_path
 from jaxcem._core.lanes import when
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._numerics.streams import normal_from_level
+from jaxcem._numerics.streams import normal_from_level, polynomial
 
 # A standard deviation of this many widths is flat to the last digit of a float32.
 FLAT = 1e4
 _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 # Standardised bounds stop here, so that infinite ones have finite derivatives.
 _FAR = 1e9
+# A minimax fit of -v Φ⁻¹(p) in v = (-2 log p)^(-1/2) on [0, 0.54], lowest power first.
+_TAIL_NUMERATOR = (1.0, 324.477061, 13769.1426, 109649.338, 121791.749, -204047.044, -134738.801)
+_TAIL_DENOMINATOR = (1.0, 324.47762, 13777.1756, 111458.968, 174342.062, 45339.5915)
 
 
 def log_density(z: Array) -> Array:
@@ -68,9 +72,25 @@ def quantile(u: Array, a: Array, b: Array, may_be_remote: bool = True) -> Array:
     remote = (a > 1) | (b < -1)
 
     def in_log_space(z: Array) -> Array:
-        return jnp.where(remote, tail_quantile(jnp.log(u), jnp.log1p(-u), a, b), z)
+        quick = _remote_quantile_in_float32 if u.dtype == jnp.float32 else _remote_quantile
+        return jnp.where(remote, by_path(u, a, b, cpu=_remote_quantile, accelerator=quick), z)
 
     return when(remote.any(), in_log_space, central)
+
+
+def _remote_quantile(u: Array, a: Array, b: Array) -> Array:
+    return tail_quantile(jnp.log(u), jnp.log1p(-u), a, b)
+
+
+def _remote_quantile_in_float32(u: Array, a: Array, b: Array) -> Array:
+    """An accelerator computes this for every sample, so most of it is done once an interval."""
+    flip, a, b = _mirror(a, b)
+    whole = log_ndtr(b)
+    gap = log_ndtr(a) - whole
+    share = jnp.exp(gap) - jnp.where(flip, 1 - u, u) * jnp.expm1(gap)
+    v = lax.rsqrt(-2 * jnp.minimum(whole + jnp.log(share), -1))
+    depth = polynomial(_TAIL_NUMERATOR, v) / (v * polynomial(_TAIL_DENOMINATOR, v))
+    return jnp.where(flip, depth, -depth)
 
 
 def _central_quantile(u: Array, a: Array, b: Array) -> Array:

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcem._core.backend import short_loop
 from jaxcem._core.lanes import varying_like
-from jaxcem._numerics.linalg import matmul
+from jaxcem._numerics.linalg import thin_product
 from jaxcem._numerics.truncated import FLAT, standardize
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -37,9 +38,7 @@ def truncated_fit(mean: Array, std: Array, lower: Array, upper: Array) -> tuple[
     cell = row * (_CELLS + 1) + column
     place, precision = (jnp.asarray(t, mean.dtype).at[cell].get(mode="clip") for t in _table())
     start = varying_like((a + place * (b - a), precision))
-    centre, precision = lax.fori_loop(
-        0, _NEWTON_STEPS, lambda _, fit: _climb(a, b, fit, jnp), start
-    )
+    centre, precision = short_loop(_NEWTON_STEPS, lambda _, fit: _climb(a, b, fit, jnp), start)
 
     location = jnp.clip(jnp.where(free, mean, mean + centre * std), lower, upper)
     widened = jnp.minimum(std * lax.rsqrt(precision), jnp.finfo(std.dtype).max / 8)
@@ -86,7 +85,7 @@ def _moments(a: Any, b: Any, centre: Any, precision: Any, xp: Any) -> tuple[Any,
     offsets = (middle - centre)[:, None] + half[:, None] * nodes[None, :]
     density = xp.exp(-precision[:, None] / 2 * xp.square(offsets))
     # On [-1, 1] the nodes never move, so all five sums are one matrix product.
-    sums = density @ powers if xp is np else matmul(density, powers)
+    sums = density @ powers if xp is np else thin_product(density, powers)
     m1, m2, m3, m4 = (sums[:, power] / sums[:, 0] for power in (1, 2, 3, 4))
     third = m3 - m1 * (3 * m2 - 2 * m1**2)
     fourth = m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1**2))

@@ -1,4 +1,8 @@
-"""Weights kept as logarithms until the last moment."""
+"""Weights kept as logarithms until the last moment.
+
+Totals and maxima are `stored` before they are used. A GPU's compiler otherwise takes the pattern
+for a softmax, and folds all the work behind it into one kernel, slow to run and slower to compile.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +11,12 @@ from jax import Array, lax
 from jaxcem._core.backend import by_path, fused
 from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import when
+from jaxcem._numerics.fusion import stored
 from jaxcem._numerics.linalg import matmul, nonzero
 
-_BISECTIONS = 14
+# An accelerator makes several bisections at a time, by trying every point that they could reach.
+_GRIDS = (5, 5, 4)
+_BISECTIONS = sum(_GRIDS)
 
 
 def _below_the_largest(log_weights: Array) -> tuple[Array, Array]:
@@ -17,14 +24,25 @@ def _below_the_largest(log_weights: Array) -> tuple[Array, Array]:
     used = log_weights > -jnp.inf
     big = jnp.finfo(log_weights.dtype).max / 4
     bounded = jnp.where(used, jnp.clip(log_weights, -big, big), -big)
-    return jnp.where(used, bounded - bounded.max(), 0), used
+    return jnp.where(used, bounded - stored(bounded.max()), 0), used
 
 
 def normalize(log_weights: Array) -> Array:
     """Weights that sum to 1, or to 0 if every log weight is -inf or NaN."""
     shifted, used = _below_the_largest(log_weights)
-    weights = jnp.where(used, jnp.exp(shifted), 0)
-    return weights / jnp.maximum(weights.sum(), 1)
+    return as_shares(jnp.where(used, jnp.exp(shifted), 0))
+
+
+def as_shares(weights: Array) -> Array:
+    """Scaled to a sum of 1, unless all are 0."""
+    total = stored(weights.sum())
+    return weights / jnp.where(total > 0, total, 1)
+
+
+def softmax(log_joint: Array) -> Array:
+    """Over the first axis."""
+    terms = jnp.exp(log_joint - stored(lax.stop_gradient(log_joint).max(axis=0, keepdims=True)))
+    return terms / stored(terms.sum(axis=0, keepdims=True))
 
 
 def effective_size(weights: Array) -> Array:
@@ -35,6 +53,7 @@ def effective_size(weights: Array) -> Array:
 def temper(log_weights: Array, least_size: Number) -> Array:
     """Normalised weights raised to the largest power ≤ 1 that keeps this effective size."""
     shifted, used = _below_the_largest(log_weights)
+    shifted = stored(shifted)
     # Powers count in units of the spread, as the right one can lie below the smallest float.
     spread = jnp.maximum(-shifted.min(), 1)
 
@@ -51,13 +70,13 @@ def temper(log_weights: Array, least_size: Number) -> Array:
         return lax.fori_loop(0, _BISECTIONS, halve, (low, high))
 
     def by_grids(low: Array, high: Array) -> tuple[Array, Array]:
-        # Half of the bisections at a time, by trying every point that they could reach.
-        cells = 2 ** (_BISECTIONS // 2)
-        for _ in range(2):
+        for cells in (2**bits for bits in _GRIDS):
             width = (high - low) / cells
             points = low + width * jnp.arange(1, cells, dtype=low.dtype)
+            # Plain sums fuse with the powers, which a matrix product would have written out.
             with fused():
-                sizes = jax.vmap(lambda point: effective_size(powered(point)))(points)
+                powers = jax.vmap(powered)(points)
+                sizes = powers.sum(axis=1) ** 2 / nonzero(jnp.sum(powers**2, axis=1))
             enough = jnp.sum(sizes >= least_size).astype(low.dtype)
             low += width * enough
             high = jnp.where(enough == cells - 1, high, low + width)
@@ -67,8 +86,7 @@ def temper(log_weights: Array, least_size: Number) -> Array:
         low, high = by_path(whole * 0 - 7, whole, cpu=by_halves, accelerator=by_grids)
         return jnp.where(high == whole, whole, low)
 
-    weights = powered(when(jnp.asarray(least_size) > 1, lowered, jnp.log(spread)))
-    return weights / jnp.maximum(weights.sum(), 1)
+    return as_shares(powered(when(jnp.asarray(least_size) > 1, lowered, jnp.log(spread))))
 
 
 def as_typical(log_densities: Array, foreign: Array, among: Array) -> Array:

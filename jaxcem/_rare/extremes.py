@@ -8,6 +8,7 @@ group, and inputs that are alike share what is learnt. Points are rows in the la
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +17,7 @@ from jax.scipy.special import logsumexp, ndtr, ndtri, xlogy
 from jaxcem._core.frozen import Frozen, static
 from jaxcem._numerics import streams, truncated
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._numerics.weights import effective_size
+from jaxcem._numerics.weights import as_shares, effective_size
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.shaping import denoised
 
@@ -165,14 +166,14 @@ def _threshold(points: Array, weights: Array) -> tuple[Array, Array]:
 def _beside_anchors(is_extreme: Array, weights: Array, marginals: Array) -> Array:
     """The chance of each input being extreme, given each anchor, with the noise smoothed away."""
     # Which inputs go together shows in every failure, so a few heavy ones should not decide it.
-    weights = jnp.sqrt(weights) / nonzero(jnp.sqrt(weights).sum())
+    weights = as_shares(jnp.sqrt(weights))
     joint, samples = matmul(is_extreme.T * weights[None], is_extreme), effective_size(weights)
     seen, others = jnp.diagonal(joint), 1 - jnp.eye(len(joint), dtype=joint.dtype)
     given = others * joint / nonzero(seen)[:, None]
     company = (others * joint).sum() / nonzero(seen.sum())
 
     def with_sums(matrix: Array, total: Array | float) -> Array:
-        return total * (matrix / nonzero(matrix.sum(axis=1))[:, None])
+        return total * jax.vmap(as_shares)(matrix)
 
     def misfit(chances: Array) -> Array:
         """How far the samples are from these chances, over how far their noise would put them."""

@@ -15,7 +15,7 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.scatter import scatter_sum
 from jaxcem._numerics.streams import Stream
-from jaxcem._numerics.weights import normalize
+from jaxcem._numerics.weights import as_shares, normalize
 from jaxcem._rare.latent import LatentSpace
 
 # Points closer than this are the same mode. Those this close are shown as one, if one lies behind.
@@ -220,8 +220,7 @@ class Modes(Frozen):
     @property
     def _chances(self) -> Array:
         """Minor modes get more than their share, which is known only to first order."""
-        chances = self.shares**0.8 + jnp.where(self.is_empty, 1, 0).astype(self.hits.dtype)
-        return chances / chances.sum()
+        return as_shares(self.shares**0.8 + jnp.where(self.is_empty, 1, 0).astype(self.hits.dtype))
 
     def _split(self, rows: Array) -> tuple[Array, Array]:
         """The continuous coordinates, and the discrete ones."""

@@ -20,7 +20,7 @@ from jaxcem._core.ravel import copies
 from jaxcem._families.mixture import GaussianMixture, nearest, seed_distances
 from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import cholesky, matmul, nonzero
-from jaxcem._numerics.weights import effective_size
+from jaxcem._numerics.weights import as_shares, effective_size, softmax
 from jaxcem._rare.axial import AxialMixture, directions_of
 
 # Above this dimension a component has no covariances of its own.
@@ -97,7 +97,7 @@ def _cluster(points: Array, weights: Array) -> Array:
     def step(responsibilities: Array, _: None) -> tuple[Array, Array]:
         shares = responsibilities * weights[None, :]
         joint = _fit_clusters(points, shares).log_joint(points.T)
-        return jax.nn.softmax(joint, axis=0), matmul(logsumexp(joint, axis=0), weights)
+        return softmax(joint), matmul(logsumexp(joint, axis=0), weights)
 
     def run(count: Array) -> tuple[Array, Array]:
         responsibilities, likelihoods = lax.scan(step, nearest(distances, count), length=_EM_STEPS)
@@ -138,7 +138,7 @@ def _factors(
 def _band(points: Array, shares: Array) -> _Band:
     # Its shape owes nothing to the weights, so nearly every member counts alike.
     members = jnp.minimum(shares / nonzero(1e-2 * shares.max()), 1)
-    size, count, members = len(points), members.sum(), members / nonzero(members.sum())
+    size, count, members = len(points), members.sum(), as_shares(members)
     centre = matmul(points, members)
     offsets = points - centre[:, None]
     variances, axes = lapack.eigh(matmul(offsets * members[None], offsets.T))

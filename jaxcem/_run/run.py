@@ -18,6 +18,7 @@ from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
+from jaxcem._numerics.fusion import stored_changes
 from jaxcem._numerics.streams import Stream
 from jaxcem._run.objective.objective import Objective
 from jaxcem._run.options import Options
@@ -62,7 +63,9 @@ class Run(Frozen):
         """Ask, evaluate, rank and tell, if the run goes on. If `is_due`, some lane's does."""
         is_active = jnp.where(is_due, given_some(is_running(status)), is_running(status))
         told, evaluation = self._told(state, is_active)
-        return select(is_active, (told, self._status(told, evaluation)), (state, status))
+        told = select(is_active, told, state)
+        told = told.replace(family=stored_changes(told.family, state.family))
+        return told, jnp.where(is_active, self._status(told, evaluation), status)
 
     def _told(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
         method, objective = self.options.method, self.objective

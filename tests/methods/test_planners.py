@@ -160,3 +160,8 @@ def test_a_covariance_within_bounds_closes_in_on_a_bound(method, key):
 def test_mistakes_are_named(words, call, key):
     with pytest.raises(ValueError, match=words):
         call(key)
+
+
+def test_mppi_refuses_to_weigh_only_some_candidates():
+    with pytest.raises(ValueError, match="weighting=Softmax"):
+        jaxcem.MPPI().replace(elite_fraction=0.5)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxcem
 from jaxcem._core.backend import ACCELERATOR, CPU, path
-from jaxcem._numerics import selection, streams
+from jaxcem._numerics import selection, streams, truncated
 from jaxcem._numerics.moments import weighted_moments
 from jaxcem._numerics.redrawing import redraw_first
 from jaxcem._numerics.weights import temper
@@ -26,7 +26,7 @@ def on_both(call):
 
 
 @both_paths
-@pytest.mark.parametrize("size", [50, 1089, 3000])
+@pytest.mark.parametrize("size", [9, 31, 32, 1024, 3000])
 def test_ranks_and_order_statistics_are_scipys(chosen, size):
     scores = np.random.default_rng(size).integers(-40, 40, size).astype(np.float32)
     scores[:4] = -0.0, np.inf, -np.inf, np.inf
@@ -50,6 +50,40 @@ def test_moments_are_right_at_any_scale_and_far_from_the_guess(chosen):
     mean = points @ weights
     np.testing.assert_allclose(found[0], mean, rtol=1e-4)
     np.testing.assert_allclose(found[1], np.sqrt((points - mean[:, None]) ** 2 @ weights), 1e-4)
+
+
+@both_paths
+def test_moments_are_right_where_no_spread_was_expected(chosen):
+    points = np.float32([[1, 3], [1e-25, 3e-25], [1e37, 3e37], [5, 5]])
+    with path(chosen):
+        found = weighted_moments(points, np.float32([0.5, 0.5]), *np.zeros((2, 4), np.float32))
+    np.testing.assert_allclose(found, [points.mean(axis=1), [1, 1e-25, 1e37, 0]], rtol=1e-5)
+
+
+@both_paths
+def test_samples_of_a_remote_interval_are_scipys(chosen):
+    u = np.float32([1e-7, 0.01, 0.5, 0.99, 1 - 1e-7])[None]
+    a, b = np.float32([[1.01, 1e9], [-1e9, -1.5], [3, 3.5], [-31, -30], [900, 1e9], [-1, 2]]).T
+    with path(chosen):
+        found = truncated.quantile(u, a[:, None], b[:, None])
+    expected = stats.truncnorm.ppf(*map(np.float64, (u, a[:, None], b[:, None])))
+    np.testing.assert_allclose(found, expected, rtol=3e-6, atol=2e-6)
+
+
+def test_ties_share_the_last_places_on_both_paths(key):
+    start, method = jaxcem.Normal(jnp.zeros(2), 2.0), jaxcem.CE(100, smoothing=1.0)
+    candidates, state = method.ask(method.init(start, key))
+    values = np.float32([0] * 4 + [1] * 90 + [np.nan] * 6)
+    weights = np.where(values == 0, 0.1, (values == 1) * 0.6 / 90)
+    for told in on_both(lambda: method.tell(state, candidates, values)):
+        np.testing.assert_allclose(told.distribution.mean, weights @ candidates, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_long_axes_agree(key):
+    options = {"key": key, "max_steps": 12, "target": 0.0}
+    results = on_both(lambda: jaxcem.minimize(distance_from_one, jnp.zeros(101), **options))
+    assert_trees_close(*results, rtol=1e-2, atol=1e-3)
 
 
 def test_draws_and_tempered_weights_agree(key):

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, Self, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.backend import by_path
 from jaxcem._core.frozen import Frozen
-from jaxcem._numerics import lapack, linalg
+from jaxcem._numerics import lapack, linalg, small_matrices
 
 # Above this dimension a diagonal start learns only a few axes, and a step costs O(d) a sample.
 MOST_CORRELATED = 100
@@ -82,8 +83,11 @@ class LowRankScale(Frozen):
         # The axes keep their place in space as D changes. With the path, they are one too many.
         kept = jnp.sqrt((1 - rate) * self.excess)[:, None] * self.axes
         rows = jnp.vstack([kept, jnp.sqrt(rate) * path[None]]) / factors[None]
-        _, rotation = lapack.eigh(linalg.matmul(rows, rows.T))
-        rows = linalg.matmul(rotation[:, 1:].T, rows)
+        gram = linalg.matmul(rows, rows.T)
+        squares, rotation = by_path(gram, cpu=lapack.eigh, accelerator=small_matrices.eigh)
+        places = jnp.arange(_RANK)
+        longest = places + (places >= jnp.argmin(squares)).astype(places.dtype)
+        rows = linalg.matmul(rotation.T[longest], rows)
         lengths = jnp.sqrt(linalg.matmul(rows**2, jnp.ones_like(path)))
         # Beyond this, rounding in the longest axis would swamp the shortest.
         excess = jnp.minimum(lengths**2, 1 / jnp.finfo(lengths.dtype).eps)
@@ -96,8 +100,8 @@ class LowRankScale(Frozen):
         return self.replace(array=self.array * factors)
 
     def _along_axes(self, z: Array, factors: Array) -> Array:
-        reaches = (factors - 1)[:, None] * linalg.matmul(self.axes, z)
-        return z + linalg.low_rank_product(self.axes.T, reaches)
+        reaches = (factors - 1)[:, None] * linalg.projections(self.axes, z)
+        return z + linalg.thin_product(self.axes.T, reaches)
 
 
 class DenseScale(Frozen):
@@ -119,13 +123,13 @@ class DenseScale(Frozen):
         return self.array
 
     def colour(self, z: Array) -> Array:
-        return linalg.matmul(self.array, z)
+        return linalg.small_product(self.array, z)
 
     def whiten(self, offsets: Array) -> Array:
         return linalg.whiten(self.array, offsets)
 
     def moment(self, z: Array, weights: Array) -> Array:
-        return linalg.matmul(z * weights[None, :], z.T)
+        return linalg.small_product(z * weights[None, :], z.T)
 
     def identity(self, among: Array) -> Array:
         return jnp.diag(among)
@@ -133,7 +137,7 @@ class DenseScale(Frozen):
     def reshaped(self, change: Array, step: Array, mu_eff: Array, n: Array) -> Self:
         identity = jnp.eye(len(change), dtype=change.dtype)
         factor = lapack.cholesky(identity + change)
-        return type(self)(linalg.matmul(self.array, jnp.where(jnp.isnan(factor), identity, factor)))
+        return type(self)(self.colour(jnp.where(jnp.isnan(factor), identity, factor)))
 
     def stretched(self, factors: Any) -> Self:
         return type(self)(self.array * jnp.reshape(factors, (-1, 1)))

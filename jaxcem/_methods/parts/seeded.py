@@ -19,6 +19,8 @@ from jaxcem._numerics.selection import count
 
 # What a chunk's largest array may take: a share of a CPU's cache, or enough to fill an accelerator.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**22, 2**28
+# A chunk is drawn whole, so the usual tenth of elites should nearly fill one.
+_SPARSE_CHUNKS = 8
 
 
 class Seeded(Frozen, abc.ABC):
@@ -67,27 +69,30 @@ class Seeded(Frozen, abc.ABC):
     def _summed(
         self, term: Callable[[Array, Array], PyTree], weights: Array, is_sparse: bool = False
     ) -> PyTree:
-        """The sum of `term(draws, weights)` over chunks. A CPU skips sparse weights' zeros."""
+        """The sum of `term(draws, weights)` over chunks. Draws of no weight can be skipped."""
 
-        def plan_on(path: str) -> tuple[int, bool]:
-            return self.draws_at_once(path, 0), is_sparse and path == CPU
+        def size_on(path: str) -> int:
+            size = self.draws_at_once(path, 0)
+            if is_sparse and size < self.share:
+                size = min(size, math.ceil(self.share / _SPARSE_CHUNKS))
+            return size
 
-        def in_chunks(plan: tuple[int, bool], draws: Array, weights: Array) -> PyTree:
-            (size, skips), chunks = plan, math.ceil(self.share / plan[0])
+        def in_chunks(size: int, draws: Array, weights: Array) -> PyTree:
+            chunks, rows = math.ceil(self.share / size), (draws, weights)
             if chunks == 1:
                 return term(draws, weights)
-            trips = (count(weights != 0) + size - 1) // size if skips else chunks
-            rows = take((draws, weights), jnp.argsort(weights == 0)) if skips else (draws, weights)
-            rows = [jnp.pad(x, (0, chunks * size - len(x))).reshape(chunks, size) for x in rows]
+            trips = (count(weights != 0) + size - 1) // size if is_sparse else chunks
+            rows = take(rows, jnp.argsort(weights == 0)) if is_sparse else rows
+            table = [jnp.pad(x, (0, chunks * size - len(x))).reshape(chunks, size) for x in rows]
 
             def add(index: Array, total: PyTree) -> PyTree:
-                return jax.tree.map(jnp.add, total, term(*(x[index] for x in rows)))
+                return jax.tree.map(jnp.add, total, term(*(x[index] for x in table)))
 
-            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, *(x[0] for x in rows)))
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, *(x[0] for x in table)))
             return lax.fori_loop(0, trips, add, varying_like(zeros, self, weights))
 
         def on_one_device(rows: tuple[Array, Array]) -> PyTree:
-            return sized_by_path(plan_on, lambda plan: in_chunks(plan, *rows))
+            return sized_by_path(size_on, lambda size: in_chunks(size, *rows))
 
         places = self.share * (1 if self.mesh is None else self.mesh.size)
         rows = jnp.arange(places), jnp.pad(weights, (0, places - len(weights)))

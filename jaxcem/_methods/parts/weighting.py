@@ -11,6 +11,7 @@ from jaxcem._core.frozen import Frozen, Number
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import ranks
+from jaxcem._numerics.weights import as_shares
 
 Weighting: TypeAlias = Literal["equal", "rank", "score"] | Callable[[Array], Array]
 
@@ -58,9 +59,11 @@ def reweighted(weighting: Weighting, equal: Array, scores: Array, ranking: Ranki
         # A rule in the objective's units says nothing of violations, so it sees only values.
         feasible = elite & ranking.is_feasible(scores)
         elite = jnp.where(feasible.any(), feasible, elite)
-        # Differences are all that a softmax needs, and scores keep more of their digits.
-        is_relative = isinstance(weighting, Softmax)
-        values = scores / ranking.unit(scores.dtype) if is_relative else ranking.value(scores)
+        if type(weighting) is Softmax:
+            # It needs only differences from the best, and scores keep more of their digits.
+            factors = weighting(scores / ranking.unit(scores.dtype)).astype(scores.dtype)
+            return as_shares(jnp.where(elite, equal * jnp.nan_to_num(factors, nan=1), 0))
+        values = ranking.value(scores)
     # The rule sees no infinity: the others look like the worst elite.
     values = jnp.where(elite, values, jnp.where(elite, values, -jnp.inf).max())
     if callable(weighting):
