@@ -1,6 +1,7 @@
 """The methods and search spaces that the conformance suites run through."""
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -127,3 +128,13 @@ def assert_right(found, truth, error=0.1):
     assert np.all(found.relative_error < error)
     gap = abs(np.asarray(found.log_value, float) - np.log(truth))
     assert np.all(gap < 5 * np.asarray(found.relative_error) + 1e-6)
+
+
+def equations_in(jaxpr):
+    """All of them, however deep."""
+    equations = []
+    for equation in jaxpr.eqns:
+        equations.append(equation)
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            equations += equations_in(inner)
+    return equations

@@ -1,4 +1,4 @@
-"""All that reads a jaxpr. The names of JAX's that it matches each have a test."""
+"""Reading a jaxpr. The names of JAX's that it matches each have a test."""
 
 import abc
 import math
@@ -39,6 +39,11 @@ def may_lack_derivatives(jaxpr: Any) -> bool:
 def has_backward_rule(jaxpr: Any) -> bool:
     """Whether it holds a `custom_vjp`, which has no forward derivative."""
     return any("custom_vjp" in name or "hi_primitive" in name for name in _primitives(jaxpr))
+
+
+def has_custom_rule(jaxpr: Any) -> bool:
+    """Whether a derivative of it would call Python that has not been traced yet."""
+    return has_backward_rule(jaxpr) or any("custom_jvp" in name for name in _primitives(jaxpr))
 
 
 def has_callback_in(scope: str, jaxpr: Any) -> bool:

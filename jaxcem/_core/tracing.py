@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcem._core import jaxprs
+from jaxcem._core import backend, jaxprs, rewriting
 from jaxcem._core.frozen import Frozen, PyTree, flatten, static
 from jaxcem._core.ravel import is_float
 
@@ -27,6 +27,13 @@ class Traced(Frozen):
     def __call__(self, *args: PyTree) -> PyTree:
         leaves = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, leaves)
+
+    @property
+    def exact(self) -> Self:
+        """With its products in true float32, which a CPU's are in any case."""
+        if backend.path.value == backend.CPU and jax.default_backend() == "cpu":
+            return self
+        return self.replace(jaxpr=rewriting.at_full_precision(self.jaxpr))
 
     def on_lazy(self, *args: PyTree) -> PyTree:
         """The same, of leaves that may be `jaxprs.Lazy`."""

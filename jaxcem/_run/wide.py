@@ -18,10 +18,13 @@ from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE
 from jaxcem._methods.es import ES
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.leaders import contenders
+from jaxcem._methods.parts.perturbations import Perturbations
 from jaxcem._methods.parts.seeded import Seeded
 from jaxcem._methods.planners import PathIntegral
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
+from jaxcem._numerics.fusion import computed_once, stored
 from jaxcem._numerics.streams import Stream
 from jaxcem._run.result import Result
 from jaxcem._run.run import Run
@@ -67,16 +70,33 @@ class Wide(Run):
         objective = self.objective.on_seeds(seeded, self.chunk_size)
         key = streams.subkey(state.key, Stream.NOISE)
         evaluation = objective.evaluate(jnp.arange(seeded.size), key, is_active)
-        told = step.tell(method, asked.replace(leaders=None), evaluation.replace(candidates=seeded))
-        told = told.replace(evaluations=state.evaluations + self.step_cost)
-        return _with_leaders(state, told, evaluation, seeded), evaluation
+        is_rescored = self._rescores(seeded)
+        ranked = evaluation.replace(candidates=seeded, is_predicted=is_rescored)
+        told = step.tell(method, asked.replace(leaders=None), ranked)
+        if is_rescored:
+            rows = contenders(evaluation, self.options.top or 1)
+            best = stored(computed_once(seeded.rows(rows), state.key))
+            told = step.compare(told.replace(leaders=state.leaders), self.objective.evaluate(best))
+        else:
+            told = _with_leaders(state, told, evaluation, seeded)
+        return told.replace(evaluations=state.evaluations + self.step_cost), evaluation
+
+    def _rescores(self, seeded: Seeded) -> bool:
+        """Whether a candidate's value in the population may not be the one that it has alone.
+
+        In low rank, weights of half precision are not rounded as those of a formed candidate are.
+        """
+        if not isinstance(seeded, Perturbations) or self.objective.noise is not None:
+            return False
+        is_half = any(leaf.dtype.itemsize < 4 for leaf in jax.tree.leaves(seeded.mean))
+        return self.objective.is_rough_on(seeded) or (is_half and seeded.rank is not None)
 
 
 def _with_leaders(before: State, told: State, evaluation: Evaluation, seeded: Seeded) -> State:
     """For `top` and `has_aux`. Only the candidates that could lead are formed, and each once."""
     if before.leaders is None:
         return told
-    rows = before.leaders.contenders(evaluation)
+    rows = contenders(evaluation, len(before.leaders.values))
     best = jax.tree.map(lambda leaf: leaf[rows], evaluation.replace(precise=None))
     precise = evaluation.precise and evaluation.precise[rows]
     best = best.replace(candidates=seeded.rows(rows), precise=precise)

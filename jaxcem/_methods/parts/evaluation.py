@@ -31,7 +31,7 @@ class Evaluation(Frozen):
     is_optimum: Array | None = None
     # Whether a model will be fitted to the values.
     is_modelled: bool = static(default=False)
-    # Whether the values are scores, some of them a model's, so that no row may become the best.
+    # Whether the values are only good for ranking, as a model's are, so that none may be the best.
     is_predicted: bool = static(default=False)
     # Whether its best feasible row replaces the best so far, whose noisy value is not comparable.
     replaces_best: bool = static(default=False)

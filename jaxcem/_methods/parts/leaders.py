@@ -81,12 +81,6 @@ class Leaders(Frozen):
             is_optimum=is_filled & (stands_in | (jnp.arange(size) > 0)),
         )
 
-    def contenders(self, evaluation: Evaluation) -> Array:
-        """The rows that could take a place, best first."""
-        words = [evaluation.values] if evaluation.precise is None else evaluation.precise.words.T
-        keys = [_violations(evaluation), *map(to_scores, words)]
-        return jnp.lexsort(keys[::-1])[: len(self.values)]
-
     def nearest(self, points: PyTree) -> Array:
         """For each point, its distance from the nearest leader."""
         is_filled = self.violations < jnp.inf
@@ -126,6 +120,15 @@ class Leaders(Frozen):
         left = usable & ~self._are_near(x, best) & (True if is_optimum is None else is_optimum)
         rest = lax.scan(pick, varying_like(left, x, keys), length=size - 1)[1]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, rest)
+
+
+def contenders(evaluation: Evaluation, count: int) -> Array:
+    """So many of the best rows, best first."""
+    words = [evaluation.values] if evaluation.precise is None else evaluation.precise.words.T
+    keys = [_violations(evaluation), *map(to_scores, words)]
+    if count == 1:
+        return _first_among(keys, jnp.ones(len(keys[0]), bool))[0][None]
+    return jnp.lexsort(keys[::-1])[:count]
 
 
 def blank_aux(like: PyTree, batch: tuple[int, ...] = ()) -> PyTree:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import PyTree, flatten, static
-from jaxcem._core.ravel import size_of, working_dtype
+from jaxcem._core.ravel import rounded_to, size_of, working_dtype
 from jaxcem._core.sharded_weights import sharded_like
 from jaxcem._core.tracing import Traced
 from jaxcem._methods.parts.seeded import Seeded
@@ -74,7 +74,8 @@ class Perturbations(Seeded):
             rank = noise[0].shape[1]
             left, right = (factor.reshape(len(weights) * rank, -1) for factor in noise)
             left *= jnp.repeat(weights, rank)[:, None] / math.sqrt(rank)
-            return matmul(left.T, right).reshape(mean.shape)
+            # Three digits are plenty for a sum of noise, and let a GPU use its tensor cores.
+            return (left.T @ right).reshape(mean.shape)
 
         def sums(draws: Array, weights: Array) -> list[Array]:
             noise = jax.vmap(self._noise)(draws)
@@ -126,7 +127,7 @@ class Perturbations(Seeded):
             std = sign.astype(self._dtype) * std.astype(self._dtype)
             if len(own) == 1:
                 moved = mean.astype(self._dtype) + jnp.broadcast_to(std, mean.shape) * own[0]
-                return moved.astype(mean.dtype)
+                return rounded_to(moved, mean.dtype)
             left = std / math.sqrt(len(own[0])) * own[0]
             return LowRank(mean, left, own[1], on_forming=functools.partial(on_forming, place))
 

@@ -13,6 +13,7 @@ from jaxcem._core.backend import CPU, sized_by_path
 from jaxcem._core.chunking import map_in_chunks
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.ravel import copies, to_rows
+from jaxcem._core.rewriting import unrolled
 from jaxcem._core.sharding import AnyMesh
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._families.joining import Joining
@@ -84,9 +85,31 @@ class Caller(Frozen, abc.ABC):
         return None
 
 
-class PerCandidate(Caller):
-    traced: Traced
+class InJax(Caller):
+    """A traced function."""
+
     layout: Layout = static()
+    # Whether populations may be scored at JAX's default precision, which only ranks them.
+    is_rough: bool = static(default=False, kw_only=True)
+
+    @property
+    @abc.abstractmethod
+    def program(self) -> tuple[Traced, int]: ...
+
+    def through(self, use: Callable[[Traced], PyTree], traced: Traced, is_step: bool) -> PyTree:
+        """`use` of the function in the form that suits the device.
+
+        Only the population of a step is worth the longer compiling of unrolled loops.
+        """
+        jaxpr = (traced if self.is_rough else traced.exact).jaxpr
+        return sized_by_path(
+            lambda path: unrolled(jaxpr) if is_step and path != CPU else jaxpr,
+            lambda chosen: use(traced.replace(jaxpr=chosen)),
+        )
+
+
+class PerCandidate(InJax):
+    traced: Traced
 
     @classmethod
     def of(
@@ -95,10 +118,10 @@ class PerCandidate(Caller):
         """The caller, and the shapes and dtypes of one result."""
         with explained(function.name, lambda x: function(x, key), example):
             traced, result = function.traced(lambda *x: function.tidy(function(*x)), example, key)
-        return cls(traced, layout), result
+        return cls(layout, traced), result
 
     def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
-        return self.traced(x, key)
+        return self.traced.exact(x, key)
 
     def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
         layout, size = self.layout, len(jax.tree.leaves(candidates)[0])
@@ -107,9 +130,12 @@ class PerCandidate(Caller):
             is_long = path == CPU and layout.share_of(size) > 2 * _CPU_CANDIDATES
             return layout.chunk_size or (_CPU_CANDIDATES if is_long else None)
 
-        def in_chunks(chunk_size: int | None) -> PyTree:
+        def mapped(traced: Traced, inputs: PyTree) -> PyTree:
             # With the population last, the user's arithmetic vectorises across candidates.
-            mapped = jax.vmap(lambda traced, inputs: traced(*inputs), (None, -1))
+            is_step = size == layout.population
+            return self.through(lambda chosen: jax.vmap(chosen, -1)(*inputs), traced, is_step)
+
+        def in_chunks(chunk_size: int | None) -> PyTree:
             mesh = layout.mesh_for(size)
             return map_in_chunks(mapped, self.traced, (candidates, keys), chunk_size, mesh, axis=-1)
 
@@ -120,11 +146,10 @@ class PerCandidate(Caller):
         return self.traced, 1
 
 
-class WholePopulation(Caller):
+class WholePopulation(InJax):
     """A function of a population, traced for each size that the run will need."""
 
     by_size: dict[int, Traced]
-    layout: Layout = static()
 
     @classmethod
     def of(
@@ -145,7 +170,7 @@ class WholePopulation(Caller):
             with explained(function.name, is_alone=size == 1 and bool(by_size)):
                 by_size[size], result = function.traced(lambda *x, n=size: tidied(n, *x), rows, key)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), result)
-        return cls(by_size, layout), one
+        return cls(layout, by_size), one
 
     def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
         alone = jax.tree.map(lambda leaf: leaf[None], (x, key))
@@ -164,9 +189,10 @@ class WholePopulation(Caller):
         return self.by_size[max(self.by_size)], max(self.by_size)
 
     def _apply(self, candidates: PyTree, keys: Array | None) -> PyTree:
-        size = len(jax.tree.leaves(candidates)[0])
+        size, key = len(jax.tree.leaves(candidates)[0]), None if keys is None else keys[0]
         if size in self.by_size:
-            return self.by_size[size](candidates, None if keys is None else keys[0])
+            is_step = size == max(self.by_size)
+            return self.through(lambda chosen: chosen(candidates, key), self.by_size[size], is_step)
         # A derivative or a probe has a size of its own, which the function was not traced for.
         rows, width = (candidates, keys), min(self.by_size)
         return map_in_chunks(lambda _, x: self._apply(*x), None, rows, width, whole_chunks=True)

@@ -19,6 +19,7 @@ from jaxcem._core.tracing import detached_unless, moving_with
 from jaxcem._families.base import as_candidates
 from jaxcem._families.joining import Joining
 from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
+from jaxcem._methods.parts.perturbations import Perturbations
 from jaxcem._methods.parts.seeded import Seeded
 from jaxcem._numerics import streams
 from jaxcem._numerics.precise import Precise, needs_words
@@ -26,6 +27,7 @@ from jaxcem._run.objective import host_caller
 from jaxcem._run.objective.callers import (
     Caller,
     Function,
+    InJax,
     Layout,
     OnJoined,
     PerCandidate,
@@ -163,11 +165,21 @@ class Objective(Frozen):
 
     def on_seeds(self, seeded: Seeded, chunk_size: int | None) -> Self:
         """The same functions, of the numbers of a seeded population's rows."""
+        value = self.value.replace(is_rough=True) if self.is_rough_on(seeded) else self.value
         return self.replace(
-            value=OnSeeds(self.value, seeded, chunk_size),
+            value=OnSeeds(value, seeded, chunk_size),
             constraints=self.constraints and OnSeeds(self.constraints, seeded, chunk_size),
             equalities=self.equalities and OnSeeds(self.equalities, seeded, chunk_size),
         )
+
+    def is_rough_on(self, seeded: Seeded) -> bool:
+        """Whether a model's perturbations are scored at a GPU's default precision, for speed."""
+        if not isinstance(seeded, Perturbations) or not isinstance(self.value, InJax):
+            return False
+        traced = self.value.program[0]
+        # The best must be scored again, which counts and calls of Python do not allow.
+        is_repeatable = not (self.is_precise or jaxprs.has_callback(traced.jaxpr))
+        return is_repeatable and traced.exact.jaxpr is not traced.jaxpr
 
     @property
     def observations(self) -> int:

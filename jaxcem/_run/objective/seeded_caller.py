@@ -1,5 +1,6 @@
 """A user's function on a population that is drawn a chunk at a time."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -51,7 +52,11 @@ class OnSeeds(Caller):
         """With an axis for the draws, and one for the candidates of each."""
         (draws, keys), seeded, caller = chunk, self.seeded, self.caller
         if isinstance(seeded, Perturbations) and isinstance(caller, PerCandidate):
-            return jax.vmap(lambda *row: seeded.applied(caller.traced, *row))(draws, keys)
+            return caller.through(
+                lambda traced: jax.vmap(partial(seeded.applied, traced))(draws, keys),
+                caller.traced,
+                is_step=True,
+            )
         keys = None if keys is None else lax.collapse(keys, 0, 2)
         outputs = caller.many(seeded.drawn(draws), keys)
         return jax.tree.map(lambda x: x.reshape(len(draws), seeded.group, *x.shape[1:]), outputs)
