@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.derivatives import Derivatives
-from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import seldom, select, varying_like
+from jaxcem._core.tracing import differentiated_as
 from jaxcem._families.base import chart_size
 from jaxcem._families.product import as_search
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
+from jaxcem._run import fit_check
 from jaxcem._run.check import Polished, check
-from jaxcem._run.covariance import with_errors
+from jaxcem._run.covariance import Jacobian, with_errors
 from jaxcem._run.gradients.implicit import with_gradients
 from jaxcem._run.interior import lacks_interior
 from jaxcem._run.mean_descent import descend_mean
@@ -65,6 +67,8 @@ class _Checked(NamedTuple):
     variables: Array
     # Where derivatives put the optimum, in the chart; NaN if they cannot tell.
     optimum: Array
+    # Of a fit, at the best point.
+    jacobian: Jacobian | None
 
 
 def is_light(run: Run) -> bool:
@@ -79,9 +83,22 @@ def differentiable_result(run: Run, final: FinalState) -> Result:
     """The result, with the derivatives that hold at an optimum."""
     result, mode = result_of(lax.stop_gradient(run), final), run.options.nondifferentiable
     result = with_gradients(run.objective, run.family, result, final.state.key, mode)
-    if run.options.loss is None or not chart_size(run.family):
+    if (fit := _fit_at(run, result.x)) is None:
         return result
-    return with_errors(Landscape(run.objective, run.family, result.x), result, run.options.joining)
+    joining = run.options.joining
+
+    def with_errors_anew(fit: Landscape, result: Result) -> Result:
+        return with_errors(fit, Jacobian.at(fit), result, joining)
+
+    return differentiated_as(with_errors_anew, lambda _, result: result)(fit, result)
+
+
+def _fit_at(run: Run, x: PyTree) -> Landscape | None:
+    """`None` unless the search is a fit that has a Jacobian."""
+    if run.options.loss is None or not chart_size(run.family):
+        return None
+    landscape = Landscape(run.objective, run.family, x).with_derivatives()
+    return None if landscape.derivatives[0] is Derivatives.NONE else landscape
 
 
 def result_of(run: Run, final: FinalState) -> Result:
@@ -100,15 +117,23 @@ def result_of(run: Run, final: FinalState) -> Result:
         is_stuck = lacks_interior(*lax.stop_gradient((landscape, state)), is_settled)
         status = jnp.where(is_stuck & is_settled, jnp.int32(Status.NO_INTERIOR), status)
     needs_check = polished is not None or run.options.method.needs(run.family).check
+    fit = _fit_at(run, state.best_x)
+    jacobian = None if fit is None else Jacobian.at(fit)
     if run.options.check is not None and run.options.noise is None and needs_check:
-        state, status, fresh["_variables"], optimum = _checked(
-            run, state, status, polished, optimum
+        if optimum is None:
+            optimum = jnp.full(chart_size(run.family), jnp.nan, run.family.dtype)
+        none = jnp.zeros(run.family.dimension, bool)
+        state, status, fresh["_variables"], optimum, jacobian = _checked(
+            run, _Checked(state, status, none, optimum, jacobian), polished, fit
         )
     if optimum is not None and chart_size(run.family):
         gap = Landscape(run.objective, run.family, state.best_x).distance_to(optimum)
         is_known = ~jnp.isnan(optimum).any()
         fresh["_gap"] = jnp.where(is_known, gap, UNMEASURED).astype(run.objective.dtype)
-    return read_off(run, state, status).replace(**fresh)
+    result = read_off(run, state, status).replace(**fresh)
+    if fit is None or jacobian is None:
+        return result
+    return with_errors(fit.replace(x=result.x), jacobian, result, run.options.joining)
 
 
 def result_so_far(run: Run, final: FinalState) -> Result:
@@ -191,21 +216,19 @@ def _polished(
 
 
 def _checked(
-    run: Run, state: State, status: Array, polished: Polished | None, optimum: Array | None
+    run: Run, unchecked: _Checked, polished: Polished | None, fit: Landscape | None
 ) -> _Checked:
-    options, plan = run.options, run.options.check
+    options, plan, status = run.options, run.options.check, unchecked.status
     assert plan is not None
     is_settled = has_settled(status)
     # A polish can finish a search, unless it had to leave some variables as they were.
     may_finish = polished is not None and all(jax.tree.leaves(run.family._continuous()))
     ran_out = has_status(status, Status.MAX_EVALUATIONS, Status.MAX_STEPS, Status.RESISTANT)
-    is_due = is_settled | (ran_out & state.feasible & may_finish)
-    left = (
-        plan.most
-        if options.max_evaluations is None
-        else options.max_evaluations - state.evaluations
-    )
-    evaluations = jnp.where(is_due, jnp.minimum(left, plan.most), 0).astype(state.evaluations.dtype)
+    is_due = is_settled | (ran_out & unchecked.state.feasible & may_finish)
+    if fit is not None and polished is None and fit_check.applies_to(fit):
+        unchecked, is_due = _checked_briefly(run, unchecked, is_due, fit)
+    state = unchecked.state
+    evaluations = jnp.where(is_due, _allowance(run, state), 0).astype(state.evaluations.dtype)
 
     def checked(unchecked: _Checked) -> _Checked:
         landscape = Landscape(run.objective, run.family, state.best_x)
@@ -216,12 +239,31 @@ def _checked(
         counts = jnp.where(is_settled, ~has_passed, has_passed & verdict.is_stationary)
         named = verdict.variables & (counts | is_settled)
         found = jnp.where(jnp.isnan(verdict.optimum), unchecked.optimum, verdict.optimum)
-        return _Checked(after, jnp.where(counts, verdict.status, status), named, found)
+        jacobian = None if fit is None else Jacobian.at(fit.replace(x=after.best_x))
+        return _Checked(after, jnp.where(counts, verdict.status, status), named, found, jacobian)
 
-    none = jnp.zeros(run.family.dimension, bool)
-    if optimum is None:
-        optimum = jnp.full(chart_size(run.family), jnp.nan, run.family.dtype)
-    return seldom(is_due, checked, varying_like(_Checked(state, status, none, optimum), run))
+    return seldom(is_due, checked, varying_like(unchecked, run))
+
+
+def _checked_briefly(
+    run: Run, unchecked: _Checked, is_due: Array, fit: Landscape
+) -> tuple[_Checked, Array]:
+    """Also whether the full check is still due."""
+    state, cost = unchecked.state, fit_check.cost_of(run.family.dimension)
+    assert unchecked.jacobian is not None
+    verdict = fit_check.check_fit(fit, unchecked.jacobian, state.best_value)
+    is_made = is_due & (_allowance(run, state) >= cost)
+    has_passed = is_made & verdict.has_passed
+    state = state.replace(evaluations=state.evaluations + jnp.where(is_made, cost, 0))
+    optimum = jnp.where(has_passed, verdict.optimum, unchecked.optimum)
+    return unchecked._replace(state=state, optimum=optimum), is_due & ~has_passed
+
+
+def _allowance(run: Run, state: State) -> Number:
+    """The evaluations that a check may take."""
+    budget, plan = run.options.max_evaluations, run.options.check
+    assert plan is not None
+    return plan.most if budget is None else jnp.minimum(budget - state.evaluations, plan.most)
 
 
 def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree]]:

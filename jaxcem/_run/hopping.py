@@ -42,6 +42,8 @@ _FAILURES = 20
 _AGREEING = 7
 # Hops are not worth making while at least one fresh start in so many finds the best minimum.
 _STARTS_A_FIND = 4
+# Most fits have one sensible minimum, so they begin as if so many starts had found it already.
+_FINDS_ON_TRUST = 2
 
 
 class Minimum(Frozen):
@@ -132,6 +134,15 @@ class Hopping:
     def is_finished(self, hops: Hops) -> Array:
         return self._has_enough(hops) & hops.is_settled
 
+    def has_easy_starts(self, hops: Hops) -> Array:
+        """Whether this is a fit whose first minimum fresh starts keep finding, and never beat."""
+        is_fit = self._landscape.objective.loss is not None and self._is_all_real and self._stops
+        # Each hop, and each new best minimum, leaves the chains behind the descents.
+        is_first = hops.descents <= hops.chains + 1
+        return (
+            is_fit & is_first & (_STARTS_A_FIND * (hops.agreeing + _FINDS_ON_TRUST) > hops.chains)
+        )
+
     def _has_enough(self, hops: Hops) -> Array:
         agrees = (hops.agreeing >= _AGREEING) & self._stops
         if self._restarts is None:
@@ -182,6 +193,7 @@ class Hopping:
         is_unexplored = (hops.gap == 0) & is_other & ~leads
         is_easy = ~hops.is_hop & (_STARTS_A_FIND * hops.agreeing > hops.chains)
         ends_chain = confirms | (hops.descents == 0) | (is_easy & ~leads & ~is_unexplored)
+        ends_chain |= ~hops.is_hop & ~leads & self.has_easy_starts(hops)
         failures = jnp.where(gains, 0, hops.failures + 1)
         is_own = leads | (~hops.is_settled & (is_best | self._began_at_best(hops)))
         return hops.replace(
@@ -205,6 +217,8 @@ class Hopping:
         return _FAILURES + self._start.dimension if self._optima is None else 1
 
     def _next(self, hops: Hops, key: Array) -> Hops:
+        if isinstance(self._restarts, int) and not self._restarts:
+            return self._from(hops, hops.best.x, jnp.asarray(False))
         # A search that has finished still has the rest of its step to fill.
         is_at_best = self._has_enough(hops)
         waits = hops.is_interrupted & (hops.descents % _TURNS != 0)
@@ -217,7 +231,9 @@ class Hopping:
         x = take(
             select(is_hop, _hop(self._start, hops.base.x, hops.reach, key), fresh), jnp.int32(0)
         )
-        x = select(is_at_best, hops.best.x, x)
+        return self._from(hops, select(is_at_best, hops.best.x, x), is_hop)
+
+    def _from(self, hops: Hops, x: PyTree, is_hop: Array) -> Hops:
         descent = self._descent.start(self._landscape.replace(x=x).origin)
         return hops.replace(descent=descent, origin=x, is_hop=is_hop)
 

@@ -76,6 +76,8 @@ class Options(Frozen, kw_only=True):
     # The same, where an enclosing `jit` has made the budget a constant of its program. 1 where a
     # callback must see each step.
     planned_steps: int | None = static(default=None)
+    # Whether a search with gradients is known to make its first descent and no other.
+    is_one_descent: bool = static(default=False)
     joining: Joining | None = static(default=None)
     # Whether a search has much to compile, and only small arrays to work on.
     is_small: bool = static(default=False)
@@ -222,6 +224,7 @@ def checked_options(
         nondifferentiable=nondifferentiable,
         # Under a wrapper these two are allowed, and ask for the derivatives of an optimum.
         is_unrolled=needs.unrolled and not polish and nondifferentiable == "nan",
+        is_one_descent=needs.descents and _has_no_restarts(method),
         joining=joining,
         # Replications are compiled as they would be under `vmap`, so that they round alike.
         is_small=is_small and not has_replications,
@@ -312,6 +315,11 @@ def _require_restarts(method: Method, top: int | None) -> None:
     # Other methods' runs can collapse on a slope, which would pass for an optimum.
     if not isinstance(method, Auto) or method.surrogate:
         raise ValueError("separation needs a run for each optimum: use Auto, with no surrogate")
+
+
+def _has_no_restarts(method: Method) -> bool:
+    limit = getattr(method, "limit", None)
+    return isinstance(limit, int | float) and limit < 1
 
 
 def _require_smoothing(family: Family, noisy: bool) -> None:

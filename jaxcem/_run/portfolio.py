@@ -50,7 +50,8 @@ class Portfolio(Run):
     def step(self, state: State, status: Array, is_due: Any = False) -> tuple[State, Array]:
         is_active, descends = is_running(status), self._is_descents_turn(state)
         new = when(is_active & descends, self._descended, state)
-        new = when(is_active & ~descends, self._sampled, new)
+        if self.candidates is not None or not self.options.is_one_descent:
+            new = when(is_active & ~descends, self._sampled, new)
 
         has_gained = _best_value(new) < _best_value(state) - state.memory.hops.best.margin()
         if self._stops:
@@ -97,7 +98,8 @@ class Portfolio(Run):
 
     @property
     def _restarts(self) -> Any:
-        return getattr(self.options.method, "limit", None)
+        """A plain 0 lets the program leave out all that comes after the first descent."""
+        return 0 if self.options.is_one_descent else getattr(self.options.method, "limit", None)
 
     def _is_descents_turn(self, state: State) -> Array:
         memory, steps = state.memory, jnp.maximum(state.steps, 1).astype(jnp.float32)
@@ -107,6 +109,7 @@ class Portfolio(Run):
         is_level = 3 * memory.hops.descents.astype(int) > 2 * memory.descent_steps * self.step_cost
         turns = jnp.where(is_level, 1, turns)
         descends = (state.steps % _ROUND).astype(jnp.float32) < turns
+        descends |= ~is_level & self._hopping(state).has_easy_starts(memory.hops)
         if self._restarts is not None:
             has_ended = super().flags(_inner(state)).converged
             descends |= has_ended | (self._restarts < 1)

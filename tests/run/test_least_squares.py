@@ -14,7 +14,13 @@ from test_checkpoints import interrupt
 import jaxcem
 from jaxcem._core import backend
 from jaxcem._numerics.orthogonal import gram_schmidt
+from jaxcem._run.covariance import Jacobian
+from jaxcem._run.fit_check import check_fit
+from jaxcem._run.objective.callers import Layout
+from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.objective.losses import Loss
+from jaxcem._run.objective.objective import Objective
+from jaxcem._run.objective.problem import Problem
 
 ONCE = jaxcem.Auto(gradients=True, restarts=0)
 TIMES = np.linspace(0, 4, 30, dtype=np.float32)
@@ -166,6 +172,48 @@ def test_the_fit_and_its_errors_have_derivatives_in_the_data(key, x64):
 
 
 @pytest.mark.slow
+def test_a_plain_fit_takes_a_short_check_and_its_starts_soon_agree(key):
+    once = jaxcem.least_squares(decay, jnp.ones(2), key=key, method=ONCE)
+    assert once.success and once.evaluations == 8 * once.steps + 5
+    fits = jaxcem.least_squares(decay, jnp.ones(2), key=key, replications=32)
+    assert fits.success.all() and np.median(fits.evaluations) < 200
+    np.testing.assert_allclose(fits.x, np.tile(by_scipy().x, (32, 1)), rtol=1e-3)
+
+
+def bump(p):
+    """Centred between two peaks, it is at a saddle whose Jacobian has full rank."""
+    t = np.linspace(-4, 4, 41, dtype=np.float32)
+    return p[0] * jnp.exp(-((t - p[1]) ** 2)) - np.exp(-((abs(t) - 1.5) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("residuals", "place", "lower", "passes"),
+    [
+        (decay, lambda x: x, None, True),
+        (decay, lambda x: x + np.array([0.003, 0]), None, False),
+        (decay, lambda x: x, by_scipy().x, False),
+        (lambda p: decay(jnp.stack([p[0] * p[1], 0.7])), lambda x: [x[0], 1], None, False),
+        (lambda p: decay(p + jax.lax.stop_gradient(jnp.round(p, 1) - p)), lambda x: x, None, False),
+        (bump, lambda _: [1, 0], None, False),
+    ],
+    ids=["minimum", "beside it", "on a bound", "undetermined", "staircase", "saddle"],
+)
+def test_the_short_check_passes_only_a_plain_minimum(residuals, place, lower, passes):
+    x, start = jnp.array(place(by_scipy().x), jnp.float32), jaxcem.Normal(jnp.ones(2), 1.0, lower)
+    if residuals is bump:
+        shape, data = bump(jnp.array([1.0, 0])) - bump(jnp.zeros(2)), -bump(jnp.zeros(2))
+        x = x.at[0].set(shape @ data / (shape @ shape))
+
+    @jax.jit
+    def verdict(x):
+        problem, loss = Problem(residuals, ()), Loss("squared", 1.0, False)
+        objective = Objective.of(problem, x, (), Layout(1), sign=1.0, loss=loss)
+        fit = Landscape(objective, start, x).with_derivatives()
+        return check_fit(fit, Jacobian.at(fit), objective(x))
+
+    assert verdict(x).has_passed == passes
+
+
 def test_a_summit_where_the_gradient_vanishes_is_no_success(key):
     misfit = lambda p: jnp.stack([p[0] - 1, p[1], 1 - 2 * p[1] ** 2])
     fit = jaxcem.least_squares(misfit, jnp.array([3.0, 0.0]), key=key, method=ONCE)
