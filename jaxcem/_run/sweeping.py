@@ -100,7 +100,8 @@ def sweep(
 
 
 def _ledger(variant: Variant, keys: np.ndarray, replicas: Replicas, mesh: Mesh | None) -> Ledger:
-    lanes = variant.stages.lanes
+    devices = 1 if replicas.mesh is None else replicas.mesh.size
+    lanes = variant.stages.lanes_for(math.ceil(len(variant.points) * len(keys) / devices))
     if variant.hosting and variant.hosting.hosts:
         replicas, lanes = replicas.beside_python(mesh), min(lanes, len(keys))
     conveyor = conveyor_for(

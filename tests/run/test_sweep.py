@@ -15,8 +15,10 @@ from matplotlib import pyplot
 
 import jaxcem
 from jaxcem import Grid, Status
+from jaxcem._core import backend
 from jaxcem._core.caching import Recent
-from jaxcem._run.drivers import bursts, conveyor, ledger
+from jaxcem._run import variants
+from jaxcem._run.drivers import bursts, conveyor, ledger, stages
 
 KEY, START = jax.random.key(0), jaxcem.Normal(np.zeros(2, np.float32), 2.0)
 
@@ -87,6 +89,29 @@ def test_a_run_depends_on_its_point_and_key_alone():
     whole = run(Grid(centre=[0.5, 1.0, 1.5], fraction=[0.2, 0.4]), replications=40)
     part = run(Grid(fraction=[0.4], centre=[1.5, 7.0]), replications=2)
     np.testing.assert_array_equal(part[0, 0].x, whole[2, 1].x[:2])
+
+
+def test_a_repeated_sweep_traces_only_the_users_code_and_sees_it_change(monkeypatch):
+    def values():
+        fn = lambda x, centre: bowl(x, centre) + shift + jnp.sum(offsets)
+        sweep = run(Grid(centre=[0.5, 1.0]), lambda centre: call(fn, centre=centre, steps=3))
+        return sweep.table()["value"]
+
+    shift, offsets = 1.0, np.zeros(2, np.float32)
+    first = values()
+    with monkeypatch.context() as patch:
+        patch.setattr(stages.Stages, "_traced", None)
+        offsets = offsets + 1
+        np.testing.assert_allclose(values(), first + 2, rtol=1e-5)
+    shift = 4.0
+    np.testing.assert_allclose(values(), first + 5, rtol=1e-5)
+
+
+def test_a_large_sweep_on_an_accelerator_has_the_lanes_of_as_many_replications():
+    plan = variants.Plan(call, Grid(centre=[1.0])._axes(), KEY, False, False)
+    with backend.path(backend.ACCELERATOR):
+        lanes_for = variants.variants_of(plan)[0].stages.lanes_for
+        assert list(map(lanes_for, (3, 1000, 10_000))) == [1024, 1024, 10_240]
 
 
 def test_a_bad_number_gets_a_status_and_the_summary_counts_it_worst():
@@ -228,6 +253,7 @@ def test_a_time_limit_leaves_runs_that_go_on_from_where_they_were_on_fewer_devic
     tmp_path, monkeypatch, devices
 ):
     monkeypatch.setattr(conveyor, "_kept", Recent(4))
+    monkeypatch.setattr(stages, "_kept", Recent(4))
     # An accelerator would take several steps before it first looks at the clock.
     monkeypatch.setattr(bursts, "_STEPS", 1)
     grid = Grid(centre=[1.0, 2.0, 3.0, 4.0], fraction=[0.2])

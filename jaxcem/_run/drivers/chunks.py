@@ -24,6 +24,8 @@ R = TypeVar("R")
 # the second-level cache holds a few of the most. An accelerator needs much more to fill its cores.
 _CPU_CHUNK_BYTES = (2**16, 2**19)
 _ACCELERATOR_CHUNK_BYTES = (2**26, 2**28)
+# Lanes idle while the last long runs finish, so each should get at least this many runs.
+_RUNS_A_LANE = 32
 
 
 class Replicas(Frozen):
@@ -94,6 +96,12 @@ def vmap_in_chunks(
     return sized_by_path(
         lanes_on, lambda lanes: readable(mapped(lanes, mesh, whole_chunks=True), mesh)
     )
+
+
+def refilled_lanes(step: Traced, runs: int, path: str) -> int:
+    """The lanes that suit so many runs, if each lane takes another run when its own ends."""
+    least, most = chunk_sizes(step, path)
+    return even_chunk_size(runs, min(max(runs // _RUNS_A_LANE, least), most))
 
 
 def even_chunk_size(size: int, most: int) -> int:

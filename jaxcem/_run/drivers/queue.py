@@ -16,7 +16,7 @@ from jaxcem._core.ravel import copies
 from jaxcem._core.tracing import Traced, differentiated_as, trace
 from jaxcem._methods.state import State
 from jaxcem._run.drivers.bursts import burst_length, in_bursts
-from jaxcem._run.drivers.chunks import chunk_sizes, even_chunk_size, vmap_in_chunks
+from jaxcem._run.drivers.chunks import chunk_sizes, even_chunk_size, refilled_lanes, vmap_in_chunks
 from jaxcem._run.finishing import (
     FinalState,
     differentiable_result,
@@ -29,8 +29,6 @@ from jaxcem._run.run import Run
 from jaxcem._run.status import Status
 from jaxcem._run.stopping import is_running
 
-# Lanes idle while the last long runs finish, so each should get at least this many runs.
-_RUNS_A_LANE = 32
 # A refill waits until this share of the lanes is idle.
 IDLE_SHARE = 1 / 16
 
@@ -97,11 +95,9 @@ class Queue(Frozen):
         return queue.replace(lanes=queue.lanes_on(local_path()))
 
     def lanes_on(self, path: str) -> int:
-        least, most = chunk_sizes(self.step, path)
-        if self.queueing.in_lockstep:
-            least = most = chunk_sizes(self.step, ACCELERATOR)[1]
-        lanes = self.chunk_size or min(max(self.runs // _RUNS_A_LANE, least), most)
-        return even_chunk_size(self.runs, lanes)
+        if self.chunk_size is None and not self.queueing.in_lockstep:
+            return refilled_lanes(self.step, self.runs, path)
+        return even_chunk_size(self.runs, self.chunk_size or chunk_sizes(self.step, ACCELERATOR)[1])
 
     def begin(self, key: Array, keys: Array, total: Array) -> QueueCarry:
         """The first `total` rows of `keys` are the words of the runs' keys."""
