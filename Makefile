@@ -21,7 +21,7 @@ test-slow: $(VENV)/has-test
 # Compiles for a GPU and a TPU that are not there. Each compiler has an environment of its own.
 COMPILE := JAX_PLATFORMS=cpu PYTHONPATH=benchmarks
 COMPILER_TESTS := -m pytest -n 2 --noconftest tests/accelerators/test_programs.py
-PTXAS = PATH="$$(echo $(CURDIR)/.venv-gpu/lib/*/site-packages/nvidia/cuda_nvcc/bin):$$PATH"
+PTXAS = PATH="$$(echo $(CURDIR)/.venv-gpu/lib/*/site-packages/nvidia/cu13/bin):$$PATH"
 # libtpu would ask a cloud's metadata server about the machine, so it only ever runs with no network.
 OFFLINE_TPU := TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_HOSTNAMES=localhost \
 	TPU_WORKER_ID=0 ALLOW_MULTIPLE_LIBTPU_LOAD=1 unshare -n
@@ -61,14 +61,17 @@ compare: $(VENV)/has-base
 	$(BIN)/pip $(INSTALL) "$(JAX)" "evosax>=0.3.2" "optimistix>=0.1"
 	$(BIN)/python benchmarks/accelerators.py
 
-# A compiler must match jaxlib's version. The GPU's needs none of CUDA's libraries but ptxas.
-COMPILER_JAX := 0.10.2
-COMPILER_gpu := jax-cuda12-plugin==$(COMPILER_JAX) jax-cuda12-pjrt==$(COMPILER_JAX) nvidia-cuda-nvcc-cu12
+# A compiler must match jaxlib's version. The GPU's is that of the newest JAX for this Python, and
+# needs none of CUDA's libraries but ptxas and libdevice.
+JAX_gpu := jax
+JAX_tpu := jax==0.10.2
+JAXLIB = $$($(@D)/bin/python -c "import jaxlib; print(jaxlib.__version__)")
+COMPILER_gpu = jax-cuda13-plugin==$(JAXLIB) jax-cuda13-pjrt==$(JAXLIB) nvidia-cuda-nvcc nvidia-nvvm
 COMPILER_tpu := libtpu==0.0.42
 
 .venv-%/has-compiler: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip $(INSTALL) -e . jax==$(COMPILER_JAX) pytest-xdist
+	$(@D)/bin/pip $(INSTALL) -e . $(JAX_$*) pytest-xdist
 	$(@D)/bin/pip $(INSTALL) --no-deps $(COMPILER_$*)
 	@touch $@
 

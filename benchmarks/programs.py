@@ -125,7 +125,7 @@ class Program:
     def _calls_objective(self, instruction: Instruction) -> bool:
         fused = re.search(r"calls=%([\w.-]+)", instruction.attributes)
         parts = self.computations[fused[1]] if fused else []
-        return any(_SCOPE in part.attributes for part in (instruction, *parts))
+        return _SCOPE in instruction.attributes or any(map(self._calls_objective, parts))
 
     def launches(self, *computations: str) -> list[Instruction]:
         return [i for i in self.within(*computations) if i.kind in _LAUNCHED]
