@@ -114,3 +114,4 @@ nav:
       - Bibliography: bibliography.md
       - Architecture: architecture.md
       - Contributing: contributing.md
+      - Changelog: changelog.md

@@ -29,6 +29,7 @@ LINKS = {
     r"\]\(docs/": "](",
     r"\]\((?:\.\./)?notebooks/(\w+)\.ipynb": r"](notebooks/\1.md",
     r"\]\((?:\.\./)?CONTRIBUTING\.md": "](contributing.md",
+    r"\]\(CHANGELOG\.md": "](changelog.md",
 }
 # A notebook's code uses many words that the manual's pages explain.
 LOW_IN_SEARCH = "---\nsearch: {boost: 0.1}\n---"
@@ -72,6 +73,7 @@ def _own_files() -> Iterator[tuple[str, str | bytes]]:
 def _root_pages() -> Iterator[tuple[str, str]]:
     yield "index.md", (ROOT / "README.md").read_text("utf-8")
     yield "contributing.md", (ROOT / "CONTRIBUTING.md").read_text("utf-8")
+    yield "changelog.md", (ROOT / "CHANGELOG.md").read_text("utf-8")
 
 
 def _documented() -> dict[str, dict[str, Any]]:
