@@ -70,11 +70,12 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     # The rotations so far lie to the right of the matrix, and turn with its rows.
     both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
     for turn in range(_SWEEPS * size):
-        both = lax.optimization_barrier(_rotated(both, turn))
+        both = lax.optimization_barrier(_rotated(both, jnp.int32(turn)))
     return jnp.diagonal(both), both[:, size:].T
 
 
-def _rotated(both: Array, turn: int) -> Array:
+@jax.jit
+def _rotated(both: Array, turn: Array) -> Array:
     """With the entry of each index and its partner in this turn brought to 0."""
     size = len(both)
     i, j = (lax.broadcasted_iota(jnp.int32, both.shape, axis) for axis in (0, 1))
