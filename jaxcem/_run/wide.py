@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core.frozen import static
+from jaxcem._core.frozen import PyTree, static
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import take
 from jaxcem._core.sharded_weights import placed_like
@@ -73,12 +73,12 @@ class Wide(Run):
         is_rescored = self._rescores(seeded)
         ranked = evaluation.replace(candidates=seeded, is_predicted=is_rescored)
         told = step.tell(method, asked.replace(leaders=None), ranked)
-        if is_rescored:
+        # Only the candidates that could lead are formed, and each once.
+        if is_rescored or state.leaders is not None:
             rows = contenders(evaluation, self.options.top or 1)
-            best = stored(computed_once(seeded.rows(rows), state.key))
-            told = step.compare(told.replace(leaders=state.leaders), self.objective.evaluate(best))
-        else:
-            told = _with_leaders(state, told, evaluation, seeded)
+            formed = stored(computed_once(seeded.rows(rows), state.key))
+            best = self.objective.evaluate(formed) if is_rescored else _at(evaluation, rows, formed)
+            told = _with_leaders(state, step.compare(told, best) if is_rescored else told, best)
         return told.replace(evaluations=state.evaluations + self.step_cost), evaluation
 
     def _rescores(self, seeded: Seeded) -> bool:
@@ -92,14 +92,16 @@ class Wide(Run):
         return self.objective.is_rough_on(seeded) or (is_half and seeded.rank is not None)
 
 
-def _with_leaders(before: State, told: State, evaluation: Evaluation, seeded: Seeded) -> State:
-    """For `top` and `has_aux`. Only the candidates that could lead are formed, and each once."""
+def _at(evaluation: Evaluation, rows: Array, candidates: PyTree) -> Evaluation:
+    taken = jax.tree.map(lambda leaf: leaf[rows], evaluation.replace(precise=None))
+    precise = evaluation.precise and evaluation.precise[rows]
+    return taken.replace(candidates=candidates, precise=precise)
+
+
+def _with_leaders(before: State, told: State, best: Evaluation) -> State:
+    """For `top` and `has_aux`."""
     if before.leaders is None:
         return told
-    rows = contenders(evaluation, len(before.leaders.values))
-    best = jax.tree.map(lambda leaf: leaf[rows], evaluation.replace(precise=None))
-    precise = evaluation.precise and evaluation.precise[rows]
-    best = best.replace(candidates=seeded.rows(rows), precise=precise)
     leaders = before.leaders.add(best, best_x=None)
     # The best is taken from these, since forming it a second time may round it differently.
     first = take((leaders.x, leaders.values), jnp.int32(0))
