@@ -64,10 +64,10 @@ compare: $(VENV)/has-base
 # A compiler must match jaxlib's version. The GPU's is that of the newest JAX for this Python, and
 # needs none of CUDA's libraries but ptxas and libdevice.
 JAX_gpu := jax
-JAX_tpu := jax==0.10.2
+JAX_tpu := jax==0.10.1
 JAXLIB = $$($(@D)/bin/python -c "import jaxlib; print(jaxlib.__version__)")
 COMPILER_gpu = jax-cuda13-plugin==$(JAXLIB) jax-cuda13-pjrt==$(JAXLIB) nvidia-cuda-nvcc nvidia-nvvm
-COMPILER_tpu := libtpu==0.0.42
+COMPILER_tpu := libtpu==0.0.41
 
 .venv-%/has-compiler: pyproject.toml
 	$(PYTHON) -m venv $(@D)
