@@ -1,8 +1,8 @@
 """What a run returns."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,11 +10,22 @@ from jax import Array
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._run.status import Status
-from jaxcem._run.summaries import describe, quantiles, summary, total, variable_names, with_status
+from jaxcem._run.summaries import (
+    as_text,
+    by_run,
+    describe,
+    quantiles,
+    summary,
+    total,
+    with_error,
+    with_status,
+)
 from jaxcem._run.tables import Indexed, columns
 
 # Stored for a distance that is not known. A NaN in every result would set off `jax_debug_nans`.
 UNMEASURED = -1.0
+_CHECKED = " A check found x to be a local optimum."
+_UNCHECKED = " It collapsed or stalled with no check, so x need not be an optimum."
 
 
 class History(Frozen):
@@ -81,8 +92,8 @@ class Result(Indexed):
         value: The objective's value there; NaN if no candidate had a usable one.
         distribution: The last distribution. Pass it back in to warm-start.
         status: A `Status` code.
-        success: Whether the target was reached or, with no target, the search converged or stalled.
-            With `Auto` or `polish`, `x` must then also have passed a check.
+        success: Whether the target was reached or, with no target, the search converged or stalled
+            and `x` passed a check.
         feasible: Whether `x` has a usable value and meets the constraints.
         steps: Steps taken.
         evaluations: Calls of the objective.
@@ -168,34 +179,40 @@ class Result(Indexed):
         return describe(self.status, self._remark)
 
     def _remark(self, code: Status) -> str:
-        runs = np.ravel(self.status) == code
+        has_code, remark = np.ravel(self.status) == code, ""
+        is_settled = code in (Status.CONVERGED, Status.STALLED)
+        if is_settled:
+            remark = _UNCHECKED if self._variables is None else _CHECKED
 
-        def named(marks: Any) -> str:
-            marked = np.asarray(marks).reshape(len(runs), -1)[runs].any(axis=0)
-            return variable_names(self.x, len(self._batch), marked)
+        def about(marks: Any, sentence: Callable[[str, int], str]) -> str:
+            marks = np.asarray(marks).reshape(len(has_code), -1)
+            return by_run(self.x, self._batch, marks, has_code, sentence)
 
-        remark, is_settled = "", code in (Status.CONVERGED, Status.STALLED)
-        if self._variables is not None and (names := named(self._variables)):
-            loose = f" Here other values of {names} would do as well."
-            remark = loose if is_settled else f" This concerns {names}."
-        if self.covariance is None:
-            return remark
-        # A variance may overflow where its root does not, but then the covariances are finite.
-        if names := named(np.isposinf(self.covariance).all(axis=-1)):
-            return f"{'' if is_settled else remark} The data cannot determine {names}."
+        is_open: Any = np.zeros((*self._batch, 1), bool)
+        if self.covariance is not None:
+            # A variance may overflow where its root does not, but then the covariances are finite.
+            is_open = np.isposinf(self.covariance).all(axis=-1)
+        if self._variables is not None and is_settled:
+            is_loose = np.asarray(self._variables) & ~is_open.any(axis=-1, keepdims=True)
+            remark += about(is_loose, _could_move)
+        elif self._variables is not None:
+            remark += about(self._variables, lambda names, _: f"this concerns {names}")
+        if self.covariance is not None:
+            remark += about(is_open, lambda names, _: f"the data cannot determine {names}")
         return remark
 
     def __str__(self) -> str:
         if not checks.is_concrete(self):
             return repr(self)
         if np.ndim(self.value) == 0:
-            with np.printoptions(precision=6, threshold=12):
-                point = " ".join(repr(jax.device_get(self.x)).split())
-            head = [
-                f"value {self.value:.8g} at {point if len(point) < 200 else point[:197] + '...'}"
-            ]
+            head = [f"value {with_error(self.value, self.standard_error)} at {as_text(self.x)}"]
         else:
             head = [f"{np.size(self.value):,} runs, {np.sum(self.success):,} successful"]
             head.append(f"value: {quantiles(self.value)}")
         work = f"{total(self.evaluations):,} evaluations in {total(self.steps):,} steps"
         return "\n".join([*head, work, self.message])
+
+
+def _could_move(names: str, count: int) -> str:
+    together = ", though they may have to move together" if count > 1 else ""
+    return f"some other values of {names} would do as well{together}"

@@ -1,13 +1,16 @@
 """Why a function could not be traced, and which wrapper it needs."""
 
 import contextlib
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._run.objective.problem import BadOutput
+from jaxcem._run.objective.wrappers import OnHost, Vectorized
 
 _NOT_JAX = (
     jax.errors.JAXTypeError,
@@ -16,6 +19,17 @@ _NOT_JAX = (
 )
 # Other libraries refuse a traced array in their own words, but name it.
 _SIGNS = ("Tracer", "Traced<", "JAX arrays are immutable")
+# How JAX refuses a traced number as the size of an array or of a slice.
+_SHAPE_SIGNS = (
+    "Shapes must be",
+    "slice indices must",
+    "Slice entries must be static",
+    "jnp.arange",
+)
+_FOR_SIZES = (
+    "use the largest size and mask the rest, as with jnp.arange(most) < width, or give each size a "
+    "search of its own with jaxcem.sweep"
+)
 # A size that few candidates have along any axis.
 _TRIAL_POPULATION = 13
 
@@ -34,10 +48,18 @@ def explained(
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         if isinstance(error, BadOutput):
             raise
+        has_integers = any(jnp.issubdtype(x.dtype, jnp.integer) for x in jax.tree.leaves(example))
+        is_size = any(sign in str(error) for sign in _SHAPE_SIGNS) and _needs_numbers(error)
+        if has_integers and is_size:
+            raise _like(error, TypeError)(
+                f"{name} takes an array's size from a traced number, but all candidates share one "
+                f"program; {_FOR_SIZES}. It raised {cause}"
+            ) from error
         if _needs_numbers(error):
+            sizes = f"If a variable is a count or a size, {_FOR_SIZES}. " * has_integers
             raise _like(error, TypeError)(
                 f"{name} could not be traced by JAX. If it is NumPy or other Python code, pass "
-                f"jaxcem.on_host({name}). It raised {cause}"
+                f"jaxcem.on_host({name}). {sizes}It raised {cause}"
             ) from error
         if function is not None and (wrapped := _as_vectorized(name, function, example)):
             raise _like(error, ValueError)(
@@ -47,6 +69,25 @@ def explained(
         if is_alone:
             error.add_note("With incumbent, polish or noisy, a population may have one candidate.")
         raise
+
+
+def require_key(fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
+    """For a noisy objective."""
+    while isinstance(fn, OnHost | Vectorized):
+        fn = fn.fn
+
+    def takes(count: int) -> bool:
+        try:
+            inspect.signature(fn).bind(*range(count))
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    if takes(1 + len(args)) and not takes(2 + len(args)):
+        raise TypeError(
+            "with noisy=True the objective is called as fn(x, key, *args), but fn has no place "
+            "for the key; add one after x, even if fn draws its noise elsewhere"
+        )
 
 
 def _needs_numbers(error: BaseException | None) -> bool:

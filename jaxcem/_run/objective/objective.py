@@ -33,6 +33,7 @@ from jaxcem._run.objective.callers import (
     PerCandidate,
     WholePopulation,
 )
+from jaxcem._run.objective.diagnosis import require_key
 from jaxcem._run.objective.host import Hosted
 from jaxcem._run.objective.losses import Loss
 from jaxcem._run.objective.problem import (
@@ -121,6 +122,8 @@ class Objective(Frozen):
         def as_improved(x: PyTree) -> PyTree:
             return as_candidates("what improve returns", x, example, ())
 
+        if noise is not None and not isinstance(problem.fn, Hosted):
+            require_key(problem.fn, problem.args)
         as_output = as_value if margins is None else partial(as_margins, margins)
         as_output = as_output if loss is None else as_residuals
         as_pair = partial(as_value_and_aux, as_output)
