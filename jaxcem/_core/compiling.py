@@ -57,22 +57,30 @@ class Deferred(Frozen):
 
     arrays: list[Any]
     program: Callable[..., Any] = static()
+    # The places, among the leaves of `known`, of the further arrays that it needs.
+    places: tuple[int, ...] = static()
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *args: Any) -> Self:
-        """Inside a program. What is constant there stays so, and is not copied out at each call."""
+    def of(cls, function: Callable[..., Any], *args: Any, known: Any = ()) -> Self:
+        """Inside a program. What is constant there stays so, and is not copied out at each call.
+
+        Nor is what is `known`: inputs and outputs of the program, which its caller has anyway.
+        """
         leaves, structure = flatten(args)
-        constants = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+        tracers = {id(leaf): leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)}
+        places = {id(x): at for at, x in enumerate(jax.tree.leaves(known)) if id(x) in tracers}
+        arrays = [tracer for name, tracer in tracers.items() if name not in places]
+        order = {name: index for index, name in enumerate([*map(id, arrays), *places])}
+        sources = [(order.get(id(x)), None if id(x) in order else x) for x in leaves]
 
         def later(arrays: list[Any]) -> Any:
-            pairs = zip(arrays, constants, strict=True)
-            return function(*structure.unflatten(b if a is None else a for a, b in pairs))
+            return function(*structure.unflatten(x if i is None else arrays[i] for i, x in sources))
 
-        arrays = [leaf if isinstance(leaf, jax.core.Tracer) else None for leaf in leaves]
-        return cls(arrays, Program(as_traced_here(later)))
+        return cls(arrays, Program(as_traced_here(later)), tuple(places.values()))
 
-    def __call__(self, is_small: bool) -> Any:
-        return self.program(self.arrays, is_small=is_small)
+    def __call__(self, is_small: bool, known: Any = ()) -> Any:
+        leaves = jax.tree.leaves(known)
+        return self.program([*self.arrays, *(leaves[at] for at in self.places)], is_small=is_small)
 
 
 def as_traced_here(function: Callable[[Any], R]) -> Callable[[Any], R]:

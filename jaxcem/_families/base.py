@@ -194,6 +194,15 @@ class Family(Frozen, abc.ABC):
         rows = ravel(samples, jax.eval_shape(type(self).mode, self))
         return rows[:0] if chart_size(self) >= self.dimension else rows
 
+    @property
+    def _change_count(self) -> int:
+        """The ways to change one variable that has no order, where they can be listed."""
+        return 0
+
+    def _changed(self, samples: PyTree, ways: Array) -> PyTree:
+        """Each sample with one of those changes, which may leave the support; or with none."""
+        return samples
+
     def _continuous(self) -> PyTree:
         """For each leaf of a sample, whether it can change by a little."""
         return jax.tree.map(is_float, jax.eval_shape(type(self).mode, self))

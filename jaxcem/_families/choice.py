@@ -78,6 +78,15 @@ class Choice(Family):
     def _continuous(self) -> bool:
         return False
 
+    @property
+    def _change_count(self) -> int:
+        return self.indices._change_count
+
+    def _changed(self, samples: Array, ways: Array) -> Array:
+        return self._values_at(
+            self.indices._changed(self._indices_of(samples).astype(jnp.int32), ways)
+        )
+
     def _magnitudes(self) -> Array:
         return jnp.zeros_like(self.spread())
 

@@ -98,6 +98,14 @@ class Bernoulli(Family):
     def mode(self) -> PyTree:
         return unravel(flat(self.probs) > 0.5, self.probs, jnp.int32)
 
+    @property
+    def _change_count(self) -> int:
+        return size_of(self.probs)
+
+    def _changed(self, samples: PyTree, ways: Array) -> PyTree:
+        is_flipped = np.arange(self._change_count)[:, None] == ways[None]
+        return unravel((ravel(samples, self.probs) != 0) ^ is_flipped, self.probs, jnp.int32)
+
     def _with(self, probs: Array) -> Self:
         return self.replace(probs=unravel(probs, self.probs))
 
@@ -173,6 +181,19 @@ class Categorical(Family):
 
     def mode(self) -> Array:
         return jnp.argmax(self.probs, axis=-1).astype(jnp.int32)
+
+    @property
+    def _change_count(self) -> int:
+        return self.probs.size - self.probs.size // self.probs.shape[-1]
+
+    def _changed(self, samples: Array, ways: Array) -> Array:
+        choices, variables = self.probs.shape[-1], len(self._rows())
+        shifts, variable = jnp.divmod(ways.astype(jnp.int32)[:, None], variables)
+        is_changed = (
+            (np.arange(variables)[None] == variable) & (shifts >= 0) & (shifts < choices - 1)
+        )
+        rows = samples.reshape(-1, variables)
+        return jnp.where(is_changed, (rows + 1 + shifts) % choices, rows).reshape(samples.shape)
 
     def _rows(self) -> Array:
         return self.probs.reshape(-1, self.probs.shape[-1])

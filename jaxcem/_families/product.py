@@ -140,6 +140,14 @@ class Product(Family):
     def _labels(self, samples: PyTree) -> Array:
         return self._stack(lambda part, x: part._labels(x), samples)
 
+    @property
+    def _change_count(self) -> int:
+        return sum(part._change_count for part in self._list())
+
+    def _changed(self, samples: PyTree, ways: Array) -> PyTree:
+        firsts = itertools.accumulate((part._change_count for part in self._list()), initial=0)
+        return self._map(lambda part, x: part._changed(x, ways - next(firsts)), samples)
+
     def _continuous(self) -> PyTree:
         return self._map(lambda part: part._continuous())
 

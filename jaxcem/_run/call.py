@@ -13,7 +13,7 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.tracing import differentiated_as
 from jaxcem._families.base import Family
 from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.drivers.job import Job
+from jaxcem._run.drivers.job import Job, awaits_check
 from jaxcem._run.drivers.loop import Loop
 from jaxcem._run.drivers.queue import Queueing
 from jaxcem._run.drivers.rounds import Rounds
@@ -44,18 +44,25 @@ class Call(NamedTuple):
 def solve(call: Call, replicas: Replicas, progress: bool) -> Result:
     """The search as one program. Outside transformations the check is a second, if it is needed."""
     options = call.options.tree
-    if progress or not (options.may_skip_check and backend.is_untransformed()):
+    if progress or not (_defers_check(options) and backend.is_untransformed()):
         return _whole(call, replicas, progress, is_small=options.is_small)
-    result, is_final, checked = _up_to_check(call, replicas, is_small=options.is_small)
-    return result if jax.device_get(is_final) else checked(options.is_small)
+    result, checked = _up_to_check(call, replicas, is_small=options.is_small)
+    return checked(options.is_small, (call, result)) if awaits_check(result) else result
+
+
+def _defers_check(options: Options) -> bool:
+    """A short check is not worth a second program, unless the steps are likely to run out first."""
+    is_short = options.check is not None and options.check.is_short
+    return options.may_skip_check and not (is_short and options.max_steps is None)
 
 
 @backend.with_blanks
 @compiled
-def _up_to_check(call: Call, replicas: Replicas) -> tuple[Result, Array, Deferred]:
+def _up_to_check(call: Call, replicas: Replicas) -> tuple[Result, Deferred]:
     job = Job.of(traced_run(call, replicas), call.key, replicas)
     carry = job.advance(job.begin(call.key))
-    return *job.unchecked(carry), Deferred.of(Job.finish, job, carry)
+    result = job.unchecked(carry)
+    return result, Deferred.of(Job.finish, *job.for_check(carry), known=(call, result))
 
 
 @compiled

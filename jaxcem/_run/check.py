@@ -6,27 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core import jaxprs
-from jaxcem._core.backend import CPU
 from jaxcem._core.derivatives import Derivatives, can_trace
 from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import select
-from jaxcem._families.base import Family, chart_size, has_real_variables
+from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.state import State
+from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero
+from jaxcem._run import ridges
 from jaxcem._run.gradients import newton
 from jaxcem._run.gradients.newton import Descent
+from jaxcem._run.neighbourhood import Neighbourhood
 from jaxcem._run.objective.landscape import Landscape
-from jaxcem._run.probing import FAR, Findings, Probes, line_count
+from jaxcem._run.probing import MOST_AXES, Findings, Probes, line_count
+from jaxcem._run.rays import FAR
+from jaxcem._run.slopes import Slopes, can_differentiate
 from jaxcem._run.status import Status
 
 # The probes that are evaluated at once, unless the function takes only whole populations.
 BATCH = 8
-# The most that a check may take: turns for each line, more for a plateau, and Newton's steps.
-_TURNS, _PLATEAU_TURNS, _MOST_STEPS, _FEWEST_STEPS = 8, 40, 40, 5
-# A larger function is not differentiated unasked, since that could cost more than the search did:
-# its equations, its operations with each loop unrolled, and the bytes that its Hessian may keep.
-_MOST_EQUATIONS, _MOST_OPERATIONS, _MOST_BYTES = 1000, 100_000, 2**31
+# The most that a check may take: turns for each line, more for plateaus and rays, and Newton steps.
+_TURNS, _FURTHER_TURNS, _MOST_STEPS, _FEWEST_STEPS = 8, 46, 40, 5
 # Rounding may hide this share of the value, and this share of a variable's scale. Where the value
 # is right to `_SETTLED`, the variables are left to the probes.
 _HIDDEN_GAIN, _HIDDEN_DISTANCE, _SETTLED = 8e-4, 0.01, 1e-5
@@ -40,6 +40,8 @@ class Polished(NamedTuple):
     gain: Array
     # What it left of the gradient, in widths of the start; +inf if it did not end.
     slope: Array
+    # Where its last model puts the optimum.
+    optimum: Array
     # If so, it has tested the conditions of an optimum as Newton's steps would.
     follows_constraints: bool
 
@@ -55,9 +57,23 @@ class Verdict(NamedTuple):
     optimum: Array
 
 
+# A way to fail, whether it applies, and its variables in the chart.
+Cause = tuple[Status, Array, Array]
+
+
+def verdict_of(landscape: Landscape, causes: list[Cause], is_loose: Array) -> Verdict:
+    """The first cause that applies counts."""
+    status, variables = jnp.int32(Status.CONVERGED), is_loose
+    for code, applies, named in reversed(causes):
+        status = jnp.where(applies, jnp.int32(code), status)
+        variables = jnp.where(applies, named, variables)
+    unknown = jnp.full_like(landscape.origin, jnp.nan)
+    return Verdict(status, landscape.in_candidate(variables), jnp.asarray(False), unknown)
+
+
 def most_evaluations(start: Family, batch: int) -> int:
     """What a check can use. A pass takes about a fifth of it."""
-    probes = _TURNS * max(line_count(start), batch) + _PLATEAU_TURNS * BATCH
+    probes = _TURNS * max(line_count(start), batch) + _FURTHER_TURNS * BATCH
     return probes + newton.cost_of(_MOST_STEPS, chart_size(start))
 
 
@@ -68,52 +84,73 @@ def check(
     tolerance: Number,
     batch: int,
     polished: Polished | None = None,
+    takes_differences: bool = False,
 ) -> tuple[State, Verdict]:
-    """The state with the check's evaluations counted and the best of them kept, and the verdict."""
-    probes = Probes.round(landscape, state, tolerance, batch)
+    """The state with the check's evaluations counted and the best of them kept, and the verdict.
+
+    If it `takes_differences`, it looks for ridges even where JAX gives no gradient.
+    """
+    around, limit = (
+        Neighbourhood.round(landscape, state, tolerance),
+        state.evaluations + evaluations,
+    )
     is_tested = polished is not None and polished.follows_constraints
-    smooth, size = None if is_tested else _with_second_derivatives(landscape), len(probes.scale)
-    limit, unchecked = state.evaluations + evaluations, state
-    held_back = 0 if smooth is None else newton.cost_of(_FEWEST_STEPS, size)
-    state, found = probes.run(state, evaluations - jnp.minimum(held_back, evaluations // 2))
-    descent, rise = Descent.none(probes.scale), found.levels.rise
+    has_gradient, size, unchecked = can_differentiate(landscape), len(around.scale), state
+    smooth = _with_second_derivatives(landscape) if has_gradient and not is_tested else None
+    slopes = None
+    if has_gradient and size > MOST_AXES:
+        aside = jnp.sign(streams.normal(around.key, (size, 1), around.scale.dtype)) / 10
+        slopes = Slopes(landscape, around.scale).of_values(
+            landscape.origin[:, None] + around.scale[:, None] * aside
+        )[:, 0]
+        state = state.replace(evaluations=state.evaluations + jnp.minimum(evaluations, 1))
+    effort = ridges.effort_for(around, has_gradient) if has_gradient or takes_differences else None
+    # Where there is no kink, Newton's steps follow a valley or a constraint better.
+    if (smooth is not None or is_tested) and not landscape.objective.may_have_kinks:
+        effort = None
+    for_ridges = 0 if effort is None else effort.round_cost
+    held_back = for_ridges + (0 if smooth is None else newton.cost_of(_FEWEST_STEPS, size))
+    for_probes = limit - state.evaluations - jnp.minimum(held_back, evaluations // 2)
+    state, found = Probes.of(around, slopes, batch).run(state, for_probes)
+    descent, rise, is_complete = Descent.none(around.scale), found.levels.rise, found.is_complete
     if smooth is not None:
-        smooth, left = smooth.replace(x=state.best_x), limit - state.evaluations
-        state, descent = newton.descend(smooth, state, probes.scale, found.levels, left)
+        left = limit - state.evaluations - for_ridges
+        smooth = smooth.replace(x=state.best_x)
+        state, descent = newton.descend(smooth, state, around.scale, found.levels, left)
+    if effort is not None:
+        # Newton's steps stop at a kink, and where they have converged there is none.
+        left = jnp.where(descent.has_converged, 0, limit - state.evaluations)
+        state, rounds, _ = ridges.follow_ridges(around, state, effort, left)
+        is_complete &= rounds > 0
 
     is_stationary = descent.has_converged
     if polished is not None:
         is_stationary |= polished.slope.astype(rise.dtype) < 0.1 * rise
     is_stationary &= (rise > 0) & ~found.is_flat.all()
-    causes = _causes(probes, found, descent, state)
+    causes = _causes(around, found._replace(is_complete=is_complete), descent, state)
     if polished is not None:
         # Its gain shows that the search had not converged, so only derivatives can vouch for x.
         is_unsure = (polished.gain > 2 * found.levels.tolerance) & ~is_stationary
         causes.append((Status.NOT_OPTIMAL, is_unsure, found.is_flat & False))
         # A polish lands on bounds exactly, which is not worth undoing for a gain of no account.
-        is_kept = probes.gain(state) <= found.levels.tolerance
+        is_kept = around.gain(state) <= found.levels.tolerance
         state = select(is_kept, unchecked.replace(evaluations=state.evaluations), state)
-    status, variables = jnp.int32(Status.CONVERGED), found.is_flat | descent.is_loose
-    for code, applies, named in reversed(causes):
-        status = jnp.where(applies, jnp.int32(code), status)
-        variables = jnp.where(applies, named, variables)
-    named = landscape.in_candidate(variables)
-    return state, Verdict(status, named, is_stationary, descent.optimum)
+    verdict = verdict_of(landscape, causes, found.is_flat | descent.is_loose)
+    return state, verdict._replace(is_stationary=is_stationary, optimum=descent.optimum)
 
 
-def _causes(
-    probes: Probes, found: Findings, descent: Descent, state: State
-) -> list[tuple[Status, Array, Array]]:
-    """Each way to fail, whether it applies, and its variables. The first that applies counts."""
-    landscape, levels, size = probes.landscape, found.levels, probes.size
+def _causes(around: Neighbourhood, found: Findings, descent: Descent, state: State) -> list[Cause]:
+    landscape, levels, size = around.landscape, found.levels, around.size
     promised, distances = descent.promised.astype(size.dtype), descent.distances
+    # Along a ray that changes nothing, a model's promise is only its own error.
+    promised = jnp.where(found.is_scale_free & descent.has_converged, 0, promised)
     moved = abs(landscape.replace(x=state.best_x).origin - landscape.origin)
-    moved = jnp.maximum(moved / nonzero(probes.scale + probes.cell), distances)
+    moved = jnp.maximum(moved / nonzero(around.scale + around.cell), distances)
     moving = (moved > 0) & (moved >= moved.max(initial=0) / 2)
 
     # Newton's steps may have finished what the search left, and then x is an optimum after all.
     is_mended = descent.has_converged & (promised <= levels.tolerance)
-    has_gained = (probes.gain(state) > 2 * levels.tolerance) & ~is_mended
+    has_gained = (around.gain(state) > 2 * levels.tolerance) & ~is_mended
     has_stalled = has_gained | (promised > 10 * levels.tolerance)
 
     # What the derivatives promise, but the values are too coarse to confirm.
@@ -129,6 +166,7 @@ def _causes(
     floats = jnp.finfo(size.dtype)
     underflows = found.has_faded & (size < floats.tiny / floats.eps)
     return [
+        (Status.NOISY, found.is_noisy, moving & False),
         (Status.ROUNDED, underflows.any(), underflows),
         (Status.PLATEAU, found.has_faded.any(), found.has_faded),
         (Status.RAN_AWAY, runs_away, has_moved),
@@ -140,20 +178,6 @@ def _causes(
 
 
 def _with_second_derivatives(landscape: Landscape) -> Landscape | None:
-    """`None` if JAX has none, or if they might take much more time or memory than the search."""
-    objective, start = landscape.objective, landscape.start
-    if objective.is_precise or objective.improve is not None:
-        return None
-    if not (chart_size(start) and has_real_variables(start)):
-        return None
-    if (operations := objective.operations) > _MOST_OPERATIONS:
-        return None
-    programs = [caller.program[0].jaxpr for caller in objective.callers if caller.program]
-    kept = operations * max(jaxprs.largest_array(jaxpr, CPU) for jaxpr in programs)
-    if kept > _MOST_BYTES / newton.directions(chart_size(start)):
-        return None
-    if sum(map(jaxprs.equations, programs)) > _MOST_EQUATIONS:
-        return None
     landscape = landscape.with_derivatives()
     if not {*landscape.derivatives} <= {Derivatives.BOTH, Derivatives.REVERSE}:
         return None

@@ -14,6 +14,7 @@ from jaxcem._methods.base import Method
 from jaxcem._numerics import streams
 from jaxcem._run.call import Call
 from jaxcem._run.given_points import checked_candidates, checked_points
+from jaxcem._run.objective.diagnosis import require_key
 from jaxcem._run.objective.host import Hosting
 from jaxcem._run.objective.problem import Problem
 from jaxcem._run.objective.wrappers import is_vectorized
@@ -67,6 +68,7 @@ def checked_call(
         is_staged=not (backend.is_untransformed() or checks.is_eager(())),
         is_vectorized=any(map(is_vectorized, problem.functions.values())),
         has_improve=improve is not None,
+        is_constrained=constraint is not None or equality is not None,
         sign=sign,
         loss=loss,
         **settings,
@@ -87,6 +89,8 @@ def checked_call(
 
 
 def _check_python_objective(hosting: Hosting, options: Options, is_saved: bool) -> None:
+    if options.noise is not None:
+        require_key(hosting.given.fn, hosting.given.args)
     if options.polish or options.nondifferentiable != "nan":
         name = "polish" if options.polish else "nondifferentiable"
         raise ValueError(f"{name} needs derivatives, so it cannot be used with on_host")

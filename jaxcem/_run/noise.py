@@ -31,49 +31,42 @@ class _Moments(NamedTuple):
     aux: PyTree
 
 
-class Recommended(NamedTuple):
-    # With the best contender, and a fresh estimate of its value.
+class Estimated(NamedTuple):
+    # With x as its best, and a fresh estimate of the value.
     state: State
     error: Array
     aux: PyTree
-    is_last_contender: Array
 
 
-def recommend(
-    objective: Objective, state: State, contenders: list[PyTree], most: Number, contest: Number
-) -> Recommended:
-    """Of the `most` evaluations, those of the `contest` choose, on common random numbers.
-
-    Only the others are reported, so having won does not flatter the winner. With `None` it is half
-    of them, and equal contenders each get a share, so that a stored run ends as it always has.
-    """
+def hold_contest(
+    objective: Objective, state: State, contenders: list[PyTree], most: Number, skips_equal: bool
+) -> tuple[PyTree, Array]:
+    """The contender with the best mean on common random numbers, and the evaluations spent."""
     is_active = most > 0
     stacked = objective.improved(jax.tree.map(lambda *x: jnp.stack(x), *contenders), is_active)
     constraints = objective.constraint_values(stacked, is_active)
     is_same = jax.vmap(lambda x: same_rows(stacked, copies(x, 1)))(stacked)
-    is_new = ~jnp.tril(is_same, -1).any(axis=1) | (contest is None)
-    contest = most // 2 if contest is None else contest
-    each, key = contest // is_new.sum(dtype=int), streams.subkey(state.key, Stream.CONTEST)
+    is_new = ~jnp.tril(is_same, -1).any(axis=1) | (not skips_equal)
+    each, key = most // is_new.sum(dtype=int), streams.subkey(state.key, Stream.CONTEST)
 
     def trial(entry: tuple[PyTree, Array]) -> _Moments:
         return _observed(objective, state.ranking, entry[0], key, jnp.where(entry[1], each, 0))
 
     trials = lax.map(trial, (stacked, is_new))
     scores = Ranking().rank(Evaluation(stacked, trials.mean, None, constraints), None).standings
-    winner = jnp.argmin(jnp.where(is_new, scores, jnp.inf))[None]
+    return take(stacked, jnp.argmin(jnp.where(is_new, scores, jnp.inf))), trials.size.sum()
 
-    alone, used = take(stacked, winner), trials.size.sum()
-    x, key = jax.tree.map(lambda x: x[0], alone), streams.subkey(state.key, Stream.FRESH_ESTIMATE)
-    fresh = _observed(objective, state.ranking, x, key, most - used)
+
+def estimate_afresh(objective: Objective, state: State, x: PyTree, most: Number) -> Estimated:
+    """From new observations alone, so that having been chosen does not flatter x."""
+    key, alone = streams.subkey(state.key, Stream.FRESH_ESTIMATE), copies(x, 1)
+    fresh = _observed(objective, state.ranking, x, key, most)
     value, size = state.ranking.value(fresh.mean), fresh.size.astype(fresh.mean.dtype)
-    evaluation = Evaluation(
-        alone, value[None], None, None if constraints is None else constraints[winner]
-    )
+    evaluation = Evaluation(alone, value[None], None, objective.constraint_values(alone, most > 0))
     state, scores, _ = step.rank(state, evaluation)
-    spent = state.evaluations + (used + fresh.size).astype(state.evaluations.dtype)
+    spent = state.evaluations + fresh.size.astype(state.evaluations.dtype)
     state = state.replace(best_x=x, best_value=value, best_score=scores[0], evaluations=spent)
-    error = fresh.deviation / jnp.sqrt(size * (size - 1))
-    return Recommended(step.shown(state), error, fresh.aux, is_same[winner[0], -1])
+    return Estimated(step.shown(state), fresh.deviation / jnp.sqrt(size * (size - 1)), fresh.aux)
 
 
 def _observed(

@@ -1,6 +1,5 @@
 """The options of `minimize` that seldom change between calls, as one checked record."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,30 +15,20 @@ from jaxcem._families.joining import Joining, joining_of
 from jaxcem._methods.auto.cma import affordable_population
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
-from jaxcem._methods.es import ES
-from jaxcem._methods.needs import CallDefaults, Needs
+from jaxcem._methods.needs import CallDefaults
 from jaxcem._methods.restarts import Restarts
 from jaxcem._numerics.precise import Precise
-from jaxcem._run import check
+from jaxcem._run.check_plan import CheckPlan, plan_check
 from jaxcem._run.objective.losses import Loss
 from jaxcem._run.objective.objective import Noise
 from jaxcem._run.objective.risk import Risk, check_risk
 
 # The most evaluations held back to polish, and to estimate a noisy result.
 _MOST_POLISH, _MOST_FRESH = 2000, 10_000
-_LEAST_NOISY_CHECK = 1000
 # Smoothing forms matrices over the variables, and a gradient for each piece of each column.
 _MOST_SMOOTHED = 256
 # In evaluations times variables.
 _SMALL_STEP = 2048
-
-
-class CheckPlan(Frozen):
-    """The evaluations that a check may take, at a time and in all, and those held back for it."""
-
-    batch: int = static()
-    most: int = static()
-    reserve: Number
 
 
 class Options(Frozen, kw_only=True):
@@ -107,10 +96,18 @@ class Options(Frozen, kw_only=True):
         return 4 * (1 if self.noise is None else self.noise.calls)
 
     @property
+    def compiles_check(self) -> bool:
+        return self.check is not None and not self.check.is_left_out
+
+    @property
     def may_skip_check(self) -> bool:
         """Whether there is a check, and a run that has not settled needs no last stage at all."""
         is_plain = not self.polish and self.noise is None and self.nondifferentiable == "nan"
-        return self.check is not None and is_plain and self.loss is None
+        return self.compiles_check and is_plain and self.loss is None
+
+    def is_too_short_to_check(self, step_cost: int) -> Any:
+        fewest = 0 if self.check is None else self.check.fewest_steps
+        return fewest > 0 and self.most_steps(step_cost) < fewest
 
     def most_steps(self, step_cost: int) -> Number:
         """An upper limit on the steps."""
@@ -135,6 +132,7 @@ def checked_options(
     has_replications: bool,
     is_vectorized: bool,
     has_improve: bool,
+    is_constrained: bool,
     sign: float,
     loss: tuple[str, Number, bool] | None,
     max_evaluations: Number,
@@ -237,8 +235,9 @@ def checked_options(
     if polish or options.has_contest:
         options = options.replace(reserve=_reserve(options, step_cost))
     # A target is a test of the answer in itself.
-    if target is None and defaults.is_checked and _is_checked(options, needs, family):
-        options = options.replace(check=_check_plan(options, family, is_vectorized and not polish))
+    if target is None and defaults.is_checked:
+        plan = plan_check(options, family, is_constrained, is_vectorized and not polish)
+        options = _with_check(options, plan, step_cost)
     _require_room(options, step_cost + (has_incumbent and not noisy))
     steps = options.most_steps(step_cost)
     if history or method.is_smooth or (options.is_unrolled and checks.is_concrete(steps)):
@@ -351,27 +350,16 @@ def _reserve(options: Options, step_cost: int) -> Number:
     return jnp.clip(budget // 10, *limits)
 
 
-def _is_checked(options: Options, needs: Needs, family: Family) -> bool:
-    if options.noise is None:
-        return needs.check or (options.polish and chart_size(family) > 0)
-    if isinstance(options.method, ES) or not options.has_contest:
-        # `ES` claims no success but at a target, and the check is part of the contest.
-        return False
-    # Any method's ranks can mislead under noise, but a short search has too little to check with.
-    values = options.reserve // options.noise.calls
-    is_long = not checks.is_concrete(values) or values >= _LEAST_NOISY_CHECK
-    return chart_size(family) > 0 and has_real_variables(family) and (needs.check or is_long)
-
-
-def _check_plan(options: Options, family: Family, takes_populations: bool) -> CheckPlan:
-    """Under noise the check is part of the final contest, and has no evaluations of its own."""
-    population = options.method.block_size(family) if takes_populations else 1
-    batch = population * math.ceil(check.BATCH / population)
-    most = 0 if options.noise else check.most_evaluations(family, batch)
-    if options.max_evaluations is None:
-        return CheckPlan(batch, most, 0)
-    share = options.max_evaluations // (10 if options.polish else 5)
-    return CheckPlan(batch, most, (min if checks.is_concrete(share) else jnp.minimum)(share, most))
+def _with_check(options: Options, plan: CheckPlan | None, step_cost: int) -> Options:
+    """The check is left out of a program that is known to have no use for it."""
+    options = options.replace(check=plan)
+    if plan is None or options.polish:
+        return options
+    is_short, tolerance = options.is_too_short_to_check(step_cost), options.tolerance
+    never_settles = isinstance(tolerance, float) and not tolerance
+    never_settles &= options.patience is None and options.noise is None
+    is_left_out = never_settles or (checks.is_concrete(is_short) and bool(is_short))
+    return options.replace(check=plan.replace(is_left_out=is_left_out))
 
 
 def _require_room(options: Options, first_step: int) -> None:

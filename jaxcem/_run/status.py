@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     PLATEAU = 23
     ROUNDED = 24
     HEAVY_TAIL = 25
+    NOISY = 26
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -54,13 +55,16 @@ _MESSAGES = {
     Status.RUNNING: "The run has not ended. Let it take more steps.",
     Status.TARGET_REACHED: "A value as good as the target was found. Tighten target to go further.",
     Status.CONVERGED: (
-        "A check found a local optimum; or, with no check, the distribution collapsed, which need "
-        "not be at the optimum. If the value is too poor, raise the population or the budget, or "
+        "The search converged. If the value is too poor, raise the population or the budget, or "
         "widen the start."
     ),
     Status.NOT_OPTIMAL: (
         "The search stalled, but a check found better points near x. Go on from result.x, with a "
         "start as wide in each variable as that variable is uncertain, or pass polish=True."
+    ),
+    Status.NOISY: (
+        "The function gave two different values at one point, so the best value is only the "
+        "luckiest. Pass noisy=True, or fix the function's random seed."
     ),
     Status.RAN_AWAY: (
         "Variables ran far from the start, and nothing holds them there. Bound them, or give each "
@@ -83,9 +87,9 @@ _MESSAGES = {
         "along it. State an equality with equality=, or widen a band."
     ),
     Status.UNCONFIRMED: (
-        "A step's noisy values met the target, but the fresh estimate at x does not: raise "
-        "observations or the population. Or the search settled with no fresh estimate: pass "
-        "contest=True."
+        "The search settled, but its budget was too small for a check: raise it, and under noise "
+        "pass contest=True. Or a step's noisy values met the target, but the fresh estimate at x "
+        "does not: raise observations or the population."
     ),
     Status.STALLED: "The threshold stopped improving. Raise patience or the population to go on.",
     Status.MAX_EVALUATIONS: (

@@ -102,7 +102,6 @@ def has_settled(status: Array) -> Array:
 
 
 def is_success(options: Options, status: Array) -> Array:
-    # `ES` stalls as readily when its steps are too long as when it has arrived.
     if options.target is not None or (isinstance(options.method, ES) and options.check is None):
         return has_status(status, Status.TARGET_REACHED)
     return has_settled(status)

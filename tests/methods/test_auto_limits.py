@@ -43,7 +43,7 @@ def test_candidates_told_outside_the_bounds_leave_the_spread_sound(move):
 def test_auto_shows_and_replaces_its_arguments():
     changed = jaxcem.Auto(16).replace(population=8, restarts=2)
     assert (jaxcem.Auto(16).population, changed.population, changed.restarts) == (16, 8, 2)
-    assert "Auto" not in Status.CONVERGED.message and "collapsed" in Status.CONVERGED.message
+    assert "Auto" not in Status.CONVERGED.message
 
 
 @pytest.mark.slow

@@ -176,13 +176,15 @@ def test_what_a_polish_finds_sets_the_status_both_ways():
     assert all(end.status == Status.NOT_OPTIMAL for end in stuck)
 
 
-def test_a_short_ce_search_holds_no_check(monkeypatch):
-    monkeypatch.setattr("jaxcem._run.finishing.check", None)
+def test_a_controller_compiles_no_check_and_claims_no_success(monkeypatch):
+    monkeypatch.setattr("jaxcem._run.check_stages.check_briefly", None)
     monkeypatch.setattr("jaxcem._run.finishing.descend_mean", None)
-    options = {"key": KEY, "method": jaxcem.CE(32), "max_steps": 5}
+    # With one elite and no smoothing, it collapses at once.
+    options = {"key": KEY, "method": jaxcem.CE(10, smoothing=1.0), "max_steps": 5}
     for fn, noisy in ((lambda x: x @ x, False), (lambda x, key: x @ x, True)):
         search = lambda fn=fn, noisy=noisy: jaxcem.minimize(fn, jnp.ones(2), noisy=noisy, **options)
-        assert jax.eval_shape(search)._variables is None
+        for result in (search(), jax.jit(search)()):
+            assert result.status == Status.UNCONFIRMED and not result.success
 
 
 @pytest.mark.slow

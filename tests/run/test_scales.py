@@ -53,9 +53,8 @@ def test_a_success_of_the_default_is_at_the_optimum(space):
     assert np.mean(result.success) > 0.4
 
 
-def test_plain_ce_claims_no_more_than_a_collapse():
+def test_plain_ce_succeeds_only_at_the_optimum():
     shift, scale, width, offset = draw(1)
     result = solve(jaxcem.CE(64), SPACES["normal"], shift, scale, width, offset)
-    early = np.asarray(result.success) & ~is_optimal(result, shift, scale, offset)
-    assert set(np.asarray(result.status)[early]) == {Status.CONVERGED}
-    assert "collapsed, which need not be at the optimum" in Status.CONVERGED.message
+    assert not (np.asarray(result.success) & ~is_optimal(result, shift, scale, offset)).any()
+    assert result.success.any() and (result.status == Status.NOT_OPTIMAL).any()

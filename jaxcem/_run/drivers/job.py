@@ -6,11 +6,13 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.backend import sized_by_path
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.sharding import AnyMesh, readable, spread
+from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._run.drivers import progress
 from jaxcem._run.drivers.chunks import Replicas
@@ -19,7 +21,14 @@ from jaxcem._run.drivers.queue import Queue, Queueing
 from jaxcem._run.finishing import as_given
 from jaxcem._run.result import Result
 from jaxcem._run.run import Run
-from jaxcem._run.stopping import has_settled, is_running
+from jaxcem._run.status import Status
+from jaxcem._run.stopping import is_running
+
+# The fields of a state that a check and a result read.
+_ANSWER = (
+    *("best_x", "best_value", "best_score", "steps", "evaluations"),
+    *("family", "key_words", "ranking", "leaders"),
+)
 
 
 class Job(Frozen):
@@ -93,12 +102,25 @@ class Job(Frozen):
     def finish(self, carry: PyTree) -> Result:
         return self._results(lambda job, carry: job.driver.finish(carry, job.run), carry)
 
-    def unchecked(self, carry: PyTree) -> tuple[Result, Array]:
-        """The result before the check, and whether it is final because no run has settled."""
+    def unchecked(self, carry: PyTree) -> Result:
+        """The result before the check. It is final unless some run has settled."""
         result = self._results(lambda job, own: job.driver.so_far(own), carry)
         none = jnp.zeros((*result.status.shape, self.run.family.dimension), bool)
-        is_final = ~has_settled(result.status).any()
-        return result.replace(_variables=readable(none, self.mesh)), readable(is_final, self.mesh)
+        return result.replace(_variables=readable(none, self.mesh))
+
+    def for_check(self, carry: PyTree) -> tuple[Self, PyTree]:
+        """With only the arrays that `finish` needs where a check is its last stage.
+
+        XLA drops from a loop the fields that nothing reads, and each output slows every call.
+        """
+        if isinstance(self.driver, Loop):
+            carry = carry.replace(state=_answer_of(carry.state))
+            return self.replace(driver=Loop(self.run)), carry
+        finals = carry.finals.replace(state=_answer_of(carry.finals.state))
+        carry = _blank(carry).replace(finals=finals, history=carry.history)
+        return self.replace(
+            driver=self.driver.replace(run=self.run, step=_blank(self.driver.step))
+        ), carry
 
     def cut_short(self, carry: PyTree, cause: Array) -> Result:
         """As `finish`, with this status for the runs that have not ended."""
@@ -140,3 +162,21 @@ class Job(Frozen):
             return jax.tree.map(lambda leaf: leaf[None], output)
 
         return spread(on_one_device, self.mesh, (self, shared), rows)
+
+
+def awaits_check(result: Result) -> bool:
+    """Whether any run has settled. This waits for the device."""
+    status = np.asarray(result.status)
+    return bool(((status == Status.CONVERGED.value) | (status == Status.STALLED.value)).any())
+
+
+def _answer_of(state: State) -> State:
+    return _blank(state).replace(**{name: getattr(state, name) for name in _ANSWER})
+
+
+def _blank(tree: PyTree) -> PyTree:
+    def zeros(leaf: Array) -> Any:
+        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)
+
+    return jax.tree.map(zeros, tree)

@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jaxcem._core.compiling import Static, as_traced_here
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.programs import Program
-from jaxcem._run.drivers.job import Job
+from jaxcem._run.drivers.job import Job, awaits_check
 from jaxcem._run.drivers.pacing import next_round, wait_for
 from jaxcem._run.result import Result
 
@@ -47,8 +47,8 @@ class Rounds(Frozen):
     def finished(self, carry: PyTree) -> Result:
         """The result of a job that has ended. The check is compiled only if a run needs it."""
         if self.job.run.options.may_skip_check:
-            result, is_final = self.run(Job.unchecked, carry)
-            if jax.device_get(is_final):
+            result = self.run(Job.unchecked, carry)
+            if not awaits_check(result):
                 return result
         return self.run(Job.finish, carry)
 

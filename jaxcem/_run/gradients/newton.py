@@ -22,8 +22,8 @@ from jaxcem._methods import step
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import conjugate_columns, matmul, nonzero, row_norms
 from jaxcem._numerics.operators import MOST_DENSE
+from jaxcem._run.neighbourhood import Levels
 from jaxcem._run.objective.landscape import Landscape
-from jaxcem._run.probing import Levels
 
 # With more than `MOST_DENSE` variables, the steps are among this many parts of the gradient.
 _PARTS = 8

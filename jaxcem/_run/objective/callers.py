@@ -84,6 +84,11 @@ class Caller(Frozen, abc.ABC):
         """The function as traced, and how many candidates that takes."""
         return None
 
+    @property
+    def width(self) -> int:
+        """A population of an unusual size is filled up to a multiple of this."""
+        return 1
+
 
 class InJax(Caller):
     """A traced function."""
@@ -188,13 +193,17 @@ class WholePopulation(InJax):
     def program(self) -> tuple[Traced, int]:
         return self.by_size[max(self.by_size)], max(self.by_size)
 
+    @property
+    def width(self) -> int:
+        return min(self.by_size)
+
     def _apply(self, candidates: PyTree, keys: Array | None) -> PyTree:
         size, key = len(jax.tree.leaves(candidates)[0]), None if keys is None else keys[0]
         if size in self.by_size:
             is_step = size == max(self.by_size)
             return self.through(lambda chosen: chosen(candidates, key), self.by_size[size], is_step)
         # A derivative or a probe has a size of its own, which the function was not traced for.
-        rows, width = (candidates, keys), min(self.by_size)
+        rows, width = (candidates, keys), self.width
         return map_in_chunks(lambda _, x: self._apply(*x), None, rows, width, whole_chunks=True)
 
 
@@ -216,6 +225,10 @@ class OnJoined(Caller):
     @property
     def program(self) -> tuple[Traced, int] | None:
         return self.caller.program
+
+    @property
+    def width(self) -> int:
+        return self.caller.width
 
     def _output(self, given: PyTree) -> PyTree:
         return self.joining.joined_points(given) if self.returns_points else given
