@@ -1,5 +1,6 @@
 """Conditions on arguments: an error for a concrete value, a boolean for a traced one."""
 
+import contextvars
 import inspect
 import numbers
 import warnings
@@ -10,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+# While this is set, a broken rule is left to give a status, as it is for a traced value.
+is_lenient = contextvars.ContextVar("is_lenient", default=False)
 
 
 class Rule(NamedTuple):
@@ -38,7 +42,7 @@ class Rule(NamedTuple):
             raise TypeError(f"{self.name} must be {self.allowed}, got {self.values[0]!r}")
         with np.errstate(invalid="ignore", over="ignore"):
             broken = ~np.asarray(self.test(*values))
-        if broken.any():
+        if broken.any() and not is_lenient.get():
             found = (str(np.broadcast_to(value, broken.shape)[broken][0]) for value in values)
             raise ValueError(f"{self.name} must be {self.allowed}, got {' and '.join(found)}")
 
