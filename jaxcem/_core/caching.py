@@ -1,8 +1,8 @@
 """Work that a repeated call need not do again: checking its options, and flattening them."""
 
+import dataclasses
 import functools
-import inspect
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -22,7 +22,14 @@ def cached(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(**named: Any) -> T:
         values = named.values()
-        key = (*named, *values, *map(type, values), jax.enable_x64.value, _is_placed())
+        key = (
+            *named,
+            *values,
+            *map(type, values),
+            jax.enable_x64.value,
+            _is_placed(),
+            checks.is_lenient.get(),
+        )
         try:
             if (result := known.get(key)) is not None:
                 return result
@@ -80,7 +87,7 @@ def _typed(leaf: Any) -> Any:
 class Flattened(Generic[T]):
     """A pytree that is flattened once, with its plain numbers as arrays that any device can take.
 
-    Callable objects in its structure follow the real leaves, so that `compiled` sees them change.
+    The functions in its fields follow the real leaves, so that `compiled` knows them by their code.
     """
 
     def __init__(self, structure: Any, leaves: list[Any]) -> None:
@@ -88,15 +95,18 @@ class Flattened(Generic[T]):
 
     @classmethod
     def of(cls, tree: T) -> "Flattened[T]":
-        leaves, structure = flatten(tree)
+        bare, functions = without_functions(tree)
+        leaves, structure = flatten(bare)
         if not _is_placed():
             with jax.ensure_compile_time_eval():
                 leaves = [jnp.asarray(x) if type(x) in (float, int) else x for x in leaves]
-        return cls(structure, [*leaves, *_callable_objects(tree)])
+        return cls(structure, [*leaves, *functions])
 
     @functools.cached_property
     def tree(self) -> T:
-        return self._structure.unflatten(self._leaves[: self._structure.num_leaves])
+        count = self._structure.num_leaves
+        bare, functions = self._structure.unflatten(self._leaves[:count]), self._leaves[count:]
+        return _map_functions(lambda slot: functions[slot.place], bare) if functions else bare
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         return self._leaves, self._structure
@@ -106,9 +116,38 @@ class Flattened(Generic[T]):
         return cls(structure, list(leaves))
 
 
-def _callable_objects(node: Any) -> Iterator[Any]:
-    if isinstance(node, Frozen):
-        for field in node._fields:
-            yield from _callable_objects(getattr(node, field))
-    elif callable(node) and not inspect.isfunction(node) and jax.tree_util.all_leaves([node]):
-        yield node
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    """Where a function was. It is callable, so that the field stays static."""
+
+    place: int
+
+    def __call__(self) -> None: ...
+
+
+def without_functions(tree: T) -> tuple[T, list[Any]]:
+    """With slots for the functions in its static fields, such as schedules; and those."""
+    functions: list[Any] = []
+
+    def slot(function: Any) -> Slot:
+        functions.append(function)
+        return Slot(len(functions) - 1)
+
+    return _map_functions(slot, tree), functions
+
+
+def _map_functions(change: Callable[[Any], Any], node: Any) -> Any:
+    """What holds no function stays the same object, since static fields are compared so."""
+
+    def field(value: Any, is_static: bool) -> Any:
+        # An optimiser is a tuple of functions.
+        is_plain = (is_static and isinstance(value, tuple)) or jax.tree_util.all_leaves([value])
+        if is_plain and any(map(callable, jax.tree.leaves(value))):
+            return jax.tree.map(lambda leaf: change(leaf) if callable(leaf) else leaf, value)
+        return value if is_static else _map_functions(change, value)
+
+    if not isinstance(node, Frozen):
+        return node
+    fields = {name: field(getattr(node, name), kind) for name, kind in node._fields.items()}
+    changes = {name: new for name, new in fields.items() if new is not getattr(node, name)}
+    return node.replace(**changes) if changes else node

@@ -2,9 +2,12 @@
 
 import collections
 import contextvars
+import copy
+import dataclasses
 import functools
+import hashlib
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -12,18 +15,32 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core import backend
-from jaxcem._core.frozen import Frozen, flatten, static
+from jaxcem._core.caching import Slot
+from jaxcem._core.frozen import Frozen, PyTree, flatten, static
+from jaxcem._core.installed import is_installed
 from jaxcem._core.programs import Program
 from jaxcem._core.sharding import AnyMesh, SpareAxes, on_the_callers_mesh
-from jaxcem._core.snapshots import Snapshot, key_of
+from jaxcem._core.snapshots import Snapshot
+from jaxcem._core.tracing import Traced, trace
 
 R = TypeVar("R")
 # Types already found to be numbers, since asking is slow.
 _NUMBER_TYPES: set[type] = set()
-# An object that lives on and keeps changing would otherwise gather programs without end.
-_MOST_PROGRAMS = 256
-# The objects of the call in progress, by their places. As arguments, `jit` would keep them alive.
-_lent: contextvars.ContextVar[dict[int, Any]] = contextvars.ContextVar("lent")
+# A program outlives its function, since an equal one may follow.
+_MOST_PROGRAMS = 64
+# JAX's caches of traces tell the values of this apart.
+_reading = jax.make_user_context(None)
+
+
+@dataclasses.dataclass
+class _Loan:
+    """The objects of a call, by their places. As arguments, `jit` would keep them alive."""
+
+    objects: dict[int, Any]
+    was_traced: bool = False
+
+
+_lent: contextvars.ContextVar[_Loan] = contextvars.ContextVar("lent")
 
 
 class Static(Frozen):
@@ -35,8 +52,8 @@ class Static(Frozen):
 def compiled(function: Callable[..., R]) -> Callable[..., R]:
     """`jax.jit` that traces the numbers among the arguments and holds everything else static.
 
-    An object that has changed since the last call compiles anew. A program is freed with the
-    functions and objects that it was made from. A call also takes `Program`'s `is_small`.
+    It compiles anew if an object has changed, or anything that a function reads. A program is freed
+    with the large arrays that it was made from. A call also takes `Program`'s `is_small`.
     """
     programs = _Programs(function)
 
@@ -50,6 +67,74 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
         return programs.run(structure, objects, leaves, is_small)
 
     return call
+
+
+def trace_anew(
+    function: Callable[..., PyTree], given: PyTree, *args: PyTree
+) -> tuple[Traced, PyTree]:
+    """`trace`, of a function that calls the user's functions and objects in `given`.
+
+    JAX would reuse its trace of a `jit` or of a loop's body, whatever has become of their globals.
+    """
+    with _reading(hashlib.sha256(repr(snapshot_of(given).key).encode()).digest()):
+        traced, shapes = trace(function, *args)
+    if _lent.get(None) is not None:
+        # A kept program must neither keep the user's arrays alive nor see them change.
+        constants, jaxpr = list(map(_copied, traced.constants)), traced.jaxpr
+        # In later versions of JAX a jaxpr holds its constants too.
+        jaxpr = jaxpr.replace(consts=constants) if getattr(jaxpr, "consts", None) else jaxpr
+        traced = traced.replace(constants=constants, jaxpr=jaxpr)
+    return traced, shapes
+
+
+def _copied(array: Any) -> Any:
+    if isinstance(array, jax.core.Tracer) or not is_number(array):
+        return array
+    if not isinstance(array, Array):
+        return copy.deepcopy(array)
+    with jax.core.eval_context(), jax.set_mesh(None):
+        return jax.device_put(array, may_alias=False)
+
+
+def snapshot_of(tree: PyTree) -> Snapshot:
+    """Of all but its numbers."""
+    leaves, structure = flatten(tree)
+    return Snapshot([*(leaf for leaf in leaves if not is_number(leaf)), *held_in(structure)])
+
+
+def held_in(structure: Any) -> tuple[Any, ...]:
+    """The classes and static fields in a pytree's structure that may hold the user's code."""
+    try:
+        return _recently_held_in(structure)
+    except ValueError:
+        # Its static fields cannot be compared with another's.
+        return tuple(_held_in(structure))
+
+
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _recently_held_in(structure: Any) -> tuple[Any, ...]:
+    return tuple(_held_in(structure))
+
+
+def _held_in(structure: Any) -> Iterator[Any]:
+    if (node := structure.node_data()) is None:
+        return
+    kind, data = node
+    if not is_installed(kind.__module__):
+        yield kind
+    if isinstance(data, type(structure)):
+        yield from _held_in(data)
+    elif issubclass(kind, Frozen):
+        is_ours = is_installed(kind.__module__)
+        yield from (x for _, x in data[1] if not is_ours or _holds_function(x))
+    elif data is not None and not issubclass(kind, dict | tuple):
+        yield data
+    for child in structure.children():
+        yield from _held_in(child)
+
+
+def _holds_function(field: Any) -> bool:
+    return any(callable(leaf) and not isinstance(leaf, Slot) for leaf in jax.tree.leaves(field))
 
 
 class Deferred(Frozen):
@@ -117,24 +202,27 @@ class _Programs(Generic[R]):
         self._kept: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 
     def run(self, structure: Any, objects: dict[int, Any], numbers: list[Any], is_small: bool) -> R:
-        key = key_of(objects.values())
-        entry = self._kept.get(key)
-        is_new = entry is None
-        if entry is None:
-            entry = self._keep(self._new_program(), objects)
-        lending = _lent.set(objects)
+        everything = *objects.values(), *held_in(structure)
+        snapshot = Snapshot(everything)
+        entry = self._kept.pop(snapshot.key, None)
+        entry = entry or _Entry(self._new_program(), self._watch(snapshot))
+        self._keep(snapshot.key, entry)
+        lending = _lent.set(loan := _Loan(objects))
         try:
             return entry.program(structure, backend.certain_path(), numbers, is_small=is_small)
         finally:
             _lent.reset(lending)
-            if is_new:
-                # Tracing can itself change an object, as it does one that counts its calls.
-                self._keep(entry.program, objects)
+            if loan.was_traced:
+                # Tracing can itself change an object, as it does one that fills a cache.
+                snapshot = Snapshot(everything)
+                self._keep(snapshot.key, _Entry(entry.program, self._watch(snapshot)))
 
     def _new_program(self) -> Callable[..., R]:
         def program(structure: Any, path: str | None, numbers: list[Any]) -> R:
             def on_numbers(numbers: list[Any]) -> R:
-                leaves = [_lent.get().get(index, number) for index, number in enumerate(numbers)]
+                loan = _lent.get()
+                loan.was_traced = True
+                leaves = [loan.objects.get(index, number) for index, number in enumerate(numbers)]
                 return self._function(*jax.tree.unflatten(structure, leaves))
 
             spreads, keeps_shards = (_names(kind, structure) for kind in (AnyMesh, SpareAxes))
@@ -143,12 +231,10 @@ class _Programs(Generic[R]):
 
         return Program(program, static_argnums=(0, 1))
 
-    def _keep(self, program: Callable[..., R], objects: dict[int, Any]) -> _Entry:
-        snapshot = Snapshot(objects.values())
-        entry = self._kept[snapshot.key] = _Entry(program, self._watch(snapshot))
+    def _keep(self, key: Hashable, entry: _Entry) -> None:
+        self._kept[key] = entry
         if len(self._kept) > _MOST_PROGRAMS:
             self._kept.popitem(last=False)
-        return entry
 
     def _watch(self, snapshot: Snapshot) -> list[Any]:
         """References that drop the snapshot's program when one of its objects is freed."""
@@ -161,4 +247,4 @@ class _Programs(Generic[R]):
                 # Kept alive instead, so that no other object takes its id.
                 return value
 
-        return [reference(value) for value in snapshot.identified]
+        return [reference(value) for value in (*snapshot.identified, *snapshot.large_arrays())]

@@ -61,3 +61,97 @@ def test_a_buffer_that_is_changed_in_place_gives_the_new_answer(make):
         buffer[0] = centre
         result = jaxcem.minimize(fn, 1.5, key=KEY, method=jaxcem.CE(), args=(buffer,))
         assert result.x == pytest.approx(centre, abs=1e-3)
+
+
+CENTRE = 1.0
+OPTIONS = {"key": KEY, "method": jaxcem.CE(8, 0.25), "max_steps": 1}
+
+
+def constant(x):
+    return CENTRE + 0 * jnp.sum(x)
+
+
+def add_centre(total, _):
+    return total + CENTRE, None
+
+
+jitted = jax.jit(constant)
+
+
+def least(fn, **options):
+    return jaxcem.minimize(fn, jnp.zeros(1), **OPTIONS | options)
+
+
+def schedule(_):
+    return CENTRE / 2
+
+
+def told_mean():
+    candidates, state = SCHEDULED.ask(SCHEDULED.init(0.0, KEY))
+    return SCHEDULED.tell(state, candidates, candidates).distribution.mean
+
+
+SCHEDULED = jaxcem.CE(8, 0.25, smoothing=schedule)
+ANSWERS = {
+    "minimize": lambda: least(constant).value,
+    "jit": lambda: least(jitted).value,
+    "scan": lambda: least(lambda x: jax.lax.scan(add_centre, 0 * x[0], x)[0]).value,
+    "pytree": lambda: least(jax.tree_util.Partial(constant)).value,
+    "improve": lambda: least(jnp.sum, improve=lambda x: 0 * x + CENTRE).value,
+    "constraint": lambda: 2 - int(least(jnp.sum, constraint=lambda x: constant(x) - 1.5).feasible),
+    "schedule": lambda: least(jnp.sum, method=SCHEDULED).distribution.mean,
+    "tell": told_mean,
+    "batch": lambda: jaxcem.batch(constant)(jnp.zeros(2)),
+    "es": lambda: jaxcem.es_value_and_grad(constant, std=0.1, population=2)(jnp.zeros(1), KEY)[0],
+    "expectation": lambda: (
+        jaxcem.expectation(
+            constant, jaxcem.Normal(0.0), key=KEY, proposal=jaxcem.Normal(0.0), max_evaluations=99
+        ).value
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_changed_global_gives_the_new_answer(name, monkeypatch):
+    first = ANSWERS[name]()
+    monkeypatch.setitem(globals(), "CENTRE", 2.0)
+    np.testing.assert_allclose(ANSWERS[name](), 2 * first, rtol=1e-5)
+    assert np.all(first != 0)
+
+
+def test_a_new_lambda_with_an_equal_closure_compiles_nothing():
+    traces = []
+
+    def solve(centre, rate):
+        fn = lambda x: traces.append(1) or jnp.sum((x - centre["at"]) ** 2)
+        return least(fn, method=jaxcem.CE(8, 0.25, smoothing=lambda _: rate)).value
+
+    changed = {"at": np.ones(1, np.float32)}
+    first = solve(changed, 0.5)
+    changed["at"][0] = 3
+    assert solve({"at": np.ones(1, np.float32)}, 0.5) == first and len(traces) == 1
+    assert solve(changed, 0.5) != first
+
+
+@pytest.mark.parametrize("ones", [np.ones, jnp.ones])
+def test_a_program_is_freed_with_its_large_data(ones):
+    def solve(data):
+        least(lambda x: jnp.sum(x[0] * data))
+
+    data = ones(100_003, "f")
+    reference = weakref.ref(data)
+    solve(data)
+    del data
+    gc.collect()
+    assert reference() is None
+    assert all(array.shape != (100_003,) for array in jax.live_arrays())
+
+
+def test_equal_callbacks_write_to_their_own_logs():
+    def calls():
+        log = []
+        least(lambda x: jax.debug.callback(lambda x: log.append(x), x) or jnp.sum(x))
+        jax.effects_barrier()
+        return len(log)
+
+    assert calls() == calls() == 8

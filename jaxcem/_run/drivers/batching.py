@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxcem._core import checks
-from jaxcem._core.compiling import Static, compiled
+from jaxcem._core.compiling import Static, compiled, trace_anew
 from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._run.drivers.chunks import vmap_in_chunks
 from jaxcem._run.drivers.devices import choose_mesh
@@ -80,7 +80,7 @@ def _mapped(f: Callable[..., PyTree], leaves: list[Any], plan: Static, mesh: Sta
     def one(elements: list[Array]) -> PyTree:
         given = dict(zip(positions, elements, strict=True))
         args, kwargs = structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves))
-        return f(*args, **kwargs)
+        return trace_anew(lambda: f(*args, **kwargs), (f, args, kwargs))[0]()
 
     inputs = [jnp.moveaxis(leaves[index], axes[index], 0) for index in positions]
     results, layout = flatten(vmap_in_chunks(one, inputs, chunk_size, mesh.value))
