@@ -1,7 +1,6 @@
 """Continuous test functions, all to be minimised."""
 
 import dataclasses
-import types
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -50,7 +49,7 @@ class Function:
     @property
     def _is_fixed(self) -> bool:
         """Spares each call of `minimize` from looking for changes in this object."""
-        return isinstance(self.formula, types.FunctionType)
+        return getattr(self.formula, "__module__", None) == __name__
 
     def minimizer(self, dimension: int | None = None) -> Array:
         """The point where the optimum is reached."""

@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxcem._core.backend import CPU, sized_by_path
 from jaxcem._core.chunking import map_in_chunks
+from jaxcem._core.compiling import trace_anew
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.ravel import copies, to_rows
 from jaxcem._core.rewriting import unrolled
 from jaxcem._core.sharding import AnyMesh
-from jaxcem._core.tracing import Traced, trace
+from jaxcem._core.tracing import Traced
 from jaxcem._families.joining import Joining
 from jaxcem._numerics import streams
 from jaxcem._run.objective.diagnosis import explained
@@ -59,7 +60,7 @@ class Function(NamedTuple):
         return self.fn(x, *keys, *self.args)
 
     def traced(self, tidied: Callable[..., PyTree], *inputs: PyTree) -> tuple[Traced, PyTree]:
-        traced, result = trace(tidied, *inputs)
+        traced, result = trace_anew(tidied, (self.fn, self.args), *inputs)
         if any(isinstance(jax.typeof(held), jax.ref.AbstractRef) for held in traced.constants):
             raise BadOutput(
                 f"{self.name} uses a jax.new_ref from outside it, and a search needs a pure "
