@@ -1,5 +1,6 @@
 """`init`, `ask` and `tell`: what users hand over, checked, and the programs that take it in."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core import backend, checks
+from jaxcem._core.compiling import snapshot_of
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import when
 from jaxcem._core.programs import Program
@@ -136,7 +138,17 @@ def _as_precise(values: Precise | Array, dtype: Any) -> Precise:
     return values if isinstance(values, Precise) else Precise.of(values, dtype)
 
 
-@Program
+class _MethodProgram(Program[Any]):
+    """It compiles anew when what the method's own functions read has changed."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(lambda _, *args: function(*args), static_argnums=0)
+
+    def __call__(self, *args: Any, is_small: bool = False) -> Any:
+        return super().__call__(snapshot_of(args[0]).key, *args, is_small=is_small)
+
+
+@_MethodProgram
 def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
     needs = method.needs(family)
     if needs.gradients or needs.residuals or needs.descents:
@@ -161,13 +173,13 @@ def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value
     return step.compare(state, Evaluation(alone, precise.rounded(), precise))
 
 
-@Program
+@_MethodProgram
 def _ask(method: "Method", state: State) -> tuple[PyTree, State]:
     candidates, asked = method.draw(state)
     return candidates, asked.replace(ranking=None)
 
 
-@Program
+@_MethodProgram
 def _tell(
     method: "Method", state: State, candidates: PyTree, values: Any, violations: Any
 ) -> State:
@@ -182,7 +194,7 @@ def _tell(
     return _learn(method, state.replace(asked=None), told, *prints)
 
 
-@Program
+@_MethodProgram
 def _tell_some(
     method: "Method", state: State, candidates: PyTree, values: Any, violations: Any, count: Any
 ) -> State:
