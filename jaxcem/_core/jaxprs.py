@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -192,7 +193,8 @@ def _lazily(closed: Any, inputs: Sequence[Any]) -> list[Any]:
 
 def _applied(equation: Any, operands: list[Any]) -> Any:
     primitive, params = equation.primitive, equation.params
-    if lazy := next((operand for operand in operands if isinstance(operand, Lazy)), None):
+    lazy: Any = next((operand for operand in operands if isinstance(operand, Lazy)), None)
+    if lazy or (can_be_entered(equation) and any(map(_holds_tracers, _closed(equation)))):
         if primitive.name in _CALLS:
             return _lazily(params.get("jaxpr") or params["call_jaxpr"], operands)
         flow = {"scan": _scan, "while": _while, "cond": _cond}.get(primitive.name)
@@ -200,6 +202,25 @@ def _applied(equation: Any, operands: list[Any]) -> Any:
         if outputs is not None:
             return outputs
     return primitive.bind(*map(_formed, operands), **primitive.get_bind_params(params))
+
+
+def can_be_entered(equation: Any) -> bool:
+    """Whether `evaluated` can trace its insides again, so that a literal there may be a tracer."""
+    is_flow = equation.primitive.name in ("jit", "closed_call", "scan", "while", "cond")
+    return is_flow and not equation.params.get("branches_platforms")
+
+
+def _closed(equation: Any) -> list[Any]:
+    return [part for part in jax.tree.leaves(dict(equation.params)) if hasattr(part, "eqns")]
+
+
+def _holds_tracers(closed: Any) -> bool:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    values = [*getattr(closed, "consts", ()), *(getattr(atom, "val", None) for atom in atoms)]
+    return any(isinstance(value, jax.core.Tracer) for value in values) or any(
+        _holds_tracers(part) for equation in jaxpr.eqns for part in _closed(equation)
+    )
 
 
 def _scan(equation: Any, operands: list[Any]) -> list[Array]:
@@ -235,6 +256,8 @@ def _while(equation: Any, operands: list[Any]) -> list[Array]:
 def _cond(equation: Any, operands: list[Any]) -> list[Array] | None:
     """Every branch runs, as under `vmap`, which would also copy the operands for each lane."""
     branches = equation.params["branches"]
+    if not any(isinstance(operand, Lazy) for operand in operands):
+        return lax.switch(operands[0], [partial(evaluated, b) for b in branches], operands[1:])
     if "branches_platforms" in equation.params or any(
         cost(b.jaxpr)[0] == math.inf for b in branches
     ):
