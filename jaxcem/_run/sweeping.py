@@ -49,8 +49,8 @@ def sweep(
 
     Args:
         call: Takes a point's values by their axes' names, and returns a dict of `minimize`'s
-            arguments, without those below. Numbers reach it traced if it allows that, so it is
-            called a few times in all, and not once a point.
+            arguments, without those below. Where tracers in place of numbers cannot change what it
+            returns, it is traced once for all of them, and not called at each point.
         grid: The points.
         key: A JAX random key. Every point has the keys `jax.random.split(key, replications)`.
         replications: The runs at each point.
@@ -93,7 +93,7 @@ def sweep(
         ledgers = [_ledger(variant, keys, replicas, mesh) for variant in variants_of(plan)]
         saver = None if folder is None else SweepSaver(folder, plan, ledgers)
         with contextlib.closing(bar), saver or contextlib.nullcontext():
-            _work(ledgers, saver, began, time_limit, progress)
+            _work(ledgers, plan, saver, began, time_limit, progress)
         for ledger in ledgers:
             _hosted(ledger, ledger.cut_short)
     return Sweep._of(plan, ledgers)
@@ -102,7 +102,7 @@ def sweep(
 def _ledger(variant: Variant, keys: np.ndarray, replicas: Replicas, mesh: Mesh | None) -> Ledger:
     devices = 1 if replicas.mesh is None else replicas.mesh.size
     lanes = variant.stages.lanes_for(math.ceil(len(variant.points) * len(keys) / devices))
-    if variant.hosting and variant.hosting.hosts:
+    if variant.hosting:
         replicas, lanes = replicas.beside_python(mesh), min(lanes, len(keys))
     conveyor = conveyor_for(
         variant.stages, variant.own, replicas.chunk_size or lanes, replicas.mesh
@@ -112,6 +112,7 @@ def _ledger(variant: Variant, keys: np.ndarray, replicas: Replicas, mesh: Mesh |
 
 def _work(
     ledgers: list[Ledger],
+    plan: Plan,
     saver: SweepSaver | None,
     began: float,
     time_limit: float | None,
@@ -121,12 +122,15 @@ def _work(
     limit = math.inf if time_limit is None else float(time_limit)
     deadline, total = math.inf, sum(len(ledger.is_done) for ledger in ledgers)
     for ledger in ledgers:
+        if ledger.variant.hosting and not ledger.is_complete:
+            # A Python function may read what the call sets.
+            plan.tolerated(plan.values(ledger.variant.points[0]))
         while not ledger.is_complete and agreed(time.monotonic() < deadline):
             _hosted(ledger, functools.partial(ledger.advance, deadline))
             # The runs get half of the time even if compiling has taken more.
             deadline = min(deadline, max(began + limit, time.monotonic() + limit / 2))
             if saver:
-                saver.offer()
+                saver.offer(ledger)
             if shows_progress:
                 bar.show(sum(each.work_done for each in ledgers) / total)
 

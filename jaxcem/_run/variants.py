@@ -1,13 +1,15 @@
-"""The points of a sweep, sorted into variants: those that one tracing of the user's call serves.
+"""The points of a sweep, sorted into variants: those that share a program and its lanes.
 
-An axis is traced if the call allows it. One that fixes a shape, or that Python must look at, makes
-a variant of each value.
+The user's call is traced once for all the values of an axis if that cannot change what it returns.
+Otherwise it is made at each point, and the runs that differ only in their numbers are stacked.
 """
 
+import collections
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -16,17 +18,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcem._core import checks, jaxprs
-from jaxcem._core.caching import Recent
-from jaxcem._core.compiling import is_number
+from jaxcem._core.caching import Recent, without_functions
+from jaxcem._core.compiling import is_number, snapshot_of
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.programs import Program
+from jaxcem._core.snapshots import Snapshot
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._methods.auto.method import Auto
+from jaxcem._numerics import streams
 from jaxcem._run.call import Call, traced_run
 from jaxcem._run.checked_call import Maximized, checked_call
+from jaxcem._run.drivers import python_numbers
 from jaxcem._run.drivers.axis import Axis
 from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.drivers.stages import Stages, identity_of
+from jaxcem._run.drivers.python_numbers import Source
+from jaxcem._run.drivers.stacks import Stack, form_of, identity_of
+from jaxcem._run.drivers.stages import Stages
 from jaxcem._run.objective.host import Hosting
 from jaxcem._run.optimize import minimize
 from jaxcem._run.run import Run
@@ -46,6 +53,8 @@ _DEFAULTS = {
     for name, parameter in inspect.signature(minimize).parameters.items()
     if name not in (*_THE_SWEEPS_OWN, "callback")
 }
+# Tracing only some axes pays if each tracing serves this many points, and tracings are few.
+_FEW_POINTS = 32
 _kept: Recent[Program[Any]] = Recent(32)
 
 
@@ -57,6 +66,10 @@ class Plan(NamedTuple):
     key: Array
     maximize: bool
     is_saved: bool
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.arange(math.prod(len(axis.values) for axis in self.axes))
 
     def indices(self, points: Any) -> dict[str, Any]:
         """On each axis, of points that are numbered as the grid's flattened combinations are."""
@@ -70,6 +83,43 @@ class Plan(NamedTuple):
     def named(self, point: int) -> str:
         indices = self.indices(point)
         return ", ".join(f"{axis.name}={axis.labels[indices[axis.name]]}" for axis in self.axes)
+
+    def groups(
+        self, points: np.ndarray, traceable: list[Axis]
+    ) -> Iterator[tuple[np.ndarray, list[Axis]]]:
+        """Points whose values differ only on some of these axes, and there only in numbers."""
+        indices, marks = self.indices(points), []
+        for axis in self.axes:
+            index, kinds = indices[axis.name], axis.kinds[indices[axis.name]]
+            marks.append(np.where((kinds >= 0) & (axis in traceable), kinds, index))
+        _, groups, sizes = np.unique(
+            np.stack(marks, 1), axis=0, return_inverse=True, return_counts=True
+        )
+        ordered = points[np.argsort(groups.ravel(), kind="stable")]
+        for members in np.split(ordered, sizes.cumsum()[:-1]):
+            first = self.indices(members[0])
+            yield members, [axis for axis in traceable if axis.kinds[first[axis.name]] >= 0]
+
+    @contextlib.contextmanager
+    def naming(self, point: int) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            error.add_note(f"This is at the sweep's point {self.named(point)}.")
+            raise
+
+    def tolerated(self, values: dict[str, Any]) -> tuple[Call, Hosting, ValueError | None]:
+        """`checked`, but a number out of range is left to give a status, and its error returned."""
+        try:
+            return *self.checked(values), None
+        except ValueError as error:
+            leniency = checks.is_lenient.set(True)
+            try:
+                return *self.checked(values), error
+            except Exception:
+                raise error from None
+            finally:
+                checks.is_lenient.reset(leniency)
 
     def checked(self, values: dict[str, Any]) -> tuple[Call, Hosting]:
         given = self.call(**values)
@@ -88,19 +138,23 @@ class Plan(NamedTuple):
 
 
 class Variant:
-    def __init__(self, plan: Plan, points: np.ndarray, traced: list[Axis]) -> None:
-        self.plan, self.points, self.traced = plan, points, traced
-        values = plan.values(points[0])
-        # With nothing traced, a mistake raises here, and a Python objective gets its own args.
-        eager = None if traced else plan.checked(values)
-        self.hosting = eager[1] if eager else None
+    def __init__(
+        self,
+        points: np.ndarray,
+        stages_at: Callable[..., tuple[Stages, list[Array]]],
+        example: list[PyTree],
+        rows: Callable[[np.ndarray], list[PyTree]],
+        hosting: Hosting | None = None,
+    ) -> None:
+        """`stages_at` takes values like `example`, and `rows` stacks those of some points."""
+        self.points, self._rows, self.hosting = points, rows, hosting
 
         def arrays_at(*changing: PyTree) -> list[Array]:
-            given = values | dict(zip((axis.name for axis in traced), changing, strict=True))
-            self.stages, arrays = Stages.of(run_of(eager[0] if eager else _traceable(plan, given)))
+            self.stages, arrays = stages_at(*changing)
             return arrays
 
-        traced_arrays, shapes = trace(arrays_at, *(values[axis.name] for axis in traced))
+        traced_arrays, shapes = trace(arrays_at, *example)
+        self.jaxpr = traced_arrays.jaxpr
         is_own = jaxprs.depends_on_inputs(traced_arrays.jaxpr)
         self.own = tuple(
             jax.ShapeDtypeStruct(like.shape, like.dtype) if mine else None
@@ -115,9 +169,15 @@ class Variant:
 
     def arrays(self, points: np.ndarray) -> tuple[list[Array], list[Array]]:
         """Those that all its runs share; and the rest, with a row for each of these points."""
-        indices = self.plan.indices(points)
-        values = [axis.stacked(indices[axis.name]) for axis in self.traced]
-        return self._program(self._constants, values)
+        return self._program(self._constants, self._rows(points))
+
+    def functions(self, points: np.ndarray) -> Iterator[dict[str, Traced]]:
+        """Its stages at each of these points."""
+        shared, own = self.arrays(points)
+        tables = [x if streams.as_data(x) is not x else np.asarray(x) for x in own]
+        for row in range(len(points)):
+            sources = iter(shared), (rows[row] for rows in tables)
+            yield self.stages.functions([next(sources[like is not None]) for like in self.own])
 
 
 def _split(
@@ -134,8 +194,10 @@ def run_of(call: Call) -> Run:
     """Its numbers are arrays, and never constants of a program, so that programs can be shared."""
 
     def as_array(leaf: Any) -> Any:
-        if not is_number(leaf) or isinstance(leaf, jax.core.Tracer):
+        if not is_number(leaf):
             return leaf
+        if isinstance(leaf, jax.core.Tracer):
+            return python_numbers.as_given(leaf)
         with jax.ensure_compile_time_eval():
             array = _unplaced(leaf)
         return lax.optimization_barrier(array)
@@ -150,33 +212,25 @@ def _unplaced(leaf: Any) -> Array:
 
 
 def variants_of(plan: Plan) -> list[Variant]:
-    count = int(np.prod([len(axis.values) for axis in plan.axes]))
-    return list(_variants(plan, np.arange(count), plan.axes))
+    variants: list[Variant] = []
+    left = list(_trace(plan, plan.points, plan.axes, variants))
+    return _merged(variants + _called_at_each(plan, sorted(left)))
 
 
-def _variants(plan: Plan, points: np.ndarray, traceable: list[Axis]) -> Iterator[Variant]:
-    indices = plan.indices(points)
-    marks = []
-    for axis in plan.axes:
-        index, kinds = indices[axis.name], axis.kinds[indices[axis.name]]
-        marks.append(np.where((kinds >= 0) & (axis in traceable), kinds, index))
-    _, groups, sizes = np.unique(
-        np.stack(marks, 1), axis=0, return_inverse=True, return_counts=True
-    )
-    for members in np.split(points[np.argsort(groups.ravel(), kind="stable")], sizes.cumsum()[:-1]):
-        first = plan.indices(members[0])
-        traced = [axis for axis in traceable if axis.kinds[first[axis.name]] >= 0]
-        try:
-            variant = Variant(plan, members, traced)
-        except Exception as error:
-            # The user's code may refuse a tracer in any way. A real mistake comes up again.
-            if not traced:
-                error.add_note(f"This is at the sweep's point {plan.named(members[0])}.")
-                raise
+def _trace(plan: Plan, points: np.ndarray, axes: list[Axis], found: list[Variant]) -> Iterator[int]:
+    """Adds the variants in which some of these axes are traced, and yields the other points."""
+    for members, traced in plan.groups(points, axes):
+        # The user's code may refuse a tracer in any way. A real mistake comes up again.
+        with contextlib.suppress(Exception):
+            if traced:
+                found.append(traced_variant(plan, members, traced))
+                continue
+        allowed = _allowed(plan, members[:1], traced) if len(members) >= _FEW_POINTS else []
+        size = math.prod(len(axis.values) for axis in allowed)
+        if size >= max(_FEW_POINTS, len(members) / size):
+            yield from _trace(plan, members, allowed, found)
         else:
-            yield variant
-            continue
-        yield from _variants(plan, members, _allowed(plan, members[:1], traced))
+            yield from members.tolist()
 
 
 def _allowed(plan: Plan, point: np.ndarray, axes: list[Axis]) -> list[Axis]:
@@ -185,12 +239,43 @@ def _allowed(plan: Plan, point: np.ndarray, axes: list[Axis]) -> list[Axis]:
     for axis in axes:
         if len(allowed) + 1 < len(axes):
             with contextlib.suppress(Exception):
-                Variant(plan, point, [*allowed, axis])
+                traced_variant(plan, point, [*allowed, axis])
                 allowed.append(axis)
     return allowed
 
 
-def _traceable(plan: Plan, values: dict[str, Any]) -> Call:
+def traced_variant(plan: Plan, points: np.ndarray, traced: list[Axis]) -> Variant:
+    """Raises unless the call makes of tracers on these axes what it would make of their values."""
+    values, names = plan.values(points[0]), [axis.name for axis in traced]
+    sources = [
+        Source.ARRAY if axis.is_array(leaf) else Source.NUMBER
+        for axis in traced
+        for leaf in jax.tree.leaves(values[axis.name])
+    ]
+    if Source.NUMBER in sources or any(type(values[name]) is float for name in names):
+        python_numbers.require_no_inspection(snapshot_of((plan.call, values)))
+
+    functions: list[Traced] = []
+
+    def stages_at(*changing: PyTree) -> tuple[Stages, list[Array]]:
+        run = _traced_run(plan, values | dict(zip(names, changing, strict=True)))
+        functions.extend(caller.program[0] for caller in run.objective.callers if caller.program)
+        python_numbers.note_constants(functions)
+        return Stages.of(run)
+
+    def rows(points: np.ndarray) -> list[PyTree]:
+        indices = plan.indices(points)
+        return [axis.stacked(indices[axis.name]) for axis in traced]
+
+    variant = Variant(points, stages_at, [values[name] for name in names], rows)
+    arrays = python_numbers.require_exact(variant.jaxpr, sources, functions)
+    # What a schedule or an optimiser closes over is first used in the stages.
+    for stage in variant.stages.functions(arrays).values():
+        python_numbers.require_exact_inside(stage)
+    return variant
+
+
+def _traced_run(plan: Plan, values: dict[str, Any]) -> Run:
     call, hosting = plan.checked(values)
     options = call.options.tree
     if hosting.hosts:
@@ -198,4 +283,61 @@ def _traceable(plan: Plan, values: dict[str, Any]) -> Call:
     is_auto = any(isinstance(layer, Auto) for layer in options.method._layers)
     if is_auto and not checks.is_concrete(options.max_evaluations):
         raise TypeError("Auto chooses its population by the budget, which must then be concrete")
-    return call
+    run = run_of(call)
+    if run.objective.is_precise and not checks.is_concrete(options.target):
+        raise TypeError("integer values meet a target with all its digits, so it must be concrete")
+    return run
+
+
+def _called_at_each(plan: Plan, points: list[int]) -> list[Variant]:
+    variants, errors, stacks = [], [], dict[Hashable, Stack]()
+    for point in points:
+        with plan.naming(point):
+            call, hosting, error = plan.tolerated(plan.values(point))
+            errors += [error] if error else []
+            if len(errors) == len(plan.points):
+                raise errors[-1]
+            if hosting.hosts:
+                stages_at = functools.partial(lambda call: Stages.of(run_of(call)), call)
+                variants.append(Variant(np.array([point]), stages_at, [], lambda _: [], hosting))
+                continue
+            run, problem = run_of(call), snapshot_of(call.problem)
+            bare, functions = without_functions(run)
+            # A trace does not show the Python that it calls later, and these are not traced yet.
+            key = form_of(bare), problem.key if problem.is_bound else None, Snapshot(functions).key
+            if key not in stacks:
+                stacks[key] = Stack(run)
+            stacks[key].add(point, run)
+    for stack in stacks.values():
+        with plan.naming(first := stack.points[0]):
+            # A schedule may read what the call sets.
+            plan.tolerated(plan.values(first))
+            variants.append(_stacked(stack, Stages.of))
+    return variants
+
+
+def _merged(variants: list[Variant]) -> list[Variant]:
+    """Those whose stages differ only in literals, such as an optimiser's rate, become one."""
+    groups: dict[Hashable, list[Variant]] = collections.defaultdict(list)
+    for variant in variants:
+        is_alone = len(variants) == 1 or variant.hosting or variant.stages.has_callback
+        groups[id(variant) if is_alone else variant.stages.form].append(variant)
+    merged = []
+    for group in groups.values():
+        if len({variant.stages.identity for variant in group}) == 1:
+            merged += group
+            continue
+        stacks: dict[Hashable, tuple[Stack, Stages]] = {}
+        for variant in group:
+            for point, functions in zip(
+                variant.points, variant.functions(variant.points), strict=True
+            ):
+                if (key := form_of(functions)) not in stacks:
+                    stacks[key] = Stack(functions), variant.stages
+                stacks[key][0].add(point, functions)
+        merged += [_stacked(stack, stages.with_functions) for stack, stages in stacks.values()]
+    return merged
+
+
+def _stacked(stack: Stack, stages_of: Callable[[PyTree], tuple[Stages, list[Array]]]) -> Variant:
+    return Variant(stack.points, lambda *x: stages_of(stack.tree(*x)), stack.example, stack.rows)

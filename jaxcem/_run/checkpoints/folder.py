@@ -34,7 +34,8 @@ _KINDS = {"search": "a run of minimize", "state": "a state of ask and tell", "sw
 class Folder:
     """Reads the newest save on opening, and raises if the folder holds anything unsound."""
 
-    def __init__(self, path: str | os.PathLike[str], kind: str = "search") -> None:
+    def __init__(self, path: str | os.PathLike[str], kind: str | None = "search") -> None:
+        """With no `kind`, any is opened."""
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"checkpoint must be the path of a folder, got {path!r}")
         if _URL.match(os.fspath(path)) or re.match(r"(gs|s3):/", os.fspath(path)):
@@ -51,7 +52,8 @@ class Folder:
         if self._number:
             self._read_newest(numbers)
             # Format 1 had only searches.
-            if (found := self.header.get("kind", "search")) != kind:
+            found = self._kind = self.header.get("kind", "search")
+            if kind and found != kind:
                 raise self.refusal(f"holds {_KINDS[found]}, not {_KINDS[kind]}")
 
     @property
@@ -99,10 +101,10 @@ class Folder:
             raise self.refusal(f"belongs to another run, whose state differs in {name}")
         return jax.tree.unflatten(jax.tree.structure(blank), (arrays[name] for name in wanted))
 
-    def refusal(self, reason: str) -> ValueError:
+    def refusal(self, reason: str, remedy: str = "") -> ValueError:
         return ValueError(
             f"the checkpoint in {self.path} {reason}. It is left as it is; choose another folder, "
-            "or remove this one"
+            f"or remove this one{remedy}"
         )
 
     def _saves(self) -> list[re.Match[str]]:

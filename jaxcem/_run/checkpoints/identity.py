@@ -4,7 +4,9 @@ import contextlib
 import functools
 import hashlib
 import itertools
-from collections.abc import Callable, Iterator
+import re
+import sys
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +16,8 @@ from jax import Array
 
 from jaxcem._core import jaxprs
 from jaxcem._core.backend import ACCELERATOR, CPU
+from jaxcem._core.caching import without_functions
+from jaxcem._core.compiling import held_in
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._families.base import Family
@@ -21,10 +25,12 @@ from jaxcem._methods.es import ES
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._run.call import Call
+from jaxcem._run.checkpoints import reading
+from jaxcem._run.checkpoints.folder import Folder
 from jaxcem._run.checkpoints.migrations import Arrays
 from jaxcem._run.checkpoints.names import named_nodes, stored_class, stored_field
 from jaxcem._run.checkpoints.rounding import derived_arrays, lookalikes, with_flat_starts
-from jaxcem._run.objective.wrappers import OnHost
+from jaxcem._run.objective.wrappers import OnHost, Vectorized
 from jaxcem._run.run import Run
 
 # What a function among the options is called with, by the end of its name.
@@ -41,6 +47,13 @@ _ITERATIONS, _DECIMALS = (0, 1, 10, 100, 1000), 4
 # Two devices agree on those values to within this.
 _SCHEDULE_ERROR = 1e-5
 _OBJECTIVE = "the code or data of the objective"
+# How the names begin of the digests of traced code, and of all that an edit of the code can change.
+_TRACED = "the code "
+_CODE = re.compile("|".join([_TRACED, *reading.KINDS, r"(fn|constraint|equality|improve)\b"]))
+# These entries decide only which of the others can be compared.
+_VERSIONS = "JAX", "jaxcem", "Python"
+# In place of the description of what the run itself changes, such as a counter or a log.
+_CHANGING = "changes as it runs"
 
 # The names of a start's derived arrays begin with this in a checkpoint.
 DERIVED = "derived/"
@@ -71,22 +84,55 @@ class Identity:
     def __init__(
         self, call: Call, run: Run, replications: int | None, run_on: Callable[[str | None], Run]
     ) -> None:
-        self.entries = describe(call, run, replications)
-        self._run, self._run_on = run, run_on
+        self._call, self._method, self._run_on = call, run.options.method, run_on
         self._derived = derived_arrays("search", call.family)
         self._derived |= derived_arrays("args", tuple(call.problem.args))
-        self._derived |= derived_arrays("method", run.options.method)
+        self._derived |= derived_arrays("method", self._method)
+        read = self._reading()
+        versions = jax.__version__, sys.modules["jaxcem"].__version__, reading.PYTHON
+        self.entries = describe(call, run, replications) | read.entries
+        self.entries |= dict(zip(_VERSIONS, versions, strict=True))
+        self._changing: set[str] = set()
+        is_hosted = any(isinstance(f, OnHost) for f in call.problem.functions.values())
+        has_own_class = any(isinstance(x, type) for x in _held_in((call.family, self._method)))
+        # Whether the traced functions are all the code that the run depends on.
+        self._is_all_traced = not (is_hosted or has_own_class or read.is_bound)
+
+    @property
+    def to_store(self) -> dict[str, str]:
+        return self.entries | dict.fromkeys(sorted(self._changing), _CHANGING)
+
+    def note_changes(self) -> None:
+        """What has changed since the run began is the run's own doing, and no longer compared."""
+        if self._is_all_traced:
+            return
+        now = dict(_entries("args", tuple(self._call.problem.args))) | self._reading().entries
+        self._changing |= {name for name, text in now.items() if self.entries.get(name) != text}
+
+    def go_on_from(self, stored: dict[str, str]) -> None:
+        self._changing |= {name for name, text in stored.items() if text == _CHANGING}
 
     @property
     def arrays(self) -> Arrays:
         """To be stored beside the entries."""
         return {DERIVED + name: derived.array for name, derived in self._derived.items()}
 
-    def differences(self, stored: dict[str, str], arrays: Arrays) -> list[str]:
-        """The names that differ by more than the device can account for."""
+    def differences(
+        self, stored: dict[str, str], arrays: Arrays, accepts_edits: bool = False
+    ) -> list[str]:
+        """The names that differ by more than the device and the versions can account for."""
+        skipped = _VERSIONS + self._not_comparable(stored)
+        stored = {
+            name: text
+            for name, text in stored.items()
+            if not (text == _CHANGING or name.startswith(skipped))
+            and not (accepts_edits and _CODE.match(name))
+        }
+        if not differences(stored, self.entries):
+            return []
         rounded = self._rounded(stored, arrays)
         aliases = {self.entries[name]: stored[name] for name in rounded}
-        nodes = dict(named_nodes("method", self._run.options.method))
+        nodes = dict(named_nodes("method", self._method))
 
         def is_same(name: str) -> bool:
             if name.startswith(_OBJECTIVE):
@@ -97,8 +143,26 @@ class Identity:
 
         return [name for name in differences(stored, self.entries) if not is_same(name)]
 
-    def aliases(self, stored: dict[str, str], arrays: Arrays) -> Aliases:
-        return {self.entries[name]: stored[name] for name in self._rounded(stored, arrays)}
+    def _not_comparable(self, stored: dict[str, str]) -> tuple[str, ...]:
+        """A trace shows all that matters and no more, but it changes with JAX and with our code."""
+        same_jax, same_jaxcem, same_python = (stored.get(n) == self.entries[n] for n in _VERSIONS)
+        python = reading.SOURCE if same_python else reading.BYTECODE
+        if "jaxcem" in stored and not (same_jax and same_jaxcem):
+            return _TRACED, python
+        return reading.KINDS if self._is_all_traced else (python,)
+
+    def _reading(self) -> reading.Reading:
+        """Of the user's functions, classes and objects."""
+        problem = self._call.problem
+        objects = [(name, _unwrapped(function)) for name, function in problem.functions.items()]
+        for path, leaf in jax.tree.leaves_with_path(tuple(problem.args)):
+            if not isinstance(leaf, Array):
+                objects.append((f"args{jax.tree_util.keystr(path)}", leaf))
+        options, functions = without_functions(self._call.options.tree)
+        classes = [x for x in _held_in(options) if isinstance(x, type)]
+        objects += [("method", value) for value in (*functions, *classes)]
+        objects += [("args", value) for value in _held_in(problem.args)]
+        return reading.Reading(objects + [("search", x) for x in _held_in(self._call.family)])
 
     def _rounded(self, stored: dict[str, str], arrays: Arrays) -> set[str]:
         """The names of the derived arrays that differ, but only by rounding."""
@@ -117,11 +181,19 @@ class Identity:
 
     def _objective_digests(self, aliases: Aliases) -> Iterator[str]:
         """It may hold derived arrays, and call code of ours that is traced for one path."""
-        others = map(self._run_on, (None, CPU, ACCELERATOR))
-        for run in itertools.chain([self._run], others):
+        for run in map(self._run_on, (None, CPU, ACCELERATOR)):
             yield _objective_code(run, aliases)[1]
             if aliases:
                 yield _objective_code(run, {})[1]
+
+
+def refusal_for(folder: Folder, other: str, names: list[str]) -> ValueError:
+    """Of a checkpoint that belongs to another run or sweep, which differs in these."""
+    remedy = ". If the edit changes no value, call jaxcem.accept_edits on the folder, once"
+    is_edit = all(map(_CODE.match, names))
+    return folder.refusal(
+        f"belongs to another {other} differs in {', '.join(names[:5])}", remedy if is_edit else ""
+    )
 
 
 def describe(call: Call, run: Run, replications: int | None) -> dict[str, str]:
@@ -183,10 +255,18 @@ def kinds_in(state: State) -> dict[str, str]:
     return dict(_entries("search", jax.tree.map(lambda leaf: str(leaf.shape), state.family)))
 
 
-def digest_of(value: Any, aliases: Aliases | None = None) -> str:
-    """Of anything, with functions by their names alone."""
+def digest_of(value: Any, left_out: Collection[str] = ()) -> str:
+    """Of anything, with functions and other objects by their names alone."""
     entries = _entries("", _without_executor(value))
-    return _digest(repr([(n, (aliases or {}).get(text, text)) for n, text in entries]).encode())
+    return _digest(repr([entry for entry in entries if entry[0] not in left_out]).encode())
+
+
+def _held_in(tree: PyTree) -> tuple[Any, ...]:
+    return held_in(jax.tree.structure(tree))
+
+
+def _unwrapped(function: Any) -> Any:
+    return _unwrapped(function.fn) if isinstance(function, OnHost | Vectorized) else function
 
 
 def _without_executor(function: Any) -> Any:

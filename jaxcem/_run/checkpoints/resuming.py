@@ -15,8 +15,9 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import Devices, SpareAxes, readable, sliceable
 from jaxcem._methods.needs import CallDefaults
 from jaxcem._run.call import Call, traced_run
+from jaxcem._run.checkpoints.edits import ACCEPTS_EDITS
 from jaxcem._run.checkpoints.folder import Folder
-from jaxcem._run.checkpoints.identity import BUDGETS, DERIVED, Identity, steps_allowed
+from jaxcem._run.checkpoints.identity import BUDGETS, DERIVED, Identity, refusal_for, steps_allowed
 from jaxcem._run.checkpoints.migrations import migrated
 from jaxcem._run.checkpoints.names import by_stored_name
 from jaxcem._run.drivers.chunks import Replicas
@@ -81,16 +82,16 @@ class Saver(SaveSchedule):
             lambda path: _traced_on(call, replicas, Static(path)),
         )
         lanes = getattr(job.driver, "lanes", None)
-        self._header = {"run": self._identity.entries, "queues": job.queues, "lanes": lanes}
+        self._header = {"queues": job.queues, "lanes": lanes}
 
     def first_carry(self) -> PyTree:
         folder, rounds = self._folder, self._rounds
         if not folder.header:
             return rounds.run(Job.begin, rounds.key)
-        stored = folder.header["run"]
-        changed = self._identity.differences(stored, folder.arrays)
+        stored, accepts_edits = folder.header["run"], folder.header.get(ACCEPTS_EDITS, False)
+        changed = self._identity.differences(stored, folder.arrays, accepts_edits)
         if names := [name for name in changed if name not in BUDGETS]:
-            raise folder.refusal(f"belongs to another run, which differs in {', '.join(names[:5])}")
+            raise refusal_for(folder, "run, which", names)
         before, now = (
             steps_allowed(run, rounds.job.run.step_cost) for run in (stored, self._identity.entries)
         )
@@ -102,7 +103,12 @@ class Saver(SaveSchedule):
         carry = self._stored_carry()
         if folder.header["lanes"] != self._header["lanes"]:
             carry = rounds.run(Job.on_own_lanes, carry)
-        return rounds.run(Job.reopened if changed else Job.placed, carry)
+        carry = rounds.run(Job.reopened if changed else Job.placed, carry)
+        self._identity.go_on_from(stored)
+        if accepts_edits:
+            # Even a finished run takes on the new code, so that a later edit is refused again.
+            self._save(carry)
+        return carry
 
     def offer(self, carry: PyTree) -> None:
         self._offer(functools.partial(self._save, carry))
@@ -120,7 +126,9 @@ class Saver(SaveSchedule):
 
     def _save(self, carry: PyTree) -> None:
         arrays = jax.device_get(by_stored_name(_gather(carry, self._rounds.job.mesh)))
-        self._folder.save_or_warn(self._header, arrays | self._identity.arrays)
+        self._identity.note_changes()
+        header = {"run": self._identity.to_store, **self._header}
+        self._folder.save_or_warn(header, arrays | self._identity.arrays)
 
 
 def stored_defaults(folder: Folder | None) -> CallDefaults | None:

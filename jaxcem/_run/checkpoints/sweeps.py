@@ -1,39 +1,36 @@
 """A sweep's runs, saved as they go and found again by their points and keys.
 
-A variant is known by the values that it does not trace, and by a description of the whole call at
-two of its points, its witnesses. docs/checkpoints.md gives the format.
+Each point is described as one search is, so how the points were grouped plays no part.
+docs/checkpoints.md gives the format.
 """
 
-import contextlib
-import hashlib
-import itertools
-from collections.abc import Iterator
+import collections
+import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcem._core import backend
-from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.compiling import is_number
+from jaxcem._core.frozen import PyTree
 from jaxcem._numerics import streams
+from jaxcem._run.checkpoints import old_sweeps
+from jaxcem._run.checkpoints.edits import ACCEPTS_EDITS
 from jaxcem._run.checkpoints.folder import Folder
-from jaxcem._run.checkpoints.identity import Aliases, Identity, digest_of
+from jaxcem._run.checkpoints.identity import Identity, digest_of, refusal_for
+from jaxcem._run.checkpoints.migrations import Arrays
 from jaxcem._run.checkpoints.names import by_stored_name
+from jaxcem._run.checkpoints.reading import VALUE, Reading
 from jaxcem._run.checkpoints.resuming import SaveSchedule
-from jaxcem._run.checkpoints.rounding import Derived, derived_arrays
-from jaxcem._run.drivers.axis import Axis
+from jaxcem._run.checkpoints.rounding import derived_arrays
 from jaxcem._run.drivers.ledger import Ledger, joined, rows_of
 from jaxcem._run.run import Run
-from jaxcem._run.variants import Plan, Variant, run_of
+from jaxcem._run.variants import Plan, run_of
 
 # With a round and a save, less than a minute is lost.
 _LONGEST_GAP = 45.0
-# A point with a bad value cannot be described, so this many are tried from each end.
-_WITNESSES_TRIED = 16
-_ID_BYTES = 16
-
-Arrays = dict[str, np.ndarray]
+_TABLES = ("ended", "paused")
 
 
 class _Entry(NamedTuple):
@@ -46,9 +43,12 @@ class _Entry(NamedTuple):
         prefix = f"{name}/"
         return {k.removeprefix(prefix): x for k, x in self.arrays.items() if k.startswith(prefix)}
 
-    def beside_call(self, index: int) -> Arrays:
-        """The derived arrays of a witness. Before format 4 only the runs can show them."""
-        return self.part(f"witness/{index}") | self.part("ended") | self.part("paused")
+
+class _Point(NamedTuple):
+    # A digest of its values on the axes; and one without what a run may change, or a device round.
+    values: str
+    label: str
+    identity: Identity
 
 
 class SweepSaver(SaveSchedule):
@@ -56,7 +56,7 @@ class SweepSaver(SaveSchedule):
 
     def __init__(self, folder: Folder, plan: Plan, ledgers: list[Ledger]) -> None:
         super().__init__(_LONGEST_GAP)
-        self._folder = folder
+        self._folder, self._plan, self._ledgers = folder, plan, ledgers
         self._header: dict[str, Any] = {
             "key": streams.to_words(plan.key).tolist(),
             "axes": sorted(axis.name for axis in plan.axes),
@@ -64,223 +64,179 @@ class SweepSaver(SaveSchedule):
         for name, own in self._header.items():
             if folder.header.get(name, own) != own:
                 raise folder.refusal(f"belongs to another sweep, which differs in its {name}")
+        self._accepts_edits = folder.header.get(ACCEPTS_EDITS, False)
+        self._points = [self._point(plan.values(point)) for point in plan.points]
+        # By label: the points that no stored one has matched yet, and the others.
+        self._open: dict[str, list[int]] = collections.defaultdict(list)
+        self._found: dict[str, list[int]] = collections.defaultdict(list)
+        for point, each in enumerate(self._points):
+            self._open[each.label].append(point)
+        # Points whose values are stored with another call, and what differs.
+        self._conflicts: dict[int, list[str]] = {}
+
         whole = _Entry({}, folder.arrays)
-        self._others = [
-            _Entry(header, whole.part(str(index)))
-            for index, header in enumerate(folder.header.get("variants", ()))
-        ]
-        self._records = [_Record(ledger) for ledger in ledgers]
-        _require_names(self._records)
-        unmatched = [record for record in self._records if not self._has_resumed(record)]
-        # Exact labels go first, since two variants may themselves differ only by rounding.
-        unmatched = [r for r in unmatched if not self._has_resumed(r, allows_rounding=True)]
-        for record, entry in itertools.product(unmatched, self._others):
-            if entry.header["label"] in (record.label, record.label_beside(entry)):
-                where = plan.named(record.ledger.variant.points[0])
-                changed = ", ".join(record.differences(entry)[:5])
-                raise folder.refusal(
-                    f"belongs to another sweep, which at {where} differs in {changed}"
-                )
+        headers = folder.header.get("variants", ())
+        entries = [_Entry(header, whole.part(str(index))) for index, header in enumerate(headers)]
+        owners = [(self._owners if "points" in e.header else self._old_owners)(e) for e in entries]
+        for point, names in self._conflicts.items():
+            if point in self._open[self._points[point].label]:
+                raise refusal_for(folder, f"sweep, which at {plan.named(point)}", names)
+        strays = map(self._without_own_runs, entries, owners)
+        self._others = [e for e in strays if any(len(e.arrays[f"{t}/#id"]) for t in _TABLES)]
+        if self._accepts_edits:
+            self._save()
 
-    def offer(self) -> None:
-        self._offer(self._save)
+    def offer(self, ledger: Ledger) -> None:
+        """After a round of this ledger's."""
+        if ledger.is_complete:
+            self._note_changes(ledger)
+        self._offer(functools.partial(self._save, None if ledger.is_complete else ledger))
 
-    def _save(self) -> None:
-        entries = [*(record.entry() for record in self._records), *self._others]
+    def _note_changes(self, ledger: Ledger | None) -> None:
+        """Before the next ledger begins, since the call may then set other values."""
+        for point in ledger.variant.points if ledger else ():
+            self._points[point].identity.note_changes()
+
+    def _save(self, under_way: Ledger | None = None) -> None:
+        self._note_changes(under_way)
+        entries = [*map(self._entry, self._ledgers), *self._others]
         arrays = {f"{i}/{k}": x for i, entry in enumerate(entries) for k, x in entry.arrays.items()}
         self._folder.save_or_warn(self._header | {"variants": [e.header for e in entries]}, arrays)
 
-    def _has_resumed(self, record: "_Record", allows_rounding: bool = False) -> bool:
-        for index, entry in enumerate(self._others):
-            label = record.label_beside(entry) if allows_rounding else record.label
-            if label == entry.header["label"] and not record.differences(entry):
-                record.resume(self._others.pop(index), self._folder)
-                return True
-        return False
-
-
-class _Record:
-    """How one ledger is stored."""
-
-    def __init__(self, ledger: Ledger) -> None:
-        self.ledger, variant = ledger, ledger.variant
-        self._values = variant.plan.values(variant.points[0])
-        self._traced = sorted(axis.name for axis in variant.traced)
-        shapes = {name: jax.tree.map(_type_of, self._values[name]) for name in self._traced}
-        self._labelled = self._values | shapes
-        self.label = self._label({})
-        self._has_derived_label = bool(derived_arrays("", self._labelled))
-        axes = sorted(variant.traced, key=lambda axis: axis.name)
-        self._axes = [_AxisIds(variant, axis) for axis in axes]
-        self._ids = _ids(variant, self._axes, ledger.keys)
-        self._identities: list[Identity] = []
-        self.witnesses = self._witnessed()
-        # Stored runs of this variant that the sweep does not have, by their tables.
-        self._strays: dict[str, Arrays] = {}
-
-    def label_beside(self, entry: _Entry) -> str:
-        """The label that it would have on the device that saved this entry."""
-        if not (self._has_derived_label and self._identities and entry.header["calls"]):
-            return self.label
-        stored = entry.header["calls"][0]
-        return self._label(self._identities[0].aliases(stored, entry.beside_call(0)))
-
-    def _label(self, aliases: Aliases) -> str:
-        return digest_of({name: digest_of(x, aliases) for name, x in self._labelled.items()})
-
-    def _witnessed(self) -> _Entry:
-        variant, arrays = self.ledger.variant, {}
-        calls: list[dict[str, str]] = []
-        ends = (
-            [variant.points, variant.points[::-1]] if len(variant.points) > 1 else [variant.points]
-        )
-        for points in ends:
-            for values, identity in itertools.islice(self._describable(points), 1):
-                leaves = jax.tree.leaves([values[name] for name in self._traced])
-                for place, leaf in enumerate(leaves):
-                    arrays[f"witness/{len(calls)}/{place}"] = np.asarray(streams.as_data(leaf))
-                arrays |= {f"witness/{len(calls)}/{k}": x for k, x in identity.arrays.items()}
-                calls.append(identity.entries)
-                self._identities.append(identity)
-        return _Entry({"label": self.label, "calls": calls}, arrays)
-
-    def differences(self, entry: _Entry) -> list[str]:
-        models, structure = flatten([self._values[name] for name in self._traced])
-        changed = []
-        for index, stored in enumerate(entry.header["calls"]):
-            arrays = entry.part(f"witness/{index}")
-            leaves = [_like(model, arrays[str(place)]) for place, model in enumerate(models)]
-            values = dict(zip(self._traced, structure.unflatten(leaves), strict=True))
-            identity = self._described(self._values | values)
-            changed += identity.differences(stored, entry.beside_call(index))
-        return list(dict.fromkeys(changed))
-
-    def resume(self, entry: _Entry, folder: Folder) -> None:
-        ledger = self.ledger
-        for place, axis in enumerate(self._axes):
-            axis.adopt(entry.part(f"axis/{place}"))
-        self._ids = _ids(ledger.variant, self._axes, ledger.keys)
-        places = {id_.tobytes(): run for run, id_ in enumerate(self._ids)}
-
-        def own_rows(name: str, like: PyTree) -> tuple[np.ndarray, PyTree]:
-            table = entry.part(name)
-            runs = np.array([places.get(id_.tobytes(), -1) for id_ in table["#id"]], int)
-            self._strays[name], own = rows_of(table, runs < 0), rows_of(table, runs >= 0)
-            count = len(own.pop("#id"))
-            blank = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype), like
-            )
-            return runs[runs >= 0], folder.filled(blank, own)
-
-        ledger.record(*own_rows("ended", ledger.results))
-        ledger.take_up(*own_rows("paused", ledger.paused[1]))
-
-    def entry(self) -> _Entry:
-        ledger, (runs, paused) = self.ledger, self.ledger.paused
-        is_open, arrays = ~ledger.is_done[runs], dict(self.witnesses.arrays)
-        for name, index, rows in (
-            ("ended", ledger.is_done, rows_of(ledger.results, ledger.is_done)),
-            ("paused", runs[is_open], rows_of(paused, is_open)),
-        ):
-            table = {"#id": self._ids[index], **by_stored_name(rows)}
-            table = joined(table, self._strays[name]) if name in self._strays else table
-            arrays |= {f"{name}/{column}": array for column, array in table.items()}
-        for place, axis in enumerate(self._axes):
-            arrays |= {f"axis/{place}/{column}": array for column, array in axis.table.items()}
-        return _Entry(self.witnesses.header, arrays)
-
-    def _describable(self, points: np.ndarray) -> Iterator[tuple[dict[str, Any], Identity]]:
-        for point in points[:_WITNESSES_TRIED]:
-            values = self.ledger.variant.plan.values(point)
-            # The sweep gives such a point's runs a status.
-            with contextlib.suppress(ValueError, ArithmeticError):
-                yield values, self._described(values)
-
-    def _described(self, values: dict[str, Any]) -> Identity:
-        call, hosting = self.ledger.variant.plan.checked(values)
+    def _point(self, values: dict[str, Any]) -> _Point:
+        call, hosting, _ = self._plan.tolerated(values)
 
         def run_on(path: str | None) -> Run:
             with backend.path(path):
                 return run_of(call)
 
-        return Identity(call._replace(problem=hosting.given), run_of(call), None, run_on)
+        identity = Identity(call._replace(problem=hosting.given), run_of(call), None, run_on)
+        leaves = jax.tree.leaves_with_path(values)
+        objects = [
+            (jax.tree_util.keystr(p), x) for p, x in leaves if not (is_number(x) or callable(x))
+        ]
+        fields = {k: x for k, x in Reading(objects).entries.items() if k.startswith(VALUE)}
+        label = digest_of(values, left_out=derived_arrays("", values))
+        return _Point(digest_of((values, fields)), label, identity)
+
+    def _owners(self, entry: _Entry) -> dict[bytes, int]:
+        """Today's point for each of the entry's ids that has one."""
+        derived: dict[int, Arrays] = collections.defaultdict(dict)
+        for name, array in entry.part("point").items():
+            number, _, rest = name.partition("/")
+            derived[int(number)][rest] = array
+        owners = {}
+        for index, stored in enumerate(entry.header["points"]):
+            call = {k: x for k, x in (entry.header["call"] | stored["call"]).items() if x}
+            if (point := self._match(stored, call, derived[index])) is not None:
+                self._points[point].identity.go_on_from(call)
+                self._note_found(point)
+                owners[_id(index)] = point
+        return owners
+
+    def _match(self, stored: dict[str, Any], call: dict[str, str], arrays: Arrays) -> int | None:
+        changed = {}
+        for point in (*self._open[stored["label"]], *self._found[stored["label"]]):
+            values, _, identity = self._points[point]
+            if not (names := identity.differences(call, arrays)):
+                return point
+            if values == stored["values"]:
+                changed[point] = names
+        for point in sorted(changed, key=lambda point: len(changed[point])):
+            identity = self._points[point].identity
+            if self._accepts_edits and not identity.differences(call, arrays, accepts_edits=True):
+                return point
+        self._conflicts |= changed
+        return None
+
+    def _note_found(self, point: int) -> None:
+        if point in self._open[label := self._points[point].label]:
+            self._open[label].remove(point)
+            self._found[label].append(point)
+
+    @functools.cached_property
+    def _old_groups(self) -> dict[str, list[old_sweeps.Group]]:
+        return old_sweeps.groups_by_label(self._plan)
+
+    def _old_owners(self, entry: _Entry) -> dict[bytes, int]:
+        plan, calls = self._plan, entry.header["calls"]
+        runs = entry.part("ended") | entry.part("paused")
+        for group in self._old_groups.get(entry.header["label"], ()):
+            if not old_sweeps.can_be_trusted(plan, group):
+                continue
+            witnesses = old_sweeps.witnesses(plan, group, entry.part, len(calls))
+            names = [
+                name
+                for call, values in zip(calls, witnesses, strict=True)
+                for name in self._point(values).identity.differences(
+                    call, runs, self._accepts_edits
+                )
+            ]
+            if not names:
+                for point in group[0]:
+                    self._note_found(point)
+                return old_sweeps.points_by_id(plan, group)
+            self._conflicts.setdefault(group[0][0], list(dict.fromkeys(names)))
+        return {}
+
+    def _without_own_runs(self, entry: _Entry, owners: dict[bytes, int]) -> _Entry:
+        """Those go to their ledgers."""
+        arrays, size = dict(entry.arrays), old_sweeps.ID_BYTES
+        keys = {words.tobytes(): index for index, words in enumerate(_bytes(self._ledgers[0].keys))}
+        for name in _TABLES:
+            table = entry.part(name)
+            ids = [id_.tobytes() for id_ in table["#id"]]
+            points = np.array([owners.get(id_[:size], -1) for id_ in ids], int)
+            replications = np.array([keys.get(id_[size:], -1) for id_ in ids], int)
+            points[replications < 0] = -1
+            for ledger in self._ledgers:
+                if (is_own := np.isin(points, ledger.variant.points)).any():
+                    places = np.searchsorted(ledger.variant.points, points[is_own])
+                    runs = places * len(keys) + replications[is_own]
+                    self._hand_over(ledger, name, runs, rows_of(table, is_own))
+            arrays |= {f"{name}/{column}": x for column, x in rows_of(table, points < 0).items()}
+        return _Entry(entry.header, arrays)
+
+    def _hand_over(self, ledger: Ledger, name: str, runs: np.ndarray, table: Arrays) -> None:
+        def filled(like: PyTree) -> PyTree:
+            shapes = (lambda x: jax.ShapeDtypeStruct((len(runs), *x.shape[1:]), x.dtype), like)
+            columns = {column: x for column, x in table.items() if column != "#id"}
+            return self._folder.filled(jax.tree.map(*shapes), columns)
+
+        paused = ledger.paused
+        if name == "ended":
+            ledger.record(runs, filled(ledger.results))
+        else:
+            paused = joined(paused, (runs, filled(paused[1])))
+        _, firsts = np.unique(paused[0], return_index=True)
+        ledger.take_up(*rows_of(paused, np.sort(firsts[~ledger.is_done[paused[0][firsts]]])))
+
+    def _entry(self, ledger: Ledger) -> _Entry:
+        (paused_runs, paused), count = ledger.paused, len(ledger.keys)
+        is_open, arrays = ~ledger.is_done[paused_runs], Arrays()
+        runs = np.nonzero(ledger.is_done)[0], paused_runs[is_open]
+        tables = rows_of(ledger.results, ledger.is_done), rows_of(paused, is_open)
+        begun = np.unique(np.concatenate(runs) // count)
+        for name, own, rows in zip(_TABLES, runs, tables, strict=True):
+            indices = b"".join(map(_id, np.searchsorted(begun, own // count).tolist()))
+            ids = np.frombuffer(indices, np.uint8).reshape(-1, old_sweeps.ID_BYTES)
+            table = {"#id": np.hstack([ids, _bytes(ledger.keys)[own % count]])}
+            arrays |= {f"{name}/{k}": x for k, x in (table | by_stored_name(rows)).items()}
+        first: dict[str, str] = {}
+        points = []
+        for index, point in enumerate(ledger.variant.points[begun]):
+            values, label, identity = self._points[point]
+            call = identity.to_store
+            first = first or call
+            changes = {k: call.get(k) for k in first | call if call.get(k) != first.get(k)}
+            points.append({"values": values, "label": label, "call": changes})
+            arrays |= {f"point/{index}/{k}": x for k, x in identity.arrays.items()}
+        return _Entry({"call": first, "points": points}, arrays)
 
 
-class _AxisIds:
-    """A digest for each value of a traced axis that a variant uses.
-
-    A family keeps the digest that it was first saved under, whichever device has made it since.
-    """
-
-    def __init__(self, variant: Variant, axis: Axis) -> None:
-        indices = variant.plan.indices(variant.points)[axis.name]
-        used, self.by_point = np.unique(indices, return_inverse=True)
-        stacked = axis.stacked(used)
-        leaves = {k: np.asarray(streams.as_data(x)) for k, x in by_stored_name((stacked,)).items()}
-        self.digests = _digests(list(leaves.values()), len(used))
-        self._derived: list[dict[str, Derived]] = []
-        # A row for each value: its digest, its derived arrays, and a digest of its other arrays.
-        self.table: Arrays = {}
-        if names := derived_arrays("", (axis.values[used[0]],)).keys():
-            self._derived = [derived_arrays("", (axis.values[index],)) for index in used]
-            others = _digests([x for name, x in leaves.items() if name not in names], len(used))
-            self.table = {"#id": self.digests, "#others": others} | {n: leaves[n] for n in names}
-
-    def adopt(self, stored: Arrays) -> None:
-        """Take the digests of the stored values that differ from these only by rounding."""
-        if not stored or stored.keys() != self.table.keys():
-            return
-        own, theirs = (table["#id"].view(f"V{_ID_BYTES}").ravel() for table in (self.table, stored))
-        is_new, is_free = ~np.isin(own, theirs), ~np.isin(theirs, own)
-        self.digests = self.digests.copy()
-        for index in np.nonzero(is_new)[0]:
-            is_alike = (stored["#others"] == self.table["#others"][index]).all(axis=1)
-            for row in np.nonzero(is_free & is_alike)[0]:
-                if all(x.is_near(stored[name][row]) for name, x in self._derived[index].items()):
-                    self.digests[index] = stored["#id"][row]
-                    is_new[index] = is_free[row] = False
-                    break
-        self.table = joined(stored, rows_of(self.table, is_new))
+def _id(index: int) -> bytes:
+    return index.to_bytes(old_sweeps.ID_BYTES, "little")
 
 
-def _require_names(records: list[_Record]) -> None:
-    """A Python function's code cannot be read, so only its name tells it from another."""
-    hosted = [r for r in records if r.ledger.variant.hosting and r.ledger.variant.hosting.hosts]
-    seen: dict[str, Variant] = {}
-    for record in hosted:
-        variant = record.ledger.variant
-        if (other := seen.setdefault(record.label, variant)) is not variant:
-            first, second = (variant.plan.named(each.points[0]) for each in (other, variant))
-            raise ValueError(
-                f"a checkpoint cannot tell the point {first} from {second}; give the functions "
-                "under on_host names of their own, or make the axis one of strings"
-            )
-
-
-def _ids(variant: Variant, axes: list[_AxisIds], keys: np.ndarray) -> np.ndarray:
-    """A row of bytes for each run, from its point's traced values and its key."""
-    columns = [axis.digests[axis.by_point] for axis in axes]
-    points = [_digest(*row) for row in zip(*columns, strict=True)]
-    points = points or [_digest()] * len(variant.points)
-    words = np.ascontiguousarray(keys, "<u4").view(np.uint8)
-    return np.hstack([np.repeat(points, len(keys), axis=0), np.tile(words, (len(points), 1))])
-
-
-def _digests(leaves: list[np.ndarray], rows: int) -> np.ndarray:
-    return np.stack([_digest(*(leaf[row] for leaf in leaves)) for row in range(rows)])
-
-
-def _digest(*arrays: np.ndarray) -> np.ndarray:
-    content = b"".join(array.tobytes() for array in arrays)
-    return np.frombuffer(hashlib.sha256(content).digest()[:_ID_BYTES], np.uint8)
-
-
-def _type_of(leaf: Any) -> str:
-    return f"{getattr(leaf, 'dtype', type(leaf).__name__)}{list(np.shape(leaf))}"
-
-
-def _like(model: Any, array: np.ndarray) -> Any:
-    """A stored number in the type that the grid has."""
-    if streams.as_data(model) is not model:
-        return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(model))
-    return array.item() if type(model) in (int, float, complex) else array
+def _bytes(keys: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(keys, "<u4").view(np.uint8)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcem._core.compiling import is_number
 from jaxcem._core.frozen import Frozen, PyTree, flatten
@@ -20,8 +21,9 @@ _LONGEST_LABEL = 60
 class Axis:
     """Values of one kind are numbers in the same structure, shapes and types."""
 
-    def __init__(self, name: str, values: list[Any]) -> None:
-        self.name, self.values = name, values
+    def __init__(self, name: str, values: list[Any], is_from_jax: bool = False) -> None:
+        """`is_from_jax` says that the values were the items of JAX arrays."""
+        self.name, self.values, self._is_from_jax = name, values, is_from_jax
         known: dict[Hashable, int] = {}
         # For each value, the first of its kind; -1 if it has none.
         self.kinds = np.array(
@@ -32,22 +34,32 @@ class Axis:
         )
         self._stacks: dict[int, tuple[np.ndarray, PyTree]] = {}
 
+    def is_array(self, leaf: Any) -> bool:
+        """Whether arithmetic on this part of a value is what JAX's would be."""
+        if type(leaf) is float or isinstance(leaf, Array):
+            return self._is_from_jax or isinstance(leaf, Array)
+        is_kept = hasattr(leaf, "dtype") and leaf.dtype == jax.dtypes.canonicalize_dtype(leaf.dtype)
+        return is_kept and (self._is_from_jax or leaf.dtype.kind == "f")
+
     def stacked(self, indices: np.ndarray) -> PyTree:
         """These values, which are of one kind, along a leading axis."""
         if (kind := self.kinds[indices[0]]) not in self._stacks:
             (members,) = np.nonzero(self.kinds == kind)
-            self._stacks[kind] = members, jax.tree.map(_stack, *(self.values[i] for i in members))
-        members, stack = self._stacks[kind]
+            self._stacks[kind] = members, jax.tree.map(stack, *(self.values[i] for i in members))
+        members, table = self._stacks[kind]
         rows = np.searchsorted(members, indices)
-        return jax.tree.map(lambda leaf: leaf[rows], stack)
+        return jax.tree.map(lambda leaf: leaf[rows], table)
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
         """For a table: numbers and strings as they are, and a name for anything else."""
-        if all(isinstance(value, str) for value in self.values) or all(
-            map(_is_scalar, self.values)
-        ):
+        if all(isinstance(value, str) for value in self.values):
             return np.array(self.values)
+        if all(map(_is_scalar, self.values)):
+            given, labels = [np.asarray(x).item() for x in self.values], np.array(self.values)
+            # One dtype would show 1, 1.0 and True alike.
+            is_mixed = set(map(type, given)) != set(map(type, labels.tolist()))
+            return np.array(given, object) if is_mixed else labels
         varying = _varying_fields(self.values)
         names = [_name(value, varying) for value in self.values]
         counts = collections.Counter(names)
@@ -56,7 +68,10 @@ class Axis:
 
 def _kind(value: Any) -> Hashable | None:
     def type_of(leaf: Any) -> Any:
-        if type(leaf) is int and not -(2**31) <= leaf < 2**31:
+        is_whole = type(leaf) is int or (
+            isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"
+        )
+        if is_whole and np.any((leaf < -(2**31)) | (leaf >= 2**31)):
             return None
         if type(leaf) in (int, float):
             return type(leaf)
@@ -67,7 +82,7 @@ def _kind(value: Any) -> Hashable | None:
     return (structure, types) if types and None not in types else None
 
 
-def _stack(*leaves: Any) -> Any:
+def stack(*leaves: Any) -> Any:
     is_key = streams.as_data(leaves[0]) is not leaves[0]
     return jnp.stack(leaves) if is_key else np.array(jax.device_get(leaves))
 

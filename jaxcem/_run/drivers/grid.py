@@ -50,7 +50,7 @@ class Grid:
         return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), results)
 
     def _axes(self) -> list[Axis]:
-        return [Axis(name, _values(axis)) for name, axis in self._given.items()]
+        return [Axis(name, _values(x), _is_from_jax(x)) for name, x in self._given.items()]
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
@@ -80,6 +80,11 @@ def _checked(name: str, axis: Any) -> list[Any] | PyTree:
 
 def _length(axis: list[Any] | PyTree) -> int:
     return len(axis if isinstance(axis, list) else jax.tree.leaves(axis)[0])
+
+
+def _is_from_jax(axis: list[Any] | PyTree) -> bool:
+    is_stacked = not isinstance(axis, list)
+    return is_stacked and all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(axis))
 
 
 def _values(axis: list[Any] | PyTree) -> list[Any]:

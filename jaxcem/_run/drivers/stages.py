@@ -5,8 +5,6 @@ these arrays when its stages are traced.
 """
 
 import functools
-import hashlib
-import re
 from collections.abc import Hashable
 from typing import Any, Self, cast
 
@@ -24,8 +22,8 @@ from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._run.drivers.bursts import burst_length
 from jaxcem._run.drivers.chunks import chunk_sizes, refilled_lanes
+from jaxcem._run.drivers.stacks import form_of, identity_of
 from jaxcem._run.finishing import FinalState, as_given, differentiable_result
-from jaxcem._run.objective.host_caller import calls_host
 from jaxcem._run.result import History, Result
 from jaxcem._run.run import Run
 
@@ -40,12 +38,12 @@ _kept: Recent[tuple["Stages", list[Any]]] = Recent(32)
 class Stages:
     """`start`, `step`, `final`, `finish` and `share_done`, and the shapes that they return."""
 
-    def __init__(self, traced: dict[str, tuple[Traced, PyTree]], places: dict[int, int]) -> None:
-        self.shapes = {name: shapes for name, (_, shapes) in traced.items()}
+    def __init__(self, functions: dict[str, Traced], shapes: dict[str, PyTree]) -> None:
+        self.shapes, places = shapes, {key: place for place, key in enumerate(_arrays(functions))}
         # In place of each constant, its place among the arrays.
         self._stages = {
             name: stage.replace(constants=[places[id(held)] for held in stage.constants])
-            for name, (stage, _) in traced.items()
+            for name, stage in functions.items()
         }
         path = local_path()
         most = chunk_sizes(self._stages["step"], path)[1]
@@ -91,10 +89,22 @@ class Stages:
         traced["share_done"] = trace(
             lambda steps: steps.astype(jnp.float32) / run.most_steps, state.steps
         )
-        arrays = {id(held): held for stage, _ in traced.values() for held in stage.constants}
-        stages = cls(traced, {identity: place for place, identity in enumerate(arrays)})
+        functions, shapes = ({name: pair[i] for name, pair in traced.items()} for i in (0, 1))
+        stages = cls(functions, shapes)
         stages.burst = burst_length(run, stages._lanes)
-        return stages, list(arrays.values())
+        return stages, list(_arrays(functions).values())
+
+    def functions(self, arrays: list[Any]) -> dict[str, Traced]:
+        return {
+            name: stage.replace(constants=[arrays[place] for place in stage.constants])
+            for name, stage in self._stages.items()
+        }
+
+    def with_functions(self, functions: dict[str, Traced]) -> tuple[Self, list[Array]]:
+        """Like stages that are made of these, and their arrays."""
+        stages = type(self)(functions, self.shapes)
+        stages.burst = self.burst
+        return stages, list(_arrays(functions).values())
 
     def lanes_for(self, runs: int) -> int:
         """On one device. On a CPU the number plays no part, so a run rounds alike in any sweep."""
@@ -104,13 +114,25 @@ class Stages:
         return self._lanes if lanes <= self._lanes else lanes + -lanes % _LANE_STEP
 
     def call(self, name: str, arrays: list[Array], *args: PyTree) -> PyTree:
-        stage = self._stages[name]
-        return stage.replace(constants=[arrays[place] for place in stage.constants])(*args)
+        return self.functions(arrays)[name](*args)
+
+    @functools.cached_property
+    def has_callback(self) -> bool:
+        return any(jaxprs.has_callback(stage.jaxpr) for stage in self._stages.values())
+
+    @functools.cached_property
+    def form(self) -> Hashable:
+        """The same for stages that differ only in their literals."""
+        return self.burst, form_of([s.replace(constants=[]) for s in self._stages.values()])
 
     @functools.cached_property
     def identity(self) -> Hashable:
         """The same for stages that compute the same from their arrays."""
         return self.burst, *((identity_of(s), *s.constants) for s in self._stages.values())
+
+
+def _arrays(functions: dict[str, Traced]) -> dict[int, Array]:
+    return {id(held): held for stage in functions.values() for held in stage.constants}
 
 
 def _run_identity(run: Run) -> Hashable | None:
@@ -137,19 +159,3 @@ def _is_all_ours(structure: Any) -> bool:
     # An optimiser is a tuple of functions.
     fields = jax.tree.leaves([value for _, value in layout[1]]) if issubclass(kind, Frozen) else []
     return not any(map(callable, fields)) and all(map(_is_all_ours, structure.children()))
-
-
-def identity_of(traced: Traced) -> Hashable:
-    """The same for functions that compute the same from their constants and arguments."""
-    if jaxprs.has_callback(traced.jaxpr) and not calls_host(traced.jaxpr):
-        # An outline does not tell one Python function from another.
-        return object()
-    outline = jaxprs.signature(traced.jaxpr), *jaxprs.outline(traced.jaxpr, (), _described)
-    return hashlib.sha256(repr(outline).encode()).digest(), traced.structure
-
-
-def _described(part: Any) -> str:
-    if isinstance(part, np.ndarray | Array):
-        array = np.asarray(streams.as_data(part))
-        return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
-    return type(part).__name__ if callable(part) else re.sub(r" at 0x\w+", "", repr(part))
