@@ -43,6 +43,7 @@ from jaxcem._rare.estimators import MonteCarlo, Multilevel
 from jaxcem._rare.gradient_error import grad_and_error
 from jaxcem._rare.quantile import Quantile
 from jaxcem._rare.subset import SubsetSimulation
+from jaxcem._run.checkpoints.edits import accept_edits
 from jaxcem._run.checkpoints.states import load_state, save_state
 from jaxcem._run.drivers.batching import batch
 from jaxcem._run.drivers.grid import Grid
@@ -112,6 +113,7 @@ __all__ = [
     "Tour",
     "Uniform",
     "Weibull",
+    "accept_edits",
     "batch",
     "es_value_and_grad",
     "estimate",
