@@ -11,6 +11,7 @@ from hypothesis import settings
 from tracing_only import tracing_only
 
 from jaxcem._core import backend
+from jaxcem._run.drivers import conveyor
 
 # Parallel workers share one GPU, of which each would otherwise take three quarters.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -117,6 +118,16 @@ def optimising_compiler():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """Those that the test's own sweeps use."""
+    used, usual = set(), conveyor.Conveyor.__call__
+    monkeypatch.setattr(
+        conveyor.Conveyor, "__call__", lambda *args: used.add(args[0]) or usual(*args)
+    )
+    return used
 
 
 @pytest.fixture

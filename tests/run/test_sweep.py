@@ -47,16 +47,6 @@ def assert_same_table(first, second):
 
 
 @pytest.fixture
-def programs(monkeypatch):
-    """Those that the test's own sweeps use."""
-    used, usual = set(), conveyor.Conveyor.__call__
-    monkeypatch.setattr(
-        conveyor.Conveyor, "__call__", lambda *args: used.add(args[0]) or usual(*args)
-    )
-    return used
-
-
-@pytest.fixture
 def runs_made(monkeypatch):
     counts, usual = [], ledger.Ledger._round
 

@@ -12,7 +12,6 @@ import pytest
 
 import jaxcem
 from jaxcem import Grid
-from jaxcem._run.drivers import conveyor
 
 KEY, METHOD = jax.random.key(0), jaxcem.CE(8, 0.25)
 START = jaxcem.Normal(np.zeros(2, np.float32), 2.0)
@@ -36,15 +35,6 @@ def assert_rows(found, centres):
         alone = jaxcem.minimize(**given(bowl, float(centre)), key=KEY, replications=1)
         np.testing.assert_allclose(row.value, alone.value, rtol=1e-5, atol=1e-6)
         np.testing.assert_allclose(row.x, alone.x, rtol=1e-5, atol=1e-6)
-
-
-@pytest.fixture
-def programs(monkeypatch):
-    used, usual = set(), conveyor.Conveyor.__call__
-    monkeypatch.setattr(
-        conveyor.Conveyor, "__call__", lambda *args: used.add(args[0]) or usual(*args)
-    )
-    return used
 
 
 def integers(rng):
