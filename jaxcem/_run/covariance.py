@@ -4,15 +4,18 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcem._core.ravel import flat, unravel
 from jaxcem._families.joining import Joining
-from jaxcem._numerics.linalg import matmul, nonzero, row_norms, safe_sqrt
-from jaxcem._run.gauss_newton import factored
+from jaxcem._numerics.linalg import matmul, row_norms
+from jaxcem._run.fit_rounding import FitRounding
 from jaxcem._run.objective.landscape import Landscape
-from jaxcem._run.objective.losses import Loss
+from jaxcem._run.residual_noise import ResidualNoise
 from jaxcem._run.result import Result
+from jaxcem._run.scaled_columns import ScaledColumns
+from jaxcem._run.status import Status
+from jaxcem._run.stopping import has_settled
 
 
 class Jacobian(NamedTuple):
@@ -23,27 +26,46 @@ class Jacobian(NamedTuple):
     is_independent: Array
     # 1 over the length of each column of J.
     per_length: Array
+    # The variables in which the residuals have no finite slope.
+    lacks_slope: Array
     # The length of the change that rounding x makes in the residuals.
     blur: Array
     noise: Array
+    rounding: FitRounding
 
     @classmethod
     def at(cls, landscape: Landscape) -> Self:
         point, loss = landscape.origin, landscape.objective.loss
         assert loss is not None
-        residuals, columns = landscape.linearised(point)
-        lengths = row_norms(columns)
-        per_length = 1 / jnp.where(lengths > 0, lengths, 1)
-        _, inverse, is_independent = factored(columns * per_length[:, None], len(point))
-        blur = jnp.finfo(point.dtype).eps * row_norms(lengths * point)
-        noise = _noise(loss, residuals.astype(point.dtype), is_independent.sum(dtype=point.dtype))
-        return cls(inverse * per_length[None], is_independent, per_length, blur, noise)
+        residuals, slopes, lacks_slope = landscape.linearised(point)
+        residuals = residuals.astype(point.dtype)
+        noise = ResidualNoise.of(loss, residuals, slopes)
+        roots, factors = loss.roots_and_slopes(residuals)
+        # Under a robust loss, the descent and the errors weight the rows differently.
+        descended = columns = ScaledColumns.of(slopes * factors[None])
+        descended_factors = factored = columns.factored()
+        if loss.is_robust:
+            columns = ScaledColumns.of(slopes * noise.weights[None])
+            factored = columns.factored()
+        parts = lax.stop_gradient((landscape, roots, descended, descended_factors, noise.data))
+        return cls(
+            basis=factored.inverse * columns.per_length[None],
+            is_independent=factored.is_independent,
+            per_length=columns.per_length,
+            lacks_slope=lacks_slope,
+            blur=descended.blur(point),
+            noise=noise.size(factored.is_independent.sum(dtype=point.dtype)),
+            rounding=FitRounding.of(*parts),
+        )
 
 
 def with_errors(
     landscape: Landscape, jacobian: Jacobian, result: Result, joining: Joining | None
 ) -> Result:
-    """The covariance is s² (JᵀJ)⁻¹. It is infinite for parameters that the data leave open."""
+    """The covariance is s² (JᵀJ)⁻¹. It is infinite for parameters that the data leave open.
+
+    A fit that rounding has kept from its minimum is no success.
+    """
     point, is_independent = landscape.origin, jacobian.is_independent
     # How x moves along each row of the basis, which for a dependent row changes no residual.
     chart = jax.jacfwd(lambda point: flat(landscape.candidate(point)))(point)
@@ -52,27 +74,28 @@ def with_errors(
     blur = jnp.finfo(point.dtype).eps ** 0.5 * matmul(abs(chart), jacobian.per_length)
     is_open = (~is_independent[None] & (abs(motions) > blur[:, None])).any(axis=1)
 
-    root = jnp.where(is_independent[None], motions * jacobian.noise, 0)
+    def in_x(marked: Array) -> Array:
+        return (marked[None] & (chart != 0)).any(axis=1)
+
+    # Very exact data can give errors below the spacing of the floats, which must count too.
+    scatter = jnp.where(is_independent[:, None], jacobian.basis * jacobian.noise, 0)
+    root = matmul(chart, jnp.vstack([scatter, jacobian.rounding.missed_step]).T)
     errors = jnp.where(is_open, jnp.inf, row_norms(root))
     covariance = jnp.where(is_open[:, None] | is_open[None], jnp.inf, matmul(root, root.T))
-    errors, covariance = (jnp.where(result.feasible, a, jnp.nan) for a in (errors, covariance))
+    is_known = result.feasible & ~in_x(jacobian.lacks_slope)
+    errors = jnp.where(is_known, errors, jnp.nan)
+    covariance = jnp.where(is_known[:, None] & is_known[None], covariance, jnp.nan)
     if joining is not None:
         covariance = joining.in_given_order(joining.in_given_order(covariance).T)
     errors = unravel(errors, result.x, point.dtype)
-    return result.replace(parameter_errors=errors, covariance=covariance)
+    result = result.replace(parameter_errors=errors, covariance=covariance)
+    return _unless_rounded(result, in_x(jacobian.rounding.unsettled(row_norms(scatter.T))))
 
 
-def _noise(loss: Loss, residuals: Array, rank: Array) -> Array:
-    """s, by Huber's formula (1973), which for squares is the usual one. NaN with no spare data."""
-    count = len(residuals)
-    if loss.is_standardized:
-        return jnp.ones_like(rank)
-
-    def pulls(residuals: Array) -> Array:
-        return jnp.multiply(*loss.roots_and_slopes(residuals))
-
-    pull, stiffness = jax.jvp(pulls, (residuals,), (jnp.ones_like(residuals),))
-    mean = stiffness.mean()
-    correction = 1 + rank / count * stiffness.var() / mean**2
-    spread = row_norms(pull) / nonzero(safe_sqrt(count - rank))
-    return jnp.where((count > rank) & (mean > 0), correction * spread / mean, jnp.nan)
+def _unless_rounded(result: Result, unsettled: Array) -> Result:
+    is_rounded, named = has_settled(result.status) & unsettled.any(), result._variables
+    return result.replace(
+        status=jnp.where(is_rounded, jnp.int32(Status.ROUNDED), result.status),
+        success=result.success & ~is_rounded,
+        _variables=None if named is None else jnp.where(is_rounded, unsettled, named),
+    )

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxcem._core.lanes import seldom
 from jaxcem._numerics.linalg import matmul
 from jaxcem._run.covariance import Jacobian
 from jaxcem._run.objective.landscape import Landscape
+from jaxcem._run.scaled_columns import rounding_of
 
 # A probe should raise the value by this share of it, and by so many times its rounding.
 _RISE, _ROUNDINGS = 2e-3, 1000
@@ -45,8 +47,7 @@ def cost_of(variables: int) -> int:
 def check_fit(landscape: Landscape, jacobian: Jacobian, value: Array) -> FitVerdict:
     point, unit, (lower, upper) = landscape.origin, landscape.unit, landscape.bounds
     value, blur, is_free = value.astype(point.dtype), jacobian.blur, unit > 0
-    rounding = jnp.finfo(point.dtype).eps * value + blur * (jnp.sqrt(value) + blur)
-    rise = jnp.maximum(_RISE * value, _ROUNDINGS * rounding)
+    rise = jnp.maximum(_RISE * value, _ROUNDINGS * rounding_of(value, blur))
     steps = jnp.where(is_free[None] & is_free[:, None], jnp.sqrt(rise) * jacobian.basis, 0)
     room = jnp.minimum(_FARTHEST * jnp.maximum(abs(point), unit), point - lower)
     room = jnp.minimum(room, upper - point)
@@ -54,8 +55,8 @@ def check_fit(landscape: Landscape, jacobian: Jacobian, value: Array) -> FitVerd
 
     # From here on values are in units of the rise, and distances in those of the steps.
     probes = point[None] + jnp.vstack([0 * point, steps, -steps])
-    values, gradients = jax.vmap(jax.value_and_grad(landscape.__call__))(probes)
-    slopes = matmul(jnp.where(is_free[None], gradients, 0), steps.T) / rise
+    values, gradients = _values_and_gradients(landscape, probes, is_determined)
+    slopes = matmul(gradients, steps.T) / rise
     slope, (up, down) = slopes[0], jnp.split(slopes[1:], 2)
     # Half the Hessian, less the identity that it would be were the residuals linear.
     bending = (up - down) / 4 - jnp.diag(is_free.astype(point.dtype))
@@ -69,3 +70,20 @@ def check_fit(landscape: Landscape, jacobian: Jacobian, value: Array) -> FitVerd
     is_least = (gain <= _GAIN * value) | (value <= jnp.square(2 * blur))
     has_passed = is_determined & is_round & is_described & is_least
     return FitVerdict(has_passed, point + matmul(move, steps))
+
+
+def _values_and_gradients(
+    landscape: Landscape, points: Array, is_needed: Array
+) -> tuple[Array, Array]:
+    """One residual with no slope spoils JAX's whole gradient, which then comes from Jacobians."""
+
+    def by_jacobian(point: Array) -> Array:
+        assert landscape.objective.loss is not None
+        residuals, slopes, lacks_slope = landscape.linearised(point)
+        pulls = landscape.objective.loss.pulls(residuals.astype(point.dtype))
+        return jnp.where(lacks_slope, jnp.nan, 2 * matmul(slopes, pulls))
+
+    values, gradients = jax.vmap(jax.value_and_grad(landscape.__call__))(points)
+    gradients = jnp.where(landscape.unit[None] > 0, gradients, 0)
+    is_spoilt = is_needed & jnp.isfinite(values).all() & ~jnp.isfinite(gradients).all()
+    return values, seldom(is_spoilt, lambda _: lax.map(by_jacobian, points), gradients)

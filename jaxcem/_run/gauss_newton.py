@@ -10,17 +10,16 @@ from jax import Array, lax
 from jaxcem._core.lanes import select, varying_like
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._numerics.orthogonal import Factored, gram_schmidt
+from jaxcem._numerics.orthogonal import gram_schmidt
 from jaxcem._run.descent import FIRST_RADIUS, Descent, Iterate
 from jaxcem._run.objective.landscape import Landscape
+from jaxcem._run.scaled_columns import ScaledColumns, rounding_of
 
 # Newton's iterations for the damping that puts a step on the region's edge.
 _DAMPINGS = 3
 # The region shrinks after a step that gains less than the first share of what was predicted, and
 # grows after one that gains more than the second.
 _POOR, _GOOD = 0.25, 0.75
-# A column of the Jacobian that lies within this many floats of the others' span depends on them.
-_DEPENDENT = 32
 
 
 class GaussNewtonIterate(Iterate):
@@ -50,11 +49,11 @@ class GaussNewton(Descent[GaussNewtonIterate]):
         self, landscape: Landscape, old: GaussNewtonIterate, is_active: Array | bool = True
     ) -> tuple[GaussNewtonIterate, Evaluation]:
         point = jnp.clip(old.point + old.step, *self._bounds)
-        residuals, columns = landscape.linearised(point)
+        residuals, slopes, _ = landscape.linearised(point)
         assert landscape.objective.loss is not None
         value = landscape.objective.loss.total(residuals)
         roots, factors = landscape.objective.loss.roots_and_slopes(residuals.astype(point.dtype))
-        modelled = self._modelled(old, point, value, roots, columns * factors[None])
+        modelled = self._modelled(old, point, value, roots, slopes * factors[None])
         new = select(value < old.value, modelled, old)
 
         moved = (point - old.point) * old.scales
@@ -84,23 +83,21 @@ class GaussNewton(Descent[GaussNewtonIterate]):
         ), landscape.evaluation(point, value, is_active)
 
     def _modelled(
-        self, old: GaussNewtonIterate, point: Array, value: Array, residuals: Array, columns: Array
+        self, old: GaussNewtonIterate, point: Array, value: Array, residuals: Array, slopes: Array
     ) -> GaussNewtonIterate:
-        lengths, size = row_norms(columns), row_norms(residuals)
-        scales = jnp.maximum(old.scales, lengths)
-        columns, residuals = columns / nonzero(lengths)[:, None], residuals / nonzero(size)
-        is_free = ~self._is_blocked(point, -matmul(columns, residuals))
-        rows = jnp.vstack([jnp.where(is_free[:, None], columns, 0), residuals])
-        factor = factored(rows, len(point)).factor
+        columns, size = ScaledColumns.of(slopes), row_norms(residuals)
+        scales, residuals = jnp.maximum(old.scales, columns.lengths), residuals / nonzero(size)
+        is_free = ~self._is_blocked(point, -matmul(columns.rows, residuals))
+        free = columns._replace(rows=jnp.where(is_free[:, None], columns.rows, 0))
+        factor = free.factored(residuals).factor
         projection = size * factor[-1]
-        blur = self._eps * row_norms(lengths * point)
         return old.replace(
             point=point,
             value=value,
             is_feasible=jnp.asarray(True),
-            rounding=self._eps * value + (blur * (size + blur)).astype(value.dtype),
+            rounding=rounding_of(value, columns.blur(point)),
             scales=scales,
-            factor=factor[:-1] * (lengths / nonzero(scales))[:, None],
+            factor=factor[:-1] * (columns.lengths / nonzero(scales))[:, None],
             projection=projection,
         )
 
@@ -137,8 +134,3 @@ def _is_stationary(iterate: GaussNewtonIterate) -> Array:
     """Whether even the undamped step would gain no more than rounding."""
     gain = matmul(iterate.projection, iterate.projection)
     return gain.astype(iterate.rounding.dtype) <= iterate.rounding
-
-
-def factored(rows: Array, variables: int) -> Factored:
-    """Of a Jacobian's columns, each scaled to a length of 1, and any rows after them."""
-    return gram_schmidt(rows, variables, _DEPENDENT * float(jnp.finfo(rows.dtype).eps))

@@ -1,6 +1,8 @@
 """The problem round one candidate, as smooth functions of its continuous variables."""
 
-from typing import Any, Self
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ from jax import Array, lax
 
 from jaxcem._core.derivatives import Derivatives, Function, both_ways, derivatives_of
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.lanes import varying_like
+from jaxcem._core.lanes import varying_like, when
 from jaxcem._core.ravel import flat
 from jaxcem._core.tracing import detached_unless
 from jaxcem._families.base import Family
@@ -19,6 +21,14 @@ from jaxcem._run.objective.objective import Objective
 # Under noise, the landscape is the mean over this many keys, taken some at a time.
 _KEYS, _KEYS_AT_ONCE = 256, 32
 _PARTS = ("value", "constraints", "equalities")
+
+
+class Linearised(NamedTuple):
+    residuals: Array
+    # A row for each coordinate, of zeros if it cannot move.
+    slopes: Array
+    # The coordinates with a slope that is infinite or unknown. Their rows serve only to descend.
+    lacks_slope: Array
 
 
 class Landscape(Frozen):
@@ -85,8 +95,8 @@ class Landscape(Frozen):
         constraints = objective.constraint_values(alone, is_active)
         return Evaluation(alone, value[None], None, constraints, aux)
 
-    def linearised(self, point: Array) -> tuple[Array, Array]:
-        """A fit's residuals, and a row of their slopes for each coordinate; 0 if it cannot move."""
+    def linearised(self, point: Array) -> Linearised:
+        """A fit's residuals and their slopes. One that JAX cannot give comes from differences."""
 
         def residuals(landscape: Landscape, point: Array) -> Array:
             return landscape.objective.residuals(landscape.candidate(point))
@@ -94,11 +104,22 @@ class Landscape(Frozen):
         def along(axis: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda point: smooth(self, point), (point,), (axis,))
 
+        def mended(found: Linearised) -> Linearised:
+            secants = _secants(self, functools.partial(residuals, self), point, values)
+            is_kept, has_secant = jnp.isfinite(found.slopes), jnp.isfinite(secants)
+            is_vertical = jnp.isinf(found.slopes) & (secants != 0)
+            slopes = jnp.where(is_kept, found.slopes, jnp.where(has_secant, secants, 0))
+            lacks_slope = (is_vertical | ~(is_kept | has_secant)).any(axis=1)
+            return found._replace(slopes=slopes, lacks_slope=lacks_slope)
+
         smooth = both_ways(residuals, self.derivatives[0], _difference_steps)
         axes = varying_like(jnp.eye(len(point), dtype=point.dtype), point)
         values, slopes = jax.vmap(along, out_axes=(None, 0))(axes)
-        slopes = slopes.astype(point.dtype)
-        return values, jnp.where((self.unit > 0)[:, None] & jnp.isfinite(slopes), slopes, 0)
+        # A point that has no value is of no use, whatever its slopes.
+        is_wanted = (self.unit > 0) & jnp.isfinite(values).all()
+        slopes = jnp.where(is_wanted[:, None], slopes.astype(point.dtype), 0)
+        found = Linearised(values, slopes, jnp.zeros_like(is_wanted))
+        return when(~jnp.isfinite(slopes).all(), mended, found)
 
     def constraint_parts(self, point: Array) -> tuple[Array, Array, Array]:
         """The inequalities, the user's equalities, and the chart's own."""
@@ -172,9 +193,25 @@ def _function(part: str) -> Function:
     return function
 
 
-def _difference_steps(landscape: Landscape) -> Array:
+def _secants(
+    landscape: Landscape, function: Callable[[Array], Array], point: Array, centre: Array
+) -> Array:
+    """A row for each coordinate: central differences, or one-sided ones at the domain's edge."""
+    steps = jnp.diag(lax.stop_gradient(_difference_steps(landscape, point)))
+    lower, upper = (side[None] for side in landscape.bounds)
+    places = jnp.clip(point[None] + jnp.vstack([steps, -steps]), lower, upper)
+    changes = (jax.vmap(function)(places) - centre[None]).astype(point.dtype)
+    moves = (places - point[None]).sum(axis=1, keepdims=True)
+    rise, run = (
+        jnp.subtract(*jnp.split(jnp.where(jnp.isfinite(changes), part, 0), 2))
+        for part in (changes, moves)
+    )
+    return rise / run
+
+
+def _difference_steps(landscape: Landscape, point: Array | None = None) -> Array:
     """Scaled to the point, or to a tenth of the start's width if the point is small."""
-    unit, point = landscape.unit, abs(landscape.origin)
+    unit, point = landscape.unit, abs(landscape.origin if point is None else point)
     size = jnp.maximum(jnp.minimum(unit, point), jnp.minimum(unit, point.max() + unit / 10) / 10)
     eps = float(jnp.finfo(point.dtype).eps)
     return jnp.where(unit > 0, jnp.maximum(eps ** (1 / 3) * size, 64 * eps * point), 1)

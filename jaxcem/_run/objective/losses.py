@@ -41,6 +41,10 @@ class Loss(Frozen):
     def rules(self) -> Iterator[checks.Rule]:
         yield checks.positive("loss_scale", self.scale)
 
+    @property
+    def is_robust(self) -> bool:
+        return SHARES[self.name] is not None
+
     def total(self, residuals: Array) -> Array:
         return jnp.square(self.roots(residuals)).sum(axis=-1)
 
@@ -53,3 +57,7 @@ class Loss(Frozen):
 
     def roots_and_slopes(self, residuals: Array) -> tuple[Array, Array]:
         return jax.jvp(self.roots, (residuals,), (jnp.ones_like(residuals),))
+
+    def pulls(self, residuals: Array) -> Array:
+        """Half the slope of each residual's loss, which for a square is the residual."""
+        return jnp.multiply(*self.roots_and_slopes(residuals))
