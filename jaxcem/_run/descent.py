@@ -66,6 +66,21 @@ class Descent(abc.ABC, Generic[AnIterate]):
         leaves = ((direction < 0) & (point <= lower)) | ((direction > 0) & (point >= upper))
         return leaves | (self._unit == 0)
 
+    def _usable(self, gradient: Array, value: Array) -> Array:
+        """A gradient in widths of the start, made finite so that the descent can go on.
+
+        An infinite slope keeps its sign. A variable whose slope is NaN is held, so such a point
+        must never be called stationary.
+        """
+        is_finite = jnp.isfinite(gradient)
+        steepest = jnp.where(is_finite, abs(gradient), 0).max()
+        steep = jnp.maximum(steepest, jnp.where(value == 0, 1, abs(value)).astype(gradient.dtype))
+        is_steep = jnp.isinf(gradient) & (steep < jnp.inf)
+        return jnp.where(is_finite, gradient, jnp.where(is_steep, jnp.sign(gradient) * steep, 0))
+
+    def _in_widths(self, gradient: Array) -> Array:
+        return jnp.where(self._unit > 0, self._unit * gradient, 0)
+
     def _moves(self, point: Array, step: Array) -> Array:
         """Round 0 the floats never run out, so a step far below the start's width is none."""
         is_seen = jnp.clip(point + step, *self._bounds) != point

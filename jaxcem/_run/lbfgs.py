@@ -67,6 +67,7 @@ class InverseHessian(Frozen):
 
 
 class LBFGSIterate(Iterate):
+    # As JAX gave it, so that a slope which is not finite shows in what is reported.
     gradient: Array
     # Of constraints that have no derivative, and so can only turn a trial down.
     violation: Array
@@ -92,7 +93,9 @@ class LBFGS(Descent[LBFGSIterate]):
     ) -> tuple[LBFGSIterate, Evaluation]:
         point = jnp.clip(old.point + self._unit * old.step, *self._bounds)
         value, gradient = jax.value_and_grad(landscape.__call__)(point)
-        gradient = jnp.nan_to_num(self._unit * gradient, posinf=0, neginf=0)
+        given, last_given = self._in_widths(gradient), old.gradient
+        gradient = self._usable(given, value)
+        old = old.replace(gradient=self._usable(last_given, old.value))
         trial = landscape.evaluation(point, value, is_active)
         violation = jnp.zeros_like(value) if trial.violations is None else trial.violations[0]
         is_lower = (value < old.value) & (violation <= old.violation)
@@ -123,6 +126,7 @@ class LBFGS(Descent[LBFGSIterate]):
         gain = jnp.where(is_accepted, gain, old.gain)
         blur = matmul(abs(new.gradient), abs(new.point) * self._per_unit).astype(value.dtype)
         return new.replace(
+            gradient=jnp.where(is_accepted, given, last_given),
             is_feasible=(new.value < jnp.inf) & (new.violation <= 0),
             gain=jnp.where(is_lost | (is_accepted & ~curves_up), jnp.inf, gain),
             rounding=self._eps * (abs(new.value) + blur),
@@ -133,7 +137,8 @@ class LBFGS(Descent[LBFGSIterate]):
         ), trial
 
     def steepest_slope(self, iterate: LBFGSIterate) -> Array:
-        return abs(self._within_bounds(iterate, -iterate.gradient)).max()
+        slopes = abs(self._within_bounds(iterate, -iterate.gradient))
+        return jnp.where(jnp.isnan(slopes), jnp.inf, slopes).max()
 
     def optimum(self, iterate: LBFGSIterate) -> Array:
         """Where the model puts it; NaN if there is a slope, and no curvature has been seen."""

@@ -153,7 +153,7 @@ class SQP(Descent[SQPIterate]):
         unit, per_unit, eps = self._unit, self._per_unit, self._eps
         limits, change = jax.linearize(landscape.constraints, point)
         rows = ScaledJacobian.of(lambda v: change(unit * v), varying_like(unit, point), len(limits))
-        gradient = jnp.nan_to_num(unit * slope, posinf=0, neginf=0)
+        gradient = self._usable(self._in_widths(slope), value)
 
         def lagrangian_slope(multipliers: Array) -> Array:
             return gradient + rows.transposed(rows.lengths * multipliers)
@@ -181,6 +181,9 @@ class SQP(Descent[SQPIterate]):
         near = eps**0.5 * rows.lengths
         is_slack = self._is_inequality & (multipliers != 0) & (limits < -_MOST_SLACK * blur - near)
         is_optimal = (found.shortfall <= eps**0.5) & (gain <= rounding / eps**0.25)
+        # The model has put numbers in place of any slopes that are not finite.
+        is_free = ~self._is_blocked(point, -slope)
+        is_optimal &= ~(is_free & ~jnp.isfinite(slope)).any()
         model = SQPModel(
             violations=violations,
             gradient=lagrangian_slope(multipliers),

@@ -189,3 +189,21 @@ def test_the_method_keeps_its_flag_and_refuses_ask_and_tell(key):
         METHOD.replace(surrogate=True)
     with pytest.raises(ValueError, match="needs gradients"):
         METHOD.init(jnp.ones(2), key)
+
+
+@pytest.mark.slow
+def test_a_slope_that_is_not_finite_is_never_taken_for_a_level_one(key):
+    """The last variable's slope is NaN everywhere, and the first's is infinite at its bound."""
+
+    def fn(x):
+        return x[0] - 2 * jnp.sqrt(x[0]) + (x[1] - 3) ** 2 + jnp.sqrt(0 * x[1])
+
+    start = jaxcem.Normal(jnp.zeros(2), 1.0, lower=jnp.array([0, -9]))
+    options = {"key": key, "method": jaxcem.CE(8), "max_steps": 2, "polish": True}
+    polished = jaxcem.minimize(fn, start, **options)
+    assert not polished.success and np.isnan(polished.stationarity)
+    assert np.isnan(
+        jaxcem.minimize(fn, start, constraint=lambda x: x[0] - 0.25, **options).multipliers
+    )
+    once = jaxcem.minimize(fn, start, key=key, method=jaxcem.Auto(gradients=True, restarts=0))
+    assert once.x[0] == pytest.approx(1, abs=0.1) and not once.success
