@@ -28,6 +28,7 @@ from jaxcem._rare.quantile import QuantileSearch, pilot_plan
 from jaxcem._rare.task import Outcome, Task
 from jaxcem._run.drivers.chunks import Replicas
 from jaxcem._run.drivers.progress import close_after
+from jaxcem._run.objective.array_likes import with_usable_args
 from jaxcem._run.objective.callers import Layout
 from jaxcem._run.objective.host import Hosting
 from jaxcem._run.objective.objective import Objective
@@ -98,7 +99,7 @@ class Request(Frozen):
     ) -> Any:
         problem.check()
         hosting = Hosting(problem)
-        inputs = hosting.problem, self, streams.as_key(key)
+        inputs = with_usable_args(hosting.problem, self.nominal), self, streams.as_key(key)
         replicas = Replicas.of(count, chunk_size, mesh, inputs)
         replicas = replicas.beside_python(mesh) if hosting.hosts else replicas
         return hosting.run(lambda: _answer(*inputs, replicas), inputs)

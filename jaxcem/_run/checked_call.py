@@ -14,6 +14,7 @@ from jaxcem._methods.base import Method
 from jaxcem._numerics import streams
 from jaxcem._run.call import Call
 from jaxcem._run.given_points import checked_candidates, checked_points
+from jaxcem._run.objective.array_likes import with_usable_args
 from jaxcem._run.objective.host import Hosting
 from jaxcem._run.objective.problem import Problem
 from jaxcem._run.objective.wrappers import is_vectorized
@@ -83,7 +84,8 @@ def checked_call(
     hosting = Hosting(problem)
     if "fn" in hosting.hosts:
         _check_python_objective(hosting, options.tree, is_saved)
-    return Call(hosting.problem, family, key, options, incumbent, candidates), hosting
+    problem = with_usable_args(hosting.problem, family, options.tree.noise is not None)
+    return Call(problem, family, key, options, incumbent, candidates), hosting
 
 
 def _check_python_objective(hosting: Hosting, options: Options, is_saved: bool) -> None:
