@@ -156,12 +156,12 @@ class Chains(Frozen):
         old, size, is_first = self.current, self.step_size, self.depth == 0
         noise = streams.normal(key, old.points.shape, size.dtype)
         trials = jnp.sqrt(1 - size**2) * old.points + size * noise
-        values = task.limit_state.values(task.space.decode(trials), is_active)
+        inputs = task.space.decode(trials)
+        values, is_borderline = task.limit_state.values_and_borderline(inputs, is_active)
         is_accepted = is_first | (values < self.level)
         points = jnp.where(is_accepted[:, None], trials, old.points)
         current = _States(points, jnp.where(is_accepted, values, old.values), old.roots)
         growth = jnp.exp(0.7 * (is_accepted.mean(dtype=size.dtype) - _ACCEPTANCE))
-        is_borderline = task.limit_state.is_borderline(values)
         moved = self.replace(
             borderline=self.borderline + is_borderline.sum(dtype=values.dtype),
             current=current,

@@ -71,7 +71,8 @@ class Sampling(Frozen):
         def step(climb: Climb) -> Climb:
             index, learning, levels = climb
             # Under `vmap`, a lane that is done still passes through here.
-            draws, _, values = self._observe(learning.proposal, block, index, wants_more(climb))
+            draws, x = self._drawn(learning.proposal, block, index)
+            values = self.task.limit_state.values(x, wants_more(climb))
             learning = learn(learning, self.task.limit_state.goal, draws, values)
             return Climb(index + 1, learning, levels.at[index].set(learning.level))
 
@@ -86,12 +87,12 @@ class Sampling(Frozen):
             return task.is_active & (done.blocks < most) & ~task.is_precise_enough(done.tally)
 
         def step(done: Measurement) -> Measurement:
-            draws, x, values = self._observe(proposal, block, first + done.blocks, wants_more(done))
+            draws, x = self._drawn(proposal, block, first + done.blocks)
+            values, is_borderline = task.limit_state.values_and_borderline(x, wants_more(done))
             log_ratio = proposal.log_ratio(draws).astype(task.dtype)
             log_weights = goal.log_gain(values, goal.level) + log_ratio
             # Where the nominal cannot go, the function need not be defined.
             is_spoilt = (goal.is_invalid(values) & (log_ratio > -jnp.inf)).any()
-            is_borderline = task.limit_state.is_borderline(values)
             log_borderline = logsumexp(jnp.where(is_borderline, log_ratio, -jnp.inf))
             return Measurement(
                 done.blocks + 1,
@@ -105,11 +106,8 @@ class Sampling(Frozen):
         start = Measurement(0 * first, tally, task.no_failures(), no, tally.log_unit)
         return lax.while_loop(wants_more, step, varying_like(start, self, proposal))
 
-    def _observe(
-        self, proposal: Proposal, block: int, index: Array, is_active: Array
-    ) -> tuple[PyTree, PyTree, Array]:
-        """A block's draws, inputs and values."""
+    def _drawn(self, proposal: Proposal, block: int, index: Array) -> tuple[PyTree, PyTree]:
+        """A block's draws, and the inputs that they stand for."""
         key = streams.subkey(self.key, index)
         draws = computed_once(proposal.draw(key, block), key)
-        inputs = proposal.decode(draws)
-        return draws, inputs, self.task.limit_state.values(inputs, is_active)
+        return draws, proposal.decode(draws)

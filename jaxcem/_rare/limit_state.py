@@ -4,11 +4,14 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcem._core.derivatives import Derivatives, derivatives_of
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import sum_of_lanes
+from jaxcem._core.ravel import rounded_to
+from jaxcem._numerics.precise import Precise
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._run.drivers.progress import bar
@@ -36,21 +39,23 @@ class LimitState(Frozen):
             return Tail(jnp.zeros((), self.objective.dtype))
         return self.given.centred() if self.objective.is_precise else self.given
 
-    def is_borderline(self, values: Array) -> Array:
-        """Which miss the event by no more than rounding."""
-        level, sizes = self.goal.level, abs(self.goal.level)
-        if self.system is not None:
-            sizes = jnp.max(abs(self.given.level) / (1 if self.units is None else self.units))
-        # The spacing of floats is between a half and the whole of this.
-        spacing = jnp.maximum(sizes * jnp.finfo(level.dtype).eps, self.grid)
-        return (values > level) & (values <= level + BORDERLINE_STEPS * spacing)
-
     def values(self, inputs: PyTree, is_active: Any = True) -> Array:
-        return self._combined(self._margins(inputs, is_active))
+        return self._combined(self._margins(inputs, is_active)[0])
+
+    def values_and_borderline(self, inputs: PyTree, is_active: Any) -> tuple[Array, Array]:
+        """Also which of them miss the event by no more than rounding."""
+        margins, precision = self._margins(inputs, is_active)
+        values, level = self._combined(margins), self.goal.level
+        # The spacing of floats is between a half and the whole of this.
+        spacing = abs(self.given.level) * precision
+        if self.system is not None:
+            spacing = jnp.max(spacing / (1 if self.units is None else self.units))
+        spacing = jnp.maximum(spacing, self.grid)
+        return values, (values > level) & (values <= level + BORDERLINE_STEPS * spacing)
 
     def surveyed(self, inputs: PyTree, is_active: Any) -> tuple[Self, Array]:
         """With a system's units taken from a sample of the nominal; and that sample's values."""
-        margins, scaled = self._margins(inputs, is_active), self
+        margins, scaled = self._margins(inputs, is_active)[0], self
         if self.system is not None:
             sizes = jnp.nanmedian(abs(margins), axis=0)
             scaled = self.replace(units=jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1))
@@ -86,13 +91,15 @@ class LimitState(Frozen):
             return False
         return derivatives not in (Derivatives.NONE, Derivatives.FORWARD)
 
-    def _margins(self, inputs: PyTree, is_active: Any) -> Array:
+    def _margins(self, inputs: PyTree, is_active: Any) -> tuple[Array, Number]:
+        """Also the spacing of the floats in which they were found, relative to their size."""
         found = self.objective.evaluate(inputs, is_active=is_active)
         if self.progress is not None:
             self._report(len(found.values), is_active)
         if found.precise:
-            return self.given.from_precise(found.precise)
-        return found.values if self.system is None else found.values - self._row(self.given.level)
+            return self.given.from_precise(found.precise), _precision(found.precise)
+        level = 0 if self.system is None else self._row(self.given.level)
+        return found.values - level, float(jnp.finfo(found.values.dtype).eps)
 
     def _combined(self, margins: Array) -> Array:
         if self.system is None:
@@ -110,3 +117,14 @@ class LimitState(Frozen):
         real = jnp.asarray(is_active).astype(jnp.float32)
         runs = jnp.maximum(sum_of_lanes(0 * real + 1), replications)
         jax.debug.callback(bar.advance, sum_of_lanes(real) / runs * (evaluations / budget))
+
+
+def _precision(values: Precise) -> Array:
+    """Python may compute in either float type. Values that all fit float32 were rounded to it."""
+    first, rest = values.words[..., 0], values.words[..., 1:]
+    is_single = (rounded_to(first, jnp.float32).astype(first.dtype) == first) & ~rest.any(axis=-1)
+    # An integer is exact, and has nothing in its first word.
+    is_float = jnp.isfinite(first) & (first != 0)
+    single, double = (float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
+    eps = jnp.where((is_single | ~is_float).all(), single, double).astype(first.dtype)
+    return jnp.where(is_float.any(), eps, 0)

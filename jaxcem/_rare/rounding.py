@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcem._core.frozen import PyTree
+from jaxcem._core.derivatives import can_trace
+from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.lanes import seldom
 from jaxcem._families.base import Family, has_real_variables
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._rare.causes import Causes
@@ -34,7 +36,7 @@ def bias_of_rounding(nominal: Family, found: Outcome, causes: Causes) -> Array:
     weights = failures.weights
     if is_tail:
         is_flat = (log_mean > -1e-3) & (goal.level != 0) & (failures.value == goal.level).all()
-        by_values = jnp.where(is_flat, 1, by_values)
+        by_values = jnp.where(is_flat, 1, jnp.fmax(by_values, _by_inner_sums(nominal, found)))
         # Only those near the boundary can have been rounded across it.
         weights = jnp.where(failures.value < mean, 0, weights)
     ties = _chance_of_ties(nominal, causes, weights, found.draws[:_SAMPLES])
@@ -42,6 +44,40 @@ def bias_of_rounding(nominal: Family, found: Outcome, causes: Causes) -> Array:
     variance = jnp.expm1((0 if is_tail else jnp.log(abs(mean))) - log_mean)
     effect = jnp.where(ties > 0.5, 1, jnp.sqrt(jnp.clip(variance, 0, 1)))
     return jnp.fmax(by_values, _BIAS_A_TIE * ties * effect)
+
+
+def _by_inner_sums(nominal: Family, found: Outcome) -> Array | float:
+    """The bias if failures tie although they have slopes, as after adding and removing 1e7."""
+    limit_state = lax.stop_gradient(found.limit_state).replace(progress=None)
+    failures, draws = lax.stop_gradient(found.failures.first(_SAMPLES)), found.draws[:_SAMPLES]
+    leaves, structure = flatten(failures.x)
+    are_real = jax.tree.leaves(nominal._continuous())
+
+    def slopes() -> Array:
+        """Each toward the next sample."""
+
+        def moved(share: Array) -> Array:
+            return limit_state.values(
+                structure.unflatten(
+                    x + share.astype(x.dtype) * (jnp.roll(x, 1, 0) - x) if is_real else x
+                    for x, is_real in zip(leaves, are_real, strict=True)
+                )
+            )
+
+        return jax.jacfwd(moved)(jnp.zeros((), nominal.dtype))
+
+    if limit_state.objective.is_precise or not can_trace(slopes):
+        return 0.0
+    is_new = (failures.weights > 0) & ~jnp.tril(draws[:, None] == draws[None], -1).any(axis=1)
+
+    def spacing(_: Array) -> Array:
+        return spacing_of_ties(failures.value, is_new & (abs(slopes()) > 0))
+
+    # Most functions have no ties, and are not called again.
+    grid = spacing_of_ties(failures.value, is_new)
+    grid = seldom(grid > 0, spacing, grid)
+    is_near = limit_state.goal.level - failures.value < BORDERLINE_STEPS * grid
+    return jnp.where(is_near, failures.weights, 0).sum() / (2 * BORDERLINE_STEPS)
 
 
 def _chance_of_ties(nominal: Family, causes: Causes, weights: Array, draws: Array) -> Array:

@@ -52,12 +52,37 @@ def shifted(x, added, removed):
         (1e8, 0.0, 1e8, Status.UNREACHED),
         (0.0, 1e7, 0.0, Status.ROUNDED),
         (0.0, 1e9, 0.0, Status.ROUNDED),
+        (0.0, 1e6, 1e6, Status.ROUNDED),
+        (0.0, 1e2, 1e2, Status.ESTIMATED),
     ],
 )
 def test_coarse_inputs_and_values_are_blamed(mean, added, removed, status):
     level, nominal = mean + added - removed + 1.5, jaxcem.Normal(mean)
     found = jaxcem.estimate(shifted, nominal, level, args=(added, removed), **CRUDE)
     assert found.status == status
+
+
+@pytest.mark.parametrize(
+    ("fn", "offset", "status"),
+    [
+        (lambda x: x + np.float32(1e7), 1e7, Status.ROUNDED),
+        (lambda x: float(x + np.float32(1e7)), 1e7, Status.ROUNDED),
+        (lambda x: float(x) + 2.0**52, 2.0**52, Status.ROUNDED),
+        (lambda x: float(x) + 1e7, 1e7, Status.ESTIMATED),
+        (lambda x: int(np.floor(x)) + 10**7, 1e7, Status.ESTIMATED),
+        (np.floor, 0, Status.ESTIMATED),
+    ],
+    ids=["float32", "widened too late", "float64 at its end", "float64", "integers", "steps"],
+)
+def test_python_values_are_blamed_by_their_own_float_type(fn, offset, status):
+    found = jaxcem.estimate(jaxcem.on_host(fn), jaxcem.Normal(0.0), offset + 1, **CRUDE)
+    assert found.status == status
+    assert not found.success or found.probability == pytest.approx(stats.norm.sf(1), rel=0.1)
+
+
+def test_a_function_with_steps_is_not_taken_for_one_that_rounds():
+    found = jaxcem.estimate(jnp.floor, jaxcem.Normal(0.0), 1.0, **CRUDE)
+    assert found.success and found.probability == pytest.approx(stats.norm.sf(1), rel=0.1)
 
 
 @pytest.mark.slow
