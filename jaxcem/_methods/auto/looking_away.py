@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import select
-from jaxcem._core.ravel import take
+from jaxcem._core.ravel import take, to_rows
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.state import State
@@ -19,12 +19,30 @@ _SAMPLES = 3
 # A run is narrow, to stay in the basin where it begins. Its width lies between these shares of the
 # start's, evenly in the logarithm.
 _NARROWEST, _WIDEST = 0.01, 0.3
+# A run has found an old optimum again once it lies within this share of the separation from it. A
+# large run must come nearer, since it may yet find a better optimum beside that one.
+_SAME, _SAME_IF_LARGE = 0.2, 0.1
+# The runs before the first large one: if every place is filled, and if optima are still wanted.
+_FIRST_LARGE = 4, 32
 
 
 def away_from(leaders: Leaders, start: Family, key: Array) -> PyTree:
     """A sample of the start that tends to lie far from the leaders, as a population of one."""
     samples = start.sample(key, _SAMPLES)
     return take(samples, jnp.argmax(leaders.nearest(samples))[None])
+
+
+def is_repeating(state: State) -> Array:
+    """Whether the run has closed in on a known optimum, which is not worth refining again.
+
+    That a run trails is no reason to end it: it may be on its way to an optimum that is wanted.
+    """
+    assert state.leaders is not None
+    if (charted := state.memory.inner.charted) is None:
+        return jnp.asarray(False)
+    trails = state.memory.run_score > state.best_score
+    share = jnp.where(state.memory.inner.blocks > 1, _SAME_IF_LARGE, _SAME)
+    return trails & state.leaders.surround_an_optimum(to_rows(charted.asked), share)
 
 
 def next_run(state: State) -> tuple[Family, Array, Any]:
@@ -36,5 +54,8 @@ def next_run(state: State) -> tuple[Family, Array, Any]:
     narrow = start.blend(start.fit(centre, jnp.ones(1, start.dtype)), 1 - width)
     narrow = narrow.with_chart(start.to_chart(centre)[:, 0], width * start.chart().scale)
     runs = state.memory.restarts + 1
-    is_large = (runs >= 4) & (runs.astype(jnp.int32) & (runs - 1).astype(jnp.int32) == 0)
+    first = jnp.where((state.leaders.violations < jnp.inf).all(), *_FIRST_LARGE)
+    is_large = (runs >= first.astype(runs.dtype)) & (
+        runs.astype(jnp.int32) & (runs - 1).astype(jnp.int32) == 0
+    )
     return select(is_large, start, narrow), jnp.where(is_large, runs / 2, 1), state.memory.plan

@@ -60,8 +60,7 @@ class HopsAndLargeRuns(RestartPolicy):
 
     def gives_up(self, state: State, scores: Array) -> Array:
         if is_separating(state):
-            # A run that trails may be on its way to one of the optima that are wanted.
-            return jnp.asarray(False)
+            return looking_away.is_repeating(state)
         plan = state.memory.plan
         shrunk = (state.family.spread() <= plan.give_up_spread).all()
         gap = state.memory.run_score - state.best_score

@@ -11,8 +11,12 @@ from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import choose, copies, is_float, join, ravel, same_rows, take
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import row_norms
+from jaxcem._numerics.matching import fingerprints
 from jaxcem._numerics.precise import times_power_of_two
 from jaxcem._numerics.selection import to_scores
+
+# Picking takes a pass over all the rows for each place. For more places, a sort is quicker.
+_MOST_PICKED = 64
 
 
 class Leaders(Frozen):
@@ -74,17 +78,32 @@ class Leaders(Frozen):
             return new
         # The best stands for any optimum that it has displaced.
         stands_in = (is_optimum & self._are_near(x, take(new.x, jnp.zeros(1, int)))).any()
-        return new.replace(
-            values=jnp.where(is_filled, new.values, jnp.nan),
-            aux=choose(is_filled, aux, blank_aux(take(aux, jnp.int32(0)), (size,))),
-            violations=jnp.where(is_filled, new.violations, jnp.inf),
-            is_optimum=is_filled & (stands_in | (jnp.arange(size) > 0)),
-        )
+        return new._with_places(is_filled, stands_in)
+
+    def only_first(self) -> Self:
+        """In a search for several optima: the best point, which is not yet known to be one."""
+        return self._with_places(jnp.arange(len(self.values)) == 0, jnp.asarray(False))
 
     def nearest(self, points: PyTree) -> Array:
         """For each point, its distance from the nearest leader."""
         is_filled = self.violations < jnp.inf
         return jnp.where(is_filled[None], _distances(points, self.x), jnp.inf).min(axis=1)
+
+    def surround_an_optimum(self, points: PyTree, share: Array) -> Array:
+        """Whether all the points lie within this share of the separation from one optimum."""
+        assert self.is_optimum is not None and self.separation is not None
+        furthest = _distances(self.x, points).max(axis=1)
+        reach = share.astype(furthest.dtype) * self.separation.astype(furthest.dtype)
+        return (self.is_optimum & (furthest < reach)).any()
+
+    def _with_places(self, is_filled: Array, is_first_an_optimum: Array) -> Self:
+        size = len(is_filled)
+        return self.replace(
+            values=jnp.where(is_filled, self.values, jnp.nan),
+            aux=choose(is_filled, self.aux, blank_aux(take(self.aux, jnp.int32(0)), (size,))),
+            violations=jnp.where(is_filled, self.violations, jnp.inf),
+            is_optimum=is_filled & (is_first_an_optimum | (jnp.arange(size) > 0)),
+        )
 
     def _optima_among(self, evaluation: Evaluation, keys: list[Array]) -> Array | None:
         """Over the leaders and the candidates. Of a converged population only the best counts."""
@@ -106,11 +125,6 @@ class Leaders(Frozen):
         self, x: PyTree, keys: list[Array], best_x: PyTree, is_optimum: Array | None
     ) -> tuple[Array, Array]:
         """The first distinct rows by the keys in turn, and whether there are so many."""
-
-        def pick(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            index, is_found = _first_among(keys, left)
-            return left & ~self._are_near(x, take(x, index[None])), (index, is_found)
-
         usable = keys[0] < jnp.inf
         may_lead = usable if best_x is None else usable & same_rows(x, copies(best_x, 1))
         first = copies(_first_among(keys, may_lead), 1)
@@ -118,8 +132,39 @@ class Leaders(Frozen):
         if (size := len(self.values)) == 1:
             return first
         left = usable & ~self._are_near(x, best) & (True if is_optimum is None else is_optimum)
-        rest = lax.scan(pick, varying_like(left, x, keys), length=size - 1)[1]
+        if size > _MOST_PICKED and self.separation is None:
+            rest = _sorted_distinct(x, keys, left, size - 1)
+        else:
+            rest = self._picked(x, keys, left, size - 1)
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, rest)
+
+    def _picked(self, x: PyTree, keys: list[Array], left: Array, count: int) -> tuple[Array, Array]:
+        """One at a time, each of which rules out those near it."""
+
+        def pick(place: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            left, order, is_filled = carry
+            index, is_found = _first_among(keys, left)
+            left &= ~self._are_near(x, take(x, index[None]))
+            return left, order.at[place].set(index), is_filled.at[place].set(is_found)
+
+        # A long list of optima is mostly empty.
+        turns = count if count < _MOST_PICKED else jnp.minimum(left.sum(), count)
+        start = left, jnp.zeros(count, int), jnp.zeros(count, bool)
+        return lax.fori_loop(0, turns, pick, varying_like(start, x, keys))[1:]
+
+
+def _sorted_distinct(x: PyTree, keys: list[Array], left: Array, count: int) -> tuple[Array, Array]:
+    """Equal rows are brought together by their hashes, and all but the best of them dropped."""
+    order = jnp.lexsort([*keys[::-1], ~left])
+    # The two zeros are equal, though their bits differ.
+    hashes = fingerprints(
+        jax.tree.map(lambda leaf: jnp.where(leaf == 0, jnp.zeros_like(leaf), leaf), x)
+    )
+    places = jnp.argsort(hashes[order], stable=True)
+    rows = order[places]
+    repeats = jnp.pad(same_rows(take(x, rows[1:]), take(x, rows[:-1])), (1, 0))
+    is_kept = left[order] & ~jnp.zeros_like(left).at[places].set(repeats)
+    return order[jnp.nonzero(is_kept, size=count)[0]], jnp.arange(count) < is_kept.sum()
 
 
 def contenders(evaluation: Evaluation, count: int) -> Array:
