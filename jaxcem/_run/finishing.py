@@ -12,7 +12,7 @@ from jaxcem._core.lanes import seldom, select, varying_like
 from jaxcem._core.tracing import differentiated_as
 from jaxcem._families.base import chart_size
 from jaxcem._families.product import as_search
-from jaxcem._methods.state import State
+from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 from jaxcem._run import fit_check
@@ -23,6 +23,7 @@ from jaxcem._run.interior import lacks_interior
 from jaxcem._run.mean_descent import descend_mean
 from jaxcem._run.noise import recommend
 from jaxcem._run.objective.landscape import Landscape
+from jaxcem._run.optima import with_checked_optima
 from jaxcem._run.polish import polish, polish_along_constraints
 from jaxcem._run.result import UNMEASURED, Result, Top
 from jaxcem._run.run import Run
@@ -116,6 +117,8 @@ def result_of(run: Run, final: FinalState) -> Result:
         is_settled = has_settled(status)
         is_stuck = lacks_interior(*lax.stop_gradient((landscape, state)), is_settled)
         status = jnp.where(is_stuck & is_settled, jnp.int32(Status.NO_INTERIOR), status)
+    if is_separating(state) and run.options.check is not None:
+        state, status = with_checked_optima(run, state, status)
     needs_check = polished is not None or run.options.method.needs(run.family).check
     fit = _fit_at(run, state.best_x)
     jacobian = None if fit is None else Jacobian.at(fit)

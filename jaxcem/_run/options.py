@@ -371,7 +371,13 @@ def _check_plan(options: Options, family: Family, takes_populations: bool) -> Ch
     if options.max_evaluations is None:
         return CheckPlan(batch, most, 0)
     share = options.max_evaluations // (10 if options.polish else 5)
-    return CheckPlan(batch, most, (min if checks.is_concrete(share) else jnp.minimum)(share, most))
+    wanted = most
+    if options.separation is not None:
+        # Each optimum is checked too, and a pass takes about a fifth of the most.
+        share, wanted = options.max_evaluations // 3, most * ((options.top or 1) + 2) // 4
+    return CheckPlan(
+        batch, most, (min if checks.is_concrete(share) else jnp.minimum)(share, wanted)
+    )
 
 
 def _require_room(options: Options, first_step: int) -> None:

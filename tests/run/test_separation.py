@@ -51,6 +51,43 @@ def test_the_slopes_of_a_deep_basin_do_not_crowd_out_a_shallow_one(key, gradient
 
 
 @pytest.mark.slow
+def test_no_root_is_refined_twice_so_a_small_budget_finds_them_all(key, x64):
+    fn = lambda x: (x @ x - 5) ** 2 + (x[0] * x[1] - 2) ** 2
+    options = {"top": 4, "separation": 0.3, "max_evaluations": 10_000, "replications": 50}
+    runs = jaxcem.minimize(fn, jnp.zeros(2), key=key, **options)
+    roots = [[2, 1], [1, 2], [-2, -1], [-1, -2]]
+    furthest = np.array([cdist(roots, found).min(axis=1).max() for found in runs.top.x])
+    assert runs.success.all() and np.mean(furthest < 1e-12) >= 0.9
+    assert (runs.evaluations <= 10_000).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gradients", [False, further(True)])
+def test_a_plateau_or_a_saddle_is_no_optimum(key, gradients):
+    """Far from the wells the value fades out. A descent from the start stays between them."""
+    centres = np.array([[-1, 0], [1, 0]], np.float32)
+    wells = lambda x: 1 - jnp.exp(-4 * jnp.square(x[None] - centres).sum(axis=1)).sum()
+    options = {"top": 5, "separation": 0.3, "max_evaluations": 20_000, "replications": 8}
+    start, method = jaxcem.Normal(jnp.zeros(2), 3.0), jaxcem.Auto(gradients=gradients)
+    runs = jaxcem.minimize(wells, start, key=key, method=method, **options)
+    assert runs.success.all() and runs.top.feasible.sum(axis=1).mean() > 1.7
+    assert cdist(runs.top.x[runs.top.feasible], centres).min(axis=1).max() < 0.01
+
+
+@pytest.mark.slow
+def test_optima_that_the_budget_cannot_check_are_no_success(key):
+    options = {"top": 70, "separation": 0.3, "method": jaxcem.Auto(gradients=True)}
+    start = jaxcem.Normal(jnp.zeros(2), 3.0)
+    fn = lambda x: jnp.sum(0.01 * x**2 - jnp.cos(6 * x))
+    result = jaxcem.minimize(fn, start, key=key, max_evaluations=2000, **options)
+    assert result.status == jaxcem.Status.MAX_EVALUATIONS and result.evaluations <= 2000
+    assert result.top.feasible.sum() > 20
+    result = jaxcem.minimize(fn, start, key=key, max_evaluations=40_000, **options)
+    assert result.success and result.top.feasible.all()
+    np.testing.assert_allclose(0.02 * result.top.x + 6 * np.sin(6 * result.top.x), 0, atol=0.05)
+
+
+@pytest.mark.slow
 def test_constrained_optima_survive_a_checkpoint(key, tmp_path):
     def solve(folder, separation=0.5):
         return jaxcem.maximize(
