@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcem._core.ravel import flat, unravel
 from jaxcem._families.joining import Joining
 from jaxcem._numerics.linalg import matmul, row_norms
-from jaxcem._run.fit_rounding import FitRounding
+from jaxcem._run.fit_rounding import FitRounding, nudged
 from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.residual_noise import ResidualNoise
 from jaxcem._run.result import Result
@@ -37,7 +37,8 @@ class Jacobian(NamedTuple):
     def at(cls, landscape: Landscape) -> Self:
         point, loss = landscape.origin, landscape.objective.loss
         assert loss is not None
-        residuals, slopes, lacks_slope = landscape.linearised(point)
+        both = jax.vmap(landscape.linearised)(jnp.stack([point, nudged(landscape)]))
+        residuals, slopes, lacks_slope = (part[0] for part in both)
         residuals = residuals.astype(point.dtype)
         noise = ResidualNoise.of(loss, residuals, slopes)
         roots, factors = loss.roots_and_slopes(residuals)
@@ -47,7 +48,10 @@ class Jacobian(NamedTuple):
         if loss.is_robust:
             columns = ScaledColumns.of(slopes * noise.weights[None])
             factored = columns.factored()
-        parts = lax.stop_gradient((landscape, roots, descended, descended_factors, noise.data))
+        beside = both.slopes[1] * factors[None]
+        parts = lax.stop_gradient(
+            (landscape, roots, descended, descended_factors, beside, noise.data)
+        )
         return cls(
             basis=factored.inverse * columns.per_length[None],
             is_independent=factored.is_independent,

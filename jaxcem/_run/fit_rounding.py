@@ -23,8 +23,11 @@ _USUAL_ERROR = 0.3
 _OF_ERROR, _OF_SCALE = 0.25, 1e-3
 # Parameters that cancel each other may leave the value this share above the least.
 _OF_VALUE = 1e-3
-# What is left of a dropped column may be all rounding. It then gains by chance, up to this F ratio.
-_CHANCE = 12
+# So many floats of a dropped column may be only the data's rounding, which gains by chance, up to
+# this F ratio.
+_EXACT, _CHANCE = 2, 12
+# The nudge, in floats, and the share by which it may change a remainder that is no rounding.
+_NUDGE, _REPEATED = 200, 0.2
 # A loop of unknown length counts as so many operations.
 _MOST_OPERATIONS = 10_000
 
@@ -44,9 +47,13 @@ class FitRounding(NamedTuple):
         roots: Array,
         columns: ScaledColumns,
         factored: Factored,
+        beside: Array,
         count: Array,
     ) -> Self:
-        """The value is the sum of the squares of `roots`, of which `count` are data."""
+        """The value is the sum of the squares of `roots`, of which `count` are data.
+
+        `beside` holds their slopes at the `nudged` point.
+        """
         point, inverse, is_kept = landscape.origin, factored.inverse, factored.is_independent
         blur, size, terms = columns.blur(point), nonzero(row_norms(roots)), columns.lengths * point
         # Errors build up over the function's operations like a random walk.
@@ -55,22 +62,19 @@ class FitRounding(NamedTuple):
         # Gains are shares of the value. The floor is the rounding if no parameters cancelled.
         blurs = jnp.stack([blur, jitter * row_norms(matmul(terms, columns.rows))])
         rounding, floor = rounding_of(jnp.ones_like(size), blurs / size)
-        is_exact = floor >= 1
 
-        along, remainders, left = _split(matmul(inverse, columns.rows), is_kept, roots / size)
+        rows = matmul(inverse, columns.rows)
+        along = jnp.where(is_kept, matmul(rows, roots / size), 0)
         missed = jnp.where(matmul(along, along) <= _ROUNDINGS * rounding, along, 0)
         basis = jnp.where(is_kept[:, None], inverse * columns.per_length[None], 0)
         step = -size * matmul(missed, basis)
         drift = jnp.hypot(step, _USUAL_ERROR * blur * row_norms(basis.T) / nonzero(count) ** 0.5)
-        matters = ~is_exact & (drift > _OF_SCALE * jnp.maximum(abs(point), landscape.unit))
+        matters = (floor < 1) & (drift > _OF_SCALE * jnp.maximum(abs(point), landscape.unit))
         is_short = matmul(missed, missed) > jnp.maximum(_OF_VALUE, _ROUNDINGS * floor)
         cancels = is_short & (abs(terms) >= abs(terms).max() / 10)
 
-        gains = jnp.square(matmul(remainders.rows, left))
-        spare = count - is_kept.sum(dtype=count.dtype) - 1
-        falls = (gains > floor) & (gains * spare > _CHANCE * (matmul(left, left) - gains))
-        falls |= ~is_exact & (remainders.lengths > jitter * row_norms(inverse))
-        is_dropped = (falls[:, None] & (abs(inverse) > _OF_SCALE)).any(axis=0)
+        again = matmul(inverse, beside * columns.per_length[:, None])
+        is_dropped = _wrongly_dropped(factored, rows, again, roots / size, count, floor)
         return cls(step, jnp.where(matters, drift, 0), cancels | is_dropped)
 
     def unsettled(self, errors: Array) -> Array:
@@ -78,13 +82,33 @@ class FitRounding(NamedTuple):
         return self.hides_gain | (self.drift > _OF_ERROR * jnp.fmax(errors, 0))
 
 
-def _split(rows: Array, is_kept: Array, roots: Array) -> tuple[Array, ScaledColumns, Array]:
-    """The parts of the roots along the kept rows; and what those leave of the others, and of them.
+def nudged(landscape: Landscape) -> Array:
+    """A point at which the slopes are the same but for rounding. Terms that cancel still do."""
+    point = landscape.origin
+    moved = jnp.clip(point * (1 + _NUDGE * float(jnp.finfo(point.dtype).eps)), *landscape.bounds)
+    return jnp.where(landscape.unit > 0, moved, point)
 
-    The kept rows are orthonormal. This second pass removes what the first left by its own rounding.
+
+def _wrongly_dropped(
+    factored: Factored, rows: Array, again: Array, roots: Array, count: Array, floor: Array
+) -> Array:
+    """The variables of a dependence that is not exact.
+
+    `rows` are the orthonormal rows, and the remainders of the dropped columns. `again` is the same
+    at the nudged point. The roots have a length of 1.
     """
-    kept = jnp.where(is_kept[:, None], rows, 0)
-    others = jnp.vstack([rows - kept, roots])
-    along = matmul(others, kept.T)
-    others -= matmul(along, kept)
-    return along[-1], ScaledColumns.of(others[:-1]), others[-1]
+    is_kept, inverse = factored.is_independent[:, None], factored.inverse
+    kept, rest = jnp.where(is_kept, rows, 0), jnp.where(is_kept, 0, rows)
+    # A second pass removes what the rounding of the first left along the kept rows.
+    rest = jnp.vstack([rest, jnp.where(is_kept, 0, again - rows), roots])
+    rest -= matmul(matmul(rest, kept.T), kept)
+    (remainders, changes), left = map(ScaledColumns.of, jnp.split(rest[:-1], 2)), rest[-1]
+
+    is_real = remainders.lengths > _EXACT * jnp.finfo(rows.dtype).eps * row_norms(inverse)
+    is_real &= changes.lengths < _REPEATED * remainders.lengths
+    gains = jnp.square(matmul(remainders.rows, left))
+    spare = count - is_kept.sum(dtype=count.dtype) - 1
+    is_beyond_chance = gains * spare > _CHANCE * (matmul(left, left) - gains)
+    # A fit that is exact has nothing to gain.
+    falls = (is_real & (floor < 1)) | (is_beyond_chance & (gains > floor))
+    return (falls[:, None] & (abs(inverse) > _OF_SCALE)).any(axis=0)
