@@ -44,7 +44,7 @@ class Jacobian(NamedTuple):
         roots, factors = loss.roots_and_slopes(residuals)
         # Under a robust loss, the descent and the errors weight the rows differently.
         descended = columns = ScaledColumns.of(slopes * factors[None])
-        descended_factors = factored = columns.factored()
+        descended_factors = factored = columns.factored(lax.stop_gradient(roots))
         if loss.is_robust:
             columns = ScaledColumns.of(slopes * noise.weights[None])
             factored = columns.factored()
@@ -53,7 +53,7 @@ class Jacobian(NamedTuple):
             (landscape, roots, descended, descended_factors, beside, noise.data)
         )
         return cls(
-            basis=factored.inverse * columns.per_length[None],
+            basis=factored.inverse[: len(point)] * columns.per_length[None],
             is_independent=factored.is_independent,
             per_length=columns.per_length,
             lacks_slope=lacks_slope,

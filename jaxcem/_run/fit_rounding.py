@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.lanes import when
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.orthogonal import Factored
 from jaxcem._run.objective.landscape import Landscape
@@ -52,9 +53,10 @@ class FitRounding(NamedTuple):
     ) -> Self:
         """The value is the sum of the squares of `roots`, of which `count` are data.
 
-        `beside` holds their slopes at the `nudged` point.
+        They are the last row of what was `factored`. `beside` holds their slopes at the `nudged`
+        point.
         """
-        point, inverse, is_kept = landscape.origin, factored.inverse, factored.is_independent
+        point, inverse, is_kept = landscape.origin, factored.inverse[:-1], factored.is_independent
         blur, size, terms = columns.blur(point), nonzero(row_norms(roots)), columns.lengths * point
         # Errors build up over the function's operations like a random walk.
         operations = min(landscape.objective.operations, _MOST_OPERATIONS)
@@ -63,8 +65,7 @@ class FitRounding(NamedTuple):
         blurs = jnp.stack([blur, jitter * row_norms(matmul(terms, columns.rows))])
         rounding, floor = rounding_of(jnp.ones_like(size), blurs / size)
 
-        rows = matmul(inverse, columns.rows)
-        along = jnp.where(is_kept, matmul(rows, roots / size), 0)
+        along = factored.factor[-1] / size
         missed = jnp.where(matmul(along, along) <= _ROUNDINGS * rounding, along, 0)
         basis = jnp.where(is_kept[:, None], inverse * columns.per_length[None], 0)
         step = -size * matmul(missed, basis)
@@ -73,8 +74,13 @@ class FitRounding(NamedTuple):
         is_short = matmul(missed, missed) > jnp.maximum(_OF_VALUE, _ROUNDINGS * floor)
         cancels = is_short & (abs(terms) >= abs(terms).max() / 10)
 
-        again = matmul(inverse, beside * columns.per_length[:, None])
-        is_dropped = _wrongly_dropped(factored, rows, again, roots / size, count, floor)
+        def wrongly_dropped(_: Array) -> Array:
+            again = beside * columns.per_length[:, None]
+            rows, again = (matmul(inverse, a) for a in (columns.rows, again))
+            return _wrongly_dropped(factored, rows, again, roots / size, count, floor)
+
+        has_dropped = (~is_kept & (columns.lengths > 0)).any()
+        is_dropped = when(has_dropped, wrongly_dropped, jnp.zeros_like(is_kept))
         return cls(step, jnp.where(matters, drift, 0), cancels | is_dropped)
 
     def unsettled(self, errors: Array) -> Array:
@@ -97,7 +103,7 @@ def _wrongly_dropped(
     `rows` are the orthonormal rows, and the remainders of the dropped columns. `again` is the same
     at the nudged point. The roots have a length of 1.
     """
-    is_kept, inverse = factored.is_independent[:, None], factored.inverse
+    is_kept, inverse = factored.is_independent[:, None], factored.inverse[:-1]
     kept, rest = jnp.where(is_kept, rows, 0), jnp.where(is_kept, 0, rows)
     # A second pass removes what the rounding of the first left along the kept rows.
     rest = jnp.vstack([rest, jnp.where(is_kept, 0, again - rows), roots])

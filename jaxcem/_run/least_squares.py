@@ -52,14 +52,16 @@ def least_squares(
             1 in place of 0; or a family, or a pytree of families.
         key: A JAX random key.
         method: The default is `Auto(gradients=True)`. With `restarts=0` it makes one descent.
-        args: Further arguments for `residuals`, such as the data.
+        args: Further arguments for `residuals`, such as the data: arrays, or anything that NumPy
+            can read as one.
         lower: Bounds for a point: a number, or a pytree that broadcasts to it.
         upper: The same from above.
         loss: What a residual costs. All but "squared" let outliers count for less, and `value` is
             then the sum of these costs.
         loss_scale: The size of residual above which a robust loss departs from the square.
         standardized: The residuals have been divided by their known standard deviations. By
-            default the errors take the noise's size from the fit.
+            default the errors take the noise's size from the fit, as they do with a robust loss if
+            that is larger.
         **options: As for `minimize`, but for `constraint`, `equality` and `noisy`.
 
     Examples:

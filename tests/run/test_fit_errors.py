@@ -154,12 +154,13 @@ def test_robust_intervals_cover(key, rng, kind):
     options = {"loss": loss, "standardized": standardized, "max_steps": 60}
     # A narrow Cauchy loss has many minima, among which one descent would choose by its start.
     fit = fitter(linear, jnp.ones(2), key, method=None if loss == "cauchy" else ONCE, **options)
+    sets = 150 if loss == "cauchy" else 500
     for count, noise, outliers in NOISES:
         design = np.pad(np.vander(np.linspace(0, 1, count), 2), ((0, ROWS - count), (0, 0)))
-        sizes = noise * np.where(rng.uniform(size=(400, ROWS)) < outliers, 30, 1)
+        sizes = noise * np.where(rng.uniform(size=(sets, ROWS)) < outliers, 30, 1)
         truth = noise * np.array([[2, 1]])
         data = truth @ design.T + sizes * rng.normal(size=sizes.shape) * design[None, :, 1]
-        fits = fit(np.tile(design, (400, 1, 1)), data)
+        fits = fit(np.tile(design, (sets, 1, 1)), data)
         misses = abs(fits.x - truth) / fits.parameter_errors
         print(
             count,

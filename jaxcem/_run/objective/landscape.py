@@ -104,22 +104,22 @@ class Landscape(Frozen):
         def along(axis: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda point: smooth(self, point), (point,), (axis,))
 
-        def mended(found: Linearised) -> Linearised:
+        def mended(_: tuple[Array, Array]) -> tuple[Array, Array]:
             secants = _secants(self, functools.partial(residuals, self), point, values)
-            is_kept, has_secant = jnp.isfinite(found.slopes), jnp.isfinite(secants)
-            is_vertical = jnp.isinf(found.slopes) & (secants != 0)
-            slopes = jnp.where(is_kept, found.slopes, jnp.where(has_secant, secants, 0))
+            is_kept, has_secant = jnp.isfinite(slopes), jnp.isfinite(secants)
+            is_vertical = jnp.isinf(slopes) & (secants != 0)
             lacks_slope = (is_vertical | ~(is_kept | has_secant)).any(axis=1)
-            return found._replace(slopes=slopes, lacks_slope=lacks_slope)
+            return jnp.where(is_kept, slopes, jnp.where(has_secant, secants, 0)), lacks_slope
 
         smooth = both_ways(residuals, self.derivatives[0], _difference_steps)
         axes = varying_like(jnp.eye(len(point), dtype=point.dtype), point)
         values, slopes = jax.vmap(along, out_axes=(None, 0))(axes)
+        slopes = jnp.where((self.unit > 0)[:, None], slopes.astype(point.dtype), 0)
+        # A product finds a NaN sooner than a test of each entry does.
+        total, totals = (matmul(a, jnp.ones(len(values), a.dtype)) for a in (values, slopes))
         # A point that has no value is of no use, whatever its slopes.
-        is_wanted = (self.unit > 0) & jnp.isfinite(values).all()
-        slopes = jnp.where(is_wanted[:, None], slopes.astype(point.dtype), 0)
-        found = Linearised(values, slopes, jnp.zeros_like(is_wanted))
-        return when(~jnp.isfinite(slopes).all(), mended, found)
+        is_spoilt = jnp.isfinite(total) & ~jnp.isfinite(totals.sum())
+        return Linearised(values, *when(is_spoilt, mended, (slopes, jnp.zeros(len(point), bool))))
 
     def constraint_parts(self, point: Array) -> tuple[Array, Array, Array]:
         """The inequalities, the user's equalities, and the chart's own."""
