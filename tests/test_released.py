@@ -168,7 +168,10 @@ def test_a_checkpoint_of_format_3_ends_as_it_did_in_its_release(stored, name, tm
     for kind in ("finished", "cut-off"):
         folder = shutil.copytree(stored / "0.3.0" / kind / name, tmp_path / kind)
         found = released_calls_0_3.solve(name, folder)
-        if released_calls_0_3.is_fit(name):
+        if name == "fit-robust":
+            # That release's errors were too small for a robust loss.
+            facts = lambda r: (r.x, r.value, r.success)
+        elif released_calls_0_3.is_fit(name):
             # The work that a fit does to be sure of its answer may change.
             facts = lambda r: (r.x, r.value, r.success, r.parameter_errors, r.covariance)
         elif name.startswith("gradients"):
