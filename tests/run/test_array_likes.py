@@ -45,6 +45,7 @@ def usable(fn, *args):
         (lambda x, data: x * data["t"], {"t": TABLE["t"]}),
         (lambda x, table: x * table["t"], NAMED),
         (lambda x, table: x * table.t, NAMED),
+        (lambda x, table: x * table[["y", "t"]][:, 1] * len(table) / 3, NAMED),
         (lambda x, table: x * table[:, 0], TABLE),
         (lambda x, times: x * times / 1e12, pd.Series([10**12, 2 * 10**12, 6 * 10**12])),
     ],
@@ -68,8 +69,8 @@ def test_what_a_function_takes_as_it_is_stays_so(fn, given):
 
 
 def test_a_fault_of_the_functions_own_is_the_one_that_shows(key):
-    with pytest.raises(ZeroDivisionError):
-        jaxcem.minimize(lambda x, t: x * t + 1 / 0, jnp.ones(3), key=key, args=(TABLE["t"],))
+    with pytest.raises(TypeError, match="incompatible shapes"):
+        jaxcem.minimize(lambda x, table: x * table["t"], jnp.ones(2), key=key, args=(TABLE,))
 
 
 @pytest.mark.slow

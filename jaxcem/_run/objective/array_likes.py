@@ -29,20 +29,32 @@ _suited: weakref.WeakKeyDictionary[Any, dict[Hashable, int]] = weakref.WeakKeyDi
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Columns(dict[Any, Any]):
-    """A table's columns of numbers, as items or as attributes."""
+class Columns:
+    """A table's columns of numbers, by name. As with the table, its length is that of a column."""
+
+    def __init__(self, by_name: dict[Any, Any]) -> None:
+        self._by_name = by_name
+
+    def __getitem__(self, name: Any) -> Any:
+        if isinstance(name, list):
+            return jnp.stack([self[one].astype(float) for one in name], axis=1)
+        return self._by_name[name]
 
     def __getattr__(self, name: str) -> Any:
-        if name not in self:
+        if name not in vars(self).get("_by_name", ()):
             raise AttributeError(f"the table has no column of numbers named {name!r}")
         return self[name]
 
+    def __len__(self) -> int:
+        return max(map(len, self._by_name.values()), default=0)
+
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return [(jax.tree_util.DictKey(name), x) for name, x in self.items()], tuple(self)
+        columns = [(jax.tree_util.DictKey(name), x) for name, x in self._by_name.items()]
+        return columns, tuple(self._by_name)
 
     @classmethod
     def tree_unflatten(cls, names: tuple[Any, ...], columns: Any) -> Self:
-        return cls(zip(names, columns, strict=True))
+        return cls(dict(zip(names, columns, strict=True)))
 
 
 def with_usable_args(problem: Problem, family: Family, is_noisy: bool = False) -> Problem:
@@ -71,13 +83,19 @@ def with_usable_args(problem: Problem, family: Family, is_noisy: bool = False) -
 
 def _first_to_work(errors: Iterator[Exception | None]) -> tuple[int, bool]:
     """If none does, the function has a fault of its own, and the form should let that show."""
-    likeliest = None
-    for form, error in enumerate(errors):
+    met: list[Exception] = []
+    for error in errors:
         if error is None:
-            return form, True
-        if likeliest is None and not isinstance(error, TypeError):
-            likeliest = 0 if isinstance(error, AttributeError) else form
-    return likeliest or 0, False
+            return len(met), True
+        met.append(error)
+    # The first form to get further, unless it lacks something that the function asks of it.
+    # The last form loses a table's names, which would hide the fault of a function that uses them.
+    form = next((i for i, error in enumerate(met[:-1]) if _gist(error) != _gist(met[0])), 0)
+    return 0 if isinstance(met[form], AttributeError) else form, False
+
+
+def _gist(error: Exception) -> tuple[type, str]:
+    return type(error), str(error).partition("\n")[0]
 
 
 def _error_of(
@@ -132,7 +150,7 @@ def _as_array(leaf: Any) -> Any:
 
 def _as_columns(table: Any) -> Columns:
     columns = ((name, _as_array(table[name])) for name in table.columns)
-    return Columns(pair for pair in columns if is_number(pair[1]))
+    return Columns({name: column for name, column in columns if is_number(column)})
 
 
 # Each turns a leaf into what a function may have meant by it.
