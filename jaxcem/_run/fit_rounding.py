@@ -18,8 +18,8 @@ from jaxcem._run.scaled_columns import ScaledColumns, rounding_of
 
 # A step that would gain more than so many roundings was stopped by a bound or a kink instead.
 _ROUNDINGS = 4
-# The usual error of a rounding, as a share of the most.
-_USUAL_ERROR = 0.3
+# As shares of the blur: the usual error, and the part that all rows share and no residual shows.
+_USUAL_ERROR, _BIAS = 0.3, 0.1
 # Rounding may move a variable by this share of its standard error, or by this share of its scale.
 _OF_ERROR, _OF_SCALE = 0.25, 1e-3
 # Parameters that cancel each other may leave the value this share above the least.
@@ -71,7 +71,8 @@ class FitRounding(NamedTuple):
         step = -size * matmul(missed, basis)
         drift = jnp.hypot(step, _USUAL_ERROR * blur * row_norms(basis.T) / nonzero(count) ** 0.5)
         matters = (floor < 1) & (drift > _OF_SCALE * jnp.maximum(abs(point), landscape.unit))
-        is_short = matmul(missed, missed) > jnp.maximum(_OF_VALUE, _ROUNDINGS * floor)
+        excess = matmul(missed, missed) + jnp.square(_BIAS * blur / size)
+        is_short = excess > jnp.maximum(_OF_VALUE, _ROUNDINGS * floor)
         cancels = is_short & (abs(terms) >= abs(terms).max() / 10)
 
         def wrongly_dropped(_: Array) -> Array:
