@@ -77,9 +77,12 @@ def plan_check(
         batch = ladder.batch_for(family, min(widest, math.ceil(_MOST_NUMBERS / family.dimension)))
     most = (ladder if is_short else check).most_evaluations(family, batch)
     reserve: Number = 0
-    if options.max_evaluations is not None:
-        share = options.max_evaluations // (10 if options.polish else 5)
-        reserve = (min if checks.is_concrete(share) else jnp.minimum)(share, most)
+    if (budget := options.max_evaluations) is not None:
+        share, wanted = budget // (10 if options.polish else 5), most
+        if options.separation is not None:
+            # Each optimum is checked too, and a pass takes about a fifth of the most.
+            share, wanted = budget // 3, most * ((options.top or 1) + 2) // 4
+        reserve = (min if checks.is_concrete(share) else jnp.minimum)(share, wanted)
     # CMA-ES follows a ridge by itself, and may have been chosen because evaluations are dear.
     takes_differences = not is_short and (needs.descents or not needs.check)
     most += ridges.most_evaluations(chart_size(family)) if takes_differences else 0

@@ -12,7 +12,7 @@ from jaxcem._core.lanes import select
 from jaxcem._core.tracing import differentiated_as, moving_with
 from jaxcem._families.base import chart_size
 from jaxcem._families.product import as_search
-from jaxcem._methods.state import State
+from jaxcem._methods.state import State, is_separating
 from jaxcem._run.check import Polished
 from jaxcem._run.check_stages import checked
 from jaxcem._run.covariance import Jacobian, with_errors
@@ -21,6 +21,7 @@ from jaxcem._run.interior import lacks_interior
 from jaxcem._run.mean_descent import descend_mean, least_evaluations
 from jaxcem._run.noise import estimate_afresh, hold_contest
 from jaxcem._run.objective.landscape import Landscape
+from jaxcem._run.optima import with_checked_optima
 from jaxcem._run.polish import polish, polish_along_constraints
 from jaxcem._run.result import UNMEASURED, Result, Top
 from jaxcem._run.run import Run
@@ -104,6 +105,8 @@ def result_of(run: Run, final: FinalState) -> Result:
         is_settled = has_settled(status)
         is_stuck = lacks_interior(*lax.stop_gradient((landscape, state)), is_settled)
         status = jnp.where(is_stuck & is_settled, jnp.int32(Status.NO_INTERIOR), status)
+    if is_separating(state) and options.compiles_check:
+        state, status = with_checked_optima(run, state, status)
     fit = _fit_at(run, state.best_x)
     jacobian = None if fit is None else Jacobian.at(fit)
     if options.compiles_check and options.noise is None:
