@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
@@ -78,7 +79,7 @@ def summed_over(f: Callable[[PyTree], PyTree], mesh: Devices | None, rows: PyTre
 
 def _own_part(rows: PyTree, mesh: AnyMesh) -> PyTree:
     index = lax.axis_index(mesh.axis_names)
-    return jax.tree.map(lambda leaf: leaf.reshape(mesh.size, -1, *leaf.shape[1:])[index], rows)
+    return jax.tree.map(lambda x: jnp.asarray(x).reshape(mesh.size, -1, *x.shape[1:])[index], rows)
 
 
 def split_among(tree: PyTree, mesh: AnyMesh | None) -> PyTree:

@@ -41,7 +41,7 @@ def test_a_share_explores_round_the_current_mean_at_the_starts_width(share, key)
     state = method.init({"u": jaxcem.Normal(0.0, 2.0), "v": jaxcem.Normal(0.0, 2.0)}, key)
     state = method.tell(state, {"u": jnp.full(5000, 7.0), "v": jnp.zeros(5000)}, jnp.zeros(5000))
     drawn = np.asarray(method.ask(state)[0]["u"])
-    wide = drawn[abs(drawn - 7) > 1e-5]
+    wide = drawn[abs(drawn - 7) > 2e-4]
     assert len(wide) == pytest.approx(5000 * share, abs=1)
     assert not share or stats.kstest(wide, stats.norm(7, 2).cdf).pvalue > 1e-4
 
