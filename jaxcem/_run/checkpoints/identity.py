@@ -239,7 +239,8 @@ def describe(call: Call, run: Run, replications: int | None) -> dict[str, str]:
 def differences(stored: dict[str, str], current: dict[str, str]) -> list[str]:
     """The names that both describe, differently."""
     stored = _SINCE_FORMAT_1 | _SINCE_FORMAT_2 | stored
-    return [name for name, text in stored.items() if current.get(name, text) != text]
+    # A check follows from the rest of the call, and from the release.
+    return [n for n, text in stored.items() if current.get(n, text) != text and n != "check"]
 
 
 def steps_allowed(run: dict[str, str], step_cost: int) -> int:

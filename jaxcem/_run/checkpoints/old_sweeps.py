@@ -20,6 +20,9 @@ from jaxcem._run.checkpoints.identity import digest_of
 from jaxcem._run.checkpoints.migrations import Arrays
 from jaxcem._run.checkpoints.names import by_stored_name
 from jaxcem._run.drivers.axis import Axis
+from jaxcem._run.drivers.ledger import rows_of
+from jaxcem._run.result import Result
+from jaxcem._run.status import Status
 from jaxcem._run.variants import Plan, traced_variant
 
 ID_BYTES = 16
@@ -68,6 +71,16 @@ def points_by_id(plan: Plan, group: Group) -> dict[bytes, int]:
         leaves = [np.asarray(streams.as_data(leaf)) for leaf in stacked.values()]
         columns.append([_digest(*(x[row].tobytes() for x in leaves)) for row in range(len(points))])
     return {_digest(*(each[row] for each in columns)): point for row, point in enumerate(points)}
+
+
+def as_checked(runs: np.ndarray, table: Arrays, like: Result) -> tuple[np.ndarray, Arrays]:
+    """Most methods had no check, so those of their runs that settled are made again."""
+    if like._variables is None:
+        return runs, {name: column for name, column in table.items() if name != "_variables"}
+    if "_variables" in table:
+        return runs, table
+    table = table | {"_variables": np.zeros((len(runs), like._variables.shape[1]), bool)}
+    return rows_of((runs, table), ~np.isin(table["status"], (Status.CONVERGED, Status.STALLED)))
 
 
 def _digest(*contents: bytes) -> bytes:

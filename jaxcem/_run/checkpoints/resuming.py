@@ -141,7 +141,7 @@ def stored_defaults(folder: Folder | None) -> CallDefaults | None:
     return CallDefaults(
         affordable=None if affordable == "None" else int(affordable),
         is_noisy=found.get("is_noisy") == "True",
-        is_checked=run.get("check") == "True",
+        is_checked=run.get("check") == "True" or folder.header["format"] == 3,
         is_joined=run.get("joined") == "True",
     )
 

@@ -198,6 +198,9 @@ class SweepSaver(SaveSchedule):
         return _Entry(entry.header, arrays)
 
     def _hand_over(self, ledger: Ledger, name: str, runs: np.ndarray, table: Arrays) -> None:
+        if name == "ended":
+            runs, table = old_sweeps.as_checked(runs, table, ledger.results)
+
         def filled(like: PyTree) -> PyTree:
             shapes = (lambda x: jax.ShapeDtypeStruct((len(runs), *x.shape[1:]), x.dtype), like)
             columns = {column: x for column, x in table.items() if column != "#id"}

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -30,6 +31,7 @@ _FOR_SIZES = (
     "use the largest size and mask the rest, as with jnp.arange(most) < width, or give each size a "
     "search of its own with jaxcem.sweep"
 )
+_TABLE_LIBRARIES = ("pandas", "polars", "xarray")
 # A size that few candidates have along any axis.
 _TRIAL_POPULATION = 13
 
@@ -54,6 +56,11 @@ def explained(
             raise _like(error, TypeError)(
                 f"{name} takes an array's size from a traced number, but all candidates share one "
                 f"program; {_FOR_SIZES}. It raised {cause}"
+            ) from error
+        if _needs_numbers(error) and (library := _table_library(error)):
+            raise _like(error, TypeError)(
+                f"{name} mixes traced numbers with an object of {library}. Pass that in args, or "
+                f"convert it with jnp.asarray. It raised {cause}"
             ) from error
         if _needs_numbers(error):
             sizes = f"If a variable is a count or a size, {_FOR_SIZES}. " * has_integers
@@ -96,6 +103,13 @@ def _needs_numbers(error: BaseException | None) -> bool:
     if isinstance(error, _NOT_JAX) or any(sign in str(error) for sign in _SIGNS):
         return True
     return _needs_numbers(error.__cause__)
+
+
+def _table_library(error: BaseException) -> str | None:
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+    is_operand = (name for name in _TABLE_LIBRARIES if f"{name}." in str(error))
+    return next((name for name in modules if name in _TABLE_LIBRARIES), next(is_operand, None))
 
 
 def _as_vectorized(name: str, function: Callable[[PyTree], Any], example: PyTree) -> str | None:
