@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxcem._core.derivatives import Derivatives
 from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import seldom, select, varying_like
-from jaxcem._core.tracing import differentiated_as
 from jaxcem._families.base import chart_size
 from jaxcem._families.product import as_search
 from jaxcem._methods.state import State
@@ -82,15 +81,13 @@ def is_light(run: Run) -> bool:
 def differentiable_result(run: Run, final: FinalState) -> Result:
     """The result, with the derivatives that hold at an optimum."""
     result, mode = result_of(lax.stop_gradient(run), final), run.options.nondifferentiable
-    result = with_gradients(run.objective, run.family, result, final.state.key, mode)
-    if (fit := _fit_at(run, result.x)) is None:
-        return result
     joining = run.options.joining
 
     def with_errors_anew(fit: Landscape, result: Result) -> Result:
         return with_errors(fit, Jacobian.at(fit), result, joining)
 
-    return differentiated_as(with_errors_anew, lambda _, result: result)(fit, result)
+    key = final.state.key
+    return with_gradients(run.objective, run.family, result, key, mode, with_errors_anew)
 
 
 def _fit_at(run: Run, x: PyTree) -> Landscape | None:
