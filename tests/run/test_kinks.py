@@ -67,6 +67,41 @@ def test_a_soft_threshold_at_any_width_scale_and_offset(mode):
     np.testing.assert_allclose(found, np.eye(2) * (abs(goals) > 1)[:, None], atol=0.01)
 
 
+def test_a_kink_is_judged_on_its_own_scale_and_however_barely_it_holds():
+    weights = [[strong, 1, 1] for strong in (1, 1e3, 1e4, 1e3, 1e3, 1e8)]
+    data = np.array([[0.5, datum, 3] for datum in (0.5, 0.5, 0.5, 0.999, 1.001, 0.5)])
+
+    def solve(data, weights):
+        fn = lambda x: jnp.sum((x - data) ** 2 / 2 + weights * abs(x))
+        options = {"method": jaxcem.CE(32), "max_steps": 20, "nondifferentiable": "smooth"}
+        return jaxcem.minimize(fn, jnp.zeros(3), key=KEY, **options)
+
+    found, results = jacobians(solve, data, weights)
+    # The last is beyond float32, and may have no derivative.
+    assert results.differentiable[:-1].all()
+    expected = np.eye(3) * ((data > weights) & np.array(results.differentiable)[:, None])[:, None]
+    np.testing.assert_allclose(found, expected, atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_norm_holds_its_whole_group():
+    goals = np.random.default_rng(0).normal(size=(30, 2, 3)) * 0.6
+
+    def exact(goal):
+        lengths = np.linalg.norm(goal.reshape(2, 3), axis=1)
+        return goal * np.maximum(1 - 1 / lengths, 0).repeat(3)
+
+    def solve(goal):
+        fn = lambda x: jnp.sum((x - goal) ** 2) / 2 + jnp.linalg.norm(x.reshape(2, 3), axis=1).sum()
+        options = {"method": jaxcem.CE(64), "max_steps": 30, "nondifferentiable": "smooth"}
+        return jaxcem.minimize(fn, jnp.zeros(6), key=KEY, **options)
+
+    found, results = jacobians(solve, goals := goals.reshape(30, 6))
+    exists, expected = np.array(results.differentiable), [differences(exact, g) for g in goals]
+    assert exists.mean() >= 0.9
+    np.testing.assert_allclose(found[exists], np.array(expected)[exists], atol=0.02)
+
+
 def test_rounding_and_a_jump_in_curvature_are_no_kinks():
     rng = np.random.default_rng(0)
     rows, base = rng.normal(size=(100, 12, 3)), rng.choice([0, 1, 100], 100)

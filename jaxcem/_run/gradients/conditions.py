@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen
+from jaxcem._core.tracing import moving_with
 from jaxcem._numerics.operators import Product, ScaledJacobian, pseudo_inverse
 from jaxcem._run.objective.landscape import Landscape
 
@@ -19,17 +20,23 @@ class Conditions(Frozen):
     at_lower: Array
     at_upper: Array
     free: Array
-    # Whether x is near enough to feasible, with no constraint in the way unseen.
-    is_sound: Array
+    # Whether an optimum was reached, and whether its curvature settled on the way there.
+    is_optimal: Array
+    is_isolated: Array
     # How much the gradient jumps at a kink that is in the way, per width of the start.
     jump: Array
-    # How far the optimum is from x, in x's own units.
-    gap: Array
+
+    @classmethod
+    def none(cls, landscape: Landscape) -> Self:
+        point = landscape.origin
+        limits, unheld = landscape.constraints(point), jnp.zeros(len(point), bool)
+        idle, no = (jnp.zeros_like(limits), jnp.zeros(len(limits), bool)), jnp.asarray(False)
+        return cls(*idle, unheld, unheld, landscape.unit > 0, no, no, jnp.zeros((), point.dtype))
 
     @property
     def is_smooth(self) -> Array:
         """Whether at least the value has a derivative."""
-        return self.is_sound & (self.jump == 0)
+        return self.is_optimal & (self.jump == 0)
 
     @property
     def known_jump(self) -> Array:
@@ -72,3 +79,45 @@ class Tangents(NamedTuple):
 
     def along(self, vector: Array) -> Array:
         return vector - self.across(self.rows.times(vector))
+
+
+def hair(landscape: Landscape, point: Array) -> Array:
+    """About the least by which each coordinate can change."""
+    eps = float(jnp.finfo(point.dtype).eps)
+    return eps * jnp.maximum(abs(point), eps * landscape.unit)
+
+
+def inner_bounds(landscape: Landscape) -> tuple[Array, Array]:
+    """A hair inside, since a kink or an infinite slope on a bound is no part of the problem."""
+    lower, upper = landscape.bounds
+    has_room = (landscape.unit > 0) & (lower < upper)
+    below, above = (
+        jnp.where(has_room & jnp.isfinite(side), hair(landscape, side), 0)
+        for side in (lower, upper)
+    )
+    return lower + below, upper - above
+
+
+def moved_to(landscape: Landscape, point: Array) -> Landscape:
+    return landscape.replace(x=landscape.candidate(jnp.clip(point, *inner_bounds(landscape))))
+
+
+def on_bounds(landscape: Landscape, conditions: Conditions, point: Array) -> Array:
+    """The point, with each held coordinate on its bound."""
+    lower, upper = landscape.bounds
+    return jnp.where(conditions.at_lower, lower, jnp.where(conditions.at_upper, upper, point))
+
+
+def following_bounds(landscape: Landscape, conditions: Conditions, point: Array) -> Array:
+    """The same point, whose held coordinates move as their bounds do."""
+    return moving_with(point, on_bounds(landscape, conditions, jnp.zeros_like(point)))
+
+
+def violations(landscape: Landscape, limits: Array) -> Array:
+    return jnp.where(landscape.are_equalities, abs(limits), jnp.maximum(limits, 0))
+
+
+def constraint_lengths(landscape: Landscape) -> Array:
+    """How much each changes over a width of the start."""
+    limits, change = jax.linearize(landscape.constraints, point := landscape.origin)
+    return ScaledJacobian.of(lambda v: change(landscape.unit * v), point, len(limits)).lengths

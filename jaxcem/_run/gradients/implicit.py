@@ -1,11 +1,13 @@
 """Derivatives of a search's result, from the conditions that hold at an optimum.
 
-The loop is never differentiated. With the Lagrangian L = f + λ·g over the active constraints, the
+The loop is never differentiated. Its result is refined to the optimum nearby, and moves as that
+does. With the Lagrangian L = f + λ·g over the active constraints, the
 value moves as ∂L/∂θ (the envelope theorem), and x and λ move so that ∂L/∂x and g stay 0 (the
 implicit function theorem). Where that does not hold, a derivative that is asked for is NaN.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,18 +19,20 @@ from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._core.ravel import is_float
 from jaxcem._core.tracing import (
     detached_unless,
-    differentiated_as,
     keeping_rules,
     moving_jvp,
     moving_with,
+    of_moving,
 )
 from jaxcem._families.base import Family, chart_size
 from jaxcem._families.product import as_family, as_search
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
-from jaxcem._run.gradients.active_set import conditions_near
-from jaxcem._run.gradients.conditions import Conditions
-from jaxcem._run.gradients.pieces import Pieces
+from jaxcem._run.gradients.conditions import Conditions, following_bounds
+from jaxcem._run.gradients.degeneracy import stay_together
+from jaxcem._run.gradients.kinked_optimum import on_kinks
+from jaxcem._run.gradients.pieces import Kinks, Pieces
+from jaxcem._run.gradients.refining import optimum_near
 from jaxcem._run.gradients.solving import kkt_inverse, solve_kkt
 from jaxcem._run.objective.host_caller import NO_GRADIENTS
 from jaxcem._run.objective.landscape import Landscape
@@ -43,31 +47,67 @@ class _Found(NamedTuple):
     multipliers: Array
 
 
+class _Optimum(NamedTuple):
+    x: PyTree
+    conditions: Conditions
+    kinks: Kinks | None
+
+    def on(self, landscape: Landscape) -> Landscape:
+        landscape = landscape.replace(x=self.x)
+        return landscape if self.kinks is None else Pieces.of(landscape, self.kinks)
+
+
 def with_gradients(
-    objective: Objective, start: Family, result: Result, key: Array, nondifferentiable: str
+    objective: Objective,
+    start: Family,
+    result: Result,
+    key: Array,
+    nondifferentiable: str,
+    with_errors: Callable[[Landscape, Result], Result],
 ) -> Result:
     """The same result, differentiable in the objective's arrays and the start's bounds.
 
-    `key` is the search's last, and `nondifferentiable` is as for `minimize`.
+    `key` is the search's last, and `nondifferentiable` is as for `minimize`. `with_errors` gives a
+    fit the errors that it has at a landscape's x.
     """
     noise_key = None if objective.noise is None else streams.subkey(key, Stream.FRESH_ESTIMATE)
-    landscape, conditions = Landscape(objective, start, result.x, noise_key), None
+    landscape, optimum = Landscape(objective, start, result.x, noise_key), None
     if nondifferentiable != "nan":
         landscape = _differentiable(landscape)
-        conditions = conditions_near(lax.stop_gradient(landscape), result.feasible)
-        if nondifferentiable == "smooth" and objective.may_have_kinks and conditions.free.size:
-            landscape, conditions = Pieces.round(landscape, conditions)
-        is_regular = _is_regular(lax.stop_gradient(landscape), conditions)
-        result = _with_gap(result, conditions).replace(
-            differentiable=conditions.is_smooth & is_regular
-        )
-    return differentiated_as(_at_optimum, lambda *inputs: inputs[-1])(landscape, conditions, result)
+        fixed = lax.stop_gradient(landscape)
+        optimum, result = _optimum_of(fixed, result, nondifferentiable == "smooth")
+        result = result.replace(differentiable=_has_derivative(fixed, optimum))
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
+        landscape, optimum, result = primals
+        if optimum is None:
+            landscape = _differentiable(landscape)
+            optimum, result = _optimum_of(lax.stop_gradient(landscape), result, False)
+        conditions = optimum.conditions
+        is_whole = stay_together(landscape, optimum.on, conditions, tangents[0])
+        conditions = conditions.replace(is_optimal=conditions.is_optimal & is_whole)
+        if result.differentiable is not None:
+            result = result.replace(differentiable=result.differentiable & is_whole)
+        optimum, result = lax.stop_gradient((optimum._replace(conditions=conditions), result))
+
+        def moving(landscape: Landscape) -> Result:
+            return _moving(landscape, optimum, result, with_errors)
+
+        return moving_jvp(moving, (landscape,), tangents[:1])
+
+    same = jax.custom_jvp(lambda landscape, optimum, result: result)
+    same.defjvp(jvp, symbolic_zeros=True)
+    return same(landscape, optimum, result)
 
 
-def _with_gap(result: Result, conditions: Conditions) -> Result:
-    """At a kink the smooth piece's own optimum says nothing, so what was known before stands."""
-    gap = jnp.where(conditions.is_smooth, conditions.gap.astype(result._gap.dtype), result._gap)
-    return result.replace(_gap=gap)
+def _optimum_of(landscape: Landscape, result: Result, seeks_kinks: bool) -> tuple[_Optimum, Result]:
+    """The one near the result, which learns how far away it is."""
+    (x, conditions), kinks = optimum_near(landscape, result.feasible), None
+    if seeks_kinks and landscape.objective.may_have_kinks and conditions.free.size:
+        x, kinks, conditions = on_kinks(landscape.replace(x=x), conditions)
+    gap = landscape.distance_to(landscape.replace(x=x).origin).astype(result._gap.dtype)
+    gap = jnp.where(conditions.is_smooth, gap, result._gap)
+    return _Optimum(x, conditions, kinks), result.replace(_gap=gap)
 
 
 def _differentiable(landscape: Landscape) -> Landscape:
@@ -82,26 +122,39 @@ def _differentiable(landscape: Landscape) -> Landscape:
     return landscape
 
 
-def _is_regular(landscape: Landscape, conditions: Conditions) -> Array:
+def _has_derivative(landscape: Landscape, optimum: _Optimum) -> Array:
+    landscape, conditions = optimum.on(landscape), optimum.conditions
     has_inverse = kkt_inverse(landscape, conditions)[1] if conditions.free.size else True
-    return has_inverse & _is_charted(landscape)
+    return conditions.is_smooth & conditions.is_isolated & has_inverse & _is_charted(landscape)
 
 
-def _at_optimum(landscape: Landscape, conditions: Conditions | None, result: Result) -> Result:
-    if conditions is None:
-        landscape = _differentiable(landscape)
-        conditions = conditions_near(lax.stop_gradient(landscape), result.feasible)
-        result = _with_gap(result, conditions)
-    found = _Found(result.x, result.value, result.distribution, conditions.multipliers)
-    objective, key = landscape.objective, landscape.key
-    if (exists := result.differentiable) is not None:
-        landscape = detached_unless(conditions.is_smooth, landscape)
-    attached = keeping_rules(_attached)(landscape, conditions, exists, found)
-    x, value, distribution, multipliers = attached
-    result = result.replace(x=x, value=value, distribution=distribution)
-    if result.multipliers is not None:
-        given = multipliers[: len(result.multipliers)].astype(result.multipliers.dtype)
-        result = result.replace(multipliers=moving_with(result.multipliers, given))
+def _moving(
+    landscape: Landscape,
+    optimum: _Optimum,
+    result: Result,
+    with_errors: Callable[[Landscape, Result], Result],
+) -> Result:
+    """The result, each of whose fields moves as it would at the optimum."""
+    conditions, exists = optimum.conditions, result.differentiable
+    found = _Found(optimum.x, result.value, result.distribution, conditions.multipliers)
+    objective, key, pieces = landscape.objective, landscape.key, optimum.on(landscape)
+    if exists is not None:
+        pieces = detached_unless(conditions.is_smooth, pieces)
+    x, value, distribution, multipliers = keeping_rules(_attached)(
+        pieces, conditions, exists, found
+    )
+
+    def moved(**drivers: PyTree) -> Result:
+        own = {name: getattr(result, name) for name in drivers}
+        return result.replace(**jax.tree.map(moving_with, own, drivers))
+
+    result = moved(x=x).replace(value=value, distribution=distribution)
+    if (own := result.multipliers) is not None:
+        result = moved(multipliers=multipliers[: len(own)].astype(own.dtype))
+    if result.covariance is not None:
+        fit = landscape.replace(x=x)
+        there = with_errors(fit if exists is None else detached_unless(exists, fit), result)
+        result = moved(parameter_errors=there.parameter_errors, covariance=there.covariance)
     as_evaluated = functools.partial(_as_evaluated, landscape.derivatives[0])
     if objective.has_aux:
         result = result.replace(aux=as_evaluated((objective, x, key), (None, result.aux))[1])
@@ -153,22 +206,30 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
     def residuals(moved: Landscape) -> tuple[Array, ...]:
         """As θ moves, held coordinates follow their bounds and the others stay."""
         moved = moved.replace(x=x)
-        lower, upper = moved.bounds
-        bound = jnp.where(conditions.at_lower, lower, jnp.where(conditions.at_upper, upper, 0))
-        position = moving_with(point, bound)
+        position = following_bounds(moved, conditions, point)
         gain, slope = jax.value_and_grad(moved.lagrangian)(position, multipliers, conditions.active)
         return position, gain, slope, moved.held(position, conditions.active)
 
     _, (carried, gain, tilt, push) = moving_jvp(residuals, primals[:1], tangents[:1])
-    # At a kink θ may not change the gradient. Use a nonzero tangent, so that the NaN propagates.
-    tilt = jnp.where(sound, tilt, gain.astype(tilt.dtype))
+    if exists is None:
+        # Away from an optimum θ may change nothing. A NaN needs a nonzero tangent to carry it.
+        dots = of_moving(lambda objective: objective, (given.objective,), (tangents[0].objective,))[
+            2
+        ]
+        driver = sum((dot.sum().astype(gain.dtype) for dot in dots.values()), gain)
+        gain = jnp.where(sound, gain, driver)
+        tilt = jnp.where(sound, tilt, gain.astype(tilt.dtype))
     right = (
         (tilt, push) if exists is None else (jnp.where(exists, tilt, 0), jnp.where(exists, push, 0))
     )
     # The solve tests the Hessian again, and on the brink of singular may round the other way.
     missing = jnp.nan if exists is None else 0.0
     back, multipliers_back = solve_kkt(landscape, conditions, multipliers, right, missing)
-    motion = carried - back if exists is None else jnp.where(exists, carried - back, 0)
+    if exists is None:
+        # Where bounds hold every coordinate, nothing passes through the solve.
+        motion = _nan_unless(sound, carried - back + jnp.where(sound, 0, tilt))
+    else:
+        motion = jnp.where(exists, carried - back, 0)
     x_dot = jax.jvp(landscape.candidate, (point,), (motion,))[1]
     value_dot = (landscape.objective.sign * gain).astype(value.dtype)
     if exists is None:

@@ -1,4 +1,4 @@
-"""Whether the gradient jumps between a result and the optimum of the smooth piece that it lies on.
+"""Whether the gradient jumps between a point and the optimum of the smooth piece that it lies on.
 
 If it does not, that optimum is a true one. The jump is cornered by dividing the way again and
 again, so no length has to be guessed.
@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.lanes import select, varying_like
 from jaxcem._numerics.interpolation import between
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._run.gradients.conditions import Conditions
+from jaxcem._run.gradients.conditions import Conditions, hair, inner_bounds
 from jaxcem._run.objective.landscape import Landscape
 
 # The part of the step's line that is searched.
@@ -25,6 +26,8 @@ _PARTS, _DIVISIONS, _FEWEST_DIVISIONS = 8, 6, 4
 _PLAIN = 0.01
 # A smaller one is none if, beside it, curvature predicts the gradient to this share.
 _RESOLVED = 0.02
+# Under noise, the least length that is searched, in widths of the start.
+_NEAR = 0.05
 
 
 class _Strides(NamedTuple):
@@ -44,42 +47,48 @@ class _Jump(NamedTuple):
 
 def jump_along(landscape: Landscape, conditions: Conditions, step: Array) -> Array:
     """The size of a jump in the Lagrangian's gradient, per width of the start; 0 for none."""
-    point, unit, (lower, upper) = landscape.origin, landscape.unit, landscape.bounds
+    point, unit, (lower, upper) = landscape.origin, landscape.unit, inner_bounds(landscape)
     eps = float(jnp.finfo(point.dtype).eps)
 
     def slope(point: Array) -> Array:
         found = landscape.slope(point, conditions.multipliers, conditions.active)
         return jnp.where(unit > 0, unit * found, 0)
 
-    def hair(point: Array) -> Array:
-        return jnp.where(point == 0, eps**2 * unit, eps * abs(point))
-
-    # A kink on a bound that holds is no kink of the problem.
-    lower = jnp.where(conditions.at_lower & (unit > 0), lower + hair(lower), lower)
-    upper = jnp.where(conditions.at_upper, upper - hair(upper), upper)
     # Exactly on a kink, JAX's choice of gradient may be 0, and then the step goes nowhere.
-    step = jnp.where(conditions.free & (abs(step) < 32 * hair(point)), 32 * hair(point), step)
-    jump = _cornered(slope, *(jnp.clip(point + share * step, lower, upper) for share in _ENDS))
+    least = 32 * hair(landscape, point)
+    if landscape.key is not None:
+        # Each observation has its own kinks, which bend the mean as no one's curvature shows.
+        least = jnp.maximum(least, _NEAR * unit)
+    # Equal lengths would keep to the kink of a difference.
+    least *= (1 + np.arange(len(point)) * 0.618 % 1).astype(point.dtype) / 2
+    step = jnp.where(conditions.free & (abs(step) < least), least, step)
+    ends = (jnp.clip(point + share * step, lower, upper) for share in _ENDS)
+    jump = _cornered(slope, unit, *ends)
     gradient = unit * jax.grad(landscape.__call__)(point)
     size, gradient = row_norms(jump.change), jnp.where(conditions.free, gradient, 0)
     # What the constraints hold back is known only to its rounding.
-    is_real = size > 100 * eps * row_norms(gradient)
+    is_real = size > 100 * eps * matmul(abs(gradient), abs(jump.change) / nonzero(size))
     is_real &= _exceeds_rounding(slope, jump, unit, (lower, upper))
     return jnp.where(jnp.isnan(gradient).any(), jnp.inf, jnp.where(is_real, size, 0))
 
 
-def _cornered(slope: Callable[[Array], Array], first: Array, last: Array) -> _Jump:
-    """The part that curvature explains worst, divided in turn. No change if it comes to explain."""
+def _cornered(slope: Callable[[Array], Array], unit: Array, first: Array, last: Array) -> _Jump:
+    """The part that curvature explains worst, divided in turn. No change if it comes to explain.
+
+    Only the slope along the way counts, so a steep variable that has settled hides no weak kink.
+    """
+    direction = (last - first) / nonzero(unit)
+    direction /= nonzero(abs(direction).max())
     shares = jnp.linspace(0, 1, _PARTS + 1, dtype=first.dtype)[:, None]
 
     def divide(index: Array, both: tuple[_Jump, _Jump]) -> tuple[_Jump, _Jump]:
         part, found = both
         path = between(part.before[None], part.after[None], shares)
         strides = _strides(slope, path)
-        sizes = row_norms(strides.surplus)
+        sizes = abs(matmul(strides.surplus, direction))
         worst = jnp.argmax(sizes)
         part = _Jump(path[worst], path[worst + 1], strides.surplus[worst])
-        is_sudden = sizes[worst] > 4 * row_norms(strides.predicted[:, worst]).max()
+        is_sudden = sizes[worst] > 4 * abs(matmul(strides.predicted[:, worst], direction)).max()
         return part, select(is_sudden & (index + 1 >= _FEWEST_DIVISIONS), part, found)
 
     whole = _Jump(first, last, jnp.zeros_like(first))

@@ -18,7 +18,7 @@ from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.operators import ScaledJacobian
 from jaxcem._numerics.quadratic import Limits, Solution, solve_quadratic
-from jaxcem._run.gradients.conditions import Conditions
+from jaxcem._run.gradients.conditions import Conditions, hair, inner_bounds
 from jaxcem._run.objective.landscape import Landscape
 
 _PAIRS, _MOST_ROUNDS = 24, 70
@@ -39,12 +39,15 @@ class Cloud(NamedTuple):
     radius: Array
     conditions: Conditions
 
+    def radii(self, landscape: Landscape) -> Array:
+        """0 for the coordinates that bounds hold."""
+        radii = jnp.maximum(self.radius * landscape.unit, 8 * hair(landscape, self.centre))
+        return jnp.where(self.conditions.free, radii, 0)
+
     def points(self, landscape: Landscape, offsets: Array) -> Array:
-        """At these offsets, in radii. Coordinates that are held stay on their bounds."""
-        grain = 8 * float(jnp.finfo(self.centre.dtype).eps) * abs(self.centre)
-        radii = jnp.maximum(self.radius * landscape.unit, grain)
-        moved = self.centre[None] + jnp.where(self.conditions.free, radii, 0)[None] * offsets
-        return jnp.clip(moved, *(side[None] for side in landscape.bounds))
+        """At these offsets, in radii."""
+        moved = self.centre[None] + self.radii(landscape)[None] * offsets
+        return jnp.clip(moved, *(side[None] for side in inner_bounds(landscape)))
 
     def slopes(self, landscape: Landscape, points: Array) -> Array:
         """The Lagrangian's gradient at each, per width of the start."""
@@ -61,9 +64,9 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def smoothed_optimum(landscape: Landscape, conditions: Conditions) -> tuple[Cloud, Array]:
-    """A tiny cloud round the optimum nearest to x, and whether one was found."""
-    point, unit = landscape.origin, landscape.unit
+def smoothed_optimum(landscape: Landscape, near: Cloud, is_wanted: Array) -> tuple[Cloud, Array]:
+    """A tiny cloud round the optimum nearest to this one's centre, and whether one was found."""
+    point, unit = near.centre, landscape.unit
     offsets = mirrored_normals(_PAIRS, point)
 
     def finest(centre: Array) -> Array:
@@ -91,9 +94,9 @@ def smoothed_optimum(landscape: Landscape, conditions: Conditions) -> tuple[Clou
     def goes_on(search: _Search) -> Array:
         return ~search.is_done & (search.rounds < _MOST_ROUNDS)
 
-    cloud = Cloud(point, 10 * finest(point), conditions.replace(free=unit > 0))
+    cloud = near._replace(radius=10 * finest(point))
     growth = jnp.full((), _MOST_GROWTH, point.dtype)
-    first = _Search(cloud, growth, jnp.int32(0), conditions.jump == 0)
+    first = _Search(cloud, growth, jnp.int32(0), ~is_wanted)
     end = lax.while_loop(goes_on, advance, varying_like(first, landscape))
     return end.cloud, end.is_done
 
@@ -101,7 +104,8 @@ def smoothed_optimum(landscape: Landscape, conditions: Conditions) -> tuple[Clou
 def _newton_step(landscape: Landscape, cloud: Cloud, offsets: Array) -> tuple[Array, Conditions]:
     """The step in radii, and the conditions that hold where it ends."""
     old, unit, (lower, upper) = cloud.conditions, landscape.unit, landscape.bounds
-    points = cloud.points(landscape, offsets)
+    # A coordinate that a bound holds is varied too, or the kinks in its way would not show.
+    points = cloud._replace(conditions=old.replace(free=unit > 0)).points(landscape, offsets)
     slopes = cloud.slopes(landscape, points)
     size = nonzero(abs(slopes - slopes.mean(axis=0, keepdims=True)).max())
     size = jnp.maximum(size, old.known_jump / 10)

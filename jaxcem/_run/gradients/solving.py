@@ -40,7 +40,8 @@ def solve_kkt(
 
     def solve(_: Any, b: Array) -> Array:
         solution, is_solved = inverse((b[:size], b[size:]))
-        found = jnp.where(conditions.is_smooth & is_solved, jnp.concatenate(solution), missing)
+        exists = conditions.is_smooth & conditions.is_isolated & is_solved
+        found = jnp.where(exists, jnp.concatenate(solution), missing)
         # A zero stays zero, so only a real request is spoilt.
         return jnp.where((b == 0).all(), 0, found)
 
