@@ -20,6 +20,8 @@ class SpareAxes(NamedTuple):
 
     mesh: AnyMesh
     axes: tuple[str, ...]
+    # Under explicit axes: how the leaves of the weights, and then of `args`, are sharded.
+    specs: tuple[PartitionSpec, ...] = ()
 
     @property
     def size(self) -> int:

@@ -29,7 +29,7 @@ from jaxcem._run.options import Options
 from jaxcem._run.portfolio import Portfolio
 from jaxcem._run.result import Result
 from jaxcem._run.run import Run
-from jaxcem._run.wide import Wide, is_wide, seeded_population
+from jaxcem._run.wide import Wide, is_wide, on_sharded_weights, seeded_population
 
 
 class Call(NamedTuple):
@@ -106,7 +106,7 @@ def traced_run(call: Call, replicas: Replicas) -> Run:
     layout = layout._replace(has_singles=call.incumbent is not None or descends or has_last_stage)
     example = jax.tree.map(jnp.asarray, family.mode())
     objective = Objective.of(
-        call.problem,
+        on_sharded_weights(call.problem, mesh),
         example=joining.split_points(example) if joining else example,
         others=(family, call.key, options, points),
         layout=layout,

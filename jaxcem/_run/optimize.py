@@ -176,7 +176,8 @@ def minimize(
         replicas = replicas.beside_python(mesh)
     keeps_shards = type(method) is ES and replications is None and leaves_candidates_alone(call)
     if keeps_shards:
-        replicas = replicas.replace(mesh=beside_weights(replicas.mesh, as_normal(family).mean))
+        devices = beside_weights(replicas.mesh, as_normal(family).mean, call.problem.args)
+        replicas = replicas.replace(mesh=devices)
 
     def program() -> Result:
         # A program that calls the host to draw a bar is not kept in JAX 0.10's disk cache.
