@@ -4,20 +4,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.compiling import is_number
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import AnyMesh, Devices, SpareAxes, mesh_in_types
 
 
-def beside_weights(mesh: AnyMesh | None, weights: PyTree) -> Devices | None:
+def beside_weights(mesh: AnyMesh | None, weights: PyTree, args: PyTree) -> Devices | None:
     """What a population may spread over, so that sharded weights stay so."""
     each = [_sharded_axes(leaf) for leaf in jax.tree.leaves(weights)]
     if all(axes == set() for axes in each):
         return mesh
+    own, arrays = mesh_in_types(weights), filter(is_number, jax.tree.leaves((weights, args)))
+    specs = tuple(jax.typeof(a).sharding.spec for a in arrays) if own.explicit_axes else ()
     if mesh is None:
-        own = mesh_in_types(weights)
-        return None if own.empty else SpareAxes(own, ())
+        return None if own.empty else SpareAxes(own, (), specs)
     taken = set().union(*(mesh.axis_names[1:] if axes is None else axes for axes in each))
-    return SpareAxes(mesh, tuple(axis for axis in mesh.axis_names if axis not in taken))
+    return SpareAxes(mesh, tuple(axis for axis in mesh.axis_names if axis not in taken), specs)
 
 
 def sharded_like(tree: PyTree, weights: PyTree, mesh: Devices | None) -> PyTree:

@@ -1,5 +1,6 @@
 """The evolution strategy of Salimans et al. (2017), for training networks."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcem._core import checks
+from jaxcem._core import checks, jaxprs
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten, static
 from jaxcem._core.ravel import column
 from jaxcem._core.sharding import Devices
@@ -52,7 +53,7 @@ class ES(Method):
 
     Args:
         population: N, an even number.
-        optimizer: Any optax optimiser. The default is Adam.
+        optimizer: An optax optimiser that steps by the gradient alone. The default is Adam.
         rank: Perturb each matrix in this rank, so that a candidate costs about as much as a
             forward pass. By default every weight is perturbed by itself.
         learning_rate: Of the default optimiser: a number or an optax schedule. The default is a
@@ -112,6 +113,8 @@ class ES(Method):
         start = as_normal(family)
         mean = jax.tree.map(lambda leaf: leaf.astype(start.dtype), start.mean)
         std = None if self.std_schedule is None else start.std
+        if self.optimizer is not None:
+            _check_optimizer(self._optimizer, mean, dtype)
         return ESMemory(self._optimizer.init(mean), _masters(mean, start), std)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
@@ -158,8 +161,7 @@ class ES(Method):
     def _steps(self, state: State, direction: PyTree, mean: PyTree) -> tuple[PyTree, Any]:
         """What the optimiser adds to the mean, and its next state."""
         std, dtype, kept = as_normal(state.family).std, state.family.dtype, state.memory.optimizer
-        # Other people's optimisers are not written for strict promotion.
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        with _lenient_promotion():
             if self.optimizer is not None:
                 gradient, value = (
                     jax.tree.map(per_deviation, direction, std),
@@ -203,6 +205,40 @@ def as_normal(family: Family) -> Normal:
             "or use CE or Auto"
         )
     return family
+
+
+@contextlib.contextmanager
+def _lenient_promotion() -> Iterator[None]:
+    """Other people's optimisers are not written for strict promotion."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def _check_optimizer(optimizer: Any, weights: PyTree, dtype: Any) -> None:
+    """It may compare values, as a schedule that waits for a plateau does, but not step by them."""
+
+    follows_value = []
+
+    def probe(weights: PyTree, value: Array) -> None:
+        def steps(value: Array) -> PyTree:
+            return optimizer.update(weights, optimizer.init(weights), weights, value=value)[0]
+
+        linear = jax.make_jaxpr(jax.linearize(steps, value)[1])(value)
+        follows_value.extend(jaxprs.depends_on_inputs(linear.jaxpr))
+
+    try:
+        with _lenient_promotion():
+            jax.eval_shape(probe, weights, jax.ShapeDtypeStruct((), dtype))
+    except (TypeError, AttributeError, ValueError) as error:
+        raise TypeError(
+            "ES cannot use an optimizer that needs more than the weights and a gradient, as "
+            f"optax's lbfgs, lookahead and sophia do; use optax.adam or its like ({error})"
+        ) from error
+    if any(follows_value):
+        raise ValueError(
+            "ES cannot use an optimizer that sizes its steps by the loss, as optax's polyak_sgd "
+            "and momo do, since its gradient is of ranks; use optax.adam or its like"
+        )
 
 
 def _masters(mean: PyTree, family: Normal) -> list[Array | None]:

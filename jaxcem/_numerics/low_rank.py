@@ -17,6 +17,7 @@ from jax.extend.core import primitives
 
 from jaxcem._core.jaxprs import Lazy
 from jaxcem._core.ravel import is_float, rounded_to
+from jaxcem._numerics.dithering import stochastically_rounded
 
 Shape = tuple[int, ...]
 
@@ -52,7 +53,8 @@ class LowRank(Lazy):
         if self._saving > 0:
             self.on_forming()
         perturbation = jnp.sum(self.left * self.right, axis=0)
-        return self._scaled(self.base.astype(self.left.dtype) + perturbation, self.base.dtype)
+        whole = self._scaled(self.base.astype(self.left.dtype) + perturbation)
+        return stochastically_rounded(whole, perturbation, self.base.dtype)
 
     def layer(self, index: Array) -> "LowRank":
         def part(array: Array) -> Array:
@@ -73,9 +75,8 @@ class LowRank(Lazy):
         left, right = map(jax.vmap(of_factor), (self.left, self.right))
         return dataclasses.replace(self, base=base, left=left, right=right)
 
-    def _scaled(self, array: Array, dtype: Any) -> Array:
-        scaled = array if self.scale is None else self.scale.astype(array.dtype) * array
-        return rounded_to(scaled, dtype)
+    def _scaled(self, array: Array) -> Array:
+        return array if self.scale is None else self.scale.astype(array.dtype) * array
 
 
 def _on_base(primitive: Any, matrix: LowRank, **params: Any) -> LowRank | None:
@@ -194,7 +195,7 @@ def _dot_general(primitive: Any, lhs: Any, rhs: Any, **params: Any) -> Array | N
         arguments += [array.squeeze().astype(dtype), kept]
     out = [label for label, size in zip(out, result.shape, strict=True) if size > 1]
     perturbation = jnp.einsum(*arguments, out, precision=lax.Precision.HIGHEST)
-    return matrix._scaled(plain + perturbation.reshape(result.shape), result.dtype)
+    return rounded_to(matrix._scaled(plain + perturbation.reshape(result.shape)), result.dtype)
 
 
 def _labels(lhs: int, rhs: int, axes: Any) -> tuple[list[int], list[int], list[int]]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -32,6 +33,11 @@ from jaxcem._run.objective.problem import Problem
 from jaxcem._run.objective.seeded_caller import chunk_layout
 from jaxcem._run.objective.wrappers import OnHost, is_vectorized
 from jaxcem._run.options import checked_noise
+from jaxcem._run.wide import on_sharded_weights
+
+# The least spread, as a share of a number's rounding. Rounding to the nearest then biases the
+# gradient by 1 %; stochastic rounding never does, but multiplies its variance by about ten.
+_LEAST, _LEAST_DITHERED = 1 / 2, 1 / 16
 
 
 class _Plan(NamedTuple):
@@ -61,7 +67,7 @@ def es_value_and_grad(
     The function that it returns takes `(weights, key, *args)`. The value, and any aux, are those of
     `fn(weights, *args)`. The gradient is an unbiased estimate of that of the smoothed objective
     E fn(weights + std · z), from mirrored samples. It has the weights' dtypes, and is summed in at
-    least float32.
+    least float32. If rounding swallows `std`, it raises, or under `jit` the gradient is NaN.
 
     Args:
         fn: The objective, in JAX.
@@ -98,9 +104,10 @@ def es_value_and_grad(
     def value_and_grad(weights: PyTree, key: Array, *args: Any) -> tuple[Any, PyTree]:
         weights = _checked_weights(weights)
         problem, key = Problem(fn, args, has_aux=has_aux), streams.as_key(key)
-        devices = beside_weights(mesh and choose_mesh(mesh, weights), weights)
+        devices = beside_weights(mesh and choose_mesh(mesh, weights), weights, args)
         deviations = _checked_std(std, weights, rank)
-        value, gradient = _estimate(problem, weights, deviations, key, plan, Static(devices))
+        value, gradient, lost = _estimate(problem, weights, deviations, key, plan, Static(devices))
+        _refuse_rounding(lost, weights)
         return value, placed_like(gradient, weights)
 
     return value_and_grad
@@ -164,14 +171,36 @@ def _rules(weights: PyTree, std: PyTree, rank: int | None) -> list[checks.Rule]:
     return [*signs, *std_rules(weights, std, rank)]
 
 
+def _refuse_rounding(lost: Array, weights: PyTree) -> None:
+    """`lost` has a flag for each leaf, and a last one for the value."""
+    if not checks.is_concrete(lost) or not (lost := np.asarray(lost.addressable_data(0))).any():
+        return
+    for (path, leaf), is_lost in zip(jax.tree.leaves_with_path(weights), lost, strict=False):
+        if is_lost:
+            raise ValueError(
+                f"std is lost in the rounding of weights{jax.tree_util.keystr(path)} to "
+                f"{leaf.dtype}; raise it, give those weights a std of 0, or use a wider type"
+            )
+    raise ValueError(
+        "fn returns half precision, whose rounding hides the differences between the candidates; "
+        "compute the loss in float32, or raise std"
+    )
+
+
+def _is_lost(leaf: Array, std: Array, dtype: Any, least: float) -> Array:
+    """Where a deviation is under this share of the rounding of the weights to the dtype."""
+    return (std > 0) & (std < least * float(jnp.finfo(dtype).eps) * abs(leaf).astype(std.dtype))
+
+
 @compiled
 def _estimate(
     problem: Problem, weights: PyTree, std: PyTree, key: Array, planned: Static, mesh: Static
-) -> tuple[Any, PyTree]:
+) -> tuple[Any, PyTree, Array]:
     plan, key = planned.value, streams.from_words(streams.to_words(key))
     seeded = Perturbations(key, plan.population, mesh.value, weights, std, plan.rank)
     layout = chunk_layout(seeded, plan.chunk_size, is_vectorized(problem.fn))
     noise = Noise(1, plan.is_common) if plan.is_noisy else None
+    problem = on_sharded_weights(problem, mesh.value)
     objective = Objective.of(
         problem, weights, (key, std), layout._replace(has_singles=True), sign=1.0, noise=noise
     )
@@ -185,13 +214,21 @@ def _estimate(
     utilities = centred_ranks(to_scores(values)) if plan.centered_ranks else values
     direction = seeded.weighted_noise(utilities)
 
-    is_valid = jnp.array([rule.holds() for rule in _rules(weights, std, plan.rank)])
-
-    def of_leaf(direction: Array, std: Array, leaf: Array) -> Array:
-        gradient = jnp.where(is_valid.all(), per_deviation(direction, std), jnp.nan)
-        return gradient.astype(leaf.dtype)
-
     words = streams.to_words(streams.subkey(key, Stream.FRESH_ESTIMATE))
     value, aux = objective.value.one(weights, words if plan.is_noisy else None)
+    is_hidden = jnp.asarray(False)
+    if is_float(value) and value.dtype.itemsize < 4:
+        is_hidden = values.std() < _LEAST * float(jnp.finfo(value.dtype).eps) * abs(values.mean())
+    is_valid = jnp.array([rule.holds() for rule in _rules(weights, std, plan.rank)]).all()
+
+    def of_leaf(direction: Array, std: Array, leaf: Array) -> Array:
+        is_known = is_valid & ~is_hidden & ~_is_lost(leaf, std, std.dtype, _LEAST)
+        return jnp.where(is_known, per_deviation(direction, std), jnp.nan).astype(leaf.dtype)
+
+    def is_lost(leaf: Array, std: Array) -> Array:
+        least = _LEAST if leaf.dtype == std.dtype else _LEAST_DITHERED
+        return _is_lost(leaf, std, leaf.dtype, least).any()
+
     gradient = lax.stop_gradient(jax.tree.map(of_leaf, direction, std, weights))
-    return (value, aux) if problem.has_aux else value, gradient
+    lost = jnp.stack([*jax.tree.leaves(jax.tree.map(is_lost, weights, std)), is_hidden])
+    return (value, aux) if problem.has_aux else value, gradient, lost

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcem._core.explicit_axes import with_axes_dropped
 from jaxcem._core.frozen import PyTree, static
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import take
 from jaxcem._core.sharded_weights import placed_like
-from jaxcem._core.sharding import Devices
+from jaxcem._core.sharding import Devices, SpareAxes
 from jaxcem._families.base import Family
 from jaxcem._families.normal import Normal
 from jaxcem._methods import step
@@ -26,6 +27,8 @@ from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once, stored
 from jaxcem._numerics.streams import Stream
+from jaxcem._run.objective.problem import Problem
+from jaxcem._run.objective.wrappers import Vectorized
 from jaxcem._run.result import Result
 from jaxcem._run.run import Run
 from jaxcem._run.seeded_normal import SeededNormal
@@ -51,6 +54,19 @@ def is_wide(method: Method, family: Family, chunk_size: int | None) -> bool:
         return False
     held = method.population * family.dimension * family.dtype.itemsize
     return held > _MOST_HELD_BYTES if chunk_size is None else chunk_size < method.population
+
+
+def on_sharded_weights(problem: Problem, mesh: Devices | None) -> Problem:
+    """With functions that may name the explicit axes on which the weights are sharded."""
+    if not isinstance(mesh, SpareAxes) or not mesh.specs:
+        return problem
+
+    def wrapped(fn: Any) -> Any:
+        if isinstance(fn, Vectorized):
+            return Vectorized(wrapped(fn.fn))
+        return with_axes_dropped(fn, mesh)
+
+    return problem._replace(**{name: wrapped(fn) for name, fn in problem.functions.items()})
 
 
 def with_shards_of(start: Normal, result: Result) -> Result:
@@ -84,12 +100,12 @@ class Wide(Run):
     def _rescores(self, seeded: Seeded) -> bool:
         """Whether a candidate's value in the population may not be the one that it has alone.
 
-        In low rank, weights of half precision are not rounded as those of a formed candidate are.
+        Weights of half precision may be rounded differently there, or in low rank not at all.
         """
         if not isinstance(seeded, Perturbations) or self.objective.noise is not None:
             return False
         is_half = any(leaf.dtype.itemsize < 4 for leaf in jax.tree.leaves(seeded.mean))
-        return self.objective.is_rough_on(seeded) or (is_half and seeded.rank is not None)
+        return self.objective.is_rough_on(seeded) or is_half
 
 
 def _at(evaluation: Evaluation, rows: Array, candidates: PyTree) -> Evaluation:

@@ -95,6 +95,19 @@ def test_small_steps_add_up_in_bfloat16(key):
     assert mean.dtype == jnp.bfloat16 and (mean.astype("f") < 0.95).all()
 
 
+def test_weights_whose_rounding_is_wider_than_the_deviation_are_trained(key):
+    start = jaxcem.Normal(jnp.full(4, 20, jnp.bfloat16), 0.01)
+    fn = lambda w: jnp.sum((w.astype("f") - 18) ** 2)
+    result = trained(key, jaxcem.ES(64, learning_rate=0.05), fn, start)
+    np.testing.assert_allclose(result.distribution.mean.astype("f"), 18, atol=0.3)
+    assert result.value == fn(result.x)
+
+
+def test_an_optimiser_may_compare_the_values_that_it_is_given(key):
+    optimizer = optax.chain(optax.adam(0.02), optax.contrib.reduce_on_plateau(0.5))
+    assert trained(key, jaxcem.ES(64, optimizer)).value < misfit(START.mean) / 20
+
+
 @pytest.mark.slow
 def test_a_checkpoint_resumes_with_its_optimiser_and_refuses_another(key, tmp_path):
     method = lambda rate: jaxcem.ES(16, optax.chain(optax.clip(9.0), optax.adam(rate)), 1)
@@ -135,6 +148,15 @@ def test_a_flat_objective_moves_nothing_and_is_no_success(key):
         (lambda: jaxcem.ES(9), START, "must be even"),
         (lambda: jaxcem.ES(optimizer=optax.adam), START, "such as optax.adam"),
         (lambda: jaxcem.ES(8, optax.sgd(1.0), learning_rate=1.0), START, "give it to your own"),
+        (lambda: jaxcem.ES(8, optax.polyak_sgd(1e9)), START, "by the loss.*polyak_sgd"),
+        (lambda: jaxcem.ES(8, optax.contrib.momo_adam()), START, "by the loss.*momo"),
+        (lambda: jaxcem.ES(8, optax.lbfgs()), START, "ES cannot.*lbfgs"),
+        (
+            lambda: jaxcem.ES(8, optax.lookahead(optax.sgd(1), 2, 0.5)),
+            START,
+            "ES cannot.*lookahead",
+        ),
+        (lambda: jaxcem.ES(8, optax.contrib.sophia(1.0)), START, "ES cannot.*sophia"),
         (lambda: jaxcem.ES(learning_rate=-1.0), START, "learning_rate"),
         (lambda: jaxcem.ES(rank=1), jaxcem.Normal(TRUE, abs(TRUE)), "one number for the whole"),
         (jaxcem.ES, jaxcem.Normal(TRUE, 1.0, lower=-1.0), "bounds"),

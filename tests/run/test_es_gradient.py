@@ -62,6 +62,34 @@ def test_bfloat16_weights_get_a_sum_made_in_float32(key):
     np.testing.assert_allclose(gradient.astype("f"), 1, atol=0.15)
 
 
+@pytest.mark.parametrize(
+    "dtype, std, rank",
+    [(jnp.bfloat16, 0.01, None), (jnp.float16, 0.002, 1)],
+    ids=["full", "formed"],
+)
+def test_a_deviation_below_the_weights_rounding_is_kept_on_average(key, dtype, std, rank):
+    weights = jnp.array([[0.1, 1, 4, 16], [-0.1, -1, -4, -16], [0, 3, 7, 15]], dtype)
+    fn = lambda w: jnp.sum(abs(w.astype("f") + 20))
+    gradient = jaxcem.es_value_and_grad(fn, std, 100_000, rank=rank)(weights, key)[1]
+    np.testing.assert_allclose(gradient.astype("f"), 1, atol=0.2)
+
+
+@pytest.mark.parametrize(
+    "fn, weights, message",
+    [
+        (waves, np.float32([1, 1e6]), "rounding of weights to float32"),
+        (jnp.sum, jnp.full(2, 8, jnp.bfloat16), "half precision, whose rounding"),
+    ],
+)
+def test_a_deviation_that_rounding_swallows_is_named_or_under_jit_gives_nan(
+    key, fn, weights, message
+):
+    estimator = jaxcem.es_value_and_grad(fn, 0.01)
+    with pytest.raises(ValueError, match=message):
+        estimator(weights, key)
+    assert jnp.isnan(jax.jit(estimator)(weights, key)[1][1])
+
+
 def test_a_vectorized_function_and_a_sweep_of_the_width(key):
     fn = jaxcem.vectorized(jax.vmap(waves))
     at_width = lambda std: jaxcem.es_value_and_grad(fn, std, 100_000)(WEIGHTS, key)[1]

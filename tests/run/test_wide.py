@@ -106,3 +106,25 @@ def test_a_checkpoint_of_sharded_weights_resumes(tmp_path, devices):
     assert_trees_close(again, first)
     assert_trees_close(first, searched(method, jaxcem.Normal(WEIGHTS, 0.1)))
     assert is_halved(again[0]["matrix"])
+
+
+@pytest.mark.parametrize("rank, out", [(None, PartitionSpec()), (1, PartitionSpec(None, "model"))])
+def test_a_function_may_name_the_explicit_axes_of_its_weights(rank, out, key, devices):
+    mesh = jax.make_mesh((2, 2), ("population", "model"), (AxisType.Explicit,) * 2, devices=devices)
+    specs = {"matrix": PartitionSpec("model", None), "bias": PartitionSpec()}
+
+    def named(w, x, out=None):
+        return jnp.mean(jnp.tanh(jnp.dot(x, w["matrix"], out_sharding=out) + w["bias"][None]))
+
+    def both(weights, x, fn, **options):
+        start = jaxcem.Normal(weights, 0.1)
+        found = searched(jaxcem.ES(12, rank=rank), start, fn, args=(x,), **options)
+        return found, jaxcem.es_value_and_grad(fn, 0.1, 12, rank=rank, **options)(weights, key, x)
+
+    expected = both(WEIGHTS, X, named)
+    with jax.set_mesh(mesh):
+        inputs = jax.device_put((WEIGHTS, X), (specs, PartitionSpec(None, "model")))
+        fn = lambda w, x: named(w, x, out)
+        found = both(*inputs, fn, mesh=mesh if rank else None)
+    assert_trees_close(found, expected)
+    assert found[0][0]["matrix"].addressable_shards[0].data.shape == (8, 12)

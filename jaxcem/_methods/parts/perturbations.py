@@ -12,11 +12,12 @@ from jax import Array
 
 from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import PyTree, flatten, static
-from jaxcem._core.ravel import rounded_to, size_of, working_dtype
+from jaxcem._core.ravel import size_of, working_dtype
 from jaxcem._core.sharded_weights import sharded_like
 from jaxcem._core.tracing import Traced
 from jaxcem._methods.parts.seeded import Seeded
 from jaxcem._numerics import streams
+from jaxcem._numerics.dithering import stochastically_rounded
 from jaxcem._numerics.fusion import hidden_one
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.low_rank import LowRank, Shape, factor_shapes
@@ -126,8 +127,8 @@ class Perturbations(Seeded):
             std = std if len(own) == 1 else std[(0,) * std.ndim]
             std = sign.astype(self._dtype) * std.astype(self._dtype)
             if len(own) == 1:
-                moved = mean.astype(self._dtype) + jnp.broadcast_to(std, mean.shape) * own[0]
-                return rounded_to(moved, mean.dtype)
+                offset = jnp.broadcast_to(std, mean.shape) * own[0]
+                return stochastically_rounded(mean.astype(self._dtype) + offset, offset, mean.dtype)
             left = std / math.sqrt(len(own[0])) * own[0]
             return LowRank(mean, left, own[1], on_forming=functools.partial(on_forming, place))
 
