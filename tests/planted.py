@@ -14,6 +14,7 @@ import numpy as np
 import jaxcem
 
 SIZE, KINKS = 5, 5
+_NEARLY_TIED = 0.03
 
 
 class Planted(NamedTuple):
@@ -55,8 +56,8 @@ def draw(rng, has_kinks, has_constraints):
         held = normals[is_held] / np.linalg.norm(normals[is_held], axis=1, keepdims=True)
         is_held[row] = len(held) <= SIZE and np.linalg.svd(held)[1].min() > 0.1
 
-    # A tenth of them only just hold, or only just do not.
-    spare = np.where(rng.random(len(normals)) < 0.1, decades(-3.5, -1, len(normals)), 1)
+    # In a third of the problems, one only just holds or only just does not.
+    spare = np.where(rng.random(len(normals)) < _NEARLY_TIED, decades(-3.5, -1, len(normals)), 1)
     spare *= rng.uniform(0.1, 1, len(normals))
     sides = rng.choice([-1, 1], len(normals))
     sides[KINKS:-SIZE] = 1

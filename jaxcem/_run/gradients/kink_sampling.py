@@ -71,7 +71,9 @@ def kinks_in(landscape: Landscape, cloud: Cloud) -> Sampled:
     least = jnp.maximum(jnp.maximum(8 * row_norms(noise), 4 * bend), rounding * jump)
     rows, mixing, directions = _independent(differences, least)
 
-    errors = jnp.vstack([drifts, rounding * differences])
+    # Kinks that are nearly parallel may meet outside the cloud that they all pass through.
+    reach = jnp.clip(jump * row_norms(mixing).max() / 8, 1, 4)
+    errors = jnp.vstack([reach * drifts, rounding * differences])
     are_holding = surrounds_zero(*(matmul(a, directions.T) for a in (samples.all_slopes, errors)))
     # The centre lies within a small part of the cloud's radius of the kinks.
     is_clear = (row_norms(noise) + error / 8) * row_norms(mixing).max() < _MOST_ERROR
