@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcem._core.compiling import is_number
-from jaxcem._core.frozen import PyTree
+from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._core.sharding import SpareAxes
 from jaxcem._core.tracing import trace
 
@@ -26,7 +26,7 @@ def with_axes_dropped(fn: Callable[..., Any], mesh: SpareAxes) -> Callable[..., 
     def called(weights: PyTree, *rest: Any) -> Any:
         if not (axes := jax.sharding.get_abstract_mesh().auto_axes):
             return fn(weights, *rest)
-        leaves, structure = jax.tree.flatten((weights, rest))
+        leaves, structure = flatten((weights, rest))
         arrays, count = list(filter(is_number, leaves)), len(jax.tree.leaves(weights))
 
         def on_arrays(*arrays: Array) -> Any:

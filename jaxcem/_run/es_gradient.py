@@ -173,9 +173,9 @@ def _rules(weights: PyTree, std: PyTree, rank: int | None) -> list[checks.Rule]:
 
 def _refuse_rounding(lost: Array, weights: PyTree) -> None:
     """`lost` has a flag for each leaf, and a last one for the value."""
-    if not checks.is_concrete(lost) or not (lost := np.asarray(lost.addressable_data(0))).any():
+    if not checks.is_concrete(lost) or not (flags := np.asarray(lost.addressable_data(0))).any():
         return
-    for (path, leaf), is_lost in zip(jax.tree.leaves_with_path(weights), lost, strict=False):
+    for (path, leaf), is_lost in zip(jax.tree.leaves_with_path(weights), flags, strict=False):
         if is_lost:
             raise ValueError(
                 f"std is lost in the rounding of weights{jax.tree_util.keystr(path)} to "

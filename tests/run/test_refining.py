@@ -34,6 +34,24 @@ def test_planted_optima_have_the_right_derivative_or_none(kind, least_share, pyt
     assert np.mean(errors[is_due] <= 0.05) >= least_share
 
 
+def test_a_short_layer_that_refines_in_every_call_has_the_gradient_of_its_optimums_loss(key):
+    goals = np.float32(np.random.default_rng(0).normal(size=(32, 8)))
+
+    def loss(goal):
+        fn = lambda x: (-jnp.sum(jnp.cosh(x - goal)), 2 * x)
+        options = {"key": key, "method": jaxcem.CE(32), "max_steps": 10, "has_aux": True}
+        box, limit = jaxcem.Uniform(-jnp.ones(8), 1.0), lambda x: x[0] - 0.3
+        result = jaxcem.maximize(fn, box, constraint=limit, nondifferentiable="zero", **options)
+        return jnp.sum(result.x**2) / 2, (result.x, result.value, result.aux)
+
+    slopes, (x, value, aux) = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(goals)
+    optima = np.clip(goals, -1, np.r_[0.3, np.ones(7)])
+    np.testing.assert_allclose([x, aux / 2], [optima] * 2, atol=1e-4)
+    np.testing.assert_allclose(value, -np.cosh(optima - goals).sum(axis=1), rtol=1e-4)
+    np.testing.assert_allclose(slopes, np.where(optima == goals, goals, 0), atol=1e-4)
+    assert (x[:, 0] - 0.3 <= 0).all()
+
+
 def test_a_search_that_collapses_early_has_the_optimums_first_and_second_derivatives(key):
     def outputs(theta):
         fn = lambda x: (jnp.exp(x) - theta * x, jnp.exp(x))

@@ -40,8 +40,9 @@ def stay_together(
     def ties(leaves: dict[int, Array], shift: Array) -> tuple[Array, Array]:
         moved = with_leaves(leaves)
         point = following_bounds(moved, conditions, origin) + unit * shift
-        rows = jnp.arange(len(moved.kinks.points)) if isinstance(moved, Pieces) else None
-        pieces = point[:0] if rows is None else moved.lagrangians(point, rows)
+        pieces = point[:0]
+        if isinstance(moved, Pieces):
+            pieces = moved.lagrangians(point, jnp.arange(len(moved.kinks.points)))
         return moved.held(point, conditions.active), pieces
 
     _, rates = jax.linearize(ties, leaves, jnp.zeros_like(origin))

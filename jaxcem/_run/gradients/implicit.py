@@ -28,7 +28,8 @@ from jaxcem._families.base import Family, chart_size
 from jaxcem._families.product import as_family, as_search
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
-from jaxcem._run.gradients.conditions import Conditions, following_bounds
+from jaxcem._run.gradients.adopting import adopted, can_adopt
+from jaxcem._run.gradients.conditions import Conditions, following_bounds, on_bounds
 from jaxcem._run.gradients.degeneracy import stay_together
 from jaxcem._run.gradients.kinked_optimum import on_kinks
 from jaxcem._run.gradients.pieces import Kinks, Pieces
@@ -75,14 +76,21 @@ def with_gradients(
     if nondifferentiable != "nan":
         landscape = _differentiable(landscape)
         fixed = lax.stop_gradient(landscape)
-        optimum, result = _optimum_of(fixed, result, nondifferentiable == "smooth")
-        result = result.replace(differentiable=_has_derivative(fixed, optimum))
+        optimum = _optimum_of(fixed, result, nondifferentiable == "smooth")
+        exists = _has_derivative(fixed, optimum)
+        if can_adopt(fixed, result):
+            point = on_bounds(fixed, optimum.conditions, optimum.on(fixed).origin)
+            result = adopted(fixed, result, point, exists)
+            if result.covariance is not None:
+                result = with_errors(fixed.replace(x=result.x), result)
+        result = _with_gap(fixed, optimum, result).replace(differentiable=exists)
 
     def jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
         landscape, optimum, result = primals
         if optimum is None:
             landscape = _differentiable(landscape)
-            optimum, result = _optimum_of(lax.stop_gradient(landscape), result, False)
+            optimum = _optimum_of(fixed := lax.stop_gradient(landscape), result, False)
+            result = _with_gap(fixed, optimum, result)
         conditions = optimum.conditions
         is_whole = stay_together(landscape, optimum.on, conditions, tangents[0])
         conditions = conditions.replace(is_optimal=conditions.is_optimal & is_whole)
@@ -100,14 +108,18 @@ def with_gradients(
     return same(landscape, optimum, result)
 
 
-def _optimum_of(landscape: Landscape, result: Result, seeks_kinks: bool) -> tuple[_Optimum, Result]:
-    """The one near the result, which learns how far away it is."""
+def _optimum_of(landscape: Landscape, result: Result, seeks_kinks: bool) -> _Optimum:
     (x, conditions), kinks = optimum_near(landscape, result.feasible), None
     if seeks_kinks and landscape.objective.may_have_kinks and conditions.free.size:
         x, kinks, conditions = on_kinks(landscape.replace(x=x), conditions)
-    gap = landscape.distance_to(landscape.replace(x=x).origin).astype(result._gap.dtype)
-    gap = jnp.where(conditions.is_smooth, gap, result._gap)
-    return _Optimum(x, conditions, kinks), result.replace(_gap=gap)
+    return _Optimum(x, conditions, kinks)
+
+
+def _with_gap(landscape: Landscape, optimum: _Optimum, result: Result) -> Result:
+    """Where no optimum was reached, what was known before stands."""
+    gap = landscape.replace(x=result.x).distance_to(optimum.on(landscape).origin)
+    gap = jnp.where(optimum.conditions.is_smooth, gap.astype(result._gap.dtype), result._gap)
+    return result.replace(_gap=gap)
 
 
 def _differentiable(landscape: Landscape) -> Landscape:

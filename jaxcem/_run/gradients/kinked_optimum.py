@@ -40,7 +40,7 @@ class _Attempt(NamedTuple):
     cloud: Cloud
     is_lost: Array
     searches: Array
-    count: Array
+    attempts: Array
 
 
 def on_kinks(landscape: Landscape, conditions: Conditions) -> tuple[PyTree, Kinks, Conditions]:
@@ -49,7 +49,9 @@ def on_kinks(landscape: Landscape, conditions: Conditions) -> tuple[PyTree, Kink
     alone, none = no_kinks(origin, conditions.multipliers), jnp.int32(0)
 
     def goes_on(last: _Attempt) -> Array:
-        is_spent = (last.count >= _MOST_ATTEMPTS) | (last.is_lost & (last.searches >= _MOST_CLOUDS))
+        is_spent = (last.attempts >= _MOST_ATTEMPTS) | (
+            last.is_lost & (last.searches >= _MOST_CLOUDS)
+        )
         return ~last.conditions.is_smooth & ~is_spent & jnp.isfinite(last.cloud.centre).all()
 
     def attempt(last: _Attempt) -> _Attempt:
@@ -59,7 +61,7 @@ def on_kinks(landscape: Landscape, conditions: Conditions) -> tuple[PyTree, Kink
         centre = on_bounds(landscape, cloud.conditions, cloud.centre)
         tested = _tested(moved_to(landscape, centre), cloud, is_found)
         searches = last.searches + last.is_lost.astype(jnp.int32)
-        return varying_like(_Attempt(*tested, searches, last.count + 1), landscape)
+        return varying_like(_Attempt(*tested, searches, last.attempts + 1), landscape)
 
     held, cloud = _with_kinks(conditions, alone.mixing), Cloud(origin, alone.jump, conditions)
     first = _Attempt(landscape.x, alone, held, cloud, jnp.asarray(True), none, none)

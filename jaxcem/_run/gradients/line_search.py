@@ -29,7 +29,7 @@ def first_minimum(
         shares = near + (far - near) * jnp.where(index == 0, growing, even)
         slopes = jax.vmap(slope)(shares)
         first = jnp.argmax(~(slopes[1:] < 0) | (np.arange(1, _PARTS + 1) == _PARTS))
-        return tuple(lax.dynamic_slice_in_dim(row, first, 2) for row in (shares, slopes))
+        return shares[first + np.arange(2)], slopes[first + np.arange(2)]
 
     whole = jnp.array([0, 1], point.dtype)
     start = varying_like((whole, whole), point, step)

@@ -114,6 +114,8 @@ def _advanced(start: Landscape, old: _Search) -> _Search:
     length = share * (abs(step) / nonzero(unit)).max()
     shrunk = jnp.clip(2 * length, old.radius / 8, old.radius)
     grown = jnp.where(is_newtons, old.radius, 4 * old.radius)
+    # A radius that has shrunk at a wall makes any step idle.
+    is_idle &= is_newtons | (old.radius >= 1)
     is_optimal = is_finite & proposal.is_feasible & (is_isolated | is_idle)
     conditions = conditions.replace(is_optimal=is_optimal, is_isolated=is_isolated)
     return _Search(
