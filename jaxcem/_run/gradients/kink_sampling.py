@@ -49,6 +49,8 @@ class Sampled(NamedTuple):
     # The rounding of each coordinate of a gradient, and its change across the cloud.
     noise: Array
     error: Array
+    # In radii: how far from the centre the kinks may meet.
+    reach: Array
 
 
 def no_kinks(point: Array, multipliers: Array) -> Kinks:
@@ -80,7 +82,7 @@ def kinks_in(landscape: Landscape, cloud: Cloud) -> Sampled:
     chosen, multipliers = jnp.pad(rows, (1, 0)).astype(jnp.int32), cloud.conditions.multipliers
     places = cloud.centre, samples.points, samples.trends
     kinks = Kinks(*places, chosen, mixing, multipliers, jump, least)
-    return Sampled(kinks, are_holding & is_clear, noise, error)
+    return Sampled(kinks, are_holding & is_clear, noise, error, reach)
 
 
 def _samples(landscape: Landscape, cloud: Cloud) -> _Samples:

@@ -21,7 +21,7 @@ from jaxcem._run.gradients.conditions import (
     moved_to,
     on_bounds,
 )
-from jaxcem._run.gradients.kink_sampling import WIDENING, kinks_in, no_kinks
+from jaxcem._run.gradients.kink_sampling import WIDENING, Sampled, kinks_in, no_kinks
 from jaxcem._run.gradients.line_search import first_minimum
 from jaxcem._run.gradients.pieces import Kinks, Pieces
 from jaxcem._run.gradients.smoothing import Cloud, smoothed_optimum
@@ -29,6 +29,21 @@ from jaxcem._run.gradients.solving import kkt_inverse
 from jaxcem._run.objective.landscape import Landscape
 
 _MOST_ATTEMPTS, _MOST_CLOUDS = 20, 4
+# In radii: the longest step that the rounding of a gradient may explain.
+_LONGEST_ROUNDING = 16
+
+
+class _Newton(NamedTuple):
+    """Newton's step along the kinks."""
+
+    # With the multipliers that leave the least gradient, and that gradient.
+    conditions: Conditions
+    slope: Array
+    step: Array
+    # The part of the step that returns to the user's constraints.
+    across: Array
+    # Whether the gradient is all rounding.
+    is_level: Array
 
 
 class _Attempt(NamedTuple):
@@ -80,47 +95,53 @@ def _tested(
     landscape: Landscape, cloud: Cloud, is_found: Array
 ) -> tuple[PyTree, Kinks, Conditions, Cloud, Array]:
     """The pieces in a cloud round x, with no jump left if they hold; and how to go on if not."""
-    origin, unit, own = landscape.origin, landscape.unit, cloud.conditions
-    cloud, count = cloud._replace(centre=origin), len(own.active)
-    kinks, are_holding, noise, error = kinks_in(landscape, cloud)
-    pieces = Pieces.of(landscape, kinks)
-    tangents = Tangents.of(pieces, held := _with_kinks(own, kinks.mixing))
-    held, slope = _balanced(pieces, held, tangents)
-    multipliers = held.multipliers[:count]
+    origin, before = landscape.origin, cloud.conditions
+    sampled = kinks_in(landscape, cloud := cloud._replace(centre=origin))
+    radii, lengths = cloud.radii(landscape), constraint_lengths(landscape)
+    newton = _along_kinks(landscape, before, sampled)
+    own = before.replace(multipliers=newton.conditions.multipliers[: len(lengths)])
 
+    def lagrangian(point: Array) -> Array:
+        return landscape.lagrangian(point, own.multipliers, own.active)
+
+    def is_within(step: Array, share: float) -> Array:
+        return (abs(step) <= share * radii).all()
+
+    is_inside = is_within(newton.across, 1 / WIDENING)
+    share, _ = first_minimum(lagrangian, origin, newton.step, inner_bounds(landscape))
+    step = jnp.nan_to_num(jnp.where(is_inside, share, 1) * newton.step)
+    # A step that is all rounding may be some radii long, but does not lead downhill.
+    is_still = is_within(step, 1) & is_within(newton.step, _LONGEST_ROUNDING)
+    is_still = is_inside & (is_still | newton.is_level)
+    # The kinks of a constraint were weighed by the multiplier that it had before.
+    change, pull = (
+        lengths * abs(a) for a in (own.multipliers - before.multipliers, own.multipliers)
+    )
+    is_weighed = (change <= 1e-3 * (pull + sampled.kinks.jump) + sampled.error).all()
+    keeps_limits = _keeps_limits(landscape, own, newton.slope, lengths, radii, sampled)
+    is_optimal = is_found & sampled.are_holding & is_still & is_weighed & keeps_limits
+
+    after, centre = _within_limits(landscape, own, newton.slope, step, is_still)
+    is_same = (after.free == own.free).all() & (after.active == own.active).all()
+    is_stuck = is_still | (is_inside & is_within(centre - origin, 1 / WIDENING))
+    is_lost = ~is_found | (is_stuck & is_same & is_weighed)
+    jump = jnp.where(is_optimal, 0, own.jump)
+    held = newton.conditions.replace(is_optimal=is_optimal, is_isolated=is_optimal, jump=jump)
+    return landscape.x, sampled.kinks, held, Cloud(centre, cloud.radius, after), is_lost
+
+
+def _along_kinks(landscape: Landscape, own: Conditions, sampled: Sampled) -> _Newton:
+    origin, unit, pieces = landscape.origin, landscape.unit, Pieces.of(landscape, sampled.kinks)
+    tangents = Tangents.of(pieces, held := _with_kinks(own, sampled.kinks.mixing))
+    held, slope = _balanced(pieces, held, tangents)
     misses = jnp.pad(landscape.held(origin, own.active), (0, len(origin)))
     (step, _), is_solved = kkt_inverse(pieces, held)[0]((-slope, -misses))
     across = unit * tangents.across(tangents.rows.per_length(-misses))
     force = jnp.where(own.free, unit * slope, 0)
-    is_level = (abs(force) <= 16 * noise).all()
+    is_level = (abs(force) <= 16 * sampled.noise).all()
     # Along a direction with no curvature, the way is downhill as far as the next kink.
     downhill = jnp.where(is_level, 0, -unit * force / nonzero(abs(force).max()))
-    step = jnp.where(is_solved, step, across + downhill)
-
-    radii, lengths = cloud.radii(landscape), constraint_lengths(landscape)
-    is_inside = (abs(across) <= radii / WIDENING).all()
-    is_still = is_inside & (is_level | (abs(step) <= radii).all())
-    # The kinks of a constraint were weighed by the multiplier that it had before.
-    change, pull = (lengths * abs(a) for a in (multipliers - own.multipliers, multipliers))
-    is_weighed = (change <= 1e-3 * (pull + kinks.jump) + error).all()
-    own = own.replace(multipliers=multipliers)
-    keeps_limits = _keeps_limits(landscape, cloud._replace(conditions=own), slope, lengths, error)
-    is_optimal = is_found & are_holding & is_still & is_weighed & keeps_limits
-
-    share, _ = first_minimum(
-        lambda p: landscape.lagrangian(p, multipliers, own.active),
-        origin,
-        step,
-        inner_bounds(landscape),
-    )
-    step = jnp.nan_to_num(jnp.where(is_inside, share, 1) * step)
-    after, centre = _within_limits(landscape, own, slope, step, is_still)
-    is_same = (after.free == own.free).all() & (after.active == own.active).all()
-    is_stuck = is_still | (is_inside & (abs(centre - origin) <= radii / WIDENING).all())
-    is_lost = ~is_found | (is_stuck & is_same & is_weighed)
-    jump = jnp.where(is_optimal, 0, own.jump)
-    held = held.replace(is_optimal=is_optimal, is_isolated=is_optimal, jump=jump)
-    return landscape.x, kinks, held, Cloud(centre, cloud.radius, after), is_lost
+    return _Newton(held, slope, jnp.where(is_solved, step, across + downhill), across, is_level)
 
 
 def _within_limits(
@@ -165,17 +186,22 @@ def _balanced(
 
 
 def _keeps_limits(
-    landscape: Landscape, cloud: Cloud, slope: Array, lengths: Array, error: Array
+    landscape: Landscape,
+    held: Conditions,
+    slope: Array,
+    lengths: Array,
+    radii: Array,
+    sampled: Sampled,
 ) -> Array:
     """Whether the bounds and inequalities that hold are pressed against, and the others are clear.
 
-    Both must be beyond doubt: by more than a gradient's `error`, and than the cloud's radius.
+    Both must be beyond doubt: by more than a gradient's error, and than the cloud's radius.
     """
-    (lower, upper), unit, radii = landscape.bounds, landscape.unit, cloud.radii(landscape)
-    held = cloud.conditions
+    (lower, upper), unit, origin = landscape.bounds, landscape.unit, landscape.origin
+    radii, error = sampled.reach * radii, sampled.reach * sampled.error
     is_pressed = unit * jnp.where(held.at_lower, slope, -slope) >= error
-    is_clear = (lower <= cloud.centre - radii) & (cloud.centre + radii <= upper)
+    is_clear = (lower <= origin - radii) & (origin + radii <= upper)
     in_bounds = jnp.where(held.free, is_clear, is_pressed) | (unit == 0) | (lower == upper)
-    room = -landscape.constraints(cloud.centre) - lengths * (radii / nonzero(unit)).max()
+    room = -landscape.constraints(origin) - lengths * (radii / nonzero(unit)).max()
     is_met = jnp.where(held.active, held.multipliers * lengths >= error, room >= 0)
     return in_bounds.all() & (is_met | landscape.are_equalities).all()
