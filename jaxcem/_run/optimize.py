@@ -119,7 +119,8 @@ def minimize(
             less for an equality whose terms are much smaller than 1.
         nondifferentiable: The derivative of a result that has none. With "zero" training goes on,
             and `result.differentiable` tells where. "smooth" is the same, but first finds the
-            derivative of an optimum on kinks, such as those of `abs` and ReLU.
+            derivative of an optimum on kinks, such as those of `abs` and ReLU. Both refine `x` to
+            the optimum nearby, by Newton's steps that are not counted as evaluations.
         separation: Make `top` hold distinct optima, no two nearer than this in x's own units.
             Restarts then begin away from those found, until the budget is spent.
         risk: With `noisy`, what is minimised in place of the mean of a candidate's observations:

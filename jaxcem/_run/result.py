@@ -130,7 +130,7 @@ class Result(Indexed):
 
     @property
     def stationarity(self) -> Array:
-        """How far `x` is from a stationary point: the most that Newton's step changes a variable.
+        """How far `x` is from a stationary point: the most that Newton's steps change a variable.
 
         It is measured wherever derivatives were taken: by `polish`, by a check, under `jax.grad`,
         and with `nondifferentiable`. Elsewhere it is NaN. At a kink only "smooth" can measure it.
