@@ -1,9 +1,9 @@
 """Derivatives of a search's result, from the conditions that hold at an optimum.
 
 The loop is never differentiated. Its result is refined to the optimum nearby, and moves as that
-does. With the Lagrangian L = f + λ·g over the active constraints, the
-value moves as ∂L/∂θ (the envelope theorem), and x and λ move so that ∂L/∂x and g stay 0 (the
-implicit function theorem). Where that does not hold, a derivative that is asked for is NaN.
+does. With the Lagrangian L = f + λ·g over the active constraints, the value moves as ∂L/∂θ (the
+envelope theorem), and x and λ move so that ∂L/∂x and g stay 0 (the implicit function theorem).
+Where that does not hold, a derivative that is asked for is NaN.
 """
 
 import functools
@@ -152,6 +152,7 @@ def _moving(
     objective, key, pieces = landscape.objective, landscape.key, optimum.on(landscape)
     if exists is not None:
         pieces = detached_unless(conditions.is_smooth, pieces)
+        landscape = detached_unless(exists, landscape)
     x, value, distribution, multipliers = keeping_rules(_attached)(
         pieces, conditions, exists, found
     )
@@ -164,12 +165,12 @@ def _moving(
     if (own := result.multipliers) is not None:
         result = moved(multipliers=multipliers[: len(own)].astype(own.dtype))
     if result.covariance is not None:
-        fit = landscape.replace(x=x)
-        there = with_errors(fit if exists is None else detached_unless(exists, fit), result)
+        there = with_errors(landscape.replace(x=x), result)
         result = moved(parameter_errors=there.parameter_errors, covariance=there.covariance)
     as_evaluated = functools.partial(_as_evaluated, landscape.derivatives[0])
     if objective.has_aux:
-        result = result.replace(aux=as_evaluated((objective, x, key), (None, result.aux))[1])
+        _, aux = as_evaluated((landscape.objective, x, key), (None, result.aux))
+        result = result.replace(aux=aux)
     if (top := result.top) is not None:
         # The runners-up are no optima, so they stay where they are.
         each = jax.vmap(as_evaluated, ((None, 0, None), 0))
@@ -224,33 +225,25 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
 
     _, (carried, gain, tilt, push) = moving_jvp(residuals, primals[:1], tangents[:1])
     if exists is None:
-        # Away from an optimum θ may change nothing. A NaN needs a nonzero tangent to carry it.
-        dots = of_moving(lambda objective: objective, (given.objective,), (tangents[0].objective,))[
-            2
-        ]
+        # Away from an optimum θ may change nothing, and a NaN needs a nonzero tangent to carry it.
+        *_, dots = of_moving(lambda same: same, (given.objective,), (tangents[0].objective,))
         driver = sum((dot.sum().astype(gain.dtype) for dot in dots.values()), gain)
-        gain = jnp.where(sound, gain, driver)
-        tilt = jnp.where(sound, tilt, gain.astype(tilt.dtype))
-    right = (
-        (tilt, push) if exists is None else (jnp.where(exists, tilt, 0), jnp.where(exists, push, 0))
-    )
-    # The solve tests the Hessian again, and on the brink of singular may round the other way.
-    missing = jnp.nan if exists is None else 0.0
-    back, multipliers_back = solve_kkt(landscape, conditions, multipliers, right, missing)
-    if exists is None:
+        gain = _nan_unless(sound, jnp.where(sound, gain, driver))
+        tilt = jnp.where(sound, tilt, driver.astype(tilt.dtype))
+        back, multipliers_back = solve_kkt(
+            landscape, conditions, multipliers, (tilt, push), jnp.nan
+        )
         # Where bounds hold every coordinate, nothing passes through the solve.
         motion = _nan_unless(sound, carried - back + jnp.where(sound, 0, tilt))
     else:
+        gain = jnp.where(sound, gain, 0)
+        right = jnp.where(exists, tilt, 0), jnp.where(exists, push, 0)
+        # The solve tests the Hessian again, and on the brink of singular may round the other way.
+        back, multipliers_back = solve_kkt(landscape, conditions, multipliers, right, 0.0)
         motion = jnp.where(exists, carried - back, 0)
     x_dot = jax.jvp(landscape.candidate, (point,), (motion,))[1]
+    x_dot = _unknown_outside_chart(landscape, x_dot, gain) if exists is None else x_dot
     value_dot = (landscape.objective.sign * gain).astype(value.dtype)
-    if exists is None:
-        x_dot, value_dot = (
-            _unknown_outside_chart(landscape, x_dot, gain),
-            _nan_unless(sound, value_dot),
-        )
-    else:
-        value_dot = jnp.where(sound, value_dot, 0)
 
     # A converged distribution sits on x, so its location moves with x and its spread not at all.
     last = as_family(distribution)
