@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.lanes import varying_like
@@ -35,8 +36,9 @@ class _Samples(NamedTuple):
     # What curvature adds to the gradient on the way from the centre: as it is, and like the rest.
     trends: Array
     drifts: Array
-    # The gradients of all the points, with those of the cloud before it was widened.
+    # The same of all the points, with those of the cloud before it was widened.
     all_slopes: Array
+    all_drifts: Array
     # The rounding of each coordinate of a gradient, and how much the pieces' curvatures differ.
     noise: Array
     bend: Array
@@ -76,7 +78,8 @@ def kinks_in(landscape: Landscape, cloud: Cloud) -> Sampled:
     # Kinks that are nearly parallel may meet outside the cloud that they all pass through.
     reach = jnp.clip(jump * row_norms(mixing).max() / 8, 1, 4)
     errors = jnp.vstack([reach * drifts, rounding * differences])
-    are_holding = surrounds_zero(*(matmul(a, directions.T) for a in (samples.all_slopes, errors)))
+    slopes = samples.all_slopes + (1 - factor) * samples.all_drifts
+    are_holding = surrounds_zero(matmul(slopes, directions.T), matmul(errors, directions.T))
     # The centre lies within a small part of the cloud's radius of the kinks.
     is_clear = (row_norms(noise) + error / 8) * row_norms(mixing).max() < _MOST_ERROR
     chosen, multipliers = jnp.pad(rows, (1, 0)).astype(jnp.int32), cloud.conditions.multipliers
@@ -103,7 +106,7 @@ def _samples(landscape: Landscape, cloud: Cloud) -> _Samples:
     raw, trends = (jnp.where(landscape.unit[None] > 0, a, 0) for a in jax.vmap(at)(points))
     scaled = [jnp.where(free[None], landscape.unit[None] * a, 0) for a in (raw - trends, trends)]
     slopes, drifts = jnp.split(along(jnp.vstack(scaled)), 2)
-    middle, one, other, narrow = jnp.split(slopes, len(groups))
+    middle, one, other, _ = jnp.split(slopes, len(groups))
     misses = jnp.nan_to_num(jnp.maximum(abs(one - middle), abs(other - middle)), nan=jnp.inf)
     sizes = misses.max(axis=1)
     typical = jnp.sort(sizes)[len(sizes) // 4]
@@ -112,11 +115,12 @@ def _samples(landscape: Landscape, cloud: Cloud) -> _Samples:
     is_inside = sizes <= jnp.maximum(8 * typical, _ROUNDING * floor.max())
     rows = jnp.where(is_inside, jnp.arange(len(sizes)), jnp.argmax(is_inside))
     noise = jnp.sort(misses[rows], axis=0)[len(sizes) // 2] + floor
-    every = jnp.vstack([middle, narrow])
-    every = jnp.where(jnp.isfinite(every).all(axis=1, keepdims=True), every, middle[rows[:1]])
+    every = np.r_[: len(offsets), -len(offsets) : 0]
+    every = jnp.where(jnp.isfinite(slopes[every]).all(axis=1), every, rows[0])
     # Between mirrored points a common curvature cancels.
     bend = jnp.nanmedian(row_norms(jnp.add(*jnp.split(drifts[: len(offsets)], 2))))
-    return _Samples(points[rows], middle[rows], trends[rows], drifts[rows], every, noise, bend)
+    inside = points[rows], slopes[rows], trends[rows], drifts[rows]
+    return _Samples(*inside, slopes[every], drifts[every], noise, bend)
 
 
 def _independent(differences: Array, least: Array) -> tuple[Array, Array, Array]:
