@@ -21,7 +21,7 @@ def short(fn, search, key, **options):
     [
         pytest.param((False, True, "nan", 500), 0.99, id="smooth"),
         pytest.param((True, False, "zero", 250), 0.9, id="kinks in the way"),
-        pytest.param((True, False, "smooth", 250), 0.95, id="on kinks", marks=pytest.mark.slow),
+        pytest.param((True, False, "smooth", 500), 0.95, id="on kinks", marks=pytest.mark.slow),
     ],
 )
 def test_planted_optima_have_the_right_derivative_or_none(kind, least_share, pytestconfig):

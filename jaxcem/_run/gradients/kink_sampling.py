@@ -76,12 +76,13 @@ def kinks_in(landscape: Landscape, cloud: Cloud) -> Sampled:
     rows, mixing, directions = _independent(differences, least)
 
     # Kinks that are nearly parallel may meet outside the cloud that they all pass through.
-    reach = jnp.clip(jump * row_norms(mixing).max() / 8, 1, 4)
+    reach = jnp.clip(jump * row_norms(mixing).max() / 4, 1, 5)
     errors = jnp.vstack([reach * drifts, rounding * differences])
     slopes = samples.all_slopes + (1 - factor) * samples.all_drifts
     are_holding = surrounds_zero(matmul(slopes, directions.T), matmul(errors, directions.T))
-    # The centre lies within a small part of the cloud's radius of the kinks.
-    is_clear = (row_norms(noise) + error / 8) * row_norms(mixing).max() < _MOST_ERROR
+    # Other kinks meet within a small part of the radius, so the centre's gradient is nearly theirs.
+    offset = jnp.maximum(reach / 2 - 1, 1 / 8)
+    is_clear = (row_norms(noise) + offset * error) * row_norms(mixing).max() < _MOST_ERROR
     chosen, multipliers = jnp.pad(rows, (1, 0)).astype(jnp.int32), cloud.conditions.multipliers
     places = cloud.centre, samples.points, samples.trends
     kinks = Kinks(*places, chosen, mixing, multipliers, jump, least)

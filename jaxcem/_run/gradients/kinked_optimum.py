@@ -31,6 +31,8 @@ from jaxcem._run.objective.landscape import Landscape
 _MOST_ATTEMPTS, _MOST_CLOUDS = 20, 4
 # In radii: the longest step that the rounding of a gradient may explain.
 _LONGEST_ROUNDING = 16
+# In radii: how far out the samples go, and so how far a kink that they cross may be.
+_CLEARANCE = 2.5
 
 
 class _Newton(NamedTuple):
@@ -198,7 +200,7 @@ def _keeps_limits(
     Both must be beyond doubt: by more than a gradient's error, and than the cloud's radius.
     """
     (lower, upper), unit, origin = landscape.bounds, landscape.unit, landscape.origin
-    radii, error = sampled.reach * radii, sampled.reach * sampled.error
+    radii, error = _CLEARANCE * sampled.reach * radii, sampled.reach * sampled.error
     is_pressed = unit * jnp.where(held.at_lower, slope, -slope) >= error
     is_clear = (lower <= origin - radii) & (origin + radii <= upper)
     in_bounds = jnp.where(held.free, is_clear, is_pressed) | (unit == 0) | (lower == upper)
