@@ -76,7 +76,7 @@ def kinks_in(landscape: Landscape, cloud: Cloud) -> Sampled:
     rows, mixing, directions = _independent(differences, least)
 
     # Kinks that are nearly parallel may meet outside the cloud that they all pass through.
-    reach = jnp.clip(jump * row_norms(mixing).max() / 4, 1, 5)
+    reach = jnp.where(is_cone, 1, jnp.clip(jump * row_norms(mixing).max() / 4, 1, 5))
     errors = jnp.vstack([reach * drifts, rounding * differences])
     slopes = samples.all_slopes + (1 - factor) * samples.all_drifts
     are_holding = surrounds_zero(matmul(slopes, directions.T), matmul(errors, directions.T))
