@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import select, varying_like
-from jaxcem._numerics.linalg import nonzero
+from jaxcem._numerics.linalg import nonzero, row_norms
 from jaxcem._run.gradients.conditions import (
     Conditions,
     Tangents,
@@ -110,11 +110,12 @@ def _tested(
         return (abs(step) <= share * radii).all()
 
     is_inside = is_within(newton.across, 1 / WIDENING)
-    share, _ = first_minimum(lagrangian, origin, newton.step, inner_bounds(landscape))
+    share, turn = first_minimum(lagrangian, origin, newton.step, inner_bounds(landscape))
     step = jnp.nan_to_num(jnp.where(is_inside, share, 1) * newton.step)
     # A step that is all rounding may be some radii long, but does not lead downhill.
     is_still = is_within(step, 1) & is_within(newton.step, _LONGEST_ROUNDING)
-    is_still = is_inside & (is_still | newton.is_level)
+    meets_kink = turn > sampled.kinks.least * row_norms(newton.step / nonzero(landscape.unit))
+    is_still = is_inside & (is_still | (newton.is_level & ~meets_kink))
     # The kinks of a constraint were weighed by the multiplier that it had before.
     change, pull = (
         lengths * abs(a) for a in (own.multipliers - before.multipliers, own.multipliers)

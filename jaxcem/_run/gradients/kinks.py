@@ -61,7 +61,7 @@ def jump_along(landscape: Landscape, conditions: Conditions, step: Array) -> Arr
         least = jnp.maximum(least, _NEAR * unit)
     # Equal lengths would keep to the kink of a difference.
     least *= (1 + np.arange(len(point)) * 0.618 % 1).astype(point.dtype) / 2
-    step = jnp.where(conditions.free & (abs(step) < least), least, step)
+    step = jnp.where(conditions.free & (abs(step) < least), jnp.copysign(least, step), step)
     ends = (jnp.clip(point + share * step, lower, upper) for share in _ENDS)
     jump = _cornered(slope, unit, *ends)
     gradient = unit * jax.grad(landscape.__call__)(point)
