@@ -119,7 +119,8 @@ def minimize(
             less for an equality whose terms are much smaller than 1.
         nondifferentiable: The derivative of a result that has none. With "zero" training goes on,
             and `result.differentiable` tells where. "smooth" is the same, but first finds the
-            derivative of an optimum on kinks, such as those of `abs` and ReLU.
+            derivative of an optimum on kinks, such as those of `abs` and ReLU. Both refine `x` to
+            the optimum nearby, by Newton's steps that are not counted as evaluations.
         separation: Make `top` hold distinct optima, no two nearer than this in x's own units.
             Restarts then begin away from those found, until the budget is spent.
         risk: With `noisy`, what is minimised in place of the mean of a candidate's observations:
@@ -176,7 +177,8 @@ def minimize(
         replicas = replicas.beside_python(mesh)
     keeps_shards = type(method) is ES and replications is None and leaves_candidates_alone(call)
     if keeps_shards:
-        replicas = replicas.replace(mesh=beside_weights(replicas.mesh, as_normal(family).mean))
+        devices = beside_weights(replicas.mesh, as_normal(family).mean, call.problem.args)
+        replicas = replicas.replace(mesh=devices)
 
     def program() -> Result:
         # A program that calls the host to draw a bar is not kept in JAX 0.10's disk cache.
