@@ -57,20 +57,6 @@ class Verdict(NamedTuple):
     optimum: Array
 
 
-# A way to fail, whether it applies, and its variables in the chart.
-Cause = tuple[Status, Array, Array]
-
-
-def verdict_of(landscape: Landscape, causes: list[Cause], is_loose: Array) -> Verdict:
-    """The first cause that applies counts."""
-    status, variables = jnp.int32(Status.CONVERGED), is_loose
-    for code, applies, named in reversed(causes):
-        status = jnp.where(applies, jnp.int32(code), status)
-        variables = jnp.where(applies, named, variables)
-    unknown = jnp.full_like(landscape.origin, jnp.nan)
-    return Verdict(status, landscape.in_candidate(variables), jnp.asarray(False), unknown)
-
-
 def most_evaluations(start: Family, batch: int) -> int:
     """What a check can use. A pass takes about a fifth of it."""
     probes = _TURNS * max(line_count(start), batch) + _FURTHER_TURNS * BATCH
@@ -135,11 +121,18 @@ def check(
         # A polish lands on bounds exactly, which is not worth undoing for a gain of no account.
         is_kept = around.gain(state) <= found.levels.tolerance
         state = select(is_kept, unchecked.replace(evaluations=state.evaluations), state)
-    verdict = verdict_of(landscape, causes, found.is_flat | descent.is_loose)
-    return state, verdict._replace(is_stationary=is_stationary, optimum=descent.optimum)
+    status, variables = jnp.int32(Status.CONVERGED), found.is_flat | descent.is_loose
+    for code, applies, named in reversed(causes):
+        status = jnp.where(applies, jnp.int32(code), status)
+        variables = jnp.where(applies, named, variables)
+    named = landscape.in_candidate(variables)
+    return state, Verdict(status, named, is_stationary, descent.optimum)
 
 
-def _causes(around: Neighbourhood, found: Findings, descent: Descent, state: State) -> list[Cause]:
+def _causes(
+    around: Neighbourhood, found: Findings, descent: Descent, state: State
+) -> list[tuple[Status, Array, Array]]:
+    """Each way to fail, whether it applies, and its variables. The first that applies counts."""
     landscape, levels, size = around.landscape, found.levels, around.size
     promised, distances = descent.promised.astype(size.dtype), descent.distances
     # Along a ray that changes nothing, a model's promise is only its own error.

@@ -28,7 +28,9 @@ class CheckPlan(Frozen):
     batch: int = static()
     most: int = static()
     reserve: Number
-    # The short check, in place of the full one. Under noise, one of settled runs only.
+    # Whether the method has no check of its own. One that is added may be left out, or under noise
+    # made only of settled runs. So that a result's structure stays the same, it names no variables.
+    is_added: bool = static()
     is_short: bool = static()
     # A run whose budget allows fewer steps is not checked, and so is no success.
     fewest_steps: int = static()
@@ -60,7 +62,7 @@ def plan_check(
     fewest_steps = _FEWEST_STEPS if is_real and not (is_asked_for or stops_early) else 0
     if noise is not None:
         # The check is part of the last stage, and shares its evaluations.
-        return CheckPlan(1, 0, 0, not is_asked_for, fewest_steps)
+        return CheckPlan(1, 0, 0, not is_asked_for, False, fewest_steps)
 
     # Only Newton's steps can follow a constraint.
     is_short = not (is_asked_for or is_constrained or options.loss is not None)
@@ -86,4 +88,6 @@ def plan_check(
     # CMA-ES follows a ridge by itself, and may have been chosen because evaluations are dear.
     takes_differences = not is_short and (needs.descents or not needs.check)
     most += ridges.most_evaluations(chart_size(family)) if takes_differences else 0
-    return CheckPlan(batch, most, reserve, is_short, fewest_steps, takes_differences)
+    return CheckPlan(
+        batch, most, reserve, not is_asked_for, is_short, fewest_steps, takes_differences
+    )

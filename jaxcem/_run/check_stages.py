@@ -72,9 +72,12 @@ def _checked(
         landscape = Landscape(run.objective, run.family, state.best_x)
         inputs = landscape, state, evaluations, options.tolerance, plan.batch
         if plan.is_short:
-            after, verdict = check_briefly(*inputs)
-        else:
-            after, verdict = check(*inputs, polished, plan.takes_differences)
+            after, verdict_status = check_briefly(*inputs)
+            has_failed = ~has_status(verdict_status, Status.CONVERGED)
+            return before._replace(
+                state=after, status=jnp.where(has_failed, verdict_status, status)
+            )
+        after, verdict = check(*inputs, polished, plan.takes_differences)
         has_passed = has_status(verdict.status, Status.CONVERGED)
         counts = jnp.where(is_settled, ~has_passed, has_passed & verdict.is_stationary)
         named = verdict.variables & (counts | is_settled)

@@ -23,7 +23,7 @@ from jaxcem._run.noise import estimate_afresh, hold_contest
 from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.optima import with_checked_optima
 from jaxcem._run.polish import polish, polish_along_constraints
-from jaxcem._run.result import UNMEASURED, Result, Top
+from jaxcem._run.result import ONLY_CHECKED, UNMEASURED, Result, Top
 from jaxcem._run.run import Run
 from jaxcem._run.status import Status
 from jaxcem._run.stopping import (
@@ -110,11 +110,12 @@ def result_of(run: Run, final: FinalState) -> Result:
     if options.compiles_check and options.noise is None:
         checks = checked(run, state, status, polished, fit, jacobian)
         state, status, fresh["_variables"], optimum, jacobian = checks
-    if optimum is not None and chart_size(run.family) and not _checks_briefly(run):
+        optimum = None if options.check and options.check.is_short else optimum
+    if optimum is not None and chart_size(run.family):
         gap = Landscape(run.objective, run.family, state.best_x).distance_to(optimum)
         is_known = ~jnp.isnan(optimum).any()
         fresh["_gap"] = jnp.where(is_known, gap, UNMEASURED).astype(run.objective.dtype)
-    result = read_off(run, state, status).replace(**fresh)
+    result = _with_check_noted(run, read_off(run, state, status).replace(**fresh))
     if fit is None or jacobian is None:
         return result
     return with_errors(fit.replace(x=result.x), jacobian, result, options.joining)
@@ -128,8 +129,12 @@ def _unless_too_short(run: Run, status: Array) -> Array:
     return jnp.where(is_unchecked, jnp.int32(Status.UNCONFIRMED), status)
 
 
-def _checks_briefly(run: Run) -> bool:
-    return run.options.check is not None and run.options.check.is_short
+def _with_check_noted(run: Run, result: Result) -> Result:
+    """A check that names no variables leaves its mark in place of an unknown distance."""
+    if run.options.names_variables or not run.options.compiles_check:
+        return result
+    is_marked = result.success & (result._gap == UNMEASURED)
+    return result.replace(_variables=None, _gap=jnp.where(is_marked, ONLY_CHECKED, result._gap))
 
 
 def result_so_far(run: Run, final: FinalState) -> Result:
@@ -262,4 +267,4 @@ def _with_descent(run: Run, state: State, is_settled: Array, reserve: Array) -> 
         left = (options.max_evaluations - state.evaluations) // options.noise.calls
         more = jnp.clip(left - reserve, 0, more)
     more = jnp.where(is_settled, more, 0).astype(share.dtype)
-    return reserve + more, jnp.where(is_settled | (not options.check.is_short), share + more, 0)
+    return reserve + more, jnp.where(is_settled | (not options.check.is_added), share + more, 0)

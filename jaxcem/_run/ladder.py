@@ -20,11 +20,10 @@ from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 from jaxcem._run import ridges
-from jaxcem._run.check import Verdict, verdict_of
 from jaxcem._run.neighbourhood import JITTERS, RUNGS, Neighbourhood, neighbours, unordered_count
 from jaxcem._run.objective.landscape import Landscape
 from jaxcem._run.slopes import can_differentiate
-from jaxcem._run.status import Status
+from jaxcem._run.status import Status, first_that_applies
 
 # More variables than this share their axes.
 _MOST_AXES = 64
@@ -65,7 +64,7 @@ class _Layout(NamedTuple):
 
 class _Pass(NamedTuple):
     state: State
-    verdict: Verdict
+    status: Array
     # How far it moved the answer to a better point, in scales; +inf if that calls for no more.
     moved: Array
     number: Number = np.int32(0)
@@ -84,8 +83,8 @@ def most_evaluations(start: Family, batch: int) -> int:
 
 def check_briefly(
     landscape: Landscape, state: State, evaluations: Number, tolerance: Number, batch: int
-) -> tuple[State, Verdict]:
-    """The state with the check's evaluations counted and the best of them kept, and the verdict."""
+) -> tuple[State, Array]:
+    """The state with the check's evaluations counted and the best of them kept, and its status."""
     limit = state.evaluations + evaluations
 
     def goes_on(last: _Pass) -> Array:
@@ -98,11 +97,9 @@ def check_briefly(
         left = jnp.where(goes_on(last), limit - last.state.evaluations, 0)
         return _passed(around, last.state, left, batch)._replace(number=last.number + 1)
 
-    first = _Pass(
-        state, verdict_of(landscape, [], landscape.unit < 0), jnp.zeros((), landscape.unit.dtype)
-    )
+    first = _Pass(state, jnp.int32(Status.CONVERGED), jnp.zeros((), landscape.unit.dtype))
     end = lax.while_loop(goes_on, again, varying_like(first, landscape))
-    return end.state, end.verdict
+    return end.state, end.status
 
 
 def _passed(around: Neighbourhood, state: State, evaluations: Array, batch: int) -> _Pass:
@@ -117,7 +114,7 @@ def _passed(around: Neighbourhood, state: State, evaluations: Array, batch: int)
     room = jnp.minimum(upper - landscape.origin, landscape.origin - lower)
     is_same = abs(on_axes[_TENTH:]) <= around.grain
     is_flat = is_same[0].any(axis=0)[axis] & (room > around.scale / 8) & (around.scale > 0)
-    none = is_hidden = has_faded = is_flat & False
+    is_hidden = has_faded = jnp.zeros_like(is_flat)
     if (effort := ridges.effort_for(around, can_differentiate(landscape))) is not None:
         left = jnp.where(is_complete, limit - state.evaluations, 0)
         state, rounds, slopes = ridges.follow_ridges(around, state, effort, left)
@@ -132,15 +129,15 @@ def _passed(around: Neighbourhood, state: State, evaluations: Array, batch: int)
     moved /= jnp.where(moved > 0, around.scale + around.cell, 1)
     is_noisy = around.is_noisy(changes[0], levels)
     has_gained = around.gain(state) > levels.tolerance
-    causes = [
-        (Status.NOISY, is_noisy, none),
-        (Status.NOT_OPTIMAL, has_gained, 2 * moved > moved.max(initial=0)),
-        (Status.MAX_EVALUATIONS, ~is_complete, none),
-        (Status.PLATEAU, has_faded.any(), has_faded),
-        (Status.ROUNDED, is_hidden.any(), is_hidden),
-    ]
+    causes = {
+        Status.NOISY: is_noisy,
+        Status.NOT_OPTIMAL: has_gained,
+        Status.MAX_EVALUATIONS: ~is_complete,
+        Status.PLATEAU: has_faded.any(),
+        Status.ROUNDED: is_hidden.any(),
+    }
     furthest = jnp.where(has_gained & ~is_noisy, moved.max(initial=0), jnp.inf)
-    return _Pass(state, verdict_of(landscape, causes, is_flat), furthest)
+    return _Pass(state, first_that_applies(causes, Status.CONVERGED), furthest)
 
 
 def _climbed(

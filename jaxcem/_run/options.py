@@ -105,6 +105,10 @@ class Options(Frozen, kw_only=True):
         is_plain = not self.polish and self.noise is None and self.nondifferentiable == "nan"
         return self.compiles_check and is_plain and self.loss is None
 
+    @property
+    def names_variables(self) -> bool:
+        return self.check is not None and not self.check.is_added
+
     def is_too_short_to_check(self, step_cost: int) -> Any:
         fewest = 0 if self.check is None else self.check.fewest_steps
         return fewest > 0 and self.most_steps(step_cost) < fewest
@@ -353,7 +357,7 @@ def _reserve(options: Options, step_cost: int) -> Number:
 def _with_check(options: Options, plan: CheckPlan | None, step_cost: int) -> Options:
     """The check is left out of a program that is known to have no use for it."""
     options = options.replace(check=plan)
-    if plan is None or options.polish:
+    if plan is None or not plan.is_added:
         return options
     is_short, tolerance = options.is_too_short_to_check(step_cost), options.tolerance
     never_settles = isinstance(tolerance, float) and not tolerance

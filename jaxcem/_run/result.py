@@ -24,6 +24,8 @@ from jaxcem._run.tables import Indexed, columns
 
 # Stored for a distance that is not known. A NaN in every result would set off `jax_debug_nans`.
 UNMEASURED = -1.0
+# The same, at a point that has passed a check.
+ONLY_CHECKED = -2.0
 _CHECKED = " A check found x to be a local optimum."
 _UNCHECKED = " It collapsed or stalled with no check, so x need not be an optimum."
 
@@ -178,11 +180,17 @@ class Result(Indexed):
         """Why the runs ended, which variables that concerns, and what to do about it."""
         return describe(self.status, self._remark)
 
+    @property
+    def _was_checked(self) -> np.ndarray:
+        if self._variables is not None or self._gap is None:
+            return np.full(self._batch, self._variables is not None)
+        return np.asarray(self.success) & (np.asarray(self._gap) != UNMEASURED)
+
     def _remark(self, code: Status) -> str:
         has_code, remark = np.ravel(self.status) == code, ""
         is_settled = code in (Status.CONVERGED, Status.STALLED)
         if is_settled:
-            remark = _UNCHECKED if self._variables is None else _CHECKED
+            remark = _CHECKED if np.ravel(self._was_checked)[has_code].all() else _UNCHECKED
 
         def about(marks: Any, sentence: Callable[[str, int], str]) -> str:
             marks = np.asarray(marks).reshape(len(has_code), -1)

@@ -2,6 +2,10 @@
 
 import enum
 import operator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -49,6 +53,13 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and the usual remedy."""
         return _MESSAGES[self]
+
+
+def first_that_applies(causes: dict[Status, Any], otherwise: Status) -> Array:
+    status = jnp.int32(otherwise)
+    for code, applies in reversed(causes.items()):
+        status = jnp.where(applies, jnp.int32(code), status)
+    return status
 
 
 _MESSAGES = {

@@ -15,7 +15,7 @@ from jaxcem._numerics.linalg import row_norms
 from jaxcem._numerics.precise import Precise
 from jaxcem._numerics.selection import count
 from jaxcem._run.options import Options
-from jaxcem._run.status import Status
+from jaxcem._run.status import Status, first_that_applies
 
 # With no usable value after this many steps and evaluations, there is nothing to learn from.
 _HOPELESS_STEPS, _HOPELESS_EVALUATIONS = 3, 500
@@ -83,10 +83,7 @@ def status_of(
         Status.MAX_EVALUATIONS: out_of_evaluations,
         Status.MAX_STEPS: out_of_steps,
     }
-    status = jnp.int32(Status.RUNNING)
-    for code, applies in reversed(causes.items()):
-        status = jnp.where(applies, jnp.int32(code), status)
-    return status
+    return first_that_applies(causes, Status.RUNNING)
 
 
 def has_status(status: Array, *codes: Status) -> Array:

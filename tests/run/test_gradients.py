@@ -123,7 +123,7 @@ def test_memory_does_not_grow_with_the_steps():
         gradient = jax.jit(jax.grad(lambda theta: solve(theta, max_steps=steps).x.sum()))
         return gradient.lower(THETA).compile().memory_analysis().temp_size_in_bytes
 
-    assert scratch(100_000) == scratch(10)
+    assert scratch(100_000) == scratch(30)
 
 
 @pytest.mark.parametrize(

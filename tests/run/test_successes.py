@@ -120,7 +120,6 @@ def test_the_short_check_tells_a_flat_floor_from_rounding_and_a_plateau(key):
         for i, name in enumerate(functions)
     }
     assert found["hinge"].success and found["unused"].success
-    assert "values of x[0] would do as well." in found["unused"].message
     assert (found["weak"].status, found["faded"].status) == (Status.ROUNDED, Status.PLATEAU)
 
 

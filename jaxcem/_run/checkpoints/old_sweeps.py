@@ -21,7 +21,7 @@ from jaxcem._run.checkpoints.migrations import Arrays
 from jaxcem._run.checkpoints.names import by_stored_name
 from jaxcem._run.drivers.axis import Axis
 from jaxcem._run.drivers.ledger import rows_of
-from jaxcem._run.result import Result
+from jaxcem._run.result import UNMEASURED
 from jaxcem._run.status import Status
 from jaxcem._run.variants import Plan, traced_variant
 
@@ -73,14 +73,12 @@ def points_by_id(plan: Plan, group: Group) -> dict[bytes, int]:
     return {_digest(*(each[row] for each in columns)): point for row, point in enumerate(points)}
 
 
-def as_checked(runs: np.ndarray, table: Arrays, like: Result) -> tuple[np.ndarray, Arrays]:
-    """Most methods had no check, so those of their runs that settled are made again."""
-    if like._variables is None:
-        return runs, {name: column for name, column in table.items() if name != "_variables"}
+def without_unchecked(runs: np.ndarray, table: Arrays) -> tuple[np.ndarray, Arrays]:
+    """Most methods had no check, so their runs that succeeded without one are made again."""
     if "_variables" in table:
         return runs, table
-    table = table | {"_variables": np.zeros((len(runs), like._variables.shape[1]), bool)}
-    return rows_of((runs, table), ~np.isin(table["status"], (Status.CONVERGED, Status.STALLED)))
+    is_unchecked = table["success"] & (table["_gap"] == UNMEASURED)
+    return rows_of((runs, table), ~is_unchecked | (table["status"] == Status.TARGET_REACHED))
 
 
 def _digest(*contents: bytes) -> bytes:

@@ -199,7 +199,7 @@ class SweepSaver(SaveSchedule):
 
     def _hand_over(self, ledger: Ledger, name: str, runs: np.ndarray, table: Arrays) -> None:
         if name == "ended":
-            runs, table = old_sweeps.as_checked(runs, table, ledger.results)
+            runs, table = old_sweeps.without_unchecked(runs, table)
 
         def filled(like: PyTree) -> PyTree:
             shapes = (lambda x: jax.ShapeDtypeStruct((len(runs), *x.shape[1:]), x.dtype), like)

@@ -105,6 +105,8 @@ class Job(Frozen):
     def unchecked(self, carry: PyTree) -> Result:
         """The result before the check. It is final unless some run has settled."""
         result = self._results(lambda job, own: job.driver.so_far(own), carry)
+        if not self.run.options.names_variables:
+            return result
         none = jnp.zeros((*result.status.shape, self.run.family.dimension), bool)
         return result.replace(_variables=readable(none, self.mesh))
 
