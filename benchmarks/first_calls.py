@@ -115,6 +115,7 @@ def _plain(function: Callable[..., Any], *args: Any, **named: Any) -> Callable[[
 
 CALLS: dict[str, Callable[[], Callable[[], Any]]] = {
     "CE": _plain(search, method=jaxcem.CE(256)),
+    "CE, 100 steps": _plain(search, method=jaxcem.CE(256, smoothing=0.2), max_steps=100),
     "Auto": _plain(search),
     "Auto, short": _plain(search, max_steps=SHORT),
     "Auto, target": _plain(search, target=1e-6),

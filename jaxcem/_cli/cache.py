@@ -23,6 +23,9 @@ def keep_compilations() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+            if jax.__version_info__ < (0, 11) and settings["jax_logging_level"] in (None, "NOTSET"):
+                # At each load it logs two false errors about the processor's features.
+                jax.config.update("jax_logging_level", "CRITICAL")
 
 
 def _user_cache_folder() -> pathlib.Path:

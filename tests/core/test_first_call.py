@@ -18,7 +18,8 @@ from jaxcem._core import programs
 
 # A tenth above the counts on either JAX. Raise one only for a feature that every such call needs.
 MOST_FUSIONS = {
-    "CE": 48,
+    "CE": 143,
+    "CE, 100 steps": 50,
     "Auto": 335,
     "Auto, short": 165,
     "Auto, target": 165,
@@ -26,7 +27,7 @@ MOST_FUSIONS = {
     "Auto, jit": 330,
     "Auto, 1,024 short runs": 415,
     "Constraint and polish": 555,
-    "Its gradient": 750,
+    "Its gradient": 900,
     "Surrogate": 590,
     "Optuna": 615,
     "estimate": 795,

@@ -74,9 +74,10 @@ def test_a_search_over_an_estimate_has_a_derivative():
         fn, options = lambda mean: (mean - goal) ** 2 + log_chance(mean), {"max_steps": 15}
         return jaxcem.minimize(fn, 0.0, key=jax.random.key(1), method=jaxcem.CE(32), **options).x
 
-    x, slope = jax.value_and_grad(best)(4.0)
-    bend = jax.hessian(lambda mean: jax.scipy.stats.norm.logcdf(mean - 3))(x)
-    assert slope == pytest.approx(2 / (2 + float(bend)), rel=0.1)
+    exact = lambda mean: (mean - 4) ** 2 + jax.scipy.stats.norm.logcdf(mean - 3)
+    means = jnp.linspace(0, 5, 5001)
+    bend = jax.hessian(exact)(means[jnp.argmin(exact(means))])
+    assert jax.grad(best)(4.0) == pytest.approx(2 / float(bend), rel=0.1)
 
 
 def test_an_expectation_has_derivatives_in_each_replication():

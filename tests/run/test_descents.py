@@ -205,5 +205,7 @@ def test_a_slope_that_is_not_finite_is_never_taken_for_a_level_one(key):
     assert np.isnan(
         jaxcem.minimize(fn, start, constraint=lambda x: x[0] - 0.25, **options).multipliers
     )
-    once = jaxcem.minimize(fn, start, key=key, method=jaxcem.Auto(gradients=True, restarts=0))
-    assert once.x[0] == pytest.approx(1, abs=0.1) and not once.success
+    once = {"key": key, "method": jaxcem.Auto(gradients=True, restarts=0)}
+    assert not jaxcem.minimize(fn, start, **once).success
+    # With a target there is no check to move the descent's end.
+    assert jaxcem.minimize(fn, start, target=-9.0, **once).x[0] == pytest.approx(1, abs=0.1)

@@ -81,7 +81,7 @@ def test_no_optimum_gives_no_derivative(key):
 
 @pytest.mark.slow
 def test_a_rough_fit_has_the_derivatives_of_the_errors_at_its_optimum(key):
-    times = np.linspace(0, 2, 8, dtype="f")
+    times = np.linspace(0.1, 2, 8, dtype="f")
     data = np.float32(np.exp(times) + 0.3 * np.sin(9 * times))
 
     def errors(data):
