@@ -69,7 +69,7 @@ class Instruction(NamedTuple):
     def bodies(self) -> list[str]:
         if self.kind not in ("while", "conditional", "call"):
             return []
-        called = re.sub(r"condition=\S+|metadata=.*", "", self.attributes)
+        called = re.sub(r"condition=\S+|control-predecessors=.*|metadata=.*", "", self.attributes)
         return re.findall(r"%([\w.-]+)", called)
 
 
