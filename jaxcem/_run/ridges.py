@@ -93,7 +93,10 @@ def follow_ridges(around: Neighbourhood, state: State, effort: Effort, most: Num
     landscape, scale, limit = around.landscape, around.scale, state.evaluations + most
 
     def goes_on(old: Ridges) -> Array:
-        return (old.rounds < effort.rounds) & (old.state.evaluations + effort.round_cost <= limit)
+        # A wider round is for kinks that cut a gain short, or for differences lost in rounding.
+        is_due = (old.rounds == 0) | (old.state.best_score < state.best_score)
+        is_due = (is_due | (not effort.has_gradient)) & (old.rounds < effort.rounds)
+        return is_due & (old.state.evaluations + effort.round_cost <= limit)
 
     def search(old: Ridges) -> Ridges:
         here, is_active = landscape.replace(x=old.state.best_x), goes_on(old)
