@@ -26,7 +26,7 @@ from accelerator_jobs import BY_HAND, OURS
 from cases import Case
 from side_by_side import Job, Timing
 
-from jaxcem._run.drivers.devices import count_cores
+from jaxcem._drivers.devices import count_cores
 
 Shape = tuple[int, int, int]
 SMALL_RUN, WIDE_RUN = (1, 256, 30), (1, 256, 100_000)

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxcem._run.drivers.devices import use_all_cores
+from jaxcem._drivers.devices import use_all_cores
 
 # Some peers make arrays on import, so import this module first.
 use_all_cores()

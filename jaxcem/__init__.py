@@ -4,6 +4,9 @@ import importlib
 import types
 
 from jaxcem import extend, io, problems
+from jaxcem._checkpoints.edits import accept_edits
+from jaxcem._checkpoints.states import load_state, save_state
+from jaxcem._drivers.batching import batch
 from jaxcem._families.base import Chart, Family
 from jaxcem._families.choice import Choice
 from jaxcem._families.copula import GaussianCopula
@@ -36,6 +39,11 @@ from jaxcem._methods.smras import SMRAS
 from jaxcem._methods.soft_ce import SoftCE
 from jaxcem._methods.state import State
 from jaxcem._methods.xvce import XVCE
+from jaxcem._minimize.entry import maximize, minimize
+from jaxcem._minimize.es_gradient import es_value_and_grad, formed_leaves
+from jaxcem._minimize.least_squares import least_squares
+from jaxcem._objective.risk import CVaR
+from jaxcem._objective.wrappers import on_host, vectorized
 from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.entry import estimate, expectation, quantile
 from jaxcem._rare.estimate import Estimate
@@ -43,19 +51,11 @@ from jaxcem._rare.estimators import MonteCarlo, Multilevel
 from jaxcem._rare.gradient_error import grad_and_error
 from jaxcem._rare.quantile import Quantile
 from jaxcem._rare.subset import SubsetSimulation
-from jaxcem._run.checkpoints.edits import accept_edits
-from jaxcem._run.checkpoints.states import load_state, save_state
-from jaxcem._run.drivers.batching import batch
-from jaxcem._run.drivers.grid import Grid
-from jaxcem._run.es_gradient import es_value_and_grad, formed_leaves
-from jaxcem._run.least_squares import least_squares
-from jaxcem._run.objective.risk import CVaR
-from jaxcem._run.objective.wrappers import on_host, vectorized
-from jaxcem._run.optimize import maximize, minimize
-from jaxcem._run.result import History, Result
-from jaxcem._run.status import Status
-from jaxcem._run.sweep_result import Sweep
-from jaxcem._run.sweeping import sweep
+from jaxcem._results.result import History, Result
+from jaxcem._results.status import Status
+from jaxcem._sweep.entry import sweep
+from jaxcem._sweep.grid import Grid
+from jaxcem._sweep.result import Sweep
 
 __version__ = "0.3.0"
 

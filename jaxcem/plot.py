@@ -12,9 +12,9 @@ from jaxcem._families.base import Family
 from jaxcem._families.intervals import Integer, LogUniform
 from jaxcem._families.product import as_family, is_family
 from jaxcem._rare.estimate import Estimate
-from jaxcem._run.result import Result
-from jaxcem._run.status import Status
-from jaxcem._run.sweep_result import Sweep
+from jaxcem._results.result import Result
+from jaxcem._results.status import Status
+from jaxcem._sweep.result import Sweep
 
 try:
     from matplotlib import pyplot

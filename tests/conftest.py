@@ -11,7 +11,7 @@ from hypothesis import settings
 from tracing_only import tracing_only
 
 from jaxcem._core import backend
-from jaxcem._run.drivers import conveyor
+from jaxcem._sweep import program as conveyor
 
 # Parallel workers share one GPU, of which each would otherwise take three quarters.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

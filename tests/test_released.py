@@ -14,7 +14,7 @@ import released_calls_0_3
 from cases import all_finite, assert_trees_close, further, lane, slow
 
 import jaxcem
-from jaxcem._run import sweeping
+from jaxcem._sweep import entry as sweeping
 
 QUICK = ("CE", "Auto", "SMRAS-many")
 QUICK_0_3 = ("fit", "ES-rank-1", "MPPI-annealed", "Auto-joined")

@@ -7,7 +7,8 @@ import jax
 
 from jaxcem._core import backend
 from jaxcem._methods import telling
-from jaxcem._run import call, optimize
+from jaxcem._minimize import entry as optimize
+from jaxcem._search import call
 
 
 class _WasTraced(BaseException):

@@ -21,7 +21,8 @@ ROOT = pathlib.Path(__file__).parents[2]
 STAGED = ROOT / "build" / "docs"
 MODULES = (jaxcem, jaxcem.problems, jaxcem.io, jaxcem.plot, jaxcem.optuna, jaxcem.extend)
 # The names in `jaxcem` itself are shared among pages by the folder that defines them.
-TITLES = {"_run": "Running", "_families": "Families", "_methods": "Methods", "_rare": "Rare events"}
+# The other folders share the page on running.
+TITLES = {"_families": "Families", "_methods": "Methods", "_rare": "Rare events"}
 # Private classes whose methods are public.
 SHOWN_BASES = ("Instance", "Indexed")
 # Links are written to work in the repository. These make them work in the site.
@@ -78,13 +79,13 @@ def _root_pages() -> Iterator[tuple[str, str]]:
 
 def _documented() -> dict[str, dict[str, Any]]:
     """The exported classes and functions, by their page's title and their full name."""
-    pages: dict[str, dict[str, Any]] = {title: {} for title in TITLES.values()}
+    pages: dict[str, dict[str, Any]] = {title: {} for title in ("Running", *TITLES.values())}
     for module in MODULES:
         for name in module.__all__:
             value = getattr(module, name)
             if inspect.isclass(value) or inspect.isroutine(value):
                 folder = value.__module__.split(".")[1]
-                title = TITLES[folder] if module is jaxcem else module.__name__
+                title = TITLES.get(folder, "Running") if module is jaxcem else module.__name__
                 pages.setdefault(title, {})[f"{module.__name__}.{name}"] = value
     return pages
 

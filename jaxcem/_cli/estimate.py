@@ -12,7 +12,7 @@ from jaxcem import problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem._rare.pooling import pooled
-from jaxcem._run.summaries import status_counts, total
+from jaxcem._results.summaries import status_counts, total
 
 _METHODS = {
     "auto": jaxcem.AdaptiveMixture,

@@ -12,7 +12,7 @@ import jax
 import jaxcem
 from jaxcem._cli import combinatorial, estimate, minimize
 from jaxcem._cli.cache import keep_compilations
-from jaxcem._run.drivers.devices import use_all_cores
+from jaxcem._drivers.devices import use_all_cores
 
 
 class _Parser(argparse.ArgumentParser):

@@ -13,8 +13,8 @@ from jaxcem import problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem._cli.timing import timed
-from jaxcem._run.options import default_budget
-from jaxcem._run.summaries import status_counts, total
+from jaxcem._results.summaries import status_counts, total
+from jaxcem._search.options import default_budget
 
 # Solved means within this of the optimum, as in the papers, plus what float32 cannot resolve.
 _SOLVED = 1e-5

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 import jaxcem
-from jaxcem._run.drivers.pacing import wait_for
+from jaxcem._drivers.pacing import wait_for
 
 T = TypeVar("T")
 METHODS: dict[str, Callable[..., jaxcem.Method]] = {

@@ -10,8 +10,8 @@ from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.truncated import score_of_tails
 from jaxcem._rare.failures import Failures
 from jaxcem._rare.modes import DesignPoints
-from jaxcem._run.summaries import describe, quantiles, summary, total, with_status
-from jaxcem._run.tables import Indexed
+from jaxcem._results.summaries import describe, quantiles, summary, total, with_status
+from jaxcem._results.tables import Indexed
 
 
 class Estimate(Indexed):

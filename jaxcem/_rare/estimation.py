@@ -26,7 +26,7 @@ from jaxcem._rare.sensitivities import (
     with_left_out,
 )
 from jaxcem._rare.task import Outcome, Task
-from jaxcem._run.status import Status
+from jaxcem._results.status import Status
 
 # The most failure samples behind a derivative or a quantile.
 MOST_SAMPLES = 32_768

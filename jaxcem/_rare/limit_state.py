@@ -11,11 +11,11 @@ from jaxcem._core.derivatives import Derivatives, derivatives_of
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import sum_of_lanes
 from jaxcem._core.ravel import rounded_to
+from jaxcem._drivers.progress import bar
 from jaxcem._numerics.precise import Precise
+from jaxcem._objective.objective import Objective
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.latent import LatentSpace
-from jaxcem._run.drivers.progress import bar
-from jaxcem._run.objective.objective import Objective
 
 BORDERLINE_STEPS = 3
 

@@ -30,9 +30,9 @@ from jaxcem._rare.sensitivities import (
 from jaxcem._rare.subset import MOST_LEVELS
 from jaxcem._rare.tally import Z_95, Tally
 from jaxcem._rare.task import Outcome, Task
-from jaxcem._run.status import Status
-from jaxcem._run.summaries import describe, summary, with_status
-from jaxcem._run.tables import Indexed
+from jaxcem._results.status import Status
+from jaxcem._results.summaries import describe, summary, with_status
+from jaxcem._results.tables import Indexed
 
 
 class Quantile(Indexed):

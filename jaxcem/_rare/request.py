@@ -12,10 +12,17 @@ from jaxcem._core.caching import TreeSpec
 from jaxcem._core.compiling import Deferred, compiled
 from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._core.frozen import Frozen, Number, PyTree, is_ours, static
+from jaxcem._drivers.chunks import Replicas
+from jaxcem._drivers.progress import close_after
 from jaxcem._families.base import Family
 from jaxcem._families.joining import Joining, joining_of
 from jaxcem._families.product import as_distribution
 from jaxcem._numerics import streams
+from jaxcem._objective.array_likes import with_usable_args
+from jaxcem._objective.callers import Layout
+from jaxcem._objective.host import Hosting
+from jaxcem._objective.objective import Objective
+from jaxcem._objective.problem import Problem
 from jaxcem._rare.adaptive import AdaptiveMixture
 from jaxcem._rare.default import Begun
 from jaxcem._rare.estimation import Estimation
@@ -26,14 +33,7 @@ from jaxcem._rare.limit_state import LimitState
 from jaxcem._rare.proposals import Proposal
 from jaxcem._rare.quantile import QuantileSearch, pilot_plan
 from jaxcem._rare.task import Outcome, Task
-from jaxcem._run.drivers.chunks import Replicas
-from jaxcem._run.drivers.progress import close_after
-from jaxcem._run.objective.array_likes import with_usable_args
-from jaxcem._run.objective.callers import Layout
-from jaxcem._run.objective.host import Hosting
-from jaxcem._run.objective.objective import Objective
-from jaxcem._run.objective.problem import Problem
-from jaxcem._run.options import as_count
+from jaxcem._search.options import as_count
 
 # In evaluations times inputs.
 _SMALL_ESTIMATE = 2**22

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._run.status import Status
+from jaxcem._results.status import Status
 
 Z_95 = 1.959964
 # An error bar needs one of these pairs of effective samples behind the mean and the variance.

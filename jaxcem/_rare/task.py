@@ -14,7 +14,7 @@ from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.limit_state import LimitState
 from jaxcem._rare.modes import Modes
 from jaxcem._rare.tally import Tally
-from jaxcem._run.status import Status
+from jaxcem._results.status import Status
 
 
 class Task(Frozen):

@@ -11,12 +11,12 @@ from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import when
 from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.auto.cma import CMA
+from jaxcem._methods.auto.coordinate_search import Sweeps, swept
 from jaxcem._methods.auto.evolution import Evolution
 from jaxcem._methods.auto.policy import HopsAndLargeRuns
 from jaxcem._methods.auto.scales import MOST_CORRELATED
 from jaxcem._methods.auto.surrogate.memory import Surrogate
 from jaxcem._methods.auto.surrogate.screening import Screening
-from jaxcem._methods.auto.sweep import Sweeps, swept
 from jaxcem._methods.needs import Needs
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.restart_policy import RestartPolicy

@@ -11,8 +11,8 @@ from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
 from jaxcem._methods.auto import looking_away
 from jaxcem._methods.auto.cma import free_dimension
+from jaxcem._methods.auto.coordinate_search import Sweeps
 from jaxcem._methods.auto.evolution import Evolution
-from jaxcem._methods.auto.sweep import Sweeps
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record
 from jaxcem._methods.state import State, is_separating

@@ -1,0 +1,1 @@
+"""What repeats the step: a loop, lanes of replications, devices, and rounds for the host."""

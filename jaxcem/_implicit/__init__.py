@@ -1,0 +1,1 @@
+"""Derivatives of an optimum, from the conditions that hold there."""

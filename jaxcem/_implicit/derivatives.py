@@ -1,0 +1,285 @@
+"""Derivatives of a search's result, from the conditions that hold at an optimum.
+
+The loop is never differentiated. Its result is refined to the optimum nearby, and moves as that
+does. With the Lagrangian L = f + λ·g over the active constraints, the value moves as ∂L/∂θ (the
+envelope theorem), and x and λ move so that ∂L/∂x and g stay 0 (the implicit function theorem).
+Where that does not hold, a derivative that is asked for is NaN.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.derivatives import Derivatives, both_ways
+from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.ravel import is_float
+from jaxcem._core.tracing import (
+    detached_unless,
+    keeping_rules,
+    moving_jvp,
+    moving_with,
+    of_moving,
+)
+from jaxcem._families.base import Family, chart_size
+from jaxcem._families.product import as_family, as_search
+from jaxcem._implicit.adopting import adopted, can_adopt
+from jaxcem._implicit.conditions import Conditions, following_bounds, on_bounds
+from jaxcem._implicit.degeneracy import stay_together
+from jaxcem._implicit.kinked_optimum import on_kinks
+from jaxcem._implicit.pieces import Kinks, Pieces
+from jaxcem._implicit.refining import optimum_near
+from jaxcem._implicit.solving import kkt_inverse, solve_kkt
+from jaxcem._numerics import streams
+from jaxcem._numerics.streams import Stream
+from jaxcem._objective.host_caller import NO_GRADIENTS
+from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.objective import Objective
+from jaxcem._results.result import Result
+
+
+class _Found(NamedTuple):
+    x: PyTree
+    value: Array
+    distribution: PyTree
+    multipliers: Array
+
+
+class _Optimum(NamedTuple):
+    x: PyTree
+    conditions: Conditions
+    kinks: Kinks | None
+
+    def on(self, landscape: Landscape) -> Landscape:
+        landscape = landscape.replace(x=self.x)
+        return landscape if self.kinks is None else Pieces.of(landscape, self.kinks)
+
+
+def with_gradients(
+    objective: Objective,
+    start: Family,
+    result: Result,
+    key: Array,
+    nondifferentiable: str,
+    with_errors: Callable[[Landscape, Result], Result],
+) -> Result:
+    """The same result, differentiable in the objective's arrays and the start's bounds.
+
+    `key` is the search's last, and `nondifferentiable` is as for `minimize`. `with_errors` gives a
+    fit the errors that it has at a landscape's x.
+    """
+    noise_key = None if objective.noise is None else streams.subkey(key, Stream.FRESH_ESTIMATE)
+    landscape, optimum = Landscape(objective, start, result.x, noise_key), None
+    if nondifferentiable != "nan":
+        landscape = _differentiable(landscape)
+        fixed = lax.stop_gradient(landscape)
+        optimum = _optimum_of(fixed, result, nondifferentiable == "smooth")
+        exists = _has_derivative(fixed, optimum)
+        if can_adopt(fixed, result):
+            point = on_bounds(fixed, optimum.conditions, optimum.on(fixed).origin)
+            result = adopted(fixed, result, point, exists)
+            if result.covariance is not None:
+                result = with_errors(fixed.replace(x=result.x), result)
+        result = _with_gap(fixed, optimum, result).replace(differentiable=exists)
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
+        landscape, optimum, result = primals
+        if optimum is None:
+            landscape = _differentiable(landscape)
+            optimum = _optimum_of(fixed := lax.stop_gradient(landscape), result, False)
+            result = _with_gap(fixed, optimum, result)
+        conditions = optimum.conditions
+        is_whole = stay_together(landscape, optimum.on, conditions, tangents[0])
+        conditions = conditions.replace(is_optimal=conditions.is_optimal & is_whole)
+        if result.differentiable is not None:
+            result = result.replace(differentiable=result.differentiable & is_whole)
+        optimum, result = lax.stop_gradient((optimum._replace(conditions=conditions), result))
+
+        def moving(landscape: Landscape) -> Result:
+            return _moving(landscape, optimum, result, with_errors)
+
+        return moving_jvp(moving, (landscape,), tangents[:1])
+
+    same = jax.custom_jvp(lambda landscape, optimum, result: result)
+    same.defjvp(jvp, symbolic_zeros=True)
+    return same(landscape, optimum, result)
+
+
+def _optimum_of(landscape: Landscape, result: Result, seeks_kinks: bool) -> _Optimum:
+    (x, conditions), kinks = optimum_near(landscape, result.feasible), None
+    if seeks_kinks and landscape.objective.may_have_kinks and conditions.free.size:
+        x, kinks, conditions = on_kinks(landscape.replace(x=x), conditions)
+    return _Optimum(x, conditions, kinks)
+
+
+def _with_gap(landscape: Landscape, optimum: _Optimum, result: Result) -> Result:
+    """Where no optimum was reached, what was known before stands."""
+    gap = landscape.replace(x=result.x).distance_to(optimum.on(landscape).origin)
+    gap = jnp.where(optimum.conditions.is_smooth, gap.astype(result._gap.dtype), result._gap)
+    return result.replace(_gap=gap)
+
+
+def _differentiable(landscape: Landscape) -> Landscape:
+    if landscape.objective.value.program is None:
+        raise NotImplementedError(NO_GRADIENTS)
+    landscape = landscape.with_derivatives()
+    if landscape.derivatives[0] is Derivatives.NONE:
+        raise TypeError(
+            "JAX cannot differentiate fn, so the search has no derivatives; give fn a "
+            "jax.custom_vjp, or stop the gradient of the result"
+        )
+    return landscape
+
+
+def _has_derivative(landscape: Landscape, optimum: _Optimum) -> Array:
+    landscape, conditions = optimum.on(landscape), optimum.conditions
+    has_inverse = kkt_inverse(landscape, conditions)[1] if conditions.free.size else True
+    return conditions.is_smooth & conditions.is_isolated & has_inverse & _is_charted(landscape)
+
+
+def _moving(
+    landscape: Landscape,
+    optimum: _Optimum,
+    result: Result,
+    with_errors: Callable[[Landscape, Result], Result],
+) -> Result:
+    """The result, each of whose fields moves as it would at the optimum."""
+    conditions, exists = optimum.conditions, result.differentiable
+    found = _Found(optimum.x, result.value, result.distribution, conditions.multipliers)
+    objective, key, pieces = landscape.objective, landscape.key, optimum.on(landscape)
+    if exists is not None:
+        pieces = detached_unless(conditions.is_smooth, pieces)
+        landscape = detached_unless(exists, landscape)
+    x, value, distribution, multipliers = keeping_rules(_attached)(
+        pieces, conditions, exists, found
+    )
+
+    def moved(**drivers: PyTree) -> Result:
+        own = {name: getattr(result, name) for name in drivers}
+        return result.replace(**jax.tree.map(moving_with, own, drivers))
+
+    result = moved(x=x).replace(value=value, distribution=distribution)
+    if (own := result.multipliers) is not None:
+        result = moved(multipliers=multipliers[: len(own)].astype(own.dtype))
+    if result.covariance is not None:
+        there = with_errors(landscape.replace(x=x), result)
+        result = moved(parameter_errors=there.parameter_errors, covariance=there.covariance)
+    as_evaluated = functools.partial(_as_evaluated, landscape.derivatives[0])
+    if objective.has_aux:
+        _, aux = as_evaluated((landscape.objective, x, key), (None, result.aux))
+        result = result.replace(aux=aux)
+    if (top := result.top) is not None:
+        # The runners-up are no optima, so they stay where they are.
+        each = jax.vmap(as_evaluated, ((None, 0, None), 0))
+        values, aux = each((objective, top.x, None), (top.value, top.aux))
+        result = result.replace(top=top.replace(value=values, aux=aux))
+    return result
+
+
+def _as_evaluated(derivatives: Derivatives, inputs: Any, outputs: Any) -> Any:
+    """A value, or `None`, and an aux that the search found, moving as `fn`'s own do.
+
+    `inputs` are the objective, the candidate, and the key under noise.
+    """
+    leaves, structure = flatten(outputs)
+
+    def evaluated(index: int, inputs: Any, _: Array) -> Array:
+        objective, x, key = inputs
+        if key is None:
+            value, aux = objective.value_and_aux(x)
+        else:
+            value, _precise, aux = objective.observe(x, key, jnp.zeros((), int), True)
+        return jax.tree.leaves((None if outputs[0] is None else objective.sign * value, aux))[index]
+
+    def moving(index: int, leaf: Array) -> Array:
+        again = both_ways(functools.partial(evaluated, index), derivatives, None)
+        return moving_with(leaf, again(inputs, jnp.zeros(0))) if is_float(leaf) else leaf
+
+    return structure.unflatten(moving(*pair) for pair in enumerate(leaves))
+
+
+@jax.custom_jvp
+def _attached(
+    landscape: Landscape, conditions: Conditions, exists: Array | None, found: _Found
+) -> _Found:
+    return found
+
+
+@functools.partial(_attached.defjvp, symbolic_zeros=True)
+def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
+    given, conditions, exists, _ = primals
+    # Calling itself here makes x depend on θ below, so that higher derivatives are right too.
+    x, value, distribution, multipliers = found = keeping_rules(_attached)(*primals)
+    landscape = given.replace(x=x)
+    point, sound = landscape.origin, conditions.is_smooth
+
+    def residuals(moved: Landscape) -> tuple[Array, ...]:
+        """As θ moves, held coordinates follow their bounds and the others stay."""
+        moved = moved.replace(x=x)
+        position = following_bounds(moved, conditions, point)
+        gain, slope = jax.value_and_grad(moved.lagrangian)(position, multipliers, conditions.active)
+        return position, gain, slope, moved.held(position, conditions.active)
+
+    _, (carried, gain, tilt, push) = moving_jvp(residuals, primals[:1], tangents[:1])
+    if exists is None:
+        # Away from an optimum θ may change nothing, and a NaN needs a nonzero tangent to carry it.
+        *_, dots = of_moving(lambda same: same, (given.objective,), (tangents[0].objective,))
+        driver = sum((dot.sum().astype(gain.dtype) for dot in dots.values()), gain)
+        gain = _nan_unless(sound, jnp.where(sound, gain, driver))
+        tilt = jnp.where(sound, tilt, driver.astype(tilt.dtype))
+        back, multipliers_back = solve_kkt(
+            landscape, conditions, multipliers, (tilt, push), jnp.nan
+        )
+        # Where bounds hold every coordinate, nothing passes through the solve.
+        motion = _nan_unless(sound, carried - back + jnp.where(sound, 0, tilt))
+    else:
+        gain = jnp.where(sound, gain, 0)
+        right = jnp.where(exists, tilt, 0), jnp.where(exists, push, 0)
+        # The solve tests the Hessian again, and on the brink of singular may round the other way.
+        back, multipliers_back = solve_kkt(landscape, conditions, multipliers, right, 0.0)
+        motion = jnp.where(exists, carried - back, 0)
+    x_dot = jax.jvp(landscape.candidate, (point,), (motion,))[1]
+    x_dot = _unknown_outside_chart(landscape, x_dot, gain) if exists is None else x_dot
+    value_dot = (landscape.objective.sign * gain).astype(value.dtype)
+
+    # A converged distribution sits on x, so its location moves with x and its spread not at all.
+    last = as_family(distribution)
+    chart = last.chart()
+    relocated = jax.jvp(lambda mean: last.with_chart(mean, chart.scale), (chart.mean,), (motion,))
+    return found, _Found(x_dot, value_dot, as_search(relocated[1]), -multipliers_back)
+
+
+def _nan_unless(sound: Array, tangent: Array) -> Array:
+    """The tangent, or NaN if unsound. A zero stays zero, so only a real request is spoilt."""
+
+    def solve(_: Any, b: Array) -> Array:
+        return jnp.where(sound | (b == 0), b, jnp.nan)
+
+    return lax.custom_linear_solve(lambda v: v, tangent, solve, symmetric=True)
+
+
+def _is_charted(landscape: Landscape) -> Array:
+    """Whether every real variable is in the chart."""
+    if chart_size(landscape.start) == landscape.start.dimension:
+        return jnp.asarray(True)
+    continuous = landscape.start._continuous()
+    marked = jax.tree.map(lambda moves, x: x * jnp.nan if moves else x, continuous, landscape.x)
+    covered = landscape.replace(x=marked).candidate(lax.stop_gradient(landscape.origin))
+    return ~jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(covered)]).any()
+
+
+def _unknown_outside_chart(landscape: Landscape, x_dot: PyTree, driver: Array) -> PyTree:
+    """Real variables with no chart move in a way that is not known, and so may the others."""
+    if chart_size(landscape.start) == landscape.start.dimension:
+        return x_dot
+    known = _is_charted(landscape)
+
+    def guard(moves: bool, x: Array, dot: Array) -> Array:
+        if not moves:
+            return dot
+        return _nan_unless(known, dot + jnp.where(known, 0, driver).astype(x.dtype))
+
+    return jax.tree.map(guard, landscape.start._continuous(), landscape.x, x_dot)

@@ -1,0 +1,210 @@
+"""The optimum on kinks, by an active-set method whose kinks come from sampled gradients.
+
+A cloud finds the place. The pieces there are accepted if their kinks hold, and Newton's step along
+them stays within the cloud. Otherwise the step leads on, perhaps to a weaker kink or to a bound.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.lanes import select, varying_like
+from jaxcem._implicit.conditions import (
+    Conditions,
+    Tangents,
+    constraint_lengths,
+    inner_bounds,
+    moved_to,
+    on_bounds,
+)
+from jaxcem._implicit.kink_sampling import WIDENING, Sampled, kinks_in, no_kinks
+from jaxcem._implicit.line_search import first_minimum
+from jaxcem._implicit.pieces import Kinks, Pieces
+from jaxcem._implicit.smoothing import Cloud, smoothed_optimum
+from jaxcem._implicit.solving import kkt_inverse
+from jaxcem._numerics.linalg import nonzero, row_norms
+from jaxcem._objective.local_problem import Landscape
+
+_MOST_ATTEMPTS, _MOST_CLOUDS = 20, 4
+# In radii: the longest step that the rounding of a gradient may explain.
+_LONGEST_ROUNDING = 16
+# In radii: how far out the samples go, and so how far a kink that they cross may be.
+_CLEARANCE = 2.5
+
+
+class _Newton(NamedTuple):
+    """Newton's step along the kinks."""
+
+    # With the multipliers that leave the least gradient, and that gradient.
+    conditions: Conditions
+    slope: Array
+    step: Array
+    # The part of the step that returns to the user's constraints.
+    across: Array
+    # Whether the gradient is all rounding.
+    is_level: Array
+
+
+class _Attempt(NamedTuple):
+    x: PyTree
+    kinks: Kinks
+    # With a constraint for each kink.
+    conditions: Conditions
+    # Where the next one begins, and whether that cloud must first look for the optimum.
+    cloud: Cloud
+    is_lost: Array
+    searches: Array
+    attempts: Array
+
+
+def on_kinks(landscape: Landscape, conditions: Conditions) -> tuple[PyTree, Kinks, Conditions]:
+    """The optimum and its pieces. If x is a smooth optimum there is one, at x itself."""
+    origin = landscape.origin
+    alone, none = no_kinks(origin, conditions.multipliers), jnp.int32(0)
+
+    def goes_on(last: _Attempt) -> Array:
+        is_spent = (last.attempts >= _MOST_ATTEMPTS) | (
+            last.is_lost & (last.searches >= _MOST_CLOUDS)
+        )
+        return ~last.conditions.is_smooth & ~is_spent & jnp.isfinite(last.cloud.centre).all()
+
+    def attempt(last: _Attempt) -> _Attempt:
+        found, is_found = smoothed_optimum(landscape, last.cloud, goes_on(last) & last.is_lost)
+        found = found._replace(radius=WIDENING * found.radius)
+        cloud = select(last.is_lost, found, last.cloud)
+        centre = on_bounds(landscape, cloud.conditions, cloud.centre)
+        tested = _tested(moved_to(landscape, centre), cloud, is_found)
+        searches = last.searches + last.is_lost.astype(jnp.int32)
+        return varying_like(_Attempt(*tested, searches, last.attempts + 1), landscape)
+
+    held, cloud = _with_kinks(conditions, alone.mixing), Cloud(origin, alone.jump, conditions)
+    first = _Attempt(landscape.x, alone, held, cloud, jnp.asarray(True), none, none)
+    end = lax.while_loop(goes_on, attempt, varying_like(first, landscape))
+    return end.x, end.kinks, end.conditions
+
+
+def _with_kinks(conditions: Conditions, mixing: Array) -> Conditions:
+    return conditions.replace(
+        active=jnp.concatenate([conditions.active, mixing.any(axis=1)]),
+        multipliers=jnp.pad(conditions.multipliers, (0, len(mixing))),
+    )
+
+
+def _tested(
+    landscape: Landscape, cloud: Cloud, is_found: Array
+) -> tuple[PyTree, Kinks, Conditions, Cloud, Array]:
+    """The pieces in a cloud round x, with no jump left if they hold; and how to go on if not."""
+    origin, before = landscape.origin, cloud.conditions
+    sampled = kinks_in(landscape, cloud := cloud._replace(centre=origin))
+    radii, lengths = cloud.radii(landscape), constraint_lengths(landscape)
+    newton = _along_kinks(landscape, before, sampled)
+    own = before.replace(multipliers=newton.conditions.multipliers[: len(lengths)])
+
+    def lagrangian(point: Array) -> Array:
+        return landscape.lagrangian(point, own.multipliers, own.active)
+
+    def is_within(step: Array, share: float) -> Array:
+        return (abs(step) <= share * radii).all()
+
+    is_inside = is_within(newton.across, 1 / WIDENING)
+    share, turn = first_minimum(lagrangian, origin, newton.step, inner_bounds(landscape))
+    step = jnp.nan_to_num(jnp.where(is_inside, share, 1) * newton.step)
+    # A step that is all rounding may be some radii long, but does not lead downhill.
+    is_still = is_within(step, 1) & is_within(newton.step, _LONGEST_ROUNDING)
+    meets_kink = turn > sampled.kinks.least * row_norms(newton.step / nonzero(landscape.unit))
+    is_still = is_inside & (is_still | (newton.is_level & ~meets_kink))
+    # The kinks of a constraint were weighed by the multiplier that it had before.
+    change, pull = (
+        lengths * abs(a) for a in (own.multipliers - before.multipliers, own.multipliers)
+    )
+    is_weighed = (change <= 1e-3 * (pull + sampled.kinks.jump) + sampled.error).all()
+    keeps_limits = _keeps_limits(landscape, own, newton.slope, lengths, radii, sampled)
+    is_optimal = is_found & sampled.are_holding & is_still & is_weighed & keeps_limits
+
+    after, centre = _within_limits(landscape, own, newton.slope, step, is_still)
+    is_same = (after.free == own.free).all() & (after.active == own.active).all()
+    is_stuck = is_still | (is_inside & is_within(centre - origin, 1 / WIDENING))
+    is_lost = ~is_found | (is_stuck & is_same & is_weighed)
+    jump = jnp.where(is_optimal, 0, own.jump)
+    held = newton.conditions.replace(is_optimal=is_optimal, is_isolated=is_optimal, jump=jump)
+    return landscape.x, sampled.kinks, held, Cloud(centre, cloud.radius, after), is_lost
+
+
+def _along_kinks(landscape: Landscape, own: Conditions, sampled: Sampled) -> _Newton:
+    origin, unit, pieces = landscape.origin, landscape.unit, Pieces.of(landscape, sampled.kinks)
+    tangents = Tangents.of(pieces, held := _with_kinks(own, sampled.kinks.mixing))
+    held, slope = _balanced(pieces, held, tangents)
+    misses = jnp.pad(landscape.held(origin, own.active), (0, len(origin)))
+    (step, _), is_solved = kkt_inverse(pieces, held)[0]((-slope, -misses))
+    across = unit * tangents.across(tangents.rows.per_length(-misses))
+    force = jnp.where(own.free, unit * slope, 0)
+    is_level = (abs(force) <= 16 * sampled.noise).all()
+    # Along a direction with no curvature, the way is downhill as far as the next kink.
+    downhill = jnp.where(is_level, 0, -unit * force / nonzero(abs(force).max()))
+    return _Newton(held, slope, jnp.where(is_solved, step, across + downhill), across, is_level)
+
+
+def _within_limits(
+    landscape: Landscape, old: Conditions, slope: Array, step: Array, releases: Array
+) -> tuple[Conditions, Array]:
+    """The step ends at the first bound or inequality in its way, which then holds."""
+    origin, (lower, upper) = landscape.origin, inner_bounds(landscape)
+    limits, rises = jax.jvp(landscape.constraints, (origin,), (step,))
+    rooms = jnp.concatenate([jnp.where(step < 0, origin - lower, upper - origin), -limits])
+    rates = jnp.concatenate([abs(step), jnp.where(old.active, 0, rises)])
+    is_idle = jnp.concatenate([old.free, ~old.active])
+    shares = jnp.where(is_idle, jnp.maximum(rooms, 0) / nonzero(rates), jnp.inf)
+    shares = jnp.where((rates > 0) | (rooms < 0), shares, jnp.inf)
+    share = jnp.minimum(jnp.nanmin(shares), 1)
+    meets_bound, meets_limit = jnp.split(shares <= share, [len(origin)])
+
+    least = jnp.finfo(origin.dtype).tiny
+    kept = jnp.where(releases | landscape.are_equalities, old.multipliers, abs(old.multipliers))
+    sides = jnp.where(old.at_lower, -1, 1).astype(origin.dtype)
+    sides = jnp.where(releases & (sides * slope > 0), 0, sides)
+    sides = jnp.where(old.free, jnp.where(meets_bound, step, 0), sides)
+    new = old.holding(landscape, jnp.where(meets_limit, least, kept), sides)
+    return new, jnp.clip(origin + share * step, lower, upper)
+
+
+def _balanced(
+    pieces: Pieces, conditions: Conditions, tangents: Tangents
+) -> tuple[Conditions, Array]:
+    """With the multipliers that leave the least gradient; and that gradient."""
+    origin = pieces.origin
+
+    def improved(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        force = jnp.where(conditions.free, pieces.unit * old[1], 0)
+        more = tangents.rows.per_length(tangents.gram_inverse(tangents.rows.times(force)))
+        multipliers = old[0] - jnp.nan_to_num(more)
+        return multipliers, pieces.slope(origin, multipliers, conditions.active)
+
+    # The first pass finds the gradient, and the third wins back the digits that the second lost.
+    start = varying_like((conditions.multipliers, jnp.zeros_like(origin)), pieces)
+    multipliers, slope = lax.fori_loop(0, 3, improved, start)
+    return conditions.replace(multipliers=multipliers), slope
+
+
+def _keeps_limits(
+    landscape: Landscape,
+    held: Conditions,
+    slope: Array,
+    lengths: Array,
+    radii: Array,
+    sampled: Sampled,
+) -> Array:
+    """Whether the bounds and inequalities that hold are pressed against, and the others are clear.
+
+    Both must be beyond doubt: by more than a gradient's error, and than the cloud's radius.
+    """
+    (lower, upper), unit, origin = landscape.bounds, landscape.unit, landscape.origin
+    radii, error = _CLEARANCE * sampled.reach * radii, sampled.reach * sampled.error
+    is_pressed = unit * jnp.where(held.at_lower, slope, -slope) >= error
+    is_clear = (lower <= origin - radii) & (origin + radii <= upper)
+    in_bounds = jnp.where(held.free, is_clear, is_pressed) | (unit == 0) | (lower == upper)
+    room = -landscape.constraints(origin) - lengths * (radii / nonzero(unit)).max()
+    is_met = jnp.where(held.active, held.multipliers * lengths >= error, room >= 0)
+    return in_bounds.all() & (is_met | landscape.are_equalities).all()

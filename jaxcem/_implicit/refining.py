@@ -1,0 +1,190 @@
+"""The optimum near a search's result, by sequential quadratic programming with exact Hessians.
+
+The steps end at an optimum once they are as short as x's rounding, or once the gradient stops
+following a curvature that is itself steady. That is the gradient's rounding, unless it is a kink.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.lanes import select, varying_like, when
+from jaxcem._implicit.active_set import Proposal, next_step
+from jaxcem._implicit.conditions import Conditions, hair, inner_bounds, moved_to, violations
+from jaxcem._implicit.kinks import jump_along
+from jaxcem._implicit.line_search import first_minimum
+from jaxcem._numerics import streams
+from jaxcem._numerics.linalg import matmul, nonzero, row_norms
+from jaxcem._objective.local_problem import Landscape
+
+_MOST_STEPS = 60
+# The steps end after so many that achieve nothing. One that plainly cannot counts as three.
+_PATIENCE = 9
+# Over a step, the share by which the gradient may miss its model, and the curvature may change.
+_MISFIT, _STEADY = 0.25, 0.02
+# In widths of the start: the longest step that rounding may explain.
+_SHORT = 0.01
+
+
+class _Trial(NamedTuple):
+    """What the two ends of a step show."""
+
+    # The first-order gain of the whole step, and how much of that may be rounding.
+    gain: Array
+    rounding: Array
+    # Whether the model predicts the gradient and the constraints at the far end.
+    fits: Array
+    is_steady: Array
+    # How much the curvature adds to the value over a width of the start.
+    rise: Array
+
+
+class _Search(NamedTuple):
+    x: PyTree
+    # The last step, and where it began.
+    before: PyTree
+    proposal: Proposal
+    rise: Array
+    # In widths of the start.
+    radius: Array
+    steps: Array
+    failures: Array
+
+
+def optimum_near(landscape: Landscape, feasible: Array) -> tuple[PyTree, Conditions]:
+    """Where the steps end, and what holds there. The landscape must be constant."""
+    origin, conditions = landscape.origin, Conditions.none(landscape)
+    if not len(origin):
+        return landscape.x, conditions.replace(is_optimal=feasible, is_isolated=feasible)
+
+    def goes_on(search: _Search) -> Array:
+        return (search.failures < _PATIENCE) & (search.steps < _MOST_STEPS)
+
+    x, no, zero = moved_to(landscape, origin).x, jnp.asarray(False), jnp.zeros((), origin.dtype)
+    proposal = Proposal(conditions, jnp.zeros_like(origin), no, no, conditions.multipliers)
+    first = _Search(x, x, proposal, zero, zero + 1, jnp.int32(0), jnp.int32(0))
+
+    def advance(old: _Search) -> _Search:
+        return varying_like(_advanced(landscape, old), landscape)
+
+    end = lax.while_loop(goes_on, advance, varying_like(first, landscape))
+    conditions, there = end.proposal.conditions, landscape.replace(x=end.x)
+    if landscape.objective.may_have_kinks:
+        jump = jump_along(landscape.replace(x=end.before), conditions, end.proposal.step)
+        is_no_worse = _is_no_worse(landscape, there.origin, conditions, end.rise)
+        conditions = conditions.replace(is_optimal=conditions.is_optimal & is_no_worse, jump=jump)
+    return end.x, conditions
+
+
+def _advanced(start: Landscape, old: _Search) -> _Search:
+    landscape = start.replace(x=old.x)
+    point, unit, bounds = landscape.origin, landscape.unit, inner_bounds(landscape)
+    proposal = next_step(landscape, old.proposal, old.radius)
+    conditions, is_newtons = proposal.conditions, proposal.is_newtons
+    step = jnp.clip(proposal.step, *(side - point for side in bounds))
+    is_moved = (unit > 0) & (conditions.free | (abs(step) > 4 * hair(landscape, point)))
+    proposal = proposal._replace(step=(step := jnp.where(is_moved, step, 0)))
+    trial = _tried(landscape, proposal)
+
+    # A coordinate near 0 shares the rounding of the others, and of the way that it has come.
+    sizes = abs(point) + abs(point - start.origin)
+    sizes += unit * jnp.nan_to_num(jnp.mean(abs(point) / nonzero(unit), where=unit > 0))
+    is_tiny = (abs(step) <= 32 * hair(landscape, sizes)).all()
+    has_arrived = is_newtons & is_tiny & trial.is_steady
+
+    def searched(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        return first_minimum(lambda p: _merit(landscape, conditions, p), point, step, bounds)
+
+    whole = jnp.ones_like(trial.gain), jnp.zeros_like(trial.gain)
+    share, jump = when(~trial.fits & ~has_arrived, searched, whole)
+    is_rough = ~trial.fits & trial.is_steady
+    is_short = (abs(step) <= _SHORT * unit + 100 * hair(landscape, point)).all()
+    is_isolated = has_arrived | (is_newtons & is_rough & is_short)
+    is_blocked = (share < 0.01) & (jump > 0.1 * trial.gain) & ~is_tiny
+    # Where the optimum is one of many, the steps drift among them and gain nothing.
+    is_idle = is_tiny | (trial.gain <= trial.rounding) | (is_rough & ~is_newtons)
+    failures = (is_rough | (is_idle & ~is_newtons)).astype(jnp.int32)
+    failures = jnp.where(is_isolated | is_blocked, 3, failures)
+    is_finite = jnp.isfinite(trial.gain)
+    failures = jnp.where(has_arrived | ~is_finite, _PATIENCE, failures)
+
+    length = share * (abs(step) / nonzero(unit)).max()
+    shrunk = jnp.clip(2 * length, old.radius / 8, old.radius)
+    grown = jnp.where(is_newtons, old.radius, 4 * old.radius)
+    # A radius that has shrunk at a wall makes any step idle.
+    is_idle &= is_newtons | (old.radius >= 1)
+    is_optimal = is_finite & proposal.is_feasible & (is_isolated | is_idle)
+    conditions = conditions.replace(is_optimal=is_optimal, is_isolated=is_isolated)
+    return _Search(
+        x=select(is_finite, moved_to(landscape, point + share * step).x, old.x),
+        before=old.x,
+        proposal=proposal._replace(conditions=conditions),
+        rise=trial.rise,
+        radius=jnp.where((share > 0.5) | (is_rough & ~is_blocked), grown, shrunk),
+        steps=old.steps + 1,
+        failures=old.failures + failures,
+    )
+
+
+def _tried(landscape: Landscape, proposal: Proposal) -> _Trial:
+    point, unit, (conditions, step, *_) = landscape.origin, landscape.unit, proposal
+    free, active, multipliers = conditions.free, conditions.active, conditions.multipliers
+    probes = jnp.where(free, unit, 0)[None] * streams.normal(
+        jax.random.key(0), (3, len(point)), point.dtype
+    )
+
+    def at(point: Array) -> tuple[Array, ...]:
+        both = jax.value_and_grad(lambda p: landscape.lagrangian(p, multipliers, active))
+        along_each = jax.vmap(lambda v: jax.jvp(both, (point,), (v,)), out_axes=(None, 0))
+        (value, slope), (rates, bends) = along_each(jnp.vstack([step, probes]))
+        along = (jnp.where(step != 0, vector * step, 0) for vector in (slope, bends[0]))
+        limits = jax.jvp(landscape.constraints, (point,), (step,))
+        rate = jnp.where(jnp.isfinite(value), rates[0], jnp.nan).astype(point.dtype)
+        return rate, slope, *along, jnp.where(free[None], bends[1:], 0), *limits
+
+    ends = jnp.stack([point, jnp.clip(point + step, *inner_bounds(landscape))])
+    rates, slopes, falls, bends, rows, limits, changes = jax.vmap(at)(ends)
+    # A bound that holds takes its coordinate's slope, but not the change in that.
+    curvatures, turn = bends.sum(axis=1), (falls[1] - falls[0]).sum()
+    size = jnp.maximum(abs(jnp.where(free, falls[0], 0).sum()), abs(curvatures[0]))
+    fits = abs(turn - curvatures[0]) <= _MISFIT * size
+    is_steady = abs(curvatures[1] - curvatures[0]) <= _STEADY * size
+    # Each row of the Hessian is judged on its own scale.
+    is_steady &= (row_norms((rows[1] - rows[0]).T) <= _STEADY * row_norms(rows[0].T)).all()
+
+    is_idle, reach = ~active & (limits[1] <= 0), proposal.lengths * row_norms(step / nonzero(unit))
+    fits &= (is_idle | (abs(limits[1] - limits[0] - changes[0]) <= _MISFIT * reach)).all()
+    is_steady &= (is_idle | (abs(changes[1] - changes[0]) <= _STEADY * reach)).all()
+
+    gain = _penalty(landscape, conditions, jnp.where(active, limits[0], 0)) - rates[0]
+    gain += matmul(multipliers, jnp.where(active, changes[0], 0))
+    forces = matmul(abs(multipliers), proposal.lengths) / nonzero(unit)
+    forces = jnp.where(free, abs(slopes[0]) + forces, 0)
+    rounding = 10 * matmul(forces, jnp.where(free, hair(landscape, point), 0))
+    is_finite, rise = jnp.isfinite(rates[1]), abs(rows[0] * probes).sum(axis=1).mean()
+    return _Trial(gain, rounding, fits & is_finite, is_steady & is_finite, rise)
+
+
+def _penalty(landscape: Landscape, conditions: Conditions, limits: Array) -> Array:
+    """Powell's ℓ1 penalty, which outweighs what the value gains by breaking a constraint."""
+    return 1.5 * matmul(abs(conditions.multipliers), violations(landscape, limits))
+
+
+def _merit(landscape: Landscape, conditions: Conditions, point: Array) -> Array:
+    penalty = _penalty(landscape, conditions, landscape.held(point, conditions.active))
+    return landscape(point).astype(point.dtype) + penalty
+
+
+def _is_no_worse(landscape: Landscape, point: Array, conditions: Conditions, rise: Array) -> Array:
+    """Slopes do not show a jump in the value, so the steps may have climbed one."""
+    ends = jnp.stack([landscape.origin, point])
+    (before, after), slopes = jax.vmap(jax.value_and_grad(landscape.__call__))(ends)
+    before, after = before.astype(point.dtype), after.astype(point.dtype)
+    before += _penalty(landscape, conditions, landscape.held(ends[0], conditions.active))
+    # The value may be what is left of much larger terms, whose rounding it then has.
+    forces = jnp.where(landscape.unit > 0, abs(slopes[1]), 0)
+    rounding = 100 * matmul(forces, hair(landscape, abs(point) + landscape.unit))
+    return ~(after > before + 1e-3 * abs(before) + _SHORT**2 * rise + rounding)

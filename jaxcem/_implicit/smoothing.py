@@ -1,0 +1,149 @@
+"""An optimum on kinks, found as the limit of the optima of the objective smoothed ever less.
+
+The smoothed gradient is the mean over a cloud of points. The gradients' own spread, over the
+cloud's radius, serves as the curvature: it is the Hessian where all is smooth, and grows across a
+kink as the radius shrinks.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcem._core.lanes import varying_like, when
+from jaxcem._implicit.conditions import Conditions, hair, inner_bounds
+from jaxcem._numerics import lapack
+from jaxcem._numerics.linalg import matmul, nonzero, row_norms
+from jaxcem._numerics.operators import ScaledJacobian
+from jaxcem._numerics.quadratic import Limits, Solution, solve_quadratic
+from jaxcem._objective.local_problem import Landscape
+
+_PAIRS, _MOST_ROUNDS = 24, 70
+# In radii: the longest step, and one so short that the cloud may shrink.
+_LONGEST, _SHORT = 3, 1.5
+_SHRINK, _MOST_GROWTH = 0.4, 4
+# The least curvature, as a share of the greatest.
+_DAMPING = 1e-4
+# The least radius, as a share of the point's size; and the greatest, in widths of the start.
+_FINEST, _WIDEST = 2e-6, 0.1
+# After so many rounds a larger cloud will do, twice as large after each few more.
+_PATIENCE, _DOUBLING = 30, 5
+
+
+class Cloud(NamedTuple):
+    centre: Array
+    # In widths of the start.
+    radius: Array
+    conditions: Conditions
+
+    def radii(self, landscape: Landscape) -> Array:
+        """0 for the coordinates that bounds hold."""
+        radii = jnp.maximum(self.radius * landscape.unit, 8 * hair(landscape, self.centre))
+        return jnp.where(self.conditions.free, radii, 0)
+
+    def points(self, landscape: Landscape, offsets: Array) -> Array:
+        """At these offsets, in radii."""
+        moved = self.centre[None] + self.radii(landscape)[None] * offsets
+        return jnp.clip(moved, *(side[None] for side in inner_bounds(landscape)))
+
+    def slopes(self, landscape: Landscape, points: Array) -> Array:
+        """The Lagrangian's gradient at each, per width of the start."""
+        held = self.conditions.multipliers, self.conditions.active
+        slopes = jax.vmap(lambda point: landscape.unit * landscape.slope(point, *held))(points)
+        return jnp.where(landscape.unit[None] > 0, slopes, 0)
+
+
+class _Search(NamedTuple):
+    cloud: Cloud
+    # What the radius is multiplied by if the next step is too long.
+    growth: Array
+    rounds: Array
+    is_done: Array
+
+
+def smoothed_optimum(landscape: Landscape, near: Cloud, is_wanted: Array) -> tuple[Cloud, Array]:
+    """A tiny cloud round the optimum nearest to this one's centre, and whether one was found."""
+    point, unit = near.centre, landscape.unit
+    offsets = mirrored_normals(_PAIRS, point)
+
+    def finest(centre: Array) -> Array:
+        # Round 0 the floats never run out.
+        size = jnp.mean(abs(centre) / nonzero(unit), where=unit > 0)
+        return _FINEST * jnp.fmax(size, 1e-5)
+
+    def advance(old: _Search) -> _Search:
+        cloud, least = old.cloud, finest(old.cloud.centre)
+        step, conditions = _newton_step(landscape, cloud, offsets)
+        length = row_norms(step)
+        step *= cloud.radius * unit * jnp.minimum(1, _LONGEST / nonzero(length))
+        is_short, is_long = length < _SHORT, length > _LONGEST
+        factor = jnp.where(is_short, _SHRINK, jnp.where(is_long, jnp.maximum(old.growth, 1), 1))
+        radius = jnp.maximum(jnp.minimum(cloud.radius * factor, _WIDEST), least)
+        late = jnp.maximum(old.rounds - _PATIENCE, 0).astype(least.dtype)
+        return _Search(
+            cloud=Cloud(jnp.clip(cloud.centre + step, *landscape.bounds), radius, conditions),
+            # A cloud that has shrunk clear of a kink takes a few long steps to reach it again.
+            growth=jnp.where(is_long, jnp.minimum(2 * old.growth, _MOST_GROWTH), 0.25),
+            rounds=old.rounds + 1,
+            is_done=is_short & (cloud.radius < least * 2 ** (1 + late / _DOUBLING)),
+        )
+
+    def goes_on(search: _Search) -> Array:
+        return ~search.is_done & (search.rounds < _MOST_ROUNDS)
+
+    cloud = near._replace(radius=10 * finest(point))
+    growth = jnp.full((), _MOST_GROWTH, point.dtype)
+    first = _Search(cloud, growth, jnp.int32(0), ~is_wanted)
+    end = lax.while_loop(goes_on, advance, varying_like(first, landscape))
+    return end.cloud, end.is_done
+
+
+def _newton_step(landscape: Landscape, cloud: Cloud, offsets: Array) -> tuple[Array, Conditions]:
+    """The step in radii, and the conditions that hold where it ends."""
+    old, unit, (lower, upper) = cloud.conditions, landscape.unit, landscape.bounds
+    # A coordinate that a bound holds is varied too, or the kinks in its way would not show.
+    points = cloud._replace(conditions=old.replace(free=unit > 0)).points(landscape, offsets)
+    slopes = cloud.slopes(landscape, points)
+    size = nonzero(abs(slopes - slopes.mean(axis=0, keepdims=True)).max())
+    size = jnp.maximum(size, old.known_jump / 10)
+    gradient = slopes.mean(axis=0) / size
+    deviations = (slopes / size - gradient[None]) / len(points) ** 0.5
+    # Measured again along the axes, the small spreads keep digits that their squares lose.
+    axes = lapack.eigh(matmul(deviations.T, deviations))[1]
+    spreads = row_norms(matmul(deviations, axes).T)
+    curvature = matmul(axes * (spreads + _DAMPING)[None], axes.T)
+
+    def mean_constraints(shift: Array) -> Array:
+        return jax.vmap(landscape.constraints)(points + (unit * shift)[None]).mean(axis=0)
+
+    limits, change = jax.linearize(mean_constraints, jnp.zeros_like(cloud.centre))
+    rows, reach = ScaledJacobian.of(change, cloud.centre, len(limits)), cloud.radius * unit
+    is_equality = landscape.are_equalities
+    sides = ((side - cloud.centre) / nonzero(reach) for side in (lower, upper))
+    room = Limits(*(jnp.where(unit > 0, side, 0) for side in sides))
+
+    def within_limits(_: Solution) -> Solution:
+        return solve_quadratic(
+            functools.partial(matmul, curvature),
+            gradient - rows.transposed(rows.lengths * old.multipliers / size),
+            rows,
+            Limits(
+                jnp.where(is_equality, -limits / cloud.radius, -jnp.inf), -limits / cloud.radius
+            ),
+            room,
+        )
+
+    step = -matmul(axes, matmul(gradient, axes) / (spreads + _DAMPING))
+    is_held = ((step < room.lower) | (step > room.upper)).any() | (len(limits) > 0)
+    found = when(is_held, within_limits, Solution(step, 0 * limits, 0 * step, 0 * size))
+    return found.step, old.holding(landscape, size * found.multipliers, found.bound_multipliers)
+
+
+def mirrored_normals(pairs: int, like: Array) -> Array:
+    """At least so many pairs of rows, with a mean of 0 and a covariance of 1. They never change."""
+    pairs = max(pairs, 2 * len(like))
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(pairs, len(like))))[0]
+    return jnp.asarray(np.vstack([axes, -axes]) * pairs**0.5, like.dtype)

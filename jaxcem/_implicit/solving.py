@@ -1,0 +1,80 @@
+"""The linear system of the KKT conditions, solved in the null space of the active constraints."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._implicit.conditions import Conditions, Tangents
+from jaxcem._numerics.linalg import nonzero
+from jaxcem._numerics.operators import definite_inverse, tabulated
+from jaxcem._objective.local_problem import Landscape
+
+# One vector for the free coordinates, and one for the active constraints.
+Pair: TypeAlias = tuple[Array, Array]
+
+
+def solve_kkt(
+    landscape: Landscape, conditions: Conditions, multipliers: Array, right: Pair, missing: float
+) -> Pair:
+    """(u, v) with H u + Jᵀ v = right[0] and J u = right[1]; `missing` if none is unique."""
+    free, active = conditions.free, conditions.active
+    if not free.size:
+        return right
+
+    def residuals(point: Array, multipliers: Array) -> Pair:
+        return landscape.slope(point, multipliers, active), landscape.held(point, active)
+
+    _, change = jax.linearize(residuals, landscape.origin, multipliers)
+
+    # As one vector, since JAX cannot transpose a solve whose right side is partly constant.
+    size, used = len(free), jnp.concatenate([free, active])
+
+    def product(both: Array) -> Array:
+        both = jnp.where(used, both, 0)
+        return jnp.where(used, jnp.concatenate(change(both[:size], both[size:])), 0)
+
+    inverse, _ = kkt_inverse(lax.stop_gradient(landscape), conditions)
+
+    def solve(_: Any, b: Array) -> Array:
+        solution, is_solved = inverse((b[:size], b[size:]))
+        exists = conditions.is_smooth & conditions.is_isolated & is_solved
+        found = jnp.where(exists, jnp.concatenate(solution), missing)
+        # A zero stays zero, so only a real request is spoilt.
+        return jnp.where((b == 0).all(), 0, found)
+
+    b = jnp.where(used, jnp.concatenate(right), 0)
+    both = jnp.where(used, lax.custom_linear_solve(product, b, solve, symmetric=True), 0)
+    return both[:size], both[size:]
+
+
+def kkt_inverse(
+    landscape: Landscape, conditions: Conditions
+) -> tuple[Callable[[Pair], tuple[Pair, Array]], Array]:
+    """A solver, and whether the Hessian is positive definite along the constraints."""
+    free, point = conditions.free, landscape.origin
+    unit, tangents = jnp.where(free, landscape.unit, 0), Tangents.of(landscape, conditions)
+    _, bend = jax.linearize(
+        lambda p: landscape.slope(p, conditions.multipliers, conditions.active), point
+    )
+    hessian, sizes = tabulated(lambda v: jnp.where(free, unit * bend(unit * v), 0), point)
+    size = jnp.where(sizes.max() > 0, nonzero(sizes.max()), 1)
+
+    def reduced(v: Array) -> Array:
+        """The Hessian along the constraints, and the identity across them."""
+        inside = tangents.along(jnp.where(free, v, 0))
+        return tangents.along(hessian(inside)) / size + (v - inside)
+
+    reduced_inverse, is_regular = definite_inverse(reduced, point)
+
+    def inverse(b: Pair) -> tuple[Pair, Array]:
+        force = jnp.where(free, unit * b[0], 0)
+        across = tangents.across(tangents.rows.per_length(b[1]))
+        along, is_solved = reduced_inverse(tangents.along(force - hessian(across)) / size)
+        u = across + tangents.along(along)
+        v = tangents.gram_inverse(tangents.rows.times(force - hessian(u)))
+        return (unit * u, tangents.rows.per_length(v)), is_solved & is_regular
+
+    return inverse, is_regular

@@ -1,0 +1,87 @@
+"""What the local methods have in common. Polish runs one descent, and `Auto(gradients=True)` many.
+
+Each attempt is one evaluation, line searches included, so replications never wait for each other.
+"""
+
+import abc
+from typing import Generic, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.frozen import Frozen
+from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._numerics.linalg import nonzero
+from jaxcem._objective.local_problem import Landscape
+
+# The limit on a first step, in widths of the start: about a tenth of a box.
+FIRST_RADIUS = 0.3
+
+
+class Iterate(Frozen):
+    """The last accepted point of a descent."""
+
+    point: Array
+    # +inf until a point has been accepted.
+    value: Array
+    is_feasible: Array
+    # What the next step may gain, and what rounding hides of that.
+    gain: Array
+    rounding: Array
+    attempts: Array
+    is_done: Array
+
+
+AnIterate = TypeVar("AnIterate", bound=Iterate)
+
+
+class Descent(abc.ABC, Generic[AnIterate]):
+    """A local method in one search space. Landscapes may differ in their discrete variables."""
+
+    def __init__(self, landscape: Landscape) -> None:
+        self._unit, self._bounds = landscape.unit, landscape.bounds
+        self._per_unit = jnp.where(self._unit > 0, 1 / nonzero(self._unit), 0)
+        self._eps = float(jnp.finfo(self._unit.dtype).eps)
+        self._value_dtype = landscape.objective.dtype
+
+    @abc.abstractmethod
+    def start(self, point: Array) -> AnIterate:
+        """Its first attempt evaluates this point."""
+
+    @abc.abstractmethod
+    def attempt(
+        self, landscape: Landscape, old: AnIterate, is_active: Array | bool = True
+    ) -> tuple[AnIterate, Evaluation]:
+        """One trial, and a new model if it is accepted. The evaluation has one row."""
+
+    def _unevaluated(self, point: Array) -> dict[str, Array]:
+        """The fields of `Iterate` at a start."""
+        zero, no = jnp.zeros((), self._value_dtype), jnp.asarray(False)
+        counts = {"attempts": jnp.int32(0), "is_feasible": no, "is_done": no}
+        return {"point": point, "value": zero + jnp.inf, "gain": zero, "rounding": zero, **counts}
+
+    def _is_blocked(self, point: Array, direction: Array) -> Array:
+        """Which coordinates are fixed, or would leave the box at once."""
+        lower, upper = self._bounds
+        leaves = ((direction < 0) & (point <= lower)) | ((direction > 0) & (point >= upper))
+        return leaves | (self._unit == 0)
+
+    def _usable(self, gradient: Array, value: Array) -> Array:
+        """A gradient in widths of the start, made finite so that the descent can go on.
+
+        An infinite slope keeps its sign. A variable whose slope is NaN is held, so such a point
+        must never be called stationary.
+        """
+        is_finite = jnp.isfinite(gradient)
+        steepest = jnp.where(is_finite, abs(gradient), 0).max()
+        steep = jnp.maximum(steepest, jnp.where(value == 0, 1, abs(value)).astype(gradient.dtype))
+        is_steep = jnp.isinf(gradient) & (steep < jnp.inf)
+        return jnp.where(is_finite, gradient, jnp.where(is_steep, jnp.sign(gradient) * steep, 0))
+
+    def _in_widths(self, gradient: Array) -> Array:
+        return jnp.where(self._unit > 0, self._unit * gradient, 0)
+
+    def _moves(self, point: Array, step: Array) -> Array:
+        """Round 0 the floats never run out, so a step far below the start's width is none."""
+        is_seen = jnp.clip(point + step, *self._bounds) != point
+        return (is_seen & (abs(step) > self._eps**2 * jnp.minimum(self._unit, 1))).any()

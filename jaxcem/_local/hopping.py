@@ -1,0 +1,285 @@
+"""One descent after another: from the start, from beside a minimum, or from a fresh sample.
+
+A chain of hops keeps the lower of each two minima, as in monotonic basin hopping (Wales and Doye,
+1997; Leary, 2000). When hops keep failing, a fresh sample begins another chain.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.derivatives import Derivatives
+from jaxcem._core.frozen import Frozen, Number, PyTree
+from jaxcem._core.lanes import select, when
+from jaxcem._core.ravel import copies, same_rows, take
+from jaxcem._families.base import CELL_FLOORS, Family, chart_size
+from jaxcem._local.descent import Descent, Iterate
+from jaxcem._local.gauss_newton import GaussNewton
+from jaxcem._local.lbfgs import LBFGS
+from jaxcem._local.sqp import SQP
+from jaxcem._methods.auto.looking_away import away_from
+from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.leaders import Leaders
+from jaxcem._numerics import streams
+from jaxcem._objective.local_problem import Landscape
+
+# A descent that trails is dropped once it expects to gain less than this share of its lag.
+_HOPELESS = 1e-3
+# Any descent is cut short after so many attempts, and so many more for each variable. One that
+# leads may be crawling to infinity, so it goes on only as one of so many descents.
+_PATIENCE, _PATIENCE_EACH, _TURNS = 200, 20, 4
+# Minima are the same if they are this near, in widths of the start. For hops it is enough that
+# their values differ by this share of the usual gap, or of the chain's lag.
+_NEAR, _SAME_SHARE = 1e-4, 1e-2
+# A hop's deviation, in widths of the start, adapts by this rate until this share of hops fall back.
+_FIRST_REACH, _LEAST_REACH, _MOST_REACH = 0.3, 1e-4, 3
+_REACH_RATE, _FALLING_BACK = 0.3, 0.2
+# A chain ends after this many hops in a row with no gain, and one more for each variable.
+_FAILURES = 20
+# By Boender and Rinnooy Kan's rule (1987), eight starts with one minimum leave no other to expect.
+_AGREEING = 7
+# Hops are not worth making while at least one fresh start in so many finds the best minimum.
+_STARTS_A_FIND = 4
+# Most fits have one sensible minimum, so they begin as if so many starts had found it already.
+_FINDS_ON_TRUST = 2
+
+
+class Minimum(Frozen):
+    x: PyTree
+    # +inf if there is none.
+    value: Array
+    rounding: Array
+
+    def margin(self, rounding: Number = 0) -> Array:
+        """By how much another value may differ and be the same."""
+        digits = jnp.finfo(self.value.dtype).eps ** (2 / 3) * abs(self.value)
+        return jnp.where(self.value < jnp.inf, digits + 16 * (self.rounding + rounding), 0)
+
+
+class Hops(Frozen):
+    descent: Iterate
+    # Where the descent began, and whether that was a hop away from `base`.
+    origin: PyTree
+    is_hop: Array
+    # The lowest minimum of this chain, and of the search.
+    base: Minimum
+    best: Minimum
+    # False while no descent has ended at the best point.
+    is_settled: Array
+    is_interrupted: Array
+    descents: Array
+    # The chains since the best minimum was found, and those that have ended there.
+    chains: Array
+    agreeing: Array
+    failures: Array
+    reach: Array
+    # About the least by which the values of two minima differ; 0 while only one is known.
+    gap: Array
+
+    @property
+    def resolution(self) -> Array:
+        """What a hop must gain to count. Along a valley with no end, every one gains a little."""
+        lag = jnp.nan_to_num(self.base.value - self.best.value, posinf=0)
+        return _SAME_SHARE * jnp.maximum(self.gap, lag)
+
+    def offered(self, x: PyTree, value: Array) -> Self:
+        """With a point from elsewhere, from which the next descent begins if it is the best."""
+        leads = value < self.best.value - self.best.margin()
+        return self.replace(
+            best=select(leads, self.best.replace(x=x, value=value), self.best),
+            is_settled=self.is_settled & ~leads,
+            is_interrupted=self.is_interrupted & ~leads,
+            chains=jnp.where(leads, 0, self.chains),
+            agreeing=jnp.where(leads, 0, self.agreeing),
+        )
+
+
+class Hopping:
+    """The rules, for one problem. `restarts` limits the descents after the first.
+
+    `optima` are those found so far, in a search for several. It `stops` when starts agree.
+    """
+
+    def __init__(
+        self, landscape: Landscape, restarts: Number, stops: bool, optima: Leaders | None
+    ) -> None:
+        self._landscape, self._start = landscape, landscape.start
+        self._restarts, self._stops, self._optima = restarts, stops, optima
+        self._descent, self._unit = _descent_for(landscape), landscape.unit
+        self._is_all_real = all(jax.tree.leaves(self._start._continuous()))
+
+    def start(self) -> Hops:
+        x, zero, no = self._landscape.x, jnp.int32(0), jnp.asarray(False)
+        descent = self._descent.start(self._landscape.origin)
+        none = Minimum(x, descent.value, descent.rounding)
+        reach = jnp.asarray(_FIRST_REACH, self._unit.dtype)
+        counts = dict.fromkeys(("descents", "chains", "agreeing", "failures"), zero)
+        return Hops(descent, x, no, none, none, no, no, **counts, reach=reach, gap=none.rounding)
+
+    def attempt(self, hops: Hops, key: Array, index: Array) -> tuple[Hops, Evaluation]:
+        """One evaluation. If it ends a descent, the next is ready to begin."""
+        landscape = self._landscape.replace(x=hops.origin)
+        descent, trial = self._descent.attempt(landscape, hops.descent)
+        hops = hops.replace(descent=descent)
+        if self._optima is not None:
+            trial = trial.replace(is_optimum=_ends_at(descent, trial.values))
+
+        def ended(hops: Hops) -> Hops:
+            return self._next(self._counted(hops), streams.subkey(key, index))
+
+        return when(descent.is_done | self._is_dropped(hops), ended, hops), trial
+
+    def is_finished(self, hops: Hops) -> Array:
+        return self._has_enough(hops) & hops.is_settled
+
+    def has_easy_starts(self, hops: Hops) -> Array:
+        """Whether this is a fit whose first minimum fresh starts keep finding, and never beat."""
+        is_fit = self._landscape.objective.loss is not None and self._is_all_real and self._stops
+        # Each hop, and each new best minimum, leaves the chains behind the descents.
+        is_first = hops.descents <= hops.chains + 1
+        return (
+            is_fit & is_first & (_STARTS_A_FIND * (hops.agreeing + _FINDS_ON_TRUST) > hops.chains)
+        )
+
+    def _has_enough(self, hops: Hops) -> Array:
+        agrees = (hops.agreeing >= _AGREEING) & self._stops
+        if self._restarts is None:
+            return agrees
+        return agrees | (hops.descents > jnp.asarray(self._restarts).astype(jnp.int32))
+
+    def _is_dropped(self, hops: Hops) -> Array:
+        """Whether a descent has had its time, or trails and has shown where it will end."""
+        descent, base, best = hops.descent, hops.base, hops.best
+        lag = descent.value - best.value
+        to_base = jnp.maximum(abs(descent.value - base.value), hops.resolution)
+        lag = jnp.where(hops.is_hop & (descent.value > base.value), to_base, lag)
+        is_hopeless = descent.is_feasible & (descent.gain <= _HOPELESS * lag)
+        has_arrived = self._is_at(descent, best) | (hops.is_hop & self._is_at(descent, base))
+        trails = (descent.value > best.value) | (~descent.is_feasible & (hops.descents > 0))
+        is_hopeless &= self._optima is None
+        return _is_long(descent) | (trails & (is_hopeless | (has_arrived & hops.is_settled)))
+
+    def _is_at(self, descent: Iterate, minimum: Minimum) -> Array:
+        point = self._landscape.replace(x=minimum.x).origin
+        is_near = (abs(descent.point - point) <= _NEAR * self._unit).all()
+        return is_near & (minimum.value < jnp.inf) & (descent.value >= minimum.value)
+
+    def _counted(self, hops: Hops) -> Hops:
+        """With account taken of the descent that has ended."""
+        descent, base, best = hops.descent, hops.base, hops.best
+        x = self._landscape.replace(x=hops.origin).candidate(descent.point)
+        value = jnp.where(descent.is_feasible, descent.value, jnp.inf)
+        found, is_usable = Minimum(x, value, descent.rounding), value < jnp.inf
+
+        def is_same(other: Minimum, margin: Number = 0) -> Array:
+            is_level = abs(value - other.value) <= other.margin(descent.rounding) + margin
+            return is_usable & (is_level | self._is_at(descent, other))
+
+        is_best, falls_back = is_same(best), hops.is_hop & is_same(base, hops.resolution)
+        leads = (value < best.value) & ~is_best
+        gains = ~hops.is_hop | ((value < base.value) & ~falls_back)
+        # On a plateau every start ends where it began, which shows nothing.
+        confirms = is_best & gains & hops.is_settled & (descent.attempts > 1)
+
+        gap = abs(value - jnp.where(hops.is_hop, base.value, best.value))
+        gap = jnp.where(hops.gap > 0, jnp.minimum(gap, 2 * hops.gap), gap)
+        is_other = ~is_best & ~falls_back & jnp.isfinite(gap) & (hops.is_hop | hops.is_settled)
+        drift = _REACH_RATE * (falls_back.astype(hops.reach.dtype) - _FALLING_BACK)
+        reach = jnp.clip(hops.reach * jnp.exp(drift), _LEAST_REACH, _MOST_REACH)
+
+        # The first minimum has had no hops yet, so the chain goes on from it if it is the lower.
+        is_unexplored = (hops.gap == 0) & is_other & ~leads
+        is_easy = ~hops.is_hop & (_STARTS_A_FIND * hops.agreeing > hops.chains)
+        ends_chain = confirms | (hops.descents == 0) | (is_easy & ~leads & ~is_unexplored)
+        ends_chain |= ~hops.is_hop & ~leads & self.has_easy_starts(hops)
+        failures = jnp.where(gains, 0, hops.failures + 1)
+        is_own = leads | (~hops.is_settled & (is_best | self._began_at_best(hops)))
+        return hops.replace(
+            base=select(is_unexplored, best, select(gains | (value < base.value), found, base)),
+            best=select(is_own & is_usable, found, best),
+            is_settled=jnp.where(is_own, ~_is_long(descent), hops.is_settled),
+            is_interrupted=jnp.where(is_own, _is_long(descent), hops.is_interrupted),
+            chains=jnp.where(leads, 0, hops.chains + (~hops.is_hop).astype(jnp.int32)),
+            descents=hops.descents + 1,
+            agreeing=jnp.where(leads, 0, hops.agreeing + confirms.astype(jnp.int32)),
+            failures=jnp.where(ends_chain & self._is_all_real, self._most_failures, failures),
+            reach=jnp.where(hops.is_hop, reach, hops.reach),
+            gap=jnp.where(is_other, gap, hops.gap),
+        )
+
+    def _began_at_best(self, hops: Hops) -> Array:
+        return same_rows(copies(hops.origin, 1), copies(hops.best.x, 1))[0]
+
+    @property
+    def _most_failures(self) -> int:
+        return _FAILURES + self._start.dimension if self._optima is None else 1
+
+    def _next(self, hops: Hops, key: Array) -> Hops:
+        if isinstance(self._restarts, int) and not self._restarts:
+            return self._from(hops, hops.best.x, jnp.asarray(False))
+        # A search that has finished still has the rest of its step to fill.
+        is_at_best = self._has_enough(hops)
+        waits = hops.is_interrupted & (hops.descents % _TURNS != 0)
+        is_at_best |= ~hops.is_settled & (hops.best.value < jnp.inf) & ~waits
+        is_hop = ~is_at_best & (hops.failures < self._most_failures) & (hops.base.value < jnp.inf)
+        if self._optima is None:
+            fresh = self._start.sample(streams.subkey(key, 0), 1)
+        else:
+            fresh = away_from(self._optima, self._start, streams.subkey(key, 0))
+        x = take(
+            select(is_hop, _hop(self._start, hops.base.x, hops.reach, key), fresh), jnp.int32(0)
+        )
+        return self._from(hops, select(is_at_best, hops.best.x, x), is_hop)
+
+    def _from(self, hops: Hops, x: PyTree, is_hop: Array) -> Hops:
+        descent = self._descent.start(self._landscape.replace(x=x).origin)
+        return hops.replace(descent=descent, origin=x, is_hop=is_hop)
+
+
+def _is_long(descent: Iterate) -> Array:
+    return ~descent.is_done & (descent.attempts > _PATIENCE + _PATIENCE_EACH * len(descent.point))
+
+
+def _ends_at(descent: Iterate, values: Array) -> Array:
+    """Whether the last trial is as good as the minimum. One that never moved is on a plateau."""
+    is_level = values <= descent.value + 16 * descent.rounding
+    return is_level & descent.is_done & descent.is_feasible & (descent.attempts > 1)
+
+
+def _descent_for(landscape: Landscape) -> Descent[Any]:
+    if landscape.objective.is_precise or Derivatives.NONE in landscape.derivatives:
+        names = zip(("fn", "constraint", "equality"), landscape.derivatives, strict=True)
+        name = next((name for name, kind in names if kind is Derivatives.NONE), "fn")
+        raise TypeError(
+            f"the method needs gradients, but JAX cannot differentiate {name}: it is under "
+            "on_host, returns integers, or holds an operation with no derivative. Use jaxcem.Auto()"
+        )
+    if any(landscape.counts):
+        return SQP(landscape)
+    return LBFGS(landscape) if landscape.objective.loss is None else GaussNewton(landscape)
+
+
+def _hop(start: Family, base: PyTree, reach: Array, key: Array) -> PyTree:
+    """Every real variable moves by about the reach, and a few discrete ones change. As one row."""
+    chart, alone = start.chart(), copies(base, 1)
+    point, size = start.to_chart(alone)[:, 0], len(chart.mean)
+    z = streams.normal(streams.subkey(key, 1), (1, size), start.dtype)[0]
+    chance, length = streams.uniform(streams.subkey(key, 2), (2, size), start.dtype)
+    is_rounded = chart.floor > 0
+    discrete = is_rounded.sum(dtype=start.dtype) + (start.dimension - size)
+    share = 1 / (1 + discrete / 2)
+
+    # Mostly to a neighbouring integer, and sometimes as far as the start is wide.
+    here = start if start._has_even_cells else start.with_chart(point, chart.scale)
+    cell = jnp.where(is_rounded, CELL_FLOORS * here.chart().floor, 1)
+    leap = cell * jnp.maximum(chart.std / cell, 1) ** (length**3)
+    leap = jnp.where(chance < share, jnp.sign(z) * leap, 0)
+    point += jnp.where(is_rounded, leap, reach * chart.std * z)
+    # Mirrored at the walls, where clipped variables would coincide.
+    point = 2 * jnp.clip(point, chart.lower, chart.upper) - point
+    if start.dimension > chart_size(start):
+        around = start.blend(start.fit(alone, jnp.ones(1, start.dtype)), 1 - share)
+        alone = around.sample(streams.subkey(key, 3), 1)
+    return start.from_chart(jnp.clip(point, chart.lower, chart.upper)[:, None], alone)

@@ -1,0 +1,1 @@
+"""The entry points of a search: `minimize`, `least_squares` and `es_value_and_grad`."""

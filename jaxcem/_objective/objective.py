@@ -1,0 +1,360 @@
+"""The evaluate stage: the only place that knows how the user's functions are called."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct, lax
+
+from jaxcem._core import jaxprs
+from jaxcem._core.derivatives import gradients_by_row
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._core.lanes import varying_axes, varying_like
+from jaxcem._core.ravel import choose, take, working_dtype
+from jaxcem._core.sharding import AnyMesh
+from jaxcem._core.tracing import detached_unless, moving_with
+from jaxcem._families.base import as_candidates
+from jaxcem._families.joining import Joining
+from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
+from jaxcem._methods.parts.perturbations import Perturbations
+from jaxcem._methods.parts.seeded import Seeded
+from jaxcem._numerics import streams
+from jaxcem._numerics.precise import Precise, needs_words
+from jaxcem._objective import host_caller
+from jaxcem._objective.callers import (
+    Caller,
+    Function,
+    InJax,
+    Layout,
+    OnJoined,
+    PerCandidate,
+    WholePopulation,
+)
+from jaxcem._objective.diagnosis import require_key
+from jaxcem._objective.host import Hosted
+from jaxcem._objective.losses import Loss
+from jaxcem._objective.problem import (
+    Problem,
+    as_constraint_vector,
+    as_margins,
+    as_residuals,
+    as_value,
+    as_value_and_aux,
+)
+from jaxcem._objective.risk import Risk, risk_of
+from jaxcem._objective.seeded_caller import OnSeeds
+from jaxcem._objective.wrappers import Vectorized
+
+
+class Noise(Frozen):
+    """How a noisy objective is observed."""
+
+    observations: int = static()
+    common: bool = static()
+    risk: Risk | None = None
+    # Whether a last stage chooses the answer and estimates its value afresh.
+    has_contest: bool = static(default=True)
+
+    @property
+    def calls(self) -> int:
+        """Of `fn`, for one independent value of what is minimised."""
+        return 1 if self.risk is None else self.observations
+
+
+class Objective(Frozen):
+    """A problem traced once and turned to minimisation, with every array it uses held as a leaf."""
+
+    # It returns the value and the aux.
+    value: Caller
+    constraints: Caller | None
+    equalities: Caller | None
+    # How far from 0 an equality may be: one number, or one for each.
+    tolerance: Array | None
+    improve: Caller | None
+    noise: Noise | None
+    sign: float = static()
+    # The working float type, and whether the values have more digits than it.
+    dtype: Any = static()
+    is_precise: bool = static()
+    has_aux: bool = static()
+    mesh: AnyMesh | None = static()
+    # Whether derivatives will be taken through every evaluation.
+    is_unrolled: bool = static(default=False)
+    # For a fit, where `value` returns the residuals.
+    loss: Loss | None = None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        example: PyTree,
+        others: PyTree,
+        layout: Layout,
+        *,
+        sign: float,
+        noise: Noise | None = None,
+        tolerance: Number = None,
+        margins: tuple[int, ...] | None = None,
+        loss: Loss | None = None,
+    ) -> Self:
+        """Trace the problem on candidates like `example`. `others` are the run's other inputs.
+
+        If `fn` returns several numbers, `margins` is the shape of their levels.
+        """
+
+        def traced(name: str, tidy: Callable[[Any], Any], key: Array | None = None) -> Any:
+            fn = getattr(problem, name)
+            kind = WholePopulation if isinstance(fn, Vectorized) else PerCandidate
+            return kind.of(Function(name, fn, problem.args, tidy), example, key, layout)
+
+        def optional(name: str, tidy: Callable[[Any], Any], on_host: Any, like: Any) -> Any:
+            if isinstance(fn := getattr(problem, name), Hosted):
+                return on_host(fn, like, layout)
+            return None if fn is None else traced(name, tidy)[0]
+
+        def limits(name: str, dtype: Any) -> Any:
+            on_host = partial(host_caller.for_constraints, name)
+            return optional(name, partial(as_constraint_vector, name), on_host, dtype)
+
+        def as_improved(x: PyTree) -> PyTree:
+            return as_candidates("what improve returns", x, example, ())
+
+        if noise is not None and not isinstance(problem.fn, Hosted):
+            require_key(problem.fn, problem.args)
+        as_output = as_value if margins is None else partial(as_margins, margins)
+        as_output = as_output if loss is None else as_residuals
+        as_pair = partial(as_value_and_aux, as_output)
+        while True:
+            example = varying_like(example, others)
+            if isinstance(problem.fn, Hosted):
+                dtype, is_precise = working_dtype(example), True
+                value = host_caller.for_values(problem.fn, dtype, layout, problem.has_aux, margins)
+            else:
+                key = None if noise is None else varying_like(jnp.zeros(2, jnp.uint32), example)
+                tidy = as_pair if problem.has_aux else lambda y: (as_output(y), None)
+                value, (given, _) = traced("fn", tidy, key)
+                is_integer = jnp.issubdtype(given.dtype, jnp.integer)
+                dtype = working_dtype((0.0 if is_integer else given, example))
+                is_precise = needs_words(given.dtype, dtype)
+            others = objective = cls(
+                value=value,
+                constraints=limits("constraint", dtype),
+                equalities=limits("equality", dtype),
+                tolerance=None if problem.equality is None else _tolerance(tolerance, example),
+                improve=optional("improve", as_improved, host_caller.for_candidates, example),
+                noise=noise,
+                sign=sign,
+                dtype=dtype,
+                is_precise=is_precise,
+                has_aux=problem.has_aux,
+                mesh=layout.mesh,
+                loss=loss,
+            )
+            # Under shard_map the candidates come to vary wherever the functions' own data does.
+            if varying_axes(objective) <= varying_axes(example):
+                return objective
+
+    def on_joined(self, joining: Joining) -> Self:
+        """The same functions, of points whose like leaves are joined."""
+        return self.replace(
+            value=OnJoined(self.value, joining),
+            constraints=self.constraints and OnJoined(self.constraints, joining),
+            equalities=self.equalities and OnJoined(self.equalities, joining),
+            improve=self.improve and OnJoined(self.improve, joining, returns_points=True),
+        )
+
+    def on_seeds(self, seeded: Seeded, chunk_size: int | None) -> Self:
+        """The same functions, of the numbers of a seeded population's rows."""
+        value = self.value.replace(is_rough=True) if self.is_rough_on(seeded) else self.value
+        return self.replace(
+            value=OnSeeds(value, seeded, chunk_size),
+            constraints=self.constraints and OnSeeds(self.constraints, seeded, chunk_size),
+            equalities=self.equalities and OnSeeds(self.equalities, seeded, chunk_size),
+        )
+
+    def is_rough_on(self, seeded: Seeded) -> bool:
+        """Whether a model's perturbations are scored at a GPU's default precision, for speed."""
+        if not isinstance(seeded, Perturbations) or not isinstance(self.value, InJax):
+            return False
+        traced = self.value.program[0]
+        # The best must be scored again, which counts and calls of Python do not allow.
+        is_repeatable = not (self.is_precise or jaxprs.has_callback(traced.jaxpr))
+        return is_repeatable and traced.exact.jaxpr is not traced.jaxpr
+
+    @property
+    def observations(self) -> int:
+        """The calls of `fn` that score one candidate."""
+        return 1 if self.noise is None else self.noise.observations
+
+    @property
+    def callers(self) -> list[Caller]:
+        return [
+            f
+            for f in (self.value, self.constraints, self.equalities, self.improve)
+            if f is not None
+        ]
+
+    @property
+    def operations(self) -> float:
+        """In one call of each function; infinite for Python, effects or loops of unknown length."""
+        programs = (caller.program for caller in self.callers)
+        return sum(math.inf if one is None else jaxprs.cost(one[0].jaxpr)[0] for one in programs)
+
+    @property
+    def may_have_kinks(self) -> bool:
+        """False if the functions are made of smooth operations alone."""
+        programs = (f.program for f in (self.value, self.constraints, self.equalities) if f)
+        return not all(one is None or jaxprs.is_smooth(one[0].jaxpr) for one in programs)
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.constraints is not None or self.equalities is not None
+
+    def aux_like(self, x: PyTree) -> PyTree:
+        """The shapes and dtypes of one candidate's aux."""
+        key = self.noise and ShapeDtypeStruct((2,), jnp.uint32)
+        return jax.eval_shape(lambda f, *inputs: f.one(*inputs)[1], self.value, x, key)
+
+    def __call__(self, x: PyTree) -> Array:
+        """One candidate's value, for derivatives."""
+        return self.value_and_aux(x)[0]
+
+    def value_and_aux(self, x: PyTree) -> tuple[Array, PyTree]:
+        given, aux = self.value.one(x)
+        return self._signed(given)[0], aux
+
+    def residuals(self, x: PyTree) -> Array:
+        return self.value.one(x)[0].astype(self.dtype)
+
+    def improved(self, candidates: PyTree, is_active: Any = True) -> PyTree:
+        return (
+            candidates if self.improve is None else self.improve.many(candidates, None, is_active)
+        )
+
+    def evaluate(
+        self, candidates: PyTree, key: Array | None = None, is_active: Any = True
+    ) -> Evaluation:
+        """A population's values and constraints. Under noise, a value sums up observations.
+
+        Where `is_active` is false the evaluation will be dropped, so Python is not called for it.
+        """
+        if not self.is_unrolled:
+            return self._evaluate(candidates, key, is_active)
+        # A weight of 0 does not cancel a NaN derivative, so a sound candidate stands in for it.
+        plain = lax.stop_gradient(self)._evaluate(lax.stop_gradient(candidates), key, is_active)
+        is_sound = jnp.isfinite(plain.values)
+        if plain.constraints is not None:
+            is_sound &= (plain.constraints < jnp.inf).all(axis=1)
+        rows = jnp.where(is_sound, jnp.arange(len(is_sound)), jnp.argmax(is_sound))
+        objective, stand_ins = detached_unless(is_sound.any(), (self, take(candidates, rows)))
+        moving = objective._evaluate(stand_ins, key, is_active, rows)
+        fields = ("values", "constraints", "aux")
+        moved, held = ({name: getattr(side, name) for name in fields} for side in (moving, plain))
+        # The stand-ins give derivatives alone, so the forward pass does not evaluate them.
+        joined = jax.tree.map(moving_with, held, choose(is_sound, moved, held))
+        return plain.replace(candidates=candidates, **joined)
+
+    def evaluate_with_gradients(
+        self, candidates: PyTree, key: Array | None = None, is_active: Any = True
+    ) -> Evaluation:
+        """As `evaluate`. A value with its gradient counts as one evaluation."""
+
+        def values_at(candidates: PyTree) -> tuple[Array, Evaluation]:
+            evaluation = self.evaluate(candidates, key, is_active)
+            return evaluation.values, evaluation
+
+        found = None if self.is_precise else gradients_by_row(values_at, candidates)
+        if found is None:
+            raise TypeError(
+                "the method needs gradients, but JAX cannot differentiate fn: it is under on_host, "
+                "returns integers, or holds an operation with no derivative"
+            )
+        gradients, evaluation = found
+        return evaluation.replace(gradients=gradients)
+
+    def _evaluate(
+        self, candidates: PyTree, key: Array | None, is_active: Any, rows: Array | None = None
+    ) -> Evaluation:
+        """`rows` are the places in the population whose keys the candidates get."""
+        constraints = self.constraint_values(candidates, is_active)
+        if self.noise is None or key is None:
+            given, aux = self.value.many(candidates, None, is_active)
+            roots = None if self.loss is None else self.loss.roots(given.astype(self.dtype))
+            return Evaluation(candidates, *self._signed(given), constraints, aux, residuals=roots)
+        rows = jnp.arange(len(jax.tree.leaves(candidates)[0])) if rows is None else rows
+        firsts = rows * (0 if self.noise.common else self.observations)
+
+        def once(index: Array) -> tuple[Array, Precise | None, PyTree]:
+            keys = jax.vmap(lambda first: _key_words(key, first + index))(firsts)
+            given, aux = self.value.many(candidates, keys, is_active)
+            return *self._signed(given), None if has_contest else aux
+
+        has_contest = self.noise.has_contest
+        values, precise, aux = self._combined(*jax.vmap(once)(jnp.arange(self.observations)))
+        return Evaluation(
+            candidates, values, precise, constraints, aux, replaces_best=not has_contest
+        )
+
+    def observe(
+        self, x: PyTree, key: Array, index: Array, is_active: Any
+    ) -> tuple[Array, Precise | None, PyTree]:
+        """One noisy value of x, or one risk, and its aux, at an index of a random stream."""
+
+        def once(index: Array) -> tuple[Array, Precise | None, PyTree]:
+            given, aux = self.value.one(x, _key_words(key, index), is_active)
+            return *self._signed(given), aux
+
+        if self.noise is None or self.noise.risk is None:
+            return once(index)
+        indices = index * self.observations + jnp.arange(self.observations, dtype=index.dtype)
+        return self._combined(*jax.vmap(once)(indices))
+
+    def _combined(
+        self, values: Array, precise: Precise | None, aux: PyTree
+    ) -> tuple[Array, Precise | None, PyTree]:
+        """Observations along the first axis as one, with the first one's aux."""
+        aux = jax.tree.map(lambda leaf: leaf[0], aux)
+        if self.noise is None or (risk := self.noise.risk) is None:
+            return values.mean(axis=0), precise and precise.mean(), aux
+        of_one = partial(risk_of, risk, sign=self.sign)
+        values = jax.vmap(of_one, 1)(values) if values.ndim > 1 else of_one(values)
+        return values, precise and Precise(Precise.of(values, self.dtype).words, jnp.int32(0)), aux
+
+    def constraint_values(self, candidates: PyTree, is_active: Any = True) -> Array | None:
+        """A column for each inequality, and two for each equality: the edges of its band."""
+        columns = [] if self.constraints is None else [self.inequalities(candidates, is_active)]
+        if self.equalities is not None and self.tolerance is not None:
+            misses = as_constraints(self.equalities.many(candidates, None, is_active), self.dtype)
+            tolerance = self.tolerance.astype(self.dtype).reshape(1, -1)
+            columns += [misses - tolerance, -misses - tolerance]
+        return jnp.concatenate(columns, axis=1) if columns else None
+
+    def inequalities(self, candidates: PyTree, is_active: Any = True) -> Array:
+        assert self.constraints is not None
+        return as_constraints(self.constraints.many(candidates, None, is_active), self.dtype)
+
+    def _signed(self, given: Array | Precise) -> tuple[Array, Precise | None]:
+        if isinstance(given, Precise):
+            precise = given.replace(words=self.sign * given.words)
+            return precise.rounded(), precise
+        if self.loss is not None:
+            return self.loss.total(given.astype(self.dtype)), None
+        values = self.sign * given.astype(self.dtype)
+        if not self.is_precise:
+            return values, None
+        return values, Precise(self.sign * Precise.of(given, self.dtype).words, jnp.int32(0))
+
+
+def _tolerance(given: Number, example: PyTree) -> Array:
+    """By default, a little above what rounding the candidates leaves in a sum of size 1."""
+    dtype = working_dtype(example)
+    default = 1e-8 if dtype == jnp.float64 else 1e-5
+    # An optimum lies on the band's edge, and must still pass when the user computes it again.
+    return 0.9 * jnp.asarray(default if given is None else given).astype(dtype)
+
+
+def _key_words(key: Array, index: Array) -> Array:
+    return streams.to_words(streams.subkey(key, index))

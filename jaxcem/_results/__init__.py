@@ -1,0 +1,1 @@
+"""What a search returns: `Result`, `Status`, and their text and tables."""

@@ -1,1 +1,0 @@
-"""What repeats the step: the loop, lanes of replications, devices and rounds."""

@@ -1,1 +1,0 @@
-"""Optimality conditions, and solving them."""

@@ -1,0 +1,150 @@
+"""A search whose steps are shared between descents and the method, by what each has gained."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.frozen import Frozen
+from jaxcem._core.lanes import select, varying_like, when
+from jaxcem._families.base import Family
+from jaxcem._local.hopping import Hopping, Hops
+from jaxcem._methods import step
+from jaxcem._methods.state import State, is_separating
+from jaxcem._numerics import streams
+from jaxcem._numerics.streams import Stream
+from jaxcem._objective.local_problem import Landscape
+from jaxcem._results.result import History
+from jaxcem._search.run import Run
+from jaxcem._search.stopping import StopFlags, is_running
+
+# The shares are dealt anew for this many steps. Descents go first, so replications mostly agree.
+_ROUND = 12
+# The credit of either side when its last gain is long past, where a gain just now earns 1.
+_LEAST_CREDIT = 0.1
+_BEST = "best_x", "best_value", "best_score", "leaders"
+
+
+class PortfolioMemory(Frozen):
+    inner: Any
+    hops: Hops
+    descent_steps: Array
+    # The steps at which descents, and the method, last bettered the best value.
+    gained_at: Array
+
+
+class Portfolio(Run):
+    """A step of descents makes as many evaluations as one of the method, one after another."""
+
+    def start(self, key: Array) -> tuple[State, Array]:
+        state, status = Run(**vars(self)).start(key)
+        memory = PortfolioMemory(
+            state.memory,
+            self._hopping(state).start(),
+            0 * state.steps,
+            jnp.zeros(2, state.steps.dtype),
+        )
+        return varying_like(state.replace(memory=memory)), status
+
+    def step(self, state: State, status: Array, is_due: Any = False) -> tuple[State, Array]:
+        is_active, descends = is_running(status), self._is_descents_turn(state)
+        new = when(is_active & descends, self._descended, state)
+        if self.candidates is not None or not self.options.is_one_descent:
+            new = when(is_active & ~descends, self._sampled, new)
+
+        has_gained = _best_value(new) < _best_value(state) - state.memory.hops.best.margin()
+        if self._stops:
+            # A mirror image of the answer must not displace it by rounding lower.
+            stays = state.memory.hops.is_settled & state.feasible & ~has_gained
+            stays &= new.best_value < state.best_value
+            held = {name: select(stays, getattr(state, name), getattr(new, name)) for name in _BEST}
+            new = new.replace(**held)
+        sides = jnp.stack([descends, ~descends])
+        gained_at = jnp.where(sides & has_gained, new.steps, new.memory.gained_at)
+        hops = new.memory.hops.offered(new.best_x, _best_value(new))
+        new = new.remembering(hops=select(is_active, hops, new.memory.hops), gained_at=gained_at)
+        return new, jnp.where(is_active, self._status(new), status)
+
+    def flags(self, state: State) -> StopFlags:
+        own, hops = super().flags(_inner(state)), state.memory.hops
+        return own.replace(
+            converged=self._hopping(state).is_finished(hops),
+            best_has_settled=own.best_has_settled | hops.is_settled,
+        )
+
+    def last_distribution(self, state: State) -> Family:
+        """The start moved to the best point, where a search that goes on from it should begin."""
+        point = Landscape(self.objective, self.family, state.best_x).origin
+        return state.family.with_chart(point, self.family.chart().scale)
+
+    def record(self, state: State) -> History | None:
+        if (row := super().record(_inner(state))) is None:
+            return None
+        memory = state.memory
+        own = {"descents": memory.hops.descents, "gradients": memory.descent_steps * self.step_cost}
+        return row.replace(details=row.details | own)
+
+    def _hopping(self, state: State) -> Hopping:
+        x = self.family.mode() if self.incumbent is None else self.incumbent
+        landscape = Landscape(self.objective, self.family, jax.tree.map(jnp.asarray, x))
+        optima = state.leaders if is_separating(state) else None
+        return Hopping(landscape.with_derivatives(), self._restarts, self._stops, optima)
+
+    @property
+    def _stops(self) -> bool:
+        """Whether the search ends once starts agree."""
+        return self.options.target is None and self.options.separation is None
+
+    @property
+    def _restarts(self) -> Any:
+        """A plain 0 lets the program leave out all that comes after the first descent."""
+        return 0 if self.options.is_one_descent else getattr(self.options.method, "limit", None)
+
+    def _is_descents_turn(self, state: State) -> Array:
+        memory, steps = state.memory, jnp.maximum(state.steps, 1).astype(jnp.float32)
+        own, other = jnp.square(memory.gained_at.astype(jnp.float32) / steps) + _LEAST_CREDIT
+        turns = jnp.where(memory.hops.descents > 0, _ROUND * own / (own + other) - 0.5, _ROUND - 1)
+        # Where the gradient is mostly 0, descents end at once, and hops only gain by luck.
+        is_level = 3 * memory.hops.descents.astype(int) > 2 * memory.descent_steps * self.step_cost
+        turns = jnp.where(is_level, 1, turns)
+        descends = (state.steps % _ROUND).astype(jnp.float32) < turns
+        descends |= ~is_level & self._hopping(state).has_easy_starts(memory.hops)
+        if self._restarts is not None:
+            has_ended = super().flags(_inner(state)).converged
+            descends |= has_ended | (self._restarts < 1)
+        # The caller's candidates belong to the first step.
+        return descends if self.candidates is None else descends & (state.steps > 0)
+
+    def _sampled(self, state: State) -> State:
+        """The method counts only its own steps."""
+        told, _ = self._told(_inner(state).replace(steps=state.steps - state.memory.descent_steps))
+        return told.replace(memory=state.memory.replace(inner=told.memory), steps=state.steps + 1)
+
+    def _descended(self, state: State) -> State:
+        hopping, key = self._hopping(state), streams.subkey(state.key, Stream.HOPS)
+        first = state.memory.descent_steps * self.step_cost
+
+        def attempt(hops: Hops, index: Array) -> Any:
+            return hopping.attempt(hops, key, first + index)
+
+        hops, trials = lax.scan(attempt, state.memory.hops, jnp.arange(self.step_cost))
+        trials = jax.tree.map(lambda rows: rows[:, 0], trials)
+        state = step.compare(state, trials)
+        if (lagrangian := state.ranking.lagrangian) is not None:
+            # Where the method's candidates lie says nothing of a best point that a descent found.
+            lagrangian = lagrangian.replace(is_outside=jnp.zeros_like(lagrangian.is_outside))
+            state = state.replace(ranking=state.ranking.replace(lagrangian=lagrangian))
+        return state.replace(
+            memory=state.memory.replace(hops=hops, descent_steps=state.memory.descent_steps + 1),
+            steps=state.steps + 1,
+            varied=state.varied | (trials.values != state.best_value).any(),
+        )
+
+
+def _inner(state: State) -> State:
+    return state.replace(memory=state.memory.inner)
+
+
+def _best_value(state: State) -> Array:
+    return jnp.where(state.feasible, state.best_value, jnp.inf)

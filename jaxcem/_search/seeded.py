@@ -1,0 +1,125 @@
+"""A search too wide to hold its population, whose step draws the noise again from its seeds."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core.explicit_axes import with_axes_dropped
+from jaxcem._core.frozen import PyTree, static
+from jaxcem._core.lanes import select
+from jaxcem._core.ravel import take
+from jaxcem._core.sharded_weights import placed_like
+from jaxcem._core.sharding import Devices, SpareAxes
+from jaxcem._families.base import Family
+from jaxcem._families.normal import Normal
+from jaxcem._methods import step
+from jaxcem._methods.base import Method
+from jaxcem._methods.ce import CE
+from jaxcem._methods.es import ES
+from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.leaders import contenders
+from jaxcem._methods.parts.perturbations import Perturbations
+from jaxcem._methods.parts.seeded import Seeded
+from jaxcem._methods.parts.seeded_normal import SeededNormal
+from jaxcem._methods.planners import PathIntegral
+from jaxcem._methods.state import State
+from jaxcem._numerics import streams
+from jaxcem._numerics.fusion import computed_once, stored
+from jaxcem._numerics.streams import Stream
+from jaxcem._objective.problem import Problem
+from jaxcem._objective.wrappers import Vectorized
+from jaxcem._results.result import Result
+from jaxcem._search.run import Run
+
+# `CE` holds a population of up to this size, unless it is given a chunk size.
+_MOST_HELD_BYTES = 2**28
+
+
+def seeded_population(method: Method, family: Family, key: Array, mesh: Devices | None) -> Seeded:
+    if isinstance(method, ES):
+        return method._perturbations(family, key, mesh)
+    assert isinstance(family, Normal) and isinstance(method, CE)
+    sources = (family._without_bounds(), family) if method._clips else (family, None)
+    return SeededNormal(key, method.block_size(family), mesh, *sources)
+
+
+def is_wide(method: Method, family: Family, chunk_size: int | None) -> bool:
+    """A subclass may look into its candidates, so it is given them."""
+    if type(method) not in (CE, PathIntegral) or type(family) is not Normal:
+        return type(method) is ES
+    assert isinstance(method, CE)
+    if not method._draws_plainly:
+        return False
+    held = method.population * family.dimension * family.dtype.itemsize
+    return held > _MOST_HELD_BYTES if chunk_size is None else chunk_size < method.population
+
+
+def on_sharded_weights(problem: Problem, mesh: Devices | None) -> Problem:
+    """With functions that may name the explicit axes on which the weights are sharded."""
+    if not isinstance(mesh, SpareAxes) or not mesh.specs:
+        return problem
+
+    def wrapped(fn: Any) -> Any:
+        if isinstance(fn, Vectorized):
+            return Vectorized(wrapped(fn.fn))
+        return with_axes_dropped(fn, mesh)
+
+    return problem._replace(**{name: wrapped(fn) for name, fn in problem.functions.items()})
+
+
+def with_shards_of(start: Normal, result: Result) -> Result:
+    end: Any = result.distribution
+    x, mean, std = (placed_like(tree, start.mean) for tree in (result.x, end.mean, end.std))
+    return result.replace(x=x, distribution=end.replace(mean=mean, std=std))
+
+
+class Wide(Run):
+    chunk_size: int | None = static()
+    mesh: Devices | None = static()
+
+    def _told(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
+        method = self.options.method
+        seeded = seeded_population(method, state.family, state.key, self.mesh)
+        asked = step.with_next_key(state)
+        objective = self.objective.on_seeds(seeded, self.chunk_size)
+        key = streams.subkey(state.key, Stream.NOISE)
+        evaluation = objective.evaluate(jnp.arange(seeded.size), key, is_active)
+        is_rescored = self._rescores(seeded)
+        ranked = evaluation.replace(candidates=seeded, is_predicted=is_rescored)
+        told = step.tell(method, asked.replace(leaders=None), ranked)
+        # Only the candidates that could lead are formed, and each once.
+        if is_rescored or state.leaders is not None:
+            rows = contenders(evaluation, self.options.top or 1)
+            formed = stored(computed_once(seeded.rows(rows), state.key))
+            best = self.objective.evaluate(formed) if is_rescored else _at(evaluation, rows, formed)
+            told = _with_leaders(state, step.compare(told, best) if is_rescored else told, best)
+        return told.replace(evaluations=state.evaluations + self.step_cost), evaluation
+
+    def _rescores(self, seeded: Seeded) -> bool:
+        """Whether a candidate's value in the population may not be the one that it has alone.
+
+        Weights of half precision may be rounded differently there, or in low rank not at all.
+        """
+        if not isinstance(seeded, Perturbations) or self.objective.noise is not None:
+            return False
+        is_half = any(leaf.dtype.itemsize < 4 for leaf in jax.tree.leaves(seeded.mean))
+        return self.objective.is_rough_on(seeded) or is_half
+
+
+def _at(evaluation: Evaluation, rows: Array, candidates: PyTree) -> Evaluation:
+    taken = jax.tree.map(lambda leaf: leaf[rows], evaluation.replace(precise=None))
+    precise = evaluation.precise and evaluation.precise[rows]
+    return taken.replace(candidates=candidates, precise=precise)
+
+
+def _with_leaders(before: State, told: State, best: Evaluation) -> State:
+    """For `top` and `has_aux`."""
+    if before.leaders is None:
+        return told
+    leaders = before.leaders.add(best, best_x=None)
+    # The best is taken from these, since forming it a second time may round it differently.
+    first = take((leaders.x, leaders.values), jnp.int32(0))
+    x, value = select(leaders.violations[0] < jnp.inf, first, (before.best_x, told.best_value))
+    return told.replace(best_x=x, best_value=value, leaders=leaders)

@@ -1,0 +1,141 @@
+"""`sweep`: `minimize` at every point of a grid."""
+
+import contextlib
+import functools
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxcem._checkpoints.folder import Folder
+from jaxcem._core import backend, checks
+from jaxcem._drivers.chunks import Replicas
+from jaxcem._drivers.progress import bar
+from jaxcem._drivers.rounds import agreed
+from jaxcem._minimize.watching import Watch
+from jaxcem._numerics import streams
+from jaxcem._sweep.grid import Grid
+from jaxcem._sweep.program import conveyor_for
+from jaxcem._sweep.result import Sweep
+from jaxcem._sweep.saving import SweepSaver
+from jaxcem._sweep.schedule import Ledger
+from jaxcem._sweep.variants import Plan, Variant, variants_of
+
+
+@backend.with_blanks
+def sweep(
+    call: Callable[..., Mapping[str, Any]],
+    grid: Grid,
+    *,
+    key: Array,
+    replications: int = 1,
+    maximize: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    time_limit: float | None = None,
+    progress: bool = False,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Sweep:
+    """Run `minimize` at every point of a grid, several times at each.
+
+    Points that can share a program do, and a run that ends gives its place to the next. A mistake
+    in the call names its point before any work, and a bad number gives its runs a status.
+
+    Args:
+        call: Takes a point's values by their axes' names, and returns a dict of `minimize`'s
+            arguments, without those below. Where tracers in place of numbers cannot change what it
+            returns, it is traced once for all of them, and not called at each point.
+        grid: The points.
+        key: A JAX random key. Every point has the keys `jax.random.split(key, replications)`.
+        replications: The runs at each point.
+        maximize: Run `maximize` instead.
+        checkpoint: A folder to save in as it goes. A sweep that finds runs there does only the
+            others, so it may have more points or replications than before. This needs Orbax.
+        time_limit: Stop after about this many seconds, with the status `TIME_LIMIT` for the runs
+            that have not ended.
+        progress: Show a progress bar.
+        chunk_size: How many runs go at once on a device.
+        mesh: The devices to spread over. The default is every local device.
+
+    Examples:
+        >>> def call(fn, fraction):
+        ...     method = jaxcem.CE(64, elite_fraction=fraction)
+        ...     return dict(fn=fn, search=jnp.ones(2), method=method, target=1e-4, max_steps=50)
+        >>> grid = jaxcem.Grid(fn=[jaxcem.problems.sphere], fraction=[0.2, 0.3])
+        >>> found = jaxcem.sweep(call, grid, key=jax.random.key(0), replications=5)
+        >>> found.summary()["solved"].tolist(), len(found.table()["value"])
+        ([1.0, 1.0], 10)
+    """
+    began = time.monotonic()
+    if not backend.is_untransformed():
+        raise TypeError("sweep needs the host, so it cannot be used under jit, vmap or grad")
+    checks.function("call", call)
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a jaxcem.Grid, such as Grid(size=[32, 64]), got {grid!r}")
+    for name, flag in (("maximize", maximize), ("progress", progress)):
+        checks.one_of(name, flag, (False, True))
+    Watch(None, time_limit, None).check(())
+    count = checks.whole_number("replications", replications, 1)
+    folder = None if checkpoint is None else Folder(checkpoint, "sweep")
+    plan = Plan(call, grid._axes(), streams.as_key(key), maximize, folder is not None)
+    keys = np.asarray(jax.vmap(streams.to_words)(jax.random.split(plan.key, count)))
+    # Programs are traced for one device, and spread over the mesh afterwards.
+    outer = jax.sharding.get_mesh()
+    replicas = Replicas.of(count, chunk_size, mesh or (None if outer.empty else outer), ())
+
+    with contextlib.nullcontext() if outer.empty else jax.set_mesh(None):
+        ledgers = [_ledger(variant, keys, replicas, mesh) for variant in variants_of(plan)]
+        saver = None if folder is None else SweepSaver(folder, plan, ledgers)
+        with contextlib.closing(bar), saver or contextlib.nullcontext():
+            _work(ledgers, plan, saver, began, time_limit, progress)
+        for ledger in ledgers:
+            _hosted(ledger, ledger.cut_short)
+    return Sweep._of(plan, ledgers)
+
+
+def _ledger(variant: Variant, keys: np.ndarray, replicas: Replicas, mesh: Mesh | None) -> Ledger:
+    devices = 1 if replicas.mesh is None else replicas.mesh.size
+    lanes = variant.stages.lanes_for(math.ceil(len(variant.points) * len(keys) / devices))
+    if variant.hosting:
+        replicas, lanes = replicas.beside_python(mesh), min(lanes, len(keys))
+    conveyor = conveyor_for(
+        variant.stages, variant.own, replicas.chunk_size or lanes, replicas.mesh
+    )
+    return Ledger(variant, conveyor, keys)
+
+
+def _work(
+    ledgers: list[Ledger],
+    plan: Plan,
+    saver: SweepSaver | None,
+    began: float,
+    time_limit: float | None,
+    shows_progress: bool,
+) -> None:
+    """Until every run has ended, or the time is up."""
+    limit = math.inf if time_limit is None else float(time_limit)
+    deadline, total = math.inf, sum(len(ledger.is_done) for ledger in ledgers)
+    for ledger in ledgers:
+        if ledger.variant.hosting and not ledger.is_complete:
+            # A Python function may read what the call sets.
+            plan.tolerated(plan.values(ledger.variant.points[0]))
+        while not ledger.is_complete and agreed(time.monotonic() < deadline):
+            _hosted(ledger, functools.partial(ledger.advance, deadline))
+            # The runs get half of the time even if compiling has taken more.
+            deadline = min(deadline, max(began + limit, time.monotonic() + limit / 2))
+            if saver:
+                saver.offer(ledger)
+            if shows_progress:
+                bar.show(sum(each.work_done for each in ledgers) / total)
+
+
+def _hosted(ledger: Ledger, work: Callable[[], Any]) -> Any:
+    """An exception in a Python objective comes out as it was raised."""
+    hosting = ledger.variant.hosting
+    return hosting.run(work, ()) if hosting else work()

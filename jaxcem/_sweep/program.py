@@ -1,0 +1,244 @@
+"""One round of a sweep on the devices: some runs, each with its own arrays, pass through the lanes.
+
+Unlike a `Queue`, it holds only a window of the runs. So one program serves a sweep of any size, and
+what lies between two rounds is on the host, where it can be saved and dealt out again.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.backend import local_path, path
+from jaxcem._core.caching import Recent
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.lanes import select
+from jaxcem._core.programs import Program
+from jaxcem._core.sharding import AnyMesh, readable, spread
+from jaxcem._drivers.bursts import in_bursts
+from jaxcem._drivers.queue import IDLE_SHARE, write
+from jaxcem._methods.state import State
+from jaxcem._results.result import History, Result
+from jaxcem._results.status import Status
+from jaxcem._search.finishing import FinalState
+from jaxcem._search.stopping import is_running
+from jaxcem._sweep.stages import Stages
+
+# A window holds at most so many runs a lane, and if it can, so many bytes.
+_RUNS_A_LANE, _WINDOW_BYTES = 32, 2**24
+
+
+class Paused(Frozen):
+    """Runs that have begun and not ended, a row each."""
+
+    state: State
+    status: Array
+    history: History | None
+
+
+class Load(NamedTuple):
+    """A device's window. The runs that were paused come first, and then those that wait."""
+
+    own: list[Array]
+    keys: Any
+    runs: Any
+    paused: Paused
+    resumed: Any
+
+
+class Orders(NamedTuple):
+    steps: Any
+    # Whether no runs wait outside the windows. If some do, a round ends before lanes go idle.
+    is_last: Any
+    # Whether runs that are under way end as they stand.
+    cuts_short: Any
+
+
+class Delivery(NamedTuple):
+    """A slot is a place in the window. One beyond the last stands for no run."""
+
+    results: Result
+    ended_slots: Array
+    paused: Paused
+    paused_slots: Array
+    shares_done: Array
+    started: Array
+    steps: Array
+
+
+class _Carry(NamedTuple):
+    steps: Array
+    started: Array
+    # By lane.
+    own: list[Array]
+    state: State
+    status: Array
+    slots: Array
+    # By slot.
+    finals: FinalState
+    history: History | None
+    has_ended: Array
+
+
+class Conveyor:
+    def __init__(
+        self, stages: Stages, own: tuple[Any, ...], lanes: int, mesh: AnyMesh | None
+    ) -> None:
+        """`own` has a shape and dtype for each array that differs between runs, and else `None`."""
+        self.stages, self.lanes, self.mesh = stages, lanes, mesh
+        self.devices, self._is_own = 1 if mesh is None else mesh.size, [x is not None for x in own]
+        row = jax.tree.leaves((own, stages.shapes["final"], stages.shapes["finish"]))
+        fitting = _WINDOW_BYTES // sum(lanes * x.size * x.dtype.itemsize for x in row)
+        self.window = lanes * min(max(fitting, 2), _RUNS_A_LANE)
+        self._program: Program[Delivery] = Program(self._on_devices)
+        # The steps in a round, which the host adapts to the time that they take.
+        self.pace = 1
+
+    def __call__(self, shared: list[Array], orders: Orders, loads: Load) -> Delivery:
+        """With a leading axis of devices in the loads, and in the delivery."""
+        return self._program(shared, orders, loads)
+
+    def _on_devices(self, shared: list[Array], orders: Orders, loads: Load) -> Delivery:
+        def on_one(common: tuple[list[Array], Orders], load: Load) -> Delivery:
+            delivery = self._round(*common, jax.tree.map(lambda leaf: leaf[0], load))
+            return jax.tree.map(lambda leaf: leaf[None], delivery)
+
+        with path(local_path()):
+            return readable(spread(on_one, self.mesh, (shared, orders), loads), self.mesh)
+
+    def _each(self, name: str, shared: list[Array], own: list[Array], *rows: PyTree) -> Any:
+        """A stage, for each row."""
+
+        def one(own: list[Array], *row: PyTree) -> PyTree:
+            sources = iter(shared), iter(own)
+            return self.stages.call(name, [next(sources[mine]) for mine in self._is_own], *row)
+
+        return jax.vmap(one)(own, *rows)
+
+    def _round(self, shared: list[Array], orders: Orders, load: Load) -> Delivery:
+        nowhere = self.window
+        lanes = jnp.arange(self.lanes, dtype=load.runs.dtype)
+
+        def is_live(carry: _Carry) -> Array:
+            return (carry.slots < nowhere) & is_running(carry.status)
+
+        def needs_refill(carry: _Carry) -> Array:
+            is_draining = orders.is_last & (carry.started == load.runs)
+            enough = jnp.where(is_draining, self.lanes, math.ceil(IDLE_SHARE * self.lanes))
+            return jnp.sum(~is_live(carry)) >= enough
+
+        def can_step(carry: _Carry) -> Array:
+            return (carry.steps < orders.steps) & ~needs_refill(carry)
+
+        def step(carry: _Carry) -> _Carry:
+            state, status, row = self._each("step", shared, carry.own, carry.state, carry.status)
+            slots = jnp.where(is_live(carry), carry.slots, nowhere)
+            history = write(carry.history, (slots, state.steps - 1), row)
+            return carry._replace(
+                steps=carry.steps + 1, state=state, status=status, history=history
+            )
+
+        def step_and_refill(going: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
+            carry = lax.while_loop(can_step, in_bursts(step, self.stages.burst), going[1])
+            is_idle = ~is_live(carry) | orders.cuts_short
+            carry = self._refilled(shared, load, self._put_away(shared, carry, is_idle), is_idle)
+            # A run may end as it starts, and must still be put away.
+            has_work = can_step(carry) | ((carry.slots < nowhere) & ~is_live(carry)).any()
+            return has_work & (carry.steps < orders.steps), carry
+
+        is_resumed = lanes < load.resumed
+        carry = _Carry(
+            steps=jnp.zeros_like(load.runs),
+            started=load.resumed,
+            own=[rows[: self.lanes] for rows in load.own],
+            state=load.paused.state,
+            status=jnp.where(is_resumed, load.paused.status, _UNUSED),
+            slots=jnp.where(is_resumed, lanes, nowhere),
+            finals=_blank(self.stages.shapes["final"], nowhere),
+            history=write(
+                _blank(self.stages.shapes["start"][2], nowhere), lanes, load.paused.history
+            ),
+            has_ended=jnp.zeros(nowhere, bool),
+        )
+        _, carry = lax.while_loop(
+            lambda going: going[0], step_and_refill, (jnp.asarray(True), carry)
+        )
+        history = _rows(carry.history, carry.slots)
+        return Delivery(
+            *self._finished(shared, load, carry),
+            Paused(carry.state, carry.status, history),
+            carry.slots,
+            self._each("share_done", shared, carry.own, carry.state.steps),
+            carry.started,
+            carry.steps,
+        )
+
+    def _put_away(self, shared: list[Array], carry: _Carry, is_idle: Array) -> _Carry:
+        slots = jnp.where(is_idle, carry.slots, self.window)
+        finals = self._each("final", shared, carry.own, carry.state, carry.status)
+        return carry._replace(
+            finals=write(carry.finals, slots, finals), has_ended=write(carry.has_ended, slots, True)
+        )
+
+    def _refilled(self, shared: list[Array], load: Load, carry: _Carry, is_idle: Array) -> _Carry:
+        turns = carry.started + jnp.cumsum(is_idle, dtype=carry.slots.dtype) - 1
+        is_loaded = is_idle & (turns < load.runs)
+
+        def loaded(lanes: PyTree) -> PyTree:
+            own, keys = _rows((load.own, load.keys), turns)
+            state, status, _ = self._each("start", shared, own, keys)
+            new = jax.tree.map(lambda a, b: a.astype(b.dtype), (own, state, status), lanes)
+            return jax.vmap(select)(is_loaded, new, lanes)
+
+        # A start may evaluate an incumbent.
+        lanes = carry.own, carry.state, carry.status
+        own, state, status = lax.cond(is_loaded.any(), loaded, lambda same: same, lanes)
+        return carry._replace(
+            started=carry.started + is_loaded.sum(dtype=turns.dtype),
+            own=own,
+            state=state,
+            status=jnp.where(is_idle & ~is_loaded, _UNUSED, status),
+            slots=jnp.where(is_loaded, turns, jnp.where(is_idle, self.window, carry.slots)),
+        )
+
+    def _finished(self, shared: list[Array], load: Load, carry: _Carry) -> tuple[Result, Array]:
+        """The results of the runs that have ended, and their slots."""
+        (slots,) = jnp.nonzero(carry.has_ended, size=self.window, fill_value=self.window)
+
+        def finish(chunk: Array, results: Result) -> Result:
+            places = chunk * self.lanes + jnp.arange(self.lanes, dtype=chunk.dtype)
+            own, finals, history = _rows((load.own, carry.finals, carry.history), slots[places])
+            # Rows that only fill the chunk must ask for no last stage.
+            is_real, state = slots[places] < self.window, finals.state
+            finals = finals.replace(
+                status=jnp.where(is_real, finals.status, _UNUSED),
+                state=state.replace(steps=jnp.where(is_real, state.steps, 0)),
+            )
+            return write(results, places, self._each("finish", shared, own, finals, history))
+
+        chunks = -(-carry.has_ended.sum(dtype=load.runs.dtype) // self.lanes)
+        blank = _blank(self.stages.shapes["finish"], self.window)
+        return lax.fori_loop(0 * chunks, chunks, finish, blank), slots
+
+
+# The status of a lane with no run. Nothing is evaluated for it.
+_UNUSED = Status.INVALID_INPUT.value
+_kept: Recent[Conveyor] = Recent(32)
+
+
+def conveyor_for(
+    stages: Stages, own: tuple[Any, ...], lanes: int, mesh: AnyMesh | None
+) -> Conveyor:
+    """One that is already compiled, if any lately had the same work."""
+    key = stages.identity, own, lanes, mesh
+    return _kept.get(key, lambda: Conveyor(stages, own, lanes, mesh))
+
+
+def _blank(shapes: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda like: jnp.zeros((count, *like.shape), like.dtype), shapes)
+
+
+def _rows(table: PyTree, index: Array) -> PyTree:
+    return jax.tree.map(lambda rows: rows.at[index].get(mode="clip"), table)

@@ -1,0 +1,245 @@
+"""A sweep's runs, saved as they go and found again by their points and keys.
+
+Each point is described as one search is, so how the points were grouped plays no part.
+docs/checkpoints.md gives the format.
+"""
+
+import collections
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcem._checkpoints.edits import ACCEPTS_EDITS
+from jaxcem._checkpoints.folder import Folder
+from jaxcem._checkpoints.identity import Identity, digest_of, refusal_for
+from jaxcem._checkpoints.migrations import Arrays
+from jaxcem._checkpoints.names import by_stored_name
+from jaxcem._checkpoints.reading import VALUE, Reading
+from jaxcem._checkpoints.resuming import SaveSchedule
+from jaxcem._checkpoints.rounding import derived_arrays
+from jaxcem._core import backend
+from jaxcem._core.compiling import is_number
+from jaxcem._core.frozen import PyTree
+from jaxcem._numerics import streams
+from jaxcem._search.run import Run
+from jaxcem._sweep import format_3 as old_sweeps
+from jaxcem._sweep.schedule import Ledger, joined, rows_of
+from jaxcem._sweep.variants import Plan, run_of
+
+# With a round and a save, less than a minute is lost.
+_LONGEST_GAP = 45.0
+_TABLES = ("ended", "paused")
+
+
+class _Entry(NamedTuple):
+    """A stored variant."""
+
+    header: dict[str, Any]
+    arrays: Arrays
+
+    def part(self, name: str) -> Arrays:
+        prefix = f"{name}/"
+        return {k.removeprefix(prefix): x for k, x in self.arrays.items() if k.startswith(prefix)}
+
+
+class _Point(NamedTuple):
+    # A digest of its values on the axes; and one without what a run may change, or a device round.
+    values: str
+    label: str
+    identity: Identity
+
+
+class SweepSaver(SaveSchedule):
+    """Takes up what the folder holds. Runs that are not in this sweep stay in it."""
+
+    def __init__(self, folder: Folder, plan: Plan, ledgers: list[Ledger]) -> None:
+        super().__init__(_LONGEST_GAP)
+        self._folder, self._plan, self._ledgers = folder, plan, ledgers
+        self._header: dict[str, Any] = {
+            "key": streams.to_words(plan.key).tolist(),
+            "axes": sorted(axis.name for axis in plan.axes),
+        }
+        for name, own in self._header.items():
+            if folder.header.get(name, own) != own:
+                raise folder.refusal(f"belongs to another sweep, which differs in its {name}")
+        self._accepts_edits = folder.header.get(ACCEPTS_EDITS, False)
+        self._points = [self._point(plan.values(point)) for point in plan.points]
+        # By label: the points that no stored one has matched yet, and the others.
+        self._open: dict[str, list[int]] = collections.defaultdict(list)
+        self._found: dict[str, list[int]] = collections.defaultdict(list)
+        for point, each in enumerate(self._points):
+            self._open[each.label].append(point)
+        # Points whose values are stored with another call, and what differs.
+        self._conflicts: dict[int, list[str]] = {}
+
+        whole = _Entry({}, folder.arrays)
+        headers = folder.header.get("variants", ())
+        entries = [_Entry(header, whole.part(str(index))) for index, header in enumerate(headers)]
+        owners = [(self._owners if "points" in e.header else self._old_owners)(e) for e in entries]
+        for point, names in self._conflicts.items():
+            if point in self._open[self._points[point].label]:
+                raise refusal_for(folder, f"sweep, which at {plan.named(point)}", names)
+        strays = map(self._without_own_runs, entries, owners)
+        self._others = [e for e in strays if any(len(e.arrays[f"{t}/#id"]) for t in _TABLES)]
+        if self._accepts_edits:
+            self._save()
+
+    def offer(self, ledger: Ledger) -> None:
+        """After a round of this ledger's."""
+        if ledger.is_complete:
+            self._note_changes(ledger)
+        self._offer(functools.partial(self._save, None if ledger.is_complete else ledger))
+
+    def _note_changes(self, ledger: Ledger | None) -> None:
+        """Before the next ledger begins, since the call may then set other values."""
+        for point in ledger.variant.points if ledger else ():
+            self._points[point].identity.note_changes()
+
+    def _save(self, under_way: Ledger | None = None) -> None:
+        self._note_changes(under_way)
+        entries = [*map(self._entry, self._ledgers), *self._others]
+        arrays = {f"{i}/{k}": x for i, entry in enumerate(entries) for k, x in entry.arrays.items()}
+        self._folder.save_or_warn(self._header | {"variants": [e.header for e in entries]}, arrays)
+
+    def _point(self, values: dict[str, Any]) -> _Point:
+        call, hosting, _ = self._plan.tolerated(values)
+
+        def run_on(path: str | None) -> Run:
+            with backend.path(path):
+                return run_of(call)
+
+        identity = Identity(call._replace(problem=hosting.given), run_of(call), None, run_on)
+        leaves = jax.tree.leaves_with_path(values)
+        objects = [
+            (jax.tree_util.keystr(p), x) for p, x in leaves if not (is_number(x) or callable(x))
+        ]
+        fields = {k: x for k, x in Reading(objects).entries.items() if k.startswith(VALUE)}
+        label = digest_of(values, left_out=derived_arrays("", values))
+        return _Point(digest_of((values, fields)), label, identity)
+
+    def _owners(self, entry: _Entry) -> dict[bytes, int]:
+        """Today's point for each of the entry's ids that has one."""
+        derived: dict[int, Arrays] = collections.defaultdict(dict)
+        for name, array in entry.part("point").items():
+            number, _, rest = name.partition("/")
+            derived[int(number)][rest] = array
+        owners = {}
+        for index, stored in enumerate(entry.header["points"]):
+            call = {k: x for k, x in (entry.header["call"] | stored["call"]).items() if x}
+            if (point := self._match(stored, call, derived[index])) is not None:
+                self._points[point].identity.go_on_from(call)
+                self._note_found(point)
+                owners[_id(index)] = point
+        return owners
+
+    def _match(self, stored: dict[str, Any], call: dict[str, str], arrays: Arrays) -> int | None:
+        changed = {}
+        for point in (*self._open[stored["label"]], *self._found[stored["label"]]):
+            values, _, identity = self._points[point]
+            if not (names := identity.differences(call, arrays)):
+                return point
+            if values == stored["values"]:
+                changed[point] = names
+        for point in sorted(changed, key=lambda point: len(changed[point])):
+            identity = self._points[point].identity
+            if self._accepts_edits and not identity.differences(call, arrays, accepts_edits=True):
+                return point
+        self._conflicts |= changed
+        return None
+
+    def _note_found(self, point: int) -> None:
+        if point in self._open[label := self._points[point].label]:
+            self._open[label].remove(point)
+            self._found[label].append(point)
+
+    @functools.cached_property
+    def _old_groups(self) -> dict[str, list[old_sweeps.Group]]:
+        return old_sweeps.groups_by_label(self._plan)
+
+    def _old_owners(self, entry: _Entry) -> dict[bytes, int]:
+        plan, calls = self._plan, entry.header["calls"]
+        runs = entry.part("ended") | entry.part("paused")
+        for group in self._old_groups.get(entry.header["label"], ()):
+            if not old_sweeps.can_be_trusted(plan, group):
+                continue
+            witnesses = old_sweeps.witnesses(plan, group, entry.part, len(calls))
+            names = [
+                name
+                for call, values in zip(calls, witnesses, strict=True)
+                for name in self._point(values).identity.differences(
+                    call, runs, self._accepts_edits
+                )
+            ]
+            if not names:
+                for point in group[0]:
+                    self._note_found(point)
+                return old_sweeps.points_by_id(plan, group)
+            self._conflicts.setdefault(group[0][0], list(dict.fromkeys(names)))
+        return {}
+
+    def _without_own_runs(self, entry: _Entry, owners: dict[bytes, int]) -> _Entry:
+        """Those go to their ledgers."""
+        arrays, size = dict(entry.arrays), old_sweeps.ID_BYTES
+        keys = {words.tobytes(): index for index, words in enumerate(_bytes(self._ledgers[0].keys))}
+        for name in _TABLES:
+            table = entry.part(name)
+            ids = [id_.tobytes() for id_ in table["#id"]]
+            points = np.array([owners.get(id_[:size], -1) for id_ in ids], int)
+            replications = np.array([keys.get(id_[size:], -1) for id_ in ids], int)
+            points[replications < 0] = -1
+            for ledger in self._ledgers:
+                if (is_own := np.isin(points, ledger.variant.points)).any():
+                    places = np.searchsorted(ledger.variant.points, points[is_own])
+                    runs = places * len(keys) + replications[is_own]
+                    self._hand_over(ledger, name, runs, rows_of(table, is_own))
+            arrays |= {f"{name}/{column}": x for column, x in rows_of(table, points < 0).items()}
+        return _Entry(entry.header, arrays)
+
+    def _hand_over(self, ledger: Ledger, name: str, runs: np.ndarray, table: Arrays) -> None:
+        if name == "ended":
+            runs, table = old_sweeps.without_unchecked(runs, table)
+
+        def filled(like: PyTree) -> PyTree:
+            shapes = (lambda x: jax.ShapeDtypeStruct((len(runs), *x.shape[1:]), x.dtype), like)
+            columns = {column: x for column, x in table.items() if column != "#id"}
+            return self._folder.filled(jax.tree.map(*shapes), columns)
+
+        paused = ledger.paused
+        if name == "ended":
+            ledger.record(runs, filled(ledger.results))
+        else:
+            paused = joined(paused, (runs, filled(paused[1])))
+        _, firsts = np.unique(paused[0], return_index=True)
+        ledger.take_up(*rows_of(paused, np.sort(firsts[~ledger.is_done[paused[0][firsts]]])))
+
+    def _entry(self, ledger: Ledger) -> _Entry:
+        (paused_runs, paused), count = ledger.paused, len(ledger.keys)
+        is_open, arrays = ~ledger.is_done[paused_runs], Arrays()
+        runs = np.nonzero(ledger.is_done)[0], paused_runs[is_open]
+        tables = rows_of(ledger.results, ledger.is_done), rows_of(paused, is_open)
+        begun = np.unique(np.concatenate(runs) // count)
+        for name, own, rows in zip(_TABLES, runs, tables, strict=True):
+            indices = b"".join(map(_id, np.searchsorted(begun, own // count).tolist()))
+            ids = np.frombuffer(indices, np.uint8).reshape(-1, old_sweeps.ID_BYTES)
+            table = {"#id": np.hstack([ids, _bytes(ledger.keys)[own % count]])}
+            arrays |= {f"{name}/{k}": x for k, x in (table | by_stored_name(rows)).items()}
+        first: dict[str, str] = {}
+        points = []
+        for index, point in enumerate(ledger.variant.points[begun]):
+            values, label, identity = self._points[point]
+            call = identity.to_store
+            first = first or call
+            changes = {k: call.get(k) for k in first | call if call.get(k) != first.get(k)}
+            points.append({"values": values, "label": label, "call": changes})
+            arrays |= {f"point/{index}/{k}": x for k, x in identity.arrays.items()}
+        return _Entry({"call": first, "points": points}, arrays)
+
+
+def _id(index: int) -> bytes:
+    return index.to_bytes(old_sweeps.ID_BYTES, "little")
+
+
+def _bytes(keys: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(keys, "<u4").view(np.uint8)

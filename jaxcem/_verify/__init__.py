@@ -1,0 +1,1 @@
+"""Whether an answer is an optimum, and how exactly it is known."""

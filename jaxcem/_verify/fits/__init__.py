@@ -1,0 +1,1 @@
+"""The check of a fit, and its standard errors."""

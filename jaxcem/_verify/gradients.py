@@ -1,0 +1,112 @@
+"""Gradients at many points round an answer: JAX's own where they are cheap, or else differences."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcem._core import jaxprs
+from jaxcem._core.backend import CPU
+from jaxcem._core.chunking import map_in_chunks
+from jaxcem._core.derivatives import can_trace
+from jaxcem._core.frozen import PyTree
+from jaxcem._core.ravel import copies
+from jaxcem._families.base import chart_size, has_real_variables
+from jaxcem._objective.local_problem import Landscape
+from jaxcem._verify import newton
+
+# A larger function is not differentiated unasked, since that could cost more than the search did:
+# its equations, its operations with each loop unrolled, and the bytes that its Hessian may keep.
+_MOST_EQUATIONS, _MOST_OPERATIONS, _MOST_BYTES = 1000, 100_000, 2**31
+# The most that the points of finite differences hold at a time.
+_MOST_NUMBERS = 2**18
+
+
+class Slopes(NamedTuple):
+    """Points and gradients are columns in the chart, and gradients are by the variables' scales."""
+
+    landscape: Landscape
+    scale: Array
+    # The step of a finite difference in each variable, or `None` for JAX's gradient.
+    spacing: Any = None
+    is_active: Any = True
+    # What is taken from values that have more digits than floats do.
+    origin: Any = None
+
+    def of_values(self, points: Array) -> Array:
+        def changes(candidates: PyTree) -> Array:
+            found = self.landscape.objective.evaluate(candidates, is_active=self.is_active)
+            if (precise := found.precise) is None:
+                return found.values
+            return precise.minus(self.origin, self.origin.exponent)
+
+        return self._of(changes, points)[1]
+
+    def of_violations(self, points: Array) -> tuple[Array, Array]:
+        """The total violations, and their gradients."""
+
+        def violations(candidates: PyTree) -> Array:
+            found = self.landscape.objective.constraint_values(candidates, self.is_active)
+            assert found is not None
+            return jnp.where(found > 0, found, 0).sum(axis=1)
+
+        return self._of(violations, points)
+
+    def _of(self, function: Callable[[PyTree], Array], points: Array) -> tuple[Array, Array]:
+        landscape, (lower, upper), count = self.landscape, self.landscape.bounds, len(points)
+
+        def at(points: Array) -> Array:
+            candidates = landscape.start.from_chart(points, copies(landscape.x, points.shape[1]))
+            return function(candidates).astype(points.dtype)
+
+        def by_differences(_: None, rows: Array) -> tuple[Array, Array]:
+            """All the points of a chunk go out together, so that an executor can share them."""
+            sizes = jnp.maximum(self.spacing[None], 2 * jnp.finfo(rows.dtype).eps * abs(rows))
+            sizes = jnp.where(self.scale[None] > 0, sizes, 0)
+            moved = jnp.where(rows + sizes <= upper[None], rows + sizes, rows - sizes)
+            is_moved = jnp.eye(count + 1, count, -1, dtype=bool)[None]
+            grid = jnp.where(is_moved, moved[:, None], rows[:, None])
+            values = at(grid.reshape(-1, count).T).reshape(len(rows), count + 1)
+            steps = jnp.where(sizes > 0, moved - rows, 1)
+            return values[:, 0], (values[:, 1:] - values[:, :1]) / steps
+
+        points = jnp.clip(points, lower[:, None], upper[:, None])
+        if self.spacing is None:
+            values, pull_back = jax.vjp(at, points)
+            (slopes,) = pull_back(jnp.ones_like(values))
+        else:
+            values, rows = map_in_chunks(by_differences, None, points.T, _MOST_NUMBERS // count**2)
+            slopes = rows.T
+        # A slope that is not finite shows no way down. Nothing but a lower value refutes an answer.
+        is_known = jnp.isfinite(slopes) & (self.scale > 0)[:, None]
+        return values, jnp.where(is_known, self.scale[:, None] * slopes, 0)
+
+
+def has_slopes(landscape: Landscape) -> bool:
+    """Whether some variable can move by a little, and stays where it is put."""
+    start = landscape.start
+    is_real = chart_size(start) > 0 and has_real_variables(start)
+    return is_real and landscape.objective.improve is None
+
+
+def can_differentiate(landscape: Landscape) -> bool:
+    """False if JAX has no gradient, or if one might take much more time or memory than a step."""
+    objective = landscape.objective
+    if objective.is_precise or not has_slopes(landscape):
+        return False
+    if (operations := objective.operations) > _MOST_OPERATIONS:
+        return False
+    programs = [caller.program[0].jaxpr for caller in objective.callers if caller.program]
+    kept = operations * max(jaxprs.largest_array(jaxpr, CPU) for jaxpr in programs)
+    if kept > _MOST_BYTES / newton.directions(chart_size(landscape.start)):
+        return False
+    if sum(map(jaxprs.equations, programs)) > _MOST_EQUATIONS:
+        return False
+
+    def gradients(landscape: Landscape) -> Any:
+        by, points = Slopes(landscape, landscape.unit), landscape.origin[:, None]
+        return by.of_values(points), objective.is_constrained and by.of_violations(points)
+
+    return can_trace(gradients, landscape)

@@ -1,0 +1,50 @@
+"""Whether the feasible set has any width round the answer.
+
+A sampler cannot travel along a surface, such as `abs(h(x)) <= 0`. It stops wherever rounding first
+puts a sample on it, and that looks just like convergence.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcem._core.lanes import varying_like
+from jaxcem._methods.state import State
+from jaxcem._numerics import streams
+from jaxcem._numerics.linalg import matmul
+from jaxcem._numerics.streams import Stream
+from jaxcem._objective.local_problem import Landscape
+
+# Probes go out in blocks, each in opposite pairs. They cost calls of the constraint alone.
+_BLOCKS, _PAIRS = 16, 8
+# How far they go, as a power of the float type's precision: 5e-4 of a coordinate in float32.
+_REACH = 0.475
+# Beyond this many constraints, each is judged alone and not in pairs.
+_MOST_PAIRED = 256
+
+
+def lacks_interior(landscape: Landscape, state: State, is_active: Array) -> Array:
+    """Whether one constraint, or a pair, shuts out every probe round the best candidate.
+
+    A sharp corner can do that too, so the search must also never have been deep inside.
+    """
+    point, objective = landscape.origin, landscape.objective
+    size = jnp.maximum(abs(point), jnp.minimum(landscape.unit, abs(point).max()))
+    reach = jnp.where(landscape.unit > 0, size, 0) * float(jnp.finfo(point.dtype).eps) ** _REACH
+    key = streams.subkey(state.key, Stream.PROBES)
+
+    def probe(block: Array) -> tuple[Array, Array]:
+        z = streams.normal(streams.subkey(key, block), (len(point), _PAIRS), point.dtype)
+        points = point[:, None] + reach[:, None] * jnp.hstack([z, -z])
+        points = jnp.clip(points, *(side[:, None] for side in landscape.bounds))
+        candidates = jax.vmap(landscape.candidate, 1)(points)
+        values = objective.inequalities(objective.improved(candidates, is_active), is_active)
+        # Outside its domain a constraint says nothing of width.
+        met = (~(values > 0)).astype(values.dtype)
+        together = matmul(met.T, met) if met.shape[1] <= _MOST_PAIRED else met.sum(axis=0)
+        return together, jnp.where(values > 0, values, 0).max(axis=1)
+
+    together, violations = lax.map(probe, varying_like(jnp.arange(_BLOCKS), point))
+    assert state.ranking.penalty is not None
+    never_deep = state.ranking.penalty.widest_margin < violations.mean()
+    return (together.sum(axis=0) == 0).any() & never_deep

@@ -1,0 +1,1 @@
+"""Choosing, improving and estimating an answer whose values are noisy."""

@@ -1,0 +1,229 @@
+"""A few steps down the mean of a noisy objective, by parabolas along the axes.
+
+A search ranks single values, so it favours a wide or skewed noise that is often lucky. Means do
+not. The points of a stage share their keys, which cancels whatever noise they have in common.
+Where it does not cancel, the probes go further out until the mean's curvature shows.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.lanes import select, varying_like
+from jaxcem._core.ravel import copies, join, take
+from jaxcem._families.base import Family, chart_size
+from jaxcem._methods.parts.ranking import Ranking
+from jaxcem._methods.state import State
+from jaxcem._numerics import streams
+from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.streams import Stream
+from jaxcem._objective.local_problem import Landscape
+from jaxcem._verify.neighbourhood import cells, neighbours, unordered_count
+from jaxcem._verify.noise.parabolas import Parabolas, least_step
+
+# Each stage's share of the observations. The first ones only have to find the widths.
+_SHARES = np.array([1, 1, 1, 1, 6, 6])
+# A stage follows a slope that is this many times as steep as a significant one. A false step of an
+# early stage would be long, and a missed one of a late stage is missed for good.
+_CAUTION = np.array([1.4, 1.4, 1.4, 1.4, 0.75, 0.75])
+# More variables than this share their axes, and a stage tries no more discrete neighbours.
+_MOST_AXES = 16
+# With fewer observations of each point, their error is too uncertain to judge by.
+_FEWEST_OBSERVATIONS = 4
+# The first probes are this share of the start's width away. Later ones change by this factor.
+_FIRST_WIDTH, _WIDENING = 0.25, 2.5
+# A difference counts as real at this many standard errors, and as exact at this many.
+_SIGNIFICANT, _EXACT = 2.5, 12
+# A gain below this share of the least rise at the first probes does not matter.
+_OF_RISE = 1e-4
+
+
+class MeanDescent(NamedTuple):
+    x: PyTree
+    evaluations: Array
+    # The gain that the last stage showed beyond doubt, and which variables of the chart moved.
+    gain: Array
+    has_moved: Array
+    widths: Array
+    negligible: Array
+
+
+def least_evaluations(start: Family) -> int:
+    """Enough for the last two stages."""
+    return int(_SHARES[-2:].sum()) * _FEWEST_OBSERVATIONS * _points(start)
+
+
+def descend_mean(landscape: Landscape, state: State, most: Number) -> MeanDescent:
+    """From the landscape's candidate, in at most so many evaluations; in none if they are few."""
+    observations = jnp.asarray(most // _points(landscape.start))
+    # The early stages are left out where they would have too few observations.
+    later = np.cumsum(_SHARES[::-1])[::-1]
+    is_made = observations * _SHARES // later >= _FEWEST_OBSERVATIONS
+    first = jnp.where(is_made.any(), jnp.argmax(is_made), len(_SHARES))
+    counts = observations * _SHARES // jnp.asarray(later).at[first].get(mode="clip")
+
+    def stage(carry: tuple[Array, MeanDescent]) -> tuple[Array, MeanDescent]:
+        index, old = carry
+        # Under `vmap`, a lane that has ended still passes through here.
+        count = counts.at[index].get(mode="fill", fill_value=0)
+        own_key = streams.subkey(streams.subkey(state.key, Stream.CHECK), index)
+        here = _Stage(landscape.replace(x=old.x), state.ranking, own_key, index, count)
+        new = here.after(old)
+        return index + 1, new._replace(negligible=select(index > first, old, new).negligible)
+
+    zero, widths = jnp.zeros((), landscape.objective.dtype), landscape.start.chart().std
+    start = MeanDescent(
+        landscape.x, 0 * observations, zero, widths < 0, _FIRST_WIDTH * widths, zero
+    )
+    carry = varying_like((first, start), landscape, state)
+    return lax.while_loop(lambda carry: carry[0] < len(_SHARES), stage, carry)[1]
+
+
+def _axes(start: Family) -> int:
+    return min(chart_size(start), _MOST_AXES)
+
+
+def _neighbours(start: Family) -> int:
+    return min(4 * unordered_count(start), _MOST_AXES)
+
+
+def _points(start: Family) -> int:
+    """The centre and its probes; then the centre again, and the end of the step."""
+    return 1 + 2 * _axes(start) + _neighbours(start) + 2
+
+
+class _Stage(NamedTuple):
+    """Probes round a centre, and a step that a second comparison can turn down."""
+
+    landscape: Landscape
+    ranking: Ranking
+    key: Array
+    turn: Array
+    observations: Array
+
+    def after(self, old: MeanDescent) -> MeanDescent:
+        landscape, start, is_active = self.landscape, self.landscape.start, self.observations > 0
+        objective, axes, point = landscape.objective, _axes(start), landscape.origin
+        along, reach, widths = self._directions(old.widths)
+        points = point[None] + jnp.vstack([0 * point, along, reach[:, None] * along])
+        candidates = jax.vmap(self._candidate)(points)
+        if count := _neighbours(start):
+            ways = (self.turn * count + jnp.arange(count)) % max(start._change_count, count)
+            drawn = neighbours(landscape, streams.subkey(self.key, 0), ways)
+            candidates = join(candidates, start.from_chart(copies(point, count).T, drawn))
+        candidates = objective.improved(candidates, is_active)
+        limits = objective.constraint_values(candidates, is_active)
+
+        def summary(scores: Array) -> tuple[Array, Parabolas]:
+            rises = scores[1:] - scores[0]
+            return rises, Parabolas.through(rises[: 2 * axes].astype(point.dtype), reach)
+
+        (rises, means), (doubts, errors) = self._observed(candidates, summary, 1)
+        is_open = True if limits is None else (limits[1:] <= 0).all(axis=1)
+        gains = jnp.where(is_open & (rises < -doubts), -rises - doubts, 0)
+        base, step = landscape.x, jnp.zeros(axes, point.dtype)
+        caution = jnp.asarray(_CAUTION, point.dtype)[self.turn]
+        slopes = jnp.where(abs(means.slopes) > caution * errors.slopes, means.slopes, 0)
+        # A curvature that is lost in noise must not lengthen the step.
+        model = Parabolas(slopes, jnp.fmax(means.curvatures, errors.curvatures))
+        if count:
+            best = take(candidates, 1 + 2 * axes + jnp.argmax(gains[2 * axes :]))
+            base = select(gains[2 * axes :].max() > 0, best, base)
+        if axes:
+            probed = None if limits is None else limits[: 1 + 2 * axes]
+            step = least_step(landscape.replace(x=base), along, reach, model, probed, is_active)
+        end = self._candidate(point + matmul(step, along), base)
+        end, gain, is_worse = self._compared(end, model.rise(step))
+
+        is_bent = means.curvatures > errors.curvatures
+        is_exact = _SIGNIFICANT * means.curvatures > _EXACT * errors.curvatures
+        factors = jnp.where(is_exact, jnp.clip(2 * abs(step), 0.5, 1), 1)
+        factors = jnp.where(is_bent & (abs(step) < _WIDENING), factors, _WIDENING)
+        is_misleading = ~jnp.isfinite(means.curvatures) | (is_worse & (step != 0))
+        factors = jnp.where(is_misleading, 1 / _WIDENING, factors)
+        on_axes = abs(rises[: 2 * axes]).reshape(2, axes).max(axis=0)
+        rise = jnp.where(on_axes > 0, on_axes, jnp.inf).min(initial=jnp.inf)
+        is_on_axis = (along != 0).astype(point.dtype)
+        return MeanDescent(
+            x=select(is_worse, landscape.x, end),
+            evaluations=old.evaluations + self.observations * _points(start),
+            gain=jnp.maximum(gains.max(), gain),
+            has_moved=matmul(abs(step), is_on_axis) > 0,
+            widths=widths * matmul(factors, is_on_axis),
+            negligible=jnp.where(rise < jnp.inf, _OF_RISE * rise, 0),
+        )
+
+    def _directions(self, widths: Array) -> tuple[Array, Array, Array]:
+        """A row for each axis's first probe, the multiple of it for the second, and the widths."""
+        point, (lower, upper) = self.landscape.origin, self.landscape.bounds
+        room, cell = jnp.minimum(upper - point, point - lower), cells(self.landscape)
+        widths = jnp.minimum(widths, (upper - lower) / 3)
+        widths = jnp.where(2 * room >= widths, jnp.minimum(widths, room), widths)
+        widths = jnp.where(cell > 0, cell * jnp.maximum(widths // nonzero(cell), 1), widths)
+        signs = jnp.sign(streams.normal(self.key, (1, len(point)), point.dtype)[0])
+        inward = jnp.where(upper - point > point - lower, 1, -1).astype(point.dtype)
+        axes = _axes(self.landscape.start)
+        is_moved = np.arange(len(point))[None] % _MOST_AXES == np.arange(axes)[:, None]
+        along = jnp.where(is_moved, (jnp.where(room < 2 * widths, inward, signs) * widths)[None], 0)
+        # Beside a bound, both probes go the same way.
+        is_beside = (is_moved & (room < widths)[None]).any(axis=1)
+        return along, jnp.where(is_beside, 2, -1).astype(point.dtype), widths
+
+    def _candidate(self, point: Array, x: PyTree = None) -> PyTree:
+        landscape = self.landscape if x is None else self.landscape.replace(x=x)
+        return landscape.candidate(jnp.clip(point, *landscape.bounds))
+
+    def _compared(self, end: PyTree, expected: Array) -> tuple[PyTree, Array, Array]:
+        """The end as improved, its gain on the centre beyond doubt, and whether to turn it down."""
+        objective, is_active = self.landscape.objective, self.observations > 0
+        alone = objective.improved(copies(end, 1), is_active)
+        pair = join(copies(self.landscape.x, 1), alone)
+        rise, doubt = self._observed(pair, lambda scores: scores[1] - scores[0], 2)
+        # The probes have spoken for the step, so a rise counts only if it refutes their model.
+        is_worse = ~((rise <= 0) | (rise - expected.astype(rise.dtype) <= doubt))
+        if (limits := objective.constraint_values(alone, is_active)) is not None:
+            is_worse |= ~(limits <= 0).all()
+        gain = jnp.where(~is_worse & (rise < -doubt), -rise - doubt, 0)
+        return take(alone, jnp.int32(0)), gain, is_worse
+
+    def _observed(
+        self, candidates: PyTree, summary: Callable[[Array], PyTree], stream: int
+    ) -> tuple[PyTree, PyTree]:
+        """The mean of a summary of the candidates' scores, and how far from 0 is significant."""
+        objective, origin, count = self.landscape.objective, self.ranking.origin, self.observations
+        key = streams.subkey(self.key, stream)
+
+        def scored(x: PyTree, index: Array) -> Array:
+            value, precise, _ = objective.observe(x, key, index, index < count)
+            return value if origin is None or precise is None else origin.score(precise)
+
+        def add(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
+            index, means, deviations = carry
+            new = summary(jax.vmap(scored, (0, None))(candidates, index))
+            gaps = jax.tree.map(jnp.subtract, new, means)
+
+            def share(gap: Array) -> Array:
+                return 1 / (index + 1).astype(gap.dtype)
+
+            # Welford's update. A norm stays in range where a sum of squares would not.
+            means = jax.tree.map(lambda mean, gap: mean + share(gap) * gap, means, gaps)
+            parts = jax.tree.map(lambda gap: jnp.sqrt(1 - share(gap)) * gap, gaps)
+            return index + 1, means, jax.tree.map(jnp.hypot, deviations, parts)
+
+        def significant(deviation: Array) -> Array:
+            spare = jnp.maximum(count - 1, 1).astype(deviation.dtype)
+            # About Student's t, which allows for an error that is itself uncertain.
+            return _SIGNIFICANT * (1 + 2 / spare) * deviation / spare
+
+        rows = len(jax.tree.leaves(candidates)[0])
+        zeros = jax.tree.map(jnp.zeros_like, summary(jnp.zeros(rows, objective.dtype)))
+        first = varying_like(
+            (0 * count, zeros, zeros), candidates, self.landscape, self.ranking, key
+        )
+        _, means, deviations = lax.while_loop(lambda carry: carry[0] < count, add, first)
+        return means, jax.tree.map(significant, deviations)
