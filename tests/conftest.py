@@ -11,7 +11,7 @@ from hypothesis import settings
 from tracing_only import tracing_only
 
 from jaxcem._core import backend
-from jaxcem._sweep import program as conveyor
+from jaxcem._sweep import program
 
 # Parallel workers share one GPU, of which each would otherwise take three quarters.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -123,9 +123,9 @@ def optimising_compiler():
 @pytest.fixture
 def programs(monkeypatch):
     """Those that the test's own sweeps use."""
-    used, usual = set(), conveyor.Conveyor.__call__
+    used, usual = set(), program.SweepProgram.__call__
     monkeypatch.setattr(
-        conveyor.Conveyor, "__call__", lambda *args: used.add(args[0]) or usual(*args)
+        program.SweepProgram, "__call__", lambda *args: used.add(args[0]) or usual(*args)
     )
     return used
 

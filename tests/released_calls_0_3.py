@@ -177,14 +177,14 @@ def _cut_off(name, folder):
 def _cut_off_sweep(folder):
     """With runs that have ended, runs that are paused, and runs that wait."""
     from jaxcem._checkpoints.folder import Folder
-    from jaxcem._sweep.schedule import Ledger
+    from jaxcem._sweep.schedule import SweepSchedule
 
     def advance(ledger, deadline):
         if ledger.is_done.any() and len(ledger.paused[0]):
             raise InterruptedError
         ledger._round(4, cuts_short=False)
 
-    with mock.patch.object(Ledger, "advance", advance):
+    with mock.patch.object(SweepSchedule, "advance", advance):
         try:
             sweep(folder)
         except InterruptedError:

@@ -206,9 +206,11 @@ def test_a_pickled_sweep_opens(stored):
 @pytest.mark.parametrize(("kind", "ended", "paused"), [("finished", 8, 0), ("cut-off", 3, 3)])
 def test_a_sweep_ends_as_it_did_in_its_release(stored, kind, ended, paused, tmp_path, monkeypatch):
     # A sweep that knew none of its stored runs would make them again, with the same results.
-    def work(ledgers, *rest):
-        assert [(each.is_done.sum(), len(each.paused[0])) for each in ledgers] == [(ended, paused)]
-        usual(ledgers, *rest)
+    def work(schedules, *rest):
+        assert [(each.is_done.sum(), len(each.paused[0])) for each in schedules] == [
+            (ended, paused)
+        ]
+        usual(schedules, *rest)
 
     usual = sweeping._work
     monkeypatch.setattr(sweeping, "_work", work)

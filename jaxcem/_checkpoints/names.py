@@ -94,7 +94,7 @@ FIELDS = {
     "Warp": _fields("least unit power"),
     "Noise": _fields("observations common risk has_contest"),
     "Loss": _fields("name scale is_standardized"),
-    "PortfolioMemory": _fields("inner hops descent_steps gained_at"),
+    "HybridMemory": _fields("inner hops descent_steps gained_at"),
     "Hops": _fields(
         "descent origin is_hop base best is_settled is_interrupted descents chains agreeing "
         "failures reach gap"

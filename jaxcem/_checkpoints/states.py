@@ -35,7 +35,7 @@ def save_state(folder: str | os.PathLike[str], state: State) -> None:
     Folder(folder, "state").save({"run": kinds_in(state)}, jax.device_get(by_stored_name(state)))
 
 
-@backend.with_blanks
+@backend.without_nan_checks
 def load_state(folder: str | os.PathLike[str], like: State) -> State:
     """The state that `save_state` last put in a folder.
 

@@ -70,7 +70,7 @@ def is_untransformed() -> bool:
     return jax.extend.core.get_opaque_trace_state() == _UNTRANSFORMED
 
 
-def with_blanks(function: Callable[P, R]) -> Callable[P, R]:
+def without_nan_checks(function: Callable[P, R]) -> Callable[P, R]:
     """For a function of states, in which NaN and infinity mean "nothing yet" and are no errors."""
 
     @functools.wraps(function)

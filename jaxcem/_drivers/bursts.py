@@ -13,7 +13,7 @@ from jaxcem._core import jaxprs
 from jaxcem._core.backend import CPU, by_path, path
 from jaxcem._core.tracing import trace
 from jaxcem._numerics.packing import repeated
-from jaxcem._search.hybrid import Portfolio
+from jaxcem._search.hybrid import HybridSearch
 from jaxcem._search.run import Run
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ _MOST_OPERATIONS, _MOST_MULTIPLICATIONS = 2000, 1e10
 def burst_length(run: Run, lanes: int = 1) -> int:
     """1 if a step is expensive or has effects. A fixed budget makes nearly equal bursts."""
     # A step of descents makes many evaluations, one after another.
-    if path.value == CPU or isinstance(run, Portfolio):
+    if path.value == CPU or isinstance(run, HybridSearch):
         return 1
     operations = multiplications = 0.0
     for caller in run.objective.callers:

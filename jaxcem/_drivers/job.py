@@ -19,10 +19,9 @@ from jaxcem._drivers.queue import Queue, Queueing
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._results.result import Result
-from jaxcem._results.status import Status
+from jaxcem._results.status import Status, is_running
 from jaxcem._search.finishing import as_given
 from jaxcem._search.run import Run
-from jaxcem._search.stopping import is_running
 
 # The fields of a state that a check and a result read.
 _ANSWER = (

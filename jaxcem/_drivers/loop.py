@@ -13,9 +13,9 @@ from jaxcem._core.tracing import keeping_rules
 from jaxcem._drivers.bursts import burst_length, in_bursts
 from jaxcem._methods.state import State
 from jaxcem._results.result import History, Result
+from jaxcem._results.status import is_running
 from jaxcem._search.finishing import FinalState, differentiable_result, result_of, result_so_far
 from jaxcem._search.run import Run
-from jaxcem._search.stopping import is_running
 
 
 class LoopCarry(Frozen):

@@ -18,7 +18,7 @@ from jaxcem._drivers.bursts import burst_length, in_bursts
 from jaxcem._drivers.chunks import chunk_sizes, even_chunk_size, refilled_lanes, vmap_in_chunks
 from jaxcem._methods.state import State
 from jaxcem._results.result import History, Result
-from jaxcem._results.status import Status
+from jaxcem._results.status import Status, is_running
 from jaxcem._search.finishing import (
     FinalState,
     differentiable_result,
@@ -27,7 +27,6 @@ from jaxcem._search.finishing import (
     result_so_far,
 )
 from jaxcem._search.run import Run
-from jaxcem._search.stopping import is_running
 
 # A refill waits until this share of the lanes is idle.
 IDLE_SHARE = 1 / 16

@@ -10,27 +10,27 @@ from jax import Array
 
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import take
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.result import Result
 
 # Shares of the way back to x, since rounding may put the optimum itself outside a constraint.
 _RETREATS = (0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 
 
-def can_adopt(landscape: Landscape, result: Result) -> bool:
+def can_adopt(local: LocalProblem, result: Result) -> bool:
     """Whether one more evaluation, in JAX, gives all that the result says of its answer."""
-    objective = landscape.objective
+    objective = local.objective
     is_plain = objective.noise is None and objective.improve is None and not objective.is_precise
     is_traced = all(caller.program for caller in objective.callers)
-    return is_plain and is_traced and result.top is None and len(landscape.origin) > 0
+    return is_plain and is_traced and result.top is None and len(local.origin) > 0
 
 
-def adopted(landscape: Landscape, result: Result, point: Array, is_optimal: Array) -> Result:
+def adopted(local: LocalProblem, result: Result, point: Array, is_optimal: Array) -> Result:
     """With the optimum at `point` as its x, if both are feasible and that is the better."""
-    objective = landscape.objective
+    objective = local.objective
     shares = np.array(_RETREATS if objective.is_constrained else [0], point.dtype)
-    points = point[None] + shares[:, None] * (landscape.origin - point)[None]
-    found = objective.evaluate(jax.vmap(landscape.candidate)(points))
+    points = point[None] + shares[:, None] * (local.origin - point)[None]
+    found = objective.evaluate(jax.vmap(local.candidate)(points))
     is_better = found.values < objective.sign * result.value
     if found.constraints is not None:
         is_better &= (found.constraints <= 0).all(axis=1)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcem._core.frozen import Frozen
 from jaxcem._core.tracing import moving_with
 from jaxcem._numerics.operators import Product, ScaledJacobian, pseudo_inverse
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 
 class Conditions(Frozen):
@@ -27,11 +27,11 @@ class Conditions(Frozen):
     jump: Array
 
     @classmethod
-    def none(cls, landscape: Landscape) -> Self:
-        point = landscape.origin
-        limits, unheld = landscape.constraints(point), jnp.zeros(len(point), bool)
+    def none(cls, local: LocalProblem) -> Self:
+        point = local.origin
+        limits, unheld = local.constraints(point), jnp.zeros(len(point), bool)
         idle, no = (jnp.zeros_like(limits), jnp.zeros(len(limits), bool)), jnp.asarray(False)
-        return cls(*idle, unheld, unheld, landscape.unit > 0, no, no, jnp.zeros((), point.dtype))
+        return cls(*idle, unheld, unheld, local.unit > 0, no, no, jnp.zeros((), point.dtype))
 
     @property
     def is_smooth(self) -> Array:
@@ -43,12 +43,12 @@ class Conditions(Frozen):
         """0 where the gradient is NaN on the kink, so that its jump has no size."""
         return jnp.where(self.jump < jnp.inf, self.jump, 0)
 
-    def holding(self, landscape: Landscape, multipliers: Array, bound_multipliers: Array) -> Self:
+    def holding(self, local: LocalProblem, multipliers: Array, bound_multipliers: Array) -> Self:
         """With the constraints and bounds that have these multipliers."""
-        movable, (lower, upper) = landscape.unit > 0, landscape.bounds
+        movable, (lower, upper) = local.unit > 0, local.bounds
         at_lower = (movable & (bound_multipliers < 0)) | (lower == upper)
         at_upper = movable & (bound_multipliers > 0)
-        active = landscape.are_equalities | (multipliers > 0)
+        active = local.are_equalities | (multipliers > 0)
         return self.replace(
             multipliers=jnp.where(active, multipliers, 0),
             active=active,
@@ -65,9 +65,9 @@ class Tangents(NamedTuple):
     gram_inverse: Product
 
     @classmethod
-    def of(cls, landscape: Landscape, conditions: Conditions) -> Self:
-        unit = jnp.where(conditions.free, landscape.unit, 0)
-        _, change = jax.linearize(lambda p: landscape.held(p, conditions.active), landscape.origin)
+    def of(cls, local: LocalProblem, conditions: Conditions) -> Self:
+        unit = jnp.where(conditions.free, local.unit, 0)
+        _, change = jax.linearize(lambda p: local.held(p, conditions.active), local.origin)
         rows = ScaledJacobian.of(lambda v: change(unit * v), unit, len(conditions.active))
         return cls(rows, pseudo_inverse(lambda v: rows.times(rows.transposed(v)), rows.lengths))
 
@@ -81,43 +81,42 @@ class Tangents(NamedTuple):
         return vector - self.across(self.rows.times(vector))
 
 
-def hair(landscape: Landscape, point: Array) -> Array:
+def hair(local: LocalProblem, point: Array) -> Array:
     """About the least by which each coordinate can change."""
     eps = float(jnp.finfo(point.dtype).eps)
-    return eps * jnp.maximum(abs(point), eps * landscape.unit)
+    return eps * jnp.maximum(abs(point), eps * local.unit)
 
 
-def inner_bounds(landscape: Landscape) -> tuple[Array, Array]:
+def inner_bounds(local: LocalProblem) -> tuple[Array, Array]:
     """A hair inside, since a kink or an infinite slope on a bound is no part of the problem."""
-    lower, upper = landscape.bounds
-    has_room = (landscape.unit > 0) & (lower < upper)
+    lower, upper = local.bounds
+    has_room = (local.unit > 0) & (lower < upper)
     below, above = (
-        jnp.where(has_room & jnp.isfinite(side), hair(landscape, side), 0)
-        for side in (lower, upper)
+        jnp.where(has_room & jnp.isfinite(side), hair(local, side), 0) for side in (lower, upper)
     )
     return lower + below, upper - above
 
 
-def moved_to(landscape: Landscape, point: Array) -> Landscape:
-    return landscape.replace(x=landscape.candidate(jnp.clip(point, *inner_bounds(landscape))))
+def moved_to(local: LocalProblem, point: Array) -> LocalProblem:
+    return local.replace(x=local.candidate(jnp.clip(point, *inner_bounds(local))))
 
 
-def on_bounds(landscape: Landscape, conditions: Conditions, point: Array) -> Array:
+def on_bounds(local: LocalProblem, conditions: Conditions, point: Array) -> Array:
     """The point, with each held coordinate on its bound."""
-    lower, upper = landscape.bounds
+    lower, upper = local.bounds
     return jnp.where(conditions.at_lower, lower, jnp.where(conditions.at_upper, upper, point))
 
 
-def following_bounds(landscape: Landscape, conditions: Conditions, point: Array) -> Array:
+def following_bounds(local: LocalProblem, conditions: Conditions, point: Array) -> Array:
     """The same point, whose held coordinates move as their bounds do."""
-    return moving_with(point, on_bounds(landscape, conditions, jnp.zeros_like(point)))
+    return moving_with(point, on_bounds(local, conditions, jnp.zeros_like(point)))
 
 
-def violations(landscape: Landscape, limits: Array) -> Array:
-    return jnp.where(landscape.are_equalities, abs(limits), jnp.maximum(limits, 0))
+def violations(local: LocalProblem, limits: Array) -> Array:
+    return jnp.where(local.are_equalities, abs(limits), jnp.maximum(limits, 0))
 
 
-def constraint_lengths(landscape: Landscape) -> Array:
+def constraint_lengths(local: LocalProblem) -> Array:
     """How much each changes over a width of the start."""
-    limits, change = jax.linearize(landscape.constraints, point := landscape.origin)
-    return ScaledJacobian.of(lambda v: change(landscape.unit * v), point, len(limits)).lengths
+    limits, change = jax.linearize(local.constraints, point := local.origin)
+    return ScaledJacobian.of(lambda v: change(local.unit * v), point, len(limits)).lengths

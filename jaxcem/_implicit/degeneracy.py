@@ -16,24 +16,24 @@ from jaxcem._implicit.conditions import Conditions, Tangents, following_bounds
 from jaxcem._implicit.pieces import Pieces
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero, row_norms
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # Constraints part if they drift from each other by this share of the optimum's own motion.
 _APART = 0.003
 
 
 def stay_together(
-    given: Landscape,
-    at_optimum: Callable[[Landscape], Landscape],
+    given: LocalProblem,
+    at_optimum: Callable[[LocalProblem], LocalProblem],
     conditions: Conditions,
     tangents: Any,
 ) -> Array:
     """For one random change of the leaves whose `tangents` are no symbolic zeros."""
     given = lax.stop_gradient(given)
-    landscape, count = at_optimum(given), given.counts[0]
-    if not conditions.free.size or not (count or isinstance(landscape, Pieces)):
+    local, count = at_optimum(given), given.counts[0]
+    if not conditions.free.size or not (count or isinstance(local, Pieces)):
         return jnp.asarray(True)
-    origin, unit = landscape.origin, landscape.unit
+    origin, unit = local.origin, local.unit
     with_leaves, leaves, _ = of_moving(at_optimum, (given,), (tangents,))
     changes = {place: _random_change(place, leaf) for place, leaf in leaves.items()}
 
@@ -46,15 +46,15 @@ def stay_together(
         return moved.held(point, conditions.active), pieces
 
     _, rates = jax.linearize(ties, leaves, jnp.zeros_like(origin))
-    along = Tangents.of(landscape, conditions)
+    along = Tangents.of(local, conditions)
     motion = -along.across(along.rows.per_length(rates(changes, jnp.zeros_like(origin))[0]))
     limits, pieces = rates(changes, motion)
     size = row_norms(jnp.where(unit > 0, origin / nonzero(unit), 0)) + 1
     eps = float(jnp.finfo(origin.dtype).eps)
     slack = _APART * row_norms(motion) + 100 * eps * size
     is_apart = (abs(limits) > slack * along.rows.lengths)[:count].any()
-    if isinstance(landscape, Pieces):
-        kinks = landscape.kinks
+    if isinstance(local, Pieces):
+        kinks = local.kinks
         allowed = 4 * kinks.least * row_norms(motion)
         allowed += 16 * eps * (abs(pieces).max() + size * kinks.jump)
         is_apart |= kinks.mixing.any() & (jnp.ptp(pieces) > allowed)

@@ -36,7 +36,7 @@ from jaxcem._implicit.solving import kkt_inverse, solve_kkt
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 from jaxcem._objective.host_caller import NO_GRADIENTS
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._objective.objective import Objective
 from jaxcem._results.result import Result
 
@@ -53,9 +53,9 @@ class _Optimum(NamedTuple):
     conditions: Conditions
     kinks: Kinks | None
 
-    def on(self, landscape: Landscape) -> Landscape:
-        landscape = landscape.replace(x=self.x)
-        return landscape if self.kinks is None else Pieces.of(landscape, self.kinks)
+    def on(self, local: LocalProblem) -> LocalProblem:
+        local = local.replace(x=self.x)
+        return local if self.kinks is None else Pieces.of(local, self.kinks)
 
 
 def with_gradients(
@@ -64,18 +64,18 @@ def with_gradients(
     result: Result,
     key: Array,
     nondifferentiable: str,
-    with_errors: Callable[[Landscape, Result], Result],
+    with_errors: Callable[[LocalProblem, Result], Result],
 ) -> Result:
     """The same result, differentiable in the objective's arrays and the start's bounds.
 
     `key` is the search's last, and `nondifferentiable` is as for `minimize`. `with_errors` gives a
-    fit the errors that it has at a landscape's x.
+    fit the errors that it has at a local's x.
     """
     noise_key = None if objective.noise is None else streams.subkey(key, Stream.FRESH_ESTIMATE)
-    landscape, optimum = Landscape(objective, start, result.x, noise_key), None
+    local, optimum = LocalProblem(objective, start, result.x, noise_key), None
     if nondifferentiable != "nan":
-        landscape = _differentiable(landscape)
-        fixed = lax.stop_gradient(landscape)
+        local = _differentiable(local)
+        fixed = lax.stop_gradient(local)
         optimum = _optimum_of(fixed, result, nondifferentiable == "smooth")
         exists = _has_derivative(fixed, optimum)
         if can_adopt(fixed, result):
@@ -86,73 +86,73 @@ def with_gradients(
         result = _with_gap(fixed, optimum, result).replace(differentiable=exists)
 
     def jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
-        landscape, optimum, result = primals
+        local, optimum, result = primals
         if optimum is None:
-            landscape = _differentiable(landscape)
-            optimum = _optimum_of(fixed := lax.stop_gradient(landscape), result, False)
+            local = _differentiable(local)
+            optimum = _optimum_of(fixed := lax.stop_gradient(local), result, False)
             result = _with_gap(fixed, optimum, result)
         conditions = optimum.conditions
-        is_whole = stay_together(landscape, optimum.on, conditions, tangents[0])
+        is_whole = stay_together(local, optimum.on, conditions, tangents[0])
         conditions = conditions.replace(is_optimal=conditions.is_optimal & is_whole)
         if result.differentiable is not None:
             result = result.replace(differentiable=result.differentiable & is_whole)
         optimum, result = lax.stop_gradient((optimum._replace(conditions=conditions), result))
 
-        def moving(landscape: Landscape) -> Result:
-            return _moving(landscape, optimum, result, with_errors)
+        def moving(local: LocalProblem) -> Result:
+            return _moving(local, optimum, result, with_errors)
 
-        return moving_jvp(moving, (landscape,), tangents[:1])
+        return moving_jvp(moving, (local,), tangents[:1])
 
-    same = jax.custom_jvp(lambda landscape, optimum, result: result)
+    same = jax.custom_jvp(lambda local, optimum, result: result)
     same.defjvp(jvp, symbolic_zeros=True)
-    return same(landscape, optimum, result)
+    return same(local, optimum, result)
 
 
-def _optimum_of(landscape: Landscape, result: Result, seeks_kinks: bool) -> _Optimum:
-    (x, conditions), kinks = optimum_near(landscape, result.feasible), None
-    if seeks_kinks and landscape.objective.may_have_kinks and conditions.free.size:
-        x, kinks, conditions = on_kinks(landscape.replace(x=x), conditions)
+def _optimum_of(local: LocalProblem, result: Result, seeks_kinks: bool) -> _Optimum:
+    (x, conditions), kinks = optimum_near(local, result.feasible), None
+    if seeks_kinks and local.objective.may_have_kinks and conditions.free.size:
+        x, kinks, conditions = on_kinks(local.replace(x=x), conditions)
     return _Optimum(x, conditions, kinks)
 
 
-def _with_gap(landscape: Landscape, optimum: _Optimum, result: Result) -> Result:
+def _with_gap(local: LocalProblem, optimum: _Optimum, result: Result) -> Result:
     """Where no optimum was reached, what was known before stands."""
-    gap = landscape.replace(x=result.x).distance_to(optimum.on(landscape).origin)
+    gap = local.replace(x=result.x).distance_to(optimum.on(local).origin)
     gap = jnp.where(optimum.conditions.is_smooth, gap.astype(result._gap.dtype), result._gap)
     return result.replace(_gap=gap)
 
 
-def _differentiable(landscape: Landscape) -> Landscape:
-    if landscape.objective.value.program is None:
+def _differentiable(local: LocalProblem) -> LocalProblem:
+    if local.objective.value.program is None:
         raise NotImplementedError(NO_GRADIENTS)
-    landscape = landscape.with_derivatives()
-    if landscape.derivatives[0] is Derivatives.NONE:
+    local = local.with_derivatives()
+    if local.derivatives[0] is Derivatives.NONE:
         raise TypeError(
             "JAX cannot differentiate fn, so the search has no derivatives; give fn a "
             "jax.custom_vjp, or stop the gradient of the result"
         )
-    return landscape
+    return local
 
 
-def _has_derivative(landscape: Landscape, optimum: _Optimum) -> Array:
-    landscape, conditions = optimum.on(landscape), optimum.conditions
-    has_inverse = kkt_inverse(landscape, conditions)[1] if conditions.free.size else True
-    return conditions.is_smooth & conditions.is_isolated & has_inverse & _is_charted(landscape)
+def _has_derivative(local: LocalProblem, optimum: _Optimum) -> Array:
+    local, conditions = optimum.on(local), optimum.conditions
+    has_inverse = kkt_inverse(local, conditions)[1] if conditions.free.size else True
+    return conditions.is_smooth & conditions.is_isolated & has_inverse & _is_charted(local)
 
 
 def _moving(
-    landscape: Landscape,
+    local: LocalProblem,
     optimum: _Optimum,
     result: Result,
-    with_errors: Callable[[Landscape, Result], Result],
+    with_errors: Callable[[LocalProblem, Result], Result],
 ) -> Result:
     """The result, each of whose fields moves as it would at the optimum."""
     conditions, exists = optimum.conditions, result.differentiable
     found = _Found(optimum.x, result.value, result.distribution, conditions.multipliers)
-    objective, key, pieces = landscape.objective, landscape.key, optimum.on(landscape)
+    objective, key, pieces = local.objective, local.key, optimum.on(local)
     if exists is not None:
         pieces = detached_unless(conditions.is_smooth, pieces)
-        landscape = detached_unless(exists, landscape)
+        local = detached_unless(exists, local)
     x, value, distribution, multipliers = keeping_rules(_attached)(
         pieces, conditions, exists, found
     )
@@ -165,11 +165,11 @@ def _moving(
     if (own := result.multipliers) is not None:
         result = moved(multipliers=multipliers[: len(own)].astype(own.dtype))
     if result.covariance is not None:
-        there = with_errors(landscape.replace(x=x), result)
+        there = with_errors(local.replace(x=x), result)
         result = moved(parameter_errors=there.parameter_errors, covariance=there.covariance)
-    as_evaluated = functools.partial(_as_evaluated, landscape.derivatives[0])
+    as_evaluated = functools.partial(_as_evaluated, local.derivatives[0])
     if objective.has_aux:
-        _, aux = as_evaluated((landscape.objective, x, key), (None, result.aux))
+        _, aux = as_evaluated((local.objective, x, key), (None, result.aux))
         result = result.replace(aux=aux)
     if (top := result.top) is not None:
         # The runners-up are no optima, so they stay where they are.
@@ -203,7 +203,7 @@ def _as_evaluated(derivatives: Derivatives, inputs: Any, outputs: Any) -> Any:
 
 @jax.custom_jvp
 def _attached(
-    landscape: Landscape, conditions: Conditions, exists: Array | None, found: _Found
+    local: LocalProblem, conditions: Conditions, exists: Array | None, found: _Found
 ) -> _Found:
     return found
 
@@ -213,10 +213,10 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
     given, conditions, exists, _ = primals
     # Calling itself here makes x depend on θ below, so that higher derivatives are right too.
     x, value, distribution, multipliers = found = keeping_rules(_attached)(*primals)
-    landscape = given.replace(x=x)
-    point, sound = landscape.origin, conditions.is_smooth
+    local = given.replace(x=x)
+    point, sound = local.origin, conditions.is_smooth
 
-    def residuals(moved: Landscape) -> tuple[Array, ...]:
+    def residuals(moved: LocalProblem) -> tuple[Array, ...]:
         """As θ moves, held coordinates follow their bounds and the others stay."""
         moved = moved.replace(x=x)
         position = following_bounds(moved, conditions, point)
@@ -230,20 +230,18 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
         driver = sum((dot.sum().astype(gain.dtype) for dot in dots.values()), gain)
         gain = _nan_unless(sound, jnp.where(sound, gain, driver))
         tilt = jnp.where(sound, tilt, driver.astype(tilt.dtype))
-        back, multipliers_back = solve_kkt(
-            landscape, conditions, multipliers, (tilt, push), jnp.nan
-        )
+        back, multipliers_back = solve_kkt(local, conditions, multipliers, (tilt, push), jnp.nan)
         # Where bounds hold every coordinate, nothing passes through the solve.
         motion = _nan_unless(sound, carried - back + jnp.where(sound, 0, tilt))
     else:
         gain = jnp.where(sound, gain, 0)
         right = jnp.where(exists, tilt, 0), jnp.where(exists, push, 0)
         # The solve tests the Hessian again, and on the brink of singular may round the other way.
-        back, multipliers_back = solve_kkt(landscape, conditions, multipliers, right, 0.0)
+        back, multipliers_back = solve_kkt(local, conditions, multipliers, right, 0.0)
         motion = jnp.where(exists, carried - back, 0)
-    x_dot = jax.jvp(landscape.candidate, (point,), (motion,))[1]
-    x_dot = _unknown_outside_chart(landscape, x_dot, gain) if exists is None else x_dot
-    value_dot = (landscape.objective.sign * gain).astype(value.dtype)
+    x_dot = jax.jvp(local.candidate, (point,), (motion,))[1]
+    x_dot = _unknown_outside_chart(local, x_dot, gain) if exists is None else x_dot
+    value_dot = (local.objective.sign * gain).astype(value.dtype)
 
     # A converged distribution sits on x, so its location moves with x and its spread not at all.
     last = as_family(distribution)
@@ -261,25 +259,25 @@ def _nan_unless(sound: Array, tangent: Array) -> Array:
     return lax.custom_linear_solve(lambda v: v, tangent, solve, symmetric=True)
 
 
-def _is_charted(landscape: Landscape) -> Array:
+def _is_charted(local: LocalProblem) -> Array:
     """Whether every real variable is in the chart."""
-    if chart_size(landscape.start) == landscape.start.dimension:
+    if chart_size(local.start) == local.start.dimension:
         return jnp.asarray(True)
-    continuous = landscape.start._continuous()
-    marked = jax.tree.map(lambda moves, x: x * jnp.nan if moves else x, continuous, landscape.x)
-    covered = landscape.replace(x=marked).candidate(lax.stop_gradient(landscape.origin))
+    continuous = local.start._continuous()
+    marked = jax.tree.map(lambda moves, x: x * jnp.nan if moves else x, continuous, local.x)
+    covered = local.replace(x=marked).candidate(lax.stop_gradient(local.origin))
     return ~jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(covered)]).any()
 
 
-def _unknown_outside_chart(landscape: Landscape, x_dot: PyTree, driver: Array) -> PyTree:
+def _unknown_outside_chart(local: LocalProblem, x_dot: PyTree, driver: Array) -> PyTree:
     """Real variables with no chart move in a way that is not known, and so may the others."""
-    if chart_size(landscape.start) == landscape.start.dimension:
+    if chart_size(local.start) == local.start.dimension:
         return x_dot
-    known = _is_charted(landscape)
+    known = _is_charted(local)
 
     def guard(moves: bool, x: Array, dot: Array) -> Array:
         if not moves:
             return dot
         return _nan_unless(known, dot + jnp.where(known, 0, driver).astype(x.dtype))
 
-    return jax.tree.map(guard, landscape.start._continuous(), landscape.x, x_dot)
+    return jax.tree.map(guard, local.start._continuous(), local.x, x_dot)

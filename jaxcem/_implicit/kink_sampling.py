@@ -13,7 +13,7 @@ from jaxcem._implicit.hull import surrounds_zero
 from jaxcem._implicit.pieces import Kinks
 from jaxcem._implicit.smoothing import Cloud, mirrored_normals
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 _PAIRS = 32
 # The pieces are sought this many radii out, since a kink that barely holds is at the cloud's edge.
@@ -63,8 +63,8 @@ def no_kinks(point: Array, multipliers: Array) -> Kinks:
     return Kinks(point, points, jnp.zeros_like(points), chosen, mixing, multipliers, zero, zero)
 
 
-def kinks_in(landscape: Landscape, cloud: Cloud) -> Sampled:
-    samples = _samples(landscape, cloud)
+def kinks_in(local: LocalProblem, cloud: Cloud) -> Sampled:
+    samples = _samples(local, cloud)
     differences = samples.slopes - samples.slopes[:1]
     jump = row_norms(differences).max()
     most_bend = _MOST_BEND * jnp.maximum(jump, cloud.conditions.known_jump)
@@ -89,23 +89,23 @@ def kinks_in(landscape: Landscape, cloud: Cloud) -> Sampled:
     return Sampled(kinks, are_holding & is_clear, noise, error, reach)
 
 
-def _samples(landscape: Landscape, cloud: Cloud) -> _Samples:
+def _samples(local: LocalProblem, cloud: Cloud) -> _Samples:
     free, offsets = cloud.conditions.free, mirrored_normals(_PAIRS, cloud.centre)
-    along = jax.vmap(Tangents.of(landscape, cloud.conditions).along)
+    along = jax.vmap(Tangents.of(local, cloud.conditions).along)
     # A kink that runs beside an active constraint is near only if it is so along that.
-    widths = cloud.radii(landscape)[None] / nonzero(landscape.unit)[None]
+    widths = cloud.radii(local)[None] / nonzero(local.unit)[None]
     offsets = along(offsets * widths) / nonzero(widths)
     # A point is inside if the gradient is the same a little to either side of it.
     nudges = jnp.roll(offsets, 1, axis=0) / 16
     groups = [offsets, offsets + nudges, offsets - nudges, offsets / WIDENING]
-    points = cloud.points(landscape, jnp.vstack(groups))
+    points = cloud.points(local, jnp.vstack(groups))
     held = cloud.conditions.multipliers, cloud.conditions.active
 
     def at(point: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda p: landscape.slope(p, *held), (point,), (point - cloud.centre,))
+        return jax.jvp(lambda p: local.slope(p, *held), (point,), (point - cloud.centre,))
 
-    raw, trends = (jnp.where(landscape.unit[None] > 0, a, 0) for a in jax.vmap(at)(points))
-    scaled = [jnp.where(free[None], landscape.unit[None] * a, 0) for a in (raw - trends, trends)]
+    raw, trends = (jnp.where(local.unit[None] > 0, a, 0) for a in jax.vmap(at)(points))
+    scaled = [jnp.where(free[None], local.unit[None] * a, 0) for a in (raw - trends, trends)]
     slopes, drifts = jnp.split(along(jnp.vstack(scaled)), 2)
     middle, one, other, _ = jnp.split(slopes, len(groups))
     misses = jnp.nan_to_num(jnp.maximum(abs(one - middle), abs(other - middle)), nan=jnp.inf)

@@ -26,7 +26,7 @@ from jaxcem._implicit.pieces import Kinks, Pieces
 from jaxcem._implicit.smoothing import Cloud, smoothed_optimum
 from jaxcem._implicit.solving import kkt_inverse
 from jaxcem._numerics.linalg import nonzero, row_norms
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 _MOST_ATTEMPTS, _MOST_CLOUDS = 20, 4
 # In radii: the longest step that the rounding of a gradient may explain.
@@ -60,9 +60,9 @@ class _Attempt(NamedTuple):
     attempts: Array
 
 
-def on_kinks(landscape: Landscape, conditions: Conditions) -> tuple[PyTree, Kinks, Conditions]:
+def on_kinks(local: LocalProblem, conditions: Conditions) -> tuple[PyTree, Kinks, Conditions]:
     """The optimum and its pieces. If x is a smooth optimum there is one, at x itself."""
-    origin = landscape.origin
+    origin = local.origin
     alone, none = no_kinks(origin, conditions.multipliers), jnp.int32(0)
 
     def goes_on(last: _Attempt) -> Array:
@@ -72,17 +72,17 @@ def on_kinks(landscape: Landscape, conditions: Conditions) -> tuple[PyTree, Kink
         return ~last.conditions.is_smooth & ~is_spent & jnp.isfinite(last.cloud.centre).all()
 
     def attempt(last: _Attempt) -> _Attempt:
-        found, is_found = smoothed_optimum(landscape, last.cloud, goes_on(last) & last.is_lost)
+        found, is_found = smoothed_optimum(local, last.cloud, goes_on(last) & last.is_lost)
         found = found._replace(radius=WIDENING * found.radius)
         cloud = select(last.is_lost, found, last.cloud)
-        centre = on_bounds(landscape, cloud.conditions, cloud.centre)
-        tested = _tested(moved_to(landscape, centre), cloud, is_found)
+        centre = on_bounds(local, cloud.conditions, cloud.centre)
+        tested = _tested(moved_to(local, centre), cloud, is_found)
         searches = last.searches + last.is_lost.astype(jnp.int32)
-        return varying_like(_Attempt(*tested, searches, last.attempts + 1), landscape)
+        return varying_like(_Attempt(*tested, searches, last.attempts + 1), local)
 
     held, cloud = _with_kinks(conditions, alone.mixing), Cloud(origin, alone.jump, conditions)
-    first = _Attempt(landscape.x, alone, held, cloud, jnp.asarray(True), none, none)
-    end = lax.while_loop(goes_on, attempt, varying_like(first, landscape))
+    first = _Attempt(local.x, alone, held, cloud, jnp.asarray(True), none, none)
+    end = lax.while_loop(goes_on, attempt, varying_like(first, local))
     return end.x, end.kinks, end.conditions
 
 
@@ -94,50 +94,50 @@ def _with_kinks(conditions: Conditions, mixing: Array) -> Conditions:
 
 
 def _tested(
-    landscape: Landscape, cloud: Cloud, is_found: Array
+    local: LocalProblem, cloud: Cloud, is_found: Array
 ) -> tuple[PyTree, Kinks, Conditions, Cloud, Array]:
     """The pieces in a cloud round x, with no jump left if they hold; and how to go on if not."""
-    origin, before = landscape.origin, cloud.conditions
-    sampled = kinks_in(landscape, cloud := cloud._replace(centre=origin))
-    radii, lengths = cloud.radii(landscape), constraint_lengths(landscape)
-    newton = _along_kinks(landscape, before, sampled)
+    origin, before = local.origin, cloud.conditions
+    sampled = kinks_in(local, cloud := cloud._replace(centre=origin))
+    radii, lengths = cloud.radii(local), constraint_lengths(local)
+    newton = _along_kinks(local, before, sampled)
     own = before.replace(multipliers=newton.conditions.multipliers[: len(lengths)])
 
     def lagrangian(point: Array) -> Array:
-        return landscape.lagrangian(point, own.multipliers, own.active)
+        return local.lagrangian(point, own.multipliers, own.active)
 
     def is_within(step: Array, share: float) -> Array:
         return (abs(step) <= share * radii).all()
 
     is_inside = is_within(newton.across, 1 / WIDENING)
-    share, turn = first_minimum(lagrangian, origin, newton.step, inner_bounds(landscape))
+    share, turn = first_minimum(lagrangian, origin, newton.step, inner_bounds(local))
     step = jnp.nan_to_num(jnp.where(is_inside, share, 1) * newton.step)
     # A step that is all rounding may be some radii long, but does not lead downhill.
     is_still = is_within(step, 1) & is_within(newton.step, _LONGEST_ROUNDING)
-    meets_kink = turn > sampled.kinks.least * row_norms(newton.step / nonzero(landscape.unit))
+    meets_kink = turn > sampled.kinks.least * row_norms(newton.step / nonzero(local.unit))
     is_still = is_inside & (is_still | (newton.is_level & ~meets_kink))
     # The kinks of a constraint were weighed by the multiplier that it had before.
     change, pull = (
         lengths * abs(a) for a in (own.multipliers - before.multipliers, own.multipliers)
     )
     is_weighed = (change <= 1e-3 * (pull + sampled.kinks.jump) + sampled.error).all()
-    keeps_limits = _keeps_limits(landscape, own, newton.slope, lengths, radii, sampled)
+    keeps_limits = _keeps_limits(local, own, newton.slope, lengths, radii, sampled)
     is_optimal = is_found & sampled.are_holding & is_still & is_weighed & keeps_limits
 
-    after, centre = _within_limits(landscape, own, newton.slope, step, is_still)
+    after, centre = _within_limits(local, own, newton.slope, step, is_still)
     is_same = (after.free == own.free).all() & (after.active == own.active).all()
     is_stuck = is_still | (is_inside & is_within(centre - origin, 1 / WIDENING))
     is_lost = ~is_found | (is_stuck & is_same & is_weighed)
     jump = jnp.where(is_optimal, 0, own.jump)
     held = newton.conditions.replace(is_optimal=is_optimal, is_isolated=is_optimal, jump=jump)
-    return landscape.x, sampled.kinks, held, Cloud(centre, cloud.radius, after), is_lost
+    return local.x, sampled.kinks, held, Cloud(centre, cloud.radius, after), is_lost
 
 
-def _along_kinks(landscape: Landscape, own: Conditions, sampled: Sampled) -> _Newton:
-    origin, unit, pieces = landscape.origin, landscape.unit, Pieces.of(landscape, sampled.kinks)
+def _along_kinks(local: LocalProblem, own: Conditions, sampled: Sampled) -> _Newton:
+    origin, unit, pieces = local.origin, local.unit, Pieces.of(local, sampled.kinks)
     tangents = Tangents.of(pieces, held := _with_kinks(own, sampled.kinks.mixing))
     held, slope = _balanced(pieces, held, tangents)
-    misses = jnp.pad(landscape.held(origin, own.active), (0, len(origin)))
+    misses = jnp.pad(local.held(origin, own.active), (0, len(origin)))
     (step, _), is_solved = kkt_inverse(pieces, held)[0]((-slope, -misses))
     across = unit * tangents.across(tangents.rows.per_length(-misses))
     force = jnp.where(own.free, unit * slope, 0)
@@ -148,11 +148,11 @@ def _along_kinks(landscape: Landscape, own: Conditions, sampled: Sampled) -> _Ne
 
 
 def _within_limits(
-    landscape: Landscape, old: Conditions, slope: Array, step: Array, releases: Array
+    local: LocalProblem, old: Conditions, slope: Array, step: Array, releases: Array
 ) -> tuple[Conditions, Array]:
     """The step ends at the first bound or inequality in its way, which then holds."""
-    origin, (lower, upper) = landscape.origin, inner_bounds(landscape)
-    limits, rises = jax.jvp(landscape.constraints, (origin,), (step,))
+    origin, (lower, upper) = local.origin, inner_bounds(local)
+    limits, rises = jax.jvp(local.constraints, (origin,), (step,))
     rooms = jnp.concatenate([jnp.where(step < 0, origin - lower, upper - origin), -limits])
     rates = jnp.concatenate([abs(step), jnp.where(old.active, 0, rises)])
     is_idle = jnp.concatenate([old.free, ~old.active])
@@ -162,11 +162,11 @@ def _within_limits(
     meets_bound, meets_limit = jnp.split(shares <= share, [len(origin)])
 
     least = jnp.finfo(origin.dtype).tiny
-    kept = jnp.where(releases | landscape.are_equalities, old.multipliers, abs(old.multipliers))
+    kept = jnp.where(releases | local.are_equalities, old.multipliers, abs(old.multipliers))
     sides = jnp.where(old.at_lower, -1, 1).astype(origin.dtype)
     sides = jnp.where(releases & (sides * slope > 0), 0, sides)
     sides = jnp.where(old.free, jnp.where(meets_bound, step, 0), sides)
-    new = old.holding(landscape, jnp.where(meets_limit, least, kept), sides)
+    new = old.holding(local, jnp.where(meets_limit, least, kept), sides)
     return new, jnp.clip(origin + share * step, lower, upper)
 
 
@@ -189,7 +189,7 @@ def _balanced(
 
 
 def _keeps_limits(
-    landscape: Landscape,
+    local: LocalProblem,
     held: Conditions,
     slope: Array,
     lengths: Array,
@@ -200,11 +200,11 @@ def _keeps_limits(
 
     Both must be beyond doubt: by more than a gradient's error, and than the cloud's radius.
     """
-    (lower, upper), unit, origin = landscape.bounds, landscape.unit, landscape.origin
+    (lower, upper), unit, origin = local.bounds, local.unit, local.origin
     radii, error = _CLEARANCE * sampled.reach * radii, sampled.reach * sampled.error
     is_pressed = unit * jnp.where(held.at_lower, slope, -slope) >= error
     is_clear = (lower <= origin - radii) & (origin + radii <= upper)
     in_bounds = jnp.where(held.free, is_clear, is_pressed) | (unit == 0) | (lower == upper)
-    room = -landscape.constraints(origin) - lengths * (radii / nonzero(unit)).max()
+    room = -local.constraints(origin) - lengths * (radii / nonzero(unit)).max()
     is_met = jnp.where(held.active, held.multipliers * lengths >= error, room >= 0)
-    return in_bounds.all() & (is_met | landscape.are_equalities).all()
+    return in_bounds.all() & (is_met | local.are_equalities).all()

@@ -16,7 +16,7 @@ from jaxcem._core.lanes import select, varying_like
 from jaxcem._implicit.conditions import Conditions, hair, inner_bounds
 from jaxcem._numerics.interpolation import between
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # The part of the step's line that is searched.
 _ENDS = (-0.25, 1.5)
@@ -45,18 +45,18 @@ class _Jump(NamedTuple):
     change: Array
 
 
-def jump_along(landscape: Landscape, conditions: Conditions, step: Array) -> Array:
+def jump_along(local: LocalProblem, conditions: Conditions, step: Array) -> Array:
     """The size of a jump in the Lagrangian's gradient, per width of the start; 0 for none."""
-    point, unit, (lower, upper) = landscape.origin, landscape.unit, inner_bounds(landscape)
+    point, unit, (lower, upper) = local.origin, local.unit, inner_bounds(local)
     eps = float(jnp.finfo(point.dtype).eps)
 
     def slope(point: Array) -> Array:
-        found = landscape.slope(point, conditions.multipliers, conditions.active)
+        found = local.slope(point, conditions.multipliers, conditions.active)
         return jnp.where(unit > 0, unit * found, 0)
 
     # Exactly on a kink, JAX's choice of gradient may be 0, and then the step goes nowhere.
-    least = 32 * hair(landscape, point)
-    if landscape.key is not None:
+    least = 32 * hair(local, point)
+    if local.key is not None:
         # Each observation has its own kinks, which bend the mean as no one's curvature shows.
         least = jnp.maximum(least, _NEAR * unit)
     # Equal lengths would keep to the kink of a difference.
@@ -64,7 +64,7 @@ def jump_along(landscape: Landscape, conditions: Conditions, step: Array) -> Arr
     step = jnp.where(conditions.free & (abs(step) < least), jnp.copysign(least, step), step)
     ends = (jnp.clip(point + share * step, lower, upper) for share in _ENDS)
     jump = _cornered(slope, unit, *ends)
-    gradient = unit * jax.grad(landscape.__call__)(point)
+    gradient = unit * jax.grad(local.__call__)(point)
     size, gradient = row_norms(jump.change), jnp.where(conditions.free, gradient, 0)
     # What the constraints hold back is known only to its rounding.
     is_real = size > 100 * eps * matmul(abs(gradient), abs(jump.change) / nonzero(size))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._numerics.linalg import matmul
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 
 class Kinks(NamedTuple):
@@ -32,14 +32,14 @@ class Kinks(NamedTuple):
     least: Array
 
 
-class Pieces(Landscape, kw_only=True):
+class Pieces(LocalProblem, kw_only=True):
     """The objective is the first piece. Kinks follow the constraints, one for each variable."""
 
     kinks: Kinks
 
     @classmethod
-    def of(cls, landscape: Landscape, kinks: Kinks) -> Self:
-        return cls(**vars(landscape), kinks=kinks)
+    def of(cls, local: LocalProblem, kinks: Kinks) -> Self:
+        return cls(**vars(local), kinks=kinks)
 
     def __call__(self, point: Array) -> Array:
         value = self._whole(self._inside(point, 0))
@@ -73,5 +73,5 @@ class Pieces(Landscape, kw_only=True):
         return self._whole.lagrangian(point, multipliers, multipliers != 0).astype(point.dtype)
 
     @property
-    def _whole(self) -> Landscape:
-        return Landscape(self.objective, self.start, self.x, self.key, self.derivatives)
+    def _whole(self) -> LocalProblem:
+        return LocalProblem(self.objective, self.start, self.x, self.key, self.derivatives)

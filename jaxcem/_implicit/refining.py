@@ -18,7 +18,7 @@ from jaxcem._implicit.kinks import jump_along
 from jaxcem._implicit.line_search import first_minimum
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 _MOST_STEPS = 60
 # The steps end after so many that achieve nothing. One that plainly cannot counts as three.
@@ -54,54 +54,54 @@ class _Search(NamedTuple):
     failures: Array
 
 
-def optimum_near(landscape: Landscape, feasible: Array) -> tuple[PyTree, Conditions]:
-    """Where the steps end, and what holds there. The landscape must be constant."""
-    origin, conditions = landscape.origin, Conditions.none(landscape)
+def optimum_near(local: LocalProblem, feasible: Array) -> tuple[PyTree, Conditions]:
+    """Where the steps end, and what holds there. The local problem must be constant."""
+    origin, conditions = local.origin, Conditions.none(local)
     if not len(origin):
-        return landscape.x, conditions.replace(is_optimal=feasible, is_isolated=feasible)
+        return local.x, conditions.replace(is_optimal=feasible, is_isolated=feasible)
 
     def goes_on(search: _Search) -> Array:
         return (search.failures < _PATIENCE) & (search.steps < _MOST_STEPS)
 
-    x, no, zero = moved_to(landscape, origin).x, jnp.asarray(False), jnp.zeros((), origin.dtype)
+    x, no, zero = moved_to(local, origin).x, jnp.asarray(False), jnp.zeros((), origin.dtype)
     proposal = Proposal(conditions, jnp.zeros_like(origin), no, no, conditions.multipliers)
     first = _Search(x, x, proposal, zero, zero + 1, jnp.int32(0), jnp.int32(0))
 
     def advance(old: _Search) -> _Search:
-        return varying_like(_advanced(landscape, old), landscape)
+        return varying_like(_advanced(local, old), local)
 
-    end = lax.while_loop(goes_on, advance, varying_like(first, landscape))
-    conditions, there = end.proposal.conditions, landscape.replace(x=end.x)
-    if landscape.objective.may_have_kinks:
-        jump = jump_along(landscape.replace(x=end.before), conditions, end.proposal.step)
-        is_no_worse = _is_no_worse(landscape, there.origin, conditions, end.rise)
+    end = lax.while_loop(goes_on, advance, varying_like(first, local))
+    conditions, there = end.proposal.conditions, local.replace(x=end.x)
+    if local.objective.may_have_kinks:
+        jump = jump_along(local.replace(x=end.before), conditions, end.proposal.step)
+        is_no_worse = _is_no_worse(local, there.origin, conditions, end.rise)
         conditions = conditions.replace(is_optimal=conditions.is_optimal & is_no_worse, jump=jump)
     return end.x, conditions
 
 
-def _advanced(start: Landscape, old: _Search) -> _Search:
-    landscape = start.replace(x=old.x)
-    point, unit, bounds = landscape.origin, landscape.unit, inner_bounds(landscape)
-    proposal = next_step(landscape, old.proposal, old.radius)
+def _advanced(start: LocalProblem, old: _Search) -> _Search:
+    local = start.replace(x=old.x)
+    point, unit, bounds = local.origin, local.unit, inner_bounds(local)
+    proposal = next_step(local, old.proposal, old.radius)
     conditions, is_newtons = proposal.conditions, proposal.is_newtons
     step = jnp.clip(proposal.step, *(side - point for side in bounds))
-    is_moved = (unit > 0) & (conditions.free | (abs(step) > 4 * hair(landscape, point)))
+    is_moved = (unit > 0) & (conditions.free | (abs(step) > 4 * hair(local, point)))
     proposal = proposal._replace(step=(step := jnp.where(is_moved, step, 0)))
-    trial = _tried(landscape, proposal)
+    trial = _tried(local, proposal)
 
     # A coordinate near 0 shares the rounding of the others, and of the way that it has come.
     sizes = abs(point) + abs(point - start.origin)
     sizes += unit * jnp.nan_to_num(jnp.mean(abs(point) / nonzero(unit), where=unit > 0))
-    is_tiny = (abs(step) <= 32 * hair(landscape, sizes)).all()
+    is_tiny = (abs(step) <= 32 * hair(local, sizes)).all()
     has_arrived = is_newtons & is_tiny & trial.is_steady
 
     def searched(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        return first_minimum(lambda p: _merit(landscape, conditions, p), point, step, bounds)
+        return first_minimum(lambda p: _merit(local, conditions, p), point, step, bounds)
 
     whole = jnp.ones_like(trial.gain), jnp.zeros_like(trial.gain)
     share, jump = when(~trial.fits & ~has_arrived, searched, whole)
     is_rough = ~trial.fits & trial.is_steady
-    is_short = (abs(step) <= _SHORT * unit + 100 * hair(landscape, point)).all()
+    is_short = (abs(step) <= _SHORT * unit + 100 * hair(local, point)).all()
     is_isolated = has_arrived | (is_newtons & is_rough & is_short)
     is_blocked = (share < 0.01) & (jump > 0.1 * trial.gain) & ~is_tiny
     # Where the optimum is one of many, the steps drift among them and gain nothing.
@@ -119,7 +119,7 @@ def _advanced(start: Landscape, old: _Search) -> _Search:
     is_optimal = is_finite & proposal.is_feasible & (is_isolated | is_idle)
     conditions = conditions.replace(is_optimal=is_optimal, is_isolated=is_isolated)
     return _Search(
-        x=select(is_finite, moved_to(landscape, point + share * step).x, old.x),
+        x=select(is_finite, moved_to(local, point + share * step).x, old.x),
         before=old.x,
         proposal=proposal._replace(conditions=conditions),
         rise=trial.rise,
@@ -129,23 +129,23 @@ def _advanced(start: Landscape, old: _Search) -> _Search:
     )
 
 
-def _tried(landscape: Landscape, proposal: Proposal) -> _Trial:
-    point, unit, (conditions, step, *_) = landscape.origin, landscape.unit, proposal
+def _tried(local: LocalProblem, proposal: Proposal) -> _Trial:
+    point, unit, (conditions, step, *_) = local.origin, local.unit, proposal
     free, active, multipliers = conditions.free, conditions.active, conditions.multipliers
     probes = jnp.where(free, unit, 0)[None] * streams.normal(
         jax.random.key(0), (3, len(point)), point.dtype
     )
 
     def at(point: Array) -> tuple[Array, ...]:
-        both = jax.value_and_grad(lambda p: landscape.lagrangian(p, multipliers, active))
+        both = jax.value_and_grad(lambda p: local.lagrangian(p, multipliers, active))
         along_each = jax.vmap(lambda v: jax.jvp(both, (point,), (v,)), out_axes=(None, 0))
         (value, slope), (rates, bends) = along_each(jnp.vstack([step, probes]))
         along = (jnp.where(step != 0, vector * step, 0) for vector in (slope, bends[0]))
-        limits = jax.jvp(landscape.constraints, (point,), (step,))
+        limits = jax.jvp(local.constraints, (point,), (step,))
         rate = jnp.where(jnp.isfinite(value), rates[0], jnp.nan).astype(point.dtype)
         return rate, slope, *along, jnp.where(free[None], bends[1:], 0), *limits
 
-    ends = jnp.stack([point, jnp.clip(point + step, *inner_bounds(landscape))])
+    ends = jnp.stack([point, jnp.clip(point + step, *inner_bounds(local))])
     rates, slopes, falls, bends, rows, limits, changes = jax.vmap(at)(ends)
     # A bound that holds takes its coordinate's slope, but not the change in that.
     curvatures, turn = bends.sum(axis=1), (falls[1] - falls[0]).sum()
@@ -159,32 +159,32 @@ def _tried(landscape: Landscape, proposal: Proposal) -> _Trial:
     fits &= (is_idle | (abs(limits[1] - limits[0] - changes[0]) <= _MISFIT * reach)).all()
     is_steady &= (is_idle | (abs(changes[1] - changes[0]) <= _STEADY * reach)).all()
 
-    gain = _penalty(landscape, conditions, jnp.where(active, limits[0], 0)) - rates[0]
+    gain = _penalty(local, conditions, jnp.where(active, limits[0], 0)) - rates[0]
     gain += matmul(multipliers, jnp.where(active, changes[0], 0))
     forces = matmul(abs(multipliers), proposal.lengths) / nonzero(unit)
     forces = jnp.where(free, abs(slopes[0]) + forces, 0)
-    rounding = 10 * matmul(forces, jnp.where(free, hair(landscape, point), 0))
+    rounding = 10 * matmul(forces, jnp.where(free, hair(local, point), 0))
     is_finite, rise = jnp.isfinite(rates[1]), abs(rows[0] * probes).sum(axis=1).mean()
     return _Trial(gain, rounding, fits & is_finite, is_steady & is_finite, rise)
 
 
-def _penalty(landscape: Landscape, conditions: Conditions, limits: Array) -> Array:
+def _penalty(local: LocalProblem, conditions: Conditions, limits: Array) -> Array:
     """Powell's ℓ1 penalty, which outweighs what the value gains by breaking a constraint."""
-    return 1.5 * matmul(abs(conditions.multipliers), violations(landscape, limits))
+    return 1.5 * matmul(abs(conditions.multipliers), violations(local, limits))
 
 
-def _merit(landscape: Landscape, conditions: Conditions, point: Array) -> Array:
-    penalty = _penalty(landscape, conditions, landscape.held(point, conditions.active))
-    return landscape(point).astype(point.dtype) + penalty
+def _merit(local: LocalProblem, conditions: Conditions, point: Array) -> Array:
+    penalty = _penalty(local, conditions, local.held(point, conditions.active))
+    return local(point).astype(point.dtype) + penalty
 
 
-def _is_no_worse(landscape: Landscape, point: Array, conditions: Conditions, rise: Array) -> Array:
+def _is_no_worse(local: LocalProblem, point: Array, conditions: Conditions, rise: Array) -> Array:
     """Slopes do not show a jump in the value, so the steps may have climbed one."""
-    ends = jnp.stack([landscape.origin, point])
-    (before, after), slopes = jax.vmap(jax.value_and_grad(landscape.__call__))(ends)
+    ends = jnp.stack([local.origin, point])
+    (before, after), slopes = jax.vmap(jax.value_and_grad(local.__call__))(ends)
     before, after = before.astype(point.dtype), after.astype(point.dtype)
-    before += _penalty(landscape, conditions, landscape.held(ends[0], conditions.active))
+    before += _penalty(local, conditions, local.held(ends[0], conditions.active))
     # The value may be what is left of much larger terms, whose rounding it then has.
-    forces = jnp.where(landscape.unit > 0, abs(slopes[1]), 0)
-    rounding = 100 * matmul(forces, hair(landscape, abs(point) + landscape.unit))
+    forces = jnp.where(local.unit > 0, abs(slopes[1]), 0)
+    rounding = 100 * matmul(forces, hair(local, abs(point) + local.unit))
     return ~(after > before + 1e-3 * abs(before) + _SHORT**2 * rise + rounding)

@@ -19,7 +19,7 @@ from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.operators import ScaledJacobian
 from jaxcem._numerics.quadratic import Limits, Solution, solve_quadratic
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 _PAIRS, _MOST_ROUNDS = 24, 70
 # In radii: the longest step, and one so short that the cloud may shrink.
@@ -39,21 +39,21 @@ class Cloud(NamedTuple):
     radius: Array
     conditions: Conditions
 
-    def radii(self, landscape: Landscape) -> Array:
+    def radii(self, local: LocalProblem) -> Array:
         """0 for the coordinates that bounds hold."""
-        radii = jnp.maximum(self.radius * landscape.unit, 8 * hair(landscape, self.centre))
+        radii = jnp.maximum(self.radius * local.unit, 8 * hair(local, self.centre))
         return jnp.where(self.conditions.free, radii, 0)
 
-    def points(self, landscape: Landscape, offsets: Array) -> Array:
+    def points(self, local: LocalProblem, offsets: Array) -> Array:
         """At these offsets, in radii."""
-        moved = self.centre[None] + self.radii(landscape)[None] * offsets
-        return jnp.clip(moved, *(side[None] for side in inner_bounds(landscape)))
+        moved = self.centre[None] + self.radii(local)[None] * offsets
+        return jnp.clip(moved, *(side[None] for side in inner_bounds(local)))
 
-    def slopes(self, landscape: Landscape, points: Array) -> Array:
+    def slopes(self, local: LocalProblem, points: Array) -> Array:
         """The Lagrangian's gradient at each, per width of the start."""
         held = self.conditions.multipliers, self.conditions.active
-        slopes = jax.vmap(lambda point: landscape.unit * landscape.slope(point, *held))(points)
-        return jnp.where(landscape.unit[None] > 0, slopes, 0)
+        slopes = jax.vmap(lambda point: local.unit * local.slope(point, *held))(points)
+        return jnp.where(local.unit[None] > 0, slopes, 0)
 
 
 class _Search(NamedTuple):
@@ -64,9 +64,9 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def smoothed_optimum(landscape: Landscape, near: Cloud, is_wanted: Array) -> tuple[Cloud, Array]:
+def smoothed_optimum(local: LocalProblem, near: Cloud, is_wanted: Array) -> tuple[Cloud, Array]:
     """A tiny cloud round the optimum nearest to this one's centre, and whether one was found."""
-    point, unit = near.centre, landscape.unit
+    point, unit = near.centre, local.unit
     offsets = mirrored_normals(_PAIRS, point)
 
     def finest(centre: Array) -> Array:
@@ -76,7 +76,7 @@ def smoothed_optimum(landscape: Landscape, near: Cloud, is_wanted: Array) -> tup
 
     def advance(old: _Search) -> _Search:
         cloud, least = old.cloud, finest(old.cloud.centre)
-        step, conditions = _newton_step(landscape, cloud, offsets)
+        step, conditions = _newton_step(local, cloud, offsets)
         length = row_norms(step)
         step *= cloud.radius * unit * jnp.minimum(1, _LONGEST / nonzero(length))
         is_short, is_long = length < _SHORT, length > _LONGEST
@@ -84,7 +84,7 @@ def smoothed_optimum(landscape: Landscape, near: Cloud, is_wanted: Array) -> tup
         radius = jnp.maximum(jnp.minimum(cloud.radius * factor, _WIDEST), least)
         late = jnp.maximum(old.rounds - _PATIENCE, 0).astype(least.dtype)
         return _Search(
-            cloud=Cloud(jnp.clip(cloud.centre + step, *landscape.bounds), radius, conditions),
+            cloud=Cloud(jnp.clip(cloud.centre + step, *local.bounds), radius, conditions),
             # A cloud that has shrunk clear of a kink takes a few long steps to reach it again.
             growth=jnp.where(is_long, jnp.minimum(2 * old.growth, _MOST_GROWTH), 0.25),
             rounds=old.rounds + 1,
@@ -97,16 +97,16 @@ def smoothed_optimum(landscape: Landscape, near: Cloud, is_wanted: Array) -> tup
     cloud = near._replace(radius=10 * finest(point))
     growth = jnp.full((), _MOST_GROWTH, point.dtype)
     first = _Search(cloud, growth, jnp.int32(0), ~is_wanted)
-    end = lax.while_loop(goes_on, advance, varying_like(first, landscape))
+    end = lax.while_loop(goes_on, advance, varying_like(first, local))
     return end.cloud, end.is_done
 
 
-def _newton_step(landscape: Landscape, cloud: Cloud, offsets: Array) -> tuple[Array, Conditions]:
+def _newton_step(local: LocalProblem, cloud: Cloud, offsets: Array) -> tuple[Array, Conditions]:
     """The step in radii, and the conditions that hold where it ends."""
-    old, unit, (lower, upper) = cloud.conditions, landscape.unit, landscape.bounds
+    old, unit, (lower, upper) = cloud.conditions, local.unit, local.bounds
     # A coordinate that a bound holds is varied too, or the kinks in its way would not show.
-    points = cloud._replace(conditions=old.replace(free=unit > 0)).points(landscape, offsets)
-    slopes = cloud.slopes(landscape, points)
+    points = cloud._replace(conditions=old.replace(free=unit > 0)).points(local, offsets)
+    slopes = cloud.slopes(local, points)
     size = nonzero(abs(slopes - slopes.mean(axis=0, keepdims=True)).max())
     size = jnp.maximum(size, old.known_jump / 10)
     gradient = slopes.mean(axis=0) / size
@@ -117,11 +117,11 @@ def _newton_step(landscape: Landscape, cloud: Cloud, offsets: Array) -> tuple[Ar
     curvature = matmul(axes * (spreads + _DAMPING)[None], axes.T)
 
     def mean_constraints(shift: Array) -> Array:
-        return jax.vmap(landscape.constraints)(points + (unit * shift)[None]).mean(axis=0)
+        return jax.vmap(local.constraints)(points + (unit * shift)[None]).mean(axis=0)
 
     limits, change = jax.linearize(mean_constraints, jnp.zeros_like(cloud.centre))
     rows, reach = ScaledJacobian.of(change, cloud.centre, len(limits)), cloud.radius * unit
-    is_equality = landscape.are_equalities
+    is_equality = local.are_equalities
     sides = ((side - cloud.centre) / nonzero(reach) for side in (lower, upper))
     room = Limits(*(jnp.where(unit > 0, side, 0) for side in sides))
 
@@ -139,7 +139,7 @@ def _newton_step(landscape: Landscape, cloud: Cloud, offsets: Array) -> tuple[Ar
     step = -matmul(axes, matmul(gradient, axes) / (spreads + _DAMPING))
     is_held = ((step < room.lower) | (step > room.upper)).any() | (len(limits) > 0)
     found = when(is_held, within_limits, Solution(step, 0 * limits, 0 * step, 0 * size))
-    return found.step, old.holding(landscape, size * found.multipliers, found.bound_multipliers)
+    return found.step, old.holding(local, size * found.multipliers, found.bound_multipliers)
 
 
 def mirrored_normals(pairs: int, like: Array) -> Array:

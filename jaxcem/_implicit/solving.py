@@ -10,14 +10,14 @@ from jax import Array, lax
 from jaxcem._implicit.conditions import Conditions, Tangents
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.operators import definite_inverse, tabulated
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # One vector for the free coordinates, and one for the active constraints.
 Pair: TypeAlias = tuple[Array, Array]
 
 
 def solve_kkt(
-    landscape: Landscape, conditions: Conditions, multipliers: Array, right: Pair, missing: float
+    local: LocalProblem, conditions: Conditions, multipliers: Array, right: Pair, missing: float
 ) -> Pair:
     """(u, v) with H u + Jᵀ v = right[0] and J u = right[1]; `missing` if none is unique."""
     free, active = conditions.free, conditions.active
@@ -25,9 +25,9 @@ def solve_kkt(
         return right
 
     def residuals(point: Array, multipliers: Array) -> Pair:
-        return landscape.slope(point, multipliers, active), landscape.held(point, active)
+        return local.slope(point, multipliers, active), local.held(point, active)
 
-    _, change = jax.linearize(residuals, landscape.origin, multipliers)
+    _, change = jax.linearize(residuals, local.origin, multipliers)
 
     # As one vector, since JAX cannot transpose a solve whose right side is partly constant.
     size, used = len(free), jnp.concatenate([free, active])
@@ -36,7 +36,7 @@ def solve_kkt(
         both = jnp.where(used, both, 0)
         return jnp.where(used, jnp.concatenate(change(both[:size], both[size:])), 0)
 
-    inverse, _ = kkt_inverse(lax.stop_gradient(landscape), conditions)
+    inverse, _ = kkt_inverse(lax.stop_gradient(local), conditions)
 
     def solve(_: Any, b: Array) -> Array:
         solution, is_solved = inverse((b[:size], b[size:]))
@@ -51,13 +51,13 @@ def solve_kkt(
 
 
 def kkt_inverse(
-    landscape: Landscape, conditions: Conditions
+    local: LocalProblem, conditions: Conditions
 ) -> tuple[Callable[[Pair], tuple[Pair, Array]], Array]:
     """A solver, and whether the Hessian is positive definite along the constraints."""
-    free, point = conditions.free, landscape.origin
-    unit, tangents = jnp.where(free, landscape.unit, 0), Tangents.of(landscape, conditions)
+    free, point = conditions.free, local.origin
+    unit, tangents = jnp.where(free, local.unit, 0), Tangents.of(local, conditions)
     _, bend = jax.linearize(
-        lambda p: landscape.slope(p, conditions.multipliers, conditions.active), point
+        lambda p: local.slope(p, conditions.multipliers, conditions.active), point
     )
     hessian, sizes = tabulated(lambda v: jnp.where(free, unit * bend(unit * v), 0), point)
     size = jnp.where(sizes.max() > 0, nonzero(sizes.max()), 1)

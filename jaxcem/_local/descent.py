@@ -12,7 +12,7 @@ from jax import Array
 from jaxcem._core.frozen import Frozen
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # The limit on a first step, in widths of the start: about a tenth of a box.
 FIRST_RADIUS = 0.3
@@ -36,13 +36,13 @@ AnIterate = TypeVar("AnIterate", bound=Iterate)
 
 
 class Descent(abc.ABC, Generic[AnIterate]):
-    """A local method in one search space. Landscapes may differ in their discrete variables."""
+    """A local method in one search space. Local problems may differ in their discrete variables."""
 
-    def __init__(self, landscape: Landscape) -> None:
-        self._unit, self._bounds = landscape.unit, landscape.bounds
+    def __init__(self, local: LocalProblem) -> None:
+        self._unit, self._bounds = local.unit, local.bounds
         self._per_unit = jnp.where(self._unit > 0, 1 / nonzero(self._unit), 0)
         self._eps = float(jnp.finfo(self._unit.dtype).eps)
-        self._value_dtype = landscape.objective.dtype
+        self._value_dtype = local.objective.dtype
 
     @abc.abstractmethod
     def start(self, point: Array) -> AnIterate:
@@ -50,7 +50,7 @@ class Descent(abc.ABC, Generic[AnIterate]):
 
     @abc.abstractmethod
     def attempt(
-        self, landscape: Landscape, old: AnIterate, is_active: Array | bool = True
+        self, local: LocalProblem, old: AnIterate, is_active: Array | bool = True
     ) -> tuple[AnIterate, Evaluation]:
         """One trial, and a new model if it is accepted. The evaluation has one row."""
 

@@ -13,7 +13,7 @@ from jaxcem._local.scaled_columns import ScaledColumns, rounding_of
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.orthogonal import gram_schmidt
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # Newton's iterations for the damping that puts a step on the region's edge.
 _DAMPINGS = 3
@@ -46,13 +46,13 @@ class GaussNewton(Descent[GaussNewtonIterate]):
         )
 
     def attempt(
-        self, landscape: Landscape, old: GaussNewtonIterate, is_active: Array | bool = True
+        self, local: LocalProblem, old: GaussNewtonIterate, is_active: Array | bool = True
     ) -> tuple[GaussNewtonIterate, Evaluation]:
         point = jnp.clip(old.point + old.step, *self._bounds)
-        residuals, slopes, _ = landscape.linearised(point)
-        assert landscape.objective.loss is not None
-        value = landscape.objective.loss.total(residuals)
-        roots, factors = landscape.objective.loss.roots_and_slopes(residuals.astype(point.dtype))
+        residuals, slopes, _ = local.linearised(point)
+        assert local.objective.loss is not None
+        value = local.objective.loss.total(residuals)
+        roots, factors = local.objective.loss.roots_and_slopes(residuals.astype(point.dtype))
         modelled = self._modelled(old, point, value, roots, slopes * factors[None])
         new = select(value < old.value, modelled, old)
 
@@ -80,7 +80,7 @@ class GaussNewton(Descent[GaussNewtonIterate]):
             radius=radius,
             damping=damping,
             step=step,
-        ), landscape.evaluation(point, value, is_active)
+        ), local.evaluation(point, value, is_active)
 
     def _modelled(
         self, old: GaussNewtonIterate, point: Array, value: Array, residuals: Array, slopes: Array

@@ -23,7 +23,7 @@ from jaxcem._methods.auto.looking_away import away_from
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._numerics import streams
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # A descent that trails is dropped once it expects to gain less than this share of its lag.
 _HOPELESS = 1e-3
@@ -103,11 +103,11 @@ class Hopping:
     """
 
     def __init__(
-        self, landscape: Landscape, restarts: Number, stops: bool, optima: Leaders | None
+        self, local: LocalProblem, restarts: Number, stops: bool, optima: Leaders | None
     ) -> None:
-        self._landscape, self._start = landscape, landscape.start
+        self._landscape, self._start = local, local.start
         self._restarts, self._stops, self._optima = restarts, stops, optima
-        self._descent, self._unit = _descent_for(landscape), landscape.unit
+        self._descent, self._unit = _descent_for(local), local.unit
         self._is_all_real = all(jax.tree.leaves(self._start._continuous()))
 
     def start(self) -> Hops:
@@ -120,8 +120,8 @@ class Hopping:
 
     def attempt(self, hops: Hops, key: Array, index: Array) -> tuple[Hops, Evaluation]:
         """One evaluation. If it ends a descent, the next is ready to begin."""
-        landscape = self._landscape.replace(x=hops.origin)
-        descent, trial = self._descent.attempt(landscape, hops.descent)
+        local = self._landscape.replace(x=hops.origin)
+        descent, trial = self._descent.attempt(local, hops.descent)
         hops = hops.replace(descent=descent)
         if self._optima is not None:
             trial = trial.replace(is_optimum=_ends_at(descent, trial.values))
@@ -248,17 +248,17 @@ def _ends_at(descent: Iterate, values: Array) -> Array:
     return is_level & descent.is_done & descent.is_feasible & (descent.attempts > 1)
 
 
-def _descent_for(landscape: Landscape) -> Descent[Any]:
-    if landscape.objective.is_precise or Derivatives.NONE in landscape.derivatives:
-        names = zip(("fn", "constraint", "equality"), landscape.derivatives, strict=True)
+def _descent_for(local: LocalProblem) -> Descent[Any]:
+    if local.objective.is_precise or Derivatives.NONE in local.derivatives:
+        names = zip(("fn", "constraint", "equality"), local.derivatives, strict=True)
         name = next((name for name, kind in names if kind is Derivatives.NONE), "fn")
         raise TypeError(
             f"the method needs gradients, but JAX cannot differentiate {name}: it is under "
             "on_host, returns integers, or holds an operation with no derivative. Use jaxcem.Auto()"
         )
-    if any(landscape.counts):
-        return SQP(landscape)
-    return LBFGS(landscape) if landscape.objective.loss is None else GaussNewton(landscape)
+    if any(local.counts):
+        return SQP(local)
+    return LBFGS(local) if local.objective.loss is None else GaussNewton(local)
 
 
 def _hop(start: Family, base: PyTree, reach: Array, key: Array) -> PyTree:

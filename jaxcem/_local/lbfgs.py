@@ -14,7 +14,7 @@ from jaxcem._core.lanes import select
 from jaxcem._local.descent import FIRST_RADIUS, Descent, Iterate
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 _PAIRS = 16
 # A rejected step is shortened to between these shares, and one that curves down grows by a factor.
@@ -89,14 +89,14 @@ class LBFGS(Descent[LBFGSIterate]):
         )
 
     def attempt(
-        self, landscape: Landscape, old: LBFGSIterate, is_active: Array | bool = True
+        self, local: LocalProblem, old: LBFGSIterate, is_active: Array | bool = True
     ) -> tuple[LBFGSIterate, Evaluation]:
         point = jnp.clip(old.point + self._unit * old.step, *self._bounds)
-        value, gradient = jax.value_and_grad(landscape.__call__)(point)
+        value, gradient = jax.value_and_grad(local.__call__)(point)
         given, last_given = self._in_widths(gradient), old.gradient
         gradient = self._usable(given, value)
         old = old.replace(gradient=self._usable(last_given, old.value))
-        trial = landscape.evaluation(point, value, is_active)
+        trial = local.evaluation(point, value, is_active)
         violation = jnp.zeros_like(value) if trial.violations is None else trial.violations[0]
         is_lower = (value < old.value) & (violation <= old.violation)
         is_accepted = is_lower | ((violation < old.violation) & (value < jnp.inf))

@@ -16,7 +16,7 @@ from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.operators import ScaledJacobian
 from jaxcem._numerics.quadratic import Limits, solve_quadratic
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 _UPDATES, _BACKTRACK = 48, 0.3
 # The first step is about this long, in widths of the start.
@@ -85,13 +85,13 @@ class SQPIterate(Iterate):
 
 
 class SQP(Descent[SQPIterate]):
-    def __init__(self, landscape: Landscape) -> None:
-        super().__init__(landscape)
-        counts = landscape.counts
+    def __init__(self, local: LocalProblem) -> None:
+        super().__init__(local)
+        counts = local.counts
         kinds = jnp.repeat(jnp.arange(3), jnp.array(counts), total_repeat_length=sum(counts))
         self._is_inequality, self._is_the_users = kinds == 0, kinds < 2
         # Each constraint lies between -band and band, or below 0 if it is an inequality.
-        self._band = landscape.bands
+        self._band = local.bands
 
     def start(self, point: Array) -> SQPIterate:
         zeros, none = jnp.zeros_like(point), jnp.zeros_like(self._band)
@@ -110,13 +110,13 @@ class SQP(Descent[SQPIterate]):
         return SQPIterate(**fields, model=model, length=one, multipliers=none + jnp.nan)
 
     def attempt(
-        self, landscape: Landscape, old: SQPIterate, is_active: Array | bool = True
+        self, local: LocalProblem, old: SQPIterate, is_active: Array | bool = True
     ) -> tuple[SQPIterate, Evaluation]:
         model, dtype = old.model, self._unit.dtype
         point = jnp.clip(old.point + old.length * model.step, *self._bounds)
-        value, slope = jax.value_and_grad(landscape.__call__)(point)
-        trial = landscape.evaluation(point, value, is_active)
-        violations = self._violations(landscape.constraints(point))
+        value, slope = jax.value_and_grad(local.__call__)(point)
+        trial = local.evaluation(point, value, is_active)
+        violations = self._violations(local.constraints(point))
         fall, gain, rounding = (
             a.astype(dtype) for a in (old.value - value, old.gain, old.rounding)
         )
@@ -130,7 +130,7 @@ class SQP(Descent[SQPIterate]):
         retreat = model.retreat * jnp.where(is_last, _RETREAT, 1).astype(dtype)
 
         def accepted(old: SQPIterate) -> SQPIterate:
-            new = self._modelled(landscape, old, point, value, slope)
+            new = self._modelled(local, old, point, value, slope)
             return new.replace(is_feasible=is_inside & (value < jnp.inf))
 
         new = when(is_accepted, accepted, old.replace(model=model.replace(retreat=retreat)))
@@ -147,11 +147,11 @@ class SQP(Descent[SQPIterate]):
         ), trial
 
     def _modelled(
-        self, landscape: Landscape, iterate: SQPIterate, point: Array, value: Array, slope: Array
+        self, local: LocalProblem, iterate: SQPIterate, point: Array, value: Array, slope: Array
     ) -> SQPIterate:
         old, is_first = iterate.model, iterate.attempts == 0
         unit, per_unit, eps = self._unit, self._per_unit, self._eps
-        limits, change = jax.linearize(landscape.constraints, point)
+        limits, change = jax.linearize(local.constraints, point)
         rows = ScaledJacobian.of(lambda v: change(unit * v), varying_like(unit, point), len(limits))
         gradient = self._usable(self._in_widths(slope), value)
 

@@ -27,13 +27,13 @@ if TYPE_CHECKING:
     from jaxcem._methods.base import Method
 
 
-@backend.with_blanks
+@backend.without_nan_checks
 def init(method: "Method", family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
     value = None if incumbent is None else _split(_as_numbers([value]), family.dtype)
     return _init(method, family, key, incumbent, value)
 
 
-@backend.with_blanks
+@backend.without_nan_checks
 def ask(method: "Method", state: State) -> tuple[PyTree, State]:
     # Each array that crosses `jit` costs time, and asking changes none of these.
     ranking = state.ranking.replace(lagrangian=None)
@@ -43,7 +43,7 @@ def ask(method: "Method", state: State) -> tuple[PyTree, State]:
     return candidates, drawn.replace(ranking=state.ranking, asked=asked, inbox=state.inbox)
 
 
-@backend.with_blanks
+@backend.without_nan_checks
 def tell(method: "Method", state: State, candidates: PyTree, values: Any, violations: Any) -> State:
     dtype, values = state.best_score.dtype, _as_numbers(values)
     violations = None if violations is None else _as_numbers(violations)

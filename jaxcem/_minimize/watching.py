@@ -20,9 +20,8 @@ from jaxcem._drivers.queue import Queueing
 from jaxcem._drivers.rounds import Pause, Rounds, agreed
 from jaxcem._objective.host import Hosting
 from jaxcem._results.result import Result
-from jaxcem._results.status import Status
+from jaxcem._results.status import Status, has_status
 from jaxcem._search.call import Call, in_rounds
-from jaxcem._search.stopping import has_status
 
 _SECONDS_A_ROUND = 0.5
 # An executor's calls are given up this share of the time limit after it.
@@ -54,7 +53,7 @@ class Watch(NamedTuple):
             checks.function("callback", self.callback)
 
 
-@backend.with_blanks
+@backend.without_nan_checks
 def solve_watched(
     watch: Watch, call: Call, replicas: Replicas, hosting: Hosting, shows_progress: bool
 ) -> Result:

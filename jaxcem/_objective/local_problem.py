@@ -18,7 +18,7 @@ from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import matmul
 from jaxcem._objective.objective import Objective
 
-# Under noise, the landscape is the mean over this many keys, taken some at a time.
+# Under noise, the value is the mean over this many keys, taken some at a time.
 _KEYS, _KEYS_AT_ONCE = 256, 32
 _PARTS = ("value", "constraints", "equalities")
 
@@ -31,7 +31,7 @@ class Linearised(NamedTuple):
     lacks_slope: Array
 
 
-class Landscape(Frozen):
+class LocalProblem(Frozen):
     """Points are vectors in the chart of the start. Discrete variables stay as they are in `x`."""
 
     objective: Objective
@@ -98,8 +98,8 @@ class Landscape(Frozen):
     def linearised(self, point: Array) -> Linearised:
         """A fit's residuals and their slopes. One that JAX cannot give comes from differences."""
 
-        def residuals(landscape: Landscape, point: Array) -> Array:
-            return landscape.objective.residuals(landscape.candidate(point))
+        def residuals(local: LocalProblem, point: Array) -> Array:
+            return local.objective.residuals(local.candidate(point))
 
         def along(axis: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda point: smooth(self, point), (point,), (axis,))
@@ -132,7 +132,7 @@ class Landscape(Frozen):
     @property
     def counts(self) -> tuple[int, ...]:
         """Of the three kinds of constraint."""
-        return tuple(map(len, jax.eval_shape(Landscape.constraint_parts, self, self.origin)))
+        return tuple(map(len, jax.eval_shape(LocalProblem.constraint_parts, self, self.origin)))
 
     @property
     def are_equalities(self) -> Array:
@@ -150,8 +150,8 @@ class Landscape(Frozen):
         """The active constraints. Idle ones are 0, and need have no derivative."""
         if not len(active):
             return point[:0]
-        landscape, point = detached_unless(active.any(), (self, point))
-        return jnp.where(active, landscape.constraints(point), 0)
+        local, point = detached_unless(active.any(), (self, point))
+        return jnp.where(active, local.constraints(point), 0)
 
     def lagrangian(self, point: Array, multipliers: Array, active: Array) -> Array:
         value = self(point)
@@ -178,11 +178,11 @@ class Landscape(Frozen):
 
 
 def _function(part: str) -> Function:
-    def function(landscape: Landscape, point: Array) -> Array:
-        objective, x = landscape.objective, landscape.candidate(point)
+    def function(local: LocalProblem, point: Array) -> Array:
+        objective, x = local.objective, local.candidate(point)
         if part != "value":
             return getattr(objective, part).one(x).astype(point.dtype)
-        if (key := landscape.key) is None:
+        if (key := local.key) is None:
             return objective(x)
 
         def observed(index: Array) -> Array:
@@ -194,11 +194,11 @@ def _function(part: str) -> Function:
 
 
 def _secants(
-    landscape: Landscape, function: Callable[[Array], Array], point: Array, centre: Array
+    local: LocalProblem, function: Callable[[Array], Array], point: Array, centre: Array
 ) -> Array:
     """A row for each coordinate: central differences, or one-sided ones at the domain's edge."""
-    steps = jnp.diag(lax.stop_gradient(_difference_steps(landscape, point)))
-    lower, upper = (side[None] for side in landscape.bounds)
+    steps = jnp.diag(lax.stop_gradient(_difference_steps(local, point)))
+    lower, upper = (side[None] for side in local.bounds)
     places = jnp.clip(point[None] + jnp.vstack([steps, -steps]), lower, upper)
     changes = (jax.vmap(function)(places) - centre[None]).astype(point.dtype)
     moves = (places - point[None]).sum(axis=1, keepdims=True)
@@ -209,9 +209,9 @@ def _secants(
     return rise / run
 
 
-def _difference_steps(landscape: Landscape, point: Array | None = None) -> Array:
+def _difference_steps(local: LocalProblem, point: Array | None = None) -> Array:
     """Scaled to the point, or to a tenth of the start's width if the point is small."""
-    unit, point = landscape.unit, abs(landscape.origin if point is None else point)
+    unit, point = local.unit, abs(local.origin if point is None else point)
     size = jnp.maximum(jnp.minimum(unit, point), jnp.minimum(unit, point.max() + unit / 10) / 10)
     eps = float(jnp.finfo(point.dtype).eps)
     return jnp.where(unit > 0, jnp.maximum(eps ** (1 / 3) * size, 64 * eps * point), 1)

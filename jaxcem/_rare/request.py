@@ -140,7 +140,7 @@ class _Fork(NamedTuple):
     if_false: Any
 
 
-@backend.with_blanks
+@backend.without_nan_checks
 def _in_stages(*call: Any, is_small: bool) -> Any:
     found = _first_stage(*call, is_small=is_small)
     while isinstance(found, _Fork):

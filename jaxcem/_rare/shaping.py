@@ -189,14 +189,14 @@ def fit_safe_mixture(
 
 def _chances(clusters: AxialMixture, samples_an_input: Array, stage: Stage) -> Array:
     """Of the clusters, their twins, the whole and the explorer."""
-    masses, is_wide = clusters.weights[:-1], clusters.across[-1] > 1
+    masses, is_seeded_search = clusters.weights[:-1], clusters.across[-1] > 1
     # While climbing, minor regions get more than their due: one may yet turn out to matter most.
     masses = jnp.where(masses > 1e-9, masses ** jnp.where(stage.has_arrived, 0.8, 0.5), 0)
     masses /= nonzero(masses.sum())
     row = jnp.where(stage.has_arrived, jnp.where(stage.has_modes, 2, 1), 0)
     fitted, twins, explorer = jnp.array(_SHARES, masses.dtype)[row]
     # Clusters with few samples each may be mere pieces of one wide region.
-    splits = jnp.where(is_wide, jnp.maximum(effective_size(masses) - 1, 0), 0)
+    splits = jnp.where(is_seeded_search, jnp.maximum(effective_size(masses) - 1, 0), 0)
     whole = splits / nonzero(splits + samples_an_input)
     parts = (1 - whole) * jnp.concatenate([fitted * masses, twins * masses])
     chances = jnp.concatenate([parts, jnp.stack([whole * (fitted + twins), explorer])])

@@ -148,3 +148,15 @@ _MESSAGES = {
         "the same call outside jit and vmap for an error that names it."
     ),
 }
+
+
+def has_status(status: Array, *codes: Status) -> Array:
+    return jnp.stack([status == jnp.int32(code) for code in codes]).any(axis=0)
+
+
+def is_running(status: Array) -> Array:
+    return status == jnp.int32(Status.RUNNING)
+
+
+def has_settled(status: Array) -> Array:
+    return has_status(status, Status.CONVERGED, Status.STALLED)

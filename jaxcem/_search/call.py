@@ -26,10 +26,15 @@ from jaxcem._objective.seeded_caller import chunk_layout
 from jaxcem._objective.wrappers import is_vectorized
 from jaxcem._results.result import Result
 from jaxcem._search.finishing import as_given
-from jaxcem._search.hybrid import Portfolio
+from jaxcem._search.hybrid import HybridSearch
 from jaxcem._search.options import Options
 from jaxcem._search.run import Run
-from jaxcem._search.seeded import Wide, is_wide, on_sharded_weights, seeded_population
+from jaxcem._search.seeded import (
+    SeededSearch,
+    is_seeded_search,
+    on_sharded_weights,
+    seeded_population,
+)
 
 
 class Call(NamedTuple):
@@ -56,7 +61,7 @@ def _defers_check(options: Options) -> bool:
     return options.may_skip_check and not (is_short and options.max_steps is None)
 
 
-@backend.with_blanks
+@backend.without_nan_checks
 @compiled
 def _up_to_check(call: Call, replicas: Replicas) -> tuple[Result, Deferred]:
     job = Job.of(traced_run(call, replicas), call.key, replicas)
@@ -104,7 +109,7 @@ def traced_run(call: Call, replicas: Replicas) -> Run:
         replicas.population_mesh,
     )
     descends, functions = method.needs(family).descents, call.problem.functions.values()
-    if is_seeded := is_wide(method, family, chunk_size) and leaves_candidates_alone(call):
+    if is_seeded := is_seeded_search(method, family, chunk_size) and leaves_candidates_alone(call):
         seeded = seeded_population(method, family, call.key, mesh)
         layout = chunk_layout(seeded, chunk_size, any(map(is_vectorized, functions)))
     else:
@@ -127,8 +132,8 @@ def traced_run(call: Call, replicas: Replicas) -> Run:
         objective = with_scaled_tolerance(objective, family, layout.population)
     parts = objective, family, points[0], points[1], options
     if is_seeded:
-        return Wide(*parts, layout.chunk_size, mesh)
-    return (Portfolio if descends else Run)(*parts)
+        return SeededSearch(*parts, layout.chunk_size, mesh)
+    return (HybridSearch if descends else Run)(*parts)
 
 
 def leaves_candidates_alone(call: Call) -> bool:

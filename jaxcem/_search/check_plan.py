@@ -9,9 +9,7 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number, static
 from jaxcem._families.base import Family, chart_size, has_real_variables
 from jaxcem._methods.es import ES
-from jaxcem._verify import full_check as check
-from jaxcem._verify import ridges
-from jaxcem._verify import short_check as ladder
+from jaxcem._verify import full_check, ridges, short_check
 
 if TYPE_CHECKING:
     from jaxcem._search.options import Options
@@ -72,14 +70,18 @@ def plan_check(
     held = min(population, options.evaluation_chunk_size or population)
     if not is_short:
         batch = (
-            population * math.ceil(check.BATCH / population) if takes_populations else check.BATCH
+            population * math.ceil(full_check.BATCH / population)
+            if takes_populations
+            else full_check.BATCH
         )
     elif takes_populations:
         batch = held
     else:
         widest = options.evaluation_chunk_size or max(population, _SMALL_BATCH)
-        batch = ladder.batch_for(family, min(widest, math.ceil(_MOST_NUMBERS / family.dimension)))
-    most = (ladder if is_short else check).most_evaluations(family, batch)
+        batch = short_check.batch_for(
+            family, min(widest, math.ceil(_MOST_NUMBERS / family.dimension))
+        )
+    most = (short_check if is_short else full_check).most_evaluations(family, batch)
     reserve: Number = 0
     if (budget := options.max_evaluations) is not None:
         share, wanted = budget // (10 if options.polish else 5), most

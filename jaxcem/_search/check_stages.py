@@ -11,10 +11,9 @@ from jaxcem._core.lanes import seldom, varying_like
 from jaxcem._core.tracing import moving_with
 from jaxcem._families.base import chart_size
 from jaxcem._methods.state import State
-from jaxcem._objective.local_problem import Landscape
-from jaxcem._results.status import Status
+from jaxcem._objective.local_problem import LocalProblem
+from jaxcem._results.status import Status, has_settled, has_status
 from jaxcem._search.run import Run
-from jaxcem._search.stopping import has_settled, has_status
 from jaxcem._verify.fits import check as fit_check
 from jaxcem._verify.fits.covariance import Jacobian
 from jaxcem._verify.full_check import Polished, check
@@ -37,10 +36,10 @@ def checked(
     state: State,
     status: Array,
     polished: Polished | None,
-    fit: Landscape | None,
+    fit: LocalProblem | None,
     jacobian: Jacobian | None,
 ) -> Checked:
-    """`fit` is the landscape of a fit, and `jacobian` that of its residuals at the best point."""
+    """`fit` is a fit's local problem, and `jacobian` that of its residuals at the best point."""
     optimum = jnp.full(chart_size(run.family), jnp.nan, run.family.dtype)
     optimum = optimum if polished is None else polished.optimum
     before = Checked(state, status, jnp.zeros(run.family.dimension, bool), optimum, jacobian)
@@ -54,7 +53,7 @@ def checked(
 
 
 def _checked(
-    run: Run, before: Checked, polished: Polished | None, fit: Landscape | None
+    run: Run, before: Checked, polished: Polished | None, fit: LocalProblem | None
 ) -> Checked:
     options, plan, status = run.options, run.options.check, before.status
     assert plan is not None
@@ -69,8 +68,8 @@ def _checked(
     evaluations = jnp.where(is_due, _allowance(run, state), 0).astype(state.evaluations.dtype)
 
     def with_verdict(before: Checked) -> Checked:
-        landscape = Landscape(run.objective, run.family, state.best_x)
-        inputs = landscape, state, evaluations, options.tolerance, plan.batch
+        local = LocalProblem(run.objective, run.family, state.best_x)
+        inputs = local, state, evaluations, options.tolerance, plan.batch
         if plan.is_short:
             after, verdict_status = check_briefly(*inputs)
             has_failed = ~has_status(verdict_status, Status.CONVERGED)
@@ -88,7 +87,7 @@ def _checked(
     return seldom(is_due, with_verdict, varying_like(before, run))
 
 
-def _as_a_fit(run: Run, before: Checked, is_due: Array, fit: Landscape) -> tuple[Checked, Array]:
+def _as_a_fit(run: Run, before: Checked, is_due: Array, fit: LocalProblem) -> tuple[Checked, Array]:
     """After a fit's own check, and whether the full one is still due."""
     state, cost = before.state, fit_check.cost_of(run.family.dimension)
     assert before.jacobian is not None

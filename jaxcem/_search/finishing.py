@@ -15,22 +15,13 @@ from jaxcem._families.product import as_search
 from jaxcem._implicit.derivatives import with_gradients
 from jaxcem._local.polish import polish, polish_along_constraints
 from jaxcem._methods.state import State, is_separating
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.result import ONLY_CHECKED, UNMEASURED, Result, Top
-from jaxcem._results.status import Status
+from jaxcem._results.status import Status, has_settled, has_status, is_running
 from jaxcem._search.check_stages import checked
 from jaxcem._search.optima import with_checked_optima
 from jaxcem._search.run import Run
-from jaxcem._search.stopping import (
-    STANDARD_ERRORS,
-    StopFlags,
-    above_target,
-    has_settled,
-    has_status,
-    is_running,
-    is_success,
-    status_of,
-)
+from jaxcem._search.stopping import STANDARD_ERRORS, StopFlags, above_target, is_success, status_of
 from jaxcem._verify.fits.covariance import Jacobian, with_errors
 from jaxcem._verify.full_check import Polished
 from jaxcem._verify.interior import lacks_interior
@@ -72,19 +63,19 @@ def differentiable_result(run: Run, final: FinalState) -> Result:
     result, mode = result_of(lax.stop_gradient(run), final), run.options.nondifferentiable
     joining = run.options.joining
 
-    def with_errors_anew(fit: Landscape, result: Result) -> Result:
+    def with_errors_anew(fit: LocalProblem, result: Result) -> Result:
         return with_errors(fit, Jacobian.at(fit), result, joining)
 
     key = final.state.key
     return with_gradients(run.objective, run.family, result, key, mode, with_errors_anew)
 
 
-def _fit_at(run: Run, x: PyTree) -> Landscape | None:
+def _fit_at(run: Run, x: PyTree) -> LocalProblem | None:
     """`None` unless the search is a fit that has a Jacobian."""
     if run.options.loss is None or not chart_size(run.family):
         return None
-    landscape = Landscape(run.objective, run.family, x).with_derivatives()
-    return None if landscape.derivatives[0] is Derivatives.NONE else landscape
+    local = LocalProblem(run.objective, run.family, x).with_derivatives()
+    return None if local.derivatives[0] is Derivatives.NONE else local
 
 
 def result_of(run: Run, final: FinalState) -> Result:
@@ -99,9 +90,9 @@ def result_of(run: Run, final: FinalState) -> Result:
     if options.has_contest:
         state, status, fresh = _recommended(run, final.replace(status=status))
     if run.objective.constraints is not None and chart_size(run.family):
-        landscape = Landscape(run.objective, run.family, state.best_x)
+        local = LocalProblem(run.objective, run.family, state.best_x)
         is_settled = has_settled(status)
-        is_stuck = lacks_interior(*lax.stop_gradient((landscape, state)), is_settled)
+        is_stuck = lacks_interior(*lax.stop_gradient((local, state)), is_settled)
         status = jnp.where(is_stuck & is_settled, jnp.int32(Status.NO_INTERIOR), status)
     if is_separating(state) and options.compiles_check:
         state, status = with_checked_optima(run, state, status)
@@ -112,7 +103,7 @@ def result_of(run: Run, final: FinalState) -> Result:
         state, status, fresh["_variables"], optimum, jacobian = checks
         optimum = None if options.check and options.check.is_short else optimum
     if optimum is not None and chart_size(run.family):
-        gap = Landscape(run.objective, run.family, state.best_x).distance_to(optimum)
+        gap = LocalProblem(run.objective, run.family, state.best_x).distance_to(optimum)
         is_known = ~jnp.isnan(optimum).any()
         fresh["_gap"] = jnp.where(is_known, gap, UNMEASURED).astype(run.objective.dtype)
     result = _with_check_noted(run, read_off(run, state, status).replace(**fresh))
@@ -204,13 +195,13 @@ def _reserve(run: Run, final: FinalState) -> Array:
 def _polished(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree], Polished]:
     """Also the result's fields that come from it."""
     worth_it = _has_candidate(final.state) & ~has_status(final.status, Status.TARGET_REACHED)
-    landscape = Landscape(run.objective, run.family, final.state.best_x).with_derivatives()
-    if landscape.derivatives[0] is Derivatives.NONE:
+    local = LocalProblem(run.objective, run.family, final.state.best_x).with_derivatives()
+    if local.derivatives[0] is Derivatives.NONE:
         raise ValueError("polish needs derivatives, but JAX cannot differentiate fn")
     reserve = jnp.where(worth_it, _reserve(run, final), 0)
-    follows_constraints = any(landscape.counts) and Derivatives.NONE not in landscape.derivatives
+    follows_constraints = any(local.counts) and Derivatives.NONE not in local.derivatives
     descend = polish_along_constraints if follows_constraints else polish
-    state, slope, optimum, multipliers = descend(landscape, final.state, reserve)
+    state, slope, optimum, multipliers = descend(local, final.state, reserve)
     fields = {"multipliers": multipliers if run.objective.is_constrained else None}
     status = status_of(run.options, state, final.flags, run.step_cost)
     gain = jnp.where(final.state.feasible, final.state.best_value - state.best_value, jnp.inf)
@@ -234,8 +225,8 @@ def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, P
         for_contest = jnp.where(for_descent > 0, reserve // 5, reserve // 2)
     x, spent = hold_contest(objective, state, contenders, for_contest, run.options.compiles_check)
     if run.options.compiles_check:
-        landscape = Landscape(objective, run.family, x)
-        descent = descend_mean(*lax.stop_gradient((landscape, state)), for_descent)
+        local = LocalProblem(objective, run.family, x)
+        descent = descend_mean(*lax.stop_gradient((local, state)), for_descent)
         spent += descent.evaluations.astype(spent.dtype)
         # Derivatives that go through the steps reach the winner, and the descent only shifts it.
         x = jax.tree.map(moving_with, descent.x, x) if run.options.is_unrolled else descent.x
@@ -249,7 +240,7 @@ def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, P
         status = jnp.where(is_settled & is_better, jnp.int32(Status.NOT_OPTIMAL), status)
         is_unchecked = is_settled & (descent.evaluations == 0)
         status = jnp.where(is_unchecked, jnp.int32(Status.UNCONFIRMED), status)
-        fields["_variables"] = landscape.in_candidate(descent.has_moved & is_settled & is_better)
+        fields["_variables"] = local.in_candidate(descent.has_moved & is_settled & is_better)
     if run.options.target is not None:
         # One step's mean can be lucky too.
         misses = above_target(run.options, state.best_value) > STANDARD_ERRORS * error

@@ -14,10 +14,11 @@ from jaxcem._methods import step
 from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.result import History
+from jaxcem._results.status import is_running
 from jaxcem._search.run import Run
-from jaxcem._search.stopping import StopFlags, is_running
+from jaxcem._search.stopping import StopFlags
 
 # The shares are dealt anew for this many steps. Descents go first, so replications mostly agree.
 _ROUND = 12
@@ -26,7 +27,7 @@ _LEAST_CREDIT = 0.1
 _BEST = "best_x", "best_value", "best_score", "leaders"
 
 
-class PortfolioMemory(Frozen):
+class HybridMemory(Frozen):
     inner: Any
     hops: Hops
     descent_steps: Array
@@ -34,12 +35,12 @@ class PortfolioMemory(Frozen):
     gained_at: Array
 
 
-class Portfolio(Run):
+class HybridSearch(Run):
     """A step of descents makes as many evaluations as one of the method, one after another."""
 
     def start(self, key: Array) -> tuple[State, Array]:
         state, status = Run(**vars(self)).start(key)
-        memory = PortfolioMemory(
+        memory = HybridMemory(
             state.memory,
             self._hopping(state).start(),
             0 * state.steps,
@@ -75,7 +76,7 @@ class Portfolio(Run):
 
     def last_distribution(self, state: State) -> Family:
         """The start moved to the best point, where a search that goes on from it should begin."""
-        point = Landscape(self.objective, self.family, state.best_x).origin
+        point = LocalProblem(self.objective, self.family, state.best_x).origin
         return state.family.with_chart(point, self.family.chart().scale)
 
     def record(self, state: State) -> History | None:
@@ -87,9 +88,9 @@ class Portfolio(Run):
 
     def _hopping(self, state: State) -> Hopping:
         x = self.family.mode() if self.incumbent is None else self.incumbent
-        landscape = Landscape(self.objective, self.family, jax.tree.map(jnp.asarray, x))
+        local = LocalProblem(self.objective, self.family, jax.tree.map(jnp.asarray, x))
         optima = state.leaders if is_separating(state) else None
-        return Hopping(landscape.with_derivatives(), self._restarts, self._stops, optima)
+        return Hopping(local.with_derivatives(), self._restarts, self._stops, optima)
 
     @property
     def _stops(self) -> bool:

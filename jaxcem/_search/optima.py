@@ -13,10 +13,9 @@ from jaxcem._core.ravel import copies, take
 from jaxcem._methods import step
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._objective.local_problem import Landscape
-from jaxcem._results.status import Status
+from jaxcem._objective.local_problem import LocalProblem
+from jaxcem._results.status import Status, has_settled, has_status
 from jaxcem._search.run import Run
-from jaxcem._search.stopping import has_settled, has_status
 from jaxcem._verify.full_check import Verdict, check
 
 
@@ -47,14 +46,14 @@ def with_checked_optima(run: Run, state: State, status: Array) -> tuple[State, A
         alone = plain.start(streams.subkey(state.key, turn.place))[0].replace(memory=None)
         alone = step.compare(alone, run.objective.evaluate(copies(x, 1), is_active=is_active))
         most = jnp.where(is_active, allowance(turn.state), 0)
-        landscape = Landscape(run.objective, run.family, x)
-        alone, verdict = check(landscape, alone, most, options.tolerance, plan.batch)
+        local = LocalProblem(run.objective, run.family, x)
+        alone, verdict = check(local, alone, most, options.tolerance, plan.batch)
         # The check may have moved the point, and the search's ranking has not seen it there.
         found = run.objective.evaluate(copies(alone.best_x, 1), is_active=is_active)
         # A flat place passes, but counts only if it is the floor.
         is_higher = alone.best_value > state.best_value
         has_passed = has_status(verdict.status, Status.CONVERGED)
-        has_passed &= ~(_is_flat(landscape, verdict) & is_higher)
+        has_passed &= ~(_is_flat(local, verdict) & is_higher)
         after = step.compare(turn.state, found.replace(is_optimum=has_passed[None]))
         after = after.replace(evaluations=after.evaluations + alone.evaluations)
         return _Turn(turn.place + 1, after, ~has_status(verdict.status, Status.MAX_EVALUATIONS))
@@ -67,7 +66,7 @@ def with_checked_optima(run: Run, state: State, status: Array) -> tuple[State, A
     return state, jnp.where(is_short, jnp.int32(Status.MAX_EVALUATIONS), status)
 
 
-def _is_flat(landscape: Landscape, verdict: Verdict) -> Array:
+def _is_flat(local: LocalProblem, verdict: Verdict) -> Array:
     """Whether no real variable has any effect there."""
-    is_real = landscape.in_candidate(landscape.unit > 0)
+    is_real = local.in_candidate(local.unit > 0)
     return is_real.any() & (verdict.variables | ~is_real).all() & ~verdict.is_stationary

@@ -22,9 +22,9 @@ from jaxcem._numerics.fusion import stored_changes
 from jaxcem._numerics.streams import Stream
 from jaxcem._objective.objective import Objective
 from jaxcem._results.result import History
-from jaxcem._results.status import Status
+from jaxcem._results.status import Status, is_running
 from jaxcem._search.options import Options
-from jaxcem._search.stopping import StopFlags, is_running, status_of
+from jaxcem._search.stopping import StopFlags, status_of
 
 
 class Run(Frozen):

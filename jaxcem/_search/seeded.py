@@ -45,7 +45,7 @@ def seeded_population(method: Method, family: Family, key: Array, mesh: Devices 
     return SeededNormal(key, method.block_size(family), mesh, *sources)
 
 
-def is_wide(method: Method, family: Family, chunk_size: int | None) -> bool:
+def is_seeded_search(method: Method, family: Family, chunk_size: int | None) -> bool:
     """A subclass may look into its candidates, so it is given them."""
     if type(method) not in (CE, PathIntegral) or type(family) is not Normal:
         return type(method) is ES
@@ -75,7 +75,7 @@ def with_shards_of(start: Normal, result: Result) -> Result:
     return result.replace(x=x, distribution=end.replace(mean=mean, std=std))
 
 
-class Wide(Run):
+class SeededSearch(Run):
     chunk_size: int | None = static()
     mesh: Devices | None = static()
 

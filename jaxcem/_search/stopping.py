@@ -14,7 +14,7 @@ from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import row_norms
 from jaxcem._numerics.precise import Precise
 from jaxcem._numerics.selection import count
-from jaxcem._results.status import Status, first_that_applies
+from jaxcem._results.status import Status, first_that_applies, has_settled, has_status
 from jaxcem._search.options import Options
 
 # With no usable value after this many steps and evaluations, there is nothing to learn from.
@@ -84,18 +84,6 @@ def status_of(
         Status.MAX_STEPS: out_of_steps,
     }
     return first_that_applies(causes, Status.RUNNING)
-
-
-def has_status(status: Array, *codes: Status) -> Array:
-    return jnp.stack([status == jnp.int32(code) for code in codes]).any(axis=0)
-
-
-def is_running(status: Array) -> Array:
-    return status == jnp.int32(Status.RUNNING)
-
-
-def has_settled(status: Array) -> Array:
-    return has_status(status, Status.CONVERGED, Status.STALLED)
 
 
 def is_success(options: Options, status: Array) -> Array:

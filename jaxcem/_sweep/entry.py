@@ -21,14 +21,14 @@ from jaxcem._drivers.rounds import agreed
 from jaxcem._minimize.watching import Watch
 from jaxcem._numerics import streams
 from jaxcem._sweep.grid import Grid
-from jaxcem._sweep.program import conveyor_for
+from jaxcem._sweep.program import program_for
 from jaxcem._sweep.result import Sweep
 from jaxcem._sweep.saving import SweepSaver
-from jaxcem._sweep.schedule import Ledger
-from jaxcem._sweep.variants import Plan, Variant, variants_of
+from jaxcem._sweep.schedule import SweepSchedule
+from jaxcem._sweep.variants import SweepCall, Variant, variants_of
 
 
-@backend.with_blanks
+@backend.without_nan_checks
 def sweep(
     call: Callable[..., Mapping[str, Any]],
     grid: Grid,
@@ -83,36 +83,36 @@ def sweep(
     Watch(None, time_limit, None).check(())
     count = checks.whole_number("replications", replications, 1)
     folder = None if checkpoint is None else Folder(checkpoint, "sweep")
-    plan = Plan(call, grid._axes(), streams.as_key(key), maximize, folder is not None)
+    plan = SweepCall(call, grid._axes(), streams.as_key(key), maximize, folder is not None)
     keys = np.asarray(jax.vmap(streams.to_words)(jax.random.split(plan.key, count)))
     # Programs are traced for one device, and spread over the mesh afterwards.
     outer = jax.sharding.get_mesh()
     replicas = Replicas.of(count, chunk_size, mesh or (None if outer.empty else outer), ())
 
     with contextlib.nullcontext() if outer.empty else jax.set_mesh(None):
-        ledgers = [_ledger(variant, keys, replicas, mesh) for variant in variants_of(plan)]
-        saver = None if folder is None else SweepSaver(folder, plan, ledgers)
+        schedules = [_schedule(variant, keys, replicas, mesh) for variant in variants_of(plan)]
+        saver = None if folder is None else SweepSaver(folder, plan, schedules)
         with contextlib.closing(bar), saver or contextlib.nullcontext():
-            _work(ledgers, plan, saver, began, time_limit, progress)
-        for ledger in ledgers:
-            _hosted(ledger, ledger.cut_short)
-    return Sweep._of(plan, ledgers)
+            _work(schedules, plan, saver, began, time_limit, progress)
+        for schedule in schedules:
+            _hosted(schedule, schedule.cut_short)
+    return Sweep._of(plan, schedules)
 
 
-def _ledger(variant: Variant, keys: np.ndarray, replicas: Replicas, mesh: Mesh | None) -> Ledger:
+def _schedule(
+    variant: Variant, keys: np.ndarray, replicas: Replicas, mesh: Mesh | None
+) -> SweepSchedule:
     devices = 1 if replicas.mesh is None else replicas.mesh.size
     lanes = variant.stages.lanes_for(math.ceil(len(variant.points) * len(keys) / devices))
     if variant.hosting:
         replicas, lanes = replicas.beside_python(mesh), min(lanes, len(keys))
-    conveyor = conveyor_for(
-        variant.stages, variant.own, replicas.chunk_size or lanes, replicas.mesh
-    )
-    return Ledger(variant, conveyor, keys)
+    program = program_for(variant.stages, variant.own, replicas.chunk_size or lanes, replicas.mesh)
+    return SweepSchedule(variant, program, keys)
 
 
 def _work(
-    ledgers: list[Ledger],
-    plan: Plan,
+    schedules: list[SweepSchedule],
+    plan: SweepCall,
     saver: SweepSaver | None,
     began: float,
     time_limit: float | None,
@@ -120,22 +120,22 @@ def _work(
 ) -> None:
     """Until every run has ended, or the time is up."""
     limit = math.inf if time_limit is None else float(time_limit)
-    deadline, total = math.inf, sum(len(ledger.is_done) for ledger in ledgers)
-    for ledger in ledgers:
-        if ledger.variant.hosting and not ledger.is_complete:
+    deadline, total = math.inf, sum(len(schedule.is_done) for schedule in schedules)
+    for schedule in schedules:
+        if schedule.variant.hosting and not schedule.is_complete:
             # A Python function may read what the call sets.
-            plan.tolerated(plan.values(ledger.variant.points[0]))
-        while not ledger.is_complete and agreed(time.monotonic() < deadline):
-            _hosted(ledger, functools.partial(ledger.advance, deadline))
+            plan.tolerated(plan.values(schedule.variant.points[0]))
+        while not schedule.is_complete and agreed(time.monotonic() < deadline):
+            _hosted(schedule, functools.partial(schedule.advance, deadline))
             # The runs get half of the time even if compiling has taken more.
             deadline = min(deadline, max(began + limit, time.monotonic() + limit / 2))
             if saver:
-                saver.offer(ledger)
+                saver.offer(schedule)
             if shows_progress:
-                bar.show(sum(each.work_done for each in ledgers) / total)
+                bar.show(sum(each.work_done for each in schedules) / total)
 
 
-def _hosted(ledger: Ledger, work: Callable[[], Any]) -> Any:
+def _hosted(schedule: SweepSchedule, work: Callable[[], Any]) -> Any:
     """An exception in a Python objective comes out as it was raised."""
-    hosting = ledger.variant.hosting
+    hosting = schedule.variant.hosting
     return hosting.run(work, ()) if hosting else work()

@@ -23,13 +23,13 @@ from jaxcem._results.result import UNMEASURED
 from jaxcem._results.status import Status
 from jaxcem._sweep.axis import Axis
 from jaxcem._sweep.schedule import rows_of
-from jaxcem._sweep.variants import Plan, traced_variant
+from jaxcem._sweep.variants import SweepCall, traced_variant
 
 ID_BYTES = 16
 Group = tuple[np.ndarray, list[Axis]]
 
 
-def groups_by_label(plan: Plan) -> dict[str, list[Group]]:
+def groups_by_label(plan: SweepCall) -> dict[str, list[Group]]:
     """Every set of points that may have been a variant, with its traced axes."""
     found: dict[str, list[Group]] = {}
     axes = sorted(plan.axes, key=lambda axis: axis.name)
@@ -44,7 +44,7 @@ def groups_by_label(plan: Plan) -> dict[str, list[Group]]:
     return found
 
 
-def can_be_trusted(plan: Plan, group: Group) -> bool:
+def can_be_trusted(plan: SweepCall, group: Group) -> bool:
     """That release traced a number even where Python's arithmetic would have given another."""
     with contextlib.suppress(Exception):
         return not group[1] or bool(traced_variant(plan, *group))
@@ -52,7 +52,7 @@ def can_be_trusted(plan: Plan, group: Group) -> bool:
 
 
 def witnesses(
-    plan: Plan, group: Group, part: Callable[[str], Arrays], count: int
+    plan: SweepCall, group: Group, part: Callable[[str], Arrays], count: int
 ) -> Iterator[dict[str, Any]]:
     """The values at each."""
     values, names = plan.values(group[0][0]), [axis.name for axis in group[1]]
@@ -63,7 +63,7 @@ def witnesses(
         yield values | dict(zip(names, structure.unflatten(leaves), strict=True))
 
 
-def points_by_id(plan: Plan, group: Group) -> dict[bytes, int]:
+def points_by_id(plan: SweepCall, group: Group) -> dict[bytes, int]:
     points, traced = group
     columns = []
     for axis in traced:

@@ -21,9 +21,8 @@ from jaxcem._drivers.bursts import in_bursts
 from jaxcem._drivers.queue import IDLE_SHARE, write
 from jaxcem._methods.state import State
 from jaxcem._results.result import History, Result
-from jaxcem._results.status import Status
+from jaxcem._results.status import Status, is_running
 from jaxcem._search.finishing import FinalState
-from jaxcem._search.stopping import is_running
 from jaxcem._sweep.stages import Stages
 
 # A window holds at most so many runs a lane, and if it can, so many bytes.
@@ -82,7 +81,7 @@ class _Carry(NamedTuple):
     has_ended: Array
 
 
-class Conveyor:
+class SweepProgram:
     def __init__(
         self, stages: Stages, own: tuple[Any, ...], lanes: int, mesh: AnyMesh | None
     ) -> None:
@@ -211,10 +210,10 @@ class Conveyor:
             places = chunk * self.lanes + jnp.arange(self.lanes, dtype=chunk.dtype)
             own, finals, history = _rows((load.own, carry.finals, carry.history), slots[places])
             # Rows that only fill the chunk must ask for no last stage.
-            is_real, state = slots[places] < self.window, finals.state
+            is_active, state = slots[places] < self.window, finals.state
             finals = finals.replace(
-                status=jnp.where(is_real, finals.status, _UNUSED),
-                state=state.replace(steps=jnp.where(is_real, state.steps, 0)),
+                status=jnp.where(is_active, finals.status, _UNUSED),
+                state=state.replace(steps=jnp.where(is_active, state.steps, 0)),
             )
             return write(results, places, self._each("finish", shared, own, finals, history))
 
@@ -225,15 +224,15 @@ class Conveyor:
 
 # The status of a lane with no run. Nothing is evaluated for it.
 _UNUSED = Status.INVALID_INPUT.value
-_kept: Recent[Conveyor] = Recent(32)
+_kept: Recent[SweepProgram] = Recent(32)
 
 
-def conveyor_for(
+def program_for(
     stages: Stages, own: tuple[Any, ...], lanes: int, mesh: AnyMesh | None
-) -> Conveyor:
+) -> SweepProgram:
     """One that is already compiled, if any lately had the same work."""
     key = stages.identity, own, lanes, mesh
-    return _kept.get(key, lambda: Conveyor(stages, own, lanes, mesh))
+    return _kept.get(key, lambda: SweepProgram(stages, own, lanes, mesh))
 
 
 def _blank(shapes: PyTree, count: int) -> PyTree:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxcem._results.result import Result
 from jaxcem._results.status import Status
 from jaxcem._results.summaries import describe, total
-from jaxcem._sweep.schedule import Ledger, rows_of
-from jaxcem._sweep.variants import Plan
+from jaxcem._sweep.schedule import SweepSchedule, rows_of
+from jaxcem._sweep.variants import SweepCall
 
 
 class Sweep:
@@ -40,15 +40,18 @@ class Sweep:
     _parts: list[tuple[np.ndarray, Result]]
 
     @classmethod
-    def _of(cls, plan: Plan, ledgers: list[Ledger]) -> Self:
+    def _of(cls, plan: SweepCall, schedules: list[SweepSchedule]) -> Self:
         found = cls()
         found.axes = {axis.name: axis.labels for axis in plan.axes}
-        found.shape, found.replications = tuple(map(len, found.axes.values())), len(ledgers[0].keys)
+        found.shape, found.replications = (
+            tuple(map(len, found.axes.values())),
+            len(schedules[0].keys),
+        )
         found._parts = []
-        for ledger in ledgers:
-            hosting, results = ledger.variant.hosting, ledger.results
+        for schedule in schedules:
+            hosting, results = schedule.variant.hosting, schedule.results
             results = hosting.with_aux(results) if hosting else results
-            found._parts.append((ledger.variant.points, results))
+            found._parts.append((schedule.variant.points, results))
         return found
 
     @property

@@ -24,9 +24,9 @@ from jaxcem._core.compiling import is_number
 from jaxcem._core.frozen import PyTree
 from jaxcem._numerics import streams
 from jaxcem._search.run import Run
-from jaxcem._sweep import format_3 as old_sweeps
-from jaxcem._sweep.schedule import Ledger, joined, rows_of
-from jaxcem._sweep.variants import Plan, run_of
+from jaxcem._sweep import format_3
+from jaxcem._sweep.schedule import SweepSchedule, joined, rows_of
+from jaxcem._sweep.variants import SweepCall, run_of
 
 # With a round and a save, less than a minute is lost.
 _LONGEST_GAP = 45.0
@@ -54,9 +54,9 @@ class _Point(NamedTuple):
 class SweepSaver(SaveSchedule):
     """Takes up what the folder holds. Runs that are not in this sweep stay in it."""
 
-    def __init__(self, folder: Folder, plan: Plan, ledgers: list[Ledger]) -> None:
+    def __init__(self, folder: Folder, plan: SweepCall, schedules: list[SweepSchedule]) -> None:
         super().__init__(_LONGEST_GAP)
-        self._folder, self._plan, self._ledgers = folder, plan, ledgers
+        self._folder, self._plan, self._schedules = folder, plan, schedules
         self._header: dict[str, Any] = {
             "key": streams.to_words(plan.key).tolist(),
             "axes": sorted(axis.name for axis in plan.axes),
@@ -86,20 +86,20 @@ class SweepSaver(SaveSchedule):
         if self._accepts_edits:
             self._save()
 
-    def offer(self, ledger: Ledger) -> None:
-        """After a round of this ledger's."""
-        if ledger.is_complete:
-            self._note_changes(ledger)
-        self._offer(functools.partial(self._save, None if ledger.is_complete else ledger))
+    def offer(self, schedule: SweepSchedule) -> None:
+        """After a round of this schedule's."""
+        if schedule.is_complete:
+            self._note_changes(schedule)
+        self._offer(functools.partial(self._save, None if schedule.is_complete else schedule))
 
-    def _note_changes(self, ledger: Ledger | None) -> None:
-        """Before the next ledger begins, since the call may then set other values."""
-        for point in ledger.variant.points if ledger else ():
+    def _note_changes(self, schedule: SweepSchedule | None) -> None:
+        """Before the next schedule begins, since the call may then set other values."""
+        for point in schedule.variant.points if schedule else ():
             self._points[point].identity.note_changes()
 
-    def _save(self, under_way: Ledger | None = None) -> None:
+    def _save(self, under_way: SweepSchedule | None = None) -> None:
         self._note_changes(under_way)
-        entries = [*map(self._entry, self._ledgers), *self._others]
+        entries = [*map(self._entry, self._schedules), *self._others]
         arrays = {f"{i}/{k}": x for i, entry in enumerate(entries) for k, x in entry.arrays.items()}
         self._folder.save_or_warn(self._header | {"variants": [e.header for e in entries]}, arrays)
 
@@ -155,16 +155,16 @@ class SweepSaver(SaveSchedule):
             self._found[label].append(point)
 
     @functools.cached_property
-    def _old_groups(self) -> dict[str, list[old_sweeps.Group]]:
-        return old_sweeps.groups_by_label(self._plan)
+    def _old_groups(self) -> dict[str, list[format_3.Group]]:
+        return format_3.groups_by_label(self._plan)
 
     def _old_owners(self, entry: _Entry) -> dict[bytes, int]:
         plan, calls = self._plan, entry.header["calls"]
         runs = entry.part("ended") | entry.part("paused")
         for group in self._old_groups.get(entry.header["label"], ()):
-            if not old_sweeps.can_be_trusted(plan, group):
+            if not format_3.can_be_trusted(plan, group):
                 continue
-            witnesses = old_sweeps.witnesses(plan, group, entry.part, len(calls))
+            witnesses = format_3.witnesses(plan, group, entry.part, len(calls))
             names = [
                 name
                 for call, values in zip(calls, witnesses, strict=True)
@@ -175,59 +175,63 @@ class SweepSaver(SaveSchedule):
             if not names:
                 for point in group[0]:
                     self._note_found(point)
-                return old_sweeps.points_by_id(plan, group)
+                return format_3.points_by_id(plan, group)
             self._conflicts.setdefault(group[0][0], list(dict.fromkeys(names)))
         return {}
 
     def _without_own_runs(self, entry: _Entry, owners: dict[bytes, int]) -> _Entry:
-        """Those go to their ledgers."""
-        arrays, size = dict(entry.arrays), old_sweeps.ID_BYTES
-        keys = {words.tobytes(): index for index, words in enumerate(_bytes(self._ledgers[0].keys))}
+        """Those go to their schedules."""
+        arrays, size = dict(entry.arrays), format_3.ID_BYTES
+        keys = {
+            words.tobytes(): index for index, words in enumerate(_bytes(self._schedules[0].keys))
+        }
         for name in _TABLES:
             table = entry.part(name)
             ids = [id_.tobytes() for id_ in table["#id"]]
             points = np.array([owners.get(id_[:size], -1) for id_ in ids], int)
             replications = np.array([keys.get(id_[size:], -1) for id_ in ids], int)
             points[replications < 0] = -1
-            for ledger in self._ledgers:
-                if (is_own := np.isin(points, ledger.variant.points)).any():
-                    places = np.searchsorted(ledger.variant.points, points[is_own])
+            for schedule in self._schedules:
+                if (is_own := np.isin(points, schedule.variant.points)).any():
+                    places = np.searchsorted(schedule.variant.points, points[is_own])
                     runs = places * len(keys) + replications[is_own]
-                    self._hand_over(ledger, name, runs, rows_of(table, is_own))
+                    self._hand_over(schedule, name, runs, rows_of(table, is_own))
             arrays |= {f"{name}/{column}": x for column, x in rows_of(table, points < 0).items()}
         return _Entry(entry.header, arrays)
 
-    def _hand_over(self, ledger: Ledger, name: str, runs: np.ndarray, table: Arrays) -> None:
+    def _hand_over(
+        self, schedule: SweepSchedule, name: str, runs: np.ndarray, table: Arrays
+    ) -> None:
         if name == "ended":
-            runs, table = old_sweeps.without_unchecked(runs, table)
+            runs, table = format_3.without_unchecked(runs, table)
 
         def filled(like: PyTree) -> PyTree:
             shapes = (lambda x: jax.ShapeDtypeStruct((len(runs), *x.shape[1:]), x.dtype), like)
             columns = {column: x for column, x in table.items() if column != "#id"}
             return self._folder.filled(jax.tree.map(*shapes), columns)
 
-        paused = ledger.paused
+        paused = schedule.paused
         if name == "ended":
-            ledger.record(runs, filled(ledger.results))
+            schedule.record(runs, filled(schedule.results))
         else:
             paused = joined(paused, (runs, filled(paused[1])))
         _, firsts = np.unique(paused[0], return_index=True)
-        ledger.take_up(*rows_of(paused, np.sort(firsts[~ledger.is_done[paused[0][firsts]]])))
+        schedule.take_up(*rows_of(paused, np.sort(firsts[~schedule.is_done[paused[0][firsts]]])))
 
-    def _entry(self, ledger: Ledger) -> _Entry:
-        (paused_runs, paused), count = ledger.paused, len(ledger.keys)
-        is_open, arrays = ~ledger.is_done[paused_runs], Arrays()
-        runs = np.nonzero(ledger.is_done)[0], paused_runs[is_open]
-        tables = rows_of(ledger.results, ledger.is_done), rows_of(paused, is_open)
+    def _entry(self, schedule: SweepSchedule) -> _Entry:
+        (paused_runs, paused), count = schedule.paused, len(schedule.keys)
+        is_open, arrays = ~schedule.is_done[paused_runs], Arrays()
+        runs = np.nonzero(schedule.is_done)[0], paused_runs[is_open]
+        tables = rows_of(schedule.results, schedule.is_done), rows_of(paused, is_open)
         begun = np.unique(np.concatenate(runs) // count)
         for name, own, rows in zip(_TABLES, runs, tables, strict=True):
             indices = b"".join(map(_id, np.searchsorted(begun, own // count).tolist()))
-            ids = np.frombuffer(indices, np.uint8).reshape(-1, old_sweeps.ID_BYTES)
-            table = {"#id": np.hstack([ids, _bytes(ledger.keys)[own % count]])}
+            ids = np.frombuffer(indices, np.uint8).reshape(-1, format_3.ID_BYTES)
+            table = {"#id": np.hstack([ids, _bytes(schedule.keys)[own % count]])}
             arrays |= {f"{name}/{k}": x for k, x in (table | by_stored_name(rows)).items()}
         first: dict[str, str] = {}
         points = []
-        for index, point in enumerate(ledger.variant.points[begun]):
+        for index, point in enumerate(schedule.variant.points[begun]):
             values, label, identity = self._points[point]
             call = identity.to_store
             first = first or call
@@ -238,7 +242,7 @@ class SweepSaver(SaveSchedule):
 
 
 def _id(index: int) -> bytes:
-    return index.to_bytes(old_sweeps.ID_BYTES, "little")
+    return index.to_bytes(format_3.ID_BYTES, "little")
 
 
 def _bytes(keys: np.ndarray) -> np.ndarray:

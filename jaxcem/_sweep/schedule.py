@@ -12,17 +12,17 @@ from jaxcem._drivers.pacing import next_round, wait_for
 from jaxcem._drivers.rounds import agreed
 from jaxcem._results.result import Result
 from jaxcem._results.status import Status
-from jaxcem._sweep.program import Conveyor, Delivery, Load, Orders, Paused
+from jaxcem._sweep.program import Delivery, Load, Orders, Paused, SweepProgram
 from jaxcem._sweep.variants import Variant
 
 _SECONDS_A_ROUND = 0.5
 
 
-class Ledger:
+class SweepSchedule:
     """Run i is of the variant's point i // R, and has the key i % R."""
 
-    def __init__(self, variant: Variant, conveyor: Conveyor, keys: np.ndarray) -> None:
-        self.variant, self.conveyor, self.keys = variant, conveyor, keys
+    def __init__(self, variant: Variant, program: SweepProgram, keys: np.ndarray) -> None:
+        self.variant, self.program, self.keys = variant, program, keys
         count, shapes = len(variant.points) * len(keys), variant.stages.shapes
         self.results: Result = _blank(shapes["finish"], count, np.nan)
         self.results.status[:] = Status.TIME_LIMIT
@@ -47,14 +47,14 @@ class Ledger:
 
     def advance(self, deadline: float) -> None:
         """One round, which should end before the deadline, in `time.monotonic()`."""
-        conveyor, began = self.conveyor, time.monotonic()
-        steps = self._round(conveyor.pace, cuts_short=False)
+        program, began = self.program, time.monotonic()
+        steps = self._round(program.pace, cuts_short=False)
         now = time.monotonic()
         wanted = min(_SECONDS_A_ROUND, max(deadline - now, 0))
         # A round that ran out of runs says less of the pace, and cannot slow it.
         pace = next_round(max(steps, 1), now - began, wanted)
-        is_telling = steps >= conveyor.pace or now - began > wanted
-        conveyor.pace = agreed(pace if is_telling else max(pace, conveyor.pace))
+        is_telling = steps >= program.pace or now - began > wanted
+        program.pace = agreed(pace if is_telling else max(pace, program.pace))
 
     def cut_short(self) -> None:
         """Paused runs end as they stand, and those that wait never begin."""
@@ -66,8 +66,8 @@ class Ledger:
 
     def _round(self, steps: int, cuts_short: bool) -> int:
         """The steps taken."""
-        conveyor, (runs, paused) = self.conveyor, self.paused
-        devices, lanes, window = conveyor.devices, conveyor.lanes, conveyor.window
+        program, (runs, paused) = self.program, self.paused
+        devices, lanes, window = program.devices, program.lanes, program.window
         # More runs may be paused than there are lanes, if they were saved on more devices.
         rows = np.array_split(np.arange(min(len(runs), devices * lanes)), devices)
         spare = np.arange(devices * lanes, len(runs))
@@ -88,7 +88,7 @@ class Ledger:
         orders = Orders(np.int32(steps), np.bool_(not len(rest)), np.bool_(cuts_short))
         # A program that must wait for an input would call Python on another thread.
         inputs = jax.block_until_ready((shared, orders, loads))
-        delivery: Delivery = jax.device_get(wait_for(conveyor(*inputs)))
+        delivery: Delivery = jax.device_get(wait_for(program(*inputs)))
 
         has_ended, is_paused = delivery.ended_slots < window, delivery.paused_slots < window
         ended, going_on = (

@@ -58,7 +58,7 @@ _FEW_POINTS = 32
 _kept: Recent[Program[Any]] = Recent(32)
 
 
-class Plan(NamedTuple):
+class SweepCall(NamedTuple):
     """What the user gave."""
 
     call: Callable[..., Mapping[str, Any]]
@@ -211,13 +211,15 @@ def _unplaced(leaf: Any) -> Array:
     return jnp.asarray(jax.device_get(leaf) if is_placed else leaf)
 
 
-def variants_of(plan: Plan) -> list[Variant]:
+def variants_of(plan: SweepCall) -> list[Variant]:
     variants: list[Variant] = []
     left = list(_trace(plan, plan.points, plan.axes, variants))
     return _merged(variants + _called_at_each(plan, sorted(left)))
 
 
-def _trace(plan: Plan, points: np.ndarray, axes: list[Axis], found: list[Variant]) -> Iterator[int]:
+def _trace(
+    plan: SweepCall, points: np.ndarray, axes: list[Axis], found: list[Variant]
+) -> Iterator[int]:
     """Adds the variants in which some of these axes are traced, and yields the other points."""
     for members, traced in plan.groups(points, axes):
         # The user's code may refuse a tracer in any way. A real mistake comes up again.
@@ -233,7 +235,7 @@ def _trace(plan: Plan, points: np.ndarray, axes: list[Axis], found: list[Variant
             yield from members.tolist()
 
 
-def _allowed(plan: Plan, point: np.ndarray, axes: list[Axis]) -> list[Axis]:
+def _allowed(plan: SweepCall, point: np.ndarray, axes: list[Axis]) -> list[Axis]:
     """Some of these axes that can be traced together, which all of them cannot."""
     allowed: list[Axis] = []
     for axis in axes:
@@ -244,7 +246,7 @@ def _allowed(plan: Plan, point: np.ndarray, axes: list[Axis]) -> list[Axis]:
     return allowed
 
 
-def traced_variant(plan: Plan, points: np.ndarray, traced: list[Axis]) -> Variant:
+def traced_variant(plan: SweepCall, points: np.ndarray, traced: list[Axis]) -> Variant:
     """Raises unless the call makes of tracers on these axes what it would make of their values."""
     values, names = plan.values(points[0]), [axis.name for axis in traced]
     sources = [
@@ -275,7 +277,7 @@ def traced_variant(plan: Plan, points: np.ndarray, traced: list[Axis]) -> Varian
     return variant
 
 
-def _traced_run(plan: Plan, values: dict[str, Any]) -> Run:
+def _traced_run(plan: SweepCall, values: dict[str, Any]) -> Run:
     call, hosting = plan.checked(values)
     options = call.options.tree
     if hosting.hosts:
@@ -289,7 +291,7 @@ def _traced_run(plan: Plan, values: dict[str, Any]) -> Run:
     return run
 
 
-def _called_at_each(plan: Plan, points: list[int]) -> list[Variant]:
+def _called_at_each(plan: SweepCall, points: list[int]) -> list[Variant]:
     variants, errors, stacks = [], [], dict[Hashable, Stack]()
     for point in points:
         with plan.naming(point):

@@ -13,7 +13,7 @@ from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.status import Status
 from jaxcem._verify import newton, ridges
 from jaxcem._verify.gradients import Slopes, can_differentiate
@@ -63,7 +63,7 @@ def most_evaluations(start: Family, batch: int) -> int:
 
 
 def check(
-    landscape: Landscape,
+    local: LocalProblem,
     state: State,
     evaluations: Number,
     tolerance: Number,
@@ -76,22 +76,22 @@ def check(
     If it `takes_differences`, it looks for ridges even where JAX gives no gradient.
     """
     around, limit = (
-        Neighbourhood.round(landscape, state, tolerance),
+        Neighbourhood.round(local, state, tolerance),
         state.evaluations + evaluations,
     )
     is_tested = polished is not None and polished.follows_constraints
-    has_gradient, size, unchecked = can_differentiate(landscape), len(around.scale), state
-    smooth = _with_second_derivatives(landscape) if has_gradient and not is_tested else None
+    has_gradient, size, unchecked = can_differentiate(local), len(around.scale), state
+    smooth = _with_second_derivatives(local) if has_gradient and not is_tested else None
     slopes = None
     if has_gradient and size > MOST_AXES:
         aside = jnp.sign(streams.normal(around.key, (size, 1), around.scale.dtype)) / 10
-        slopes = Slopes(landscape, around.scale).of_values(
-            landscape.origin[:, None] + around.scale[:, None] * aside
+        slopes = Slopes(local, around.scale).of_values(
+            local.origin[:, None] + around.scale[:, None] * aside
         )[:, 0]
         state = state.replace(evaluations=state.evaluations + jnp.minimum(evaluations, 1))
     effort = ridges.effort_for(around, has_gradient) if has_gradient or takes_differences else None
     # Where there is no kink, Newton's steps follow a valley or a constraint better.
-    if (smooth is not None or is_tested) and not landscape.objective.may_have_kinks:
+    if (smooth is not None or is_tested) and not local.objective.may_have_kinks:
         effort = None
     for_ridges = 0 if effort is None else effort.round_cost
     held_back = for_ridges + (0 if smooth is None else newton.cost_of(_FEWEST_STEPS, size))
@@ -124,7 +124,7 @@ def check(
     for code, applies, named in reversed(causes):
         status = jnp.where(applies, jnp.int32(code), status)
         variables = jnp.where(applies, named, variables)
-    named = landscape.in_candidate(variables)
+    named = local.in_candidate(variables)
     return state, Verdict(status, named, is_stationary, descent.optimum)
 
 
@@ -132,11 +132,11 @@ def _causes(
     around: Neighbourhood, found: Findings, descent: Descent, state: State
 ) -> list[tuple[Status, Array, Array]]:
     """Each way to fail, whether it applies, and its variables. The first that applies counts."""
-    landscape, levels, size = around.landscape, found.levels, around.size
+    local, levels, size = around.local, found.levels, around.size
     promised, distances = descent.promised.astype(size.dtype), descent.distances
     # Along a ray that changes nothing, a model's promise is only its own error.
     promised = jnp.where(found.is_scale_free & descent.has_converged, 0, promised)
-    moved = abs(landscape.replace(x=state.best_x).origin - landscape.origin)
+    moved = abs(local.replace(x=state.best_x).origin - local.origin)
     moved = jnp.maximum(moved / nonzero(around.scale + around.cell), distances)
     moving = (moved > 0) & (moved >= moved.max(initial=0) / 2)
 
@@ -149,7 +149,7 @@ def _causes(
     is_adrift = ((distances > _HIDDEN_DISTANCE) & ~found.is_flat).any()
     is_adrift &= promised > jnp.maximum(levels.worthwhile, _SETTLED * size)
     is_hidden = (is_adrift | (promised > _HIDDEN_GAIN * size)) & (levels.rounding < _ZERO * size)
-    is_hidden &= not landscape.objective.is_constrained
+    is_hidden &= not local.objective.is_constrained
     has_stalled &= ~(is_hidden & (levels.rounding > _COARSE * size))
 
     has_moved = found.remoteness > FAR / 3
@@ -169,16 +169,16 @@ def _causes(
     ]
 
 
-def _with_second_derivatives(landscape: Landscape) -> Landscape | None:
-    landscape = landscape.with_derivatives()
-    if not {*landscape.derivatives} <= {Derivatives.BOTH, Derivatives.REVERSE}:
+def _with_second_derivatives(local: LocalProblem) -> LocalProblem | None:
+    local = local.with_derivatives()
+    if not {*local.derivatives} <= {Derivatives.BOTH, Derivatives.REVERSE}:
         return None
 
-    def curvature(landscape: Landscape, point: Array) -> Array:
+    def curvature(local: LocalProblem, point: Array) -> Array:
         def total(point: Array) -> Array:
-            return landscape(point).astype(point.dtype) + landscape.constraints(point).sum()
+            return local(point).astype(point.dtype) + local.constraints(point).sum()
 
         return jax.jvp(jax.grad(total), (point,), (point,))[1]
 
     # Some operations have no rule at all, or none for a second derivative.
-    return landscape if can_trace(curvature, landscape, landscape.origin) else None
+    return local if can_trace(curvature, local, local.origin) else None

@@ -14,7 +14,7 @@ from jaxcem._core.derivatives import can_trace
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import copies
 from jaxcem._families.base import chart_size, has_real_variables
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._verify import newton
 
 # A larger function is not differentiated unasked, since that could cost more than the search did:
@@ -27,7 +27,7 @@ _MOST_NUMBERS = 2**18
 class Slopes(NamedTuple):
     """Points and gradients are columns in the chart, and gradients are by the variables' scales."""
 
-    landscape: Landscape
+    local: LocalProblem
     scale: Array
     # The step of a finite difference in each variable, or `None` for JAX's gradient.
     spacing: Any = None
@@ -37,7 +37,7 @@ class Slopes(NamedTuple):
 
     def of_values(self, points: Array) -> Array:
         def changes(candidates: PyTree) -> Array:
-            found = self.landscape.objective.evaluate(candidates, is_active=self.is_active)
+            found = self.local.objective.evaluate(candidates, is_active=self.is_active)
             if (precise := found.precise) is None:
                 return found.values
             return precise.minus(self.origin, self.origin.exponent)
@@ -48,17 +48,17 @@ class Slopes(NamedTuple):
         """The total violations, and their gradients."""
 
         def violations(candidates: PyTree) -> Array:
-            found = self.landscape.objective.constraint_values(candidates, self.is_active)
+            found = self.local.objective.constraint_values(candidates, self.is_active)
             assert found is not None
             return jnp.where(found > 0, found, 0).sum(axis=1)
 
         return self._of(violations, points)
 
     def _of(self, function: Callable[[PyTree], Array], points: Array) -> tuple[Array, Array]:
-        landscape, (lower, upper), count = self.landscape, self.landscape.bounds, len(points)
+        local, (lower, upper), count = self.local, self.local.bounds, len(points)
 
         def at(points: Array) -> Array:
-            candidates = landscape.start.from_chart(points, copies(landscape.x, points.shape[1]))
+            candidates = local.start.from_chart(points, copies(local.x, points.shape[1]))
             return function(candidates).astype(points.dtype)
 
         def by_differences(_: None, rows: Array) -> tuple[Array, Array]:
@@ -84,29 +84,29 @@ class Slopes(NamedTuple):
         return values, jnp.where(is_known, self.scale[:, None] * slopes, 0)
 
 
-def has_slopes(landscape: Landscape) -> bool:
+def has_slopes(local: LocalProblem) -> bool:
     """Whether some variable can move by a little, and stays where it is put."""
-    start = landscape.start
+    start = local.start
     is_real = chart_size(start) > 0 and has_real_variables(start)
-    return is_real and landscape.objective.improve is None
+    return is_real and local.objective.improve is None
 
 
-def can_differentiate(landscape: Landscape) -> bool:
+def can_differentiate(local: LocalProblem) -> bool:
     """False if JAX has no gradient, or if one might take much more time or memory than a step."""
-    objective = landscape.objective
-    if objective.is_precise or not has_slopes(landscape):
+    objective = local.objective
+    if objective.is_precise or not has_slopes(local):
         return False
     if (operations := objective.operations) > _MOST_OPERATIONS:
         return False
     programs = [caller.program[0].jaxpr for caller in objective.callers if caller.program]
     kept = operations * max(jaxprs.largest_array(jaxpr, CPU) for jaxpr in programs)
-    if kept > _MOST_BYTES / newton.directions(chart_size(landscape.start)):
+    if kept > _MOST_BYTES / newton.directions(chart_size(local.start)):
         return False
     if sum(map(jaxprs.equations, programs)) > _MOST_EQUATIONS:
         return False
 
-    def gradients(landscape: Landscape) -> Any:
-        by, points = Slopes(landscape, landscape.unit), landscape.origin[:, None]
+    def gradients(local: LocalProblem) -> Any:
+        by, points = Slopes(local, local.unit), local.origin[:, None]
         return by.of_values(points), objective.is_constrained and by.of_violations(points)
 
-    return can_trace(gradients, landscape)
+    return can_trace(gradients, local)

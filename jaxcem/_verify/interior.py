@@ -13,7 +13,7 @@ from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.streams import Stream
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # Probes go out in blocks, each in opposite pairs. They cost calls of the constraint alone.
 _BLOCKS, _PAIRS = 16, 8
@@ -23,21 +23,21 @@ _REACH = 0.475
 _MOST_PAIRED = 256
 
 
-def lacks_interior(landscape: Landscape, state: State, is_active: Array) -> Array:
+def lacks_interior(local: LocalProblem, state: State, is_active: Array) -> Array:
     """Whether one constraint, or a pair, shuts out every probe round the best candidate.
 
     A sharp corner can do that too, so the search must also never have been deep inside.
     """
-    point, objective = landscape.origin, landscape.objective
-    size = jnp.maximum(abs(point), jnp.minimum(landscape.unit, abs(point).max()))
-    reach = jnp.where(landscape.unit > 0, size, 0) * float(jnp.finfo(point.dtype).eps) ** _REACH
+    point, objective = local.origin, local.objective
+    size = jnp.maximum(abs(point), jnp.minimum(local.unit, abs(point).max()))
+    reach = jnp.where(local.unit > 0, size, 0) * float(jnp.finfo(point.dtype).eps) ** _REACH
     key = streams.subkey(state.key, Stream.PROBES)
 
     def probe(block: Array) -> tuple[Array, Array]:
         z = streams.normal(streams.subkey(key, block), (len(point), _PAIRS), point.dtype)
         points = point[:, None] + reach[:, None] * jnp.hstack([z, -z])
-        points = jnp.clip(points, *(side[:, None] for side in landscape.bounds))
-        candidates = jax.vmap(landscape.candidate, 1)(points)
+        points = jnp.clip(points, *(side[:, None] for side in local.bounds))
+        candidates = jax.vmap(local.candidate, 1)(points)
         values = objective.inequalities(objective.improved(candidates, is_active), is_active)
         # Outside its domain a constraint says nothing of width.
         met = (~(values > 0)).astype(values.dtype)

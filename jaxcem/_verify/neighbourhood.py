@@ -19,7 +19,7 @@ from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.precise import Precise
 from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # Probes so near the answer that only rounding changes their values.
 JITTERS = 8
@@ -49,7 +49,7 @@ class Levels(NamedTuple):
 class Neighbourhood(Frozen):
     """A *change* is a probe's value less the answer's; NaN counts as +inf."""
 
-    landscape: Landscape
+    local: LocalProblem
     key: Array
     value: Precise
     # Each variable's size, and how far it may be from where the search could settle it.
@@ -59,17 +59,17 @@ class Neighbourhood(Frozen):
     cell: Array
 
     @classmethod
-    def round(cls, landscape: Landscape, state: State, tolerance: Number) -> Self:
+    def round(cls, local: LocalProblem, state: State, tolerance: Number) -> Self:
         """`tolerance` is the caller's, within which nothing counts as a gain."""
-        point, unit = landscape.origin, landscape.unit
-        (lower, upper), eps = landscape.bounds, float(jnp.finfo(point.dtype).eps)
+        point, unit = local.origin, local.unit
+        (lower, upper), eps = local.bounds, float(jnp.finfo(point.dtype).eps)
         scale = jnp.where(unit > 0, jnp.minimum(jnp.maximum(abs(point), unit), upper - lower), 0)
         blur = jnp.maximum(2 * eps * abs(point), 1e-12 * eps * unit)
         blur = jnp.maximum(blur, 0 if tolerance is None else jnp.asarray(tolerance, blur.dtype))
         origin = state.ranking.origin
         value = Precise(state.best_value[None], 0) if origin is None else origin.best
         key, blur = streams.subkey(state.key, Stream.CHECK), jnp.where(unit > 0, blur, 0)
-        return cls(landscape, key, value, scale, blur, cells(landscape))
+        return cls(local, key, value, scale, blur, cells(local))
 
     @property
     def size(self) -> Array:
@@ -79,13 +79,13 @@ class Neighbourhood(Frozen):
     @property
     def grain(self) -> Array:
         """The change that the value's own last digits hide. Below it, a variable is flat."""
-        is_precise, size = self.landscape.objective.is_precise, self.size
+        is_precise, size = self.local.objective.is_precise, self.size
         return nonzero(4 * float(np.finfo(float if is_precise else size.dtype).eps) * size)
 
     @property
     def shortest(self) -> Array:
         """An optimum nearer than this counts as found. A vast start does not lengthen it."""
-        size = jnp.minimum(self.landscape.unit, jnp.maximum(abs(self.landscape.origin), 1))
+        size = jnp.minimum(self.local.unit, jnp.maximum(abs(self.local.origin), 1))
         return jnp.maximum(_SHORTEST * jnp.minimum(size, self.scale), 4 * self.blur)
 
     def step_sizes(self, heights: Array) -> Array:
@@ -96,13 +96,13 @@ class Neighbourhood(Frozen):
     @property
     def may_be_random(self) -> bool:
         """Whether the value comes from Python, which could give another at the same point."""
-        objective = self.landscape.objective
+        objective = self.local.objective
         program = objective.value.program
         is_python = program is None or jaxprs.has_callback(program[0].jaxpr)
         return is_python and objective.improve is None
 
     def jittered(self, key: Array, count: int) -> Array:
-        point = self.landscape.origin
+        point = self.local.origin
         jitter = 4 * streams.uniform(key, (len(point), count), point.dtype) - 2
         return point[:, None] + jitter * self.blur[:, None]
 
@@ -110,14 +110,14 @@ class Neighbourhood(Frozen):
         self, points: Array, candidates: PyTree, is_repeat: Array | None, is_active: Any
     ) -> Evaluation:
         """Of the candidates, moved to these points of the chart within its bounds."""
-        landscape = self.landscape
+        local = self.local
         if len(points):
-            points = jnp.clip(points, *(side[:, None] for side in landscape.bounds))
-            candidates = landscape.start.from_chart(points, candidates)
+            points = jnp.clip(points, *(side[:, None] for side in local.bounds))
+            candidates = local.start.from_chart(points, candidates)
         if is_repeat is not None and self.may_be_random:
-            candidates = choose(is_repeat, copies(landscape.x, 1), candidates)
-        candidates = landscape.objective.improved(candidates, is_active)
-        return landscape.objective.evaluate(candidates, is_active=is_active)
+            candidates = choose(is_repeat, copies(local.x, 1), candidates)
+        candidates = local.objective.improved(candidates, is_active)
+        return local.objective.evaluate(candidates, is_active=is_active)
 
     def changes(self, evaluation: Evaluation) -> Array:
         if evaluation.precise is None:
@@ -157,11 +157,11 @@ class Neighbourhood(Frozen):
         return (abs(repeated) > least) & (repeated < jnp.inf)
 
 
-def cells(landscape: Landscape) -> Array:
+def cells(local: LocalProblem) -> Array:
     """For each variable of the chart, a step to the next whole number; 0 if it is real."""
-    start = landscape.start
+    start = local.start
     if not start._has_even_cells:
-        start = start.with_chart(landscape.origin, start.chart().scale)
+        start = start.with_chart(local.origin, start.chart().scale)
     return CELL_FLOORS * start.chart().floor
 
 
@@ -174,14 +174,14 @@ def has_uncharted_reals(start: Family) -> bool:
     return any(has_real_variables(part) and not chart_size(part) for part in parts_of(start))
 
 
-def neighbours(landscape: Landscape, key: Array, ways: Array) -> PyTree:
+def neighbours(local: LocalProblem, key: Array, ways: Array) -> PyTree:
     """Candidates that differ from x in the variables outside the chart, one for each way.
 
     The first ways each change one variable, and the others are random.
     """
-    start, count = landscape.start, len(ways)
-    centres = copies(landscape.x, count)
-    best = start.fit(copies(landscape.x, 1), jnp.ones(1, start.dtype))
+    start, count = local.start, len(ways)
+    centres = copies(local.x, count)
+    best = start.fit(copies(local.x, 1), jnp.ones(1, start.dtype))
     drawn = start.blend(best, 1 - min(1.5 / unordered_count(start), 0.7)).sample(key, count)
 
     def where_possible(is_wanted: Array, wanted: PyTree, others: PyTree) -> PyTree:

@@ -22,7 +22,7 @@ from jaxcem._methods import step
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import conjugate_columns, matmul, nonzero, row_norms
 from jaxcem._numerics.operators import MOST_DENSE
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._verify.neighbourhood import Levels
 
 # With more than `MOST_DENSE` variables, the steps are among this many parts of the gradient.
@@ -94,23 +94,23 @@ def cost_of(steps: int, variables: int) -> int:
 
 
 def descend(
-    landscape: Landscape, state: State, scale: Array, levels: Levels, evaluations: Number
+    local: LocalProblem, state: State, scale: Array, levels: Levels, evaluations: Number
 ) -> tuple[State, Descent]:
-    newton, limit = _Newton(landscape, scale, levels), state.evaluations + evaluations
+    newton, limit = _Newton(local, scale, levels), state.evaluations + evaluations
     has_room = evaluations >= cost_of(1, len(scale))
     state = state.replace(evaluations=state.evaluations + jnp.where(has_room, _FIRST_GRADIENTS, 0))
 
     def goes_on(search: _Search) -> Array:
         return has_room & ~search.is_done & (search.state.evaluations + newton.size < limit)
 
-    end = lax.while_loop(goes_on, newton.attempt, varying_like(newton.start(state), landscape))
+    end = lax.while_loop(goes_on, newton.attempt, varying_like(newton.start(state), local))
     has_converged = end.is_smooth & (end.sidesteps >= 0)
     gain, minimum, is_loose = newton.remaining(end)
     promised = (end.height + gain) * newton.unit
     if newton.is_constrained:
         gap = end.state.best_value.astype(scale.dtype) - end.model.merit
         promised = jnp.where(has_converged, gap, 0)
-    distances = abs(minimum - landscape.replace(x=end.state.best_x).origin) / nonzero(scale)
+    distances = abs(minimum - local.replace(x=end.state.best_x).origin) / nonzero(scale)
     return end.state, Descent(
         has_converged=has_converged & (newton.size == len(scale)),
         overflows=newton.overflows,
@@ -122,21 +122,21 @@ def descend(
 
 
 class _Newton:
-    """The steps, on one landscape."""
+    """The steps, on one local problem."""
 
-    def __init__(self, landscape: Landscape, scale: Array, levels: Levels) -> None:
-        dtype, point, (lower, upper) = scale.dtype, landscape.origin, landscape.bounds
+    def __init__(self, local: LocalProblem, scale: Array, levels: Levels) -> None:
+        dtype, point, (lower, upper) = scale.dtype, local.origin, local.bounds
         rounding, rise, worthwhile = (level.astype(dtype) for level in levels)
-        self._landscape, self.size = landscape, directions(len(scale))
+        self._landscape, self.size = local, directions(len(scale))
         self._eps = float(jnp.finfo(dtype).eps)
         self.unit = jnp.maximum(worthwhile, 1e-3 * rounding + jnp.finfo(dtype).tiny / self._eps)
         self._rounding = rounding / self.unit
-        self.is_constrained = landscape.objective.is_constrained
+        self.is_constrained = local.objective.is_constrained
         self._sidesteps = self.size == len(scale) and not self.is_constrained
 
-        centre = jnp.where(scale > 0, landscape.start.chart().mean, point)
+        centre = jnp.where(scale > 0, local.start.chart().mean, point)
         places = jnp.stack([point, point + 1e-3 * (centre - point), centre])
-        gradients = jnp.where(scale[None] > 0, jax.vmap(jax.grad(landscape.__call__))(places), 0)
+        gradients = jnp.where(scale[None] > 0, jax.vmap(jax.grad(local.__call__))(places), 0)
         is_finite = jnp.isfinite(gradients).all(axis=1)
         self.overflows = ~is_finite[:2].any() & is_finite[2]
         gradient = jnp.nan_to_num(gradients[0])
@@ -282,16 +282,16 @@ class _Newton:
 
     def _prepare_constraints(self, gradient: Array, rise: Array) -> None:
         """Each is measured in widths of the start, and held a little inside its limits."""
-        landscape, unit = self._landscape, self._landscape.unit
-        limits, change = jax.linearize(self._constraints, landscape.origin)
+        local, unit = self._landscape, self._landscape.unit
+        limits, change = jax.linearize(self._constraints, local.origin)
         widths = self._basis * (unit / nonzero(self._scale))[:, None]
         lengths = jnp.nan_to_num(row_norms(jax.vmap(change, 1, 1)(widths)), posinf=0)
         self._per_length = jnp.where(lengths > 0, 1 / nonzero(lengths), 0)
         force = nonzero(jnp.maximum(row_norms(gradient * unit), 10 * rise))
         self._penalty = force / _GIVE
         margin = self.unit * jnp.maximum(self._rounding, 1) / (4 * force)
-        band = landscape.bands[: len(limits)] * self._per_length
-        is_equality = landscape.are_equalities[: len(limits)]
+        band = local.bands[: len(limits)] * self._per_length
+        is_equality = local.are_equalities[: len(limits)]
         self._upper = jnp.where(is_equality, jnp.maximum(band - margin, 0), -margin)
         self._lower = jnp.where(is_equality, -self._upper, -jnp.inf)
 

@@ -96,10 +96,10 @@ class Probes(Frozen):
     @classmethod
     def of(cls, around: Neighbourhood, slopes: Array | None, batch: int) -> Self:
         """`slopes` are those by each variable's scale beside the answer, if they are known."""
-        landscape, scale = around.landscape, around.scale
+        local, scale = around.local, around.scale
         if len(scale) <= MOST_AXES:
             return cls(around, None, batch)
-        moved = abs(landscape.origin - landscape.start.chart().mean) / nonzero(landscape.unit)
+        moved = abs(local.origin - local.start.chart().mean) / nonzero(local.unit)
         # A slope of exactly 0 more often belongs to an unused variable than to a faded one.
         slopes = 0 * scale if slopes is None else abs(slopes)
         slopes = jnp.where(slopes == 0, around.grain.astype(scale.dtype), slopes)
@@ -130,7 +130,7 @@ class Probes(Frozen):
 
     @property
     def _count(self) -> int:
-        return max(line_count(self.around.landscape.start) + self._rays, self.batch)
+        return max(line_count(self.around.local.start) + self._rays, self.batch)
 
     @property
     def _axes(self) -> int:
@@ -167,7 +167,7 @@ class Probes(Frozen):
         moves = self._by_axis((around.scale > 0) | (around.cell > 0)) | ~self._is_own
         others = np.arange(self._count - JITTERS - 2 * self._axes)
         jitters = jnp.full(JITTERS, (around.scale > 0).any() | around.may_be_random)
-        is_neighbour = others < _neighbours(around.landscape.start)
+        is_neighbour = others < _neighbours(around.local.start)
         return jnp.concatenate([jitters, moves, moves, is_neighbour])
 
     def _on_axes(self, table: Array) -> _Lines:
@@ -177,8 +177,8 @@ class Probes(Frozen):
 
     def _surveyed(self, state: State, table: Array) -> _Survey:
         around, lines, axes = self.around, _Lines(*table), self._on_axes(table)
-        landscape, scale = around.landscape, around.scale
-        point, (lower, upper) = landscape.origin, landscape.bounds
+        local, scale = around.local, around.scale
+        point, (lower, upper) = local.origin, local.bounds
         levels = around.levels(lines.first_change[:JITTERS], axes.first_change)
         finest = jnp.where(scale > 0, around.blur / nonzero(scale), jnp.inf).astype(table.dtype)
         finest = jnp.where(self._is_own, self._by_axis(finest), finest.min(initial=jnp.inf))
@@ -187,7 +187,7 @@ class Probes(Frozen):
         is_same = (axes.turns > 0) & (abs(axes.first_change) <= around.grain)
         is_flat = (jnp.stack([self._by_axis(room) for room in rooms]) & is_same).any(axis=0)
         is_flat &= self._by_axis(scale > 0) & self._is_own
-        sizes = nonzero(jnp.maximum(abs(landscape.start.chart().mean), landscape.unit))
+        sizes = nonzero(jnp.maximum(abs(local.start.chart().mean), local.unit))
         remoteness = jnp.where((scale > 0) & ~self._by_variable(is_flat), abs(point) / sizes, 0)
 
         comes_nearer = _FIRST_STEP * _SHORTENING**axes.turns > finest[None]
@@ -206,25 +206,25 @@ class Probes(Frozen):
         self, survey: _Survey, lines: _Lines, chosen: Array, is_active: Array
     ) -> tuple[Evaluation, Array]:
         """The next probe of each chosen line, and where it puts that line's variable."""
-        around, landscape = self.around, self.around.landscape
-        key, point = streams.subkey(around.key, survey.state.evaluations), landscape.origin
-        candidates, place, points = copies(landscape.x, self.batch), lines.inside, point[:, None]
+        around, local = self.around, self.around.local
+        key, point = streams.subkey(around.key, survey.state.evaluations), local.origin
+        candidates, place, points = copies(local.x, self.batch), lines.inside, point[:, None]
         is_beyond_axes, ray = chosen >= JITTERS + 2 * self._axes, chosen + self._rays - self._count
-        if _neighbours(landscape.start):
+        if _neighbours(local.start):
             ways, own_key = chosen - JITTERS - 2 * self._axes, streams.subkey(key, Stream.CHOICES)
-            drawn = neighbours(landscape, own_key, ways)
+            drawn = neighbours(local, own_key, ways)
             candidates = choose(is_beyond_axes & (ray < 0), drawn, candidates)
         if len(point):
             points, place = self._along_axes(survey, lines, chosen)
             points = jnp.where(is_beyond_axes[None], point[:, None], points)
-            rays = along_rays(landscape, survey.remoteness, jnp.maximum(ray, 0))
+            rays = along_rays(local, survey.remoteness, jnp.maximum(ray, 0))
             points = jnp.where(ray[None] >= 0, rays, points)
             points = jnp.where(chosen[None] < JITTERS, around.jittered(key, self.batch), points)
         return around.evaluated(points, candidates, chosen == 0, is_active), place
 
     def _along_axes(self, survey: _Survey, lines: _Lines, chosen: Array) -> tuple[Array, Array]:
-        around, landscape = self.around, self.around.landscape
-        point, axis = landscape.origin, (chosen - JITTERS) % self._axes
+        around, local = self.around, self.around.local
+        point, axis = local.origin, (chosen - JITTERS) % self._axes
         turns, inside, outside = (x.astype(point.dtype) for x in (lines.turns, *lines[3:5]))
         sign = jnp.where(chosen < JITTERS + self._axes, 1, -1).astype(point.dtype)
         share = _FIRST_STEP * _SHORTENING**turns
@@ -234,8 +234,8 @@ class Probes(Frozen):
                 point,
                 around.scale,
                 around.cell,
-                landscape.unit,
-                landscape.start.chart().mean,
+                local.unit,
+                local.start.chart().mean,
             )
         )
         # The start comes first, since a variable that has an effect anywhere most likely has there.
@@ -257,7 +257,7 @@ class Probes(Frozen):
 
     def _is_tight(self, survey: _Survey, lines: _Lines, axis: Array) -> Array:
         """Whether a plateau's edge lies between two probes that are near enough to each other."""
-        unit = self._by_axis(self.around.landscape.unit)[axis]
+        unit = self._by_axis(self.around.local.unit)[axis]
         gap = abs(lines.outside - lines.inside)
         ulps = 4 * float(jnp.finfo(unit.dtype).eps) * abs(lines.outside)
         width = jnp.maximum(_EDGE_WIDTH * unit.astype(gap.dtype), ulps)
@@ -271,7 +271,7 @@ class Probes(Frozen):
         new = old._replace(turns=old.turns + 1, first_change=first_change, last_change=change)
         if not self._axes:
             return new
-        axis, origin = (chosen - JITTERS) % self._axes, self._by_axis(self.around.landscape.origin)
+        axis, origin = (chosen - JITTERS) % self._axes, self._by_axis(self.around.local.origin)
         is_last, has_edge = self._is_tight(survey, old, axis), old.outside != old.inside
         inside = jnp.where(is_first, origin[axis].astype(place.dtype), old.inside)
         return new._replace(
@@ -282,7 +282,7 @@ class Probes(Frozen):
 
     def _findings(self, survey: _Survey) -> Findings:
         levels, lines, axes = survey.levels, _Lines(*survey.table), self._on_axes(survey.table)
-        grain, (lower, upper) = self.around.grain, map(self._by_axis, self.around.landscape.bounds)
+        grain, (lower, upper) = self.around.grain, map(self._by_axis, self.around.local.bounds)
         has_edge = survey.is_flat[None] & (axes.outside != axes.inside)
         is_sharp = (axes.is_edge_known > 0) & (axes.last_change > _SHARP * grain)
         fades, falls = has_edge & ~is_sharp, has_edge & (axes.last_change < -grain)

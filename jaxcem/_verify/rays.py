@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # In sizes of the start: a variable that has shrunk toward 0, one that has moved, and a far one.
 _SHRUNK, _MOVED, FAR = 1e-2, 3, 30
@@ -24,9 +24,9 @@ def ray_count(variables: int) -> int:
     return 3 + len(_subsets(variables))
 
 
-def along_rays(landscape: Landscape, remoteness: Array, lines: Array) -> Array:
+def along_rays(local: LocalProblem, remoteness: Array, lines: Array) -> Array:
     """A column for each line. The first three scale all, those that moved, and the far."""
-    point, (lower, upper) = landscape.origin, landscape.bounds
+    point, (lower, upper) = local.origin, local.bounds
     # A variable that a bound would stop is not running away.
     is_free = (remoteness > 0) & (_OUTWARD * point > lower) & (_OUTWARD * point < upper)
     is_back, ray = jnp.divmod(lines, ray_count(len(point)))

@@ -81,8 +81,8 @@ def most_evaluations(variables: int) -> int:
 
 def effort_for(around: Neighbourhood, has_gradient: bool) -> Effort | None:
     """`None` if there are no gradients to be had."""
-    objective, size = around.landscape.objective, len(around.scale)
-    if not has_gradient and (size > _MOST_VARIABLES or not has_slopes(around.landscape)):
+    objective, size = around.local.objective, len(around.scale)
+    if not has_gradient and (size > _MOST_VARIABLES or not has_slopes(around.local)):
         return None
     has_kinks = objective.may_have_kinks or objective.is_constrained or not has_gradient
     return Effort(size, has_kinks, has_gradient, objective.value.width)
@@ -90,7 +90,7 @@ def effort_for(around: Neighbourhood, has_gradient: bool) -> Effort | None:
 
 def follow_ridges(around: Neighbourhood, state: State, effort: Effort, most: Number) -> Ridges:
     """With the evaluations counted and the best kept."""
-    landscape, scale, limit = around.landscape, around.scale, state.evaluations + most
+    local, scale, limit = around.local, around.scale, state.evaluations + most
 
     def goes_on(old: Ridges) -> Array:
         # A wider round is for kinks that cut a gain short, or for differences lost in rounding.
@@ -99,7 +99,7 @@ def follow_ridges(around: Neighbourhood, state: State, effort: Effort, most: Num
         return is_due & (old.state.evaluations + effort.round_cost <= limit)
 
     def search(old: Ridges) -> Ridges:
-        here, is_active = landscape.replace(x=old.state.best_x), goes_on(old)
+        here, is_active = local.replace(x=old.state.best_x), goes_on(old)
         radius = around.shortest * _WIDENING ** old.rounds.astype(scale.dtype)
         radius, key = (
             jnp.minimum(radius, scale / 10),
@@ -129,8 +129,8 @@ def follow_ridges(around: Neighbourhood, state: State, effort: Effort, most: Num
 
 
 def _with_walls(by: Slopes, slopes: Array, points: Array) -> Array:
-    (lower, upper), steep = by.landscape.bounds, 2 * abs(slopes).max()
-    if by.landscape.objective.is_constrained:
+    (lower, upper), steep = by.local.bounds, 2 * abs(slopes).max()
+    if by.local.objective.is_constrained:
         normals = by.of_violations(points)[1]
         slopes += steep * (normals / nonzero(abs(normals).max()))
     slopes = jnp.where(points > upper[:, None], steep, slopes)
@@ -139,9 +139,9 @@ def _with_walls(by: Slopes, slopes: Array, points: Array) -> Array:
 
 def _feasible(by: Slopes, points: Array) -> Array:
     """A step along a curved constraint leaves it, so Newton's steps bring it back inside."""
-    if not by.landscape.objective.is_constrained:
+    if not by.local.objective.is_constrained:
         return points
-    lower, upper = (side[:, None] for side in by.landscape.bounds)
+    lower, upper = (side[:, None] for side in by.local.bounds)
 
     def projected(_: Any, points: Array) -> Array:
         violations, normals = by.of_violations(points)

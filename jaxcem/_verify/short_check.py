@@ -19,7 +19,7 @@ from jaxcem._methods import step
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.status import Status, first_that_applies
 from jaxcem._verify import ridges
 from jaxcem._verify.gradients import can_differentiate
@@ -82,7 +82,7 @@ def most_evaluations(start: Family, batch: int) -> int:
 
 
 def check_briefly(
-    landscape: Landscape, state: State, evaluations: Number, tolerance: Number, batch: int
+    local: LocalProblem, state: State, evaluations: Number, tolerance: Number, batch: int
 ) -> tuple[State, Array]:
     """The state with the check's evaluations counted and the best of them kept, and its status."""
     limit = state.evaluations + evaluations
@@ -92,30 +92,30 @@ def check_briefly(
         return last.moved < limits[last.number]
 
     def again(last: _Pass) -> _Pass:
-        around = Neighbourhood.round(landscape.replace(x=last.state.best_x), last.state, tolerance)
+        around = Neighbourhood.round(local.replace(x=last.state.best_x), last.state, tolerance)
         # Under `vmap`, a lane that has ended still passes through here.
         left = jnp.where(goes_on(last), limit - last.state.evaluations, 0)
         return _passed(around, last.state, left, batch)._replace(number=last.number + 1)
 
-    first = _Pass(state, jnp.int32(Status.CONVERGED), jnp.zeros((), landscape.unit.dtype))
-    end = lax.while_loop(goes_on, again, varying_like(first, landscape))
+    first = _Pass(state, jnp.int32(Status.CONVERGED), jnp.zeros((), local.unit.dtype))
+    end = lax.while_loop(goes_on, again, varying_like(first, local))
     return end.state, end.status
 
 
 def _passed(around: Neighbourhood, state: State, evaluations: Array, batch: int) -> _Pass:
-    landscape, layout = around.landscape, _Layout.of(around.landscape.start)
+    local, layout = around.local, _Layout.of(around.local.start)
     limit, turns = state.evaluations + evaluations, math.ceil(layout.total / batch)
     is_complete = evaluations >= turns * batch
     state, changes = _climbed(around, layout, state, jnp.where(is_complete, turns, 0), batch)
     on_axes = changes[JITTERS : layout.after_axes].reshape(RUNGS, 2, layout.axes)
     levels = around.levels(changes[:JITTERS], on_axes[_TENTH])
 
-    axis, (lower, upper) = np.arange(len(around.scale)) % _MOST_AXES, landscape.bounds
-    room = jnp.minimum(upper - landscape.origin, landscape.origin - lower)
+    axis, (lower, upper) = np.arange(len(around.scale)) % _MOST_AXES, local.bounds
+    room = jnp.minimum(upper - local.origin, local.origin - lower)
     is_same = abs(on_axes[_TENTH:]) <= around.grain
     is_flat = is_same[0].any(axis=0)[axis] & (room > around.scale / 8) & (around.scale > 0)
     is_hidden = has_faded = jnp.zeros_like(is_flat)
-    if (effort := ridges.effort_for(around, can_differentiate(landscape))) is not None:
+    if (effort := ridges.effort_for(around, can_differentiate(local))) is not None:
         left = jnp.where(is_complete, limit - state.evaluations, 0)
         state, rounds, slopes = ridges.follow_ridges(around, state, effort, left)
         is_complete &= rounds > 0
@@ -125,7 +125,7 @@ def _passed(around: Neighbourhood, state: State, evaluations: Array, batch: int)
         is_lopsided = (is_same[1, 0] != is_same[1, 1])[axis]
         has_faded = is_hidden & (is_lopsided | (grains < 1e-3)) & jnp.isinf(upper - lower)
 
-    moved = abs(landscape.replace(x=state.best_x).origin - landscape.origin)
+    moved = abs(local.replace(x=state.best_x).origin - local.origin)
     moved /= jnp.where(moved > 0, around.scale + around.cell, 1)
     is_noisy = around.is_noisy(changes[0], levels)
     has_gained = around.gain(state) > levels.tolerance
@@ -144,16 +144,16 @@ def _climbed(
     around: Neighbourhood, layout: _Layout, state: State, turns: Array, batch: int
 ) -> tuple[State, Array]:
     """Also the change of value at each probe."""
-    landscape, point = around.landscape, around.landscape.origin
+    local, point = around.local, around.local.origin
 
     def probed(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
         turn, state, changes = carry
         index, key = turn * batch + jnp.arange(batch), streams.subkey(around.key, state.evaluations)
-        candidates, points = copies(landscape.x, batch), jnp.zeros((0, batch), point.dtype)
+        candidates, points = copies(local.x, batch), jnp.zeros((0, batch), point.dtype)
         ways = index - layout.after_axes
         is_neighbour = (ways >= 0) & (ways < layout.neighbours)
         if layout.neighbours:
-            drawn = neighbours(landscape, streams.subkey(key, Stream.CHOICES), ways)
+            drawn = neighbours(local, streams.subkey(key, Stream.CHOICES), ways)
             candidates = choose(is_neighbour, drawn, candidates)
         if layout.axes:
             steps = _steps(around, layout, index, key)

@@ -41,11 +41,11 @@ def _shrinking(levels: np.ndarray, edges: int) -> np.ndarray | None:
     order = np.argsort(gaps := np.where(is_real, gaps, 0))
     ordered, factors = gaps[order], np.ones(len(gaps))
     below = np.append(0, np.cumsum(ordered[:-1]))
-    is_wide = (below > 0) & (ordered / max(_WIDE, 2 * edges) > below)
-    if not is_wide.any():
+    is_seeded_search = (below > 0) & (ordered / max(_WIDE, 2 * edges) > below)
+    if not is_seeded_search.any():
         return None
     # Larger gaps shrink alike, which keeps what one kind of edge is worth in another.
     factors[order] = np.cumprod(
-        np.where(is_wide, 2 * edges * below / np.where(is_wide, ordered, 1), 1)
+        np.where(is_seeded_search, 2 * edges * below / np.where(is_seeded_search, ordered, 1), 1)
     )
     return factors

@@ -216,9 +216,9 @@ def test_a_sweep_finds_its_runs_again(place, tmp_path, monkeypatch):
     fn = jaxcem.on_host(in_python) if place == "untraced axis" else distance_from_one
     usual, done = sweeping._work, []
 
-    def work(ledgers, *rest):
-        done.append(sum(ledger.is_done.sum() for ledger in ledgers))
-        usual(ledgers, *rest)
+    def work(schedules, *rest):
+        done.append(sum(schedule.is_done.sum() for schedule in schedules))
+        usual(schedules, *rest)
 
     def runs_found(uppers, device):
         def call(value):

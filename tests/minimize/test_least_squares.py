@@ -15,7 +15,7 @@ import jaxcem
 from jaxcem._core import backend
 from jaxcem._numerics.orthogonal import gram_schmidt
 from jaxcem._objective.callers import Layout
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._objective.losses import Loss
 from jaxcem._objective.objective import Objective
 from jaxcem._objective.problem import Problem
@@ -208,7 +208,7 @@ def test_the_short_check_passes_only_a_plain_minimum(residuals, place, lower, pa
     def verdict(x):
         problem, loss = Problem(residuals, ()), Loss("squared", 1.0, False)
         objective = Objective.of(problem, x, (), Layout(1), sign=1.0, loss=loss)
-        fit = Landscape(objective, start, x).with_derivatives()
+        fit = LocalProblem(objective, start, x).with_derivatives()
         return check_fit(fit, Jacobian.at(fit), objective(x))
 
     assert verdict(x).has_passed == passes

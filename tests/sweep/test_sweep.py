@@ -18,9 +18,7 @@ from jaxcem import Grid, Status
 from jaxcem._core import backend
 from jaxcem._core.caching import Recent
 from jaxcem._drivers import bursts
-from jaxcem._sweep import program as conveyor
-from jaxcem._sweep import schedule as ledger
-from jaxcem._sweep import stages, variants
+from jaxcem._sweep import program, schedule, stages, variants
 
 KEY, START = jax.random.key(0), jaxcem.Normal(np.zeros(2, np.float32), 2.0)
 
@@ -50,14 +48,14 @@ def assert_same_table(first, second):
 
 @pytest.fixture
 def runs_made(monkeypatch):
-    counts, usual = [], ledger.Ledger._round
+    counts, usual = [], schedule.SweepSchedule._round
 
     def counted(self, *args, **named):
         before, steps = self.is_done.sum(), usual(self, *args, **named)
         counts.append(self.is_done.sum() - before)
         return steps
 
-    monkeypatch.setattr(ledger.Ledger, "_round", counted)
+    monkeypatch.setattr(schedule.SweepSchedule, "_round", counted)
     return counts
 
 
@@ -244,7 +242,7 @@ def test_a_checkpoint_keeps_its_runs_and_only_new_ones_are_made(tmp_path, runs_m
 def test_a_time_limit_leaves_runs_that_go_on_from_where_they_were_on_fewer_devices(
     tmp_path, monkeypatch, devices
 ):
-    monkeypatch.setattr(conveyor, "_kept", Recent(4))
+    monkeypatch.setattr(program, "_kept", Recent(4))
     monkeypatch.setattr(stages, "_kept", Recent(4))
     # An accelerator would take several steps before it first looks at the clock.
     monkeypatch.setattr(bursts, "_STEPS", 1)

@@ -12,7 +12,7 @@ from jaxcem import Status
 from jaxcem._families.product import Product
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._objective.callers import Layout
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._objective.objective import Objective
 from jaxcem._objective.problem import Problem
 from jaxcem._verify import full_check as check
@@ -84,7 +84,7 @@ def checked(problem, start, x):
         ranking = Ranking.start(value.dtype, precise=False, constrained=True)
     state = state.replace(best_x=x, best_value=value, best_score=value, ranking=ranking)
     most = check.most_evaluations(start, check.BATCH)
-    return check.check(Landscape(objective, start, x), state, most, None, check.BATCH)
+    return check.check(LocalProblem(objective, start, x), state, most, None, check.BATCH)
 
 
 @jax.jit

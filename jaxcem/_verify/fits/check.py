@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxcem._core.lanes import seldom
 from jaxcem._local.scaled_columns import rounding_of
 from jaxcem._numerics.linalg import matmul
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._verify.fits.covariance import Jacobian
 
 # A probe should raise the value by this share of it, and by so many times its rounding.
@@ -32,11 +32,11 @@ class FitVerdict(NamedTuple):
     optimum: Array
 
 
-def applies_to(landscape: Landscape) -> bool:
+def applies_to(local: LocalProblem) -> bool:
     """Whether all variables are real and free of each other, and the function is all there is."""
-    start = landscape.start
-    is_real = all(jax.tree.leaves(start._continuous())) and len(landscape.unit) == start.dimension
-    return is_real and not any(landscape.counts) and landscape.objective.improve is None
+    start = local.start
+    is_real = all(jax.tree.leaves(start._continuous())) and len(local.unit) == start.dimension
+    return is_real and not any(local.counts) and local.objective.improve is None
 
 
 def cost_of(variables: int) -> int:
@@ -44,8 +44,8 @@ def cost_of(variables: int) -> int:
     return 2 * variables + 1
 
 
-def check_fit(landscape: Landscape, jacobian: Jacobian, value: Array) -> FitVerdict:
-    point, unit, (lower, upper) = landscape.origin, landscape.unit, landscape.bounds
+def check_fit(local: LocalProblem, jacobian: Jacobian, value: Array) -> FitVerdict:
+    point, unit, (lower, upper) = local.origin, local.unit, local.bounds
     value, blur, is_free = value.astype(point.dtype), jacobian.blur, unit > 0
     rise = jnp.maximum(_RISE * value, _ROUNDINGS * rounding_of(value, blur))
     steps = jnp.where(is_free[None] & is_free[:, None], jnp.sqrt(rise) * jacobian.basis, 0)
@@ -55,7 +55,7 @@ def check_fit(landscape: Landscape, jacobian: Jacobian, value: Array) -> FitVerd
 
     # From here on values are in units of the rise, and distances in those of the steps.
     probes = point[None] + jnp.vstack([0 * point, steps, -steps])
-    values, gradients = _values_and_gradients(landscape, probes, is_determined)
+    values, gradients = _values_and_gradients(local, probes, is_determined)
     slopes = matmul(gradients, steps.T) / rise
     slope, (up, down) = slopes[0], jnp.split(slopes[1:], 2)
     # Half the Hessian, less the identity that it would be were the residuals linear.
@@ -73,17 +73,17 @@ def check_fit(landscape: Landscape, jacobian: Jacobian, value: Array) -> FitVerd
 
 
 def _values_and_gradients(
-    landscape: Landscape, points: Array, is_needed: Array
+    local: LocalProblem, points: Array, is_needed: Array
 ) -> tuple[Array, Array]:
     """One residual with no slope spoils JAX's whole gradient, which then comes from Jacobians."""
 
     def by_jacobian(point: Array) -> Array:
-        assert landscape.objective.loss is not None
-        residuals, slopes, lacks_slope = landscape.linearised(point)
-        pulls = landscape.objective.loss.pulls(residuals.astype(point.dtype))
+        assert local.objective.loss is not None
+        residuals, slopes, lacks_slope = local.linearised(point)
+        pulls = local.objective.loss.pulls(residuals.astype(point.dtype))
         return jnp.where(lacks_slope, jnp.nan, 2 * matmul(slopes, pulls))
 
-    values, gradients = jax.vmap(jax.value_and_grad(landscape.__call__))(points)
-    gradients = jnp.where(landscape.unit[None] > 0, gradients, 0)
+    values, gradients = jax.vmap(jax.value_and_grad(local.__call__))(points)
+    gradients = jnp.where(local.unit[None] > 0, gradients, 0)
     is_spoilt = is_needed & jnp.isfinite(values).all() & ~jnp.isfinite(gradients).all()
     return values, seldom(is_spoilt, lambda _: lax.map(by_jacobian, points), gradients)

@@ -10,10 +10,9 @@ from jaxcem._core.ravel import flat, unravel
 from jaxcem._families.joining import Joining
 from jaxcem._local.scaled_columns import ScaledColumns
 from jaxcem._numerics.linalg import matmul, row_norms
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.result import Result
-from jaxcem._results.status import Status
-from jaxcem._search.stopping import has_settled
+from jaxcem._results.status import Status, has_settled
 from jaxcem._verify.fits.residual_noise import ResidualNoise
 from jaxcem._verify.fits.rounding import FitRounding, nudged
 
@@ -34,10 +33,10 @@ class Jacobian(NamedTuple):
     rounding: FitRounding
 
     @classmethod
-    def at(cls, landscape: Landscape) -> Self:
-        point, loss = landscape.origin, landscape.objective.loss
+    def at(cls, local: LocalProblem) -> Self:
+        point, loss = local.origin, local.objective.loss
         assert loss is not None
-        both = jax.vmap(landscape.linearised)(jnp.stack([point, nudged(landscape)]))
+        both = jax.vmap(local.linearised)(jnp.stack([point, nudged(local)]))
         residuals, slopes, lacks_slope = (part[0] for part in both)
         residuals = residuals.astype(point.dtype)
         noise = ResidualNoise.of(loss, residuals, slopes)
@@ -49,9 +48,7 @@ class Jacobian(NamedTuple):
             columns = ScaledColumns.of(slopes * noise.weights[None])
             factored = columns.factored()
         beside = both.slopes[1] * factors[None]
-        parts = lax.stop_gradient(
-            (landscape, roots, descended, descended_factors, beside, noise.data)
-        )
+        parts = lax.stop_gradient((local, roots, descended, descended_factors, beside, noise.data))
         return cls(
             basis=factored.inverse[: len(point)] * columns.per_length[None],
             is_independent=factored.is_independent,
@@ -64,16 +61,16 @@ class Jacobian(NamedTuple):
 
 
 def with_errors(
-    landscape: Landscape, jacobian: Jacobian, result: Result, joining: Joining | None
+    local: LocalProblem, jacobian: Jacobian, result: Result, joining: Joining | None
 ) -> Result:
     """The covariance is s² (JᵀJ)⁻¹. It is infinite for parameters that the data leave open.
 
     A fit that rounding has kept from its minimum is no success.
     """
-    point, is_independent = landscape.origin, jacobian.is_independent
+    point, is_independent = local.origin, jacobian.is_independent
     # How x moves along each row of the basis, which for a dependent row changes no residual.
-    chart = jax.jacfwd(lambda point: flat(landscape.candidate(point)))(point)
-    chart = jnp.where(landscape.unit[None] > 0, chart, 0)
+    chart = jax.jacfwd(lambda point: flat(local.candidate(point)))(point)
+    chart = jnp.where(local.unit[None] > 0, chart, 0)
     motions = matmul(chart, jacobian.basis.T)
     blur = jnp.finfo(point.dtype).eps ** 0.5 * matmul(abs(chart), jacobian.per_length)
     is_open = (~is_independent[None] & (abs(motions) > blur[:, None])).any(axis=1)

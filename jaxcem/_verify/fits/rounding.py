@@ -14,7 +14,7 @@ from jaxcem._core.lanes import when
 from jaxcem._local.scaled_columns import ScaledColumns, rounding_of
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.orthogonal import Factored
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # A step that would gain more than so many roundings was stopped by a bound or a kink instead.
 _ROUNDINGS = 4
@@ -44,7 +44,7 @@ class FitRounding(NamedTuple):
     @classmethod
     def of(
         cls,
-        landscape: Landscape,
+        local: LocalProblem,
         roots: Array,
         columns: ScaledColumns,
         factored: Factored,
@@ -56,10 +56,10 @@ class FitRounding(NamedTuple):
         They are the last row of what was `factored`. `beside` holds their slopes at the `nudged`
         point.
         """
-        point, inverse, is_kept = landscape.origin, factored.inverse[:-1], factored.is_independent
+        point, inverse, is_kept = local.origin, factored.inverse[:-1], factored.is_independent
         blur, size, terms = columns.blur(point), nonzero(row_norms(roots)), columns.lengths * point
         # Errors build up over the function's operations like a random walk.
-        operations = min(landscape.objective.operations, _MOST_OPERATIONS)
+        operations = min(local.objective.operations, _MOST_OPERATIONS)
         jitter = float(jnp.finfo(point.dtype).eps) * (1 + operations**0.5 / 4)
         # Gains are shares of the value. The floor is the rounding if no parameters cancelled.
         blurs = jnp.stack([blur, jitter * row_norms(matmul(terms, columns.rows))])
@@ -70,7 +70,7 @@ class FitRounding(NamedTuple):
         basis = jnp.where(is_kept[:, None], inverse * columns.per_length[None], 0)
         step = -size * matmul(missed, basis)
         drift = jnp.hypot(step, _USUAL_ERROR * blur * row_norms(basis.T) / nonzero(count) ** 0.5)
-        matters = (floor < 1) & (drift > _OF_SCALE * jnp.maximum(abs(point), landscape.unit))
+        matters = (floor < 1) & (drift > _OF_SCALE * jnp.maximum(abs(point), local.unit))
         excess = matmul(missed, missed) + jnp.square(_BIAS * blur / size)
         is_short = excess > jnp.maximum(_OF_VALUE, _ROUNDINGS * floor)
         cancels = is_short & (abs(terms) >= abs(terms).max() / 10)
@@ -89,11 +89,11 @@ class FitRounding(NamedTuple):
         return self.hides_gain | (self.drift > _OF_ERROR * jnp.fmax(errors, 0))
 
 
-def nudged(landscape: Landscape) -> Array:
+def nudged(local: LocalProblem) -> Array:
     """A point at which the slopes are the same but for rounding. Terms that cancel still do."""
-    point = landscape.origin
-    moved = jnp.clip(point * (1 + _NUDGE * float(jnp.finfo(point.dtype).eps)), *landscape.bounds)
-    return jnp.where(landscape.unit > 0, moved, point)
+    point = local.origin
+    moved = jnp.clip(point * (1 + _NUDGE * float(jnp.finfo(point.dtype).eps)), *local.bounds)
+    return jnp.where(local.unit > 0, moved, point)
 
 
 def _wrongly_dropped(

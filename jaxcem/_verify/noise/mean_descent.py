@@ -22,7 +22,7 @@ from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.streams import Stream
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._verify.neighbourhood import cells, neighbours, unordered_count
 from jaxcem._verify.noise.parabolas import Parabolas, least_step
 
@@ -58,9 +58,9 @@ def least_evaluations(start: Family) -> int:
     return int(_SHARES[-2:].sum()) * _FEWEST_OBSERVATIONS * _points(start)
 
 
-def descend_mean(landscape: Landscape, state: State, most: Number) -> MeanDescent:
-    """From the landscape's candidate, in at most so many evaluations; in none if they are few."""
-    observations = jnp.asarray(most // _points(landscape.start))
+def descend_mean(local: LocalProblem, state: State, most: Number) -> MeanDescent:
+    """From `local.x`, in at most so many evaluations; in none if they are few."""
+    observations = jnp.asarray(most // _points(local.start))
     # The early stages are left out where they would have too few observations.
     later = np.cumsum(_SHARES[::-1])[::-1]
     is_made = observations * _SHARES // later >= _FEWEST_OBSERVATIONS
@@ -72,15 +72,13 @@ def descend_mean(landscape: Landscape, state: State, most: Number) -> MeanDescen
         # Under `vmap`, a lane that has ended still passes through here.
         count = counts.at[index].get(mode="fill", fill_value=0)
         own_key = streams.subkey(streams.subkey(state.key, Stream.CHECK), index)
-        here = _Stage(landscape.replace(x=old.x), state.ranking, own_key, index, count)
+        here = _Stage(local.replace(x=old.x), state.ranking, own_key, index, count)
         new = here.after(old)
         return index + 1, new._replace(negligible=select(index > first, old, new).negligible)
 
-    zero, widths = jnp.zeros((), landscape.objective.dtype), landscape.start.chart().std
-    start = MeanDescent(
-        landscape.x, 0 * observations, zero, widths < 0, _FIRST_WIDTH * widths, zero
-    )
-    carry = varying_like((first, start), landscape, state)
+    zero, widths = jnp.zeros((), local.objective.dtype), local.start.chart().std
+    start = MeanDescent(local.x, 0 * observations, zero, widths < 0, _FIRST_WIDTH * widths, zero)
+    carry = varying_like((first, start), local, state)
     return lax.while_loop(lambda carry: carry[0] < len(_SHARES), stage, carry)[1]
 
 
@@ -100,21 +98,21 @@ def _points(start: Family) -> int:
 class _Stage(NamedTuple):
     """Probes round a centre, and a step that a second comparison can turn down."""
 
-    landscape: Landscape
+    local: LocalProblem
     ranking: Ranking
     key: Array
     turn: Array
     observations: Array
 
     def after(self, old: MeanDescent) -> MeanDescent:
-        landscape, start, is_active = self.landscape, self.landscape.start, self.observations > 0
-        objective, axes, point = landscape.objective, _axes(start), landscape.origin
+        local, start, is_active = self.local, self.local.start, self.observations > 0
+        objective, axes, point = local.objective, _axes(start), local.origin
         along, reach, widths = self._directions(old.widths)
         points = point[None] + jnp.vstack([0 * point, along, reach[:, None] * along])
         candidates = jax.vmap(self._candidate)(points)
         if count := _neighbours(start):
             ways = (self.turn * count + jnp.arange(count)) % max(start._change_count, count)
-            drawn = neighbours(landscape, streams.subkey(self.key, 0), ways)
+            drawn = neighbours(local, streams.subkey(self.key, 0), ways)
             candidates = join(candidates, start.from_chart(copies(point, count).T, drawn))
         candidates = objective.improved(candidates, is_active)
         limits = objective.constraint_values(candidates, is_active)
@@ -126,7 +124,7 @@ class _Stage(NamedTuple):
         (rises, means), (doubts, errors) = self._observed(candidates, summary, 1)
         is_open = True if limits is None else (limits[1:] <= 0).all(axis=1)
         gains = jnp.where(is_open & (rises < -doubts), -rises - doubts, 0)
-        base, step = landscape.x, jnp.zeros(axes, point.dtype)
+        base, step = local.x, jnp.zeros(axes, point.dtype)
         caution = jnp.asarray(_CAUTION, point.dtype)[self.turn]
         slopes = jnp.where(abs(means.slopes) > caution * errors.slopes, means.slopes, 0)
         # A curvature that is lost in noise must not lengthen the step.
@@ -136,7 +134,7 @@ class _Stage(NamedTuple):
             base = select(gains[2 * axes :].max() > 0, best, base)
         if axes:
             probed = None if limits is None else limits[: 1 + 2 * axes]
-            step = least_step(landscape.replace(x=base), along, reach, model, probed, is_active)
+            step = least_step(local.replace(x=base), along, reach, model, probed, is_active)
         end = self._candidate(point + matmul(step, along), base)
         end, gain, is_worse = self._compared(end, model.rise(step))
 
@@ -150,7 +148,7 @@ class _Stage(NamedTuple):
         rise = jnp.where(on_axes > 0, on_axes, jnp.inf).min(initial=jnp.inf)
         is_on_axis = (along != 0).astype(point.dtype)
         return MeanDescent(
-            x=select(is_worse, landscape.x, end),
+            x=select(is_worse, local.x, end),
             evaluations=old.evaluations + self.observations * _points(start),
             gain=jnp.maximum(gains.max(), gain),
             has_moved=matmul(abs(step), is_on_axis) > 0,
@@ -160,14 +158,14 @@ class _Stage(NamedTuple):
 
     def _directions(self, widths: Array) -> tuple[Array, Array, Array]:
         """A row for each axis's first probe, the multiple of it for the second, and the widths."""
-        point, (lower, upper) = self.landscape.origin, self.landscape.bounds
-        room, cell = jnp.minimum(upper - point, point - lower), cells(self.landscape)
+        point, (lower, upper) = self.local.origin, self.local.bounds
+        room, cell = jnp.minimum(upper - point, point - lower), cells(self.local)
         widths = jnp.minimum(widths, (upper - lower) / 3)
         widths = jnp.where(2 * room >= widths, jnp.minimum(widths, room), widths)
         widths = jnp.where(cell > 0, cell * jnp.maximum(widths // nonzero(cell), 1), widths)
         signs = jnp.sign(streams.normal(self.key, (1, len(point)), point.dtype)[0])
         inward = jnp.where(upper - point > point - lower, 1, -1).astype(point.dtype)
-        axes = _axes(self.landscape.start)
+        axes = _axes(self.local.start)
         is_moved = np.arange(len(point))[None] % _MOST_AXES == np.arange(axes)[:, None]
         along = jnp.where(is_moved, (jnp.where(room < 2 * widths, inward, signs) * widths)[None], 0)
         # Beside a bound, both probes go the same way.
@@ -175,14 +173,14 @@ class _Stage(NamedTuple):
         return along, jnp.where(is_beside, 2, -1).astype(point.dtype), widths
 
     def _candidate(self, point: Array, x: PyTree = None) -> PyTree:
-        landscape = self.landscape if x is None else self.landscape.replace(x=x)
-        return landscape.candidate(jnp.clip(point, *landscape.bounds))
+        local = self.local if x is None else self.local.replace(x=x)
+        return local.candidate(jnp.clip(point, *local.bounds))
 
     def _compared(self, end: PyTree, expected: Array) -> tuple[PyTree, Array, Array]:
         """The end as improved, its gain on the centre beyond doubt, and whether to turn it down."""
-        objective, is_active = self.landscape.objective, self.observations > 0
+        objective, is_active = self.local.objective, self.observations > 0
         alone = objective.improved(copies(end, 1), is_active)
-        pair = join(copies(self.landscape.x, 1), alone)
+        pair = join(copies(self.local.x, 1), alone)
         rise, doubt = self._observed(pair, lambda scores: scores[1] - scores[0], 2)
         # The probes have spoken for the step, so a rise counts only if it refutes their model.
         is_worse = ~((rise <= 0) | (rise - expected.astype(rise.dtype) <= doubt))
@@ -195,7 +193,7 @@ class _Stage(NamedTuple):
         self, candidates: PyTree, summary: Callable[[Array], PyTree], stream: int
     ) -> tuple[PyTree, PyTree]:
         """The mean of a summary of the candidates' scores, and how far from 0 is significant."""
-        objective, origin, count = self.landscape.objective, self.ranking.origin, self.observations
+        objective, origin, count = self.local.objective, self.ranking.origin, self.observations
         key = streams.subkey(self.key, stream)
 
         def scored(x: PyTree, index: Array) -> Array:
@@ -222,8 +220,6 @@ class _Stage(NamedTuple):
 
         rows = len(jax.tree.leaves(candidates)[0])
         zeros = jax.tree.map(jnp.zeros_like, summary(jnp.zeros(rows, objective.dtype)))
-        first = varying_like(
-            (0 * count, zeros, zeros), candidates, self.landscape, self.ranking, key
-        )
+        first = varying_like((0 * count, zeros, zeros), candidates, self.local, self.ranking, key)
         _, means, deviations = lax.while_loop(lambda carry: carry[0] < count, add, first)
         return means, jax.tree.map(significant, deviations)

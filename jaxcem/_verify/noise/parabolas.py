@@ -11,7 +11,7 @@ from jaxcem._core.lanes import varying_like
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.operators import ScaledJacobian
 from jaxcem._numerics.quadratic import Limits, solve_quadratic
-from jaxcem._objective.local_problem import Landscape
+from jaxcem._objective.local_problem import LocalProblem
 
 # No step is longer than so many probes.
 _LONGEST_STEP = 8
@@ -39,7 +39,7 @@ class Parabolas(NamedTuple):
 
 
 def least_step(
-    landscape: Landscape,
+    local: LocalProblem,
     along: Array,
     reach: Array,
     model: Parabolas,
@@ -47,7 +47,7 @@ def least_step(
     is_active: Any,
 ) -> Array:
     """A multiple of each row of `along`. `constraints` has a row for the centre and each probe."""
-    point, (lower, upper), slopes = landscape.origin, landscape.bounds, model.slopes
+    point, (lower, upper), slopes = local.origin, local.bounds, model.slopes
     # An axis that several variables share is blocked only once all of them are.
     rooms = (
         jnp.stack([lower - point, upper - point])[:, None] / jnp.where(along != 0, along, 1)[None]
@@ -61,8 +61,8 @@ def least_step(
 
     def constraints_at(steps: Array) -> Array:
         points = jnp.clip(point[None] + matmul(steps, along), lower[None], upper[None])
-        objective = landscape.objective
-        candidates = objective.improved(jax.vmap(landscape.candidate)(points), is_active)
+        objective = local.objective
+        candidates = objective.improved(jax.vmap(local.candidate)(points), is_active)
         found = objective.constraint_values(candidates, is_active)
         assert found is not None
         return found.astype(point.dtype)
@@ -83,7 +83,7 @@ def least_step(
         found = constraints_at(step[None])[0]
         return step, found + jnp.maximum(found, 0) / 10 - matmul(jacobian, step)
 
-    first = varying_like((0 * slopes, constraints[0]), landscape)
+    first = varying_like((0 * slopes, constraints[0]), local)
     step, _ = lax.fori_loop(0, _CORRECTIONS, corrected, first)
     steps = _SHARES.astype(point.dtype)[:, None] * jnp.nan_to_num(step)[None]
     return steps[jnp.argmax((constraints_at(steps) <= 0).all(axis=1))]
