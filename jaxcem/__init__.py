@@ -4,6 +4,7 @@ import importlib
 import types
 
 from jaxcem import extend, io, problems
+from jaxcem._checkpoints import old_paths as _old_paths
 from jaxcem._checkpoints.edits import accept_edits
 from jaxcem._checkpoints.states import load_state, save_state
 from jaxcem._drivers.batching import batch
@@ -58,6 +59,7 @@ from jaxcem._sweep.grid import Grid
 from jaxcem._sweep.result import Sweep
 
 __version__ = "0.3.0"
+_old_paths.register_old_paths()
 
 __all__ = [
     "CE",

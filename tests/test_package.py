@@ -75,3 +75,8 @@ def test_no_method_names_a_family():
         # ES is defined by a Normal's mean and deviation, and refuses any other family by name.
         allowed = {"base", "product"} | ({"normal"} if path.name == "es.py" else set())
         assert imported <= allowed and "isinstance(family" not in path.read_text()
+
+
+def test_released_classes_keep_their_kinds():
+    assert isinstance(jaxcem.Auto(), jaxcem.Restarts) and isinstance(jaxcem.SMRAS(), jaxcem.MRAS)
+    assert isinstance(jaxcem.MPPI(), jaxcem.CE) and issubclass(jaxcem.ColoredNormal, jaxcem.Normal)

@@ -2,6 +2,7 @@
 
 import pathlib
 import pickle
+import re
 import shutil
 import zipfile
 
@@ -19,6 +20,12 @@ from jaxcem._sweep import entry as sweeping
 QUICK = ("CE", "Auto", "SMRAS-many")
 QUICK_0_3 = ("fit", "ES-rank-1", "MPPI-annealed", "Auto-joined")
 RELEASES = {"0.1.0": released_calls, "0.2.0": released_calls_0_2, "0.3.0": released_calls_0_3}
+# The paths of arrays in a pickle, where they have changed since.
+FORMER_NAMES = {
+    r"^\.(progress|convergence|buffers)\.": ".",
+    r"^\.best\.": ".best_",
+    r"^\.mean_feasible_score": ".level",
+}
 
 
 def in_each_release(table):
@@ -38,10 +45,17 @@ def stored(tmp_path_factory):
     return folder
 
 
+def former_name(path):
+    name = jax.tree_util.keystr(path)
+    for pattern, former in FORMER_NAMES.items():
+        name = re.sub(pattern, former, name)
+    return name
+
+
 def unpickled(stored, kind, name):
     """The object, once each of its arrays has been found under the name that it had."""
     value, plain = pickle.loads((stored / kind / f"{name}.pickle").read_bytes())
-    leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(value)}
+    leaves = {former_name(path): leaf for path, leaf in jax.tree.leaves_with_path(value)}
     np.testing.assert_equal(jax.device_get(leaves), plain)
     return value
 

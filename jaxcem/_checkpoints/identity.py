@@ -324,7 +324,7 @@ def _optimizer_code(method: ES, start: Family) -> tuple[str, str]:
     """Its numbers lie in closures, where only tracing finds them."""
 
     def first_step(start: Family) -> PyTree:
-        state = method.first_state(start, jax.random.key(0), start.dtype)
+        state = method._first_state(start, jax.random.key(0), start.dtype)
         mean = jax.tree.map(lambda leaf: leaf.astype(start.dtype), start.mode())
         return method._steps(state, mean, mean)
 

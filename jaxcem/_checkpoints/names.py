@@ -31,10 +31,16 @@ FIELDS = {
     "StopFlags": _fields("converged best_has_settled given_up"),
     "History": _fields("best_value threshold spread evaluations details distribution"),
     "State": _fields(
-        "family key_words memory best_x best_value best_score steps evaluations varied resolution "
-        "iterations threshold best_threshold stalled_iterations tied_steps level ranking leaders "
-        "foreign asked inbox surrogate evaluation lender"
+        "family memory key_words best= progress= convergence= ranking leaders buffers= surrogate "
+        "foreign evaluation"
     ),
+    "Best": _fields("x=best_x value=best_value score=best_score"),
+    "Progress": _fields("steps evaluations varied resolution"),
+    "Convergence": _fields(
+        "iterations threshold best_threshold stalled_iterations tied_steps "
+        "mean_feasible_score=level"
+    ),
+    "Buffers": _fields("asked inbox"),
     "Leaders": _fields("x values aux violations words exponent separation is_optimum"),
     "Inbox": _fields("rows received"),
     "Rows": _fields("candidates values violations fingerprints is_drawn"),
@@ -67,7 +73,7 @@ FIELDS = {
     "Evolution": _fields(
         "members values violations is_enabled is_on has_settled record steps all_steps"
     ),
-    "Sweeps": _fields("is_on follows_gain length wasted"),
+    "CoordinateSearch": _fields("is_on follows_gain length wasted"),
     "CMAMemory": _fields("charted=ordered blocks blocks_done worst_elite noise"),
     "NoiseControl": _fields("rank_change first_blocks log_growth"),
     "ChartSearch": _fields("gaussian=search box=fold floor asked z"),

@@ -49,6 +49,8 @@ class Frozen:
     # A compiled call flattens its arguments every time, so the outcome is kept, out of `vars`.
     __slots__ = ("__dict__", "__weakref__", "_flat")
     _fields: ClassVar[dict[str, bool]]
+    # From a field's name in a released pickle to its name today.
+    _former_fields: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         dataclasses.dataclass(
@@ -106,6 +108,7 @@ class Frozen:
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the fields added since, which have defaults.
         kind = type(self)
+        fields = {self._former_fields.get(name, name): value for name, value in fields.items()}
         added = {name: getattr(kind, name) for name in self._fields.keys() - fields.keys()}
         vars(self).update(added, **fields)
 

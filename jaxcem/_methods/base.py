@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxcem._methods import step, telling
 from jaxcem._methods.needs import CallDefaults, Needs
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.refit import CENTERINGS
-from jaxcem._methods.state import State
+from jaxcem._methods.state import State, first_state
 from jaxcem._numerics import streams
 
 
@@ -35,9 +35,6 @@ class Method(Frozen, abc.ABC):
         >>> bool(state.best_value < 1e-3)
         True
     """
-
-    # The default of `Needs.unrolled`.
-    is_smooth: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if getattr(self, "population", None) is not None:
@@ -94,8 +91,10 @@ class Method(Frozen, abc.ABC):
 
     def needs(self, family: Family) -> Needs:
         """What the code that runs this method must do for it."""
-        is_own = self._overrides("propose") or self._overrides("adopt")
-        return Needs(unrolled=self.is_smooth, asked_order=is_own)
+        kind = type(self)
+        return Needs(
+            asked_order=kind.propose is not Method.propose or kind.adopt is not Method.adopt
+        )
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> Any:
         """The first `state.memory`. After a restart, `growth` multiplies the sample size."""
@@ -119,11 +118,7 @@ class Method(Frozen, abc.ABC):
 
     def has_converged(self, state: State) -> Array:
         """Whether further steps would be wasted."""
-        return state._has_collapsed | state.has_plateaued
-
-    def best_has_settled(self, state: State) -> Array:
-        """Whether the best candidate comes from an earlier run that converged."""
-        return jnp.asarray(False)
+        return state._has_collapsed | state.convergence.has_plateaued
 
     def has_given_up(self, state: State) -> Array:
         """Whether the problem has resisted all that the method can do."""
@@ -137,7 +132,7 @@ class Method(Frozen, abc.ABC):
         """What the history records about this method at each step."""
         return {}
 
-    def first_state(self, family: Family, key: Array, dtype: Any) -> State:
+    def _first_state(self, family: Family, key: Array, dtype: Any) -> State:
         """`init` for values of a known dtype."""
         for path, leaf in jax.tree.leaves_with_path(self):
             if jnp.ndim(leaf):
@@ -147,22 +142,14 @@ class Method(Frozen, abc.ABC):
                 )
         for layer in self._layers:
             _warn_of_unused_options(layer, family)
-        memory = self.astype(dtype).begin(family, dtype, None)
-        return State.start(family, key, memory, dtype)
+        memory = self._astype(dtype).begin(family, dtype, None)
+        return first_state(family, key, memory, dtype)
 
-    def draw(self, state: State) -> tuple[PyTree, State]:
-        """`ask`, for code that is already being compiled."""
-        return step.ask(self, state)
+    def _best_has_settled(self, state: State) -> Array:
+        """Whether the best candidate comes from an earlier run that converged."""
+        return jnp.asarray(False)
 
-    def learn(
-        self, state: State, candidates: PyTree, values: Array, violations: Array | None
-    ) -> State:
-        """`tell`, for arguments known to be sound."""
-        constraints = None if violations is None else violations[:, None]
-        evaluation = Evaluation(candidates, values, None, constraints)
-        return self._learn(state, evaluation)
-
-    def astype(self, dtype: Any) -> Self:
+    def _astype(self, dtype: Any) -> Self:
         """This method with every number an array of one dtype."""
         return jax.tree.map(lambda number: jnp.asarray(number).astype(dtype), self)
 
@@ -170,10 +157,6 @@ class Method(Frozen, abc.ABC):
     def _layers(self) -> tuple["Method", ...]:
         """This method and those that it wraps, from the outside in."""
         return (self,)
-
-    def _overrides(self, name: str) -> bool:
-        """Whether this method, or one that it wraps, has its own version of a hook."""
-        return getattr(type(self), name) is not getattr(Method, name)
 
     def _draw_population(self, state: State, key: Array) -> PyTree:
         """`propose`, for a method whose `update` takes the candidates in any order."""

@@ -101,10 +101,11 @@ class ES(Method):
         # It needs to see the matrices, and its optimiser may treat each leaf differently.
         return Needs(leaves=True)
 
-    def first_state(self, family: Family, key: Array, dtype: Any) -> State:
-        state = super().first_state(family, key, dtype)
+    def _first_state(self, family: Family, key: Array, dtype: Any) -> State:
+        state = super()._first_state(family, key, dtype)
         # Its spread is never tested for collapse, which spares an array of the model's size.
-        state = state.replace(resolution=jnp.zeros((), family.dtype), varied=jnp.asarray(False))
+        resolution, varied = jnp.zeros((), family.dtype), jnp.asarray(False)
+        state = state.replace(progress=state.progress.replace(resolution=resolution, varied=varied))
         return state.replace(family=self._scheduled(as_normal(family), state.memory, state.steps))
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> ESMemory:
@@ -144,7 +145,7 @@ class ES(Method):
         return state.replace(memory=memory).after_iteration(family, median)
 
     def has_converged(self, state: State) -> Array:
-        return state.has_plateaued & ~state.varied
+        return state.convergence.has_plateaued & ~state.progress.varied
 
     def _start_rules(self, family: Family) -> Iterator[checks.Rule]:
         start = as_normal(family)
@@ -165,7 +166,7 @@ class ES(Method):
             if self.optimizer is not None:
                 gradient, value = (
                     jax.tree.map(per_deviation, direction, std),
-                    state.ranking.value(state.level),
+                    state.ranking.value(state.convergence.mean_feasible_score),
                 )
                 return self._optimizer.update(gradient, kept, mean, value=value)
             # In deviations, Adam's epsilon suits weights of any size.

@@ -15,7 +15,7 @@ from jaxcem._methods.base import Method
 from jaxcem._methods.needs import CallDefaults, Needs
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record, Score
-from jaxcem._methods.state import State
+from jaxcem._methods.state import Convergence, State
 
 # The weight of the newest iteration in a run's recent mean score.
 _RECENCY = 0.2
@@ -94,29 +94,10 @@ class Restarts(Method):
     def needs(self, family: Family) -> Needs:
         return self.method.needs(family)
 
-    def first_state(self, family: Family, key: Array, dtype: Any) -> State:
-        state = super().first_state(family, key, dtype)
-        if not self.method._overrides("first_state"):
-            return state
-        return self.method.first_state(family, key, dtype).replace(memory=state.memory)
-
-    def draw(self, state: State) -> tuple[PyTree, State]:
-        if not self.method._overrides("draw"):
-            return super().draw(state)
-        candidates, inner = self.method.draw(_inner(state))
-        return candidates, _outer(inner, state.memory)
-
-    def learn(
-        self, state: State, candidates: PyTree, values: Array, violations: Array | None
-    ) -> State:
-        if not self.method._overrides("learn"):
-            return super().learn(state, candidates, values, violations)
-        return self.method.learn(state._lent_by(self), candidates, values, violations)._returned()
-
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> RestartsMemory:
         growth = jnp.ones((), dtype) if growth is None else growth
         inner, zero = self.method.begin(family, dtype, growth), jnp.zeros((), dtype)
-        plan = self.first_plan(family, growth)
+        plan = self._first_plan(family, growth)
         worst = zero + jnp.inf
         champion = Finalist(jax.tree.map(jnp.asarray, family.mode()), worst)
         return RestartsMemory(inner, family, zero, plan, worst, worst, worst, champion)
@@ -131,45 +112,29 @@ class Restarts(Method):
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         inner = self.method.update(_inner(state), candidates, scores)
         converged = self.method.has_converged(inner)
-        recent = mix(state.memory.recent_score, state.level, _RECENCY / self._blocks(state))
+        mean_score = state.convergence.mean_feasible_score
+        recent = mix(state.memory.recent_score, mean_score, _RECENCY / self._blocks(state))
         run_score = jnp.minimum(state.memory.run_score, scores.min())
         settled = jnp.where(converged, _best_minus_rounding(inner, run_score), jnp.inf)
         memory = state.memory.replace(
-            recent_score=jnp.where(state.level < jnp.inf, recent, state.memory.recent_score),
+            recent_score=jnp.where(mean_score < jnp.inf, recent, state.memory.recent_score),
             run_score=run_score,
             settled_score=jnp.minimum(settled, state.memory.settled_score),
         )
         state = _outer(inner, memory)
-        over = converged | self.method.has_given_up(inner) | self.gives_up(state, scores)
+        over = converged | self.method.has_given_up(inner) | self._policy.gives_up(state, scores)
+        if self.patience is not None:
+            over |= state.convergence.stalled_iterations.astype(scores.dtype) >= self.patience
         return when(over & self._may_restart(state), self._restart, state)
-
-    def first_plan(self, family: Family, growth: Array) -> Any:
-        return self._policy.first_plan(family, growth)
-
-    def gives_up(self, state: State, scores: Array) -> Array:
-        """Whether to end a run that has not converged."""
-        hopeless = self._policy.gives_up(state, scores)
-        if self.patience is None:
-            return hopeless
-        return hopeless | (state.stalled_iterations.astype(scores.dtype) >= self.patience)
-
-    def next_run(self, state: State) -> tuple[Family, Array, Any]:
-        """The next run's start and growth, and the plan after it."""
-        return self._policy.next_run(state, lambda growth: self.grown(growth, state))
-
-    def grown(self, growth: Array, state: State) -> Array:
-        # Growth stops where a few iterations would outlast all the search so far.
-        longest = jnp.maximum(growth, state.steps.astype(growth.dtype) / 4)
-        return jnp.minimum(growth * self.growth, longest)
 
     def has_converged(self, state: State) -> Array:
         return ~self._may_restart(state) & self.method.has_converged(_inner(state))
 
-    def best_has_settled(self, state: State) -> Array:
+    def _best_has_settled(self, state: State) -> Array:
         settled = state.memory.settled_score
         slack = _ROUNDING * jnp.finfo(settled.dtype).eps * abs(settled)
         has_settled = (settled < jnp.inf) & (state.best_score >= settled - slack)
-        return has_settled | self.method.best_has_settled(_inner(state))
+        return has_settled | self.method._best_has_settled(_inner(state))
 
     def has_given_up(self, state: State) -> Array:
         return ~self._may_restart(state) & self.method.has_given_up(_inner(state))
@@ -185,9 +150,8 @@ class Restarts(Method):
     def _layers(self) -> tuple[Method, ...]:
         return self, *self.method._layers
 
-    def _overrides(self, name: str) -> bool:
-        is_own = getattr(type(self), name) is not getattr(Restarts, name)
-        return is_own or self.method._overrides(name)
+    def _first_plan(self, family: Family, growth: Array) -> Any:
+        return self._policy.first_plan(family, growth)
 
     def _with_defaults(self, defaults: CallDefaults, family: Family) -> Self:
         return self.replace(method=self.method._with_defaults(defaults, family))
@@ -203,25 +167,31 @@ class Restarts(Method):
         return jnp.asarray(True) if self.limit is None else state.memory.restarts < self.limit
 
     def _restart(self, state: State) -> State:
-        ended, held = (
-            Finalist(state.family.mode(), state.memory.recent_score),
-            state.memory.champion,
-        )
+        held, worst = state.memory.champion, jnp.full_like(state.best_score, jnp.inf)
+        ended = Finalist(state.family.mode(), state.memory.recent_score)
         state = state.remembering(champion=select(ended.mean_score < held.mean_score, ended, held))
-        family, growth, plan = self.next_run(state)
+
+        def grown(growth: Array) -> Array:
+            # Growth stops where a few iterations would outlast all the search so far.
+            longest = jnp.maximum(growth, state.steps.astype(growth.dtype) / 4)
+            return jnp.minimum(growth * self.growth, longest)
+
+        family, growth, plan = self._policy.next_run(state, grown)
         memory = state.memory.replace(
-            recent_score=jnp.full_like(state.level, jnp.inf),
             inner=self.method.begin(family, growth.dtype, growth),
             restarts=state.memory.restarts + 1,
             plan=plan,
-            run_score=jnp.full_like(state.best_score, jnp.inf),
+            run_score=worst,
+            recent_score=worst,
         )
-        return state.restarted(family, memory)
+        return state.replace(
+            family=family, memory=memory, convergence=Convergence.start(worst.dtype)
+        )
 
 
 def _best_minus_rounding(state: State, run_score: Array) -> Array:
     """The best score, less what the rounding of x could take off it on the same optimum."""
-    scatter = state.level - run_score
+    scatter = state.convergence.mean_feasible_score - run_score
     is_rounding = state._is_within(_GRAIN) & (run_score - state.best_score <= scatter)
     return state.best_score - jnp.where(is_rounding & (scatter < jnp.inf), scatter, 0)
 

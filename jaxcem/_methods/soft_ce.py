@@ -1,7 +1,6 @@
 """The differentiable cross-entropy method of Amos and Yarats (2020)."""
 
 from collections.abc import Callable, Iterator
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,9 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import select, varying_like
 from jaxcem._core.tracing import moving_with
+from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
+from jaxcem._methods.needs import Needs
 from jaxcem._methods.parts.refit import Centering, refit
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import safe_sqrt
@@ -46,8 +47,6 @@ class SoftCE(Method):
         1.0
     """
 
-    is_smooth: ClassVar[bool] = True
-
     population: int = static(default=256)
     elite_fraction: Number = 0.1
     smoothing: Number = 0.7
@@ -58,6 +57,9 @@ class SoftCE(Method):
         yield checks.fraction("elite_fraction", self.elite_fraction)
         yield checks.positive("temperature", self.temperature)
         yield from rate_rules(smoothing=self.smoothing)
+
+    def needs(self, family: Family) -> Needs:
+        return super().needs(family)._replace(unrolled=True)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         exact = self.elite_fraction * self.population

@@ -1,6 +1,7 @@
 """What a search carries from one step to the next."""
 
-from typing import Any, Self
+import dataclasses
+from typing import Any, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,33 +16,81 @@ from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.inbox import Asked, Inbox
 from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.parts.ranking import Ranking
-from jaxcem._methods.parts.scores import Record, Score, mean_score
+from jaxcem._methods.parts.scores import Record, Score
 from jaxcem._methods.parts.seeded import rows_of
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._numerics.selection import lowest
 
-# Steps in a row with most of the population tied for best that mean there is nothing left to rank.
+T = TypeVar("T")
+
+# After this many steps in a row with most candidates tied for best, there is nothing left to rank.
 _TIED_STEPS = 10
-# A search that closes in on 0 never runs out of digits. It is done when it could tell 0 from this
-# share of the start's spread, or of 1 if that is less.
+# Floats get denser toward 0, so a search that closes in on 0 never runs out of digits. It has
+# converged once it could tell 0 from this share of the start's spread, or of 1 if that is less.
 _NEAR_ZERO = 1e-12
-# Scores within this many floats of each other are too coarse to show a search the way.
-_ALIKE = 32
-_PLAIN_RANKING = Ranking()
-# What a restart leaves as it is.
-_KEPT = (
-    *("best_x", "best_value", "best_score", "steps", "evaluations", "varied", "resolution"),
-    *("ranking", "leaders", "surrogate", "foreign", "asked", "inbox", "evaluation", "lender"),
-)
 
 
-class Lender(Frozen):
-    """A wrapper that has handed the state to its method's own `learn`, and its memory."""
+class Best(Frozen):
+    """The best candidate so far."""
 
-    method: Any
-    memory: Any
-    outer: "Lender | None"
+    x: PyTree
+    value: Array
+    score: Record
+
+    def or_better(self, candidates: PyTree, values: Array, score: Array, index: Array) -> Self:
+        """The candidate at `index` takes over if its `score` is lower."""
+        other = self.replace(x=rows_of(candidates, index), value=values[index], score=score)
+        return select(score < self.score, other, self)
+
+
+class Progress(Frozen):
+    """What the step records of the whole search. A restart keeps it."""
+
+    steps: Array
+    evaluations: Array
+    # Whether any two scores have differed by more than rounding, or no variable can move.
+    varied: Array
+    # A spread below this counts as collapsed, even round a mean of 0.
+    resolution: Array
+
+
+class Convergence(Frozen):
+    """What the stop rules read of the time since the last restart."""
+
+    iterations: Array
+    threshold: Score
+    best_threshold: Score
+    stalled_iterations: Array
+    tied_steps: Array
+    # Of the last step. Under noise, luck does not bias it as it does the best score.
+    mean_feasible_score: Score
+
+    @classmethod
+    def start(cls, dtype: Any) -> Self:
+        zero, worst = jnp.zeros((), int), jnp.full((), jnp.inf, dtype)
+        return cls(zero, worst, worst, zero, zero, worst)
+
+    @property
+    def has_plateaued(self) -> Array:
+        return self.tied_steps >= _TIED_STEPS
+
+
+class Buffers(Frozen):
+    """For ask and tell: the last candidates asked for, and the rows that await a whole block."""
+
+    asked: Asked | None = None
+    inbox: Inbox | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shortcut(Generic[T]):
+    """A field of one of a state's parts, which reads and replaces like a field of the state."""
+
+    part: str
+    field: str
+
+    def __get__(self, state: "State", _: type) -> T:
+        return self if state is None else getattr(getattr(state, self.part), self.field)
 
 
 class State(Frozen):
@@ -52,13 +101,17 @@ class State(Frozen):
     Attributes:
         best_x: The best candidate told so far.
         best_value: Its value; NaN until a candidate has a usable one.
+        best_score: Its score, which compares with those that `Method.update` is given.
         steps: Steps taken.
         evaluations: Values told.
         iterations: Refits since the start or the last restart.
         threshold: The worst value that counted as elite in the last iteration; NaN if the
             elites were infeasible. With a surrogate, the best value evaluated in that iteration.
             Inside `Method.update` it is a score.
+        family: The current distribution, as one `Family`.
         memory: Whatever else the method keeps.
+        foreign: Inside `Method.update`, marks the candidates that `family` did not draw; `None` if
+            there can be none.
         evaluation: Inside `Method.update`, for a method that `needs` it: the
             step's `values`, `constraints`, `gradients` and `residuals`, a row a candidate.
 
@@ -70,66 +123,31 @@ class State(Frozen):
         (2.0, 4.0, 3)
     """
 
+    # The method's.
     family: Family
-    # Raw words, which cross a `jit` boundary much faster than a typed key does.
-    key_words: Array
     memory: Any
-    best_x: PyTree
-    best_value: Array
-    best_score: Record
-    steps: Array
-    evaluations: Array
-    # Whether any two candidates have scores that differ by more than rounding, or nothing can move.
-    varied: Array
-    # A spread below this is nothing, even round a mean of 0.
-    resolution: Array
-    iterations: Array
-    threshold: Score
-    best_threshold: Score
-    stalled_iterations: Array
-    tied_steps: Array
-    # The mean feasible score of the last step: under noise, a measure that luck does not bias.
-    level: Score
-    ranking: Ranking = _PLAIN_RANKING
-    # With `top` or `has_aux`.
+    # The step's. Raw words cross a `jit` boundary much faster than a typed key does.
+    key_words: Array
+    best: Best
+    progress: Progress
+    convergence: Convergence
+    ranking: Ranking
+    # These belong to features, and are empty without them: `top` or `has_aux`, ask and tell, and
+    # `Auto(surrogate=True)`.
     leaders: Leaders | None = None
-    # During an update, the candidates that this distribution did not draw; `None` if none can be.
-    foreign: Array | None = None
-    # For ask and tell: the last candidates, and the rows that wait for a whole block.
-    asked: Asked | None = None
-    inbox: Inbox | None = None
+    buffers: Buffers = Buffers()
     surrogate: Surrogate | None = None
-    # These two last only for a step, and so are never stored.
+    # These last only for a step, and so are never stored.
+    foreign: Array | None = None
     evaluation: Evaluation | None = None
-    lender: Lender | None = None
 
-    @classmethod
-    def start(cls, family: Family, key: Array, memory: Any, dtype: Any) -> Self:
-        zero, infinity = jnp.zeros((), int), jnp.full((), jnp.inf, dtype)
-        resolution = _resolution(family.spread())
-        return cls(
-            family=family,
-            key_words=streams.to_words(key),
-            memory=memory,
-            best_x=jax.tree.map(jnp.asarray, family.mode()),
-            best_value=jnp.full((), jnp.nan, dtype),
-            best_score=infinity,
-            steps=zero,
-            evaluations=zero,
-            varied=~resolution.any(),
-            resolution=resolution,
-            iterations=zero,
-            threshold=infinity,
-            best_threshold=infinity,
-            stalled_iterations=zero,
-            tied_steps=zero,
-            level=infinity,
-            ranking=Ranking.start(dtype, precise=True, constrained=True),
-        )
-
-    @property
-    def key(self) -> Array:
-        return streams.from_words(self.key_words)
+    best_x = _Shortcut[PyTree]("best", "x")
+    best_value = _Shortcut[Array]("best", "value")
+    best_score = _Shortcut[Array]("best", "score")
+    steps = _Shortcut[Array]("progress", "steps")
+    evaluations = _Shortcut[Array]("progress", "evaluations")
+    iterations = _Shortcut[Array]("convergence", "iterations")
+    threshold = _Shortcut[Array]("convergence", "threshold")
 
     @property
     def distribution(self) -> PyTree:
@@ -141,68 +159,42 @@ class State(Frozen):
         """Whether `best_x` has a usable value and meets the constraints."""
         return self.ranking.is_feasible(self.best_score)
 
-    @property
-    def has_plateaued(self) -> Array:
-        return self.tied_steps >= _TIED_STEPS
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        for name in changes.keys() - self._fields.keys():
+            if isinstance(to := getattr(State, name, None), _Shortcut):
+                part = changes.get(to.part, getattr(self, to.part))
+                changes[to.part] = part.replace(**{to.field: changes.pop(name)})
+        return super().replace(**changes)
 
     def remembering(self, **changes: Any) -> Self:
-        """With some fields of the memory changed."""
+        """A copy with some fields of the memory changed."""
         return self.replace(memory=self.memory.replace(**changes))
 
-    def with_best_of(self, candidates: PyTree, values: Array, scores: Array) -> Self:
-        """Count these evaluations and keep the best of them, if it beats the best so far."""
-        return self._with_best(candidates, values, *lowest(scores, 1)[:2])
-
-    def _with_best(self, candidates: PyTree, values: Array, score: Array, index: Array) -> Self:
-        best_x, best_value, best_score = select(
-            score < self.best_score,
-            (rows_of(candidates, index), values[index], score),
-            (self.best_x, self.best_value, self.best_score),
-        )
-        return self.replace(
-            best_x=best_x,
-            best_value=best_value,
-            best_score=best_score,
-            evaluations=self.evaluations + len(values),
-        )
-
-    def after_step(self, candidates: PyTree, values: Array, scores: Array) -> Self:
-        score, index, ties, alike = lowest(scores, 1, _ALIKE)
-        usable = score < jnp.inf
-        rounding = _ALIKE * jnp.finfo(scores.dtype).eps * abs(score)
-        moved = (self.best_score < jnp.inf) & (abs(score - self.best_score) > rounding)
-        return self._with_best(candidates, values, score, index).replace(
-            steps=self.steps + 1,
-            level=mean_score(scores, self.ranking.is_feasible(scores)),
-            varied=self.varied | (usable & (moved | (alike < len(scores)))),
-            tied_steps=jnp.where(usable & (2 * ties > len(scores)), self.tied_steps + 1, 0),
-        )
-
     def after_iteration(self, family: Family, threshold: Array) -> Self:
-        improved = threshold < self.best_threshold
-        return self.replace(
-            family=family,
-            iterations=self.iterations + 1,
+        """What `Method.update` returns after a refit. `threshold` is the worst elite's score."""
+        old = self.convergence
+        convergence = old.replace(
+            iterations=old.iterations + 1,
             threshold=threshold,
-            best_threshold=jnp.minimum(threshold, self.best_threshold),
-            stalled_iterations=jnp.where(improved, 0, self.stalled_iterations + 1),
+            best_threshold=jnp.minimum(threshold, old.best_threshold),
+            stalled_iterations=jnp.where(
+                threshold < old.best_threshold, 0, old.stalled_iterations + 1
+            ),
         )
+        return self.replace(family=family, convergence=convergence)
 
-    def restarted(self, family: Family, memory: Any) -> Self:
-        """A fresh run that keeps the best candidate and the counts of work done."""
-        fresh = self.start(family, self.key, memory, self.best_score.dtype)
-        return fresh.replace(**{name: getattr(self, name) for name in _KEPT})
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if "best" not in fields:
+            fields = _grouped(fields)
+        super().__setstate__(fields)
 
-    def _lent_by(self, wrapper: Any) -> Self:
-        """As the method inside a wrapper sees it. Ranking still reaches the wrapper's scores."""
-        lender = Lender(wrapper, self.memory.replace(inner=None), self.lender)
-        return self.replace(memory=self.memory.inner, lender=lender)
+    @property
+    def _key(self) -> Array:
+        return streams.from_words(self.key_words)
 
-    def _returned(self) -> Self:
-        """The inverse of `_lent_by`."""
-        assert self.lender is not None
-        memory = self.lender.memory.replace(inner=self.memory)
-        return self.replace(memory=memory, lender=self.lender.outer)
+    def _spending(self, evaluations: Any) -> Self:
+        return self.replace(evaluations=self.evaluations + evaluations)
 
     def _with_columns(self, constraints: int) -> Self:
         """Before the first step, with room for so many constraints in the surrogate's archive."""
@@ -216,7 +208,19 @@ class State(Frozen):
     def _is_within(self, ulps: float) -> Array:
         """Whether every spread is within `ulps` units in the last place."""
         rounding = self.family._magnitudes() * (ulps * jnp.finfo(self.family.dtype).eps)
-        return (self.family.spread() <= jnp.maximum(self.resolution, rounding)).all()
+        return (self.family.spread() <= jnp.maximum(self.progress.resolution, rounding)).all()
+
+
+def first_state(family: Family, key: Array, memory: Any, dtype: Any) -> State:
+    """`dtype` is that of the values."""
+    spread, convergence = family.spread(), Convergence.start(dtype)
+    share = _NEAR_ZERO * jnp.finfo(spread.dtype).eps / 16
+    resolution = jnp.where(spread > 0, nonzero(jnp.minimum(spread, 1) * share), 0)
+    mode, zero = jax.tree.map(jnp.asarray, family.mode()), convergence.iterations
+    best = Best(mode, jnp.full((), jnp.nan, dtype), convergence.threshold)
+    progress = Progress(zero, zero, ~resolution.any(), resolution)
+    ranking = Ranking.start(dtype, precise=True, constrained=True)
+    return State(family, memory, streams.to_words(key), best, progress, convergence, ranking)
 
 
 def is_separating(state: State) -> bool:
@@ -224,6 +228,10 @@ def is_separating(state: State) -> bool:
     return state.leaders is not None and state.leaders.separation is not None
 
 
-def _resolution(spread: Array) -> Array:
-    share = _NEAR_ZERO * jnp.finfo(spread.dtype).eps / 16
-    return jnp.where(spread > 0, nonzero(jnp.minimum(spread, 1) * share), 0)
+def _grouped(flat: dict[str, Any]) -> dict[str, Any]:
+    """Up to 0.3.0, a pickled state had the fields of its parts as its own."""
+    flat = {"ranking": Ranking(), "mean_feasible_score": flat["level"]} | flat
+    parts = {"progress": Progress, "convergence": Convergence, "buffers": Buffers}
+    grouped = {name: kind(*map(flat.get, kind._fields)) for name, kind in parts.items()}  # type: ignore[attr-defined]
+    best = Best(flat["best_x"], flat["best_value"], flat["best_score"])
+    return {name: flat[name] for name in State._fields if name in flat} | grouped | {"best": best}

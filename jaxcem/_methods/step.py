@@ -12,14 +12,18 @@ from jax import Array
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.inbox import Asked
 from jaxcem._methods.parts.lagrangian import SearchFacts
+from jaxcem._methods.parts.scores import mean_score
 from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once, stored
+from jaxcem._numerics.selection import lowest
 
 if TYPE_CHECKING:
     from jaxcem._methods.base import Method
+
+# Scores within this many floats of each other are too coarse to guide a search.
+_ALIKE = 32
 
 
 class RankedStep(NamedTuple):
@@ -31,31 +35,26 @@ class RankedStep(NamedTuple):
 
 
 def ask(method: "Method", state: State) -> tuple[PyTree, State]:
-    candidates, state = method.astype(state.best_score.dtype).propose(state, state.key)
-    candidates = computed_once(candidates, state.key)
-    asked = None if state.asked is None else Asked(candidates, state.steps)
-    return candidates, with_next_key(state).replace(asked=asked)
+    candidates, state = method._astype(state.best_score.dtype).propose(state, state._key)
+    candidates = computed_once(candidates, state._key)
+    return candidates, with_next_key(state)
 
 
 def with_next_key(state: State) -> State:
     # Keys form a chain, so a step reads its own from memory and does not derive it per sample.
-    return state.replace(key_words=streams.to_words(streams.subkey(state.key, ~state.steps)))
+    return state.replace(key_words=streams.to_words(streams.subkey(state._key, ~state.steps)))
 
 
 def tell(method: "Method", state: State, evaluation: Evaluation) -> State:
-    """`learn`, unless the method has a way of its own."""
+    """Rank the evaluation, keep its best, and let the method learn from it."""
     needs = method.needs(state.family)
     iterations = state.iterations
     if needs.values or needs.gradients or needs.residuals:
         state = state.replace(evaluation=evaluation)
-    if method._overrides("learn"):
-        state = method.learn(state, evaluation.candidates, evaluation.values, evaluation.violations)
-    else:
-        state = method._learn(state, evaluation)
-    state = state.replace(evaluation=None, foreign=None)
+    state = method._learn(state, evaluation).replace(evaluation=None, foreign=None)
     if is_separating(state):
         # A restart counts its iterations afresh.
-        method = method.astype(state.best_score.dtype)
+        method = method._astype(state.best_score.dtype)
         has_converged = (state.iterations < iterations) | method.has_converged(state)
         evaluation = evaluation.replace(is_optimum=has_converged)
     return keep_leaders(state, evaluation)
@@ -68,7 +67,7 @@ def learn(method: "Method", state: State, evaluation: Evaluation) -> State:
     values, scores = stored((evaluation.values, scores))
     evaluation = evaluation.replace(values=values)
     state = keep_best(state, evaluation, scores, standings if has_merits else None)
-    state = update(method, state, evaluation.candidates, scores)
+    state = method._astype(scores.dtype).update(state, evaluation.candidates, scores)
     return _shown_beside_merits(state, values, standings, scores) if has_merits else shown(state)
 
 
@@ -80,7 +79,10 @@ def compare(state: State, evaluation: Evaluation) -> State:
 def compare_one(state: State, evaluation: Evaluation) -> tuple[State, Array]:
     """Also whether the first candidate beats the best so far."""
     before, standings, _ = rank(state, evaluation)
-    state = before.with_best_of(evaluation.candidates, evaluation.values, standings)
+    best = before.best.or_better(
+        evaluation.candidates, evaluation.values, *lowest(standings, 1)[:2]
+    )
+    state = before.replace(best=best)._spending(len(standings))
     return shown(keep_leaders(state, evaluation)), standings[0] < before.best_score
 
 
@@ -102,28 +104,26 @@ def keep_best(
     state: State, evaluation: Evaluation, scores: Array, standings: Array | None
 ) -> State:
     """Count the step. The best is chosen by `standings`, if they differ from the scores."""
-    candidates, values = evaluation.candidates, evaluation.values
-    counted = state.after_step(candidates, values, scores)
-    if evaluation.is_predicted:
-        best = state
-    elif evaluation.replaces_best:
-        standings = scores if standings is None else standings
-        to_beat = jnp.where(state.ranking.is_feasible(standings).any(), jnp.inf, state.best_score)
-        best = state.replace(best_score=to_beat).with_best_of(candidates, values, standings)
-    elif standings is not None:
-        best = state.with_best_of(candidates, values, standings)
-    else:
-        return counted
-    return counted.replace(
-        best_x=best.best_x, best_value=best.best_value, best_score=best.best_score
+    score, index, ties, alike = lowest(scores, 1, _ALIKE)
+    best, old, is_usable = state.best, state.convergence, score < jnp.inf
+    rounding = _ALIKE * jnp.finfo(scores.dtype).eps * abs(score)
+    has_moved = (best.score < jnp.inf) & (abs(score - best.score) > rounding)
+    progress = state.progress.replace(
+        steps=state.steps + 1,
+        evaluations=state.evaluations + len(scores),
+        varied=state.progress.varied | (is_usable & (has_moved | (alike < len(scores)))),
     )
-
-
-def update(method: "Method", state: State, candidates: PyTree, scores: Array) -> State:
-    """The method's own rule. If a wrapper has lent it the state, the wrapper's rule runs it."""
-    if (lender := state.lender) is None:
-        return method.astype(scores.dtype).update(state, candidates, scores)
-    return update(lender.method, state._returned(), candidates, scores)._lent_by(lender.method)
+    convergence = old.replace(
+        mean_feasible_score=mean_score(scores, state.ranking.is_feasible(scores)),
+        tied_steps=jnp.where(is_usable & (2 * ties > len(scores)), old.tied_steps + 1, 0),
+    )
+    if evaluation.replaces_best and not evaluation.is_predicted:
+        has_feasible = state.ranking.is_feasible(scores if standings is None else standings).any()
+        best = best.replace(score=jnp.where(has_feasible, jnp.inf, best.score))
+    if not evaluation.is_predicted:
+        winner = (score, index) if standings is None else lowest(standings, 1)[:2]
+        best = best.or_better(evaluation.candidates, evaluation.values, *winner)
+    return state.replace(best=best, progress=progress, convergence=convergence)
 
 
 def keep_leaders(state: State, evaluation: Evaluation) -> State:

@@ -19,12 +19,14 @@ from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, Evaluation, as_constraints, in_columns
 from jaxcem._methods.parts.inbox import Asked, Inbox, Rows
 from jaxcem._methods.parts.lagrangian import Lagrangian
-from jaxcem._methods.state import State
+from jaxcem._methods.state import Buffers, State
 from jaxcem._numerics.matching import fingerprints, matched
 from jaxcem._numerics.precise import Precise
 
 if TYPE_CHECKING:
     from jaxcem._methods.base import Method
+
+_NO_BUFFERS = Buffers()
 
 
 @backend.without_nan_checks
@@ -37,10 +39,12 @@ def init(method: "Method", family: Family, key: Array, incumbent: PyTree, value:
 def ask(method: "Method", state: State) -> tuple[PyTree, State]:
     # Each array that crosses `jit` costs time, and asking changes none of these.
     ranking = state.ranking.replace(lagrangian=None)
-    bare = state.replace(ranking=ranking, asked=None, inbox=None)
+    bare = state.replace(ranking=ranking, buffers=_NO_BUFFERS)
     candidates, drawn = _ask(method, bare, is_small=_is_small(state))
-    asked = None if state.asked is None else Asked(candidates, state.steps)
-    return candidates, drawn.replace(ranking=state.ranking, asked=asked, inbox=state.inbox)
+    buffers = state.buffers
+    if buffers.asked is not None:
+        buffers = buffers.replace(asked=Asked(candidates, state.steps))
+    return candidates, drawn.replace(ranking=state.ranking, buffers=buffers)
 
 
 @backend.without_nan_checks
@@ -60,13 +64,13 @@ def tell(method: "Method", state: State, candidates: PyTree, values: Any, violat
     if violations is not None:
         state = with_room(state, violations.size // len(values))
 
-    inbox = state.inbox
+    inbox = state.buffers.inbox
     size = method.block_size(state.family) if inbox is None else len(inbox.rows.violations)
     is_unused = inbox is None or (checks.is_concrete(inbox.received) and not int(inbox.received))
     if len(values) == size and is_unused:
         return _tell_whole(method, state, candidates, _split(values, dtype), violations)
     if inbox is None:
-        state = state.replace(inbox=Inbox.empty(state.best_x, size, 1, dtype))
+        state = _with_inbox(state, Inbox.empty(state.best_x, size, 1, dtype))
     return _tell_in_blocks(method, state, size, (candidates, values, violations))
 
 
@@ -75,15 +79,15 @@ def _tell_whole(
 ) -> State:
     """With what the program has no use for kept out of it."""
     ranking = state.ranking.replace(lagrangian=None) if violations is None else state.ranking
-    bare = state.replace(ranking=ranking, inbox=None)
+    bare = _with_inbox(state.replace(ranking=ranking), None)
     told = _tell(method, bare, candidates, values, violations, is_small=_is_small(state))
     ranking = told.ranking.replace(lagrangian=told.ranking.lagrangian or state.ranking.lagrangian)
-    return told.replace(ranking=ranking, asked=state.asked, inbox=state.inbox)
+    return told.replace(ranking=ranking, buffers=state.buffers)
 
 
 def with_room(state: State, constraints: int) -> State:
     """Under a transformation a state must keep its shapes, so the last column takes the rest."""
-    lagrangian, inbox = state.ranking.lagrangian, state.inbox
+    lagrangian, inbox = state.ranking.lagrangian, state.buffers.inbox
     if lagrangian is None or inbox is None or constraints <= len(lagrangian.weights):
         return state
     if not backend.is_untransformed():
@@ -91,7 +95,11 @@ def with_room(state: State, constraints: int) -> State:
     rows = inbox.rows.replace(violations=in_columns(inbox.rows.violations, constraints))
     lagrangian = Lagrangian.start(constraints, lagrangian.weights.dtype)
     ranking = state.ranking.replace(lagrangian=lagrangian)
-    return state.replace(ranking=ranking, inbox=inbox.replace(rows=rows))
+    return _with_inbox(state.replace(ranking=ranking), inbox.replace(rows=rows))
+
+
+def _with_inbox(state: State, inbox: Inbox | None) -> State:
+    return state.replace(buffers=state.buffers.replace(inbox=inbox))
 
 
 def _tell_in_blocks(method: "Method", state: State, size: int, told: Any) -> State:
@@ -154,7 +162,7 @@ def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value
     if needs.gradients or needs.residuals or needs.descents:
         wanted = "residuals" if needs.residuals else "gradients"
         raise ValueError(f"{type(method).__name__} needs {wanted}, which tell does not take")
-    state, size = method.first_state(family, key, family.dtype), method.block_size(family)
+    state, size = method._first_state(family, key, family.dtype), method.block_size(family)
     has_merits, dtype = has_real_variables(family), family.dtype
     columns = USUAL_COLUMNS if has_merits else 1
     state, inbox = state._with_columns(columns), Inbox.empty(state.best_x, size, columns, dtype)
@@ -163,7 +171,7 @@ def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value
         state = state.replace(ranking=state.ranking.replace(lagrangian=lagrangian))
     keeps_asked = needs.asked_order and state.surrogate is None
     asked = Asked(inbox.rows.candidates, state.steps - 1) if keeps_asked else None
-    state = state.replace(asked=asked, inbox=inbox)
+    state = state.replace(buffers=Buffers(asked, inbox))
     if incumbent is None:
         return state
     point = as_candidates("incumbent", incumbent, state.best_x, ())
@@ -175,7 +183,7 @@ def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value
 
 @_MethodProgram
 def _ask(method: "Method", state: State) -> tuple[PyTree, State]:
-    candidates, asked = method.draw(state)
+    candidates, asked = step.ask(method, state)
     return candidates, asked.replace(ranking=None)
 
 
@@ -191,7 +199,7 @@ def _tell(
         constraints = in_columns(constraints, len(state.ranking.lagrangian.weights))
     told = Evaluation(candidates, precise.rounded(), precise, constraints)
     prints = _current_prints(state), fingerprints(candidates)
-    return _learn(method, state.replace(asked=None), told, *prints)
+    return _learn(method, state.replace(buffers=_NO_BUFFERS), told, *prints)
 
 
 @_MethodProgram
@@ -199,17 +207,17 @@ def _tell_some(
     method: "Method", state: State, candidates: PyTree, values: Any, violations: Any, count: Any
 ) -> State:
     """The first `count` rows of a block; all of them if it is `None`."""
-    assert state.inbox is not None
+    assert state.buffers.inbox is not None
     dtype, is_constrained = state.best_score.dtype, violations is not None
     precise = _as_precise(values, dtype)
     size = len(precise.words)
     given = as_constraints(violations, dtype) if is_constrained else jnp.zeros((size, 0), dtype)
-    constraints = in_columns(given, state.inbox.rows.violations.shape[1])
+    constraints = in_columns(given, state.buffers.inbox.rows.violations.shape[1])
     added = size if count is None else count
-    is_full, evaluations = state.inbox.waiting + added >= size, state.evaluations + added
+    is_full, evaluations = state.buffers.inbox.waiting + added >= size, state.evaluations + added
     asked, prints = _current_prints(state), fingerprints(candidates)
     rows = Rows(candidates, precise, constraints, prints, is_drawn=jnp.zeros(size, bool))
-    block, inbox = state.inbox.add(rows, added, asked)
+    block, inbox = state.buffers.inbox.add(rows, added, asked)
 
     def learn(state: State) -> State:
         told = block.evaluation(is_constrained)
@@ -218,18 +226,20 @@ def _tell_some(
     def compare(state: State) -> State:
         return step.compare(state, inbox.rows.evaluation(is_constrained, inbox.waiting))
 
-    state = state.replace(inbox=None)
+    state = _with_inbox(state, None)
     state = learn(state) if count is None else when(is_full, learn, state)
     # The best does not wait for its block.
     state = when(inbox.waiting > 0, compare, state)
-    return state.replace(inbox=inbox, evaluations=evaluations)
+    return _with_inbox(state, inbox).replace(evaluations=evaluations)
 
 
 def _current_prints(state: State) -> Array | None:
     """Of the last ask; zeros once the distribution has moved on, and all that is out is foreign."""
-    if state.asked is None:
+    if state.buffers.asked is None:
         return None
-    return jnp.where(state.asked.step == state.steps, fingerprints(state.asked.candidates), 0)
+    return jnp.where(
+        state.buffers.asked.step == state.steps, fingerprints(state.buffers.asked.candidates), 0
+    )
 
 
 def _learn(

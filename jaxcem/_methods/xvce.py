@@ -80,7 +80,7 @@ class XVCE(Archiving):
         choices = self._choices()
         gains = _gains(archive.scores, choices["elite_fraction"].max())
         u = streams.uniform(
-            streams.subkey(state.key, streams.Stream.FOLDS), (1, len(archive.scores)), scores.dtype
+            streams.subkey(state._key, streams.Stream.FOLDS), (1, len(archive.scores)), scores.dtype
         )
         held_out = (u * self.folds).astype(int) == jnp.arange(self.folds)[:, None]
 

@@ -46,8 +46,7 @@ def plan_check(
     method, noise, needs = options.method, options.noise, options.method.needs(family)
     is_asked_for = needs.check or (options.polish and chart_size(family) > 0)
     # `ES` stalls as readily when its steps are too long as when it has arrived.
-    # A method's own `learn` may keep other values than the function's.
-    if (isinstance(method, ES) or method._overrides("learn")) and not is_asked_for:
+    if isinstance(method, ES) and not is_asked_for:
         return None
     if not family.dimension:
         return None

@@ -94,7 +94,7 @@ def _as_a_fit(run: Run, before: Checked, is_due: Array, fit: LocalProblem) -> tu
     verdict = fit_check.check_fit(fit, before.jacobian, state.best_value)
     is_made = is_due & (_allowance(run, state) >= cost)
     has_passed = is_made & verdict.has_passed
-    state = state.replace(evaluations=state.evaluations + jnp.where(is_made, cost, 0))
+    state = state._spending(jnp.where(is_made, cost, 0))
     optimum = jnp.where(has_passed, verdict.optimum, before.optimum)
     return before._replace(state=state, optimum=optimum), is_due & ~has_passed
 

@@ -66,7 +66,7 @@ def differentiable_result(run: Run, final: FinalState) -> Result:
     def with_errors_anew(fit: LocalProblem, result: Result) -> Result:
         return with_errors(fit, Jacobian.at(fit), result, joining)
 
-    key = final.state.key
+    key = final.state._key
     return with_gradients(run.objective, run.family, result, key, mode, with_errors_anew)
 
 

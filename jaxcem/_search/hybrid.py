@@ -24,7 +24,6 @@ from jaxcem._search.stopping import StopFlags
 _ROUND = 12
 # The credit of either side when its last gain is long past, where a gain just now earns 1.
 _LEAST_CREDIT = 0.1
-_BEST = "best_x", "best_value", "best_score", "leaders"
 
 
 class HybridMemory(Frozen):
@@ -59,8 +58,8 @@ class HybridSearch(Run):
             # A mirror image of the answer must not displace it by rounding lower.
             stays = state.memory.hops.is_settled & state.feasible & ~has_gained
             stays &= new.best_value < state.best_value
-            held = {name: select(stays, getattr(state, name), getattr(new, name)) for name in _BEST}
-            new = new.replace(**held)
+            best, leaders = select(stays, (state.best, state.leaders), (new.best, new.leaders))
+            new = new.replace(best=best, leaders=leaders)
         sides = jnp.stack([descends, ~descends])
         gained_at = jnp.where(sides & has_gained, new.steps, new.memory.gained_at)
         hops = new.memory.hops.offered(new.best_x, _best_value(new))
@@ -123,7 +122,7 @@ class HybridSearch(Run):
         return told.replace(memory=state.memory.replace(inner=told.memory), steps=state.steps + 1)
 
     def _descended(self, state: State) -> State:
-        hopping, key = self._hopping(state), streams.subkey(state.key, Stream.HOPS)
+        hopping, key = self._hopping(state), streams.subkey(state._key, Stream.HOPS)
         first = state.memory.descent_steps * self.step_cost
 
         def attempt(hops: Hops, index: Array) -> Any:
@@ -136,11 +135,9 @@ class HybridSearch(Run):
             # Where the method's candidates lie says nothing of a best point that a descent found.
             lagrangian = lagrangian.replace(is_outside=jnp.zeros_like(lagrangian.is_outside))
             state = state.replace(ranking=state.ranking.replace(lagrangian=lagrangian))
-        return state.replace(
-            memory=state.memory.replace(hops=hops, descent_steps=state.memory.descent_steps + 1),
-            steps=state.steps + 1,
-            varied=state.varied | (trials.values != state.best_value).any(),
-        )
+        varied = state.progress.varied | (trials.values != state.best_value).any()
+        state = state.replace(progress=state.progress.replace(steps=state.steps + 1, varied=varied))
+        return state.remembering(hops=hops, descent_steps=state.memory.descent_steps + 1)
 
 
 def _inner(state: State) -> State:

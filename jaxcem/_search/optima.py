@@ -43,7 +43,7 @@ def with_checked_optima(run: Run, state: State, status: Array) -> tuple[State, A
 
     def checked(turn: _Turn) -> _Turn:
         x, is_active = take(leaders.x, turn.place), goes_on(turn)
-        alone = plain.start(streams.subkey(state.key, turn.place))[0].replace(memory=None)
+        alone = plain.start(streams.subkey(state._key, turn.place))[0].replace(memory=None)
         alone = step.compare(alone, run.objective.evaluate(copies(x, 1), is_active=is_active))
         most = jnp.where(is_active, allowance(turn.state), 0)
         local = LocalProblem(run.objective, run.family, x)
@@ -55,7 +55,7 @@ def with_checked_optima(run: Run, state: State, status: Array) -> tuple[State, A
         has_passed = has_status(verdict.status, Status.CONVERGED)
         has_passed &= ~(_is_flat(local, verdict) & is_higher)
         after = step.compare(turn.state, found.replace(is_optimum=has_passed[None]))
-        after = after.replace(evaluations=after.evaluations + alone.evaluations)
+        after = after._spending(alone.evaluations)
         return _Turn(turn.place + 1, after, ~has_status(verdict.status, Status.MAX_EVALUATIONS))
 
     first = _Turn(0 * count, state.replace(leaders=leaders.only_first()), jnp.asarray(True))

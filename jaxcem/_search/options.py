@@ -164,10 +164,12 @@ def checked_options(
     reasons = {"target": target is not None, "incumbent": has_incumbent}
     noise = _with_risk(noise, risk, contest, method, reasons)
     checks.one_of("history", history, (False, True, "full"))
-    if method.is_smooth and polish:
+    # Under a wrapper, polish and `nondifferentiable` ask for the derivatives of an optimum.
+    is_soft = len(method._layers) == 1 and method.needs(search.blank()).unrolled
+    if is_soft and polish:
         raise ValueError("polish cannot follow SoftCE, whose steps are differentiated")
     checks.one_of("nondifferentiable", nondifferentiable, ("nan", "zero", "smooth"))
-    if method.is_smooth and nondifferentiable != "nan":
+    if is_soft and nondifferentiable != "nan":
         raise ValueError(
             "nondifferentiable has no effect on SoftCE, whose steps are differentiated"
         )
@@ -224,7 +226,6 @@ def checked_options(
         separation=_as_float("separation", separation),
         equality_tolerance=_as_float("equality_tolerance", equality_tolerance),
         nondifferentiable=nondifferentiable,
-        # Under a wrapper these two are allowed, and ask for the derivatives of an optimum.
         is_unrolled=needs.unrolled and not polish and nondifferentiable == "nan",
         is_one_descent=needs.descents and _has_no_restarts(method),
         joining=joining,
@@ -244,7 +245,7 @@ def checked_options(
         options = _with_check(options, plan, step_cost)
     _require_room(options, step_cost + (has_incumbent and not noisy))
     steps = options.most_steps(step_cost)
-    if history or method.is_smooth or (options.is_unrolled and checks.is_concrete(steps)):
+    if history or is_soft or (options.is_unrolled and checks.is_concrete(steps)):
         fixed_steps = checks.whole_number("with history or SoftCE, the budget", steps, 0)
         options = options.replace(fixed_steps=fixed_steps)
     if is_staged and isinstance(steps, int):

@@ -39,7 +39,7 @@ class Run(Frozen):
     def start(self, key: Array) -> tuple[State, Array]:
         """The first state and its status."""
         method, objective = self.options.method, self.objective
-        state = method.first_state(self.family, key, objective.dtype)
+        state = method._first_state(self.family, key, objective.dtype)
         x = varying_like(state.best_x, state, self)
         constraints = self._constraint_count(x)
         state = state._with_columns(constraints).replace(
@@ -69,13 +69,13 @@ class Run(Frozen):
 
     def _told(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
         method, objective = self.options.method, self.objective
-        candidates, asked = method.draw(state)
+        candidates, asked = step.ask(method, state)
         if self.candidates is not None:
             candidates, asked = self._with_given(candidates, asked)
         candidates = objective.improved(split_among(candidates, objective.mesh), is_active)
         if objective.improve is not None or self.candidates is not None:
             asked = method.adopt(asked, candidates)
-        key = streams.subkey(state.key, Stream.NOISE)
+        key = streams.subkey(state._key, Stream.NOISE)
         if method.needs(self.family).gradients:
             evaluation = objective.evaluate_with_gradients(candidates, key, is_active)
         else:
@@ -127,7 +127,7 @@ class Run(Frozen):
         return jnp.maximum(self.options.most_steps(self.step_cost), 1).astype(jnp.float32)
 
     def flags(self, state: State) -> StopFlags:
-        return StopFlags.of(self.options.method.astype(self.objective.dtype), state)
+        return StopFlags.of(self.options.method._astype(self.objective.dtype), state)
 
     def last_distribution(self, state: State) -> Family:
         return state.family

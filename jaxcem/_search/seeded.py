@@ -81,10 +81,10 @@ class SeededSearch(Run):
 
     def _told(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
         method = self.options.method
-        seeded = seeded_population(method, state.family, state.key, self.mesh)
+        seeded = seeded_population(method, state.family, state._key, self.mesh)
         asked = step.with_next_key(state)
         objective = self.objective.on_seeds(seeded, self.chunk_size)
-        key = streams.subkey(state.key, Stream.NOISE)
+        key = streams.subkey(state._key, Stream.NOISE)
         evaluation = objective.evaluate(jnp.arange(seeded.size), key, is_active)
         is_rescored = self._rescores(seeded)
         ranked = evaluation.replace(candidates=seeded, is_predicted=is_rescored)
@@ -92,7 +92,7 @@ class SeededSearch(Run):
         # Only the candidates that could lead are formed, and each once.
         if is_rescored or state.leaders is not None:
             rows = contenders(evaluation, self.options.top or 1)
-            formed = stored(computed_once(seeded.rows(rows), state.key))
+            formed = stored(computed_once(seeded.rows(rows), state._key))
             best = self.objective.evaluate(formed) if is_rescored else _at(evaluation, rows, formed)
             told = _with_leaders(state, step.compare(told, best) if is_rescored else told, best)
         return told.replace(evaluations=state.evaluations + self.step_cost), evaluation

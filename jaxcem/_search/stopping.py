@@ -32,7 +32,7 @@ class StopFlags(Frozen):
 
     @classmethod
     def of(cls, method: Method, state: State) -> Self:
-        tests = method.has_converged, method.best_has_settled, method.has_given_up
+        tests = method.has_converged, method._best_has_settled, method.has_given_up
         return cls(*(test(state) for test in tests))
 
 
@@ -48,7 +48,7 @@ def status_of(
     out_of_evaluations = _exceeds(state.evaluations, options.max_evaluations, next_cost)
     out_of_steps = _exceeds(state.steps, options.max_steps, 1)
     spent, started = out_of_evaluations | out_of_steps, state.steps > 0
-    stalled = _exceeds(state.stalled_iterations, options.patience, 1)
+    stalled = _exceeds(state.convergence.stalled_iterations, options.patience, 1)
     if options.tolerance is None:
         converged = started & flags.converged
     else:
@@ -67,7 +67,7 @@ def status_of(
     hopeless = (state.steps >= _HOPELESS_STEPS) & (state.evaluations >= _HOPELESS_EVALUATIONS)
     ended = spent | stalled | converged | flags.given_up
     settled = converged | (spent & flags.best_has_settled & (options.tolerance is None))
-    never_varied = started & ~state.varied
+    never_varied = started & ~state.progress.varied
     causes = {
         Status.INVALID_INPUT: spent & (state.evaluations == 0),
         Status.UNBOUNDED: state.best_score == -jnp.inf,

@@ -88,7 +88,7 @@ def check(
         slopes = Slopes(local, around.scale).of_values(
             local.origin[:, None] + around.scale[:, None] * aside
         )[:, 0]
-        state = state.replace(evaluations=state.evaluations + jnp.minimum(evaluations, 1))
+        state = state._spending(jnp.minimum(evaluations, 1))
     effort = ridges.effort_for(around, has_gradient) if has_gradient or takes_differences else None
     # Where there is no kink, Newton's steps follow a valley or a constraint better.
     if (smooth is not None or is_tested) and not local.objective.may_have_kinks:

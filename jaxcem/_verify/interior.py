@@ -31,7 +31,7 @@ def lacks_interior(local: LocalProblem, state: State, is_active: Array) -> Array
     point, objective = local.origin, local.objective
     size = jnp.maximum(abs(point), jnp.minimum(local.unit, abs(point).max()))
     reach = jnp.where(local.unit > 0, size, 0) * float(jnp.finfo(point.dtype).eps) ** _REACH
-    key = streams.subkey(state.key, Stream.PROBES)
+    key = streams.subkey(state._key, Stream.PROBES)
 
     def probe(block: Array) -> tuple[Array, Array]:
         z = streams.normal(streams.subkey(key, block), (len(point), _PAIRS), point.dtype)

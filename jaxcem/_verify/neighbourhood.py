@@ -68,7 +68,7 @@ class Neighbourhood(Frozen):
         blur = jnp.maximum(blur, 0 if tolerance is None else jnp.asarray(tolerance, blur.dtype))
         origin = state.ranking.origin
         value = Precise(state.best_value[None], 0) if origin is None else origin.best
-        key, blur = streams.subkey(state.key, Stream.CHECK), jnp.where(unit > 0, blur, 0)
+        key, blur = streams.subkey(state._key, Stream.CHECK), jnp.where(unit > 0, blur, 0)
         return cls(local, key, value, scale, blur, cells(local))
 
     @property

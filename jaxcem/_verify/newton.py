@@ -98,7 +98,7 @@ def descend(
 ) -> tuple[State, Descent]:
     newton, limit = _Newton(local, scale, levels), state.evaluations + evaluations
     has_room = evaluations >= cost_of(1, len(scale))
-    state = state.replace(evaluations=state.evaluations + jnp.where(has_room, _FIRST_GRADIENTS, 0))
+    state = state._spending(jnp.where(has_room, _FIRST_GRADIENTS, 0))
 
     def goes_on(search: _Search) -> Array:
         return has_room & ~search.is_done & (search.state.evaluations + newton.size < limit)
@@ -202,7 +202,7 @@ class _Newton:
         is_lost |= search.sidesteps >= _MOST_SIDESTEPS
         least = select(is_aside, search.least, new)
         return _Search(
-            state=state.replace(evaluations=state.evaluations + self.size),
+            state=state._spending(self.size),
             # A sidestep that has not found the floor again shows nothing.
             model=select(is_aside & is_lost, least, new),
             shifts=shifts,

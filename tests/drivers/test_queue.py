@@ -9,7 +9,7 @@ import jaxcem
 from jaxcem import Status
 from jaxcem._core.frozen import Frozen
 from jaxcem._drivers.queue import Queue, Queueing
-from jaxcem._methods.state import State
+from jaxcem._methods.state import first_state
 from jaxcem._search.options import Options
 from jaxcem._search.stopping import StopFlags
 
@@ -25,7 +25,7 @@ class Counting(Frozen):
     objective: NoFunctions
 
     def start(self, key):
-        return State.start(jaxcem.Normal(0.0), key, None, jnp.float32), jnp.int32(Status.RUNNING)
+        return first_state(jaxcem.Normal(0.0), key, None, jnp.float32), jnp.int32(Status.RUNNING)
 
     def step(self, state, status):
         steps = state.steps + (status == 0).astype(int)

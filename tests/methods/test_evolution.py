@@ -24,7 +24,7 @@ BOX = jaxcem.Uniform(jnp.zeros(2), 1.0)
     ],
 )
 def test_only_a_small_closed_box_has_it(search, method, is_enabled):
-    evolution = method.first_plan(search, jnp.ones(())).evolution
+    evolution = method._first_plan(search, jnp.ones(())).evolution
     assert (evolution and bool(evolution.is_enabled)) == is_enabled
 
 

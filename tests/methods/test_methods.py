@@ -60,7 +60,7 @@ def test_the_objective_is_traced_once_and_new_numbers_compile_nothing(make, key,
 
     def call(method, scale):
         # SoftCE unrolls its steps, so for it the budget is a shape.
-        budget = 1000 if method.is_smooth else int(1000 * scale)
+        budget = 1000 if isinstance(method, jaxcem.SoftCE) else int(1000 * scale)
         start = jaxcem.Normal(jnp.ones(2), scale)
         options = {"args": (scale,), "max_evaluations": budget, "target": -scale}
         return jaxcem.minimize(fn, start, key=key, method=method, **options)

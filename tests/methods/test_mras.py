@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxcem
+from jaxcem._methods import step
+from jaxcem._methods.parts.evaluation import Evaluation
 
 X = np.linspace(-2, 2.5, 10, dtype=np.float32)
 RANKS = np.arange(10.0)
@@ -17,7 +19,8 @@ def told(*value_blocks, **options):
     method = jaxcem.MRAS(10, **{"elite_fraction": 0.5, "min_elites": 2, **PUBLISHED, **options})
     state = method.init(jaxcem.Normal(0.0, 2.0), jax.random.key(0))
     for values in value_blocks:
-        state = method.learn(state, jnp.asarray(X), jnp.float32(values), None)
+        # Unlike `method.tell`, this takes the candidates for the distribution's own.
+        state = step.tell(method, state, Evaluation(jnp.asarray(X), jnp.float32(values)))
     return state
 
 

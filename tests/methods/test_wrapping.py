@@ -55,22 +55,15 @@ def test_a_wrapped_auto_controls_noise_and_ends_its_contest_as_unwrapped():
     assert_trees_close(solve(jaxcem.Restarts(method, limit=0), fn, **options), plain)
 
 
-class Mirrored(jaxcem.CE):
-    """Its own `learn` maximises, and its own `draw` rounds."""
-
-    def learn(self, state, candidates, values, violations):
-        return super().learn(state, candidates, -values, violations)
-
-    def draw(self, state):
-        candidates, state = super().draw(state)
+class Rounded(jaxcem.CE):
+    def propose(self, state, key):
+        candidates, state = super().propose(state, key)
         return jnp.round(4 * candidates) / 4, state
 
 
 def test_a_subclass_keeps_its_own_hooks_under_two_wrappers_which_still_restart():
-    fn, method = lambda x, centre: -bowl(x, centre), Mirrored(32)
-    result = solve(
-        jaxcem.Restarts(jaxcem.Restarts(method, limit=0)), fn, max_steps=60, history=True
-    )
+    method = jaxcem.Restarts(jaxcem.Restarts(Rounded(32), limit=0))
+    result = solve(method, args=(1.1,), max_steps=60, history=True)
     assert result.x.tolist() == [1, 1] and result.history.details["restarts"][-1] >= 1
 
 

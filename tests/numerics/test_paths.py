@@ -125,7 +125,7 @@ def test_gradients_checkpoints_and_estimates_agree(key, tmp_path):
     def found(goal, method, **options):
         fn = lambda x: jnp.sum((x - goal) ** 2)
         result = jaxcem.minimize(fn, jnp.zeros(2), key=key, method=method, max_steps=11, **options)
-        return (result.distribution.mean if method.is_smooth else result.x).sum()
+        return (result.distribution.mean if isinstance(method, jaxcem.SoftCE) else result.x).sum()
 
     def call():
         slopes = [jax.grad(found)(0.5, method) for method in (jaxcem.CE(), jaxcem.SoftCE())]

@@ -11,6 +11,7 @@ import jaxcem
 from jaxcem import Status
 from jaxcem._families.product import Product
 from jaxcem._methods.parts.ranking import Ranking
+from jaxcem._methods.state import first_state
 from jaxcem._objective.callers import Layout
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._objective.objective import Objective
@@ -79,7 +80,7 @@ ANSWERS = {
 def checked(problem, start, x):
     objective = Objective.of(problem, x, None, Layout(check.BATCH), sign=1.0)
     value, ranking = objective(x), Ranking()
-    state = jaxcem.State.start(start, KEY, None, objective.dtype)
+    state = first_state(start, KEY, None, objective.dtype)
     if objective.is_constrained:
         ranking = Ranking.start(value.dtype, precise=False, constrained=True)
     state = state.replace(best_x=x, best_value=value, best_score=value, ranking=ranking)

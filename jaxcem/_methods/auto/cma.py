@@ -194,7 +194,7 @@ class CMA(Method):
             # Under noise the threshold stalls long before the mean does.
             patience *= 1 + 4 * noise.severity
             has_ended |= noise.is_exhausted
-        return has_ended | (state.stalled_iterations.astype(drawn.dtype) >= patience)
+        return has_ended | (state.convergence.stalled_iterations.astype(drawn.dtype) >= patience)
 
     @property
     def _least_population(self) -> int:

@@ -1,4 +1,4 @@
-"""Sweeps: short runs whose candidates each differ from the best in one coordinate.
+"""Coordinate search: short runs whose candidates each differ from the best in one coordinate.
 
 Where variables act nearly independently, these find a better basin for one
 variable at a time. A run that moves all of them at once rarely does.
@@ -21,8 +21,8 @@ _NARROWEST, _WIDEST = 0.3, 2.0
 _LENGTH, _SHARE = 40, 0.03
 
 
-class Sweeps(Frozen):
-    """Sweeps follow each other while they gain, and a narrow run then refines what they found."""
+class CoordinateSearch(Frozen):
+    """Passes follow each other while they gain, and a narrow run then refines what they found."""
 
     is_on: Array
     # Whether this run is a sweep that follows a gain, or the run that refines one.

@@ -48,7 +48,7 @@ def is_repeating(state: State) -> Array:
 def next_run(state: State) -> tuple[Family, Array, Any]:
     """Whenever the count of runs has doubled, one large run looks for the best optimum instead."""
     assert state.leaders is not None
-    start, key = state.memory.start, streams.subkey(state.key, Stream.RESTART)
+    start, key = state.memory.start, streams.subkey(state._key, Stream.RESTART)
     centre = away_from(state.leaders, start, streams.subkey(key, Stream.CHOICES))
     width = _WIDEST * (_NARROWEST / _WIDEST) ** streams.uniform(key, (1, 1), start.dtype)[0, 0]
     narrow = start.blend(start.fit(centre, jnp.ones(1, start.dtype)), 1 - width)

@@ -11,7 +11,7 @@ from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import when
 from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.auto.cma import CMA
-from jaxcem._methods.auto.coordinate_search import Sweeps, swept
+from jaxcem._methods.auto.coordinate_search import CoordinateSearch, swept
 from jaxcem._methods.auto.evolution import Evolution
 from jaxcem._methods.auto.policy import HopsAndLargeRuns
 from jaxcem._methods.auto.scales import MOST_CORRELATED
@@ -116,20 +116,20 @@ class Auto(Restarts):
     def needs(self, family: Family) -> Needs:
         return super().needs(family)._replace(descents=self.gradients, values=self._evolves(family))
 
-    def first_state(self, family: Family, key: Array, dtype: Any) -> State:
-        state = super().first_state(family, key, dtype)
+    def _first_state(self, family: Family, key: Array, dtype: Any) -> State:
+        state = super()._first_state(family, key, dtype)
         if self._screening(family) is None:
             return state
         surrogate = Surrogate.start(family, super().block_size(family), dtype)
         return self._between_steps(state).replace(surrogate=surrogate)
 
-    def first_plan(self, family: Family, growth: Array) -> Any:
-        plan = super().first_plan(family, growth)
+    def _first_plan(self, family: Family, growth: Array) -> Any:
+        plan = super()._first_plan(family, growth)
         # A sweep needs a restart to end it, and exact values to know the best.
         if self.limit is not None or self.noisy or not 1 < chart_size(family) <= MOST_CORRELATED:
             return plan
         dimension = (family.chart().std > 0).sum(dtype=growth.dtype)
-        plan = plan.replace(sweeps=Sweeps.start(dimension, self.block_size(family)))
+        plan = plan.replace(sweeps=CoordinateSearch.start(dimension, self.block_size(family)))
         if not self._evolves(family):
             return plan
         evolution = Evolution.start(family, self.block_size(family), growth.dtype)
@@ -138,7 +138,7 @@ class Auto(Restarts):
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         screening = self._screening(state.family)
         candidates, state = (screening.propose if screening else super().propose)(state, key)
-        if (sweeps := _sweeps(state)) is None:
+        if (sweeps := state.memory.plan.sweeps) is None:
             return candidates, state
 
         def sweep(_: PyTree) -> PyTree:
@@ -146,7 +146,7 @@ class Auto(Restarts):
             return swept(state.memory.start, state.best_x, size, own_key)
 
         candidates = when(sweeps.is_on, sweep, candidates)
-        if (evolution := _evolution(state)) is not None:
+        if (evolution := state.memory.plan.evolution) is not None:
             offspring = functools.partial(
                 evolution.offspring, state.memory.start, key=streams.subkey(key, Stream.EVOLUTION)
             )
@@ -157,7 +157,7 @@ class Auto(Restarts):
         return state if self._screening(state.family) else super().adopt(state, candidates)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        if (evolution := _evolution(state)) is None or is_separating(state):
+        if (evolution := state.memory.plan.evolution) is None or is_separating(state):
             return self._after_run_step(state, candidates, scores)
         # Merits change from step to step, so members keep their own values and violations.
         told = state.evaluation or Evaluation(candidates, scores)
@@ -169,10 +169,10 @@ class Auto(Restarts):
         return state.remembering(plan=plan.replace(evolution=plan.evolution.begun_if_due(state)))
 
     def _after_run_step(self, state: State, candidates: PyTree, scores: Array) -> State:
-        if (sweeps := _sweeps(state)) is not None:
+        if (sweeps := state.memory.plan.sweeps) is not None:
             # CMA must neither learn from a sweep nor take its ties for a plateau.
             scores = jnp.where(sweeps.is_on, jnp.inf, scores)
-            state = state.replace(tied_steps=jnp.where(sweeps.is_on, 0, state.tied_steps))
+            state = _forgetting_ties(state, sweeps.is_on)
         return super().update(state, candidates, scores)
 
     def _learn(self, state: State, evaluation: Evaluation) -> State:
@@ -181,7 +181,7 @@ class Auto(Restarts):
         return screening.learn(state, evaluation)
 
     def _blocks(self, state: State) -> Number:
-        return state.memory.inner.blocks.astype(state.level.dtype) if self.noisy else 1
+        return state.memory.inner.blocks.astype(state.best_score.dtype) if self.noisy else 1
 
     def _evolves(self, family: Family) -> bool:
         is_plain = not (self.gradients or self.method.is_screened or self.noisy)
@@ -197,15 +197,6 @@ class Auto(Restarts):
         return self.method._least_population
 
 
-def _sweeps(state: State) -> Sweeps | None:
-    # A subclass may keep a plan of its own.
-    return getattr(state.memory.plan, "sweeps", None)
-
-
-def _evolution(state: State) -> Evolution | None:
-    return getattr(state.memory.plan, "evolution", None)
-
-
 def _after_evolving(state: State, told: Evaluation) -> State:
     """The step does not count toward the waiting run's length, nor its ties as a plateau."""
     memory, plan = state.memory, state.memory.plan
@@ -217,4 +208,9 @@ def _after_evolving(state: State, told: Evaluation) -> State:
         plan=plan.replace(evolution=evolution, began_at=began_at),
         settled_score=jnp.where(has_settled, state.best_score, memory.settled_score),
     )
-    return state.replace(memory=memory, tied_steps=jnp.where(is_on, 0, state.tied_steps))
+    return _forgetting_ties(state.replace(memory=memory), is_on)
+
+
+def _forgetting_ties(state: State, condition: Array) -> State:
+    tied_steps = jnp.where(condition, 0, state.convergence.tied_steps)
+    return state.replace(convergence=state.convergence.replace(tied_steps=tied_steps))

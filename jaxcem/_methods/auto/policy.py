@@ -11,7 +11,7 @@ from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
 from jaxcem._methods.auto import looking_away
 from jaxcem._methods.auto.cma import free_dimension
-from jaxcem._methods.auto.coordinate_search import Sweeps
+from jaxcem._methods.auto.coordinate_search import CoordinateSearch
 from jaxcem._methods.auto.evolution import Evolution
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record
@@ -48,7 +48,7 @@ class HopPlan(Frozen):
     # The steps taken, and the best score, when this run began.
     began_at: Array
     score_to_beat: Record
-    sweeps: Sweeps | None = None
+    sweeps: CoordinateSearch | None = None
     evolution: Evolution | None = None
 
 
@@ -142,7 +142,7 @@ def _toward_best(state: State, distance: Array, width: Array) -> Family:
 def _hop(state: State) -> Family:
     """The start, narrowed by a random factor and moved to a random point near the best."""
     start: Family = state.memory.start
-    chart, key = start.chart(), streams.subkey(state.key, Stream.RESTART)
+    chart, key = start.chart(), streams.subkey(state._key, Stream.RESTART)
     u = streams.uniform(key, (1, 1), start.dtype)[0, 0]
     reach = _LONGEST_HOP * (_SHORTEST_HOP / _LONGEST_HOP) ** (u**2)
     best = _best(state)

@@ -47,7 +47,7 @@ def hold_contest(
     constraints = objective.constraint_values(stacked, is_active)
     is_same = jax.vmap(lambda x: same_rows(stacked, copies(x, 1)))(stacked)
     is_new = ~jnp.tril(is_same, -1).any(axis=1) | (not skips_equal)
-    each, key = most // is_new.sum(dtype=int), streams.subkey(state.key, Stream.CONTEST)
+    each, key = most // is_new.sum(dtype=int), streams.subkey(state._key, Stream.CONTEST)
 
     def trial(entry: tuple[PyTree, Array]) -> _Moments:
         return _observed(objective, state.ranking, entry[0], key, jnp.where(entry[1], each, 0))
@@ -59,7 +59,7 @@ def hold_contest(
 
 def estimate_afresh(objective: Objective, state: State, x: PyTree, most: Number) -> Estimated:
     """From new observations alone, so that having been chosen does not flatter x."""
-    key, alone = streams.subkey(state.key, Stream.FRESH_ESTIMATE), copies(x, 1)
+    key, alone = streams.subkey(state._key, Stream.FRESH_ESTIMATE), copies(x, 1)
     fresh = _observed(objective, state.ranking, x, key, most)
     value, size = state.ranking.value(fresh.mean), fresh.size.astype(fresh.mean.dtype)
     evaluation = Evaluation(alone, value[None], None, objective.constraint_values(alone, most > 0))

@@ -71,7 +71,7 @@ def descend_mean(local: LocalProblem, state: State, most: Number) -> MeanDescent
         index, old = carry
         # Under `vmap`, a lane that has ended still passes through here.
         count = counts.at[index].get(mode="fill", fill_value=0)
-        own_key = streams.subkey(streams.subkey(state.key, Stream.CHECK), index)
+        own_key = streams.subkey(streams.subkey(state._key, Stream.CHECK), index)
         here = _Stage(local.replace(x=old.x), state.ranking, own_key, index, count)
         new = here.after(old)
         return index + 1, new._replace(negligible=select(index > first, old, new).negligible)

@@ -42,7 +42,7 @@ class Screening(Frozen):
 
     def learn(self, state: State, evaluation: Evaluation) -> State:
         state, surrogate, told = _recorded(state, evaluation)
-        key = streams.subkey(streams.subkey(state.key, Stream.PREDICTED), state.steps)
+        key = streams.subkey(streams.subkey(state._key, Stream.PREDICTED), state.steps)
         drawn, drawing = self._drawn(state, key)
         error = _error_after(surrogate, state, told, drawn)
         surrogate = surrogate.adding(told, state.memory.start, _frame(state))

@@ -1,0 +1,40 @@
+"""A pickle names a class by its module. This table lets the class move, or take another name.
+
+A field that takes another name goes in its class's `_former_fields`.
+"""
+
+import pkgutil
+import sys
+import types
+
+# From a released path to today's, below `jaxcem`, for each class that a user's pickle can hold.
+OLD_PATHS = {
+    "_methods.refit.DynamicSmoothing": "_methods.parts.refit.DynamicSmoothing",
+    "_methods.weighting.Softmax": "_methods.parts.weighting.Softmax",
+    "_methods.auto.sweep.Sweeps": "_methods.auto.coordinate_search.CoordinateSearch",
+    "_run.drivers.grid.Grid": "_sweep.grid.Grid",
+    "_run.grid.Grid": "_sweep.grid.Grid",
+    "_run.objective.risk.CVaR": "_objective.risk.CVaR",
+    "_run.objective.wrappers.OnHost": "_objective.wrappers.OnHost",
+    "_run.objective.wrappers.Vectorized": "_objective.wrappers.Vectorized",
+    "_run.result.History": "_results.result.History",
+    "_run.result.Result": "_results.result.Result",
+    "_run.result.Top": "_results.result.Top",
+    "_run.status.Status": "_results.status.Status",
+    "_run.sweep_result.Sweep": "_sweep.result.Sweep",
+}
+
+
+def register_old_paths() -> None:
+    """Call it once the whole package is imported."""
+    for old, new in OLD_PATHS.items():
+        module, _, name = f"jaxcem.{old}".rpartition(".")
+        setattr(_module(module), name, pkgutil.resolve_name(f"jaxcem.{new}"))
+
+
+def _module(name: str) -> types.ModuleType:
+    """The module of this name, or else an empty one that `import` will find."""
+    if name not in sys.modules:
+        _module(name.rpartition(".")[0])
+        sys.modules[name] = types.ModuleType(name)
+    return sys.modules[name]
