@@ -64,7 +64,9 @@ class Rounded(jaxcem.CE):
 def test_a_subclass_keeps_its_own_hooks_under_two_wrappers_which_still_restart():
     method = jaxcem.Restarts(jaxcem.Restarts(Rounded(32), limit=0))
     result = solve(method, args=(1.1,), max_steps=60, history=True)
-    assert result.x.tolist() == [1, 1] and result.history.details["restarts"][-1] >= 1
+    # The nearest rounded point is (1, 1).
+    assert result.history.best_value[-1] == pytest.approx(0.02, rel=1e-4)
+    assert result.history.details["restarts"][-1] >= 1
 
 
 class Kept(extend.Frozen):
