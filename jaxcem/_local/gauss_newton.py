@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcem._core.lanes import select, varying_like
 from jaxcem._local.descent import FIRST_RADIUS, Descent, Iterate
-from jaxcem._local.scaled_columns import ScaledColumns, rounding_of
+from jaxcem._local.jacobian import ScaledColumns, rounding_of
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.orthogonal import gram_schmidt

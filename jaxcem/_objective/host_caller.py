@@ -14,7 +14,7 @@ from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._core.frozen import PyTree, flatten, static
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS
 from jaxcem._numerics.precise import Precise
-from jaxcem._objective import host_outputs
+from jaxcem._objective import outputs as host_outputs
 from jaxcem._objective.callers import Caller, Layout
 from jaxcem._objective.host import Host, Hosted
 

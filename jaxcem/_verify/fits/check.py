@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.lanes import seldom
-from jaxcem._local.scaled_columns import rounding_of
+from jaxcem._local.jacobian import rounding_of
 from jaxcem._numerics.linalg import matmul
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._verify.fits.covariance import Jacobian

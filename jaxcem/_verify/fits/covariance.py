@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcem._core.ravel import flat, unravel
 from jaxcem._families.joining import Joining
-from jaxcem._local.scaled_columns import ScaledColumns
+from jaxcem._local.jacobian import ScaledColumns
 from jaxcem._numerics.linalg import matmul, row_norms
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.result import Result

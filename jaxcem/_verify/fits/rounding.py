@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.lanes import when
-from jaxcem._local.scaled_columns import ScaledColumns, rounding_of
+from jaxcem._local.jacobian import ScaledColumns, rounding_of
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.orthogonal import Factored
 from jaxcem._objective.local_problem import LocalProblem
