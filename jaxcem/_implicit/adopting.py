@@ -1,6 +1,6 @@
-"""A result that takes the refined optimum as its answer, where every call finds that optimum.
+"""Replacing a result's x by the refined optimum, in the modes that refine in every call.
 
-A loss of a rough x would train the layer to make up for the search's error.
+If a loss saw the search's rough x, it would train the layer to make up for the search's error.
 """
 
 import jax
@@ -13,7 +13,7 @@ from jaxcem._core.ravel import take
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.result import Result
 
-# Shares of the way back to x, since rounding may put the optimum itself outside a constraint.
+# Rounding may put the optimum just outside a constraint, so these shares of the way to x are tried.
 _RETREATS = (0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 
 
@@ -26,7 +26,7 @@ def can_adopt(local: LocalProblem, result: Result) -> bool:
 
 
 def adopted(local: LocalProblem, result: Result, point: Array, is_optimal: Array) -> Result:
-    """With the optimum at `point` as its x, if both are feasible and that is the better."""
+    """With `point` as its x, if that is an optimum, both are feasible, and it is the better."""
     objective = local.objective
     shares = np.array(_RETREATS if objective.is_constrained else [0], point.dtype)
     points = point[None] + shares[:, None] * (local.origin - point)[None]

@@ -1,7 +1,7 @@
-"""Whether redundant constraints and kinks stay together as the parameters move.
+"""A test for degeneracy: whether redundant constraints and kinks move together with the parameters.
 
 If they part, the optimum follows one or another by the direction of the change, and so it has no
-derivative. Equalities that part leave no feasible point, so no real change can part them.
+derivative. Equalities are not tested: a change that parted them would leave no feasible point.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.tracing import of_moving
-from jaxcem._implicit.conditions import Conditions, Tangents, following_bounds
+from jaxcem._implicit.conditions import Conditions, TangentSpace, following_bounds
 from jaxcem._implicit.pieces import Pieces
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero, row_norms
@@ -28,7 +28,7 @@ def stay_together(
     conditions: Conditions,
     tangents: Any,
 ) -> Array:
-    """For one random change of the leaves whose `tangents` are no symbolic zeros."""
+    """Tried for one random change of the leaves whose `tangents` are not symbolic zeros."""
     given = lax.stop_gradient(given)
     local, count = at_optimum(given), given.counts[0]
     if not conditions.free.size or not (count or isinstance(local, Pieces)):
@@ -43,20 +43,19 @@ def stay_together(
         pieces = point[:0]
         if isinstance(moved, Pieces):
             pieces = moved.lagrangians(point, jnp.arange(len(moved.kinks.points)))
-        return moved.held(point, conditions.active), pieces
+        return moved.active_values(point, conditions.active), pieces
 
     _, rates = jax.linearize(ties, leaves, jnp.zeros_like(origin))
-    along = Tangents.of(local, conditions)
-    motion = -along.across(along.rows.per_length(rates(changes, jnp.zeros_like(origin))[0]))
-    limits, pieces = rates(changes, motion)
+    space = TangentSpace.of(local, conditions)
+    motion = -space.across(space.rows.per_length(rates(changes, jnp.zeros_like(origin))[0]))
+    drifts, pieces = rates(changes, motion)
     size = row_norms(jnp.where(unit > 0, origin / nonzero(unit), 0)) + 1
-    eps = float(jnp.finfo(origin.dtype).eps)
-    slack = _APART * row_norms(motion) + 100 * eps * size
-    is_apart = (abs(limits) > slack * along.rows.lengths)[:count].any()
+    slack = _APART * row_norms(motion) + 100 * local.eps * size
+    is_apart = (abs(drifts) > slack * space.rows.lengths)[:count].any()
     if isinstance(local, Pieces):
         kinks = local.kinks
         allowed = 4 * kinks.least * row_norms(motion)
-        allowed += 16 * eps * (abs(pieces).max() + size * kinks.jump)
+        allowed += 16 * local.eps * (abs(pieces).max() + size * kinks.jump)
         is_apart |= kinks.mixing.any() & (jnp.ptp(pieces) > allowed)
     return ~is_apart
 

@@ -40,6 +40,9 @@ from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._objective.objective import Objective
 from jaxcem._results.result import Result
 
+# Gives a fit the standard errors that it has at a local problem's x.
+_WithErrors = Callable[[LocalProblem, Result], Result]
+
 
 class _Found(NamedTuple):
     x: PyTree
@@ -64,12 +67,11 @@ def with_gradients(
     result: Result,
     key: Array,
     nondifferentiable: str,
-    with_errors: Callable[[LocalProblem, Result], Result],
+    with_errors: _WithErrors,
 ) -> Result:
     """The same result, differentiable in the objective's arrays and the start's bounds.
 
-    `key` is the search's last, and `nondifferentiable` is as for `minimize`. `with_errors` gives a
-    fit the errors that it has at a local's x.
+    `key` is the search's last, and `nondifferentiable` is as for `minimize`.
     """
     noise_key = None if objective.noise is None else streams.subkey(key, Stream.FRESH_ESTIMATE)
     local, optimum = LocalProblem(objective, start, result.x, noise_key), None
@@ -86,6 +88,7 @@ def with_gradients(
         result = _with_gap(fixed, optimum, result).replace(differentiable=exists)
 
     def jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
+        """In the mode "nan" the optimum is found only here, so a plain call pays nothing."""
         local, optimum, result = primals
         if optimum is None:
             local = _differentiable(local)
@@ -116,7 +119,7 @@ def _optimum_of(local: LocalProblem, result: Result, seeks_kinks: bool) -> _Opti
 
 
 def _with_gap(local: LocalProblem, optimum: _Optimum, result: Result) -> Result:
-    """Where no optimum was reached, what was known before stands."""
+    """With the distance from x to the optimum, if one was reached."""
     gap = local.replace(x=result.x).distance_to(optimum.on(local).origin)
     gap = jnp.where(optimum.conditions.is_smooth, gap.astype(result._gap.dtype), result._gap)
     return result.replace(_gap=gap)
@@ -141,21 +144,16 @@ def _has_derivative(local: LocalProblem, optimum: _Optimum) -> Array:
 
 
 def _moving(
-    local: LocalProblem,
-    optimum: _Optimum,
-    result: Result,
-    with_errors: Callable[[LocalProblem, Result], Result],
+    local: LocalProblem, optimum: _Optimum, result: Result, with_errors: _WithErrors
 ) -> Result:
-    """The result, each of whose fields moves as it would at the optimum."""
+    """The same result, in which each field has the derivative that it has at the optimum."""
     conditions, exists = optimum.conditions, result.differentiable
     found = _Found(optimum.x, result.value, result.distribution, conditions.multipliers)
     objective, key, pieces = local.objective, local.key, optimum.on(local)
     if exists is not None:
         pieces = detached_unless(conditions.is_smooth, pieces)
         local = detached_unless(exists, local)
-    x, value, distribution, multipliers = keeping_rules(_attached)(
-        pieces, conditions, exists, found
-    )
+    x, value, distribution, multipliers = _attached(pieces, conditions, exists, found)
 
     def moved(**drivers: PyTree) -> Result:
         own = {name: getattr(result, name) for name in drivers}
@@ -172,7 +170,7 @@ def _moving(
         _, aux = as_evaluated((local.objective, x, key), (None, result.aux))
         result = result.replace(aux=aux)
     if (top := result.top) is not None:
-        # The runners-up are no optima, so they stay where they are.
+        # The runners-up are not optima, so their places have no derivative.
         each = jax.vmap(as_evaluated, ((None, 0, None), 0))
         values, aux = each((objective, top.x, None), (top.value, top.aux))
         result = result.replace(top=top.replace(value=values, aux=aux))
@@ -180,7 +178,7 @@ def _moving(
 
 
 def _as_evaluated(derivatives: Derivatives, inputs: Any, outputs: Any) -> Any:
-    """A value, or `None`, and an aux that the search found, moving as `fn`'s own do.
+    """The search's value, or `None`, and its aux, with the derivatives of `fn`'s own outputs.
 
     `inputs` are the objective, the candidate, and the key under noise.
     """
@@ -201,44 +199,46 @@ def _as_evaluated(derivatives: Derivatives, inputs: Any, outputs: Any) -> Any:
     return structure.unflatten(moving(*pair) for pair in enumerate(leaves))
 
 
-@jax.custom_jvp
 def _attached(
     local: LocalProblem, conditions: Conditions, exists: Array | None, found: _Found
 ) -> _Found:
-    return found
+    """`found`, with the derivatives that the KKT conditions give it."""
+    same = jax.custom_jvp(lambda local, conditions, exists, found: found)
+    same.defjvp(_attached_jvp, symbolic_zeros=True)
+    return keeping_rules(same)(local, conditions, exists, found)
 
 
-@functools.partial(_attached.defjvp, symbolic_zeros=True)
 def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
     given, conditions, exists, _ = primals
     # Calling itself here makes x depend on θ below, so that higher derivatives are right too.
-    x, value, distribution, multipliers = found = keeping_rules(_attached)(*primals)
+    x, value, distribution, multipliers = found = _attached(*primals)
     local = given.replace(x=x)
-    point, sound = local.origin, conditions.is_smooth
+    point, is_smooth = local.origin, conditions.is_smooth
 
     def residuals(moved: LocalProblem) -> tuple[Array, ...]:
-        """As θ moves, held coordinates follow their bounds and the others stay."""
-        moved = moved.replace(x=x)
-        position = following_bounds(moved, conditions, point)
-        gain, slope = jax.value_and_grad(moved.lagrangian)(position, multipliers, conditions.active)
-        return position, gain, slope, moved.held(position, conditions.active)
+        """As θ moves, coordinates on active bounds follow them and the others stay."""
+        moved, active = moved.replace(x=x), conditions.active
+        place = following_bounds(moved, conditions, point)
+        lagrangian, gradient = jax.value_and_grad(moved.lagrangian)(place, multipliers, active)
+        return place, lagrangian, gradient, moved.active_values(place, active)
 
-    _, (carried, gain, tilt, push) = moving_jvp(residuals, primals[:1], tangents[:1])
+    # The partial derivatives in θ. The KKT system gives the step `back` that undoes the last two.
+    _, (with_bounds, gain, gradient_dot, active_dot) = moving_jvp(residuals, (given,), tangents[:1])
     if exists is None:
         # Away from an optimum θ may change nothing, and a NaN needs a nonzero tangent to carry it.
         *_, dots = of_moving(lambda same: same, (given.objective,), (tangents[0].objective,))
         driver = sum((dot.sum().astype(gain.dtype) for dot in dots.values()), gain)
-        gain = _nan_unless(sound, jnp.where(sound, gain, driver))
-        tilt = jnp.where(sound, tilt, driver.astype(tilt.dtype))
-        back, multipliers_back = solve_kkt(local, conditions, multipliers, (tilt, push), jnp.nan)
-        # Where bounds hold every coordinate, nothing passes through the solve.
-        motion = _nan_unless(sound, carried - back + jnp.where(sound, 0, tilt))
+        gain = _nan_unless(is_smooth, jnp.where(is_smooth, gain, driver))
+        right = jnp.where(is_smooth, gradient_dot, driver.astype(gradient_dot.dtype)), active_dot
+        back, multipliers_back = solve_kkt(local, conditions, multipliers, right, jnp.nan)
+        # If every coordinate is on a bound, no tangent passes through the solve to become NaN.
+        motion = _nan_unless(is_smooth, with_bounds - back + jnp.where(is_smooth, 0, right[0]))
     else:
-        gain = jnp.where(sound, gain, 0)
-        right = jnp.where(exists, tilt, 0), jnp.where(exists, push, 0)
-        # The solve tests the Hessian again, and on the brink of singular may round the other way.
+        gain = jnp.where(is_smooth, gain, 0)
+        right = jnp.where(exists, gradient_dot, 0), jnp.where(exists, active_dot, 0)
+        # The solve tests the Hessian again, and for a nearly singular one may disagree by rounding.
         back, multipliers_back = solve_kkt(local, conditions, multipliers, right, 0.0)
-        motion = jnp.where(exists, carried - back, 0)
+        motion = jnp.where(exists, with_bounds - back, 0)
     x_dot = jax.jvp(local.candidate, (point,), (motion,))[1]
     x_dot = _unknown_outside_chart(local, x_dot, gain) if exists is None else x_dot
     value_dot = (local.objective.sign * gain).astype(value.dtype)
@@ -250,11 +250,11 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
     return found, _Found(x_dot, value_dot, as_search(relocated[1]), -multipliers_back)
 
 
-def _nan_unless(sound: Array, tangent: Array) -> Array:
-    """The tangent, or NaN if unsound. A zero stays zero, so only a real request is spoilt."""
+def _nan_unless(exists: Array, tangent: Array) -> Array:
+    """The tangent if it exists, or NaN. A zero stays zero, so an unused output does no harm."""
 
     def solve(_: Any, b: Array) -> Array:
-        return jnp.where(sound | (b == 0), b, jnp.nan)
+        return jnp.where(exists | (b == 0), b, jnp.nan)
 
     return lax.custom_linear_solve(lambda v: v, tangent, solve, symmetric=True)
 
@@ -270,7 +270,7 @@ def _is_charted(local: LocalProblem) -> Array:
 
 
 def _unknown_outside_chart(local: LocalProblem, x_dot: PyTree, driver: Array) -> PyTree:
-    """Real variables with no chart move in a way that is not known, and so may the others."""
+    """NaN for every real variable if one is outside the chart, since its motion is unknown."""
     if chart_size(local.start) == local.start.dimension:
         return x_dot
     known = _is_charted(local)

@@ -35,7 +35,6 @@ def surrounds_zero(points: Array, errors: Array) -> Array:
     mean, deviations, covariance = moments(lax.fori_loop(0, _STEPS, advance, even))
     inverse, is_regular = definite_inverse(covariance, mean)
     # The share by which each weight must change to move the mean so far.
-    shares = jax.vmap(lambda by: abs(matmul(deviations, inverse(by)[0])))(
-        jnp.vstack([mean, errors])
-    )
+    moves = jnp.vstack([mean, errors])
+    shares = jax.vmap(lambda move: abs(matmul(deviations, inverse(move)[0])))(moves)
     return is_regular & (shares[:1] + shares[1:] < 0.9).all()

@@ -1,5 +1,10 @@
-"""The kinks that pass through a tiny cloud, from its gradients, and whether they hold x."""
+"""The kinks near a point, from gradients sampled in a tiny cloud, and whether they hold x there.
 
+Gradients within one smooth piece agree, so their independent differences are the kinks' normals.
+The kinks hold x if 0 lies inside the gradients' convex hull, that is, in the subdifferential.
+"""
+
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.lanes import varying_like
-from jaxcem._implicit.conditions import Tangents
+from jaxcem._implicit.conditions import TangentSpace
 from jaxcem._implicit.hull import surrounds_zero
 from jaxcem._implicit.pieces import Kinks
 from jaxcem._implicit.smoothing import Cloud, mirrored_normals
@@ -16,37 +21,37 @@ from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._objective.local_problem import LocalProblem
 
 _PAIRS = 32
-# The pieces are sought this many radii out, since a kink that barely holds is at the cloud's edge.
+# The samples go this many radii out, since a kink that barely holds lies at the cloud's edge.
 WIDENING = 4
-# The rounding of the greatest jump, in units of the float type's precision.
+# The rounding error of the greatest jump, in ulps.
 _ROUNDING = 100
 # The errors of a gradient may be this share of the weakest jump.
 _MOST_ERROR = 0.02
-# At the tip of a cone, as a norm has, curvature is as large as the jump and is no sign of error.
-# Errors are scaled down until the kinks' own curvature adds no more than this share of it.
+# At the tip of a cone, such as a norm's, curvature is as large as the jump and is no sign of error.
+# There the errors are scaled down, until curvature adds no more than this share of the jump.
 _MOST_BEND = 0.002
 
 
 class _Samples(NamedTuple):
-    """Gradients are per width of the start, and along the active constraints."""
+    """Gradients are scaled, and projected along the active constraints."""
 
     # Points that are well inside their pieces, and those pieces' gradients at the centre.
     points: Array
-    slopes: Array
-    # What curvature adds to the gradient on the way from the centre: as it is, and like the rest.
+    gradients: Array
+    # What curvature adds to the gradient on the way from the centre: plain, and scaled.
     trends: Array
     drifts: Array
     # The same of all the points, with those of the cloud before it was widened.
-    all_slopes: Array
+    all_gradients: Array
     all_drifts: Array
     # The rounding of each coordinate of a gradient, and how much the pieces' curvatures differ.
     noise: Array
     bend: Array
 
 
-class Sampled(NamedTuple):
+class SampledKinks(NamedTuple):
     kinks: Kinks
-    # Whether each of them holds x, and stands clear of the gradient's errors.
+    # Whether each kink holds x, by a margin larger than the gradients' errors.
     are_holding: Array
     # The rounding of each coordinate of a gradient, and its change across the cloud.
     noise: Array
@@ -63,65 +68,63 @@ def no_kinks(point: Array, multipliers: Array) -> Kinks:
     return Kinks(point, points, jnp.zeros_like(points), chosen, mixing, multipliers, zero, zero)
 
 
-def kinks_in(local: LocalProblem, cloud: Cloud) -> Sampled:
+def kinks_in(local: LocalProblem, cloud: Cloud) -> SampledKinks:
     samples = _samples(local, cloud)
-    differences = samples.slopes - samples.slopes[:1]
+    differences = samples.gradients - samples.gradients[:1]
     jump = row_norms(differences).max()
     most_bend = _MOST_BEND * jnp.maximum(jump, cloud.conditions.known_jump)
     is_cone = (samples.bend > row_norms(samples.drifts).mean() / 4) & (jump > samples.bend / 10)
     factor = jnp.where(is_cone, jnp.minimum(most_bend / nonzero(samples.bend), 1), 1)
     noise, drifts, bend = (factor * a for a in (samples.noise, samples.drifts, samples.bend))
-    rounding, error = _ROUNDING * float(jnp.finfo(jump.dtype).eps), row_norms(drifts).mean()
+    rounding, error = _ROUNDING * local.eps, row_norms(drifts).mean()
     least = jnp.maximum(jnp.maximum(8 * row_norms(noise), 4 * bend), rounding * jump)
     rows, mixing, directions = _independent(differences, least)
 
     # Kinks that are nearly parallel may meet outside the cloud that they all pass through.
     reach = jnp.where(is_cone, 1, jnp.clip(jump * row_norms(mixing).max() / 4, 1, 5))
     errors = jnp.vstack([reach * drifts, rounding * differences])
-    slopes = samples.all_slopes + (1 - factor) * samples.all_drifts
-    are_holding = surrounds_zero(matmul(slopes, directions.T), matmul(errors, directions.T))
+    gradients = samples.all_gradients + (1 - factor) * samples.all_drifts
+    are_holding = surrounds_zero(matmul(gradients, directions.T), matmul(errors, directions.T))
     # Other kinks meet within a small part of the radius, so the centre's gradient is nearly theirs.
     offset = jnp.maximum(reach / 2 - 1, 1 / 8)
     is_clear = (row_norms(noise) + offset * error) * row_norms(mixing).max() < _MOST_ERROR
     chosen, multipliers = jnp.pad(rows, (1, 0)).astype(jnp.int32), cloud.conditions.multipliers
     places = cloud.centre, samples.points, samples.trends
     kinks = Kinks(*places, chosen, mixing, multipliers, jump, least)
-    return Sampled(kinks, are_holding & is_clear, noise, error, reach)
+    return SampledKinks(kinks, are_holding & is_clear, noise, error, reach)
 
 
 def _samples(local: LocalProblem, cloud: Cloud) -> _Samples:
     free, offsets = cloud.conditions.free, mirrored_normals(_PAIRS, cloud.centre)
-    along = jax.vmap(Tangents.of(local, cloud.conditions).along)
-    # A kink that runs beside an active constraint is near only if it is so along that.
+    along = jax.vmap(TangentSpace.of(local, cloud.conditions).along)
+    # The samples keep to the active constraints, since only a kink that is near along them counts.
     widths = cloud.radii(local)[None] / nonzero(local.unit)[None]
     offsets = along(offsets * widths) / nonzero(widths)
-    # A point is inside if the gradient is the same a little to either side of it.
+    # A point is inside a piece if the gradient is the same a little to either side of it.
     nudges = jnp.roll(offsets, 1, axis=0) / 16
     groups = [offsets, offsets + nudges, offsets - nudges, offsets / WIDENING]
     points = cloud.points(local, jnp.vstack(groups))
-    held = cloud.conditions.multipliers, cloud.conditions.active
 
     def at(point: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda p: local.slope(p, *held), (point,), (point - cloud.centre,))
+        return jax.jvp(partial(cloud.conditions.gradient, local), (point,), (point - cloud.centre,))
 
     raw, trends = (jnp.where(local.unit[None] > 0, a, 0) for a in jax.vmap(at)(points))
     scaled = [jnp.where(free[None], local.unit[None] * a, 0) for a in (raw - trends, trends)]
-    slopes, drifts = jnp.split(along(jnp.vstack(scaled)), 2)
-    middle, one, other, _ = jnp.split(slopes, len(groups))
+    gradients, drifts = jnp.split(along(jnp.vstack(scaled)), 2)
+    middle, one, other, _ = jnp.split(gradients, len(groups))
     misses = jnp.nan_to_num(jnp.maximum(abs(one - middle), abs(other - middle)), nan=jnp.inf)
     sizes = misses.max(axis=1)
     typical = jnp.sort(sizes)[len(sizes) // 4]
-    eps = float(jnp.finfo(raw.dtype).eps)
-    floor = eps * jnp.nanmax(abs(scaled[0]), axis=0)
+    floor = local.eps * jnp.nanmax(abs(scaled[0]), axis=0)
     is_inside = sizes <= jnp.maximum(8 * typical, _ROUNDING * floor.max())
     rows = jnp.where(is_inside, jnp.arange(len(sizes)), jnp.argmax(is_inside))
     noise = jnp.sort(misses[rows], axis=0)[len(sizes) // 2] + floor
     every = np.r_[: len(offsets), -len(offsets) : 0]
-    every = jnp.where(jnp.isfinite(slopes[every]).all(axis=1), every, rows[0])
-    # Between mirrored points a common curvature cancels.
+    every = jnp.where(jnp.isfinite(gradients[every]).all(axis=1), every, rows[0])
+    # A curvature that all pieces share cancels between mirrored points.
     bend = jnp.nanmedian(row_norms(jnp.add(*jnp.split(drifts[: len(offsets)], 2))))
-    inside = points[rows], slopes[rows], trends[rows], drifts[rows]
-    return _Samples(*inside, slopes[every], drifts[every], noise, bend)
+    inside = points[rows], gradients[rows], trends[rows], drifts[rows]
+    return _Samples(*inside, gradients[every], drifts[every], noise, bend)
 
 
 def _independent(differences: Array, least: Array) -> tuple[Array, Array, Array]:

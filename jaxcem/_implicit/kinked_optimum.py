@@ -1,7 +1,8 @@
-"""The optimum on kinks, by an active-set method whose kinks come from sampled gradients.
+"""An optimum that lies on kinks, by an active-set method that treats each kink as a constraint.
 
-A cloud finds the place. The pieces there are accepted if their kinks hold, and Newton's step along
-them stays within the cloud. Otherwise the step leads on, perhaps to a weaker kink or to a bound.
+`smoothing` finds the place, and `kink_sampling` the kinks there. The point is accepted if they hold
+it, and Newton's step along them stays within the sampled cloud. Otherwise that step leads on,
+perhaps to a weaker kink or to a bound.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,8 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import select, varying_like
-from jaxcem._implicit.conditions import (
-    Conditions,
-    Tangents,
-    constraint_lengths,
-    inner_bounds,
-    moved_to,
-    on_bounds,
-)
-from jaxcem._implicit.kink_sampling import WIDENING, Sampled, kinks_in, no_kinks
+from jaxcem._implicit.conditions import Conditions, TangentSpace, inner_bounds, moved_to, on_bounds
+from jaxcem._implicit.kink_sampling import WIDENING, SampledKinks, kinks_in, no_kinks
 from jaxcem._implicit.line_search import first_minimum
 from jaxcem._implicit.pieces import Kinks, Pieces
 from jaxcem._implicit.smoothing import Cloud, smoothed_optimum
@@ -31,21 +25,19 @@ from jaxcem._objective.local_problem import LocalProblem
 _MOST_ATTEMPTS, _MOST_CLOUDS = 20, 4
 # In radii: the longest step that the rounding of a gradient may explain.
 _LONGEST_ROUNDING = 16
-# In radii: how far out the samples go, and so how far a kink that they cross may be.
+# In radii: how far out the samples go, and so how far away a kink that they cross may be.
 _CLEARANCE = 2.5
 
 
-class _Newton(NamedTuple):
-    """Newton's step along the kinks."""
-
+class _StepAlongKinks(NamedTuple):
     # With the multipliers that leave the least gradient, and that gradient.
     conditions: Conditions
-    slope: Array
+    gradient: Array
     step: Array
     # The part of the step that returns to the user's constraints.
     across: Array
     # Whether the gradient is all rounding.
-    is_level: Array
+    is_stationary: Array
 
 
 class _Attempt(NamedTuple):
@@ -53,7 +45,7 @@ class _Attempt(NamedTuple):
     kinks: Kinks
     # With a constraint for each kink.
     conditions: Conditions
-    # Where the next one begins, and whether that cloud must first look for the optimum.
+    # Where the next attempt begins, and whether it must first find the place by smoothing.
     cloud: Cloud
     is_lost: Array
     searches: Array
@@ -66,9 +58,8 @@ def on_kinks(local: LocalProblem, conditions: Conditions) -> tuple[PyTree, Kinks
     alone, none = no_kinks(origin, conditions.multipliers), jnp.int32(0)
 
     def goes_on(last: _Attempt) -> Array:
-        is_spent = (last.attempts >= _MOST_ATTEMPTS) | (
-            last.is_lost & (last.searches >= _MOST_CLOUDS)
-        )
+        is_spent = last.is_lost & (last.searches >= _MOST_CLOUDS)
+        is_spent |= last.attempts >= _MOST_ATTEMPTS
         return ~last.conditions.is_smooth & ~is_spent & jnp.isfinite(last.cloud.centre).all()
 
     def attempt(last: _Attempt) -> _Attempt:
@@ -96,10 +87,10 @@ def _with_kinks(conditions: Conditions, mixing: Array) -> Conditions:
 def _tested(
     local: LocalProblem, cloud: Cloud, is_found: Array
 ) -> tuple[PyTree, Kinks, Conditions, Cloud, Array]:
-    """The pieces in a cloud round x, with no jump left if they hold; and how to go on if not."""
+    """The first fields of an `_Attempt`: whether x is an optimum on the kinks, or where to go."""
     origin, before = local.origin, cloud.conditions
     sampled = kinks_in(local, cloud := cloud._replace(centre=origin))
-    radii, lengths = cloud.radii(local), constraint_lengths(local)
+    radii, lengths = cloud.radii(local), local.linearised_constraints(origin, local.unit)[1].lengths
     newton = _along_kinks(local, before, sampled)
     own = before.replace(multipliers=newton.conditions.multipliers[: len(lengths)])
 
@@ -115,45 +106,47 @@ def _tested(
     # A step that is all rounding may be some radii long, but does not lead downhill.
     is_still = is_within(step, 1) & is_within(newton.step, _LONGEST_ROUNDING)
     meets_kink = turn > sampled.kinks.least * row_norms(newton.step / nonzero(local.unit))
-    is_still = is_inside & (is_still | (newton.is_level & ~meets_kink))
-    # The kinks of a constraint were weighed by the multiplier that it had before.
-    change, pull = (
-        lengths * abs(a) for a in (own.multipliers - before.multipliers, own.multipliers)
-    )
-    is_weighed = (change <= 1e-3 * (pull + sampled.kinks.jump) + sampled.error).all()
-    keeps_limits = _keeps_limits(local, own, newton.slope, lengths, radii, sampled)
+    is_still = is_inside & (is_still | (newton.is_stationary & ~meets_kink))
+    # A constraint's own kinks were sampled with its old multiplier, which must not have changed.
+    change = lengths * abs(own.multipliers - before.multipliers)
+    force = lengths * abs(own.multipliers) + sampled.kinks.jump
+    is_weighed = (change <= 1e-3 * force + sampled.error).all()
+    keeps_limits = _keeps_limits(local, own, newton.gradient, lengths, radii, sampled)
     is_optimal = is_found & sampled.are_holding & is_still & is_weighed & keeps_limits
 
-    after, centre = _within_limits(local, own, newton.slope, step, is_still)
-    is_same = (after.free == own.free).all() & (after.active == own.active).all()
+    after, centre = _within_limits(local, own, newton.gradient, step, is_still)
     is_stuck = is_still | (is_inside & is_within(centre - origin, 1 / WIDENING))
-    is_lost = ~is_found | (is_stuck & is_same & is_weighed)
+    is_lost = ~is_found | (is_stuck & after.has_active_set_of(own) & is_weighed)
     jump = jnp.where(is_optimal, 0, own.jump)
     held = newton.conditions.replace(is_optimal=is_optimal, is_isolated=is_optimal, jump=jump)
     return local.x, sampled.kinks, held, Cloud(centre, cloud.radius, after), is_lost
 
 
-def _along_kinks(local: LocalProblem, own: Conditions, sampled: Sampled) -> _Newton:
+def _along_kinks(local: LocalProblem, own: Conditions, sampled: SampledKinks) -> _StepAlongKinks:
     origin, unit, pieces = local.origin, local.unit, Pieces.of(local, sampled.kinks)
-    tangents = Tangents.of(pieces, held := _with_kinks(own, sampled.kinks.mixing))
-    held, slope = _balanced(pieces, held, tangents)
-    misses = jnp.pad(local.held(origin, own.active), (0, len(origin)))
-    (step, _), is_solved = kkt_inverse(pieces, held)[0]((-slope, -misses))
+    tangents = TangentSpace.of(pieces, held := _with_kinks(own, sampled.kinks.mixing))
+    held, gradient = _balanced(pieces, held, tangents)
+    misses = jnp.pad(local.active_values(origin, own.active), (0, len(origin)))
+    (step, _), is_solved = kkt_inverse(pieces, held)[0]((-gradient, -misses))
     across = unit * tangents.across(tangents.rows.per_length(-misses))
-    force = jnp.where(own.free, unit * slope, 0)
-    is_level = (abs(force) <= 16 * sampled.noise).all()
-    # Along a direction with no curvature, the way is downhill as far as the next kink.
-    downhill = jnp.where(is_level, 0, -unit * force / nonzero(abs(force).max()))
-    return _Newton(held, slope, jnp.where(is_solved, step, across + downhill), across, is_level)
+    force = jnp.where(own.free, unit * gradient, 0)
+    is_stationary = (abs(force) <= 16 * sampled.noise).all()
+    # Along a direction with no curvature, go downhill as far as the next kink.
+    downhill = jnp.where(is_stationary, 0, -unit * force / nonzero(abs(force).max()))
+    step = jnp.where(is_solved, step, across + downhill)
+    return _StepAlongKinks(held, gradient, step, across, is_stationary)
 
 
 def _within_limits(
-    local: LocalProblem, old: Conditions, slope: Array, step: Array, releases: Array
+    local: LocalProblem, old: Conditions, gradient: Array, step: Array, releases: Array
 ) -> tuple[Conditions, Array]:
-    """The step ends at the first bound or inequality in its way, which then holds."""
+    """A ratio test: the step ends at the first bound or inequality, which becomes active.
+
+    If it `releases`, any whose multiplier has the wrong sign becomes inactive.
+    """
     origin, (lower, upper) = local.origin, inner_bounds(local)
-    limits, rises = jax.jvp(local.constraints, (origin,), (step,))
-    rooms = jnp.concatenate([jnp.where(step < 0, origin - lower, upper - origin), -limits])
+    values, rises = jax.jvp(local.constraints, (origin,), (step,))
+    rooms = jnp.concatenate([jnp.where(step < 0, origin - lower, upper - origin), -values])
     rates = jnp.concatenate([abs(step), jnp.where(old.active, 0, rises)])
     is_idle = jnp.concatenate([old.free, ~old.active])
     shares = jnp.where(is_idle, jnp.maximum(rooms, 0) / nonzero(rates), jnp.inf)
@@ -164,45 +157,45 @@ def _within_limits(
     least = jnp.finfo(origin.dtype).tiny
     kept = jnp.where(releases | local.are_equalities, old.multipliers, abs(old.multipliers))
     sides = jnp.where(old.at_lower, -1, 1).astype(origin.dtype)
-    sides = jnp.where(releases & (sides * slope > 0), 0, sides)
+    sides = jnp.where(releases & (sides * gradient > 0), 0, sides)
     sides = jnp.where(old.free, jnp.where(meets_bound, step, 0), sides)
     new = old.holding(local, jnp.where(meets_limit, least, kept), sides)
     return new, jnp.clip(origin + share * step, lower, upper)
 
 
 def _balanced(
-    pieces: Pieces, conditions: Conditions, tangents: Tangents
+    pieces: Pieces, conditions: Conditions, tangents: TangentSpace
 ) -> tuple[Conditions, Array]:
-    """With the multipliers that leave the least gradient; and that gradient."""
+    """With the least-squares multipliers; and the Lagrangian's gradient that they leave."""
     origin = pieces.origin
 
     def improved(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         force = jnp.where(conditions.free, pieces.unit * old[1], 0)
         more = tangents.rows.per_length(tangents.gram_inverse(tangents.rows.times(force)))
         multipliers = old[0] - jnp.nan_to_num(more)
-        return multipliers, pieces.slope(origin, multipliers, conditions.active)
+        return multipliers, conditions.replace(multipliers=multipliers).gradient(pieces, origin)
 
     # The first pass finds the gradient, and the third wins back the digits that the second lost.
     start = varying_like((conditions.multipliers, jnp.zeros_like(origin)), pieces)
-    multipliers, slope = lax.fori_loop(0, 3, improved, start)
-    return conditions.replace(multipliers=multipliers), slope
+    multipliers, gradient = lax.fori_loop(0, 3, improved, start)
+    return conditions.replace(multipliers=multipliers), gradient
 
 
 def _keeps_limits(
     local: LocalProblem,
     held: Conditions,
-    slope: Array,
+    gradient: Array,
     lengths: Array,
     radii: Array,
-    sampled: Sampled,
+    sampled: SampledKinks,
 ) -> Array:
-    """Whether the bounds and inequalities that hold are pressed against, and the others are clear.
+    """Strict complementarity: whether active limits are pressed against, and the others are clear.
 
-    Both must be beyond doubt: by more than a gradient's error, and than the cloud's radius.
+    The margins are a gradient's error and the cloud's radius.
     """
     (lower, upper), unit, origin = local.bounds, local.unit, local.origin
     radii, error = _CLEARANCE * sampled.reach * radii, sampled.reach * sampled.error
-    is_pressed = unit * jnp.where(held.at_lower, slope, -slope) >= error
+    is_pressed = unit * jnp.where(held.at_lower, gradient, -gradient) >= error
     is_clear = (lower <= origin - radii) & (origin + radii <= upper)
     in_bounds = jnp.where(held.free, is_clear, is_pressed) | (unit == 0) | (lower == upper)
     room = -local.constraints(origin) - lengths * (radii / nonzero(unit)).max()

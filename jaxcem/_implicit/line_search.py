@@ -1,4 +1,4 @@
-"""The first minimum along a step, found from slopes, which keep digits that values have lost."""
+"""An exact line search by bracketing the slope, which keeps digits that the values have lost."""
 
 from collections.abc import Callable
 
@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from jaxcem._core.lanes import varying_like
 
-# Each division is into so many parts. In the first, each part is four times as long as the last.
+# Each division makes this many parts. In the first, each part is four times as long as the last.
 _PARTS, _DIVISIONS = 8, 7
 
 
 def first_minimum(
     merit: Callable[[Array], Array], point: Array, step: Array, bounds: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """The share of the step that ends just past it, and by how much the slope jumps there."""
+    """The share of the step that ends just past its first minimum, and the slope's jump there."""
     even = np.linspace(0, 1, _PARTS + 1, dtype=point.dtype)
     growing = np.append(0, 4.0 ** np.arange(1 - _PARTS, 1)).astype(point.dtype)
 

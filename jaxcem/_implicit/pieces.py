@@ -1,7 +1,7 @@
-"""An optimum on kinks, as a smooth one under more constraints.
+"""A problem whose optimum is on kinks, restated as a smooth one with more constraints.
 
-Smooth pieces of the objective meet at the kinks, and the optimum stays where they are equal. A
-point just inside each piece stands for it, so JAX gives its derivatives.
+Smooth pieces of the objective meet at the kinks, and the optimum stays where their values are
+equal. JAX gives each piece's derivatives at a point just inside it.
 """
 
 from typing import NamedTuple, Self
@@ -21,19 +21,19 @@ class Kinks(NamedTuple):
     # Points inside the pieces, and what curvature adds to the gradient on the way to each.
     points: Array
     trends: Array
-    # The points whose pieces are independent; the first is the first of all.
+    # The rows of `points` whose pieces are independent, beginning with row 0.
     chosen: Array
     # A row for each kink: the combination of those pieces' Lagrangians that is constant along it.
     mixing: Array
     # Of the user's constraints.
     multipliers: Array
-    # Per width of the start: the greatest jump between the pieces' gradients, and the least seen.
+    # The greatest jump between the pieces' scaled gradients, and the least that can be detected.
     jump: Array
     least: Array
 
 
 class Pieces(LocalProblem, kw_only=True):
-    """The objective is the first piece. Kinks follow the constraints, one for each variable."""
+    """The objective is the first piece. After the constraints comes a kink for each variable."""
 
     kinks: Kinks
 
@@ -45,11 +45,11 @@ class Pieces(LocalProblem, kw_only=True):
         value = self._whole(self._inside(point, 0))
         return value - self._excess(point, 0).astype(value.dtype)
 
-    def held(self, point: Array, active: Array) -> Array:
+    def active_values(self, point: Array, active: Array) -> Array:
         own, kinks = jnp.split(active, [len(self.kinks.multipliers)])
         gaps = matmul(self.kinks.mixing, self.lagrangians(point, self.kinks.chosen))
-        limits = self._whole.held(self._inside(point, 0), own)
-        return jnp.concatenate([limits, jnp.where(kinks, gaps, 0)])
+        values = self._whole.active_values(self._inside(point, 0), own)
+        return jnp.concatenate([values, jnp.where(kinks, gaps, 0)])
 
     def lagrangians(self, point: Array, rows: Array) -> Array:
         """Of the pieces that these points stand for."""

@@ -1,11 +1,10 @@
-"""An optimum on kinks, found as the limit of the optima of the objective smoothed ever less.
+"""Locating an optimum on kinks by randomised smoothing, over a cloud of points that shrinks.
 
-The smoothed gradient is the mean over a cloud of points. The gradients' own spread, over the
-cloud's radius, serves as the curvature: it is the Hessian where all is smooth, and grows across a
+The smoothed gradient is the mean over the cloud. The gradients' spread, divided by the cloud's
+radius, serves as the curvature: it is the Hessian where the function is smooth, and grows across a
 kink as the radius shrinks.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.lanes import varying_like, when
-from jaxcem._implicit.conditions import Conditions, hair, inner_bounds
+from jaxcem._implicit.conditions import Conditions, inner_bounds, step_limits, ulp
 from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.operators import ScaledJacobian
-from jaxcem._numerics.quadratic import Limits, Solution, solve_quadratic
+from jaxcem._numerics.quadratic import Solution, solve_quadratic
 from jaxcem._objective.local_problem import LocalProblem
 
 _PAIRS, _MOST_ROUNDS = 24, 70
@@ -29,7 +28,7 @@ _SHRINK, _MOST_GROWTH = 0.4, 4
 _DAMPING = 1e-4
 # The least radius, as a share of the point's size; and the greatest, in widths of the start.
 _FINEST, _WIDEST = 2e-6, 0.1
-# After so many rounds a larger cloud will do, twice as large after each few more.
+# After this many rounds a larger final cloud is accepted, twice as large after each few more.
 _PATIENCE, _DOUBLING = 30, 5
 
 
@@ -40,8 +39,8 @@ class Cloud(NamedTuple):
     conditions: Conditions
 
     def radii(self, local: LocalProblem) -> Array:
-        """0 for the coordinates that bounds hold."""
-        radii = jnp.maximum(self.radius * local.unit, 8 * hair(local, self.centre))
+        """0 for a coordinate on an active bound."""
+        radii = jnp.maximum(self.radius * local.unit, 8 * ulp(local, self.centre))
         return jnp.where(self.conditions.free, radii, 0)
 
     def points(self, local: LocalProblem, offsets: Array) -> Array:
@@ -49,14 +48,8 @@ class Cloud(NamedTuple):
         moved = self.centre[None] + self.radii(local)[None] * offsets
         return jnp.clip(moved, *(side[None] for side in inner_bounds(local)))
 
-    def slopes(self, local: LocalProblem, points: Array) -> Array:
-        """The Lagrangian's gradient at each, per width of the start."""
-        held = self.conditions.multipliers, self.conditions.active
-        slopes = jax.vmap(lambda point: local.unit * local.slope(point, *held))(points)
-        return jnp.where(local.unit[None] > 0, slopes, 0)
 
-
-class _Search(NamedTuple):
+class _Shrinking(NamedTuple):
     cloud: Cloud
     # What the radius is multiplied by if the next step is too long.
     growth: Array
@@ -70,11 +63,11 @@ def smoothed_optimum(local: LocalProblem, near: Cloud, is_wanted: Array) -> tupl
     offsets = mirrored_normals(_PAIRS, point)
 
     def finest(centre: Array) -> Array:
-        # Round 0 the floats never run out.
+        # Floats are dense near 0, so the size needs a floor.
         size = jnp.mean(abs(centre) / nonzero(unit), where=unit > 0)
         return _FINEST * jnp.fmax(size, 1e-5)
 
-    def advance(old: _Search) -> _Search:
+    def advance(old: _Shrinking) -> _Shrinking:
         cloud, least = old.cloud, finest(old.cloud.centre)
         step, conditions = _newton_step(local, cloud, offsets)
         length = row_norms(step)
@@ -83,35 +76,35 @@ def smoothed_optimum(local: LocalProblem, near: Cloud, is_wanted: Array) -> tupl
         factor = jnp.where(is_short, _SHRINK, jnp.where(is_long, jnp.maximum(old.growth, 1), 1))
         radius = jnp.maximum(jnp.minimum(cloud.radius * factor, _WIDEST), least)
         late = jnp.maximum(old.rounds - _PATIENCE, 0).astype(least.dtype)
-        return _Search(
-            cloud=Cloud(jnp.clip(cloud.centre + step, *local.bounds), radius, conditions),
+        return _Shrinking(
+            cloud=Cloud(local.clipped(cloud.centre + step), radius, conditions),
             # A cloud that has shrunk clear of a kink takes a few long steps to reach it again.
             growth=jnp.where(is_long, jnp.minimum(2 * old.growth, _MOST_GROWTH), 0.25),
             rounds=old.rounds + 1,
             is_done=is_short & (cloud.radius < least * 2 ** (1 + late / _DOUBLING)),
         )
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _Shrinking) -> Array:
         return ~search.is_done & (search.rounds < _MOST_ROUNDS)
 
     cloud = near._replace(radius=10 * finest(point))
     growth = jnp.full((), _MOST_GROWTH, point.dtype)
-    first = _Search(cloud, growth, jnp.int32(0), ~is_wanted)
+    first = _Shrinking(cloud, growth, jnp.int32(0), ~is_wanted)
     end = lax.while_loop(goes_on, advance, varying_like(first, local))
     return end.cloud, end.is_done
 
 
 def _newton_step(local: LocalProblem, cloud: Cloud, offsets: Array) -> tuple[Array, Conditions]:
     """The step in radii, and the conditions that hold where it ends."""
-    old, unit, (lower, upper) = cloud.conditions, local.unit, local.bounds
-    # A coordinate that a bound holds is varied too, or the kinks in its way would not show.
+    old, unit = cloud.conditions, local.unit
+    # A coordinate on an active bound is varied too, or the kinks in its way would not show.
     points = cloud._replace(conditions=old.replace(free=unit > 0)).points(local, offsets)
-    slopes = cloud.slopes(local, points)
-    size = nonzero(abs(slopes - slopes.mean(axis=0, keepdims=True)).max())
+    gradients = jax.vmap(lambda point: old.scaled_gradient(local, point))(points)
+    size = nonzero(abs(gradients - gradients.mean(axis=0, keepdims=True)).max())
     size = jnp.maximum(size, old.known_jump / 10)
-    gradient = slopes.mean(axis=0) / size
-    deviations = (slopes / size - gradient[None]) / len(points) ** 0.5
-    # Measured again along the axes, the small spreads keep digits that their squares lose.
+    gradient = gradients.mean(axis=0) / size
+    deviations = (gradients / size - gradient[None]) / len(points) ** 0.5
+    # Small eigenvalues lose half their digits, so the spreads are measured again along the axes.
     axes = lapack.eigh(matmul(deviations.T, deviations))[1]
     spreads = row_norms(matmul(deviations, axes).T)
     curvature = matmul(axes * (spreads + _DAMPING)[None], axes.T)
@@ -119,31 +112,22 @@ def _newton_step(local: LocalProblem, cloud: Cloud, offsets: Array) -> tuple[Arr
     def mean_constraints(shift: Array) -> Array:
         return jax.vmap(local.constraints)(points + (unit * shift)[None]).mean(axis=0)
 
-    limits, change = jax.linearize(mean_constraints, jnp.zeros_like(cloud.centre))
-    rows, reach = ScaledJacobian.of(change, cloud.centre, len(limits)), cloud.radius * unit
-    is_equality = local.are_equalities
-    sides = ((side - cloud.centre) / nonzero(reach) for side in (lower, upper))
-    room = Limits(*(jnp.where(unit > 0, side, 0) for side in sides))
+    values, change = jax.linearize(mean_constraints, jnp.zeros_like(cloud.centre))
+    rows = ScaledJacobian.of(change, cloud.centre, len(values))
+    limits, room = step_limits(local, cloud.centre, values / cloud.radius, cloud.radius * unit)
 
     def within_limits(_: Solution) -> Solution:
-        return solve_quadratic(
-            functools.partial(matmul, curvature),
-            gradient - rows.transposed(rows.lengths * old.multipliers / size),
-            rows,
-            Limits(
-                jnp.where(is_equality, -limits / cloud.radius, -jnp.inf), -limits / cloud.radius
-            ),
-            room,
-        )
+        of_value = gradient - rows.transposed(rows.lengths * old.multipliers / size)
+        return solve_quadratic(lambda v: matmul(curvature, v), of_value, rows, limits, room)
 
     step = -matmul(axes, matmul(gradient, axes) / (spreads + _DAMPING))
-    is_held = ((step < room.lower) | (step > room.upper)).any() | (len(limits) > 0)
-    found = when(is_held, within_limits, Solution(step, 0 * limits, 0 * step, 0 * size))
+    is_held = ((step < room.lower) | (step > room.upper)).any() | (len(values) > 0)
+    found = when(is_held, within_limits, Solution(step, 0 * values, 0 * step, 0 * size))
     return found.step, old.holding(local, size * found.multipliers, found.bound_multipliers)
 
 
 def mirrored_normals(pairs: int, like: Array) -> Array:
-    """At least so many pairs of rows, with a mean of 0 and a covariance of 1. They never change."""
+    """Fixed antithetic rows, at least so many pairs, with a mean of 0 and a covariance of 1."""
     pairs = max(pairs, 2 * len(like))
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(pairs, len(like))))[0]
     return jnp.asarray(np.vstack([axes, -axes]) * pairs**0.5, like.dtype)

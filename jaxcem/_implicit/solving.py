@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcem._implicit.conditions import Conditions, Tangents
+from jaxcem._implicit.conditions import Conditions, TangentSpace
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._numerics.operators import definite_inverse, tabulated
+from jaxcem._numerics.operators import definite_inverse
 from jaxcem._objective.local_problem import LocalProblem
 
 # One vector for the free coordinates, and one for the active constraints.
@@ -19,13 +19,14 @@ Pair: TypeAlias = tuple[Array, Array]
 def solve_kkt(
     local: LocalProblem, conditions: Conditions, multipliers: Array, right: Pair, missing: float
 ) -> Pair:
-    """(u, v) with H u + Jᵀ v = right[0] and J u = right[1]; `missing` if none is unique."""
+    """(u, v) with H u + Jᵀ v = right[0] and J u = right[1]; `missing` if they are not unique."""
     free, active = conditions.free, conditions.active
     if not free.size:
         return right
 
     def residuals(point: Array, multipliers: Array) -> Pair:
-        return local.slope(point, multipliers, active), local.held(point, active)
+        gradient = conditions.replace(multipliers=multipliers).gradient(local, point)
+        return gradient, local.active_values(point, active)
 
     _, change = jax.linearize(residuals, local.origin, multipliers)
 
@@ -42,7 +43,7 @@ def solve_kkt(
         solution, is_solved = inverse((b[:size], b[size:]))
         exists = conditions.is_smooth & conditions.is_isolated & is_solved
         found = jnp.where(exists, jnp.concatenate(solution), missing)
-        # A zero stays zero, so only a real request is spoilt.
+        # A zero stays zero, so an unused output does no harm.
         return jnp.where((b == 0).all(), 0, found)
 
     b = jnp.where(used, jnp.concatenate(right), 0)
@@ -55,11 +56,8 @@ def kkt_inverse(
 ) -> tuple[Callable[[Pair], tuple[Pair, Array]], Array]:
     """A solver, and whether the Hessian is positive definite along the constraints."""
     free, point = conditions.free, local.origin
-    unit, tangents = jnp.where(free, local.unit, 0), Tangents.of(local, conditions)
-    _, bend = jax.linearize(
-        lambda p: local.slope(p, conditions.multipliers, conditions.active), point
-    )
-    hessian, sizes = tabulated(lambda v: jnp.where(free, unit * bend(unit * v), 0), point)
+    unit, tangents = jnp.where(free, local.unit, 0), TangentSpace.of(local, conditions)
+    hessian, sizes = conditions.hessian(local, free)
     size = jnp.where(sizes.max() > 0, nonzero(sizes.max()), 1)
 
     def reduced(v: Array) -> Array:

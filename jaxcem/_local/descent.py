@@ -1,6 +1,7 @@
-"""What the local methods have in common. Polish runs one descent, and `Auto(gradients=True)` many.
+"""The interface of a local method. A polish runs one descent, and `Auto(gradients=True)` many.
 
-Each attempt is one evaluation, line searches included, so replications never wait for each other.
+A descent advances by *attempts* of one evaluation each. A line search is just more attempts, so
+under `vmap` no replication waits for another's.
 """
 
 import abc
@@ -11,7 +12,6 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._numerics.linalg import nonzero
 from jaxcem._objective.local_problem import LocalProblem
 
 # The limit on a first step, in widths of the start: about a tenth of a box.
@@ -25,7 +25,7 @@ class Iterate(Frozen):
     # +inf until a point has been accepted.
     value: Array
     is_feasible: Array
-    # What the next step may gain, and what rounding hides of that.
+    # The gain that the next step is predicted to make, and the rounding error of the value.
     gain: Array
     rounding: Array
     attempts: Array
@@ -36,13 +36,11 @@ AnIterate = TypeVar("AnIterate", bound=Iterate)
 
 
 class Descent(abc.ABC, Generic[AnIterate]):
-    """A local method in one search space. Local problems may differ in their discrete variables."""
+    """A local method in one search space. Its problems may differ in their discrete variables."""
 
     def __init__(self, local: LocalProblem) -> None:
-        self._unit, self._bounds = local.unit, local.bounds
-        self._per_unit = jnp.where(self._unit > 0, 1 / nonzero(self._unit), 0)
-        self._eps = float(jnp.finfo(self._unit.dtype).eps)
-        self._value_dtype = local.objective.dtype
+        self._unit, self._per_unit, self._bounds = local.unit, local.per_unit, local.bounds
+        self._eps, self._value_dtype = local.eps, local.objective.dtype
 
     @abc.abstractmethod
     def start(self, point: Array) -> AnIterate:
@@ -66,10 +64,10 @@ class Descent(abc.ABC, Generic[AnIterate]):
         leaves = ((direction < 0) & (point <= lower)) | ((direction > 0) & (point >= upper))
         return leaves | (self._unit == 0)
 
-    def _usable(self, gradient: Array, value: Array) -> Array:
-        """A gradient in widths of the start, made finite so that the descent can go on.
+    def _made_finite(self, gradient: Array, value: Array) -> Array:
+        """A scaled gradient with which the descent can go on.
 
-        An infinite slope keeps its sign. A variable whose slope is NaN is held, so such a point
+        An infinite entry keeps its sign. A NaN becomes 0, which holds its variable, so such a point
         must never be called stationary.
         """
         is_finite = jnp.isfinite(gradient)
@@ -78,10 +76,10 @@ class Descent(abc.ABC, Generic[AnIterate]):
         is_steep = jnp.isinf(gradient) & (steep < jnp.inf)
         return jnp.where(is_finite, gradient, jnp.where(is_steep, jnp.sign(gradient) * steep, 0))
 
-    def _in_widths(self, gradient: Array) -> Array:
+    def _scaled(self, gradient: Array) -> Array:
         return jnp.where(self._unit > 0, self._unit * gradient, 0)
 
     def _moves(self, point: Array, step: Array) -> Array:
-        """Round 0 the floats never run out, so a step far below the start's width is none."""
+        """Whether a step changes the point. Floats are dense near 0, so a tiny step is none."""
         is_seen = jnp.clip(point + step, *self._bounds) != point
         return (is_seen & (abs(step) > self._eps**2 * jnp.minimum(self._unit, 1))).any()

@@ -1,7 +1,7 @@
-"""Descent on a sum of squares: Gauss–Newton steps in a trust region, after Moré (1978).
+"""Levenberg–Marquardt: Gauss–Newton steps in a trust region, after Moré (1978).
 
-Each variable is measured by the longest that its column of the Jacobian has been, and residuals by
-their own length, so that no unit matters.
+Each variable is scaled by the greatest length that its column of the Jacobian has had, and the
+residuals by their own length, so that no unit matters.
 """
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcem._core.lanes import select, varying_like
 from jaxcem._local.descent import FIRST_RADIUS, Descent, Iterate
-from jaxcem._local.jacobian import ScaledColumns, rounding_of
+from jaxcem._local.jacobian import ScaledColumns, linearised, rounding_of
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.orthogonal import gram_schmidt
@@ -49,11 +49,11 @@ class GaussNewton(Descent[GaussNewtonIterate]):
         self, local: LocalProblem, old: GaussNewtonIterate, is_active: Array | bool = True
     ) -> tuple[GaussNewtonIterate, Evaluation]:
         point = jnp.clip(old.point + old.step, *self._bounds)
-        residuals, slopes, _ = local.linearised(point)
+        residuals, jacobian, _ = linearised(local, point)
         assert local.objective.loss is not None
         value = local.objective.loss.total(residuals)
-        roots, factors = local.objective.loss.roots_and_slopes(residuals.astype(point.dtype))
-        modelled = self._modelled(old, point, value, roots, slopes * factors[None])
+        roots, weights = local.objective.loss.roots_and_derivatives(residuals.astype(point.dtype))
+        modelled = self._modelled(old, point, value, roots, jacobian * weights[None])
         new = select(value < old.value, modelled, old)
 
         moved = (point - old.point) * old.scales
@@ -61,44 +61,40 @@ class GaussNewton(Descent[GaussNewtonIterate]):
         ratio = (old.value - value).astype(point.dtype) / nonzero(predicted)
         radius = jnp.where(ratio > _GOOD, jnp.maximum(old.radius, 2 * length), old.radius)
         radius = jnp.where(ratio >= _POOR, radius, row_norms(old.step * old.scales) / 4)
-        radius = jnp.where(
-            old.attempts == 0, FIRST_RADIUS * row_norms(self._unit * new.scales), radius
-        )
+        first_radius = FIRST_RADIUS * row_norms(self._unit * new.scales)
+        radius = jnp.where(old.attempts == 0, first_radius, radius)
         step, damping = self._step(new, nonzero(radius))
 
-        # One step more is taken after the gain is lost in rounding, since x can still gain by it.
+        # Take one more step after the gain is lost in rounding, since that still improves x.
         was_last = (old.attempts > 0) & _is_stationary(old) & _is_stationary(new)
         fall = jnp.where(value < old.value, old.value - value, 0)
-        is_hopeless = (fall == 0) & (
-            abs(predicted).astype(fall.dtype) <= self._eps * old.value / 10
-        )
+        is_hopeless = abs(predicted).astype(fall.dtype) <= self._eps * old.value / 10
         gain = jnp.maximum(fall, _predicted(new, step).astype(fall.dtype))
         return new.replace(
             gain=jnp.where(fall > 0, gain, old.gain),
             attempts=old.attempts + 1,
-            is_done=was_last | is_hopeless | ~self._moves(new.point, step),
+            is_done=was_last | (is_hopeless & (fall == 0)) | ~self._moves(new.point, step),
             radius=radius,
             damping=damping,
             step=step,
         ), local.evaluation(point, value, is_active)
 
     def _modelled(
-        self, old: GaussNewtonIterate, point: Array, value: Array, residuals: Array, slopes: Array
+        self, old: GaussNewtonIterate, point: Array, value: Array, residuals: Array, jacobian: Array
     ) -> GaussNewtonIterate:
-        columns, size = ScaledColumns.of(slopes), row_norms(residuals)
+        columns, size = ScaledColumns.of(jacobian), row_norms(residuals)
         scales, residuals = jnp.maximum(old.scales, columns.lengths), residuals / nonzero(size)
         is_free = ~self._is_blocked(point, -matmul(columns.rows, residuals))
         free = columns._replace(rows=jnp.where(is_free[:, None], columns.rows, 0))
         factor = free.factored(residuals).factor
-        projection = size * factor[-1]
         return old.replace(
             point=point,
             value=value,
             is_feasible=jnp.asarray(True),
-            rounding=rounding_of(value, columns.blur(point)),
+            rounding=rounding_of(value, columns.x_rounding(point)),
             scales=scales,
             factor=factor[:-1] * (columns.lengths / nonzero(scales))[:, None],
-            projection=projection,
+            projection=size * factor[-1],
         )
 
     def _step(self, iterate: GaussNewtonIterate, radius: Array) -> tuple[Array, Array]:
@@ -125,7 +121,7 @@ class GaussNewton(Descent[GaussNewtonIterate]):
 
 
 def _predicted(iterate: GaussNewtonIterate, step: Array) -> Array:
-    """What a step would take off the value, were the residuals linear."""
+    """The gain of a step if the residuals were linear."""
     change = matmul(step * iterate.scales, iterate.factor)
     return -matmul(change, 2 * iterate.projection + change)
 

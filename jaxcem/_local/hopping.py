@@ -1,12 +1,11 @@
-"""One descent after another: from the start, from beside a minimum, or from a fresh sample.
+"""Multistart with monotonic basin hopping (Wales and Doye, 1997; Leary, 2000).
 
-A chain of hops keeps the lower of each two minima, as in monotonic basin hopping (Wales and Doye,
-1997; Leary, 2000). When hops keep failing, a fresh sample begins another chain.
+Descents run one after another. A *hop* begins one at a random perturbation of a minimum. A *chain*
+of hops keeps the lower of each two minima. When hops keep failing, a fresh sample begins another.
 """
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +13,7 @@ from jaxcem._core.derivatives import Derivatives
 from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import select, when
 from jaxcem._core.ravel import copies, same_rows, take
-from jaxcem._families.base import CELL_FLOORS, Family, chart_size
+from jaxcem._families.base import chart_size
 from jaxcem._local.descent import Descent, Iterate
 from jaxcem._local.gauss_newton import GaussNewton
 from jaxcem._local.lbfgs import LBFGS
@@ -25,24 +24,25 @@ from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._numerics import streams
 from jaxcem._objective.local_problem import LocalProblem
 
-# A descent that trails is dropped once it expects to gain less than this share of its lag.
+# A descent that is worse than the best minimum is abandoned when its predicted gain is under this
+# share of the difference.
 _HOPELESS = 1e-3
-# Any descent is cut short after so many attempts, and so many more for each variable. One that
-# leads may be crawling to infinity, so it goes on only as one of so many descents.
+# A descent is interrupted after this many attempts, and this many more for each variable. If it
+# is the best so far it may be diverging, so it resumes only once in every `_TURNS` descents.
 _PATIENCE, _PATIENCE_EACH, _TURNS = 200, 20, 4
-# Minima are the same if they are this near, in widths of the start. For hops it is enough that
-# their values differ by this share of the usual gap, or of the chain's lag.
+# Two minima are the same if they are this near, in widths of the start. A hop has also fallen back
+# if its value changes by under this share of `Hops.gap`, or of the chain's distance from the best.
 _NEAR, _SAME_SHARE = 1e-4, 1e-2
-# A hop's deviation, in widths of the start, adapts by this rate until this share of hops fall back.
+# A hop's standard deviation, in widths of the start, adapts until this share of hops fall back.
 _FIRST_REACH, _LEAST_REACH, _MOST_REACH = 0.3, 1e-4, 3
 _REACH_RATE, _FALLING_BACK = 0.3, 0.2
 # A chain ends after this many hops in a row with no gain, and one more for each variable.
 _FAILURES = 20
 # By Boender and Rinnooy Kan's rule (1987), eight starts with one minimum leave no other to expect.
 _AGREEING = 7
-# Hops are not worth making while at least one fresh start in so many finds the best minimum.
+# Hops are skipped while at least one fresh start in this many finds the best minimum.
 _STARTS_A_FIND = 4
-# Most fits have one sensible minimum, so they begin as if so many starts had found it already.
+# Most fits have one sensible minimum, so they begin as if this many starts had found it already.
 _FINDS_ON_TRUST = 2
 
 
@@ -53,7 +53,7 @@ class Minimum(Frozen):
     rounding: Array
 
     def margin(self, rounding: Number = 0) -> Array:
-        """By how much another value may differ and be the same."""
+        """The difference within which another value counts as equal."""
         digits = jnp.finfo(self.value.dtype).eps ** (2 / 3) * abs(self.value)
         return jnp.where(self.value < jnp.inf, digits + 16 * (self.rounding + rounding), 0)
 
@@ -75,7 +75,7 @@ class Hops(Frozen):
     agreeing: Array
     failures: Array
     reach: Array
-    # About the least by which the values of two minima differ; 0 while only one is known.
+    # About the least difference between the values of two minima; 0 while only one is known.
     gap: Array
 
     @property
@@ -84,8 +84,12 @@ class Hops(Frozen):
         lag = jnp.nan_to_num(self.base.value - self.best.value, posinf=0)
         return _SAME_SHARE * jnp.maximum(self.gap, lag)
 
+    def starts_suffice(self, on_trust: int = 0) -> Array:
+        """Whether fresh starts find the best minimum so often that hops are not worth making."""
+        return _STARTS_A_FIND * (self.agreeing + on_trust) > self.chains
+
     def offered(self, x: PyTree, value: Array) -> Self:
-        """With a point from elsewhere, from which the next descent begins if it is the best."""
+        """With a point that the sampler found. If it is the best, the next descent begins there."""
         leads = value < self.best.value - self.best.margin()
         return self.replace(
             best=select(leads, self.best.replace(x=x, value=value), self.best),
@@ -97,7 +101,7 @@ class Hops(Frozen):
 
 
 class Hopping:
-    """The rules, for one problem. `restarts` limits the descents after the first.
+    """Basin hopping on one problem. `restarts` limits the descents after the first.
 
     `optima` are those found so far, in a search for several. It `stops` when starts agree.
     """
@@ -105,14 +109,14 @@ class Hopping:
     def __init__(
         self, local: LocalProblem, restarts: Number, stops: bool, optima: Leaders | None
     ) -> None:
-        self._landscape, self._start = local, local.start
+        self._local, self._start, self._descent = local, local.start, _descent_for(local)
         self._restarts, self._stops, self._optima = restarts, stops, optima
-        self._descent, self._unit = _descent_for(local), local.unit
-        self._is_all_real = all(jax.tree.leaves(self._start._continuous()))
+        self._unit = local.unit
+        self._most_failures = _FAILURES + self._start.dimension if optima is None else 1
 
     def start(self) -> Hops:
-        x, zero, no = self._landscape.x, jnp.int32(0), jnp.asarray(False)
-        descent = self._descent.start(self._landscape.origin)
+        x, zero, no = self._local.x, jnp.int32(0), jnp.asarray(False)
+        descent = self._descent.start(self._local.origin)
         none = Minimum(x, descent.value, descent.rounding)
         reach = jnp.asarray(_FIRST_REACH, self._unit.dtype)
         counts = dict.fromkeys(("descents", "chains", "agreeing", "failures"), zero)
@@ -120,7 +124,7 @@ class Hopping:
 
     def attempt(self, hops: Hops, key: Array, index: Array) -> tuple[Hops, Evaluation]:
         """One evaluation. If it ends a descent, the next is ready to begin."""
-        local = self._landscape.replace(x=hops.origin)
+        local = self._local.replace(x=hops.origin)
         descent, trial = self._descent.attempt(local, hops.descent)
         hops = hops.replace(descent=descent)
         if self._optima is not None:
@@ -136,12 +140,10 @@ class Hopping:
 
     def has_easy_starts(self, hops: Hops) -> Array:
         """Whether this is a fit whose first minimum fresh starts keep finding, and never beat."""
-        is_fit = self._landscape.objective.loss is not None and self._is_all_real and self._stops
-        # Each hop, and each new best minimum, leaves the chains behind the descents.
+        is_fit = self._local.objective.loss is not None and self._local.is_all_real and self._stops
+        # After any hop, or any new best minimum, there are more descents than this.
         is_first = hops.descents <= hops.chains + 1
-        return (
-            is_fit & is_first & (_STARTS_A_FIND * (hops.agreeing + _FINDS_ON_TRUST) > hops.chains)
-        )
+        return is_fit & is_first & hops.starts_suffice(_FINDS_ON_TRUST)
 
     def _has_enough(self, hops: Hops) -> Array:
         agrees = (hops.agreeing >= _AGREEING) & self._stops
@@ -150,7 +152,7 @@ class Hopping:
         return agrees | (hops.descents > jnp.asarray(self._restarts).astype(jnp.int32))
 
     def _is_dropped(self, hops: Hops) -> Array:
-        """Whether a descent has had its time, or trails and has shown where it will end."""
+        """Whether to abandon the descent: it is too long, or will not beat the best minimum."""
         descent, base, best = hops.descent, hops.base, hops.best
         lag = descent.value - best.value
         to_base = jnp.maximum(abs(descent.value - base.value), hops.resolution)
@@ -162,14 +164,13 @@ class Hopping:
         return _is_long(descent) | (trails & (is_hopeless | (has_arrived & hops.is_settled)))
 
     def _is_at(self, descent: Iterate, minimum: Minimum) -> Array:
-        point = self._landscape.replace(x=minimum.x).origin
-        is_near = (abs(descent.point - point) <= _NEAR * self._unit).all()
+        is_near = (abs(descent.point - self._local.point_of(minimum.x)) <= _NEAR * self._unit).all()
         return is_near & (minimum.value < jnp.inf) & (descent.value >= minimum.value)
 
     def _counted(self, hops: Hops) -> Hops:
-        """With account taken of the descent that has ended."""
+        """The minima, counts and hop size, updated for the descent that has just ended."""
         descent, base, best = hops.descent, hops.base, hops.best
-        x = self._landscape.replace(x=hops.origin).candidate(descent.point)
+        x = self._local.replace(x=hops.origin).candidate(descent.point)
         value = jnp.where(descent.is_feasible, descent.value, jnp.inf)
         found, is_usable = Minimum(x, value, descent.rounding), value < jnp.inf
 
@@ -180,7 +181,7 @@ class Hopping:
         is_best, falls_back = is_same(best), hops.is_hop & is_same(base, hops.resolution)
         leads = (value < best.value) & ~is_best
         gains = ~hops.is_hop | ((value < base.value) & ~falls_back)
-        # On a plateau every start ends where it began, which shows nothing.
+        # On a plateau every descent ends where it began, which confirms nothing.
         confirms = is_best & gains & hops.is_settled & (descent.attempts > 1)
 
         gap = abs(value - jnp.where(hops.is_hop, base.value, best.value))
@@ -189,13 +190,13 @@ class Hopping:
         drift = _REACH_RATE * (falls_back.astype(hops.reach.dtype) - _FALLING_BACK)
         reach = jnp.clip(hops.reach * jnp.exp(drift), _LEAST_REACH, _MOST_REACH)
 
-        # The first minimum has had no hops yet, so the chain goes on from it if it is the lower.
+        # A second minimum shows that hops are needed, so the chain goes on from the lower one.
         is_unexplored = (hops.gap == 0) & is_other & ~leads
-        is_easy = ~hops.is_hop & (_STARTS_A_FIND * hops.agreeing > hops.chains)
-        ends_chain = confirms | (hops.descents == 0) | (is_easy & ~leads & ~is_unexplored)
-        ends_chain |= ~hops.is_hop & ~leads & self.has_easy_starts(hops)
+        skips_hops = (hops.starts_suffice() & ~is_unexplored) | self.has_easy_starts(hops)
+        ends_chain = confirms | (hops.descents == 0) | (~hops.is_hop & ~leads & skips_hops)
         failures = jnp.where(gains, 0, hops.failures + 1)
-        is_own = leads | (~hops.is_settled & (is_best | self._began_at_best(hops)))
+        began_at_best = same_rows(copies(hops.origin, 1), copies(best.x, 1))[0]
+        is_own = leads | (~hops.is_settled & (is_best | began_at_best))
         return hops.replace(
             base=select(is_unexplored, best, select(gains | (value < base.value), found, base)),
             best=select(is_own & is_usable, found, best),
@@ -204,22 +205,16 @@ class Hopping:
             chains=jnp.where(leads, 0, hops.chains + (~hops.is_hop).astype(jnp.int32)),
             descents=hops.descents + 1,
             agreeing=jnp.where(leads, 0, hops.agreeing + confirms.astype(jnp.int32)),
-            failures=jnp.where(ends_chain & self._is_all_real, self._most_failures, failures),
+            failures=jnp.where(ends_chain & self._local.is_all_real, self._most_failures, failures),
             reach=jnp.where(hops.is_hop, reach, hops.reach),
             gap=jnp.where(is_other, gap, hops.gap),
         )
 
-    def _began_at_best(self, hops: Hops) -> Array:
-        return same_rows(copies(hops.origin, 1), copies(hops.best.x, 1))[0]
-
-    @property
-    def _most_failures(self) -> int:
-        return _FAILURES + self._start.dimension if self._optima is None else 1
-
     def _next(self, hops: Hops, key: Array) -> Hops:
+        """Begin the next descent: at the best point, with a hop, or at a fresh sample."""
         if isinstance(self._restarts, int) and not self._restarts:
             return self._from(hops, hops.best.x, jnp.asarray(False))
-        # A search that has finished still has the rest of its step to fill.
+        # A search that has finished must still fill its step, and does so at the best point.
         is_at_best = self._has_enough(hops)
         waits = hops.is_interrupted & (hops.descents % _TURNS != 0)
         is_at_best |= ~hops.is_settled & (hops.best.value < jnp.inf) & ~waits
@@ -228,13 +223,12 @@ class Hopping:
             fresh = self._start.sample(streams.subkey(key, 0), 1)
         else:
             fresh = away_from(self._optima, self._start, streams.subkey(key, 0))
-        x = take(
-            select(is_hop, _hop(self._start, hops.base.x, hops.reach, key), fresh), jnp.int32(0)
-        )
+        hopped = _hop(self._local.replace(x=hops.base.x), hops.reach, key)
+        x = take(select(is_hop, hopped, fresh), jnp.int32(0))
         return self._from(hops, select(is_at_best, hops.best.x, x), is_hop)
 
     def _from(self, hops: Hops, x: PyTree, is_hop: Array) -> Hops:
-        descent = self._descent.start(self._landscape.replace(x=x).origin)
+        descent = self._descent.start(self._local.point_of(x))
         return hops.replace(descent=descent, origin=x, is_hop=is_hop)
 
 
@@ -261,10 +255,10 @@ def _descent_for(local: LocalProblem) -> Descent[Any]:
     return LBFGS(local) if local.objective.loss is None else GaussNewton(local)
 
 
-def _hop(start: Family, base: PyTree, reach: Array, key: Array) -> PyTree:
-    """Every real variable moves by about the reach, and a few discrete ones change. As one row."""
-    chart, alone = start.chart(), copies(base, 1)
-    point, size = start.to_chart(alone)[:, 0], len(chart.mean)
+def _hop(base: LocalProblem, reach: Array, key: Array) -> PyTree:
+    """A population of one, in which every real variable has moved and a few discrete ones have."""
+    start, chart, alone = base.start, base.start.chart(), copies(base.x, 1)
+    point, size = base.origin, len(chart.mean)
     z = streams.normal(streams.subkey(key, 1), (1, size), start.dtype)[0]
     chance, length = streams.uniform(streams.subkey(key, 2), (2, size), start.dtype)
     is_rounded = chart.floor > 0
@@ -272,14 +266,13 @@ def _hop(start: Family, base: PyTree, reach: Array, key: Array) -> PyTree:
     share = 1 / (1 + discrete / 2)
 
     # Mostly to a neighbouring integer, and sometimes as far as the start is wide.
-    here = start if start._has_even_cells else start.with_chart(point, chart.scale)
-    cell = jnp.where(is_rounded, CELL_FLOORS * here.chart().floor, 1)
+    cell = jnp.where(is_rounded, base.cells, 1)
     leap = cell * jnp.maximum(chart.std / cell, 1) ** (length**3)
     leap = jnp.where(chance < share, jnp.sign(z) * leap, 0)
     point += jnp.where(is_rounded, leap, reach * chart.std * z)
-    # Mirrored at the walls, where clipped variables would coincide.
-    point = 2 * jnp.clip(point, chart.lower, chart.upper) - point
+    # Reflect at the bounds, since clipping would make many hops land on the same point.
+    point = 2 * base.clipped(point) - point
     if start.dimension > chart_size(start):
         around = start.blend(start.fit(alone, jnp.ones(1, start.dtype)), 1 - share)
         alone = around.sample(streams.subkey(key, 3), 1)
-    return start.from_chart(jnp.clip(point, chart.lower, chart.upper)[:, None], alone)
+    return start.from_chart(base.clipped(point)[:, None], alone)

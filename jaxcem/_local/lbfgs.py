@@ -1,4 +1,4 @@
-"""Descent within bounds: projected L-BFGS, with a limit on the step that grows as it is reached.
+"""Projected L-BFGS within bounds, with backtracking and a step limit that grows as it is reached.
 
 Steps and gradients are in widths of the start.
 """
@@ -17,7 +17,7 @@ from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._objective.local_problem import LocalProblem
 
 _PAIRS = 16
-# A rejected step is shortened to between these shares, and one that curves down grows by a factor.
+# A rejected step is shortened to between these shares. Under negative curvature it grows instead.
 _LEAST_SHARE, _MOST_SHARE, _GROWTH = 0.1, 0.5, 2
 
 
@@ -67,9 +67,9 @@ class InverseHessian(Frozen):
 
 
 class LBFGSIterate(Iterate):
-    # As JAX gave it, so that a slope which is not finite shows in what is reported.
+    # Scaled, but not made finite, so that a NaN or an infinity shows in what is reported.
     gradient: Array
-    # Of constraints that have no derivative, and so can only turn a trial down.
+    # Of constraints that have no derivative, and so can only reject a trial.
     violation: Array
     model: InverseHessian
     step: Array
@@ -93,9 +93,9 @@ class LBFGS(Descent[LBFGSIterate]):
     ) -> tuple[LBFGSIterate, Evaluation]:
         point = jnp.clip(old.point + self._unit * old.step, *self._bounds)
         value, gradient = jax.value_and_grad(local.__call__)(point)
-        given, last_given = self._in_widths(gradient), old.gradient
-        gradient = self._usable(given, value)
-        old = old.replace(gradient=self._usable(last_given, old.value))
+        given, last_given = self._scaled(gradient), old.gradient
+        gradient = self._made_finite(given, value)
+        old = old.replace(gradient=self._made_finite(last_given, old.value))
         trial = local.evaluation(point, value, is_active)
         violation = jnp.zeros_like(value) if trial.violations is None else trial.violations[0]
         is_lower = (value < old.value) & (violation <= old.violation)
@@ -121,40 +121,41 @@ class LBFGS(Descent[LBFGSIterate]):
         steepest = downhill / nonzero(abs(downhill).max()) * FIRST_RADIUS
         step = jnp.where(is_lost, steepest, step)
         is_done = (is_lost & ~is_accepted & (model.pairs == 0)) | ~self._leads_down(new, step)
-        # Just past a steep wall the model expects far too little, so the last fall counts too.
+        # Just past a steep wall the model predicts far too little, so the last gain counts too.
         gain = jnp.maximum(-matmul(full, new.gradient).astype(value.dtype), old.value - value)
         gain = jnp.where(is_accepted, gain, old.gain)
-        blur = matmul(abs(new.gradient), abs(new.point) * self._per_unit).astype(value.dtype)
+        of_x = matmul(abs(new.gradient), abs(new.point) * self._per_unit).astype(value.dtype)
         return new.replace(
             gradient=jnp.where(is_accepted, given, last_given),
             is_feasible=(new.value < jnp.inf) & (new.violation <= 0),
             gain=jnp.where(is_lost | (is_accepted & ~curves_up), jnp.inf, gain),
-            rounding=self._eps * (abs(new.value) + blur),
+            rounding=self._eps * (abs(new.value) + of_x),
             attempts=old.attempts + 1,
             is_done=is_done,
             model=model.forgotten(is_lost),
             step=step,
         ), trial
 
-    def steepest_slope(self, iterate: LBFGSIterate) -> Array:
-        slopes = abs(self._within_bounds(iterate, -iterate.gradient))
-        return jnp.where(jnp.isnan(slopes), jnp.inf, slopes).max()
+    def gradient_norm(self, iterate: LBFGSIterate) -> Array:
+        """The largest entry of the projected gradient; +inf if one is NaN."""
+        sizes = abs(self._within_bounds(iterate, -iterate.gradient))
+        return jnp.where(jnp.isnan(sizes), jnp.inf, sizes).max()
 
     def optimum(self, iterate: LBFGSIterate) -> Array:
-        """Where the model puts it; NaN if there is a slope, and no curvature has been seen."""
+        """Where the model puts it; NaN if the gradient is not 0 and no curvature is known yet."""
         downhill = self._within_bounds(iterate, -iterate.gradient)
         step = self._within_bounds(iterate, iterate.model.times(downhill))
         step = jnp.where(downhill.any() & ~step.any(), jnp.nan, step)
         return jnp.clip(iterate.point + self._unit * step, *self._bounds)
 
     def _pair(self, old: LBFGSIterate, moved: Array, gradient: Array) -> tuple[Array, Array]:
-        """For a step of length 1. A coordinate that a bound has held tells nothing of the rest."""
+        """The pair (s, y), scaled so that |s| = 1, without the coordinates that bounds held."""
         is_held = (moved == 0) & self._is_blocked(old.point, -old.gradient)
         length = nonzero(row_norms(moved))
         return moved / length, jnp.where(is_held, 0, gradient - old.gradient) / length
 
     def _share(self, old: LBFGSIterate, moved: Array, value: Array) -> Array:
-        """Of a rejected step, up to the minimum of a parabola."""
+        """The share of a rejected step to try next, by quadratic interpolation."""
         slope, rise = matmul(moved, old.gradient), (value - old.value).astype(moved.dtype)
         return jnp.clip(jnp.nan_to_num(slope / (slope - rise) / 2), _LEAST_SHARE, _MOST_SHARE)
 

@@ -10,25 +10,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.frozen import Frozen
-from jaxcem._core.lanes import select, varying_like, when
+from jaxcem._core.lanes import select, when
 from jaxcem._local.descent import Descent, Iterate
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._numerics.operators import ScaledJacobian
 from jaxcem._numerics.quadratic import Limits, solve_quadratic
 from jaxcem._objective.local_problem import LocalProblem
 
+# The BFGS updates kept before the model is reset, and the factor of a backtracking step.
 _UPDATES, _BACKTRACK = 48, 0.3
 # The first step is about this long, in widths of the start.
 _FIRST_STEP = 0.03
-# Trials aim inside by some floats, and by this many times more after each that rounds outside.
+# Steps aim a rounding error inside the constraints. This margin, the *retreat*, grows by a factor
+# whenever the last step still lands outside, up to a limit.
 _RETREAT, _MOST_RETREAT = 3, 1000
-# A constraint within this many times its rounding is at its limit.
+# A constraint within this many times its rounding of 0 may be active.
 _MOST_SLACK = 16
 
 
 class Curvature(Frozen):
-    """size × (I + Σ a aᵀ - Σ b bᵀ), which begins afresh when it is full."""
+    """The BFGS matrix size × (I + Σ a aᵀ - Σ b bᵀ), which is reset when it is full."""
 
     size: Array
     added: Array
@@ -36,7 +37,7 @@ class Curvature(Frozen):
     updates: Array
 
     def times(self, v: Array) -> Array:
-        """The product, less the factor `size`."""
+        """The product, without the factor `size`."""
         more, less = (matmul(matmul(rows, v), rows) for rows in (self.added, self.removed))
         return v + more - less
 
@@ -62,7 +63,7 @@ class Curvature(Frozen):
 
 
 class SQPModel(Frozen):
-    """At an accepted point, and the step that it proposes."""
+    """The quadratic programme at an accepted point, and its solution."""
 
     violations: Array
     # Of the Lagrangian, in widths of the start.
@@ -76,7 +77,7 @@ class SQPModel(Frozen):
 
 
 class SQPIterate(Iterate):
-    """Its gain is what the step should take off the penalty function."""
+    """Its gain is the predicted decrease of the ℓ1 penalty function."""
 
     model: SQPModel
     length: Array
@@ -114,23 +115,22 @@ class SQP(Descent[SQPIterate]):
     ) -> tuple[SQPIterate, Evaluation]:
         model, dtype = old.model, self._unit.dtype
         point = jnp.clip(old.point + old.length * model.step, *self._bounds)
-        value, slope = jax.value_and_grad(local.__call__)(point)
+        value, given = jax.value_and_grad(local.__call__)(point)
         trial = local.evaluation(point, value, is_active)
         violations = self._violations(local.constraints(point))
-        fall, gain, rounding = (
-            a.astype(dtype) for a in (old.value - value, old.gain, old.rounding)
-        )
-        gained = fall + matmul(model.penalties, model.violations - violations)
+        gain, rounding = old.gain.astype(dtype), old.rounding.astype(dtype)
+        gained = (old.value - value).astype(dtype)
+        gained += matmul(model.penalties, model.violations - violations)
         is_first = old.attempts == 0
         is_accepted = is_first | (gained >= 0.01 * old.length * gain - rounding)
 
-        # The last step is lost in rounding, so all that is left is to be feasible.
+        # Once the gain is lost in rounding, all that is left to do is to be feasible.
         is_last = ~is_first & (gain <= rounding) & (model.curvature.updates > 0)
         is_inside = ~(self._is_the_users & ~(violations <= 0)).any()
         retreat = model.retreat * jnp.where(is_last, _RETREAT, 1).astype(dtype)
 
         def accepted(old: SQPIterate) -> SQPIterate:
-            new = self._modelled(local, old, point, value, slope)
+            new = self._modelled(local, old, point, value, given)
             return new.replace(is_feasible=is_inside & (value < jnp.inf))
 
         new = when(is_accepted, accepted, old.replace(model=model.replace(retreat=retreat)))
@@ -147,46 +147,47 @@ class SQP(Descent[SQPIterate]):
         ), trial
 
     def _modelled(
-        self, local: LocalProblem, iterate: SQPIterate, point: Array, value: Array, slope: Array
+        self, local: LocalProblem, iterate: SQPIterate, point: Array, value: Array, given: Array
     ) -> SQPIterate:
+        """The iterate at an accepted point, where JAX has `given` this gradient."""
         old, is_first = iterate.model, iterate.attempts == 0
         unit, per_unit, eps = self._unit, self._per_unit, self._eps
-        limits, change = jax.linearize(local.constraints, point)
-        rows = ScaledJacobian.of(lambda v: change(unit * v), varying_like(unit, point), len(limits))
-        gradient = self._usable(self._in_widths(slope), value)
+        values, rows = local.linearised_constraints(point, unit)
+        gradient = self._made_finite(self._scaled(given), value)
 
-        def lagrangian_slope(multipliers: Array) -> Array:
+        def lagrangian_gradient(multipliers: Array) -> Array:
             return gradient + rows.transposed(rows.lengths * multipliers)
 
         moved = (point - iterate.point) * per_unit
-        learnt = old.curvature.updated(moved, lagrangian_slope(old.multipliers) - old.gradient)
+        learnt = old.curvature.updated(moved, lagrangian_gradient(old.multipliers) - old.gradient)
         size = jnp.where(gradient.any(), nonzero(row_norms(gradient) / _FIRST_STEP), 1)
         curvature = select(is_first, old.curvature.replace(size=size), learnt)
 
-        blur = eps * (rows.lengths * row_norms(point * per_unit) + abs(jnp.nan_to_num(limits)))
-        inside = old.retreat * blur
+        of_x = eps * (rows.lengths * row_norms(point * per_unit) + abs(jnp.nan_to_num(values)))
+        inside = old.retreat * of_x
         inside = jnp.where(self._is_inequality, inside, jnp.minimum(inside, self._band))
-        room = self._room_in_constraints(limits, inside), self._room_in_bounds(point)
+        lower = jnp.where(self._is_inequality, -jnp.inf, inside - self._band - values)
+        distances = (jnp.where(unit > 0, (side - point) * per_unit, 0) for side in self._bounds)
+        room = Limits(lower, self._band - inside - values), Limits(*distances)
         found = solve_quadratic(curvature.times, gradient / curvature.size, rows, *room)
         step = self._landing_on_bounds(point, unit * found.step, found.bound_multipliers)
 
-        multipliers, violations = curvature.size * found.multipliers, self._violations(limits)
+        multipliers, violations = curvature.size * found.multipliers, self._violations(values)
         penalties = jnp.maximum(1.5 * abs(multipliers), (old.penalties + abs(multipliers)) / 2)
         gain = matmul(penalties, violations) - matmul(gradient, step * per_unit)
-        rounding = eps * (
-            abs(value).astype(unit.dtype) + matmul(abs(gradient), abs(point) * per_unit)
-        )
-        rounding += matmul(penalties, jnp.where(penalties > 0, blur + inside, 0))
-        # A constraint that is far from its limit can have no multiplier.
+        of_value = abs(value).astype(unit.dtype)
+        rounding = eps * (of_value + matmul(abs(gradient), abs(point) * per_unit))
+        rounding += matmul(penalties, jnp.where(penalties > 0, of_x + inside, 0))
+        # Complementary slackness: an inactive constraint can have no multiplier.
         near = eps**0.5 * rows.lengths
-        is_slack = self._is_inequality & (multipliers != 0) & (limits < -_MOST_SLACK * blur - near)
+        is_slack = self._is_inequality & (multipliers != 0) & (values < -_MOST_SLACK * of_x - near)
         is_optimal = (found.shortfall <= eps**0.5) & (gain <= rounding / eps**0.25)
-        # The model has put numbers in place of any slopes that are not finite.
-        is_free = ~self._is_blocked(point, -slope)
-        is_optimal &= ~(is_free & ~jnp.isfinite(slope)).any()
+        # A gradient that had to be made finite proves nothing.
+        is_free = ~self._is_blocked(point, -given)
+        is_optimal &= ~(is_free & ~jnp.isfinite(given)).any()
         model = SQPModel(
             violations=violations,
-            gradient=lagrangian_slope(multipliers),
+            gradient=lagrangian_gradient(multipliers),
             curvature=curvature,
             multipliers=multipliers,
             penalties=penalties,
@@ -197,16 +198,8 @@ class SQP(Descent[SQPIterate]):
         gain, rounding = gain.astype(value.dtype), rounding.astype(value.dtype)
         return iterate.replace(point=point, value=value, gain=gain, rounding=rounding, model=model)
 
-    def _violations(self, limits: Array) -> Array:
-        return jnp.maximum(jnp.where(self._is_inequality, limits, abs(limits) - self._band), 0)
-
-    def _room_in_constraints(self, limits: Array, inside: Array) -> Limits:
-        lower = jnp.where(self._is_inequality, -jnp.inf, inside - self._band - limits)
-        return Limits(lower, self._band - inside - limits)
-
-    def _room_in_bounds(self, point: Array) -> Limits:
-        distances = ((side - point) * self._per_unit for side in self._bounds)
-        return Limits(*(jnp.where(self._unit > 0, distance, 0) for distance in distances))
+    def _violations(self, values: Array) -> Array:
+        return jnp.maximum(jnp.where(self._is_inequality, values, abs(values) - self._band), 0)
 
     def _landing_on_bounds(self, point: Array, step: Array, bound_multipliers: Array) -> Array:
         """The step, such that a coordinate at its bound lands on it exactly."""

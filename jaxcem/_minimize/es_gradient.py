@@ -30,7 +30,7 @@ from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
 from jaxcem._objective.objective import Noise, Objective
 from jaxcem._objective.problem import Problem
-from jaxcem._objective.seeded_caller import chunk_layout
+from jaxcem._objective.seeded_caller import chunk_layout, on_seeds
 from jaxcem._objective.wrappers import OnHost, is_vectorized
 from jaxcem._search.options import checked_noise
 from jaxcem._search.seeded import on_sharded_weights
@@ -204,7 +204,7 @@ def _estimate(
     objective = Objective.of(
         problem, weights, (key, std), layout._replace(has_singles=True), sign=1.0, noise=noise
     )
-    evaluation = objective.on_seeds(seeded, layout.chunk_size).evaluate(
+    evaluation = on_seeds(objective, seeded, layout.chunk_size).evaluate(
         jnp.arange(plan.population), streams.subkey(key, Stream.NOISE)
     )
     values = evaluation.values

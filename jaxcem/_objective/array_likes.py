@@ -24,7 +24,7 @@ from jaxcem._objective.problem import Problem
 from jaxcem._objective.wrappers import is_vectorized
 
 _SEQUENCES = range, collections.deque, array.array, memoryview
-# For each function, the form that suited each kind of call. A repeated call then traces nothing.
+# For each function, the form that worked for each kind of call, so that a repeat traces nothing.
 _suited: weakref.WeakKeyDictionary[Any, dict[Hashable, int]] = weakref.WeakKeyDictionary()
 
 
@@ -82,14 +82,14 @@ def with_usable_args(problem: Problem, family: Family, is_noisy: bool = False) -
 
 
 def _first_to_work(errors: Iterator[Exception | None]) -> tuple[int, bool]:
-    """If none does, the function has a fault of its own, and the form should let that show."""
+    """The first form with no error, and whether there is one; or else the most telling form."""
     met: list[Exception] = []
     for error in errors:
         if error is None:
             return len(met), True
         met.append(error)
-    # The first form to get further, unless it lacks something that the function asks of it.
-    # The last form loses a table's names, which would hide the fault of a function that uses them.
+    # The function has a fault of its own. Show it by the first form whose error is new, unless
+    # that is an AttributeError. The last form drops a table's column names, so it is never chosen.
     form = next((i for i, error in enumerate(met[:-1]) if _gist(error) != _gist(met[0])), 0)
     return 0 if isinstance(met[form], AttributeError) else form, False
 

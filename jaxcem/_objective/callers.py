@@ -1,4 +1,4 @@
-"""A user's function as something that takes one candidate or many, however it was written."""
+"""Callers: one interface to a user's function, whether it takes one candidate or a population."""
 
 import abc
 import math
@@ -20,9 +20,9 @@ from jaxcem._core.tracing import Traced
 from jaxcem._families.joining import Joining
 from jaxcem._numerics import streams
 from jaxcem._objective.diagnosis import explained
-from jaxcem._objective.problem import BadOutput
+from jaxcem._objective.outputs import BadOutput, check_rows
 
-# A CPU scores a very large population this many at a time: XLA's sums slow down on longer rows.
+# A CPU scores a very large population in chunks of this size, since XLA sums longer rows slowly.
 _CPU_CANDIDATES = 8192
 
 
@@ -47,20 +47,30 @@ class Layout(NamedTuple):
         return size if (mesh := self.mesh_for(size)) is None else math.ceil(size / mesh.size)
 
 
-class Function(NamedTuple):
-    """A user's function, with what it takes after the candidate and a check of one result."""
+class UserFunction(NamedTuple):
+    """With its `args`, and a function that checks one result and gives it a standard form."""
 
     name: str
     fn: Callable[..., Any]
     args: tuple[Any, ...]
-    tidy: Callable[[Any], PyTree]
+    normalise: Callable[[Any], PyTree]
 
     def __call__(self, x: PyTree, words: Array | None) -> Any:
         keys = () if words is None else (streams.from_words(words),)
         return self.fn(x, *keys, *self.args)
 
-    def traced(self, tidied: Callable[..., PyTree], *inputs: PyTree) -> tuple[Traced, PyTree]:
-        traced, result = trace_anew(tidied, (self.fn, self.args), *inputs)
+    def traced(self, x: PyTree, words: Array | None, rows: int = 0) -> tuple[Traced, PyTree]:
+        """On one candidate, or on so many `rows` of them. Also the shapes of what it returns."""
+
+        def normalised(*inputs: PyTree) -> PyTree:
+            output = self(*inputs)
+            if not rows:
+                return self.normalise(output)
+            for leaf in jax.tree.leaves(output):
+                check_rows(self.name, jnp.shape(leaf), rows)
+            return jax.vmap(self.normalise, axis_size=rows)(output)
+
+        traced, result = trace_anew(normalised, (self.fn, self.args), x, words)
         if any(isinstance(jax.typeof(held), jax.ref.AbstractRef) for held in traced.constants):
             raise BadOutput(
                 f"{self.name} uses a jax.new_ref from outside it, and a search needs a pure "
@@ -70,7 +80,7 @@ class Function(NamedTuple):
 
 
 class Caller(Frozen, abc.ABC):
-    """Keys are raw words, a row a candidate. Where `is_active` is false the result is dropped."""
+    """A key is two raw words for each candidate. If `is_active` is false the result is dropped."""
 
     @abc.abstractmethod
     def many(
@@ -95,7 +105,7 @@ class InJax(Caller):
     """A traced function."""
 
     layout: Layout = static()
-    # Whether populations may be scored at JAX's default precision, which only ranks them.
+    # Whether populations may be scored at JAX's default matmul precision, only to rank them.
     is_rough: bool = static(default=False, kw_only=True)
 
     @property
@@ -105,7 +115,7 @@ class InJax(Caller):
     def through(self, use: Callable[[Traced], PyTree], traced: Traced, is_step: bool) -> PyTree:
         """`use` of the function in the form that suits the device.
 
-        Only the population of a step is worth the longer compiling of unrolled loops.
+        Unrolled loops take longer to compile, which pays only for the population of a step.
         """
         jaxpr = (traced if self.is_rough else traced.exact).jaxpr
         return sized_by_path(
@@ -119,11 +129,11 @@ class PerCandidate(InJax):
 
     @classmethod
     def of(
-        cls, function: Function, example: PyTree, key: Array | None, layout: Layout
+        cls, function: UserFunction, example: PyTree, key: Array | None, layout: Layout
     ) -> tuple[Self, PyTree]:
         """The caller, and the shapes and dtypes of one result."""
         with explained(function.name, lambda x: function(x, key), example):
-            traced, result = function.traced(lambda *x: function.tidy(function(*x)), example, key)
+            traced, result = function.traced(example, key)
         return cls(layout, traced), result
 
     def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
@@ -159,22 +169,17 @@ class WholePopulation(InJax):
 
     @classmethod
     def of(
-        cls, function: Function, example: PyTree, key: Array | None, layout: Layout
+        cls, function: UserFunction, example: PyTree, key: Array | None, layout: Layout
     ) -> tuple[Self, PyTree]:
         sizes = {int(layout.has_singles)}
         for share in map(layout.share_of, (layout.population, *layout.others)):
             chunk_size = min(layout.chunk_size or share, share)
             sizes |= {chunk_size, share % chunk_size}
 
-        def tidied(size: int, *inputs: PyTree) -> PyTree:
-            output = _with_rows(function.name, function(*inputs), size)
-            return jax.vmap(function.tidy, axis_size=size)(output)
-
         by_size: dict[int, Traced] = {}
         for size in sorted(sizes - {0}, reverse=True):
-            rows = copies(example, size)
             with explained(function.name, is_alone=size == 1 and bool(by_size)):
-                by_size[size], result = function.traced(lambda *x, n=size: tidied(n, *x), rows, key)
+                by_size[size], result = function.traced(copies(example, size), key, size)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), result)
         return cls(layout, by_size), one
 
@@ -203,13 +208,13 @@ class WholePopulation(InJax):
         if size in self.by_size:
             is_step = size == max(self.by_size)
             return self.through(lambda chosen: chosen(candidates, key), self.by_size[size], is_step)
-        # A derivative or a probe has a size of its own, which the function was not traced for.
+        # The function was not traced for the size of a derivative's or a check's batch.
         rows, width = (candidates, keys), self.width
         return map_in_chunks(lambda _, x: self._apply(*x), None, rows, width, whole_chunks=True)
 
 
 class OnJoined(Caller):
-    """A caller of points in the user's own structure, as one of joined points."""
+    """Takes points whose like leaves are joined, and calls with the user's own structure."""
 
     caller: Caller
     joining: Joining = static()
@@ -219,9 +224,8 @@ class OnJoined(Caller):
         return self._output(self.caller.one(self.joining.split_points(x), key, is_active))
 
     def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
-        return self._output(
-            self.caller.many(self.joining.split_points(candidates), keys, is_active)
-        )
+        split = self.joining.split_points(candidates)
+        return self._output(self.caller.many(split, keys, is_active))
 
     @property
     def program(self) -> tuple[Traced, int] | None:
@@ -233,13 +237,3 @@ class OnJoined(Caller):
 
     def _output(self, given: PyTree) -> PyTree:
         return self.joining.joined_points(given) if self.returns_points else given
-
-
-def _with_rows(name: str, output: PyTree, size: int) -> PyTree:
-    for leaf in jax.tree.leaves(output):
-        if jnp.shape(leaf)[:1] != (size,):
-            raise ValueError(
-                f"a vectorized {name} must return {size} rows, one a candidate, got the shape "
-                f"{jnp.shape(leaf)}"
-            )
-    return output

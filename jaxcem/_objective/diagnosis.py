@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcem._core.frozen import PyTree
-from jaxcem._objective.problem import BadOutput
+from jaxcem._objective.outputs import BadOutput
 from jaxcem._objective.wrappers import OnHost, Vectorized
 
 _NOT_JAX = (
@@ -43,39 +43,42 @@ def explained(
     example: PyTree = None,
     is_alone: bool = False,
 ) -> Iterator[None]:
-    """Round tracing. `function` is tried on a population, in case that is what it wants."""
+    """Add advice to an error in tracing. `function` is tried on a population, if it is given."""
     try:
         yield
+    except BadOutput:
+        raise
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        if isinstance(error, BadOutput):
-            raise
-        has_integers = any(jnp.issubdtype(x.dtype, jnp.integer) for x in jax.tree.leaves(example))
-        is_size = any(sign in str(error) for sign in _SHAPE_SIGNS) and _needs_numbers(error)
-        if has_integers and is_size:
-            raise _like(error, TypeError)(
-                f"{name} takes an array's size from a traced number, but all candidates share one "
-                f"program; {_FOR_SIZES}. It raised {cause}"
-            ) from error
-        if _needs_numbers(error) and (library := _table_library(error)):
-            raise _like(error, TypeError)(
-                f"{name} mixes traced numbers with an object of {library}. Pass that in args, or "
-                f"convert it with jnp.asarray. It raised {cause}"
-            ) from error
+        cause = f"It raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
         if _needs_numbers(error):
-            sizes = f"If a variable is a count or a size, {_FOR_SIZES}. " * has_integers
-            raise _like(error, TypeError)(
-                f"{name} could not be traced by JAX. If it is NumPy or other Python code, pass "
-                f"jaxcem.on_host({name}). {sizes}It raised {cause}"
-            ) from error
+            raise _like(error, TypeError)(_advice(name, error, example) + cause) from error
         if function is not None and (wrapped := _as_vectorized(name, function, example)):
             raise _like(error, ValueError)(
                 f"{name} is called with one candidate, but seems to take a population; pass "
-                f"{wrapped}. It raised {cause}"
+                f"{wrapped}. {cause}"
             ) from error
         if is_alone:
             error.add_note("With incumbent, polish or noisy, a population may have one candidate.")
         raise
+
+
+def _advice(name: str, error: Exception, example: PyTree) -> str:
+    """For a function that needed a concrete number where it got a traced one."""
+    has_integers = any(jnp.issubdtype(x.dtype, jnp.integer) for x in jax.tree.leaves(example))
+    if has_integers and any(sign in str(error) for sign in _SHAPE_SIGNS):
+        return (
+            f"{name} takes an array's size from a traced number, but all candidates share one "
+            f"program; {_FOR_SIZES}. "
+        )
+    if library := _table_library(error):
+        return (
+            f"{name} mixes traced numbers with an object of {library}. Pass that in args, or "
+            "convert it with jnp.asarray. "
+        )
+    return (
+        f"{name} could not be traced by JAX. If it is NumPy or other Python code, pass "
+        f"jaxcem.on_host({name}). "
+    ) + f"If a variable is a count or a size, {_FOR_SIZES}. " * has_integers
 
 
 def require_key(fn: Callable[..., Any], args: tuple[Any, ...]) -> None:

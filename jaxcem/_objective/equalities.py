@@ -1,4 +1,4 @@
-"""The default tolerance of an equality, which follows its scale."""
+"""The default tolerance of an equality constraint, which follows its scale."""
 
 import jax
 import jax.numpy as jnp

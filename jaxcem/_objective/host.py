@@ -1,4 +1,4 @@
-"""The Python side of `on_host`: the calls themselves, and what they raise or hand back."""
+"""The Python side of `on_host`: making the calls, and keeping their exceptions and aux."""
 
 import contextlib
 import itertools
@@ -20,7 +20,8 @@ from jaxcem._objective.wrappers import OnHost, Vectorized
 from jaxcem._results.result import Result
 
 _numbers = itertools.count()
-_hosts: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
+# A program finds its host here, by number.
+HOSTS: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
 
 
 class Host:
@@ -29,7 +30,7 @@ class Host:
     def __init__(self, function: OnHost, args: Sequence[Any]) -> None:
         self.is_vectorized = isinstance(function.fn, Vectorized)
         self._fn = function.fn.fn if isinstance(function.fn, Vectorized) else function.fn
-        self._executor = function.executor
+        self.executor = function.executor
         self._args = [arg if not _tracers(arg) else _Unfilled(arg) for arg in args]
         self.number = next(_numbers) % 2**31
         self.error: BaseException | None = None
@@ -37,13 +38,9 @@ class Host:
         # The seconds that an executor's calls may still take, and whether some were given up.
         self.seconds_left: Callable[[], float] | None = None
         self.has_timed_out = False
-        # Any object can be aux, so it stays here and the program holds its place. 0 is none.
+        # Any object can be aux, so it stays in this list and the program holds its index.
         self.aux: list[Any] = [None]
-        _hosts[self.number] = self
-
-    @staticmethod
-    def numbered(number: int) -> "Host":
-        return _hosts[number]
+        HOSTS[self.number] = self
 
     def args(self, traced: Sequence[np.ndarray]) -> list[Any]:
         """The arguments, given the values of those that were traced."""
@@ -52,22 +49,18 @@ class Host:
 
     def map(self, calls: list[tuple[Any, ...]], most_at_once: int | None) -> list[Any]:
         """What the function returns for each tuple of arguments; `None` if it was too late."""
-        if self._executor is None:
+        if self.executor is None:
             return [self._fn(*call) for call in calls]
         outputs, size = [], most_at_once or max(len(calls), 1)
         for start in range(0, len(calls), size):
             outputs += self._spread(calls[start : start + size])
         return outputs
 
-    @property
-    def has_executor(self) -> bool:
-        return self._executor is not None
-
     def _spread(self, calls: list[tuple[Any, ...]]) -> list[Any]:
-        assert self._executor is not None
+        assert self.executor is not None
         if self.has_timed_out:
             return [None] * len(calls)
-        futures = [self._executor.submit(self._fn, *call) for call in calls]
+        futures = [self.executor.submit(self._fn, *call) for call in calls]
         try:
             if self.seconds_left is None:
                 return [future.result() for future in futures]
@@ -115,7 +108,7 @@ class Hosted(Frozen):
 
 
 class Hosting:
-    """The problem with its Python functions set aside."""
+    """A problem in which each Python function is replaced by a `Hosted`, with a `Host` for it."""
 
     def __init__(self, problem: Problem) -> None:
         functions = problem.functions
@@ -135,7 +128,7 @@ class Hosting:
 
     @property
     def has_executor(self) -> bool:
-        return any(host.has_executor for host in self.hosts.values())
+        return any(host.executor is not None for host in self.hosts.values())
 
     @property
     def has_timed_out(self) -> bool:

@@ -12,11 +12,12 @@ from jax import Array, ShapeDtypeStruct, lax
 from jaxcem._core import floating_point, jaxprs
 from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._core.frozen import PyTree, flatten, static
+from jaxcem._core.tracing import refusing_derivatives
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS
 from jaxcem._numerics.precise import Precise
-from jaxcem._objective import outputs as host_outputs
+from jaxcem._objective import outputs
 from jaxcem._objective.callers import Caller, Layout
-from jaxcem._objective.host import Host, Hosted
+from jaxcem._objective.host import HOSTS, Host, Hosted
 
 NO_GRADIENTS = "a function under on_host has no derivatives, so none pass through it"
 _SCOPE = "on_host"
@@ -33,31 +34,25 @@ class HostCaller(Caller):
 
     def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
         alone, keys = jax.tree.map(lambda leaf: leaf[None], (x, key))
-        outputs = self.many(alone, keys, is_active)
+        returned = self.many(alone, keys, is_active)
         # A population's values share an exponent, which has no rows.
-        return jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, outputs)
+        return jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, returned)
 
     def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
         require_cpu("on_host")
-        size = len(jax.tree.leaves(candidates)[0])
-        inputs = (
-            jnp.asarray(is_active),
-            self.hosted.number,
-            candidates,
-            keys,
-            self.hosted.traced_args,
-        )
-        inputs, outputs = _not_differentiated(inputs), self.shapes(size)
+        hosted, returned = self.hosted, self.shapes(len(jax.tree.leaves(candidates)[0]))
+        inputs: PyTree = jnp.asarray(is_active), hosted.number, candidates, keys, hosted.traced_args
+        inputs = refusing_derivatives(NO_GRADIENTS, inputs)
         # The callback lives as long as the program does, so it must hold no traced array.
-        bare = self.replace(hosted=self.hosted.replace(number=None, traced_args=None))
-        callback = functools.partial(bare._call, _types(inputs), outputs)
+        bare = self.replace(hosted=hosted.replace(number=None, traced_args=None))
+        callback = functools.partial(bare._call, jax.tree.map(jnp.result_type, inputs), returned)
         with jax.named_scope(_SCOPE):
             sent = jax.tree.map(_to_words, inputs)
-            wanted = jax.eval_shape(lambda tree: jax.tree.map(_to_words, tree), outputs)
+            wanted = jax.eval_shape(lambda tree: jax.tree.map(_to_words, tree), returned)
             words = jax.pure_callback(callback, wanted, sent, vmap_method="expand_dims")
-        return jax.tree.map(_from_words, words, outputs)
+        return jax.tree.map(_from_words, words, returned)
 
-    def _call(self, types: PyTree, outputs: PyTree, words: PyTree) -> PyTree:
+    def _call(self, types: PyTree, returned: PyTree, words: PyTree) -> PyTree:
         """Every input has a leading axis for each enclosing `vmap`, of size 1 if it is shared."""
         inputs = jax.tree.map(_read, words, types)
         rank = inputs[0].ndim
@@ -65,8 +60,8 @@ class HostCaller(Caller):
         is_active, numbers, *given = jax.tree.map(
             lambda x: np.broadcast_to(x, batch + x.shape[rank:]), inputs
         )
-        host, lanes = Host.numbered(int(numbers.flat[0])), list(map(tuple, np.argwhere(is_active)))
-        results = jax.tree.map(lambda like: np.zeros(batch + like.shape, like.dtype), outputs)
+        host, lanes = HOSTS[int(numbers.flat[0])], list(map(tuple, np.argwhere(is_active)))
+        results = jax.tree.map(lambda like: np.zeros(batch + like.shape, like.dtype), returned)
         try:
             with floating_point.in_mode(host.mode):
                 found = self._in_lanes(host, given, lanes)
@@ -79,7 +74,7 @@ class HostCaller(Caller):
         return jax.tree.map(_written, results)
 
     def _in_lanes(self, host: Host, given: list[PyTree], lanes: list[Any]) -> list[PyTree]:
-        """The calls of all lanes go out together, so that an executor has the most to share."""
+        """The calls of all lanes go out together, so that an executor can run them in parallel."""
         calls: list[tuple[Any, ...]] = []
         size = 0
         for lane in lanes:
@@ -88,12 +83,12 @@ class HostCaller(Caller):
             for row in [slice(None)] if host.is_vectorized else range(size):
                 key = () if keys is None else (keys[0 if host.is_vectorized else row],)
                 calls.append((_at(candidates, row), *key, *args))
-        outputs = host.map(calls, self.most_at_once)
+        found = host.map(calls, self.most_at_once)
         if host.has_timed_out and self.returns_candidates:
-            outputs = [c[0] if new is None else new for c, new in zip(calls, outputs, strict=True)]
+            found = [c[0] if new is None else new for c, new in zip(calls, found, strict=True)]
         if host.is_vectorized:
-            return [self.as_arrays(host, host_outputs.rows_of(output, size)) for output in outputs]
-        return [self.as_arrays(host, outputs[i * size : (i + 1) * size]) for i in range(len(lanes))]
+            return [self.as_arrays(host, outputs.rows_of(output, size)) for output in found]
+        return [self.as_arrays(host, found[i * size : (i + 1) * size]) for i in range(len(lanes))]
 
 
 def for_values(
@@ -101,17 +96,16 @@ def for_values(
 ) -> HostCaller:
     columns = () if margins is None else margins or (USUAL_COLUMNS,)
 
-    def as_arrays(host: Host, outputs: list[Any]) -> PyTree:
+    def as_arrays(host: Host, returned: list[Any]) -> PyTree:
         if margins is not None:
-            return host_outputs.margins_of(outputs, margins, dtype), None
+            return outputs.margins_of(returned, margins, dtype), None
         if has_aux:
-            return host_outputs.values_and_aux_of(host, outputs, dtype)
-        return host_outputs.values_of(outputs, dtype), None
+            return outputs.values_and_aux_of(host, returned, dtype)
+        return outputs.values_of(returned, dtype), None
 
     def shapes(size: int) -> PyTree:
-        values = Precise(
-            ShapeDtypeStruct((size, *columns, 3), dtype), ShapeDtypeStruct((), jnp.int32)
-        )
+        words = ShapeDtypeStruct((size, *columns, 3), dtype)
+        values = Precise(words, ShapeDtypeStruct((), jnp.int32))
         return values, ShapeDtypeStruct((size,), jnp.int32) if has_aux else None
 
     return HostCaller(hosted, as_arrays, shapes, layout.chunk_size)
@@ -120,7 +114,7 @@ def for_values(
 def for_constraints(name: str, hosted: Hosted, dtype: Any, layout: Layout) -> HostCaller:
     return HostCaller(
         hosted,
-        lambda _, outputs: host_outputs.constraints_of(name, outputs, dtype),
+        lambda _, returned: outputs.constraints_of(name, returned, dtype),
         lambda size: ShapeDtypeStruct((size, USUAL_COLUMNS), dtype),
         layout.chunk_size,
     )
@@ -130,7 +124,7 @@ def for_candidates(hosted: Hosted, example: PyTree, layout: Layout) -> HostCalle
     like = jax.tree.map(lambda x: ShapeDtypeStruct(x.shape, x.dtype), example)
     return HostCaller(
         hosted,
-        lambda _, outputs: host_outputs.candidates_of(outputs, like),
+        lambda _, returned: outputs.candidates_of(returned, like),
         lambda size: jax.tree.map(lambda x: ShapeDtypeStruct((size, *x.shape), x.dtype), like),
         layout.chunk_size,
         returns_candidates=True,
@@ -141,24 +135,10 @@ def calls_host(jaxpr: Any) -> bool:
     return jaxprs.has_callback_in(_SCOPE, jaxpr)
 
 
-@jax.custom_jvp
-def _not_differentiated(inputs: PyTree) -> PyTree:
-    return inputs
-
-
-@_not_differentiated.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(NO_GRADIENTS)
-
-
 def _at(tree: PyTree, index: Any) -> PyTree:
     """Copies, which the function is free to change or keep."""
     leaves, structure = flatten(tree)
     return structure.unflatten(leaf[index].copy() for leaf in leaves)
-
-
-def _types(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.result_type(leaf), tree)
 
 
 # A callback may run on a thread where `jax.enable_x64` is off, so wide numbers cross as two words.

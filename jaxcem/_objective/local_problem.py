@@ -1,8 +1,11 @@
-"""The problem round one candidate, as smooth functions of its continuous variables."""
+"""The problem near one candidate, as smooth functions of its continuous variables.
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+Local methods, checks and implicit derivatives all work on this. A *point* is a vector in the chart
+of the start. A step or a gradient is *scaled* if its unit in each coordinate is the start's width,
+so that the user's own units do not matter.
+"""
+
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +13,13 @@ from jax import Array, lax
 
 from jaxcem._core.derivatives import Derivatives, Function, both_ways, derivatives_of
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.lanes import varying_like, when
-from jaxcem._core.ravel import flat
+from jaxcem._core.lanes import varying_like
+from jaxcem._core.ravel import column, copies, flat
 from jaxcem._core.tracing import detached_unless
-from jaxcem._families.base import Family
+from jaxcem._families.base import CELL_FLOORS, Family
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._numerics.linalg import matmul
+from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.operators import ScaledJacobian
 from jaxcem._objective.objective import Objective
 
 # Under noise, the value is the mean over this many keys, taken some at a time.
@@ -23,16 +27,8 @@ _KEYS, _KEYS_AT_ONCE = 256, 32
 _PARTS = ("value", "constraints", "equalities")
 
 
-class Linearised(NamedTuple):
-    residuals: Array
-    # A row for each coordinate, of zeros if it cannot move.
-    slopes: Array
-    # The coordinates with a slope that is infinite or unknown. Their rows serve only to descend.
-    lacks_slope: Array
-
-
 class LocalProblem(Frozen):
-    """Points are vectors in the chart of the start. Discrete variables stay as they are in `x`."""
+    """Discrete variables stay as they are in `x`."""
 
     objective: Objective
     start: Family
@@ -43,7 +39,7 @@ class LocalProblem(Frozen):
     derivatives: tuple[Derivatives, ...] = static(default=(Derivatives.BOTH,) * 3)
 
     def with_derivatives(self) -> Self:
-        """Ready for derivatives of any kind, whichever the user's functions have."""
+        """With a record of which derivatives JAX has, so that the rest can be made from them."""
 
         def of(part: str) -> Derivatives:
             if (caller := getattr(self.objective, part)) is None:
@@ -56,21 +52,50 @@ class LocalProblem(Frozen):
 
     @property
     def origin(self) -> Array:
-        return self.start.to_chart(self._alone)[:, 0]
+        """The point of x."""
+        return self.point_of(self.x)
+
+    def point_of(self, x: PyTree) -> Array:
+        return self.start.to_chart(copies(x, 1))[:, 0]
+
+    def candidate(self, point: Array) -> PyTree:
+        alone = self.start.from_chart(point[:, None], copies(self.x, 1))
+        return jax.tree.map(lambda leaf: leaf[0], alone)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         chart = self.start.chart()
         return chart.lower, chart.upper
 
+    def clipped(self, points: Array) -> Array:
+        """A point, or columns of them, moved into the bounds."""
+        return jnp.clip(points, *(column(side, points) for side in self.bounds))
+
     @property
     def unit(self) -> Array:
-        """The start's width in each coordinate, and 0 where there is no moving smoothly."""
+        """The start's width in each coordinate, and 0 for one that is rounded or fixed."""
         chart = lax.stop_gradient(self.start).chart()
         return jnp.where(chart.floor > 0, 0, chart.std)
 
-    def candidate(self, point: Array) -> PyTree:
-        return jax.tree.map(lambda x: x[0], self.start.from_chart(point[:, None], self._alone))
+    @property
+    def per_unit(self) -> Array:
+        return jnp.where((unit := self.unit) > 0, 1 / nonzero(unit), 0)
+
+    @property
+    def cells(self) -> Array:
+        """For each coordinate, a step from x that reaches the next integer; 0 if it is real."""
+        start = self.start
+        if not start._has_even_cells:
+            start = start.with_chart(self.origin, start.chart().scale)
+        return CELL_FLOORS * start.chart().floor
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.start.dtype).eps)
+
+    @property
+    def is_all_real(self) -> bool:
+        return all(jax.tree.leaves(self.start._continuous()))
 
     def distance_to(self, point: Array) -> Array:
         """The most that any variable differs from x, in its own units."""
@@ -95,32 +120,6 @@ class LocalProblem(Frozen):
         constraints = objective.constraint_values(alone, is_active)
         return Evaluation(alone, value[None], None, constraints, aux)
 
-    def linearised(self, point: Array) -> Linearised:
-        """A fit's residuals and their slopes. One that JAX cannot give comes from differences."""
-
-        def residuals(local: LocalProblem, point: Array) -> Array:
-            return local.objective.residuals(local.candidate(point))
-
-        def along(axis: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda point: smooth(self, point), (point,), (axis,))
-
-        def mended(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            secants = _secants(self, functools.partial(residuals, self), point, values)
-            is_kept, has_secant = jnp.isfinite(slopes), jnp.isfinite(secants)
-            is_vertical = jnp.isinf(slopes) & (secants != 0)
-            lacks_slope = (is_vertical | ~(is_kept | has_secant)).any(axis=1)
-            return jnp.where(is_kept, slopes, jnp.where(has_secant, secants, 0)), lacks_slope
-
-        smooth = both_ways(residuals, self.derivatives[0], _difference_steps)
-        axes = varying_like(jnp.eye(len(point), dtype=point.dtype), point)
-        values, slopes = jax.vmap(along, out_axes=(None, 0))(axes)
-        slopes = jnp.where((self.unit > 0)[:, None], slopes.astype(point.dtype), 0)
-        # A product finds a NaN sooner than a test of each entry does.
-        total, totals = (matmul(a, jnp.ones(len(values), a.dtype)) for a in (values, slopes))
-        # A point that has no value is of no use, whatever its slopes.
-        is_spoilt = jnp.isfinite(total) & ~jnp.isfinite(totals.sum())
-        return Linearised(values, *when(is_spoilt, mended, (slopes, jnp.zeros(len(point), bool))))
-
     def constraint_parts(self, point: Array) -> tuple[Array, Array, Array]:
         """The inequalities, the user's equalities, and the chart's own."""
         inequalities, equalities = (self._smooth(part, point) for part in _PARTS[1:])
@@ -128,6 +127,12 @@ class LocalProblem(Frozen):
 
     def constraints(self, point: Array) -> Array:
         return jnp.concatenate(self.constraint_parts(point))
+
+    def linearised_constraints(self, point: Array, scale: Array) -> tuple[Array, ScaledJacobian]:
+        """Their values, and their Jacobian for steps in units of `scale`."""
+        values, change = jax.linearize(self.constraints, point)
+        like = varying_like(scale, point)
+        return values, ScaledJacobian.of(lambda v: change(scale * v), like, len(values))
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -146,8 +151,8 @@ class LocalProblem(Frozen):
         tolerance = 0 if self.objective.tolerance is None else self.objective.tolerance
         return jnp.pad(jnp.broadcast_to(tolerance, count).astype(dtype), (before, after))
 
-    def held(self, point: Array, active: Array) -> Array:
-        """The active constraints. Idle ones are 0, and need have no derivative."""
+    def active_values(self, point: Array, active: Array) -> Array:
+        """Of the constraints. An inactive one is 0, and need have no derivative."""
         if not len(active):
             return point[:0]
         local, point = detached_unless(active.any(), (self, point))
@@ -155,26 +160,20 @@ class LocalProblem(Frozen):
 
     def lagrangian(self, point: Array, multipliers: Array, active: Array) -> Array:
         value = self(point)
-        return value + matmul(multipliers, self.held(point, active)).astype(value.dtype)
+        return value + matmul(multipliers, self.active_values(point, active)).astype(value.dtype)
 
-    def slope(self, point: Array, multipliers: Array, active: Array) -> Array:
-        """The gradient of the Lagrangian."""
-        return jax.grad(self.lagrangian)(point, multipliers, active)
-
-    def pressing(self, point: Array, gradient: Array) -> Array:
-        """Which coordinates are being pushed at a bound."""
-        lower, upper = self.bounds
-        return ((gradient > 0) & (point <= lower)) | ((gradient < 0) & (point >= upper))
-
-    @property
-    def _alone(self) -> PyTree:
-        return jax.tree.map(lambda x: x[None], self.x)
+    def difference_steps(self, point: Array | None = None) -> Array:
+        """For central differences. They follow the point's size, or if it is small the start's."""
+        unit, point = self.unit, abs(self.origin if point is None else point)
+        least = jnp.minimum(unit, point.max() + unit / 10) / 10
+        steps = self.eps ** (1 / 3) * jnp.maximum(jnp.minimum(unit, point), least)
+        return jnp.where(unit > 0, jnp.maximum(steps, 64 * self.eps * point), 1)
 
     def _smooth(self, part: str, point: Array) -> Array:
         if getattr(self.objective, part) is None:
             return point[:0]
         derivatives = self.derivatives[_PARTS.index(part)]
-        return both_ways(_function(part), derivatives, _difference_steps)(self, point)
+        return both_ways(_function(part), derivatives, LocalProblem.difference_steps)(self, point)
 
 
 def _function(part: str) -> Function:
@@ -191,27 +190,3 @@ def _function(part: str) -> Function:
         return lax.map(observed, jnp.arange(_KEYS), batch_size=_KEYS_AT_ONCE).mean()
 
     return function
-
-
-def _secants(
-    local: LocalProblem, function: Callable[[Array], Array], point: Array, centre: Array
-) -> Array:
-    """A row for each coordinate: central differences, or one-sided ones at the domain's edge."""
-    steps = jnp.diag(lax.stop_gradient(_difference_steps(local, point)))
-    lower, upper = (side[None] for side in local.bounds)
-    places = jnp.clip(point[None] + jnp.vstack([steps, -steps]), lower, upper)
-    changes = (jax.vmap(function)(places) - centre[None]).astype(point.dtype)
-    moves = (places - point[None]).sum(axis=1, keepdims=True)
-    rise, run = (
-        jnp.subtract(*jnp.split(jnp.where(jnp.isfinite(changes), part, 0), 2))
-        for part in (changes, moves)
-    )
-    return rise / run
-
-
-def _difference_steps(local: LocalProblem, point: Array | None = None) -> Array:
-    """Scaled to the point, or to a tenth of the start's width if the point is small."""
-    unit, point = local.unit, abs(local.origin if point is None else point)
-    size = jnp.maximum(jnp.minimum(unit, point), jnp.minimum(unit, point.max() + unit / 10) / 10)
-    eps = float(jnp.finfo(point.dtype).eps)
-    return jnp.where(unit > 0, jnp.maximum(eps ** (1 / 3) * size, 64 * eps * point), 1)

@@ -1,4 +1,4 @@
-"""How residuals become one value."""
+"""The losses of a least-squares fit, plain and robust. Each is written as a sum of squares."""
 
 from collections.abc import Callable, Iterator
 
@@ -21,7 +21,7 @@ def _cauchy(z: Array) -> Array:
     return jnp.where(is_small, 1 - near * (1 / 2 - near * (1 / 3 - near / 4)), jnp.log1p(far) / far)
 
 
-# What is left of a square z, in units of the scale: ρ(z) / z, which is smooth at 0.
+# For each loss ρ, the ratio ρ(z) / z, where z is a squared residual in units of the scale.
 SHARES: dict[str, Callable[[Array], Array] | None] = {
     "squared": None,
     "huber": _huber,
@@ -55,9 +55,9 @@ class Loss(Frozen):
         scale = jnp.asarray(self.scale).astype(residuals.dtype)
         return residuals * jnp.sqrt(share(jnp.square(residuals / scale)))
 
-    def roots_and_slopes(self, residuals: Array) -> tuple[Array, Array]:
+    def roots_and_derivatives(self, residuals: Array) -> tuple[Array, Array]:
         return jax.jvp(self.roots, (residuals,), (jnp.ones_like(residuals),))
 
-    def pulls(self, residuals: Array) -> Array:
-        """Half the slope of each residual's loss, which for a square is the residual."""
-        return jnp.multiply(*self.roots_and_slopes(residuals))
+    def influences(self, residuals: Array) -> Array:
+        """The influence function: half the derivative of each residual's loss."""
+        return jnp.multiply(*self.roots_and_derivatives(residuals))

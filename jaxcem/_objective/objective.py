@@ -1,7 +1,6 @@
-"""The evaluate stage: the only place that knows how the user's functions are called."""
+"""The evaluate stage: from candidates to values to be minimised, constraints and aux."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -16,37 +15,18 @@ from jaxcem._core.lanes import varying_axes, varying_like
 from jaxcem._core.ravel import choose, take, working_dtype
 from jaxcem._core.sharding import AnyMesh
 from jaxcem._core.tracing import detached_unless, moving_with
-from jaxcem._families.base import as_candidates
 from jaxcem._families.joining import Joining
 from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
-from jaxcem._methods.parts.perturbations import Perturbations
-from jaxcem._methods.parts.seeded import Seeded
 from jaxcem._numerics import streams
-from jaxcem._numerics.precise import Precise, needs_words
-from jaxcem._objective import host_caller
-from jaxcem._objective.callers import (
-    Caller,
-    Function,
-    InJax,
-    Layout,
-    OnJoined,
-    PerCandidate,
-    WholePopulation,
-)
-from jaxcem._objective.diagnosis import require_key
-from jaxcem._objective.host import Hosted
+from jaxcem._numerics.precise import Precise
+from jaxcem._objective.callers import Caller, Layout, OnJoined
 from jaxcem._objective.losses import Loss
-from jaxcem._objective.problem import (
-    Problem,
-    as_constraint_vector,
-    as_margins,
-    as_residuals,
-    as_value,
-    as_value_and_aux,
-)
+from jaxcem._objective.problem import Problem
 from jaxcem._objective.risk import Risk, risk_of
-from jaxcem._objective.seeded_caller import OnSeeds
-from jaxcem._objective.wrappers import Vectorized
+from jaxcem._objective.tracing import callers_of
+
+# Values, the same with more digits if they have any, and the aux.
+_Observed = tuple[Array, Precise | None, PyTree]
 
 
 class Noise(Frozen):
@@ -104,51 +84,14 @@ class Objective(Frozen):
 
         If `fn` returns several numbers, `margins` is the shape of their levels.
         """
-
-        def traced(name: str, tidy: Callable[[Any], Any], key: Array | None = None) -> Any:
-            fn = getattr(problem, name)
-            kind = WholePopulation if isinstance(fn, Vectorized) else PerCandidate
-            return kind.of(Function(name, fn, problem.args, tidy), example, key, layout)
-
-        def optional(name: str, tidy: Callable[[Any], Any], on_host: Any, like: Any) -> Any:
-            if isinstance(fn := getattr(problem, name), Hosted):
-                return on_host(fn, like, layout)
-            return None if fn is None else traced(name, tidy)[0]
-
-        def limits(name: str, dtype: Any) -> Any:
-            on_host = partial(host_caller.for_constraints, name)
-            return optional(name, partial(as_constraint_vector, name), on_host, dtype)
-
-        def as_improved(x: PyTree) -> PyTree:
-            return as_candidates("what improve returns", x, example, ())
-
-        if noise is not None and not isinstance(problem.fn, Hosted):
-            require_key(problem.fn, problem.args)
-        as_output = as_value if margins is None else partial(as_margins, margins)
-        as_output = as_output if loss is None else as_residuals
-        as_pair = partial(as_value_and_aux, as_output)
         while True:
             example = varying_like(example, others)
-            if isinstance(problem.fn, Hosted):
-                dtype, is_precise = working_dtype(example), True
-                value = host_caller.for_values(problem.fn, dtype, layout, problem.has_aux, margins)
-            else:
-                key = None if noise is None else varying_like(jnp.zeros(2, jnp.uint32), example)
-                tidy = as_pair if problem.has_aux else lambda y: (as_output(y), None)
-                value, (given, _) = traced("fn", tidy, key)
-                is_integer = jnp.issubdtype(given.dtype, jnp.integer)
-                dtype = working_dtype((0.0 if is_integer else given, example))
-                is_precise = needs_words(given.dtype, dtype)
+            callers = callers_of(problem, example, layout, noise is not None, margins, loss)
             others = objective = cls(
-                value=value,
-                constraints=limits("constraint", dtype),
-                equalities=limits("equality", dtype),
+                **callers,
                 tolerance=None if problem.equality is None else _tolerance(tolerance, example),
-                improve=optional("improve", as_improved, host_caller.for_candidates, example),
                 noise=noise,
                 sign=sign,
-                dtype=dtype,
-                is_precise=is_precise,
                 has_aux=problem.has_aux,
                 mesh=layout.mesh,
                 loss=loss,
@@ -166,24 +109,6 @@ class Objective(Frozen):
             improve=self.improve and OnJoined(self.improve, joining, returns_points=True),
         )
 
-    def on_seeds(self, seeded: Seeded, chunk_size: int | None) -> Self:
-        """The same functions, of the numbers of a seeded population's rows."""
-        value = self.value.replace(is_rough=True) if self.is_rough_on(seeded) else self.value
-        return self.replace(
-            value=OnSeeds(value, seeded, chunk_size),
-            constraints=self.constraints and OnSeeds(self.constraints, seeded, chunk_size),
-            equalities=self.equalities and OnSeeds(self.equalities, seeded, chunk_size),
-        )
-
-    def is_rough_on(self, seeded: Seeded) -> bool:
-        """Whether a model's perturbations are scored at a GPU's default precision, for speed."""
-        if not isinstance(seeded, Perturbations) or not isinstance(self.value, InJax):
-            return False
-        traced = self.value.program[0]
-        # The best must be scored again, which counts and calls of Python do not allow.
-        is_repeatable = not (self.is_precise or jaxprs.has_callback(traced.jaxpr))
-        return is_repeatable and traced.exact.jaxpr is not traced.jaxpr
-
     @property
     def observations(self) -> int:
         """The calls of `fn` that score one candidate."""
@@ -191,11 +116,8 @@ class Objective(Frozen):
 
     @property
     def callers(self) -> list[Caller]:
-        return [
-            f
-            for f in (self.value, self.constraints, self.equalities, self.improve)
-            if f is not None
-        ]
+        callers = self.value, self.constraints, self.equalities, self.improve
+        return [caller for caller in callers if caller is not None]
 
     @property
     def operations(self) -> float:
@@ -226,35 +148,32 @@ class Objective(Frozen):
         given, aux = self.value.one(x)
         return self._signed(given)[0], aux
 
-    def residuals(self, x: PyTree) -> Array:
-        return self.value.one(x)[0].astype(self.dtype)
-
     def improved(self, candidates: PyTree, is_active: Any = True) -> PyTree:
-        return (
-            candidates if self.improve is None else self.improve.many(candidates, None, is_active)
-        )
+        if self.improve is None:
+            return candidates
+        return self.improve.many(candidates, None, is_active)
 
     def evaluate(
         self, candidates: PyTree, key: Array | None = None, is_active: Any = True
     ) -> Evaluation:
-        """A population's values and constraints. Under noise, a value sums up observations.
+        """A population's values and constraints. Under noise, a value combines observations.
 
         Where `is_active` is false the evaluation will be dropped, so Python is not called for it.
         """
         if not self.is_unrolled:
             return self._evaluate(candidates, key, is_active)
-        # A weight of 0 does not cancel a NaN derivative, so a sound candidate stands in for it.
+        # A weight of 0 does not cancel a NaN derivative, so a finite candidate stands in for a NaN.
         plain = lax.stop_gradient(self)._evaluate(lax.stop_gradient(candidates), key, is_active)
-        is_sound = jnp.isfinite(plain.values)
+        is_finite = jnp.isfinite(plain.values)
         if plain.constraints is not None:
-            is_sound &= (plain.constraints < jnp.inf).all(axis=1)
-        rows = jnp.where(is_sound, jnp.arange(len(is_sound)), jnp.argmax(is_sound))
-        objective, stand_ins = detached_unless(is_sound.any(), (self, take(candidates, rows)))
+            is_finite &= (plain.constraints < jnp.inf).all(axis=1)
+        rows = jnp.where(is_finite, jnp.arange(len(is_finite)), jnp.argmax(is_finite))
+        objective, stand_ins = detached_unless(is_finite.any(), (self, take(candidates, rows)))
         moving = objective._evaluate(stand_ins, key, is_active, rows)
         fields = ("values", "constraints", "aux")
         moved, held = ({name: getattr(side, name) for name in fields} for side in (moving, plain))
         # The stand-ins give derivatives alone, so the forward pass does not evaluate them.
-        joined = jax.tree.map(moving_with, held, choose(is_sound, moved, held))
+        joined = jax.tree.map(moving_with, held, choose(is_finite, moved, held))
         return plain.replace(candidates=candidates, **joined)
 
     def evaluate_with_gradients(
@@ -287,23 +206,20 @@ class Objective(Frozen):
         rows = jnp.arange(len(jax.tree.leaves(candidates)[0])) if rows is None else rows
         firsts = rows * (0 if self.noise.common else self.observations)
 
-        def once(index: Array) -> tuple[Array, Precise | None, PyTree]:
+        def once(index: Array) -> _Observed:
             keys = jax.vmap(lambda first: _key_words(key, first + index))(firsts)
             given, aux = self.value.many(candidates, keys, is_active)
-            return *self._signed(given), None if has_contest else aux
+            return *self._signed(given), None if is_estimated_later else aux
 
-        has_contest = self.noise.has_contest
+        is_estimated_later = self.noise.has_contest
         values, precise, aux = self._combined(*jax.vmap(once)(jnp.arange(self.observations)))
-        return Evaluation(
-            candidates, values, precise, constraints, aux, replaces_best=not has_contest
-        )
+        evaluation = Evaluation(candidates, values, precise, constraints, aux)
+        return evaluation.replace(replaces_best=not is_estimated_later)
 
-    def observe(
-        self, x: PyTree, key: Array, index: Array, is_active: Any
-    ) -> tuple[Array, Precise | None, PyTree]:
+    def observe(self, x: PyTree, key: Array, index: Array, is_active: Any) -> _Observed:
         """One noisy value of x, or one risk, and its aux, at an index of a random stream."""
 
-        def once(index: Array) -> tuple[Array, Precise | None, PyTree]:
+        def once(index: Array) -> _Observed:
             given, aux = self.value.one(x, _key_words(key, index), is_active)
             return *self._signed(given), aux
 
@@ -312,9 +228,7 @@ class Objective(Frozen):
         indices = index * self.observations + jnp.arange(self.observations, dtype=index.dtype)
         return self._combined(*jax.vmap(once)(indices))
 
-    def _combined(
-        self, values: Array, precise: Precise | None, aux: PyTree
-    ) -> tuple[Array, Precise | None, PyTree]:
+    def _combined(self, values: Array, precise: Precise | None, aux: PyTree) -> _Observed:
         """Observations along the first axis as one, with the first one's aux."""
         aux = jax.tree.map(lambda leaf: leaf[0], aux)
         if self.noise is None or (risk := self.noise.risk) is None:
@@ -337,6 +251,7 @@ class Objective(Frozen):
         return as_constraints(self.constraints.many(candidates, None, is_active), self.dtype)
 
     def _signed(self, given: Array | Precise) -> tuple[Array, Precise | None]:
+        """A caller's output as values to be minimised, and as `Precise` ones if they need that."""
         if isinstance(given, Precise):
             precise = given.replace(words=self.sign * given.words)
             return precise.rounded(), precise

@@ -1,16 +1,107 @@
-"""What a Python function returned for a population, checked and made into arrays."""
+"""What a user's function returned, checked and made into arrays.
+
+Each `as_...` takes one output of a traced function. Each `..._of` takes the outputs of a Python
+function for a whole population.
+"""
 
 import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.ravel import working_dtype
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, as_constraints, in_columns
 from jaxcem._numerics.precise import Precise
 from jaxcem._objective.host import Host
-from jaxcem._objective.problem import WANTED, check_margins
+
+_WANTED = {
+    "constraint": "numbers that are <= 0 where feasible",
+    "equality": "numbers that are 0 where feasible",
+}
+
+
+class BadOutput(TypeError):
+    """The function ran, but returned or used the wrong kind of thing."""
+
+
+def as_value_and_aux(output: Any) -> tuple[Any, PyTree]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise BadOutput(
+            f"with has_aux, fn must return (value, aux), got {jax.tree.structure(output)}"
+        )
+    for leaf in jax.tree.leaves(output[1]):
+        if not hasattr(leaf, "dtype") and not isinstance(leaf, int | float | complex):
+            raise BadOutput(f"with has_aux, aux must hold only numbers and arrays, got {leaf!r}")
+    return output[0], jax.tree.map(jnp.asarray, output[1])
+
+
+def as_value(output: Any) -> Array:
+    """One float or integer. Integers are left as they are, since rounding could make them tie."""
+    if not isinstance(output, Array | int | float) and not hasattr(output, "dtype"):
+        found = f"{type(output).__name__}{_aux_hint(output)}"
+        raise BadOutput(f"fn must return one real number, got a {found}")
+    value = jnp.asarray(output)
+    if value.shape != ():
+        raise ValueError(
+            f"fn must return one number for one candidate, got the shape {value.shape}; "
+            "reduce it, for example with jnp.sum. For several margins, estimate takes system="
+        )
+    if jnp.iscomplexobj(value):
+        raise BadOutput(f"fn must return a real number, got the dtype {value.dtype}")
+    return value.astype(float) if value.dtype == bool else value
+
+
+def _flat_leaves(output: Any) -> list[Array]:
+    return [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(output)]
+
+
+def as_residuals(output: Any) -> Array:
+    """One vector of floats. A complex residual counts as its two parts."""
+    leaves = _flat_leaves(output)
+    if not sum(map(len, leaves)) or any(leaf.dtype == bool for leaf in leaves):
+        raise BadOutput(
+            f"residuals must return at least one number, and no booleans; got {output!r}"
+        )
+    parts = [p for x in leaves for p in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+    return jnp.concatenate([part.astype(working_dtype(parts)) for part in parts])
+
+
+def as_margins(levels: tuple[int, ...], output: Any) -> Array:
+    """A vector of real numbers, for levels of this shape."""
+    leaves = _flat_leaves(output)
+    if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise BadOutput(f"with system, fn must return real numbers, got {output!r}")
+    _check_margins(sum(map(len, leaves)), levels)
+    are_whole = all(leaf.dtype == jnp.int32 for leaf in leaves)
+    return jnp.concatenate([x if are_whole else x.astype(working_dtype(leaves)) for x in leaves])
+
+
+def _check_margins(count: int, levels: tuple[int, ...]) -> None:
+    if levels not in ((), (count,)):
+        raise ValueError(f"fn returns {count} margins, but level has {levels[0]} numbers")
+
+
+def as_constraint_vector(name: str, output: Any) -> Array:
+    leaves = _flat_leaves(output)
+    if not leaves or any(leaf.dtype == bool for leaf in leaves):
+        found = "booleans" if leaves else repr(output)
+        raise BadOutput(f"{name} must return {_WANTED[name]}, got {found}")
+    return jnp.concatenate([leaf.astype(working_dtype(leaves)) for leaf in leaves])
+
+
+def check_rows(name: str, shape: tuple[int, ...], size: int) -> None:
+    if shape[:1] != (size,):
+        raise ValueError(
+            f"a vectorized {name} must return {size} rows, one a candidate, got the shape {shape}"
+        )
+
+
+def _aux_hint(output: Any) -> str:
+    return "; to return (value, aux), pass has_aux=True" if isinstance(output, tuple) else ""
 
 
 def values_of(outputs: list[Any], dtype: Any) -> Precise:
@@ -25,7 +116,7 @@ def margins_of(outputs: list[Any], levels: tuple[int, ...], dtype: Any) -> Preci
     def row(output: Any) -> np.ndarray:
         leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(output)]
         values = np.concatenate(leaves).astype(float) if leaves else np.full(levels or 1, np.nan)
-        check_margins(len(values), levels)
+        _check_margins(len(values), levels)
         if not levels and len(values) > USUAL_COLUMNS:
             raise ValueError(f"on_host needs a level for each of over {USUAL_COLUMNS} margins")
         return np.resize(values, levels or USUAL_COLUMNS)
@@ -49,7 +140,7 @@ def constraints_of(name: str, outputs: list[Any], dtype: Any) -> np.ndarray:
     def row(output: Any) -> np.ndarray:
         leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(output)] or [np.array([np.nan])]
         if any(leaf.dtype.kind not in "iuf" for leaf in leaves):
-            raise TypeError(f"{name} must return {WANTED[name]}, got {output!r}")
+            raise TypeError(f"{name} must return {_WANTED[name]}, got {output!r}")
         values = np.concatenate(leaves).astype(float)
         if name == "constraint":
             return in_columns(values[None], USUAL_COLUMNS, np)[0]
@@ -78,11 +169,7 @@ def rows_of(output: Any, size: int) -> list[Any]:
         return [None] * size
     leaves, structure = flatten(output, is_leaf=lambda node: isinstance(node, list))
     for leaf in leaves:
-        if (found := (len(leaf),) if isinstance(leaf, list) else np.shape(leaf))[:1] != (size,):
-            raise ValueError(
-                f"a vectorized function must return {size} rows, one a candidate, got the shape "
-                f"{found}"
-            )
+        check_rows("function", (len(leaf),) if isinstance(leaf, list) else np.shape(leaf), size)
     return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
 
 
@@ -94,5 +181,4 @@ def _as_number(output: Any) -> int | float:
         return int(number)
     if hasattr(number, "__float__") and np.ndim(number) == 0:
         return float(number)
-    hint = "; to return (value, aux), pass has_aux=True" if isinstance(output, tuple) else ""
-    raise TypeError(f"fn must return one real number or None, got {output!r}{hint}")
+    raise TypeError(f"fn must return one real number or None, got {output!r}{_aux_hint(output)}")

@@ -1,4 +1,4 @@
-"""A user's function on a population that is drawn a chunk at a time."""
+"""Evaluating a seeded population, whose candidates are drawn from their seeds a chunk at a time."""
 
 from functools import partial
 from typing import Any
@@ -14,11 +14,12 @@ from jaxcem._core.frozen import PyTree, static
 from jaxcem._core.tracing import trace
 from jaxcem._methods.parts.perturbations import Perturbations
 from jaxcem._methods.parts.seeded import Seeded
-from jaxcem._objective.callers import Caller, Layout, PerCandidate
+from jaxcem._objective.callers import Caller, InJax, Layout, PerCandidate
+from jaxcem._objective.objective import Objective
 
 
 class OnSeeds(Caller):
-    """Its candidates are the numbers of all the population's rows."""
+    """In place of candidates it takes their indices, for the whole population."""
 
     caller: Caller
     seeded: Seeded
@@ -60,6 +61,27 @@ class OnSeeds(Caller):
         keys = None if keys is None else lax.collapse(keys, 0, 2)
         outputs = caller.many(seeded.drawn(draws), keys)
         return jax.tree.map(lambda x: x.reshape(len(draws), seeded.group, *x.shape[1:]), outputs)
+
+
+def on_seeds(objective: Objective, seeded: Seeded, chunk_size: int | None) -> Objective:
+    """The same objective, of indices into a seeded population."""
+    value, constraints, equalities = objective.value, objective.constraints, objective.equalities
+    value = value.replace(is_rough=True) if is_rough_on(objective, seeded) else value
+    return objective.replace(
+        value=OnSeeds(value, seeded, chunk_size),
+        constraints=constraints and OnSeeds(constraints, seeded, chunk_size),
+        equalities=equalities and OnSeeds(equalities, seeded, chunk_size),
+    )
+
+
+def is_rough_on(objective: Objective, seeded: Seeded) -> bool:
+    """Whether a model's perturbations are scored at a GPU's default precision, for speed."""
+    if not isinstance(seeded, Perturbations) or not isinstance(objective.value, InJax):
+        return False
+    traced = objective.value.program[0]
+    # The best must then be scored again exactly, which integer values and callbacks do not allow.
+    is_repeatable = not (objective.is_precise or jaxprs.has_callback(traced.jaxpr))
+    return is_repeatable and traced.exact.jaxpr is not traced.jaxpr
 
 
 def chunk_layout(seeded: Seeded, chunk_size: int | None, is_vectorized: bool) -> Layout:

@@ -10,13 +10,14 @@ from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import seldom, varying_like
 from jaxcem._core.tracing import moving_with
 from jaxcem._families.base import chart_size
+from jaxcem._local.polish import Polished
 from jaxcem._methods.state import State
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.status import Status, has_settled, has_status
 from jaxcem._search.run import Run
 from jaxcem._verify.fits import check as fit_check
 from jaxcem._verify.fits.covariance import Jacobian
-from jaxcem._verify.full_check import Polished, check
+from jaxcem._verify.full_check import check
 from jaxcem._verify.short_check import check_briefly
 
 

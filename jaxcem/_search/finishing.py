@@ -13,7 +13,7 @@ from jaxcem._core.tracing import moving_with
 from jaxcem._families.base import chart_size
 from jaxcem._families.product import as_search
 from jaxcem._implicit.derivatives import with_gradients
-from jaxcem._local.polish import polish, polish_along_constraints
+from jaxcem._local.polish import Polished, polish
 from jaxcem._methods.state import State, is_separating
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.result import ONLY_CHECKED, UNMEASURED, Result, Top
@@ -23,7 +23,6 @@ from jaxcem._search.optima import with_checked_optima
 from jaxcem._search.run import Run
 from jaxcem._search.stopping import STANDARD_ERRORS, StopFlags, above_target, is_success, status_of
 from jaxcem._verify.fits.covariance import Jacobian, with_errors
-from jaxcem._verify.full_check import Polished
 from jaxcem._verify.interior import lacks_interior
 from jaxcem._verify.noise.contest import estimate_afresh, hold_contest
 from jaxcem._verify.noise.mean_descent import descend_mean, least_evaluations
@@ -199,13 +198,9 @@ def _polished(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTr
     if local.derivatives[0] is Derivatives.NONE:
         raise ValueError("polish needs derivatives, but JAX cannot differentiate fn")
     reserve = jnp.where(worth_it, _reserve(run, final), 0)
-    follows_constraints = any(local.counts) and Derivatives.NONE not in local.derivatives
-    descend = polish_along_constraints if follows_constraints else polish
-    state, slope, optimum, multipliers = descend(local, final.state, reserve)
-    fields = {"multipliers": multipliers if run.objective.is_constrained else None}
+    state, polished = polish(local, final.state, reserve)
+    fields = {"multipliers": polished.multipliers if run.objective.is_constrained else None}
     status = status_of(run.options, state, final.flags, run.step_cost)
-    gain = jnp.where(final.state.feasible, final.state.best_value - state.best_value, jnp.inf)
-    polished = Polished(gain, slope, optimum, follows_constraints)
     return state, jnp.where(worth_it, status, final.status), fields, polished
 
 
@@ -223,7 +218,7 @@ def _recommended(run: Run, final: FinalState) -> tuple[State, Array, dict[str, P
     if run.options.compiles_check:
         reserve, for_descent = _with_descent(run, state, has_settled(status) & worth_it, reserve)
         for_contest = jnp.where(for_descent > 0, reserve // 5, reserve // 2)
-    x, spent = hold_contest(objective, state, contenders, for_contest, run.options.compiles_check)
+    x, spent = hold_contest(objective, state, contenders, for_contest)
     if run.options.compiles_check:
         local = LocalProblem(objective, run.family, x)
         descent = descend_mean(*lax.stop_gradient((local, state)), for_descent)

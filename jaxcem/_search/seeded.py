@@ -29,6 +29,7 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once, stored
 from jaxcem._numerics.streams import Stream
 from jaxcem._objective.problem import Problem
+from jaxcem._objective.seeded_caller import is_rough_on, on_seeds
 from jaxcem._objective.wrappers import Vectorized
 from jaxcem._results.result import Result
 from jaxcem._search.run import Run
@@ -83,7 +84,7 @@ class SeededSearch(Run):
         method = self.options.method
         seeded = seeded_population(method, state.family, state._key, self.mesh)
         asked = step.with_next_key(state)
-        objective = self.objective.on_seeds(seeded, self.chunk_size)
+        objective = on_seeds(self.objective, seeded, self.chunk_size)
         key = streams.subkey(state._key, Stream.NOISE)
         evaluation = objective.evaluate(jnp.arange(seeded.size), key, is_active)
         is_rescored = self._rescores(seeded)
@@ -105,7 +106,7 @@ class SeededSearch(Run):
         if not isinstance(seeded, Perturbations) or self.objective.noise is not None:
             return False
         is_half = any(leaf.dtype.itemsize < 4 for leaf in jax.tree.leaves(seeded.mean))
-        return self.objective.is_rough_on(seeded) or is_half
+        return is_rough_on(self.objective, seeded) or is_half
 
 
 def _at(evaluation: Evaluation, rows: Array, candidates: PyTree) -> Evaluation:

@@ -1,4 +1,4 @@
-"""Gradients at many points round an answer: JAX's own where they are cheap, or else differences."""
+"""Gradients at many points near an answer, from JAX where that is cheap, or finite differences."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,22 +17,22 @@ from jaxcem._families.base import chart_size, has_real_variables
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._verify import newton
 
-# A larger function is not differentiated unasked, since that could cost more than the search did:
-# its equations, its operations with each loop unrolled, and the bytes that its Hessian may keep.
+# Differentiating a large function could cost more than the search did. So the check does so only
+# within these limits on its equations, its operations with loops unrolled, and a Hessian's memory.
 _MOST_EQUATIONS, _MOST_OPERATIONS, _MOST_BYTES = 1000, 100_000, 2**31
-# The most that the points of finite differences hold at a time.
+# The most numbers that the points of finite differences hold at a time.
 _MOST_NUMBERS = 2**18
 
 
-class Slopes(NamedTuple):
-    """Points and gradients are columns in the chart, and gradients are by the variables' scales."""
+class Gradients(NamedTuple):
+    """Points and gradients are columns. Gradients are multiplied by each variable's `scale`."""
 
     local: LocalProblem
     scale: Array
     # The step of a finite difference in each variable, or `None` for JAX's gradient.
     spacing: Any = None
     is_active: Any = True
-    # What is taken from values that have more digits than floats do.
+    # Subtracted from values that have more digits than a float, before they are differenced.
     origin: Any = None
 
     def of_values(self, points: Array) -> Array:
@@ -55,14 +55,14 @@ class Slopes(NamedTuple):
         return self._of(violations, points)
 
     def _of(self, function: Callable[[PyTree], Array], points: Array) -> tuple[Array, Array]:
-        local, (lower, upper), count = self.local, self.local.bounds, len(points)
+        local, upper, count = self.local, self.local.bounds[1], len(points)
 
         def at(points: Array) -> Array:
             candidates = local.start.from_chart(points, copies(local.x, points.shape[1]))
             return function(candidates).astype(points.dtype)
 
         def by_differences(_: None, rows: Array) -> tuple[Array, Array]:
-            """All the points of a chunk go out together, so that an executor can share them."""
+            """Forward differences, in one batch so that an executor can run them in parallel."""
             sizes = jnp.maximum(self.spacing[None], 2 * jnp.finfo(rows.dtype).eps * abs(rows))
             sizes = jnp.where(self.scale[None] > 0, sizes, 0)
             moved = jnp.where(rows + sizes <= upper[None], rows + sizes, rows - sizes)
@@ -72,29 +72,28 @@ class Slopes(NamedTuple):
             steps = jnp.where(sizes > 0, moved - rows, 1)
             return values[:, 0], (values[:, 1:] - values[:, :1]) / steps
 
-        points = jnp.clip(points, lower[:, None], upper[:, None])
+        points = local.clipped(points)
         if self.spacing is None:
             values, pull_back = jax.vjp(at, points)
-            (slopes,) = pull_back(jnp.ones_like(values))
+            (gradients,) = pull_back(jnp.ones_like(values))
         else:
             values, rows = map_in_chunks(by_differences, None, points.T, _MOST_NUMBERS // count**2)
-            slopes = rows.T
-        # A slope that is not finite shows no way down. Nothing but a lower value refutes an answer.
-        is_known = jnp.isfinite(slopes) & (self.scale > 0)[:, None]
-        return values, jnp.where(is_known, self.scale[:, None] * slopes, 0)
+            gradients = rows.T
+        # It is safe to put 0 for a NaN, since only a lower value can refute an answer.
+        is_known = jnp.isfinite(gradients) & (self.scale > 0)[:, None]
+        return values, jnp.where(is_known, self.scale[:, None] * gradients, 0)
 
 
-def has_slopes(local: LocalProblem) -> bool:
-    """Whether some variable can move by a little, and stays where it is put."""
+def has_movable_variables(local: LocalProblem) -> bool:
+    """Whether the chart has a real variable, and no `improve` moves it again."""
     start = local.start
-    is_real = chart_size(start) > 0 and has_real_variables(start)
-    return is_real and local.objective.improve is None
+    return chart_size(start) > 0 and has_real_variables(start) and local.objective.improve is None
 
 
 def can_differentiate(local: LocalProblem) -> bool:
     """False if JAX has no gradient, or if one might take much more time or memory than a step."""
     objective = local.objective
-    if objective.is_precise or not has_slopes(local):
+    if objective.is_precise or not has_movable_variables(local):
         return False
     if (operations := objective.operations) > _MOST_OPERATIONS:
         return False
@@ -106,7 +105,7 @@ def can_differentiate(local: LocalProblem) -> bool:
         return False
 
     def gradients(local: LocalProblem) -> Any:
-        by, points = Slopes(local, local.unit), local.origin[:, None]
+        by, points = Gradients(local, local.unit), local.origin[:, None]
         return by.of_values(points), objective.is_constrained and by.of_violations(points)
 
     return can_trace(gradients, local)

@@ -1,4 +1,8 @@
-"""The neighbourhood of an answer: how far is near, and which changes of value matter there."""
+"""The neighbourhood of an answer, which both checks share.
+
+It fixes which distances count as near and which changes of value matter, both relative to the
+problem's own scales, and it makes and evaluates probes.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +14,7 @@ from jax import Array
 from jaxcem._core import jaxprs
 from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.ravel import choose, column, copies
-from jaxcem._families.base import CELL_FLOORS, Family, chart_size, has_real_variables
+from jaxcem._families.base import Family, chart_size, has_real_variables
 from jaxcem._families.product import parts_of
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.state import State
@@ -21,22 +25,23 @@ from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
 from jaxcem._objective.local_problem import LocalProblem
 
-# Probes so near the answer that only rounding changes their values.
+# A jitter is a probe so near the answer that only rounding changes its value.
 JITTERS = 8
-# A gain matters above the lesser of these shares of the value and of its rise, but never below the
-# third share of the rise, or no value near 0 would be good enough.
-_OF_VALUE, _OF_RISE, _NEGLIGIBLE = 1e-4, 1e-3, 1e-12
-# A ladder of step sizes runs between these shares of a variable's scale.
+# A gain matters if it exceeds this share of the value, or this share of `ValueScales.rise`.
+_OF_VALUE, _OF_RISE = 1e-4, 1e-3
+# But it must exceed this share of the rise, or no value near 0 would ever be good enough.
+_NEGLIGIBLE = 1e-12
+# The ladder of step sizes is geometric, and runs between these shares of a variable's scale.
 _SHORTEST, _LONGEST = 3e-4, 0.5
 RUNGS = 6
 
 
-class Levels(NamedTuple):
-    """Sizes of a change in the value."""
+class ValueScales(NamedTuple):
+    """The sizes against which a change of value is judged."""
 
-    # What the last digits of the value and of x hide.
+    # The change that rounding the value and x can cause.
     rounding: Array
-    # The least change of any variable over a tenth of its scale; 0 if none is beyond rounding.
+    # The least change, above rounding, from moving one variable by a tenth of its scale; or 0.
     rise: Array
     # The least gain that would matter if there were no rounding.
     worthwhile: Array
@@ -52,24 +57,22 @@ class Neighbourhood(Frozen):
     local: LocalProblem
     key: Array
     value: Precise
-    # Each variable's size, and how far it may be from where the search could settle it.
+    # Each variable's typical size, and the least distance that the search could resolve in it.
     scale: Array
-    blur: Array
-    # A step that reaches the next whole number.
+    resolution: Array
+    # The step to the next integer, or 0 for a real variable.
     cell: Array
 
     @classmethod
-    def round(cls, local: LocalProblem, state: State, tolerance: Number) -> Self:
-        """`tolerance` is the caller's, within which nothing counts as a gain."""
-        point, unit = local.origin, local.unit
-        (lower, upper), eps = local.bounds, float(jnp.finfo(point.dtype).eps)
+    def of(cls, local: LocalProblem, state: State, tolerance: Number) -> Self:
+        """`tolerance` is the user's, on x. Nothing nearer than that counts as another point."""
+        point, unit, (lower, upper) = local.origin, local.unit, local.bounds
         scale = jnp.where(unit > 0, jnp.minimum(jnp.maximum(abs(point), unit), upper - lower), 0)
-        blur = jnp.maximum(2 * eps * abs(point), 1e-12 * eps * unit)
-        blur = jnp.maximum(blur, 0 if tolerance is None else jnp.asarray(tolerance, blur.dtype))
-        origin = state.ranking.origin
+        least = jnp.maximum(2 * local.eps * abs(point), 1e-12 * local.eps * unit)
+        least = jnp.maximum(least, 0 if tolerance is None else jnp.asarray(tolerance, least.dtype))
+        origin, key = state.ranking.origin, streams.subkey(state._key, Stream.CHECK)
         value = Precise(state.best_value[None], 0) if origin is None else origin.best
-        key, blur = streams.subkey(state._key, Stream.CHECK), jnp.where(unit > 0, blur, 0)
-        return cls(local, key, value, scale, blur, cells(local))
+        return cls(local, key, value, scale, jnp.where(unit > 0, least, 0), local.cells)
 
     @property
     def size(self) -> Array:
@@ -77,21 +80,21 @@ class Neighbourhood(Frozen):
         return abs(self.value.words.sum())
 
     @property
-    def grain(self) -> Array:
-        """The change that the value's own last digits hide. Below it, a variable is flat."""
+    def value_rounding(self) -> Array:
+        """A few ulps of the value. A variable that changes it by less is *flat*."""
         is_precise, size = self.local.objective.is_precise, self.size
         return nonzero(4 * float(np.finfo(float if is_precise else size.dtype).eps) * size)
 
     @property
-    def shortest(self) -> Array:
-        """An optimum nearer than this counts as found. A vast start does not lengthen it."""
+    def shortest_step(self) -> Array:
+        """An optimum nearer than this counts as found. A very wide start does not lengthen it."""
         size = jnp.minimum(self.local.unit, jnp.maximum(abs(self.local.origin), 1))
-        return jnp.maximum(_SHORTEST * jnp.minimum(size, self.scale), 4 * self.blur)
+        return jnp.maximum(_SHORTEST * jnp.minimum(size, self.scale), 4 * self.resolution)
 
     def step_sizes(self, heights: Array) -> Array:
         """A column for each height on the ladder, from 0 for the shortest steps to 1."""
-        ratio = jnp.maximum(_LONGEST * self.scale / nonzero(self.shortest), 1)
-        return self.shortest[:, None] * jnp.exp(jnp.log(ratio)[:, None] * heights[None])
+        ratio = jnp.maximum(_LONGEST * self.scale / nonzero(self.shortest_step), 1)
+        return self.shortest_step[:, None] * jnp.exp(jnp.log(ratio)[:, None] * heights[None])
 
     @property
     def may_be_random(self) -> bool:
@@ -101,19 +104,22 @@ class Neighbourhood(Frozen):
         is_python = program is None or jaxprs.has_callback(program[0].jaxpr)
         return is_python and objective.improve is None
 
-    def jittered(self, key: Array, count: int) -> Array:
-        point = self.local.origin
-        jitter = 4 * streams.uniform(key, (len(point), count), point.dtype) - 2
-        return point[:, None] + jitter * self.blur[:, None]
+    @property
+    def signs(self) -> Array:
+        """A fixed column of random signs, for a probe that moves several variables."""
+        return jnp.sign(streams.normal(self.key, (len(self.scale), 1), self.scale.dtype))
+
+    def scattered(self, key: Array, radii: Array, count: int) -> Array:
+        """Columns of steps, drawn uniformly within twice the radii."""
+        return (4 * streams.uniform(key, (len(radii), count), radii.dtype) - 2) * radii
 
     def evaluated(
         self, points: Array, candidates: PyTree, is_repeat: Array | None, is_active: Any
     ) -> Evaluation:
-        """Of the candidates, moved to these points of the chart within its bounds."""
+        """Evaluate the candidates at these points, and the answer itself where `is_repeat`."""
         local = self.local
         if len(points):
-            points = jnp.clip(points, *(side[:, None] for side in local.bounds))
-            candidates = local.start.from_chart(points, candidates)
+            candidates = local.start.from_chart(local.clipped(points), candidates)
         if is_repeat is not None and self.may_be_random:
             candidates = choose(is_repeat, copies(local.x, 1), candidates)
         candidates = local.objective.improved(candidates, is_active)
@@ -125,7 +131,7 @@ class Neighbourhood(Frozen):
         else:
             change = evaluation.precise.minus(self.value, self.value.exponent)
         if (violations := evaluation.violations) is not None:
-            # Where a constraint is in the way, a lower value is no gain.
+            # An infeasible probe is no gain, even if its value is lower.
             change = jnp.where(violations <= 0, change, abs(change))
         return to_scores(change)
 
@@ -135,38 +141,35 @@ class Neighbourhood(Frozen):
             return self.value.words[0] - state.best_value
         return self.value.minus(state.ranking.origin.best)
 
-    def levels(self, jitters: Array, axes: Array) -> Levels:
-        """From the jitters' changes, and those up and down each axis by a tenth of its scale."""
+    def moved(self, state: State) -> Array:
+        """How far the state's best point is from the answer, in each variable's scale."""
+        distances = abs(self.local.point_of(state.best_x) - self.local.origin)
+        return distances / nonzero(self.scale + self.cell)
+
+    def value_scales(self, jitters: Array, axes: Array) -> ValueScales:
+        """From the changes at the jitters, and a tenth of a scale up and down each axis."""
         jitters, axes = abs(jitters), abs(axes)
-        # The third smallest, since an answer may lie beside a jump.
+        # The third smallest, since the answer may lie beside a discontinuity.
         is_low = (jitters[None] < jitters[:, None]).sum(axis=1) < 3
         noise = jnp.where(is_low & (jitters < jnp.inf), jitters, 0).max()
-        rounding = jnp.maximum(4 * noise, self.grain)
+        rounding = jnp.maximum(4 * noise, self.value_rounding)
         rises = jnp.where(axes < jnp.inf, axes, 0).max(axis=0)
         rise = jnp.where(rises > rounding, rises, jnp.inf).min(initial=jnp.inf)
         rise = jnp.where(rise < jnp.inf, rise, 0)
         worthwhile = jnp.clip(_OF_VALUE * self.size, _NEGLIGIBLE * rise, _OF_RISE * rise)
-        return Levels(rounding, rise, worthwhile)
+        return ValueScales(rounding, rise, worthwhile)
 
-    def is_noisy(self, repeated: Array, levels: Levels) -> Array:
-        """Whether the change at the answer itself is more than a sum in another order explains."""
+    def is_noisy(self, repeated: Array, scales: ValueScales) -> Array:
+        """Whether evaluating the answer again changed it by more than reordering a sum would."""
         if not self.may_be_random:
             return jnp.asarray(False)
-        least = jnp.maximum(_OF_RISE * levels.rise, 16 * jnp.finfo(jnp.float32).eps * self.size)
+        least = jnp.maximum(_OF_RISE * scales.rise, 16 * jnp.finfo(jnp.float32).eps * self.size)
         # A trial that failed the second time says nothing.
         return (abs(repeated) > least) & (repeated < jnp.inf)
 
 
-def cells(local: LocalProblem) -> Array:
-    """For each variable of the chart, a step to the next whole number; 0 if it is real."""
-    start = local.start
-    if not start._has_even_cells:
-        start = start.with_chart(local.origin, start.chart().scale)
-    return CELL_FLOORS * start.chart().floor
-
-
 def unordered_count(start: Family) -> int:
-    """The variables outside the chart."""
+    """The number of variables outside the chart, such as categories."""
     return max(start.dimension - chart_size(start), 0)
 
 
@@ -177,7 +180,7 @@ def has_uncharted_reals(start: Family) -> bool:
 def neighbours(local: LocalProblem, key: Array, ways: Array) -> PyTree:
     """Candidates that differ from x in the variables outside the chart, one for each way.
 
-    The first ways each change one variable, and the others are random.
+    The first ways each change one variable, and later ones are random draws near x.
     """
     start, count = local.start, len(ways)
     centres = copies(local.x, count)

@@ -1,8 +1,8 @@
-"""Fresh samples round an answer: along each variable, outward, and among its discrete neighbours.
+"""A derivative-free coordinate search from the answer, which looks for a lower value or a plateau.
 
-A *line* is one direction from the answer. Where the value changes along it, probes come nearer and
-nearer, looking for a lower one. Where it does not, they find the edge of the plateau, and see
-whether the value leaves it sharply or only fades out of its rounding.
+A *line* is one direction from the answer. If the value changes along it, the probes come ever
+nearer. If it does not, they bisect for the edge of the plateau. A sharp edge is a true flat floor,
+as of a hinge. A gradual one means that the variable's effect has only *faded* below rounding.
 """
 
 from typing import NamedTuple, Self
@@ -23,39 +23,39 @@ from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.streams import Stream
 from jaxcem._verify.neighbourhood import (
     JITTERS,
-    Levels,
     Neighbourhood,
+    ValueScales,
     has_uncharted_reals,
     neighbours,
     unordered_count,
 )
 from jaxcem._verify.rays import FAR, along_rays, ray_count
 
-# With more variables than axes, those most likely to be flat have so many, and others share.
+# With more variables than axes, those most likely to be flat get their own, and the others share.
 MOST_AXES, _OWN_AXES = 128, 64
-# Samples of the discrete variables: so many for each, up to a limit.
+# Probes of the variables outside the chart: this many for each, up to a limit.
 _NEIGHBOURS, _MOST_NEIGHBOURS = 4, 256
 # The first probe goes this share of a variable's scale, and each later one this share as far.
 _FIRST_STEP, _SHORTENING = 0.1, 1 / 8
-# On a plateau, so many probes go outward. Its edge is found to this share of the start's width.
+# This many probes look for a plateau's edge, which is then found to this share of a start's width.
 _OUTWARD_TURNS, _EDGE_WIDTH = 3, 1e-3
-# An edge is sharp if, three such widths further on, the change is this many times the grain.
+# An edge is sharp if, three such widths further on, the change is this many times the rounding.
 _SHARP = 5
 
 
 class Findings(NamedTuple):
     """What the probes showed. Masks have an entry for each variable of the chart."""
 
-    levels: Levels
+    scales: ValueScales
     is_complete: Array
     is_noisy: Array
-    # The value does not change with the variable here; and it fades out on one side, or on both.
+    # The variable has no effect here; its effect has faded on one side; it has on both.
     is_flat: Array
     has_faded: Array
     is_rounded: Array
-    # How far a variable is from 0 in sizes of the start, unless it is flat.
+    # A variable's distance from 0, as a multiple of its size at the start; 0 if it is flat.
     remoteness: Array
-    # The value does not rise further out, though it is another nearer the start.
+    # The value does not rise further out along a ray, though it differs nearer the start.
     runs_away: Array
     # A far answer has the same value however it is scaled.
     is_scale_free: Array
@@ -67,7 +67,7 @@ class _Lines(NamedTuple):
     turns: Array
     first_change: Array
     last_change: Array
-    # The variable's furthest value that changed nothing, and its nearest that did, if any has.
+    # The variable's furthest place that left the value unchanged, and its nearest that did not.
     inside: Array
     outside: Array
     # 1 once a probe has looked just beyond that edge.
@@ -78,14 +78,14 @@ class _Survey(NamedTuple):
     state: State
     # The fields of `_Lines` as rows, so that one operation reads or writes them all.
     table: Array
-    levels: Levels
+    scales: ValueScales
     # By axis.
     is_flat: Array
     remoteness: Array
     is_open: Array
 
 
-class Probes(Frozen):
+class LineProbes(Frozen):
     """The lines round one answer. They are in this order: jitters, axes, neighbours, rays."""
 
     around: Neighbourhood
@@ -94,16 +94,16 @@ class Probes(Frozen):
     batch: int = static()
 
     @classmethod
-    def of(cls, around: Neighbourhood, slopes: Array | None, batch: int) -> Self:
-        """`slopes` are those by each variable's scale beside the answer, if they are known."""
+    def of(cls, around: Neighbourhood, gradient: Array | None, batch: int) -> Self:
+        """`gradient` is the scaled one beside the answer, if it is known."""
         local, scale = around.local, around.scale
         if len(scale) <= MOST_AXES:
             return cls(around, None, batch)
         moved = abs(local.origin - local.start.chart().mean) / nonzero(local.unit)
-        # A slope of exactly 0 more often belongs to an unused variable than to a faded one.
-        slopes = 0 * scale if slopes is None else abs(slopes)
-        slopes = jnp.where(slopes == 0, around.grain.astype(scale.dtype), slopes)
-        return cls(around, jnp.lexsort((-moved, jnp.where(scale > 0, slopes, jnp.inf))), batch)
+        # A derivative of exactly 0 more often belongs to an unused variable than to a faded one.
+        sizes = 0 * scale if gradient is None else abs(gradient)
+        sizes = jnp.where(sizes == 0, around.value_rounding.astype(scale.dtype), sizes)
+        return cls(around, jnp.lexsort((-moved, jnp.where(scale > 0, sizes, jnp.inf))), batch)
 
     def run(self, state: State, evaluations: Number) -> tuple[State, Findings]:
         """The state with the probes counted and the best of them kept, and what they showed."""
@@ -124,7 +124,8 @@ class Probes(Frozen):
 
         table, zero = jnp.zeros((len(_Lines._fields), self._count), dtype), jnp.zeros((), dtype)
         none, remoteness = jnp.zeros(self._axes, bool), 0 * self.around.scale
-        first = _Survey(state, table, Levels(zero, zero, zero), none, remoteness, self._leading)
+        scales = ValueScales(zero, zero, zero)
+        first = _Survey(state, table, scales, none, remoteness, self._leading)
         end = lax.while_loop(goes_on, probe, varying_like(first, self))
         return end.state, self._findings(end)
 
@@ -154,7 +155,7 @@ class Probes(Frozen):
         return jnp.zeros_like(self.order).at[self.order].set(axes)
 
     def _by_axis(self, values: Array) -> Array:
-        """Those of each axis's first variable."""
+        """For each axis, the entry of its first variable."""
         return values if self.order is None else values[self.order[:MOST_AXES]]
 
     def _by_variable(self, is_marked: Array) -> Array:
@@ -176,22 +177,23 @@ class Probes(Frozen):
         return _Lines(*part.reshape(len(table), 2, self._axes))
 
     def _surveyed(self, state: State, table: Array) -> _Survey:
+        """What the table shows so far, and which lines need another probe."""
         around, lines, axes = self.around, _Lines(*table), self._on_axes(table)
         local, scale = around.local, around.scale
         point, (lower, upper) = local.origin, local.bounds
-        levels = around.levels(lines.first_change[:JITTERS], axes.first_change)
-        finest = jnp.where(scale > 0, around.blur / nonzero(scale), jnp.inf).astype(table.dtype)
+        scales = around.value_scales(lines.first_change[:JITTERS], axes.first_change)
+        finest = jnp.where(scale > 0, around.resolution / nonzero(scale), jnp.inf)
         finest = jnp.where(self._is_own, self._by_axis(finest), finest.min(initial=jnp.inf))
-        # A bound that cuts the first step short leaves the question open.
+        # A probe that a bound has clipped cannot show that a variable is flat.
         rooms = (room > _FIRST_STEP * scale for room in (upper - point, point - lower))
-        is_same = (axes.turns > 0) & (abs(axes.first_change) <= around.grain)
+        is_same = (axes.turns > 0) & (abs(axes.first_change) <= around.value_rounding)
         is_flat = (jnp.stack([self._by_axis(room) for room in rooms]) & is_same).any(axis=0)
         is_flat &= self._by_axis(scale > 0) & self._is_own
         sizes = nonzero(jnp.maximum(abs(local.start.chart().mean), local.unit))
         remoteness = jnp.where((scale > 0) & ~self._by_variable(is_flat), abs(point) / sizes, 0)
 
-        comes_nearer = _FIRST_STEP * _SHORTENING**axes.turns > finest[None]
-        comes_nearer &= abs(axes.last_change) > levels.tolerance
+        comes_nearer = _FIRST_STEP * _SHORTENING**axes.turns > finest[None].astype(table.dtype)
+        comes_nearer &= abs(axes.last_change) > scales.tolerance
         has_edge = axes.outside != axes.inside
         goes_out = jnp.where(has_edge, axes.is_edge_known == 0, axes.turns <= _OUTWARD_TURNS)
         is_axis_open = jnp.where(is_flat[None], goes_out, comes_nearer).ravel()
@@ -200,7 +202,7 @@ class Probes(Frozen):
         is_ray &= (remoteness > FAR).any() & ~is_new.any()
         padding = JITTERS, self._count - JITTERS - 2 * self._axes
         is_open = is_new | is_ray | jnp.pad(is_axis_open, padding)
-        return _Survey(state, table, levels, is_flat, remoteness, is_open)
+        return _Survey(state, table, scales, is_flat, remoteness, is_open)
 
     def _evaluated(
         self, survey: _Survey, lines: _Lines, chosen: Array, is_active: Array
@@ -219,7 +221,8 @@ class Probes(Frozen):
             points = jnp.where(is_beyond_axes[None], point[:, None], points)
             rays = along_rays(local, survey.remoteness, jnp.maximum(ray, 0))
             points = jnp.where(ray[None] >= 0, rays, points)
-            points = jnp.where(chosen[None] < JITTERS, around.jittered(key, self.batch), points)
+            jitters = point[:, None] + around.scattered(key, around.resolution[:, None], self.batch)
+            points = jnp.where(chosen[None] < JITTERS, jitters, points)
         return around.evaluated(points, candidates, chosen == 0, is_active), place
 
     def _along_axes(self, survey: _Survey, lines: _Lines, chosen: Array) -> tuple[Array, Array]:
@@ -228,17 +231,9 @@ class Probes(Frozen):
         turns, inside, outside = (x.astype(point.dtype) for x in (lines.turns, *lines[3:5]))
         sign = jnp.where(chosen < JITTERS + self._axes, 1, -1).astype(point.dtype)
         share = _FIRST_STEP * _SHORTENING**turns
-        here, scale, cell, unit, centre = (
-            self._by_axis(values)[axis]
-            for values in (
-                point,
-                around.scale,
-                around.cell,
-                local.unit,
-                local.start.chart().mean,
-            )
-        )
-        # The start comes first, since a variable that has an effect anywhere most likely has there.
+        by_variable = point, around.scale, around.cell, local.unit, local.start.chart().mean
+        here, scale, cell, unit, centre = (self._by_axis(values)[axis] for values in by_variable)
+        # On a plateau, try the start first: the variable is most likely to have an effect there.
         back = sign * (centre - here)
         first = jnp.where(back > 2 * _FIRST_STEP * scale, back, scale)
         outward = here + sign * jnp.where(turns > 1, 3 * abs(inside - here) + scale, first)
@@ -249,8 +244,8 @@ class Probes(Frozen):
         place = jnp.where(survey.is_flat[axis] & (turns > 0), place, nearer)
         moved = place[None]
         if self.order is not None:
-            signs = jnp.sign(streams.normal(around.key, (len(point), 1), point.dtype)) * sign[None]
-            steps = signs * (around.scale[:, None] * share[None] + around.cell[:, None])
+            steps = around.scale[:, None] * share[None] + around.cell[:, None]
+            steps *= around.signs * sign[None]
             moved = jnp.where(axis[None] < _OWN_AXES, moved, point[:, None] + steps)
         is_moved = self._axis_of_each[:, None] == axis[None]
         return jnp.where(is_moved, moved, point[:, None]), place.astype(lines.inside.dtype)
@@ -259,14 +254,14 @@ class Probes(Frozen):
         """Whether a plateau's edge lies between two probes that are near enough to each other."""
         unit = self._by_axis(self.around.local.unit)[axis]
         gap = abs(lines.outside - lines.inside)
-        ulps = 4 * float(jnp.finfo(unit.dtype).eps) * abs(lines.outside)
+        ulps = 4 * self.around.local.eps * abs(lines.outside)
         width = jnp.maximum(_EDGE_WIDTH * unit.astype(gap.dtype), ulps)
         return survey.is_flat[axis] & (gap > 0) & (gap <= width)
 
     def _noted(
         self, survey: _Survey, old: _Lines, chosen: Array, change: Array, place: Array
     ) -> _Lines:
-        is_first, is_same = old.turns == 0, abs(change) <= self.around.grain
+        is_first, is_same = old.turns == 0, abs(change) <= self.around.value_rounding
         first_change = jnp.where(is_first, change, old.first_change)
         new = old._replace(turns=old.turns + 1, first_change=first_change, last_change=change)
         if not self._axes:
@@ -281,26 +276,27 @@ class Probes(Frozen):
         )
 
     def _findings(self, survey: _Survey) -> Findings:
-        levels, lines, axes = survey.levels, _Lines(*survey.table), self._on_axes(survey.table)
-        grain, (lower, upper) = self.around.grain, map(self._by_axis, self.around.local.bounds)
+        scales, lines, axes = survey.scales, _Lines(*survey.table), self._on_axes(survey.table)
+        rounding = self.around.value_rounding
+        lower, upper = map(self._by_axis, self.around.local.bounds)
         has_edge = survey.is_flat[None] & (axes.outside != axes.inside)
-        is_sharp = (axes.is_edge_known > 0) & (axes.last_change > _SHARP * grain)
-        fades, falls = has_edge & ~is_sharp, has_edge & (axes.last_change < -grain)
+        is_sharp = (axes.is_edge_known > 0) & (axes.last_change > _SHARP * rounding)
+        fades, falls = has_edge & ~is_sharp, has_edge & (axes.last_change < -rounding)
         # A plateau that ends only at a bound holds an optimum, to within rounding.
         is_endless = ~has_edge & jnp.isinf(jnp.stack([upper, lower]))
         out, back = lines.first_change[-self._rays :].reshape(2, -1)
-        runs_away = (out <= levels.tolerance) & (abs(back) > 10 * levels.tolerance)
+        runs_away = (out <= scales.tolerance) & (abs(back) > 10 * scales.tolerance)
         has_rays = (lines.turns[-self._rays :] > 0).all()
         return Findings(
-            levels=levels,
+            scales=scales,
             is_complete=~survey.is_open.any(),
-            is_noisy=self.around.is_noisy(lines.first_change[0], levels),
+            is_noisy=self.around.is_noisy(lines.first_change[0], scales),
             is_flat=self._by_variable(survey.is_flat),
             has_faded=self._by_variable(((is_endless & fades[::-1]) | falls).any(axis=0)),
             is_rounded=self._by_variable(fades.all(axis=0)),
             remoteness=survey.remoteness,
             runs_away=has_rays & runs_away.any(),
-            is_scale_free=has_rays & (abs(out[0]) + abs(back[0]) <= levels.tolerance),
+            is_scale_free=has_rays & (abs(out[0]) + abs(back[0]) <= scales.tolerance),
         )
 
 

@@ -1,4 +1,4 @@
-"""Lines from an answer that lies far from the start: straight out from 0, and back.
+"""Probes for an answer that may have diverged: along rays from 0, further out and back.
 
 Variables that run away often do so together, with only their ratio or their product held.
 """
@@ -12,10 +12,10 @@ from jax import Array
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._objective.local_problem import LocalProblem
 
-# In sizes of the start: a variable that has shrunk toward 0, one that has moved, and a far one.
+# As multiples of its size at the start: a variable that has shrunk, one that has moved, a far one.
 _SHRUNK, _MOVED, FAR = 1e-2, 3, 30
 _OUTWARD = 1.1
-# Among this many of the furthest variables, each pair has a ray, and so do all but each one.
+# Among this many of the furthest variables, rays scale each pair, and all but each one.
 _FURTHEST = 4
 
 
@@ -25,7 +25,7 @@ def ray_count(variables: int) -> int:
 
 
 def along_rays(local: LocalProblem, remoteness: Array, lines: Array) -> Array:
-    """A column for each line. The first three scale all, those that moved, and the far."""
+    """A point for each line. The first three rays scale all variables, the moved, and the far."""
     point, (lower, upper) = local.origin, local.bounds
     # A variable that a bound would stop is not running away.
     is_free = (remoteness > 0) & (_OUTWARD * point > lower) & (_OUTWARD * point < upper)

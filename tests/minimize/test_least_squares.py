@@ -58,7 +58,7 @@ def test_gram_schmidt_factors_and_finds_a_dependent_row(x64):
 )
 def test_a_robust_loss_is_its_formula_and_smooth_at_zero(name, formula):
     residuals = np.array([0, 1e-12, -1e-3, 0.2, 0.3, -2, 7, 1e9], np.float32)
-    roots, slopes = jax.jit(Loss(name, 2.0, False).roots_and_slopes)(residuals)
+    roots, slopes = jax.jit(Loss(name, 2.0, False).roots_and_derivatives)(residuals)
     np.testing.assert_allclose(roots**2, 4 * formula(residuals.astype(float) ** 2 / 4), rtol=1e-5)
     assert slopes[0] == 1 and np.all(slopes > 0)
 

@@ -1,8 +1,8 @@
-"""Whether the float type can settle a fit, whose columns may be nearly dependent.
+"""Whether rounding has kept an ill-conditioned fit from its minimum.
 
-Such a fit goes wrong in two ways. A descent drops a column that it cannot tell from the others,
-and never sees what that would gain. Or it follows the column to parameters so large that their
-rounding drowns the data. No probe shows either, but the Jacobian does.
+With nearly collinear columns, a descent may drop one as dependent, and never see what it would
+gain. Or it follows the column to parameters so large that their rounding drowns the data. No probe
+of the value shows either, but the Jacobian does.
 """
 
 from typing import NamedTuple, Self
@@ -11,32 +11,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.lanes import when
-from jaxcem._local.jacobian import ScaledColumns, rounding_of
+from jaxcem._local.jacobian import ScaledColumns, linearised, rounding_of
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._numerics.orthogonal import Factored
 from jaxcem._objective.local_problem import LocalProblem
 
-# A step that would gain more than so many roundings was stopped by a bound or a kink instead.
+# A step that would gain more than this many roundings was stopped by a bound or a kink instead.
 _ROUNDINGS = 4
-# As shares of the blur: the usual error, and the part that all rows share and no residual shows.
+# As shares of `x_rounding`: the typical error, and a bias that all residuals share.
 _USUAL_ERROR, _BIAS = 0.3, 0.1
 # Rounding may move a variable by this share of its standard error, or by this share of its scale.
 _OF_ERROR, _OF_SCALE = 0.25, 1e-3
 # Parameters that cancel each other may leave the value this share above the least.
 _OF_VALUE = 1e-3
-# So many floats of a dropped column may be only the data's rounding, which gains by chance, up to
-# this F ratio.
+# A dropped column's remainder of this many ulps may be only the data's rounding. Its gain then
+# counts only above this F ratio.
 _EXACT, _CHANCE = 2, 12
-# The nudge, in floats, and the share by which it may change a remainder that is no rounding.
-_NUDGE, _REPEATED = 200, 0.2
-# A loop of unknown length counts as so many operations.
+# A remainder is no rounding if it changes by under this share when x moves by this many ulps.
+_REPEATED, _NUDGE = 0.2, 200
+# A loop of unknown length counts as this many operations.
 _MOST_OPERATIONS = 10_000
 
 
 class FitRounding(NamedTuple):
     # The step to the minimum that rounding kept the descent from taking.
     missed_step: Array
-    # How far rounding may have moved each variable; 0 where that is of no account.
+    # How far rounding may have moved each variable; 0 where that is negligible.
     drift: Array
     # The variables that are nearly dependent, and so may hide a lower value.
     hides_gain: Array
@@ -46,37 +46,41 @@ class FitRounding(NamedTuple):
         cls,
         local: LocalProblem,
         roots: Array,
+        weights: Array,
         columns: ScaledColumns,
         factored: Factored,
-        beside: Array,
         count: Array,
     ) -> Self:
         """The value is the sum of the squares of `roots`, of which `count` are data.
 
-        They are the last row of what was `factored`. `beside` holds their slopes at the `nudged`
-        point.
+        The roots are the last row of what was `factored`. `weights` are their derivatives in the
+        residuals.
         """
         point, inverse, is_kept = local.origin, factored.inverse[:-1], factored.is_independent
-        blur, size, terms = columns.blur(point), nonzero(row_norms(roots)), columns.lengths * point
+        error, size = columns.x_rounding(point), nonzero(row_norms(roots))
+        terms = columns.lengths * point
         # Errors build up over the function's operations like a random walk.
         operations = min(local.objective.operations, _MOST_OPERATIONS)
-        jitter = float(jnp.finfo(point.dtype).eps) * (1 + operations**0.5 / 4)
+        jitter = local.eps * (1 + operations**0.5 / 4)
         # Gains are shares of the value. The floor is the rounding if no parameters cancelled.
-        blurs = jnp.stack([blur, jitter * row_norms(matmul(terms, columns.rows))])
-        rounding, floor = rounding_of(jnp.ones_like(size), blurs / size)
+        errors = jnp.stack([error, jitter * row_norms(matmul(terms, columns.rows))])
+        rounding, floor = rounding_of(jnp.ones_like(size), errors / size)
 
         along = factored.factor[-1] / size
         missed = jnp.where(matmul(along, along) <= _ROUNDINGS * rounding, along, 0)
         basis = jnp.where(is_kept[:, None], inverse * columns.per_length[None], 0)
         step = -size * matmul(missed, basis)
-        drift = jnp.hypot(step, _USUAL_ERROR * blur * row_norms(basis.T) / nonzero(count) ** 0.5)
+        drift = jnp.hypot(step, _USUAL_ERROR * error * row_norms(basis.T) / nonzero(count) ** 0.5)
         matters = (floor < 1) & (drift > _OF_SCALE * jnp.maximum(abs(point), local.unit))
-        excess = matmul(missed, missed) + jnp.square(_BIAS * blur / size)
+        excess = matmul(missed, missed) + jnp.square(_BIAS * error / size)
         is_short = excess > jnp.maximum(_OF_VALUE, _ROUNDINGS * floor)
         cancels = is_short & (abs(terms) >= abs(terms).max() / 10)
 
         def wrongly_dropped(_: Array) -> Array:
-            again = beside * columns.per_length[:, None]
+            # A relative nudge changes only the rounding: terms that cancel still do.
+            nudged = jnp.where(local.unit > 0, point * (1 + _NUDGE * local.eps), point)
+            again = linearised(local, local.clipped(nudged)).jacobian * weights[None]
+            again *= columns.per_length[:, None]
             rows, again = (matmul(inverse, a) for a in (columns.rows, again))
             return _wrongly_dropped(factored, rows, again, roots / size, count, floor)
 
@@ -89,17 +93,10 @@ class FitRounding(NamedTuple):
         return self.hides_gain | (self.drift > _OF_ERROR * jnp.fmax(errors, 0))
 
 
-def nudged(local: LocalProblem) -> Array:
-    """A point at which the slopes are the same but for rounding. Terms that cancel still do."""
-    point = local.origin
-    moved = jnp.clip(point * (1 + _NUDGE * float(jnp.finfo(point.dtype).eps)), *local.bounds)
-    return jnp.where(local.unit > 0, moved, point)
-
-
 def _wrongly_dropped(
     factored: Factored, rows: Array, again: Array, roots: Array, count: Array, floor: Array
 ) -> Array:
-    """The variables of a dependence that is not exact.
+    """The variables of columns that were dropped as dependent, but would lower the value.
 
     `rows` are the orthonormal rows, and the remainders of the dropped columns. `again` is the same
     at the nudged point. The roots have a length of 1.
@@ -111,11 +108,11 @@ def _wrongly_dropped(
     rest -= matmul(matmul(rest, kept.T), kept)
     (remainders, changes), left = map(ScaledColumns.of, jnp.split(rest[:-1], 2)), rest[-1]
 
-    is_real = remainders.lengths > _EXACT * jnp.finfo(rows.dtype).eps * row_norms(inverse)
-    is_real &= changes.lengths < _REPEATED * remainders.lengths
+    is_genuine = remainders.lengths > _EXACT * jnp.finfo(rows.dtype).eps * row_norms(inverse)
+    is_genuine &= changes.lengths < _REPEATED * remainders.lengths
     gains = jnp.square(matmul(remainders.rows, left))
     spare = count - is_kept.sum(dtype=count.dtype) - 1
     is_beyond_chance = gains * spare > _CHANCE * (matmul(left, left) - gains)
     # A fit that is exact has nothing to gain.
-    falls = (is_real & (floor < 1)) | (is_beyond_chance & (gains > floor))
+    falls = (is_genuine & (floor < 1)) | (is_beyond_chance & (gains > floor))
     return (falls[:, None] & (abs(inverse) > _OF_SCALE)).any(axis=0)

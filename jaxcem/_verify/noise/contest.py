@@ -1,4 +1,4 @@
-"""The answer of a search whose values are noisy."""
+"""The answer of a noisy search: a contest among a few candidates, and an unbiased estimate."""
 
 from typing import NamedTuple
 
@@ -31,22 +31,15 @@ class _Moments(NamedTuple):
     aux: PyTree
 
 
-class Estimated(NamedTuple):
-    # With x as its best, and a fresh estimate of the value.
-    state: State
-    error: Array
-    aux: PyTree
-
-
 def hold_contest(
-    objective: Objective, state: State, contenders: list[PyTree], most: Number, skips_equal: bool
+    objective: Objective, state: State, contenders: list[PyTree], most: Number
 ) -> tuple[PyTree, Array]:
     """The contender with the best mean on common random numbers, and the evaluations spent."""
     is_active = most > 0
     stacked = objective.improved(jax.tree.map(lambda *x: jnp.stack(x), *contenders), is_active)
     constraints = objective.constraint_values(stacked, is_active)
     is_same = jax.vmap(lambda x: same_rows(stacked, copies(x, 1)))(stacked)
-    is_new = ~jnp.tril(is_same, -1).any(axis=1) | (not skips_equal)
+    is_new = ~jnp.tril(is_same, -1).any(axis=1)
     each, key = most // is_new.sum(dtype=int), streams.subkey(state._key, Stream.CONTEST)
 
     def trial(entry: tuple[PyTree, Array]) -> _Moments:
@@ -57,8 +50,13 @@ def hold_contest(
     return take(stacked, jnp.argmin(jnp.where(is_new, scores, jnp.inf))), trials.size.sum()
 
 
-def estimate_afresh(objective: Objective, state: State, x: PyTree, most: Number) -> Estimated:
-    """From new observations alone, so that having been chosen does not flatter x."""
+def estimate_afresh(
+    objective: Objective, state: State, x: PyTree, most: Number
+) -> tuple[State, Array, PyTree]:
+    """The state with x as its best, the standard error of its value, and its aux.
+
+    They come from new observations alone, since those that chose x are biased in its favour.
+    """
     key, alone = streams.subkey(state._key, Stream.FRESH_ESTIMATE), copies(x, 1)
     fresh = _observed(objective, state.ranking, x, key, most)
     value, size = state.ranking.value(fresh.mean), fresh.size.astype(fresh.mean.dtype)
@@ -66,13 +64,13 @@ def estimate_afresh(objective: Objective, state: State, x: PyTree, most: Number)
     state, scores, _ = step.rank(state, evaluation)
     spent = state.evaluations + fresh.size.astype(state.evaluations.dtype)
     state = state.replace(best_x=x, best_value=value, best_score=scores[0], evaluations=spent)
-    return Estimated(step.shown(state), fresh.deviation / jnp.sqrt(size * (size - 1)), fresh.aux)
+    return step.shown(state), fresh.deviation / jnp.sqrt(size * (size - 1)), fresh.aux
 
 
 def _observed(
     objective: Objective, ranking: Ranking, x: PyTree, key: Array, most: Number
 ) -> _Moments:
-    """The moments of the scores of at most so many observations."""
+    """The moments of at most so many scores of x: in blocks, and then the rest one by one."""
 
     def observing(size: int, moments: _Moments) -> _Moments:
         def has_room(moments: _Moments) -> Array:
@@ -81,9 +79,8 @@ def _observed(
         def add(old: _Moments) -> _Moments:
             # Under `vmap`, a lane that has had enough still passes through here.
             indices, is_active = old.size + jnp.arange(size), has_room(old)
-            scores, precise, aux = jax.vmap(lambda i: objective.observe(x, key, i, is_active))(
-                indices
-            )
+            observe = jax.vmap(objective.observe, (None, None, 0, None))
+            scores, precise, aux = observe(x, key, indices, is_active)
             if ranking.origin is not None and precise is not None:
                 scores = jax.vmap(ranking.origin.score)(precise)
             # Welford's update, a block at a time. Norms stay in range where squares would not.

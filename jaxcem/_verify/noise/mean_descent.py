@@ -1,8 +1,8 @@
-"""A few steps down the mean of a noisy objective, by parabolas along the axes.
+"""A response-surface descent on the mean of a noisy objective, by a parabola along each axis.
 
-A search ranks single values, so it favours a wide or skewed noise that is often lucky. Means do
-not. The points of a stage share their keys, which cancels whatever noise they have in common.
-Where it does not cancel, the probes go further out until the mean's curvature shows.
+A search ranks single values, so it favours places where wide or skewed noise is often lucky. Means
+have no such bias. Each stage uses common random numbers, which cancel the noise that its points
+share. Where noise remains, the probes go further out until the mean's curvature is significant.
 """
 
 from collections.abc import Callable
@@ -23,21 +23,21 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.streams import Stream
 from jaxcem._objective.local_problem import LocalProblem
-from jaxcem._verify.neighbourhood import cells, neighbours, unordered_count
+from jaxcem._verify.neighbourhood import neighbours, unordered_count
 from jaxcem._verify.noise.parabolas import Parabolas, least_step
 
 # Each stage's share of the observations. The first ones only have to find the widths.
 _SHARES = np.array([1, 1, 1, 1, 6, 6])
-# A stage follows a slope that is this many times as steep as a significant one. A false step of an
-# early stage would be long, and a missed one of a late stage is missed for good.
+# A stage follows a slope only if it is this many times the significance threshold. Early stages are
+# cautious because their steps are long. Late ones are bold because no other follows.
 _CAUTION = np.array([1.4, 1.4, 1.4, 1.4, 0.75, 0.75])
-# More variables than this share their axes, and a stage tries no more discrete neighbours.
+# The most axes, which further variables share, and the most discrete neighbours in a stage.
 _MOST_AXES = 16
-# With fewer observations of each point, their error is too uncertain to judge by.
+# With fewer observations of each point, the standard errors are too uncertain to use.
 _FEWEST_OBSERVATIONS = 4
 # The first probes are this share of the start's width away. Later ones change by this factor.
 _FIRST_WIDTH, _WIDENING = 0.25, 2.5
-# A difference counts as real at this many standard errors, and as exact at this many.
+# A difference counts as significant at this many standard errors, and as exact at this many.
 _SIGNIFICANT, _EXACT = 2.5, 12
 # A gain below this share of the least rise at the first probes does not matter.
 _OF_RISE = 1e-4
@@ -46,9 +46,10 @@ _OF_RISE = 1e-4
 class MeanDescent(NamedTuple):
     x: PyTree
     evaluations: Array
-    # The gain that the last stage showed beyond doubt, and which variables of the chart moved.
+    # A lower confidence bound on the last stage's gain, and which variables of the chart it moved.
     gain: Array
     has_moved: Array
+    # The distance of the next probes, and the size of a gain that does not matter.
     widths: Array
     negligible: Array
 
@@ -91,12 +92,12 @@ def _neighbours(start: Family) -> int:
 
 
 def _points(start: Family) -> int:
-    """The centre and its probes; then the centre again, and the end of the step."""
+    """A stage's points: the centre and its probes; then the centre again, and the step's end."""
     return 1 + 2 * _axes(start) + _neighbours(start) + 2
 
 
 class _Stage(NamedTuple):
-    """Probes round a centre, and a step that a second comparison can turn down."""
+    """Probe near a centre, step to the model's minimum, and test that step on new observations."""
 
     local: LocalProblem
     ranking: Ranking
@@ -115,15 +116,15 @@ class _Stage(NamedTuple):
             drawn = neighbours(local, streams.subkey(self.key, 0), ways)
             candidates = join(candidates, start.from_chart(copies(point, count).T, drawn))
         candidates = objective.improved(candidates, is_active)
-        limits = objective.constraint_values(candidates, is_active)
+        constraints = objective.constraint_values(candidates, is_active)
 
         def summary(scores: Array) -> tuple[Array, Parabolas]:
             rises = scores[1:] - scores[0]
             return rises, Parabolas.through(rises[: 2 * axes].astype(point.dtype), reach)
 
-        (rises, means), (doubts, errors) = self._observed(candidates, summary, 1)
-        is_open = True if limits is None else (limits[1:] <= 0).all(axis=1)
-        gains = jnp.where(is_open & (rises < -doubts), -rises - doubts, 0)
+        (rises, means), (margins, errors) = self._observed(candidates, summary, 1)
+        is_feasible = True if constraints is None else (constraints[1:] <= 0).all(axis=1)
+        gains = jnp.where(is_feasible & (rises < -margins), -rises - margins, 0)
         base, step = local.x, jnp.zeros(axes, point.dtype)
         caution = jnp.asarray(_CAUTION, point.dtype)[self.turn]
         slopes = jnp.where(abs(means.slopes) > caution * errors.slopes, means.slopes, 0)
@@ -133,7 +134,7 @@ class _Stage(NamedTuple):
             best = take(candidates, 1 + 2 * axes + jnp.argmax(gains[2 * axes :]))
             base = select(gains[2 * axes :].max() > 0, best, base)
         if axes:
-            probed = None if limits is None else limits[: 1 + 2 * axes]
+            probed = None if constraints is None else constraints[: 1 + 2 * axes]
             step = least_step(local.replace(x=base), along, reach, model, probed, is_active)
         end = self._candidate(point + matmul(step, along), base)
         end, gain, is_worse = self._compared(end, model.rise(step))
@@ -157,9 +158,9 @@ class _Stage(NamedTuple):
         )
 
     def _directions(self, widths: Array) -> tuple[Array, Array, Array]:
-        """A row for each axis's first probe, the multiple of it for the second, and the widths."""
+        """A row for each axis's first probe; the multiple of it that is the second; the widths."""
         point, (lower, upper) = self.local.origin, self.local.bounds
-        room, cell = jnp.minimum(upper - point, point - lower), cells(self.local)
+        room, cell = jnp.minimum(upper - point, point - lower), self.local.cells
         widths = jnp.minimum(widths, (upper - lower) / 3)
         widths = jnp.where(2 * room >= widths, jnp.minimum(widths, room), widths)
         widths = jnp.where(cell > 0, cell * jnp.maximum(widths // nonzero(cell), 1), widths)
@@ -174,25 +175,25 @@ class _Stage(NamedTuple):
 
     def _candidate(self, point: Array, x: PyTree = None) -> PyTree:
         local = self.local if x is None else self.local.replace(x=x)
-        return local.candidate(jnp.clip(point, *local.bounds))
+        return local.candidate(local.clipped(point))
 
     def _compared(self, end: PyTree, expected: Array) -> tuple[PyTree, Array, Array]:
-        """The end as improved, its gain on the centre beyond doubt, and whether to turn it down."""
+        """The end after `improve`, a lower bound on its gain, and whether to reject the step."""
         objective, is_active = self.local.objective, self.observations > 0
         alone = objective.improved(copies(end, 1), is_active)
         pair = join(copies(self.local.x, 1), alone)
-        rise, doubt = self._observed(pair, lambda scores: scores[1] - scores[0], 2)
-        # The probes have spoken for the step, so a rise counts only if it refutes their model.
-        is_worse = ~((rise <= 0) | (rise - expected.astype(rise.dtype) <= doubt))
-        if (limits := objective.constraint_values(alone, is_active)) is not None:
-            is_worse |= ~(limits <= 0).all()
-        gain = jnp.where(~is_worse & (rise < -doubt), -rise - doubt, 0)
+        rise, margin = self._observed(pair, lambda scores: scores[1] - scores[0], 2)
+        # The probes support the step, so only a rise that contradicts their model rejects it.
+        is_worse = ~((rise <= 0) | (rise - expected.astype(rise.dtype) <= margin))
+        if (constraints := objective.constraint_values(alone, is_active)) is not None:
+            is_worse |= ~(constraints <= 0).all()
+        gain = jnp.where(~is_worse & (rise < -margin), -rise - margin, 0)
         return take(alone, jnp.int32(0)), gain, is_worse
 
     def _observed(
         self, candidates: PyTree, summary: Callable[[Array], PyTree], stream: int
     ) -> tuple[PyTree, PyTree]:
-        """The mean of a summary of the candidates' scores, and how far from 0 is significant."""
+        """The mean of a summary of the candidates' scores, and its threshold of significance."""
         objective, origin, count = self.local.objective, self.ranking.origin, self.observations
         key = streams.subkey(self.key, stream)
 
@@ -215,7 +216,7 @@ class _Stage(NamedTuple):
 
         def significant(deviation: Array) -> Array:
             spare = jnp.maximum(count - 1, 1).astype(deviation.dtype)
-            # About Student's t, which allows for an error that is itself uncertain.
+            # Roughly Student's t, since the standard error is itself estimated.
             return _SIGNIFICANT * (1 + 2 / spare) * deviation / spare
 
         rows = len(jax.tree.leaves(candidates)[0])

@@ -1,4 +1,4 @@
-"""A model of one parabola along each axis, and its least point within bounds and constraints."""
+"""A separable quadratic model, and its minimum within bounds and constraints."""
 
 from typing import Any, NamedTuple, Self
 
@@ -13,22 +13,22 @@ from jaxcem._numerics.operators import ScaledJacobian
 from jaxcem._numerics.quadratic import Limits, solve_quadratic
 from jaxcem._objective.local_problem import LocalProblem
 
-# No step is longer than so many probes.
+# The longest step, as a multiple of the probes' distance.
 _LONGEST_STEP = 8
-# A constraint's curvature is corrected for so often. Then a step is cut to one of these shares.
+# The step gets this many second-order corrections. It is then cut to the first feasible share.
 _CORRECTIONS = 4
 _SHARES = np.array([1, 0.9999, 0.99, 0.9, 0.7, 0.5, 0.25, 0.1, 0.03, 0])
 
 
 class Parabolas(NamedTuple):
-    """By the length of each axis's first probe."""
+    """One for each axis, with the distance of its first probe as the unit of length."""
 
     slopes: Array
     curvatures: Array
 
     @classmethod
     def through(cls, rises: Array, reach: Array) -> Self:
-        """The last axis has the first probes' rises, then those at `reach` times as far."""
+        """The last axis of `rises` has the first probes', then those at `reach` times as far."""
         first, second = jnp.split(rises, 2, axis=-1)
         reach = jnp.broadcast_to(reach, first.shape)
         curvatures = 2 * (second / reach - first) / (reach - 1)
@@ -49,12 +49,11 @@ def least_step(
     """A multiple of each row of `along`. `constraints` has a row for the centre and each probe."""
     point, (lower, upper), slopes = local.origin, local.bounds, model.slopes
     # An axis that several variables share is blocked only once all of them are.
-    rooms = (
-        jnp.stack([lower - point, upper - point])[:, None] / jnp.where(along != 0, along, 1)[None]
-    )
-    rooms = jnp.clip(jnp.where(along[None] != 0, rooms, 0), -_LONGEST_STEP, _LONGEST_STEP)
+    sides = jnp.stack([lower - point, upper - point])[:, None]
+    rooms = jnp.where(along[None] != 0, sides / jnp.where(along != 0, along, 1)[None], 0)
+    rooms = jnp.clip(rooms, -_LONGEST_STEP, _LONGEST_STEP)
     least, most = rooms.min(axis=(0, 2)), rooms.max(axis=(0, 2))
-    # Where there is no telling the curvature, the slope is taken to hold.
+    # Where the curvature is unknown or negative, take the longest step downhill.
     curvatures = jnp.fmax(model.curvatures, nonzero(abs(slopes) / _LONGEST_STEP))
     if constraints is None:
         return jnp.clip(-slopes / curvatures, least, most)
@@ -73,13 +72,11 @@ def least_step(
     size = nonzero(curvatures.max())
     roots = jnp.sqrt(jnp.maximum(curvatures / size, 1e-4))
     rows = ScaledJacobian.of(lambda v: matmul(jacobian, v / roots), slopes, len(jacobian))
+    gradient, bounds = slopes / size / roots, Limits(least * roots, most * roots)
 
     def corrected(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
         limits = Limits(jnp.full_like(last[1], -jnp.inf), -last[1])
-        bounds = Limits(least * roots, most * roots)
-        step = (
-            solve_quadratic(lambda v: v, slopes / size / roots, rows, limits, bounds).step / roots
-        )
+        step = solve_quadratic(lambda v: v, gradient, rows, limits, bounds).step / roots
         found = constraints_at(step[None])[0]
         return step, found + jnp.maximum(found, 0) / 10 - matmul(jacobian, step)
 
