@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from local_problems import in_turn
 
 import jaxcem
 
@@ -120,12 +121,12 @@ def outcomes(seed, count, has_kinks, has_constraints, **options):
     problems, exact, on_kinks = zip(
         *(draw(rng, has_kinks, has_constraints) for _ in range(count)), strict=True
     )
-    batch = jax.tree.map(lambda *leaves: jnp.asarray(np.array(leaves)), *problems)
+    batch = jax.tree.map(lambda *leaves: np.array(leaves), *problems)
     jacobian = jax.jacfwd(
         lambda *inputs: solve(*inputs, has_kinks, has_constraints, **options), has_aux=True
     )
     keys = jax.random.split(jax.random.key(seed), count)
-    found, exists = jax.jit(jax.vmap(jacobian))(batch.theta, batch, keys)
+    found, exists = in_turn(jacobian)(batch.theta, batch, keys)
     found, exact = np.array(found, float), np.array(exact)
     if exists is not None:
         assert np.isfinite(found).all() and not found[~exists, :-1].any()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import all_finite, assert_trees_close, slow
+from local_problems import UNCHECKED, in_turn
 from scipy import optimize
 
 import jaxcem
@@ -19,7 +20,7 @@ def distance(x, goal, *_):
 
 def project(goal, *args, fn=distance, search=None, **options):
     search = jaxcem.Normal(jnp.zeros(3), 1.0) if search is None else search
-    options = {"key": KEY, "method": jaxcem.CE(64), "max_steps": 25} | options
+    options = {"key": KEY, "method": jaxcem.CE(64), "max_steps": 25} | UNCHECKED | options
     return jaxcem.minimize(fn, search, args=(goal, *args), **options)
 
 
@@ -97,17 +98,17 @@ def test_quadratic_programmes_match_finite_differences_of_slsqp(x64):
         )
         return result.x, result
 
-    jacobians, results = jax.jit(jax.vmap(jax.jacrev(solve, has_aux=True)))(thetas, hessians, rows)
+    jacobians, results = in_turn(jax.jacrev(solve, has_aux=True))(thetas, hessians, rows)
     assert results.feasible.all() and (results.multipliers[:, :6] > 0).sum() > 40
-    for jacobian, result, theta, h, a in zip(
-        jacobians, results, thetas, hessians, rows, strict=True
+    for jacobian, x, multipliers, theta, h, a in zip(
+        jacobians, results.x, results.multipliers, thetas, hessians, rows, strict=True
     ):
         exact = lambda theta, h=h, a=a: by_slsqp(h, theta[:10], a, theta[10:])
         differences = [(exact(theta + e) - exact(theta - e)) / 2e-4 for e in 1e-4 * np.eye(18)]
-        np.testing.assert_allclose(result.x, exact(theta), atol=1e-5)
+        np.testing.assert_allclose(x, exact(theta), atol=1e-5)
         np.testing.assert_allclose(jacobian, np.transpose(differences), atol=1e-3)
-        slope = h @ result.x + theta[:10] + np.roll(result.multipliers, 2) @ a
-        np.testing.assert_allclose(slope[abs(result.x) < 1], 0, atol=1e-4)
+        gradient = h @ x + theta[:10] + np.roll(multipliers, 2) @ a
+        np.testing.assert_allclose(gradient[abs(x) < 1], 0, atol=1e-4)
 
 
 def test_a_rough_search_is_roughly_right_whether_its_constraint_holds_it_or_is_idle():
@@ -115,8 +116,7 @@ def test_a_rough_search_is_roughly_right_whether_its_constraint_holds_it_or_is_i
         options = {"constraint": lambda x, _: x.sum() - limit, "max_steps": 8, "key": key}
         return jax.jacrev(lambda goal: project(goal, **options).x)(jnp.float32(GOAL))
 
-    limits = jnp.repeat(jnp.array([100.0, 0.0]), 32)
-    found = jax.jit(jax.vmap(slopes))(limits, jax.random.split(KEY, 64))
+    found = in_turn(slopes)(np.float32([100, 0]).repeat(32), jax.random.split(KEY, 64))
     np.testing.assert_allclose(found[:32], np.tile(np.eye(3), (32, 1, 1)), atol=1e-4)
     np.testing.assert_allclose(found[32:], np.tile(np.eye(3) - 1 / 3, (32, 1, 1)), atol=1e-4)
 
@@ -133,10 +133,8 @@ def test_scales_redundant_constraints_and_multipliers():
         pull = result.multipliers @ jnp.array([1, 2.0]) * force / weight
         return jnp.hstack([result.x / length, result.value / weight, pull])
 
-    scales = jnp.array([[1, 1, 1], [1e6, 1e-12, 1e9], [1e-6, 1e12, 1e-9]])
-    values, slopes = jax.jit(jax.vmap(lambda s: jax.jvp(lambda r: outputs(r, *s), (0.5,), (1.0,))))(
-        scales
-    )
+    scales = np.float32([[1, 1, 1], [1e6, 1e-12, 1e9], [1e-6, 1e12, 1e-9]])
+    values, slopes = in_turn(lambda s: jax.jvp(lambda r: outputs(r, *s), (0.5,), (1.0,)))(scales)
     norm = np.linalg.norm(GOAL)
     np.testing.assert_allclose(values, [[*GOAL / norm / 2, -norm / 2, norm]] * 3, rtol=2e-3)
     np.testing.assert_allclose(slopes, [[*GOAL / norm, -norm, -2 * norm]] * 3, rtol=2e-3)
@@ -146,7 +144,8 @@ def test_scales_redundant_constraints_and_multipliers():
 def test_second_derivatives_on_a_ball(x64):
     options = {"polish": True, **PROJECTIONS["ball"][0]()}
     found = jax.jit(jax.hessian(lambda goal: project(goal, 0.5, **options).x[0]))(GOAL)
-    np.testing.assert_allclose(found, jax.hessian(lambda g: on_ball(g, 0.5)[0])(GOAL), atol=1e-5)
+    expected = jax.jit(jax.hessian(lambda goal: on_ball(goal, 0.5)[0]))(GOAL)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -173,9 +172,11 @@ def test_an_element_without_a_derivative_spoils_no_other(nondifferentiable):
         return result.x.sum(), result.differentiable
 
     # Sound; a kink; a flat direction; held by a hinge; infeasible.
-    kinks, limits = jnp.array([0, 1.0, 0, 0, 0]), jnp.array([99, 99, 99, 1, -1.0])
-    curves, goals = jnp.ones((5, 3)).at[2, 0].set(0), jnp.tile(jnp.float32(GOAL), (5, 1))
-    slopes, exists = jax.jit(jax.vmap(jax.grad(one, has_aux=True)))(goals, kinks, curves, limits)
+    kinks, limits = np.float32([0, 1, 0, 0, 0]), np.float32([99, 99, 99, 1, -1])
+    curves, goals = np.ones((5, 3), "f"), np.tile(np.float32(GOAL), (5, 1))
+    curves[2, 0] = 0
+    gradients = jax.jit(jax.vmap(jax.grad(one, has_aux=True)))
+    slopes, exists = jax.device_get(gradients(goals, kinks, curves, limits))
     np.testing.assert_allclose(slopes[0], 1, rtol=1e-4)
     if nondifferentiable == "nan":
         assert np.isnan(slopes[1:]).any(axis=1).all() and exists is None
@@ -205,27 +206,18 @@ def exp_forward(x):
 
 
 @pytest.mark.parametrize("exp", [exp_backward, slow(exp_opaque), slow(exp_forward)])
-def test_an_objective_with_one_kind_of_derivative_gives_both(exp):
+def test_an_objective_with_one_kind_of_derivative_gives_both_for_x_value_aux_and_top(exp):
     def outputs(theta):
         # Least at log θ, but for the second coordinate, which is held at 0.
-        fn, options = lambda x, t: jnp.sum(exp(x) - t * x), {"search": jnp.zeros(2), "polish": True}
+        fn = lambda x, t: (jnp.sum((y := exp(x)) - t * x), (y[0], x > 0))
+        options = {"search": jnp.zeros(2), "has_aux": True, "top": 2, "polish": True}
         result = project(theta, fn=fn, constraint=lambda x, _: exp(x[1]) - 1, **options)
-        return jnp.append(result.x, result.value)
+        return jnp.hstack([result.x, result.value, result.aux[0], result.top.value[1]])
 
-    found = jax.jit(jax.vmap(jax.jacrev(outputs)))(jnp.array([[2.0, 3.0]]))
-    np.testing.assert_allclose(found[0], [[0.5, 0], [0, 0], [-np.log(2), 0]], atol=5e-3)
-
-
-@pytest.mark.parametrize("exp", [exp_backward, slow(exp_forward)])
-def test_aux_and_top_of_an_objective_with_one_kind_of_derivative(exp):
-    def outputs(theta):
-        # At the optimum exp(x) is θ, and a runner-up's value moves as -x.
-        fn = lambda x, t: (exp(x) - t * x, (exp(x), x > 0))
-        result = project(theta, fn=fn, search=0.0, has_aux=True, top=2)
-        return jnp.stack([result.aux[0], result.top.value[1]])
-
-    found = jax.jit(jax.vmap(jax.jacrev(outputs)))(jnp.array([2.0]))
-    np.testing.assert_allclose(found[0], [1, -np.log(2)], atol=5e-3)
+    # At the optimum exp(x) is θ, and a runner-up's value moves as -x.
+    expected = [[0.5, 0], [0, 0], [-np.log(2), 0], [1, 0], [-np.log(2), 0]]
+    found = jax.jit(jax.vmap(jax.jacrev(outputs)))(np.float32([[2, 3]]))
+    np.testing.assert_allclose(found, [expected], atol=5e-3)
 
 
 def test_an_objective_with_no_derivative_is_told_so():
@@ -235,11 +227,12 @@ def test_an_objective_with_no_derivative_is_told_so():
 
 @pytest.mark.slow
 def test_a_diffrax_fit_is_differentiated_in_its_data(lenient):
-    times = jnp.linspace(0.2, 2, 5)
+    times = np.linspace(0.2, 2, 5, dtype="f")
 
     def by_diffrax(rate):
-        term, saved = diffrax.ODETerm(lambda t, y, _: -rate * y), diffrax.SaveAt(ts=times)
-        return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 2, 0.02, 1.0, saveat=saved).ys
+        """Time is scaled, so that each component ends at its own time."""
+        term, first = diffrax.ODETerm(lambda t, y, _: -rate * times * y), jnp.ones(5)
+        return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 5e-4, first, throw=False).ys[0]
 
     def fitted(data):
         fn = lambda rate, data: jnp.sum((by_diffrax(rate) - data) ** 2)
@@ -247,7 +240,7 @@ def test_a_diffrax_fit_is_differentiated_in_its_data(lenient):
 
     # With a perfect fit, the derivative is the model's slope over its squared length.
     slopes = -times * np.exp(-0.8 * times)
-    found = jax.jit(jax.grad(fitted))(jnp.exp(-0.8 * times))
+    found = jax.jit(jax.grad(fitted))(np.exp(-0.8 * times))
     np.testing.assert_allclose(found, slopes / (slopes @ slopes), rtol=5e-3)
 
 
@@ -270,12 +263,12 @@ def test_under_noise_the_mean_is_differentiated():
 @pytest.mark.parametrize("kind", ["constraint", slow("equality")])
 def test_soft_ce_differentiates_a_projection(kind):
     def mean(goal, steps):
-        options = {kind: lambda x, _: x.sum() - 0.8, "method": jaxcem.SoftCE(), "max_steps": 100}
-        options["max_steps"] = steps
+        options = {kind: lambda x, _: x.sum() - 0.8, "method": jaxcem.SoftCE(), "max_steps": steps}
         return (project(goal, search=jnp.zeros(2), **options).distribution.mean,) * 2
 
     for steps in (20, 100):
-        jacobian, point = jax.jacrev(mean, has_aux=True)(jnp.array([1.0, 0.6]), steps)
+        both = jax.jit(jax.jacrev(mean, has_aux=True), static_argnums=1)
+        jacobian, point = both(np.float32([1, 0.6]), steps)
         np.testing.assert_allclose(point, [0.6, 0.2], atol=0.01)
         np.testing.assert_allclose(jacobian, [[0.5, -0.5], [-0.5, 0.5]], atol=0.05)
 
@@ -285,5 +278,5 @@ def test_soft_ce_is_not_spoilt_by_candidates_that_score_nan():
         options = {"search": jaxcem.Normal(1.0, 2.0), "method": jaxcem.SoftCE()}
         return project(c, fn=lambda x, c: (jnp.sqrt(x) - c) ** 2, **options).distribution.mean
 
-    slope = jax.grad(mean)(1.2)
+    slope = jax.jit(jax.grad(mean))(1.2)
     assert all_finite(slope) and slope == pytest.approx(2.4, rel=0.03)

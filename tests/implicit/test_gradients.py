@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import Logistic, all_finite, assert_trees_close, slow
+from local_problems import UNCHECKED
 
 import jaxcem
 
@@ -19,15 +20,14 @@ def quadratic(x, theta):
 
 
 def solve(theta, fn=quadratic, start=FREE, method=METHOD, **options):
-    return jaxcem.minimize(
-        fn, start, key=jax.random.key(0), method=method, args=(theta,), **options
-    )
+    options = {"key": jax.random.key(0), "method": method, "args": (theta,)} | UNCHECKED | options
+    return jaxcem.minimize(fn, start, **options)
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])
-def test_x_value_and_distribution_follow_the_closed_form(jacobian):
+@pytest.mark.parametrize(("jacobian", "method"), [(jax.jacrev, None), (jax.jacfwd, METHOD)])
+def test_x_value_and_distribution_follow_the_closed_form(jacobian, method):
     def outputs(theta):
-        result = solve(theta, method=None, max_evaluations=3000)
+        result = solve(theta, method=method, max_evaluations=3000, target=None)
         return result.x, result.value, result.distribution.mean
 
     inverse = np.linalg.inv(A)
@@ -38,10 +38,12 @@ def test_x_value_and_distribution_follow_the_closed_form(jacobian):
 def test_closures_maximize_vmap_and_replications(key):
     def peak(theta):
         fn = lambda x: -quadratic(x, theta)
-        return jaxcem.maximize(fn, FREE, key=key, method=METHOD, replications=3).value.mean()
+        options = {"key": key, "method": METHOD, "replications": 3, "max_steps": 20}
+        return jaxcem.maximize(fn, FREE, **options).value.mean()
 
-    thetas = jnp.stack([THETA, 2 * THETA])
-    assert_trees_close(jax.vmap(jax.grad(peak))(thetas), thetas @ np.linalg.inv(A), atol=3e-3)
+    thetas = np.float32([[1], [2]]) * np.asarray(THETA)
+    found = jax.jit(jax.vmap(jax.grad(peak)))(thetas)
+    assert_trees_close(found, thetas @ np.linalg.inv(A), atol=3e-3)
     assert_trees_close(jax.grad(peak)(THETA), THETA @ np.linalg.inv(A), atol=3e-3)
 
 
@@ -49,8 +51,9 @@ def test_first_and_second_derivatives_of_a_curved_problem(x64):
     # The optimum is log θ, with the value θ - θ log θ.
     fn = lambda x, theta: jnp.exp(x) - theta * x
     both = lambda theta: (lambda r: (r.x, r.value))(solve(theta, fn, jaxcem.Normal(0.0, 1.0)))
-    assert_trees_close(jax.jacrev(both)(2.0), (1 / 2, -np.log(2)))
-    assert_trees_close(jax.jacfwd(jax.jacrev(both))(2.0), (-1 / 4, -1 / 2))
+    first, second = jax.jit(lambda theta: jax.jvp(jax.jacrev(both), (theta,), (1.0,)))(2.0)
+    assert_trees_close(first, (1 / 2, -np.log(2)))
+    assert_trees_close(second, (-1 / 4, -1 / 2))
 
 
 def two_in_a_loop(fn, theta, output, **options):
@@ -87,7 +90,8 @@ def test_a_coordinate_on_its_bound_follows_the_bound(family):
     # x1 = floor = -1, and x0 = (θ0 - floor) / 3 = 2/3.
     x_rates = (np.array([[1 / 3, 0], [0, 0]]), np.array([-1 / 3, 1]))
     value_rates = (np.array([-2 / 3, 1]), 2 / 3 - 2 + 2)
-    assert_trees_close(jax.jacrev(outputs, (0, 1))(THETA, -1.0), (x_rates, value_rates), atol=3e-3)
+    found = jax.jit(jax.jacrev(outputs, (0, 1)))(THETA, -1.0)
+    assert_trees_close(found, (x_rates, value_rates), atol=3e-3)
 
 
 @pytest.mark.slow
@@ -102,8 +106,8 @@ def test_discrete_variables_are_held_fixed():
         n = x["n"].astype(float)
         return (n - theta) ** 2 + (x["r"] - theta * n) ** 2 / 10 + x["b"].astype(float)
 
-    outputs = lambda theta: (lambda r: (r.x["r"], r.value))(solve(theta, fn, search, None))
-    assert_trees_close(jax.jacrev(outputs)(3.2), (3, 0.4), atol=1e-2)
+    outputs = lambda theta: (lambda r: (r.x["r"], r.value))(solve(theta, fn, search))
+    assert_trees_close(jax.jit(jax.jacrev(outputs))(3.2), (3, 0.4), atol=1e-2)
 
 
 def test_a_large_problem_needs_no_dense_hessian(key):
@@ -141,13 +145,13 @@ def test_memory_does_not_grow_with_the_steps():
 )
 def test_a_derivative_that_does_not_exist_is_nan(lenient, options, value_exists):
     outputs = lambda theta: (lambda r: (r.x[0], r.value))(solve(theta, **options))
-    x_rate, value_rate = jax.jacrev(outputs)(THETA)
+    x_rate, value_rate = jax.jit(jax.jacrev(outputs))(THETA)
     assert np.isnan(x_rate).any() and all_finite(value_rate) == value_exists
 
 
 def test_an_inactive_constraint_changes_nothing():
-    rate = jax.jacrev(lambda theta: solve(theta, constraint=lambda x, _: x @ x - 9).x)(THETA)
-    assert_trees_close(rate, np.linalg.inv(A))
+    found = lambda theta: solve(theta, constraint=lambda x, _: x @ x - 9).x
+    assert_trees_close(jax.jit(jax.jacrev(found))(THETA), np.linalg.inv(A))
 
 
 def test_an_objective_without_derivatives_still_runs():
@@ -155,7 +159,7 @@ def test_an_objective_without_derivatives_still_runs():
         distance = lambda x: np.square(np.asarray(x) - 1).sum(axis=-1)
         return jax.pure_callback(distance, jax.typeof(x[0]), x, vmap_method="broadcast_all")
 
-    assert solve(THETA, outside).value < 1e-6
+    assert solve(THETA, outside, target=None).value < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -176,22 +180,21 @@ def test_soft_ce_matches_finite_differences_in_every_input(x64, family):
         found = solve(p[:2], fn, start, method, max_steps=3).distribution
         return found.mean.sum() + found.spread().sum()
 
-    p = jnp.array([1.0, -2.0, 0.3, 0.1, 1.5, 0.21, 0.8, 0.5])
-    differences = [(outcome(p + h) - outcome(p - h)) / 2e-5 for h in 1e-5 * jnp.eye(8)]
-    gradients = jax.jit(jax.vmap(jax.grad(outcome)))(p[None])
-    np.testing.assert_allclose(gradients[0], differences, rtol=1e-3, atol=1e-6)
+    p = np.array([1.0, -2.0, 0.3, 0.1, 1.5, 0.21, 0.8, 0.5])
+    differences = [(float(outcome(p + h)) - float(outcome(p - h))) / 2e-5 for h in 1e-5 * np.eye(8)]
+    np.testing.assert_allclose(jax.jit(jax.grad(outcome))(p), differences, rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("steps", [25, 300])
 def test_soft_ce_converges_to_the_closed_form_and_stays_finite(steps):
     found = lambda theta: solve(theta, method=jaxcem.SoftCE(), max_steps=steps).distribution.mean
-    assert_trees_close(jax.jacrev(found)(THETA), np.linalg.inv(A), atol=0.05)
+    assert_trees_close(jax.jit(jax.jacrev(found))(THETA), np.linalg.inv(A), atol=0.05)
 
 
 def test_soft_ce_has_a_derivative_once_its_scores_tie():
     fn = lambda x, offset: x @ x + offset
     value = lambda offset: solve(offset, fn, method=jaxcem.SoftCE(100), max_steps=60).value
-    slopes = jax.jit(jax.vmap(jax.grad(value)))(jnp.array([0.0, 1.0, 1e3, 1e12]))
+    slopes = jax.jit(jax.vmap(jax.grad(value)))(np.float32([0, 1, 1e3, 1e12]))
     np.testing.assert_allclose(slopes, 1, atol=1e-2)
 
 

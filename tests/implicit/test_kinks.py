@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import slow
+from local_problems import UNCHECKED, in_turn
 from scipy import optimize
 
 import jaxcem
 
 KEY = jax.random.key(0)
+SEARCH = {"key": KEY, **UNCHECKED}
 
 
 def shrunk(v, by):
@@ -24,15 +26,14 @@ def differences(f, theta):
     return np.transpose([(f(theta + h) - f(theta - h)) / 2e-6 for h in 1e-6 * np.eye(len(theta))])
 
 
-def jacobians(solve, *batches):
+def jacobians(solve, *batches, mapped=in_turn):
     """Of x in the first argument, with the results."""
 
     def both(*args):
         result = solve(*args)
         return result.x, result
 
-    found, results = jax.jit(jax.vmap(jax.jacrev(both, has_aux=True)))(*map(np.float32, batches))
-    return np.asarray(found), results
+    return jax.device_get(mapped(jax.jacrev(both, has_aux=True))(*map(np.float32, batches)))
 
 
 @pytest.mark.parametrize("mode", ["nan", "smooth"])
@@ -52,7 +53,7 @@ def test_a_soft_threshold_at_any_width_scale_and_offset(mode):
             offset - jnp.full(2, 7 * width * length), offset + 8 * width * length
         )
         options = {"method": jaxcem.CE(64), "max_steps": 60, "nondifferentiable": mode}
-        return jaxcem.minimize(fn, start, key=KEY, **options)
+        return jaxcem.minimize(fn, start, **SEARCH, **options)
 
     found, results = jacobians(solve, goals, length, weight, width, offset)
     found, is_kinked = found / length[:, None, None], (abs(goals) < 1).any(axis=1)
@@ -74,9 +75,9 @@ def test_a_kink_is_judged_on_its_own_scale_and_however_barely_it_holds():
     def solve(data, weights):
         fn = lambda x: jnp.sum((x - data) ** 2 / 2 + weights * abs(x))
         options = {"method": jaxcem.CE(32), "max_steps": 20, "nondifferentiable": "smooth"}
-        return jaxcem.minimize(fn, jnp.zeros(3), key=KEY, **options)
+        return jaxcem.minimize(fn, jnp.zeros(3), **SEARCH, **options)
 
-    found, results = jacobians(solve, data, weights)
+    found, results = jacobians(solve, data, weights, mapped=lambda f: jax.jit(jax.vmap(f)))
     # The last is beyond float32, and may have no derivative.
     assert results.differentiable[:-1].all()
     expected = np.eye(3) * ((data > weights) & np.array(results.differentiable)[:, None])[:, None]
@@ -94,7 +95,7 @@ def test_a_norm_holds_its_whole_group():
     def solve(goal):
         fn = lambda x: jnp.sum((x - goal) ** 2) / 2 + jnp.linalg.norm(x.reshape(2, 3), axis=1).sum()
         options = {"method": jaxcem.CE(64), "max_steps": 30, "nondifferentiable": "smooth"}
-        return jaxcem.minimize(fn, jnp.zeros(6), key=KEY, **options)
+        return jaxcem.minimize(fn, jnp.zeros(6), **SEARCH, **options)
 
     found, results = jacobians(solve, goals := goals.reshape(30, 6))
     exists, expected = np.array(results.differentiable), [differences(exact, g) for g in goals]
@@ -113,7 +114,7 @@ def test_rounding_and_a_jump_in_curvature_are_no_kinks():
             return jnp.sum(jnp.where(misses < 1, misses**2, 2 * misses - 1))
 
         options = {"method": jaxcem.CE(32), "max_steps": 60, "polish": True}
-        return jaxcem.minimize(fn, jaxcem.Normal(jnp.zeros(3), width), key=KEY, **options)
+        return jaxcem.minimize(fn, jaxcem.Normal(jnp.zeros(3), width), **SEARCH, **options)
 
     found, _ = jacobians(solve, data, rows, base, 10 ** rng.uniform(0, 3, 100))
     np.testing.assert_allclose(found, np.linalg.pinv(rows), atol=1e-3)
@@ -169,12 +170,9 @@ def test_kinks_that_move_among_bounds_and_constraints(name):
     thetas = np.c_[rng.normal(size=(16, 4)), rng.uniform(0.3, 0.7, 16), rng.uniform(0.05, 0.2, 16)]
 
     def solve(t):
-        given = {"search": jnp.zeros(4), "method": jaxcem.CE(128, centering="previous")} | options(
-            t
-        )
-        return jaxcem.minimize(
-            **given, key=KEY, args=(t,), max_steps=60, nondifferentiable="smooth"
-        )
+        given = {"search": jnp.zeros(4), "method": jaxcem.CE(128, centering="previous")}
+        given |= SEARCH | options(t)
+        return jaxcem.minimize(**given, args=(t,), max_steps=60, nondifferentiable="smooth")
 
     found, _ = jacobians(solve, thetas)
     np.testing.assert_allclose(found, [differences(exact, t) for t in thetas], atol=5e-3)
@@ -192,7 +190,8 @@ def test_a_median_line_follows_the_two_points_that_it_passes_through():
     def outputs(data):
         fn = lambda x: (-abs(rows @ x - data).sum(), 2 * x)
         options = {"has_aux": True, "replications": 2, "nondifferentiable": "smooth"}
-        result = jaxcem.maximize(fn, jnp.zeros(2), key=KEY, max_evaluations=3000, **options)[1]
+        options |= {"method": jaxcem.CE(64, centering="previous"), "max_steps": 20}
+        result = jaxcem.maximize(fn, jnp.zeros(2), key=KEY, **options)[1]
         return result.x, result.aux / 2, result.value
 
     x, aux, value = jax.jit(jax.jacfwd(outputs))(np.float32(data))
@@ -210,7 +209,7 @@ def test_a_curved_kink_has_its_second_derivative(x64):
 
     goal, exact = jnp.array([1.5, -1.0]), lambda goal: goal[0] / jnp.linalg.norm(goal)
     np.testing.assert_allclose(
-        jax.jit(jax.hessian(found))(goal), jax.hessian(exact)(goal), atol=0.01
+        jax.jit(jax.hessian(found))(goal), jax.jit(jax.hessian(exact))(goal), atol=0.01
     )
 
 
@@ -287,7 +286,7 @@ def test_smoothing_under_shard_map_and_with_a_backward_rule_alone(devices):
     def total(goals):
         fn = lambda x: jnp.sum((x - goals[0]) ** 2 / 2 + backward_abs(x))
         options = {"method": jaxcem.CE(64), "max_steps": 40, "nondifferentiable": "smooth"}
-        return jaxcem.minimize(fn, jnp.zeros(2), key=KEY, **options).x.sum()
+        return jaxcem.minimize(fn, jnp.zeros(2), **SEARCH, **options).x.sum()
 
     mesh, rows = jax.sharding.Mesh(np.array(devices[:2]), ("rows",)), jax.P("rows")
     slopes = jax.jit(jax.shard_map(jax.grad(total), mesh=mesh, in_specs=rows, out_specs=rows))

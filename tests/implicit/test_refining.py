@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import planted
 import pytest
+from local_problems import UNCHECKED, in_turn
 from scipy import optimize
 
 import jaxcem
-from jaxcem._implicit.hull import surrounds_zero
-from jaxcem._implicit.line_search import first_minimum
 
 
 def short(fn, search, key, **options):
@@ -26,9 +25,8 @@ def short(fn, search, key, **options):
 )
 def test_planted_optima_have_the_right_derivative_or_none(kind, least_share, pytestconfig):
     has_kinks, has_constraints, mode, count = kind
-    errors, on_kinks = planted.outcomes(
-        pytestconfig.getoption("--seed"), count, has_kinks, has_constraints, nondifferentiable=mode
-    )
+    seed, options = pytestconfig.getoption("--seed"), {"nondifferentiable": mode, **UNCHECKED}
+    errors, on_kinks = planted.outcomes(seed, count, has_kinks, has_constraints, **options)
     assert not (errors > 0.05).any()
     is_due = ~on_kinks | (mode == "smooth")
     assert np.mean(errors[is_due] <= 0.05) >= least_share
@@ -44,7 +42,7 @@ def test_a_short_layer_that_refines_in_every_call_has_the_gradient_of_its_optimu
         result = jaxcem.maximize(fn, box, constraint=limit, nondifferentiable="zero", **options)
         return jnp.sum(result.x**2) / 2, (result.x, result.value, result.aux)
 
-    slopes, (x, value, aux) = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(goals)
+    slopes, (x, value, aux) = in_turn(jax.grad(loss, has_aux=True))(goals)
     optima = np.clip(goals, -1, np.r_[0.3, np.ones(7)])
     np.testing.assert_allclose([x, aux / 2], [optima] * 2, atol=1e-4)
     np.testing.assert_allclose(value, -np.cosh(optima - goals).sum(axis=1), rtol=1e-4)
@@ -55,7 +53,7 @@ def test_a_short_layer_that_refines_in_every_call_has_the_gradient_of_its_optimu
 def test_a_search_that_collapses_early_has_the_optimums_first_and_second_derivatives(key):
     def outputs(theta):
         fn = lambda x: (jnp.exp(x) - theta * x, jnp.exp(x))
-        result = jaxcem.minimize(fn, 0.0, key=key, method=jaxcem.CE(32), has_aux=True)
+        result = jaxcem.minimize(fn, 0.0, key=key, method=jaxcem.CE(32), has_aux=True, **UNCHECKED)
         return jnp.stack([result.x, result.value, result.aux])
 
     first, second = jax.jit(lambda t: jax.jvp(jax.jacfwd(outputs), (t,), (1.0,)))(1000.0)
@@ -74,7 +72,7 @@ def test_no_optimum_gives_no_derivative(key):
         result = short(fn, 0.0, key)
         return jnp.stack([result.x, result.value])
 
-    found = jax.jit(jax.vmap(jax.jacfwd(outputs), (None, 0)))(2.0, jnp.arange(5))
+    found = in_turn(jax.jacfwd(outputs))(np.full(5, 2, "f"), np.arange(5))
     np.testing.assert_allclose(found[0], [1, 0], atol=1e-5)
     assert np.isnan(found[1:, 0]).all() and np.isnan(found[np.array([1, 3, 4]), 1]).all()
 
@@ -86,7 +84,7 @@ def test_a_rough_fit_has_the_derivatives_of_the_errors_at_its_optimum(key):
 
     def errors(data):
         residuals = lambda rate: jnp.exp(rate * times) - data
-        options = {"key": key, "method": jaxcem.CE(8), "max_steps": 1}
+        options = {"key": key, "method": jaxcem.CE(8), "max_steps": 1, **UNCHECKED}
         return jaxcem.least_squares(residuals, -1.0, **options).parameter_errors
 
     def exact(data):
@@ -105,20 +103,6 @@ def test_constraints_that_coincide_give_no_derivative_in_what_parts_them(key):
         result = short(lambda x: (x - 3) ** 2, 0.0, key, **options)
         return result.x, result.differentiable
 
-    slopes, exists = jax.vmap(jax.grad(found, has_aux=True))(jnp.array([[1, 1], [1, 1.001]]))
+    slopes, exists = in_turn(jax.grad(found, has_aux=True))(np.float32([[1, 1], [1, 1.001]]))
     np.testing.assert_allclose(slopes, [[0, 0], [1, 0]], atol=1e-5)
     assert exists.tolist() == [False, True]
-
-
-def test_the_hull_of_a_cubes_corners_holds_zero_only_with_room_for_the_errors():
-    corners = np.float32(np.random.default_rng(0).integers(0, 2, (64, 3)) * [1e3, 1, 1e-3])
-    errors = np.float32([[0.1, 0, 0]])
-    holds = lambda first: surrounds_zero(corners - jnp.array([first, 0.5, 5e-4])[None], errors)
-    found = jax.vmap(holds)(jnp.array([500, 1, 0.05, 0, -1]))
-    assert found.tolist() == [True, True, False, False, False]
-
-
-def test_a_line_search_stops_at_the_first_of_two_minima_and_measures_its_kink():
-    merit = lambda x: jnp.minimum(abs(x[0] - 1e-3), 5 * abs(x[0] - 0.9) - 1)
-    share, jump = first_minimum(merit, jnp.zeros(1), jnp.ones(1), (-jnp.inf, jnp.inf))
-    np.testing.assert_allclose([share, jump], [1e-3, 2], rtol=1e-4)

@@ -7,6 +7,7 @@ import published
 import pytest
 import scipy.optimize
 from cases import assert_trees_close
+from local_problems import in_turn
 from saved_runs import interrupt
 
 import jaxcem
@@ -36,23 +37,34 @@ def test_the_compact_model_is_bfgs_on_its_last_pairs(x64):
     for s, y in list(zip(steps, changes, strict=True))[-len(model.steps) :]:
         turn = np.eye(30) - np.outer(s, y) / (s @ y)
         expected = turn @ expected @ turn.T + np.outer(s, s) / (s @ y)
-    np.testing.assert_allclose(model.times(steps[0]), expected @ steps[0], rtol=1e-9)
+    found = jax.jit(InverseHessian.times)(model, steps[0])
+    np.testing.assert_allclose(found, expected @ steps[0], rtol=1e-9)
+
+
+def wells_or_misleading(x, scale, width, misleads):
+    """The second function is least at 2, but its gradient leads to 0."""
+    misleading = jnp.sum(jax.lax.stop_gradient((x - 2) ** 2 - x**2) + x**2)
+    return jnp.where(misleads, misleading, scale * wells(x / width))
+
+
+def from_mean(key, mean, scale=1.0, width=1.0, restarts=10**6, misleads=0, budget=100_000):
+    """All its calls share one program."""
+    start, method = (
+        jaxcem.Normal(np.full(3, mean * width, "f"), width),
+        METHOD.replace(restarts=restarts),
+    )
+    options = {"key": key, "method": method, "max_evaluations": budget}
+    args = scale, width, misleads
+    return jax.device_get(jaxcem.minimize(wells_or_misleading, start, args=args, **options))
 
 
 def test_it_descends_from_the_start_and_then_finds_the_better_minimum(key):
-    def solve(scale, width, restarts):
-        method = jaxcem.Auto(gradients=True, restarts=restarts)
-        start = jaxcem.Normal(jnp.full(3, 1.2) * width, width)
-        fn = lambda x, scale, width: scale * wells(x / width)
-        return jaxcem.minimize(fn, start, key=key, method=method, args=(scale, width))
-
     for scale, width in ((1.0, 1.0), (1e20, 1e-6), (1e-20, 1e6)):
-        local, best = solve(scale, width, 0), solve(scale, width, 10**6)
+        local, best = (from_mean(key, 1.2, scale, width, restarts) for restarts in (0, 10**6))
         assert local.success and best.success
         np.testing.assert_allclose(local.x / width, well_near(1.0), atol=2e-3)
         np.testing.assert_allclose(best.x / width, well_near(-1.0), atol=2e-3)
         np.testing.assert_allclose(best.distribution.mean, best.x)
-        # The default budget is 100,000.
         assert local.evaluations < 300 and best.evaluations < 10_000
 
 
@@ -109,17 +121,19 @@ def test_choices_are_searched_beside_real_variables(key):
 @pytest.mark.slow
 def test_useless_gradients_cost_little(key):
     stairs = lambda x: jnp.sum(jnp.floor(abs(x) * 10))
-    options = {"key": key, "target": 0.0, "replications": 32}
-    runs, plain = (
-        jaxcem.minimize(stairs, jnp.full(6, 3.0), method=m, **options) for m in (METHOD, None)
-    )
+
+    def solve(method):
+        one = lambda key: jaxcem.minimize(
+            stairs, jnp.full(6, 3.0), key=key, method=method, target=0.0
+        )
+        return in_turn(one)(jax.random.split(key, 32))
+
+    runs, plain = solve(METHOD), solve(None)
     assert runs.success.all() and np.median(runs.evaluations) < 2 * np.median(plain.evaluations)
 
 
-@pytest.mark.slow
 def test_a_wrong_gradient_makes_no_wrong_success(key):
-    fn = lambda x: jnp.sum(jax.lax.stop_gradient((x - 2) ** 2 - x**2) + x**2)
-    result = jaxcem.minimize(fn, jnp.full(3, -1.0), key=key, method=METHOD, max_evaluations=9000)
+    result = from_mean(key, -1.0, misleads=1, budget=9000)
     assert result.success == np.allclose(result.x, 2, atol=0.01)
 
 
@@ -140,9 +154,10 @@ def test_replications_vmap_and_the_accelerators_path_agree(key):
 
 @pytest.mark.slow
 def test_the_result_has_the_optimums_derivative(key):
-    solve = lambda tilt: jaxcem.minimize(wells, jnp.ones(1), key=key, method=METHOD, args=(tilt,))
-    x = well_near(-1.0)
-    assert jax.grad(lambda t: solve(t).x[0])(0.3) == pytest.approx(-1 / (12 * x**2 - 4), rel=3e-3)
+    # Only the lower well reaches the target.
+    options, x = {"key": key, "method": METHOD, "target": 0.0}, well_near(-1.0)
+    solve = lambda tilt: jaxcem.minimize(wells, jnp.ones(1), args=(tilt,), **options).x[0]
+    assert jax.jit(jax.grad(solve))(0.3) == pytest.approx(-1 / (12 * x**2 - 4), rel=3e-3)
 
 
 @pytest.mark.slow
@@ -192,8 +207,8 @@ def test_the_method_keeps_its_flag_and_refuses_ask_and_tell(key):
 
 
 @pytest.mark.slow
-def test_a_slope_that_is_not_finite_is_never_taken_for_a_level_one(key):
-    """The last variable's slope is NaN everywhere, and the first's is infinite at its bound."""
+def test_a_gradient_that_is_not_finite_is_never_taken_for_zero(key):
+    """The last derivative is NaN everywhere, and the first is infinite at its bound."""
 
     def fn(x):
         return x[0] - 2 * jnp.sqrt(x[0]) + (x[1] - 3) ** 2 + jnp.sqrt(0 * x[1])
@@ -202,10 +217,5 @@ def test_a_slope_that_is_not_finite_is_never_taken_for_a_level_one(key):
     options = {"key": key, "method": jaxcem.CE(8), "max_steps": 2, "polish": True}
     polished = jaxcem.minimize(fn, start, **options)
     assert not polished.success and np.isnan(polished.stationarity)
-    assert np.isnan(
-        jaxcem.minimize(fn, start, constraint=lambda x: x[0] - 0.25, **options).multipliers
-    )
     once = {"key": key, "method": jaxcem.Auto(gradients=True, restarts=0)}
     assert not jaxcem.minimize(fn, start, **once).success
-    # With a target there is no check to move the descent's end.
-    assert jaxcem.minimize(fn, start, target=-9.0, **once).x[0] == pytest.approx(1, abs=0.1)

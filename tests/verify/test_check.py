@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import assert_trees_close, slow
+from local_problems import in_turn
 from regression_sets import RegressionSet
 
 import jaxcem
@@ -209,11 +210,9 @@ def test_a_stall_in_a_thousand_dimensions_is_no_success(x64, optimising_compiler
 def test_a_regression_from_a_bare_start_is_right_or_says_why_not(data, name, dtype, failure):
     case = RegressionSet.read(data / "nist", name)
     with jax.enable_x64(dtype == np.float64):
-        start, options = (
-            case.starts[0].astype(dtype),
-            {"replications": 8, "max_evaluations": 30_000},
-        )
-        result = jax.device_get(jaxcem.minimize(case.sum_of_squares, start, key=KEY, **options))
+        start, options = case.starts[0].astype(dtype), {"max_evaluations": 30_000}
+        solve = lambda key: jaxcem.minimize(case.sum_of_squares, start, key=key, **options)
+        result = in_turn(solve)(jax.random.split(KEY, 8))
     is_right = np.isclose(result.x, case.certified, rtol=0.015).all(axis=1)
     for index in np.flatnonzero(result.success & ~is_right):
         # Rat43 has a local minimum in which only two ratios matter.
@@ -234,9 +233,13 @@ def noisy(x, key, is_skewed):
 
 @pytest.mark.parametrize("method", [None, slow(jaxcem.CE())])
 def test_under_uneven_noise_it_is_the_mean_that_is_minimised(method, key):
-    options = {"key": key, "method": method, "noisy": True, "replications": 10}
+    def solve(key, is_skewed):
+        options = {"key": key, "method": method, "noisy": True, "args": (is_skewed,)}
+        return jaxcem.minimize(noisy, jaxcem.Uniform([-4, -4], 4), **options)
+
+    solve_each, keys = in_turn(solve), jax.random.split(key, 10)
     for is_skewed in (0, 1):
-        result = jaxcem.minimize(noisy, jaxcem.Uniform([-4, -4], 4), args=(is_skewed,), **options)
-        excess = np.asarray(jax.vmap(distance)(result.x))
+        result = solve_each(keys, np.full(10, is_skewed))
+        excess = np.sum((result.x - 1) ** 2, axis=1)
         assert np.median(excess) < 0.05 and (excess[result.success] < 0.5).all()
         assert (result.evaluations <= 100_000).all()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from cases import further, slow
+from local_problems import in_turn
 
 import jaxcem
 
@@ -22,10 +23,10 @@ def linear(p, design, data):
     return design @ p - data
 
 
-def fitter(residuals, start, key, **options):
+def fitter(residuals, start, key, mapped=in_turn, **options):
     """Fits many sets of args in one program."""
     fit = lambda *args: jaxcem.least_squares(residuals, start, key=key, args=args, **options)
-    batched = jax.jit(jaxcem.batch(fit))
+    batched = mapped(fit)
     return lambda *args: jax.device_get(batched(*(np.float32(arg) for arg in args)))
 
 
@@ -120,7 +121,9 @@ def test_errors_cover_at_a_bound_and_are_nan_for_an_infinite_slope(key, rng):
         root = jnp.sqrt(jnp.where(is_rooted > 0, p[1], 1))
         return p[0] + jnp.where(is_rooted > 0, root, p[1]) * u - data
 
-    fit = fitter(misfit, jnp.ones(2), key, method=ONCE, lower=0.0)
+    fit = fitter(
+        misfit, jnp.ones(2), key, lambda fit: jax.jit(jaxcem.batch(fit)), method=ONCE, lower=0.0
+    )
     fits = fit(data, np.zeros(400))
     assert fits.success.mean() > 0.97 and (fits.x[:, 1] == 0).mean() > 0.15
     assert (abs(fits.x - truths) < 1.96 * fits.parameter_errors).mean(axis=0).min() > 0.91
@@ -162,15 +165,6 @@ def test_robust_intervals_cover(key, rng, kind):
         data = truth @ design.T + sizes * rng.normal(size=sizes.shape) * design[None, :, 1]
         fits = fit(np.tile(design, (sets, 1, 1)), data)
         misses = abs(fits.x - truth) / fits.parameter_errors
-        print(
-            count,
-            noise,
-            outliers,
-            fits.success.mean(),
-            np.bincount(fits.status),
-            (misses < 1.96).mean(0),
-            np.quantile(misses, 0.95),
-        )
         assert (misses < 1.96).mean() > 0.9, (count, noise, outliers)
         if noise >= 1 or not standardized:
             assert np.quantile(misses, 0.95) > 1, (

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import METHODS, Logistic, further, slow
+from local_problems import in_turn
 
 import jaxcem
 from jaxcem import Status
@@ -46,7 +47,12 @@ def convex_case(key, size, method, wrapped):
 
 
 def on_many(case, key, count):
-    return jax.device_get(jax.lax.map(case, jax.random.split(key, count)))
+    return in_turn(case)(jax.random.split(key, count))
+
+
+def repeated(count, *args, key, **options):
+    """As `replications=count`, but with a smaller program."""
+    return on_many(lambda key: jaxcem.minimize(*args, key=key, **options), key, count)
 
 
 @pytest.mark.parametrize(
@@ -97,11 +103,12 @@ def test_a_collapse_short_of_the_optimum_is_no_success(name, key):
     fn = lambda x, centre: jnp.sum((x - centre) ** 2)
     options = {"key": key, "method": NARROWING[name], "replications": 20, "max_steps": 200}
     options |= {"patience": 3} if name == "MPPI" else {}
-    far = jaxcem.minimize(fn, jnp.zeros(2), args=(3000.0 if name == "MPPI" else 30.0,), **options)
+    solve = lambda at: jax.device_get(jaxcem.minimize(fn, jnp.zeros(2), args=(at,), **options))
+    far = solve(3000.0 if name == "MPPI" else 30.0)
     assert (far.value[far.success] < 1e-4).all()
     if name == "CE":
         assert (far.status == Status.NOT_OPTIMAL).all() and (far.value > 100).all()
-        near = jaxcem.minimize(fn, jnp.zeros(2), args=(0.5,), **options)
+        near = solve(0.5)
         assert near.success.all() and "A check found" in near.message
 
 
@@ -126,8 +133,11 @@ def test_the_short_check_tells_a_flat_floor_from_rounding_and_a_plateau(key):
 def test_a_family_with_no_chart_is_checked_within_its_own_samples(key):
     fn, start = lambda x, centre: jnp.sum((x - centre) ** 2), Logistic(jnp.zeros(2), jnp.zeros(2))
     options = {"key": key, "method": jaxcem.CE(64, smoothing=1.0), "patience": 5, "replications": 4}
-    assert (jaxcem.minimize(fn, start, args=(100.0,), **options).status == Status.NOT_OPTIMAL).all()
-    near = jaxcem.minimize(fn, start, args=(0.0,), **options)
+    far, near = (
+        jax.device_get(jaxcem.minimize(fn, start, args=(centre,), **options))
+        for centre in (100.0, 0.0)
+    )
+    assert (far.status == Status.NOT_OPTIMAL).all()
     assert near.success[near.value < 1e-9].all() and (near.value[near.success] < 1e-4).all()
 
 
@@ -140,7 +150,7 @@ def test_choices_that_settle_too_soon_are_no_success(key):
     # The first bit is held at 0, where it does worse.
     fn = lambda x: sum(leaf.sum() for leaf in x.values()) - 2 * x["bits"][0]
     method = jaxcem.CE(10, smoothing=1.0)
-    result = jaxcem.minimize(fn, start, key=key, method=method, replications=200)
+    result = repeated(200, fn, start, key=key, method=method)
     assert (result.value[result.success] == 0).all() and (result.value >= 0).all()
     assert result.success.any() and (result.status == Status.NOT_OPTIMAL).any()
 
@@ -149,7 +159,7 @@ def test_choices_that_settle_too_soon_are_no_success(key):
 def test_a_descent_that_stops_on_a_ridge_is_no_success(key):
     fn = lambda x: 10 * abs(jnp.diff(x)).sum() + abs(x.mean() - 3)
     method = jaxcem.Auto(gradients=True, restarts=2)
-    result = jaxcem.minimize(fn, jnp.zeros(10), key=key, method=method, replications=8)
+    result = repeated(8, fn, jnp.zeros(10), key=key, method=method)
     assert (result.value[result.success] < 1e-3).all()
     assert (result.status == Status.NOT_OPTIMAL).any()
 
@@ -159,7 +169,7 @@ def test_a_line_whose_centre_and_width_run_away_together_is_no_success(key):
     times, truth = jnp.linspace(1, 2, 60), np.float32([1.2e-8, 1.4, 0.11])
     line = lambda p: p[0] * jnp.exp(-(((times - p[1]) / p[2]) ** 2) / 2)
     fn, start = lambda p: jnp.sum((line(p) - line(truth)) ** 2), jaxcem.Normal([1.5e-8, 1.6, 0.2])
-    result = jaxcem.minimize(fn, start, key=key, replications=16)
+    result = repeated(16, fn, start, key=key)
     assert np.isclose(abs(result.x[result.success]), truth[None], rtol=0.01, atol=0).all()
     assert result.success.any() and (result.status == Status.RAN_AWAY).any()
 
@@ -190,7 +200,7 @@ def test_a_python_function_with_noise_of_its_own_is_no_success(method, key):
 def test_a_noisy_search_ends_on_its_constraint(key):
     fn = lambda x, key: (x - 1) ** 2 + 0.1 * jax.random.normal(key)
     options = {"method": jaxcem.CE(64), "noisy": True, "constraint": lambda x: x - 0.5}
-    result = jaxcem.minimize(fn, 0.0, key=key, replications=40, **options)
+    result = repeated(40, fn, 0.0, key=key, **options)
     assert result.success.mean() > 0.9 and result.feasible.all()
     np.testing.assert_allclose(result.x[result.success], 0.5, atol=0.005)
 
@@ -202,9 +212,9 @@ def test_skewed_noise_that_no_key_cancels_leaves_a_success_near_the_least_mean(k
             key = jax.random.fold_in(key, bits)
         return jnp.sum((x - 1) ** 2) + (9 + 2 * x[0]) * (jax.random.exponential(key) - 1)
 
-    options = {"method": jaxcem.CE(128, smoothing=1.0), "noisy": True, "replications": 40}
-    result = jaxcem.minimize(fn, jaxcem.Uniform([-4, -4], 4), key=key, **options)
-    excess = jnp.sum((result.x - 1) ** 2, axis=1)
+    options = {"method": jaxcem.CE(128, smoothing=1.0), "noisy": True}
+    result = repeated(40, fn, jaxcem.Uniform([-4, -4], 4), key=key, **options)
+    excess = np.sum((result.x - 1) ** 2, axis=1)
     assert result.success.mean() > 0.9 and np.median(excess) < 0.06
     assert (excess < 2 * result.standard_error)[result.success].all()
 
@@ -217,6 +227,6 @@ def test_noisy_discrete_variables_are_checked_on_a_small_budget(key):
 
     start = {"bits": jaxcem.Bernoulli(jnp.full(3, 0.5), floor=0.0), "whole": jaxcem.Integer(0, 50)}
     options = {"method": jaxcem.CE(10, smoothing=1.0), "noisy": True, "max_evaluations": 5000}
-    result = jaxcem.minimize(fn, start, key=key, replications=50, **options)
+    result = repeated(50, fn, start, key=key, **options)
     is_right = (result.x["whole"] == 40) & (result.x["bits"] == 0).all(axis=1)
     assert is_right[result.success].all() and (result.evaluations <= 5000).all()
