@@ -125,7 +125,7 @@ def told(name, state, steps, rows=slice(None)):
 
 
 def _cut_off(name, folder):
-    from jaxcem._checkpoints.folder import Folder
+    from jaxcem._run.checkpoints.folder import Folder
 
     if (steps := CALLS[name][2]) is not None:
         calls = itertools.count(1)

@@ -163,7 +163,7 @@ def told(name, state, steps, rows=slice(None)):
 
 
 def _cut_off(name, folder):
-    from jaxcem._checkpoints.folder import Folder
+    from jaxcem._run.checkpoints.folder import Folder
 
     steps, calls = CALLS[name][2], itertools.count(1)
 
@@ -176,15 +176,15 @@ def _cut_off(name, folder):
 
 def _cut_off_sweep(folder):
     """With runs that have ended, runs that are paused, and runs that wait."""
-    from jaxcem._checkpoints.folder import Folder
-    from jaxcem._sweep.schedule import SweepSchedule
+    from jaxcem._run.checkpoints.folder import Folder
+    from jaxcem._run.drivers.ledger import Ledger
 
     def advance(ledger, deadline):
         if ledger.is_done.any() and len(ledger.paused[0]):
             raise InterruptedError
         ledger._round(4, cuts_short=False)
 
-    with mock.patch.object(SweepSchedule, "advance", advance):
+    with mock.patch.object(Ledger, "advance", advance):
         try:
             sweep(folder)
         except InterruptedError:

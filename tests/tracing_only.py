@@ -8,7 +8,7 @@ import jax
 from jaxcem._core import backend
 from jaxcem._methods import telling
 from jaxcem._minimize import entry as optimize
-from jaxcem._search import call
+from jaxcem._minimize import programs
 
 
 class _WasTraced(BaseException):
@@ -26,7 +26,7 @@ def tracing_only():
     init = telling._init
 
     def solve(*arguments):
-        _trace(lambda: call.solve(*arguments))
+        _trace(lambda: programs.solve(*arguments))
 
     def solve_watched(watch, checked, replicas, hosting, progress):
         solve(checked, replicas, progress)

@@ -24,7 +24,7 @@ MODULES = (jaxcem, jaxcem.problems, jaxcem.io, jaxcem.plot, jaxcem.optuna, jaxce
 # The other folders share the page on running.
 TITLES = {"_families": "Families", "_methods": "Methods", "_rare": "Rare events"}
 # Private classes whose methods are public.
-SHOWN_BASES = ("Instance", "Indexed")
+SHOWN_BASES = ("Instance", "Indexed", "Hooks")
 # Links are written to work in the repository. These make them work in the site.
 LINKS = {
     r"\]\(docs/": "](",

@@ -23,10 +23,10 @@ _ITERATE = "point value is_feasible gain rounding attempts is_done"
 FIELDS = {
     "LoopCarry": _fields("index state status history"),
     "QueueCarry": _fields(
-        "first keys total started states status rows finals=endings history shelf"
+        "first keys total started states status rows finals=endings history suspended=shelf"
     ),
     "Paused": _fields("state status history"),
-    "Shelf": _fields("memory has_memory order"),
+    "Suspended": _fields("memory has_memory order"),
     "FinalState": _fields("state status flags=verdict contenders"),
     "StopFlags": _fields("converged best_has_settled given_up"),
     "History": _fields("best_value threshold spread evaluations details distribution"),

@@ -18,9 +18,10 @@ from jaxcem._core import backend
 from jaxcem._core.compiling import Static, compiled
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import Devices, SpareAxes, readable, sliceable
-from jaxcem._drivers.chunks import Replicas
 from jaxcem._drivers.job import Job
-from jaxcem._drivers.rounds import Rounds, agreed
+from jaxcem._drivers.pacing import agreed
+from jaxcem._drivers.replicas import Replicas
+from jaxcem._drivers.rounds import Rounds
 from jaxcem._methods.needs import CallDefaults
 from jaxcem._objective.problem import Problem
 from jaxcem._search.call import Call, traced_run
@@ -40,7 +41,7 @@ def _gather(carry: PyTree, devices: Devices | None) -> PyTree:
 @compiled
 def _traced_on(call: Call, replicas: Replicas, path: Static) -> Run:
     with backend.path(path.value):
-        return traced_run(call, replicas)
+        return traced_run(call, replicas.population_mesh)
 
 
 class SaveSchedule:
@@ -141,7 +142,6 @@ def stored_defaults(folder: Folder | None) -> CallDefaults | None:
     return CallDefaults(
         affordable=None if affordable == "None" else int(affordable),
         is_noisy=found.get("is_noisy") == "True",
-        is_checked=run.get("check") == "True" or folder.header["format"] == 3,
         is_joined=run.get("joined") == "True",
     )
 

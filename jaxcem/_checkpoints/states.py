@@ -5,8 +5,9 @@ import os
 import jax
 import jax.numpy as jnp
 
+from jaxcem._checkpoints.description import kinds_in
 from jaxcem._checkpoints.folder import Folder
-from jaxcem._checkpoints.identity import differences, kinds_in
+from jaxcem._checkpoints.identity import differences
 from jaxcem._checkpoints.migrations import migrated
 from jaxcem._checkpoints.names import by_stored_name
 from jaxcem._core import backend, checks

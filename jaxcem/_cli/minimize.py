@@ -14,7 +14,7 @@ from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem._cli.timing import timed
 from jaxcem._results.summaries import status_counts, total
-from jaxcem._search.options import default_budget
+from jaxcem._search.budget import default_budget
 
 # Solved means within this of the optimum, as in the papers, plus what float32 cannot resolve.
 _SOLVED = 1e-5

@@ -1,6 +1,6 @@
 """Two paths to one answer: one suits a CPU, and the other a GPU or a TPU.
 
-A CPU branches for nothing and sorts slowly. An accelerator stops for the host at every branch.
+On a CPU, branches are cheap and sorts are slow. An accelerator waits for the host at every branch.
 A program may be traced on one and compiled for the other, so the choice is left to the compiler
 unless the path is already certain.
 """

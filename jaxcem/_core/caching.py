@@ -15,48 +15,47 @@ T = TypeVar("T")
 _MOST_CACHED = 128
 
 
-def cached(function: Callable[..., T]) -> Callable[..., T]:
-    """A cache that passes over keyword arguments which are traced or cannot be hashed."""
-    known: dict[Any, T] = {}
-
-    @functools.wraps(function)
-    def call(**named: Any) -> T:
-        values = named.values()
-        key = (
-            *named,
-            *values,
-            *map(type, values),
-            jax.enable_x64.value,
-            _is_placed(),
-            checks.is_lenient.get(),
-        )
-        try:
-            if (result := known.get(key)) is not None:
-                return result
-        except TypeError:
-            return function(**named)
-        result = function(**named)
-        if checks.is_concrete((named, result)):
-            if len(known) >= _MOST_CACHED:
-                known.clear()
-            known[key] = result
-        return result
-
-    return call
-
-
 class Recent(Generic[T]):
-    """The values that were last asked for, by their keys."""
+    """A cache that drops the value used longest ago."""
 
     def __init__(self, most: int) -> None:
         self._most = most
         self.values: dict[Hashable, T] = {}
 
-    def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        self.values[key] = self.values.pop(key) if key in self.values else make()
+    def find(self, key: Hashable) -> T | None:
+        if (value := self.values.pop(key, None)) is not None:
+            self.values[key] = value
+        return value
+
+    def keep(self, key: Hashable, value: T) -> T:
+        self.values[key] = value
         if len(self.values) > self._most:
-            del self.values[next(iter(self.values))]
-        return self.values[key]
+            self.values.pop(next(iter(self.values)), None)
+        return value
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        return self.keep(key, make()) if (value := self.find(key)) is None else value
+
+
+def cached(function: Callable[..., T]) -> Callable[..., T]:
+    """Caches the calls whose keyword arguments are concrete and can be hashed."""
+    known = Recent[T](_MOST_CACHED)
+
+    @functools.wraps(function)
+    def call(**named: Any) -> T:
+        settings = jax.enable_x64.value, _is_placed(), checks.is_lenient.get()
+        key = *named.items(), *map(type, named.values()), *settings
+        try:
+            result = known.find(key)
+        except TypeError:
+            return function(**named)
+        if result is None:
+            result = function(**named)
+            if checks.is_concrete((named, result)):
+                known.keep(key, result)
+        return result
+
+    return call
 
 
 def _is_placed() -> bool:

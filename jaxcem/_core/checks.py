@@ -115,6 +115,28 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(number)
 
 
+def as_count(name: str, value: Any, least: int = 1) -> Any:
+    """A budget, which may be traced. If it is concrete, a Python integer that JAX can hold."""
+    if not is_concrete(value):
+        return _as_scalar(name, value)
+    count = whole_number(name, value, least)
+    most = jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    if count > most:
+        raise ValueError(f"{name} must be at most {most} (more with jax_enable_x64), got {value}")
+    return count
+
+
+def as_float(name: str, value: Any) -> Any:
+    """One number. Plain numbers get one type, so that they share a compilation."""
+    return float(value) if isinstance(value, int | np.generic) else _as_scalar(name, value)
+
+
+def _as_scalar(name: str, value: Any) -> Any:
+    if getattr(value, "shape", ()) != () or isinstance(value, list | tuple):
+        raise ValueError(f"{name} must be one number, got the shape {np.shape(value)}")
+    return value
+
+
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

@@ -59,3 +59,8 @@ def map_in_chunks(
         return spread(on_one_device, mesh, shared, rows)
     padded = take(rows, jnp.minimum(jnp.arange(share * devices), size - 1))
     return jax.tree.map(lambda leaf: leaf[:size], spread(on_one_device, mesh, shared, padded))
+
+
+def even_chunk_size(size: int, most: int) -> int:
+    """The smallest chunk that covers `size` rows in as few chunks as one of `most` rows does."""
+    return math.ceil(size / math.ceil(size / most))

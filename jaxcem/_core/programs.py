@@ -45,11 +45,14 @@ class Program(Generic[R]):
         self._quick: Any = jit(compiler_options=_QUICK) if _QUICK else self._wide
 
     def __call__(self, *args: Any, is_small: bool = False) -> R:
+        return self.jitted(is_small)(*args)
+
+    def jitted(self, is_small: bool) -> Callable[..., R]:
         """`is_small` says that there is much to compile, and only small arrays to work on."""
         # Only the outermost `jit` can have options.
         if not backend.is_untransformed():
-            return self._inner(*args)
-        return (self._quick if is_small else self._wide)(*args)
+            return self._inner
+        return self._quick if is_small else self._wide
 
     def _unload(self) -> None:
         for jitted in (self._inner, self._wide, self._quick):

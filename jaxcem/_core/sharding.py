@@ -3,14 +3,14 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.frozen import Frozen, PyTree, flatten
 
 AnyMesh: TypeAlias = Mesh | AbstractMesh
 _WHOLE = PartitionSpec()
@@ -108,28 +108,40 @@ def sliceable(tree: PyTree) -> PyTree:
 
 def on_the_callers_mesh(
     f: Callable[[PyTree], PyTree], arrays: PyTree, spreads: bool, keeps_shards: bool
-) -> PyTree:
-    """`f(arrays)` where a mesh is set, or the arrays lie on one. Results come back whole, or with
-    `keeps_shards` as arrays of their shape came in.
+) -> Callable[[PyTree], PyTree]:
+    """`f`, made fit for a mesh that is set, or that the arrays lie on.
 
-    What is traced under one kind of axis cannot run under another. So work that `spreads` is
-    traced under manual axes from the start, and other work leaves the placing to the compiler.
+    Its results come back whole, or with `keeps_shards` as arrays of their shape came in. What is
+    traced under one kind of axis cannot run under another. So work that `spreads` is traced under
+    manual axes from the start, and other work leaves the placing to the compiler.
     """
     context = jax.sharding.get_abstract_mesh()
     mesh = mesh_in_types(arrays) if context.empty else context
     if mesh.empty or mesh.manual_axes or not (spreads or mesh.explicit_axes):
-        return f(arrays)
-    with jax.sharding.use_abstract_mesh(mesh):
-        # A function that closes over arrays on the mesh, or names its axes, needs them as they
-        # are, and then has the devices to itself. Any other error comes up again.
-        with contextlib.suppress(Exception):
-            if keeps_shards and not spreads:
-                return _with_shards_kept(f, arrays)
-            if not spreads:
-                return jax.sharding.auto_axes(f, out_sharding=_WHOLE)(arrays)
-            each = jax.shard_map(f, in_specs=_WHOLE, out_specs=_WHOLE, check_vma=False)
-            return each(sliceable(arrays))
-        return f(arrays)
+        return f
+
+    def on_mesh(arrays: PyTree) -> PyTree:
+        with jax.sharding.use_abstract_mesh(mesh):
+            # A function that closes over arrays on the mesh, or names its axes, needs them as they
+            # are, and then has the devices to itself. Any other error comes up again.
+            with contextlib.suppress(Exception):
+                if keeps_shards and not spreads:
+                    return _with_shards_kept(f, arrays)
+                if not spreads:
+                    return jax.sharding.auto_axes(f, out_sharding=_WHOLE)(arrays)
+                each = jax.shard_map(f, in_specs=_WHOLE, out_specs=_WHOLE, check_vma=False)
+                return each(sliceable(arrays))
+            return f(arrays)
+
+    return on_mesh
+
+
+def holds_devices(kind: Any, structure: Any) -> bool:
+    """Whether a pytree holds devices of this kind to spread the work over, as a static field."""
+    node, layout = structure.node_data() or (object, ((), ()))
+    if issubclass(node, Frozen) and any(isinstance(value, kind) for _, value in layout[1]):
+        return True
+    return any(holds_devices(kind, child) for child in structure.children())
 
 
 def _with_shards_kept(f: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTree:

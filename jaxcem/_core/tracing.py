@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcem._core import backend, jaxprs, rewriting
+from jaxcem._core import backend, lazy, rewriting
 from jaxcem._core.frozen import Frozen, PyTree, flatten, static
 from jaxcem._core.ravel import is_float
 
@@ -36,14 +36,15 @@ class Traced(Frozen):
         return self.replace(jaxpr=rewriting.at_full_precision(self.jaxpr))
 
     def on_lazy(self, *args: PyTree) -> PyTree:
-        """The same, of leaves that may be `jaxprs.Lazy`."""
-        leaves = jaxprs.evaluated(self.jaxpr, [*self.constants, *jax.tree.leaves(args)])
+        """The same, of leaves that may be `lazy.Lazy`."""
+        leaves = lazy.evaluated(self.jaxpr, [*self.constants, *jax.tree.leaves(args)])
         return jax.tree.unflatten(self.structure, leaves)
 
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, PyTree]:
     """The traced function, and the shapes and dtypes of what it returns."""
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    # A new callable, since JAX would reuse its last trace of the same one.
+    closed, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(*args)
     return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
 
 

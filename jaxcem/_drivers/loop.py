@@ -1,5 +1,7 @@
 """The loop of one search: one step after another until a stop rule holds."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +16,8 @@ from jaxcem._drivers.bursts import burst_length, in_bursts
 from jaxcem._methods.state import State
 from jaxcem._results.result import History, Result
 from jaxcem._results.status import is_running
-from jaxcem._search.finishing import FinalState, differentiable_result, result_of, result_so_far
+from jaxcem._search.final_state import FinalState, answer_only
+from jaxcem._search.finishing import differentiable_result, result_of, result_so_far
 from jaxcem._search.run import Run
 
 
@@ -45,7 +48,7 @@ class Loop(Frozen):
             has_time = carry.index >= 0 if pause is None else carry.index < pause
             return any_lane(self.is_running(carry)) & has_time
 
-        return lax.while_loop(goes_on, self._burst, carry)
+        return lax.while_loop(goes_on, self._burst(), carry)
 
     def stride(self, carry: LoopCarry, most: Array) -> tuple[Number, LoopCarry]:
         """Some steps, and how many of `most` they use up, for a caller that loops.
@@ -54,7 +57,7 @@ class Loop(Frozen):
         ones.
         """
         steps = by_path(cpu=lambda: 1, accelerator=lambda: burst_length(self.run))
-        return jnp.minimum(steps, most), self._burst(carry)
+        return jnp.minimum(steps, most), self._burst()(carry)
 
     def is_running(self, carry: LoopCarry) -> Array:
         return is_running(carry.status)
@@ -71,6 +74,10 @@ class Loop(Frozen):
     def paused(self, carry: LoopCarry) -> LoopCarry:
         """Ready for `finish` or `so_far`, though runs may not have ended."""
         return carry
+
+    def for_check(self, carry: LoopCarry, original: Run) -> tuple["Loop", LoopCarry]:
+        """With only the arrays that `finish` needs, where a check is its only stage."""
+        return Loop(original), carry.replace(state=answer_only(carry.state))
 
     def so_far(self, carry: LoopCarry) -> Result:
         result = result_so_far(self.run, FinalState.of(self.run, carry.state, carry.status))
@@ -91,11 +98,11 @@ class Loop(Frozen):
         result = result_of(self.run, FinalState.of(self.run, end.state, end.status))
         return result.replace(history=end.history)
 
-    def _burst(self, carry: LoopCarry) -> LoopCarry:
+    def _burst(self) -> Callable[[LoopCarry], LoopCarry]:
         length = burst_length(self.run)
-        # The loop's own test has let a lone step through.
+        # The loop's condition has just held, which says nothing of a burst's later steps.
         is_due = length == 1 or by_path(cpu=lambda: True, accelerator=lambda: False)
-        return in_bursts(lambda carry: self._step(carry, is_due), length)(carry)
+        return in_bursts(functools.partial(self._step, is_due=is_due), length)
 
     def _step(self, carry: LoopCarry, is_due: Any = False) -> LoopCarry:
         state, status = self.run.step(carry.state, carry.status, is_due)

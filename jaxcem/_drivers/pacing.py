@@ -1,11 +1,21 @@
-"""How long a round should be, and waiting for one."""
+"""How many steps a round should take, and waiting for one."""
 
+import dataclasses
 import time
 from typing import TypeVar
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
 T = TypeVar("T")
+
+
+@dataclasses.dataclass
+class Pace:
+    """The steps in a program's next round."""
+
+    steps: int = 1
 
 
 def next_round(steps: int, seconds: float, wanted: float) -> int:
@@ -21,3 +31,10 @@ def wait_for(arrays: T) -> T:
         while not leaf.is_ready():
             time.sleep(min((time.monotonic() - began) / 10, 0.001))
     return arrays
+
+
+def agreed(choice: int) -> int:
+    """The first host's choice, since the hosts' clocks differ."""
+    if jax.process_count() == 1:
+        return choice
+    return int(multihost_utils.broadcast_one_to_all(np.array(choice, np.int32)))

@@ -1,6 +1,5 @@
 """Many replications on a few lanes. A lane whose run has ended takes the next one waiting."""
 
-import math
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -15,21 +14,14 @@ from jaxcem._core.lanes import any_lane, select, varying_like
 from jaxcem._core.ravel import copies
 from jaxcem._core.tracing import Traced, differentiated_as, trace
 from jaxcem._drivers.bursts import burst_length, in_bursts
-from jaxcem._drivers.chunks import chunk_sizes, even_chunk_size, refilled_lanes, vmap_in_chunks
+from jaxcem._drivers.chunks import most_lanes, refilled_lanes, vmap_in_chunks
+from jaxcem._drivers.refill import Refill, needs_refill, read, write
 from jaxcem._methods.state import State
 from jaxcem._results.result import History, Result
 from jaxcem._results.status import Status, is_running
-from jaxcem._search.finishing import (
-    FinalState,
-    differentiable_result,
-    is_light,
-    result_of,
-    result_so_far,
-)
+from jaxcem._search.final_state import FinalState, answer_only, zeros_like
+from jaxcem._search.finishing import differentiable_result, is_light, result_of, result_so_far
 from jaxcem._search.run import Run
-
-# A refill waits until this share of the lanes is idle.
-IDLE_SHARE = 1 / 16
 
 
 class Queueing(NamedTuple):
@@ -43,8 +35,8 @@ class Queueing(NamedTuple):
     in_lockstep: bool = False
 
 
-class Shelf(Frozen):
-    """By run, what it needs beside its final state to be taken up again."""
+class Suspended(Frozen):
+    """By run, what it needs beside its final state to be resumed."""
 
     memory: PyTree
     # False for a run that must begin from its key.
@@ -59,14 +51,14 @@ class QueueCarry(Frozen):
     keys: Array
     total: Array
     started: Array
-    # By lane. An empty lane has a row beyond the last, so whatever it writes is dropped.
+    # By lane.
     states: State
     status: Array
     rows: Array
     # By run.
     finals: FinalState
     history: History | None
-    shelf: Shelf | None
+    suspended: Suspended | None
 
 
 class _Counted(NamedTuple):
@@ -96,14 +88,16 @@ class Queue(Frozen):
     def lanes_on(self, path: str) -> int:
         if self.chunk_size is None and not self.queueing.in_lockstep:
             return refilled_lanes(self.step, self.runs, path)
-        return even_chunk_size(self.runs, self.chunk_size or chunk_sizes(self.step, ACCELERATOR)[1])
+        return most_lanes(self.step, self.runs, self.chunk_size, ACCELERATOR)
 
     def begin(self, key: Array, keys: Array, total: Array) -> QueueCarry:
         """The first `total` rows of `keys` are the words of the runs' keys."""
         state, status = self.run.start(key)
-        runs, shelf = len(keys), None
+        runs, suspended = len(keys), None
         if self.queueing.is_resumable:
-            shelf = Shelf(copies(state.memory, runs), jnp.zeros(runs, bool), jnp.arange(runs))
+            suspended = Suspended(
+                copies(state.memory, runs), jnp.zeros(runs, bool), jnp.arange(runs)
+            )
         carry = QueueCarry(
             first=(state, status),
             keys=keys,
@@ -114,7 +108,7 @@ class Queue(Frozen):
             rows=jnp.full(self.lanes, len(keys), total.dtype),
             finals=copies(FinalState.of(self.run, state, status), len(keys)),
             history=copies(self.run.blank_history(state), len(keys)),
-            shelf=shelf,
+            suspended=suspended,
         )
         if self._has_room_for_all:
             is_run = jnp.arange(runs) < total
@@ -166,7 +160,7 @@ class Queue(Frozen):
         return 1 - (waiting + left) / len(carry.keys)
 
     def finish(self, carry: QueueCarry, original: Run) -> Result:
-        # JAX keeps the derivative's rule, which must hold no traced array.
+        # JAX keeps the derivative's rule, so that must not close over `self` and its tracers.
         lanes = self.lanes
 
         def in_chunks(run: Run, finals: FinalState) -> Result:
@@ -175,12 +169,17 @@ class Queue(Frozen):
         def at_once(run: Run, finals: FinalState) -> Result:
             return jax.vmap(partial(result_of, run))(finals)
 
-        # Only a last stage or a derivative needs memory enough to be worth compiling a loop for.
+        # A loop over chunks saves memory, which only a last stage or a derivative needs.
         finish = differentiated_as(in_chunks, at_once) if is_light(self.run) else in_chunks
         return self._with_history(finish(original, carry.finals), carry)
 
     def paused(self, carry: QueueCarry) -> QueueCarry:
-        return self._put_away(carry, carry.rows)
+        return self._retired(carry, carry.rows)
+
+    def for_check(self, carry: QueueCarry, original: Run) -> tuple[Self, QueueCarry]:
+        finals = carry.finals.replace(state=answer_only(carry.finals.state))
+        carry = zeros_like(carry).replace(finals=finals, history=carry.history)
+        return self.replace(run=original, step=zeros_like(self.step)), carry
 
     def so_far(self, carry: QueueCarry) -> Result:
         return self._with_history(jax.vmap(partial(result_so_far, self.run))(carry.finals), carry)
@@ -191,14 +190,14 @@ class Queue(Frozen):
         return self._requeued(carry.replace(finals=finals))
 
     def on_own_lanes(self, carry: QueueCarry) -> QueueCarry:
-        """A carry of any number of lanes, with its runs put away to wait for this queue's."""
+        """A carry of any number of lanes, with its runs retired to wait for this queue's."""
         lanes = copies((*carry.first, carry.rows[0]), self.lanes)
         carry = self.paused(carry).replace(states=lanes[0], status=lanes[1], rows=lanes[2])
         return self._requeued(carry)
 
     def _requeued(self, carry: QueueCarry) -> QueueCarry:
-        """With empty lanes, for a carry whose runs have all been put away."""
-        assert carry.shelf is not None
+        """With empty lanes, for a carry whose runs have all been retired."""
+        assert carry.suspended is not None
         runs = len(carry.keys)
         # Runs that have ended for good count as started, and spare rows stay last.
         is_run = jnp.arange(runs) < carry.total
@@ -207,7 +206,9 @@ class Queue(Frozen):
             started=(turns == 0).sum(dtype=carry.started.dtype),
             status=jnp.full_like(carry.status, Status.MAX_STEPS),
             rows=jnp.full_like(carry.rows, runs),
-            shelf=carry.shelf.replace(order=jnp.argsort(turns).astype(carry.shelf.order.dtype)),
+            suspended=carry.suspended.replace(
+                order=jnp.argsort(turns).astype(carry.suspended.order.dtype)
+            ),
         )
 
     @property
@@ -236,42 +237,35 @@ class Queue(Frozen):
         return carry.replace(states=states, status=status, history=history)
 
     def _needs_refill(self, carry: QueueCarry) -> Array:
-        idle = jnp.sum(~is_running(carry.status))
-        enough = jnp.where(
-            carry.started < carry.total, math.ceil(IDLE_SHARE * self.lanes), self.lanes
-        )
-        return (idle >= enough) & self.is_running(carry)
+        is_idle, some_wait = ~is_running(carry.status), carry.started < carry.total
+        return needs_refill(is_idle, some_wait) & self.is_running(carry)
 
     def _refill(self, carry: QueueCarry) -> QueueCarry:
-        """If it is time, put ended runs away and start waiting ones in their lanes."""
+        """If it is time, retire the ended runs and start waiting ones in their lanes."""
         idle, nowhere = ~is_running(carry.status) & self._needs_refill(carry), len(carry.keys)
         if self._has_room_for_all:
             return carry.replace(
                 finals=self._finals(carry), rows=jnp.where(idle, nowhere, carry.rows)
             )
-        carry = self._put_away(carry, jnp.where(idle, carry.rows, nowhere))
-        turns = carry.started + jnp.cumsum(idle, dtype=carry.rows.dtype) - 1
-        loaded = idle & (turns < carry.total)
-        rows = turns if carry.shelf is None else carry.shelf.order.at[turns].get(mode="clip")
-
-        def load(loaded: Array, row: Array, state: State, status: Array) -> tuple[State, Array]:
-            return select(loaded, _waiting(carry, jnp.minimum(row, nowhere - 1)), (state, status))
-
-        states, status = jax.vmap(load)(loaded, rows, carry.states, carry.status)
-        return carry.replace(
-            started=carry.started + loaded.sum(dtype=rows.dtype),
-            states=states,
-            status=status,
-            rows=jnp.where(loaded, rows, jnp.where(idle, nowhere, carry.rows)),
+        carry = self._retired(carry, jnp.where(idle, carry.rows, nowhere))
+        refill = Refill.of(idle, carry.started, carry.total)
+        rows = (
+            refill.turns if carry.suspended is None else read(carry.suspended.order, refill.turns)
         )
+        waiting = jax.vmap(partial(_waiting, carry))(jnp.minimum(rows, nowhere - 1))
+        states, status = refill.loaded(waiting, (carry.states, carry.status))
+        rows = refill.rows(rows, carry.rows, nowhere)
+        return carry.replace(started=refill.started, states=states, status=status, rows=rows)
 
-    def _put_away(self, carry: QueueCarry, rows: Array) -> QueueCarry:
+    def _retired(self, carry: QueueCarry, rows: Array) -> QueueCarry:
         """With each lane's run written to one of these rows."""
-        shelf = carry.shelf and carry.shelf.replace(
-            memory=write(carry.shelf.memory, rows, carry.states.memory),
-            has_memory=write(carry.shelf.has_memory, rows, True),
+        suspended = carry.suspended and carry.suspended.replace(
+            memory=write(carry.suspended.memory, rows, carry.states.memory),
+            has_memory=write(carry.suspended.has_memory, rows, True),
         )
-        return carry.replace(finals=write(carry.finals, rows, self._finals(carry)), shelf=shelf)
+        return carry.replace(
+            finals=write(carry.finals, rows, self._finals(carry)), suspended=suspended
+        )
 
     def _finals(self, carry: QueueCarry) -> FinalState:
         """By lane."""
@@ -281,11 +275,9 @@ class Queue(Frozen):
 def _waiting(carry: QueueCarry, row: Array) -> tuple[State, Array]:
     """The state and status in which a run takes its lane."""
     first = carry.first[0].replace(key_words=carry.keys[row]), carry.first[1]
-    if carry.shelf is None:
+    if carry.suspended is None:
         return first
-    final, shelf = jax.tree.map(lambda leaf: leaf[row], (carry.finals, carry.shelf))
-    return select(shelf.has_memory, (final.state.replace(memory=shelf.memory), final.status), first)
-
-
-def write(table: PyTree, index: PyTree, entries: PyTree) -> PyTree:
-    return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), table, entries)
+    final, suspended = jax.tree.map(lambda leaf: leaf[row], (carry.finals, carry.suspended))
+    return select(
+        suspended.has_memory, (final.state.replace(memory=suspended.memory), final.status), first
+    )

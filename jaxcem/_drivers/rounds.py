@@ -1,28 +1,21 @@
-"""Running a job a round at a time, so that the host gets a turn to save, report or stop."""
+"""A job as separate programs, so that the host can run it a round at a time."""
 
-import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self, TypeVar
+import functools
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax
-import numpy as np
 from jax import Array, lax
-from jax.experimental import multihost_utils
 
-from jaxcem._core.compiling import Static, as_traced_here
+from jaxcem._core.compiling import Static
+from jaxcem._core.deferred import as_traced_here
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.programs import Program
-from jaxcem._drivers.job import Job, awaits_check
-from jaxcem._drivers.pacing import next_round, wait_for
+from jaxcem._drivers.job import Job, checked_if_due
+from jaxcem._drivers.pacing import Pace, wait_for
 from jaxcem._results.result import Result
 
 R = TypeVar("R")
-
-
-class Pause(NamedTuple):
-    carry: PyTree
-    is_running: bool
-    share_done: float
 
 
 class Rounds(Frozen):
@@ -46,41 +39,28 @@ class Rounds(Frozen):
 
     def finished(self, carry: PyTree) -> Result:
         """The result of a job that has ended. The check is compiled only if a run needs it."""
-        if self.job.run.options.may_skip_check:
-            result = self.run(Job.unchecked, carry)
-            if not awaits_check(result):
-                return result
-        return self.run(Job.finish, carry)
+        finish = functools.partial(self.run, Job.finish, carry)
+        if not self.job.run.options.may_skip_check:
+            return finish()
+        return checked_if_due(self.run(Job.unchecked, carry), finish)
 
-    def pauses(self, first: Pause, seconds: float, deadline: float) -> Iterator[Pause]:
-        """A pause about every so many seconds, or after every step for 0, until the job ends.
 
-        No round begins that should end after the deadline, in `time.monotonic()`, but the first.
-        """
-        pause, steps = first, 1
-        while pause.is_running and steps >= 1:
-            began = time.monotonic()
-            pause = self.after(pause.carry, steps)
-            taken = max(time.monotonic() - began, 1e-9)
-            yield pause
-            affordable = (deadline - time.monotonic()) / taken * steps
-            steps = agreed(int(max(min(next_round(steps, taken, seconds), affordable), 0)))
+class PausedJob:
+    """A job between two rounds, as `Work` for the host's loop."""
 
-    def after(self, carry: PyTree, steps: int) -> Pause:
-        """A round of no steps compiles, so that the first real one can be timed."""
-        carry = self.run(Job.advance, carry, steps)
-        running, done = jax.device_get(wait_for(self.run(Job.state_of, carry)))
-        return Pause(carry, bool(running), float(done))
+    def __init__(self, rounds: Rounds, carry: PyTree) -> None:
+        self._rounds, self.carry, self.pace = rounds, carry, Pace()
+        # A round of no steps compiles, so that the first real one can be timed.
+        self.advance(0)
+
+    def advance(self, steps: int) -> int:
+        carry = self._rounds.run(Job.advance, self.carry, steps)
+        running, done = jax.device_get(wait_for(self._rounds.run(Job.state_of, carry)))
+        self.carry, self.is_complete, self.share_done = carry, not running, float(done)
+        return steps
 
 
 def _stage(call: tuple[Any, ...]) -> Any:
-    """No type comes out weak, or the loop would be compiled again for a carry that differs so."""
+    """Outputs lose their weak types, which would make the next round compile again."""
     stage, *args = call
     return jax.tree.map(lambda x: lax.convert_element_type(x, x.dtype), stage.value(*args))
-
-
-def agreed(choice: int) -> int:
-    """The first host's choice, since the hosts' clocks differ."""
-    if jax.process_count() == 1:
-        return choice
-    return int(multihost_utils.broadcast_one_to_all(np.array(choice, np.int32)))

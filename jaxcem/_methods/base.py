@@ -1,27 +1,21 @@
-"""Ask and tell, with the bookkeeping that every method shares."""
+"""`Method`, as users call it and subclass it."""
 
-import abc
-from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import Frozen, Number, PyTree
-from jaxcem._families.base import Family
+from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.product import as_family
-from jaxcem._methods import step, telling
-from jaxcem._methods.needs import CallDefaults, Needs
-from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.refit import CENTERINGS
-from jaxcem._methods.state import State, first_state
+from jaxcem._methods import telling
+from jaxcem._methods.hooks import Hooks
+from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 
 
-class Method(Frozen, abc.ABC):
+class Method(Hooks):
     """A rule that turns scores into a refit. Subclasses define `update`.
 
     `init`, `ask` and `tell` are pure and already compiled; `minimize` runs the same code.
@@ -35,18 +29,6 @@ class Method(Frozen, abc.ABC):
         >>> bool(state.best_value < 1e-3)
         True
     """
-
-    def __post_init__(self) -> None:
-        if getattr(self, "population", None) is not None:
-            least = self._least_population
-            self._set(population=checks.whole_number("population", self.population, least))  # type: ignore[attr-defined]
-        checks.one_of("centering", getattr(self, "centering", "fitted"), CENTERINGS)
-        super().__post_init__()
-        # As plain floats, 1, 1.0 and np.float64(1) all share one compilation.
-        for name, is_static in self._fields.items():
-            value = getattr(self, name)
-            if not is_static and isinstance(value, int | np.generic):
-                self._set(**{name: float(value)})
 
     def init(
         self,
@@ -84,115 +66,6 @@ class Method(Frozen, abc.ABC):
         `violations` holds each candidate's constraint values, feasible where all are <= 0.
         """
         return telling.tell(self, state, candidates, values, violations)
-
-    def block_size(self, family: Family) -> int:
-        """The number of candidates in one step."""
-        return self.population  # type: ignore[attr-defined]
-
-    def needs(self, family: Family) -> Needs:
-        """What the code that runs this method must do for it."""
-        kind = type(self)
-        return Needs(
-            asked_order=kind.propose is not Method.propose or kind.adopt is not Method.adopt
-        )
-
-    def begin(self, family: Family, dtype: Any, growth: Array | None) -> Any:
-        """The first `state.memory`. After a restart, `growth` multiplies the sample size."""
-        return None
-
-    def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
-        """Draw the candidates of one step."""
-        return self._draw_population(state, key), state
-
-    def adopt(self, state: State, candidates: PyTree) -> State:
-        """Take note of candidates that may have been changed since they were proposed."""
-        return state
-
-    @abc.abstractmethod
-    def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        """Learn from one step. Scores hold no NaN; +inf marks a candidate that must not be used.
-
-        Finite scores are safe to average. With constraints they are an augmented Lagrangian, on
-        the scale of the values, or else put the infeasible a little above the worst feasible value.
-        """
-
-    def has_converged(self, state: State) -> Array:
-        """Whether further steps would be wasted."""
-        return state._has_collapsed | state.convergence.has_plateaued
-
-    def has_given_up(self, state: State) -> Array:
-        """Whether the problem has resisted all that the method can do."""
-        return jnp.asarray(False)
-
-    def recommendations(self, state: State) -> list[PyTree]:
-        """The candidates for the answer when values are noisy and the best may be only lucky."""
-        return [state.family.mode()]
-
-    def report(self, state: State) -> dict[str, Array]:
-        """What the history records about this method at each step."""
-        return {}
-
-    def _first_state(self, family: Family, key: Array, dtype: Any) -> State:
-        """`init` for values of a known dtype."""
-        for path, leaf in jax.tree.leaves_with_path(self):
-            if jnp.ndim(leaf):
-                raise ValueError(
-                    f"method{jax.tree_util.keystr(path)} must be one number, got the shape "
-                    f"{leaf.shape}; sweep it with jaxcem.batch or jax.vmap"
-                )
-        for layer in self._layers:
-            _warn_of_unused_options(layer, family)
-        memory = self._astype(dtype).begin(family, dtype, None)
-        return first_state(family, key, memory, dtype)
-
-    def _best_has_settled(self, state: State) -> Array:
-        """Whether the best candidate comes from an earlier run that converged."""
-        return jnp.asarray(False)
-
-    def _astype(self, dtype: Any) -> Self:
-        """This method with every number an array of one dtype."""
-        return jax.tree.map(lambda number: jnp.asarray(number).astype(dtype), self)
-
-    @property
-    def _layers(self) -> tuple["Method", ...]:
-        """This method and those that it wraps, from the outside in."""
-        return (self,)
-
-    def _draw_population(self, state: State, key: Array) -> PyTree:
-        """`propose`, for a method whose `update` takes the candidates in any order."""
-        return state.family.sample(key, self.block_size(state.family))
-
-    def _learn(self, state: State, evaluation: Evaluation) -> State:
-        return step.learn(self, state, evaluation)
-
-    def _with_defaults(self, defaults: CallDefaults, family: Family) -> Self:
-        return self
-
-    def _start_rules(self, family: Family) -> Iterable[checks.Rule]:
-        """What this method asks of the numbers in a start."""
-        return ()
-
-    def _between_steps(self, state: State) -> State:
-        """The state without what only passes from `propose` to `update`, for a loop to carry."""
-        return state
-
-    @property
-    def _least_population(self) -> int:
-        return 2
-
-
-def _warn_of_unused_options(method: Method, family: Family) -> None:
-    """Some options need a method of the family that a user's own may not have defined."""
-    centering = getattr(method, "centering", "fitted")
-    if centering != "fitted" and (names := family._lacks("widened")):
-        checks.warn(
-            f"centering={centering!r} has no effect on {names[0]}: define its "
-            "widened(previous, share), or pass centering='fitted'"
-        )
-    if getattr(method, "scale_smoothing", None) is not None and (names := family._lacks("blend")):
-        checks.warn(
-            f"scale_smoothing has no effect on {names[0]}: define its blend(fit, location, scale)"
-        )
 
 
 def rate_at(rate: Any, iteration: Array, dtype: Any) -> Array:

@@ -47,7 +47,5 @@ class CallDefaults(NamedTuple):
     # A smaller population than the usual one, for a small budget.
     affordable: int | None = None
     is_noisy: bool = False
-    # False for a run that was saved by a release with no check, and so kept no room for one.
-    is_checked: bool = True
     # False for a run that was saved with the leaves of its search space apart.
     is_joined: bool = True

@@ -12,6 +12,7 @@ from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import select, when
 from jaxcem._families.base import Family, mix
 from jaxcem._methods.base import Method
+from jaxcem._methods.hooks import Hooks
 from jaxcem._methods.needs import CallDefaults, Needs
 from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record, Score
@@ -147,7 +148,7 @@ class Restarts(Method):
         return {**self.method.report(_inner(state)), "restarts": state.memory.restarts}
 
     @property
-    def _layers(self) -> tuple[Method, ...]:
+    def _layers(self) -> tuple[Hooks, ...]:
         return self, *self.method._layers
 
     def _first_plan(self, family: Family, growth: Array) -> Any:

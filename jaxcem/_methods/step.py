@@ -4,13 +4,14 @@ The caller evaluates, between `ask` and `tell`. Ranking may move the scale of th
 those that the state keeps with it. Until `shown`, the state's threshold is such a score.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import PyTree
+from jaxcem._methods.hooks import Hooks
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.lagrangian import SearchFacts
 from jaxcem._methods.parts.scores import mean_score
@@ -18,9 +19,6 @@ from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once, stored
 from jaxcem._numerics.selection import lowest
-
-if TYPE_CHECKING:
-    from jaxcem._methods.base import Method
 
 # Scores within this many floats of each other are too coarse to guide a search.
 _ALIKE = 32
@@ -34,7 +32,7 @@ class RankedStep(NamedTuple):
     scores: Array
 
 
-def ask(method: "Method", state: State) -> tuple[PyTree, State]:
+def ask(method: Hooks, state: State) -> tuple[PyTree, State]:
     candidates, state = method._astype(state.best_score.dtype).propose(state, state._key)
     candidates = computed_once(candidates, state._key)
     return candidates, with_next_key(state)
@@ -45,13 +43,15 @@ def with_next_key(state: State) -> State:
     return state.replace(key_words=streams.to_words(streams.subkey(state._key, ~state.steps)))
 
 
-def tell(method: "Method", state: State, evaluation: Evaluation) -> State:
+def tell(method: Hooks, state: State, evaluation: Evaluation) -> State:
     """Rank the evaluation, keep its best, and let the method learn from it."""
     needs = method.needs(state.family)
     iterations = state.iterations
     if needs.values or needs.gradients or needs.residuals:
         state = state.replace(evaluation=evaluation)
-    state = method._learn(state, evaluation).replace(evaluation=None, foreign=None)
+    screening = method._screening(state.family)
+    state = screening.learn(state, evaluation) if screening else learn(method, state, evaluation)
+    state = state.replace(evaluation=None, foreign=None)
     if is_separating(state):
         # A restart counts its iterations afresh.
         method = method._astype(state.best_score.dtype)
@@ -60,7 +60,7 @@ def tell(method: "Method", state: State, evaluation: Evaluation) -> State:
     return keep_leaders(state, evaluation)
 
 
-def learn(method: "Method", state: State, evaluation: Evaluation) -> State:
+def learn(method: Hooks, state: State, evaluation: Evaluation) -> State:
     chex.assert_shape(evaluation.values, (method.block_size(state.family),))
     has_merits = state.ranking.lagrangian is not None and evaluation.constraints is not None
     state, standings, scores = rank(state, evaluation, has_merits)

@@ -1,7 +1,7 @@
 """`init`, `ask` and `tell`: what users hand over, checked, and the programs that take it in."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxcem._core.programs import Program
 from jaxcem._core.ravel import take
 from jaxcem._families.base import Family, as_candidates, has_real_variables
 from jaxcem._methods import step
+from jaxcem._methods.hooks import Hooks
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, Evaluation, as_constraints, in_columns
 from jaxcem._methods.parts.inbox import Asked, Inbox, Rows
 from jaxcem._methods.parts.lagrangian import Lagrangian
@@ -23,20 +24,17 @@ from jaxcem._methods.state import Buffers, State
 from jaxcem._numerics.matching import fingerprints, matched
 from jaxcem._numerics.precise import Precise
 
-if TYPE_CHECKING:
-    from jaxcem._methods.base import Method
-
 _NO_BUFFERS = Buffers()
 
 
 @backend.without_nan_checks
-def init(method: "Method", family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
+def init(method: Hooks, family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
     value = None if incumbent is None else _split(_as_numbers([value]), family.dtype)
     return _init(method, family, key, incumbent, value)
 
 
 @backend.without_nan_checks
-def ask(method: "Method", state: State) -> tuple[PyTree, State]:
+def ask(method: Hooks, state: State) -> tuple[PyTree, State]:
     # Each array that crosses `jit` costs time, and asking changes none of these.
     ranking = state.ranking.replace(lagrangian=None)
     bare = state.replace(ranking=ranking, buffers=_NO_BUFFERS)
@@ -48,7 +46,7 @@ def ask(method: "Method", state: State) -> tuple[PyTree, State]:
 
 
 @backend.without_nan_checks
-def tell(method: "Method", state: State, candidates: PyTree, values: Any, violations: Any) -> State:
+def tell(method: Hooks, state: State, candidates: PyTree, values: Any, violations: Any) -> State:
     dtype, values = state.best_score.dtype, _as_numbers(values)
     violations = None if violations is None else _as_numbers(violations)
     if values.ndim != 1:
@@ -75,7 +73,7 @@ def tell(method: "Method", state: State, candidates: PyTree, values: Any, violat
 
 
 def _tell_whole(
-    method: "Method", state: State, candidates: PyTree, values: Any, violations: Any
+    method: Hooks, state: State, candidates: PyTree, values: Any, violations: Any
 ) -> State:
     """With what the program has no use for kept out of it."""
     ranking = state.ranking.replace(lagrangian=None) if violations is None else state.ranking
@@ -102,7 +100,7 @@ def _with_inbox(state: State, inbox: Inbox | None) -> State:
     return state.replace(buffers=state.buffers.replace(inbox=inbox))
 
 
-def _tell_in_blocks(method: "Method", state: State, size: int, told: Any) -> State:
+def _tell_in_blocks(method: Hooks, state: State, size: int, told: Any) -> State:
     """Rows are padded to whole blocks on the host, so that one program takes any number."""
     xp: Any = np if checks.is_concrete(told) else jnp
     (candidates, values, violations), total = told, len(told[1])
@@ -157,7 +155,7 @@ class _MethodProgram(Program[Any]):
 
 
 @_MethodProgram
-def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
+def _init(method: Hooks, family: Family, key: Array, incumbent: PyTree, value: Any) -> State:
     needs = method.needs(family)
     if needs.gradients or needs.residuals or needs.descents:
         wanted = "residuals" if needs.residuals else "gradients"
@@ -182,15 +180,13 @@ def _init(method: "Method", family: Family, key: Array, incumbent: PyTree, value
 
 
 @_MethodProgram
-def _ask(method: "Method", state: State) -> tuple[PyTree, State]:
+def _ask(method: Hooks, state: State) -> tuple[PyTree, State]:
     candidates, asked = step.ask(method, state)
     return candidates, asked.replace(ranking=None)
 
 
 @_MethodProgram
-def _tell(
-    method: "Method", state: State, candidates: PyTree, values: Any, violations: Any
-) -> State:
+def _tell(method: Hooks, state: State, candidates: PyTree, values: Any, violations: Any) -> State:
     """One whole block."""
     precise, dtype = _as_precise(values, state.best_score.dtype), state.best_score.dtype
     candidates = as_candidates("candidates", candidates, state.best_x, (len(precise.words),))
@@ -204,7 +200,7 @@ def _tell(
 
 @_MethodProgram
 def _tell_some(
-    method: "Method", state: State, candidates: PyTree, values: Any, violations: Any, count: Any
+    method: Hooks, state: State, candidates: PyTree, values: Any, violations: Any, count: Any
 ) -> State:
     """The first `count` rows of a block; all of them if it is `None`."""
     assert state.buffers.inbox is not None
@@ -243,7 +239,7 @@ def _current_prints(state: State) -> Array | None:
 
 
 def _learn(
-    method: "Method",
+    method: Hooks,
     state: State,
     told: Evaluation,
     asked: Array | None,

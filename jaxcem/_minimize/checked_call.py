@@ -1,16 +1,15 @@
 """From the arguments of `minimize` that decide its result, to a `Call`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
-
-from jax import Array
 
 from jaxcem._core import backend, checks
 from jaxcem._core.caching import TreeSpec
-from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core.frozen import Number
 from jaxcem._families.product import as_family
 from jaxcem._methods.auto.method import Auto
-from jaxcem._methods.base import Method
+from jaxcem._methods.needs import CallDefaults
+from jaxcem._minimize.checked_options import NAMES, CallFacts, checked_options
 from jaxcem._minimize.given_points import checked_candidates, checked_points
 from jaxcem._numerics import streams
 from jaxcem._objective.array_likes import with_usable_args
@@ -19,7 +18,7 @@ from jaxcem._objective.host import Hosting
 from jaxcem._objective.problem import Problem
 from jaxcem._objective.wrappers import is_vectorized
 from jaxcem._search.call import Call
-from jaxcem._search.options import Options, checked_options
+from jaxcem._search.options import Options
 
 _AUTO = Auto()
 
@@ -36,56 +35,46 @@ class Fitted(NamedTuple):
 
 
 def checked_call(
-    fn: Any,
-    search: PyTree,
-    *,
-    key: Array,
-    method: Method | None,
-    args: tuple[Any, ...],
-    constraint: Callable[..., Any] | None,
-    improve: Callable[..., Any] | None,
-    has_aux: bool,
-    equality: Callable[..., Any] | None,
-    incumbent: PyTree,
-    candidates: PyTree,
-    is_saved: bool,
-    **settings: Any,
+    given: Mapping[str, Any], defaults: CallDefaults | None = None
 ) -> tuple[Call, Hosting]:
-    """The `settings` go to `checked_options`."""
+    """From all the arguments of `minimize`, by name. `defaults` are those of a resumed run."""
+    fn, incumbent, candidates = given["fn"], given["incumbent"], given["candidates"]
     fn, sign = (fn.fn, -1.0) if isinstance(fn, Maximized) else (fn, 1.0)
     fn, loss = fn if isinstance(fn, Fitted) else (fn, None)
-    problem = Problem(fn, args, constraint, improve, has_aux, equality)
+    problem = Problem(fn, *map(given.__getitem__, Problem._fields[1:]))
     problem.check()
-    if equality is None and settings["equality_tolerance"] is not None:
+    if problem.equality is None and given["equality_tolerance"] is not None:
         raise ValueError("equality_tolerance has no effect without equality")
-    family, key = as_family(search), streams.as_key(key)
+    family, key = as_family(given["search"]), streams.as_key(given["key"])
     if incumbent is not None:
         incumbent = checked_points("incumbent", incumbent, family, ())
-    method = _AUTO if method is None else method
-    options = checked_options(
-        method=method,
-        search=TreeSpec.of(family),
+    method = _AUTO if given["method"] is None else given["method"]
+    facts = CallFacts(
+        TreeSpec.of(family),
+        sign,
+        loss,
+        defaults,
         has_incumbent=incumbent is not None,
-        is_staged=not (backend.is_untransformed() or checks.is_eager(())),
+        has_improve=problem.improve is not None,
+        has_callback=given["callback"] is not None,
+        has_replications=given["replications"] is not None,
+        is_constrained=problem.constraint is not None or problem.equality is not None,
         is_vectorized=any(map(is_vectorized, problem.functions.values())),
-        has_improve=improve is not None,
-        is_constrained=constraint is not None or equality is not None,
-        sign=sign,
-        loss=loss,
-        **settings,
+        is_staged=not (backend.is_untransformed() or checks.is_eager(())),
     )
+    options = checked_options(facts=facts, method=method, **{name: given[name] for name in NAMES})
     for rule in method._start_rules(family):
         rule.enforce()
     if candidates is not None:
         candidates = checked_candidates(candidates, family, method)
-    if settings["common_random_numbers"] and is_vectorized(fn):
+    if given["common_random_numbers"] and is_vectorized(fn):
         raise ValueError(
             "common_random_numbers cannot be used with vectorized: the function gets one key, and "
             "decides for itself what its candidates share"
         )
     hosting = Hosting(problem)
     if "fn" in hosting.hosts:
-        _check_python_objective(hosting, options.tree, is_saved)
+        _check_python_objective(hosting, options.tree, given["checkpoint"] is not None)
     problem = with_usable_args(hosting.problem, family, options.tree.noise is not None)
     return Call(problem, family, key, options, incumbent, candidates), hosting
 

@@ -13,14 +13,15 @@ from jaxcem._checkpoints.resuming import stored_defaults
 from jaxcem._core import backend
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.sharded_weights import beside_weights
-from jaxcem._drivers.chunks import Replicas
+from jaxcem._drivers.replicas import Replicas
 from jaxcem._methods.base import Method
 from jaxcem._methods.es import ES, as_normal
 from jaxcem._minimize.checked_call import Maximized, checked_call
+from jaxcem._minimize.programs import solve
 from jaxcem._minimize.watching import Watch, solve_watched
 from jaxcem._objective.risk import Risk
 from jaxcem._results.result import Result
-from jaxcem._search.call import leaves_candidates_alone, solve
+from jaxcem._search.call import leaves_candidates_alone
 from jaxcem._search.seeded import with_shards_of
 
 P = ParamSpec("P")
@@ -136,41 +137,9 @@ def minimize(
         >>> bool(jnp.allclose(result.x, 3.0))
         True
     """
+    arguments = dict(locals())
     folder = None if checkpoint is None else Folder(checkpoint)
-    call, hosting = checked_call(
-        fn,
-        search,
-        key=key,
-        method=method,
-        args=args,
-        constraint=constraint,
-        improve=improve,
-        has_aux=has_aux,
-        equality=equality,
-        incumbent=incumbent,
-        candidates=candidates,
-        is_saved=folder is not None,
-        defaults=stored_defaults(folder),
-        has_callback=callback is not None,
-        has_replications=replications is not None,
-        max_evaluations=max_evaluations,
-        max_steps=max_steps,
-        target=target,
-        tolerance=tolerance,
-        patience=patience,
-        noisy=noisy,
-        observations=observations,
-        common_random_numbers=common_random_numbers,
-        evaluation_chunk_size=evaluation_chunk_size,
-        polish=polish,
-        history=history,
-        top=top,
-        separation=separation,
-        equality_tolerance=equality_tolerance,
-        nondifferentiable=nondifferentiable,
-        risk=risk,
-        contest=contest,
-    )
+    call, hosting = checked_call(arguments, stored_defaults(folder))
     family, watch = call.family, Watch(folder, time_limit, callback)
     replicas = Replicas.of(replications, chunk_size, mesh, call)
     if hosting.hosts:
@@ -180,13 +149,12 @@ def minimize(
         devices = beside_weights(replicas.mesh, as_normal(family).mean, call.problem.args)
         replicas = replicas.replace(mesh=devices)
 
-    def program() -> Result:
-        # A program that calls the host to draw a bar is not kept in JAX 0.10's disk cache.
-        if watch.names or (progress and backend.is_untransformed()):
-            return solve_watched(watch, call, replicas, hosting, bool(progress))
-        return solve(call, replicas, bool(progress))
-
-    result = hosting.with_aux(hosting.run(program, call))
+    # A program that calls the host to draw a bar is not kept in JAX 0.10's disk cache.
+    if watch.names or (progress and backend.is_untransformed()):
+        result = hosting.guarded(solve_watched)(watch, call, replicas, hosting, bool(progress))
+    else:
+        result = hosting.guarded(solve)(call, replicas, bool(progress))
+    result = hosting.with_aux(result)
     return with_shards_of(as_normal(family), result) if keeps_shards else result
 
 

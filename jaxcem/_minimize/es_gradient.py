@@ -25,6 +25,7 @@ from jaxcem._methods.parts.perturbations import (
     per_deviation,
     std_rules,
 )
+from jaxcem._minimize.checked_options import checked_noise
 from jaxcem._numerics import streams
 from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
@@ -32,7 +33,6 @@ from jaxcem._objective.objective import Noise, Objective
 from jaxcem._objective.problem import Problem
 from jaxcem._objective.seeded_caller import chunk_layout
 from jaxcem._objective.wrappers import OnHost, is_vectorized
-from jaxcem._search.options import checked_noise
 from jaxcem._search.seeded import on_sharded_weights
 
 # The least spread, as a share of a number's rounding. Rounding to the nearest then biases the
@@ -94,7 +94,7 @@ def es_value_and_grad(
     if isinstance(fn, OnHost):
         raise TypeError("es_value_and_grad cannot be used with on_host; ask and tell with ES")
     checks.one_of("centered_ranks", centered_ranks, (False, True))
-    checked_noise(noisy, 1, common_random_numbers, polish=False)
+    checked_noise(noisy, 1, common_random_numbers)
     if (chunk_size := evaluation_chunk_size) is not None:
         chunk_size = checks.whole_number("evaluation_chunk_size", chunk_size, 1)
     sizes = checked_pairs(population), checked_rank(rank)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import primitives
 
-from jaxcem._core.jaxprs import Lazy
+from jaxcem._core.lazy import Lazy
 from jaxcem._core.ravel import is_float, rounded_to
 from jaxcem._numerics.dithering import stochastically_rounded
 

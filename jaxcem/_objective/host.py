@@ -1,6 +1,7 @@
 """The Python side of `on_host`: the calls themselves, and what they raise or hand back."""
 
 import contextlib
+import functools
 import itertools
 import logging
 import weakref
@@ -146,16 +147,17 @@ class Hosting:
         for host in self.hosts.values():
             host.seconds_left = seconds_left
 
-    def run(self, program: Callable[[], PyTree], inputs: PyTree) -> PyTree:
-        """The program's outcome. An exception in a Python function comes out as it was raised."""
-        if not self.hosts or not self.is_eager:
-            return program()
+    def guarded(self, program: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """The program, out of which an exception in a Python function comes as it was raised."""
+        return functools.partial(self._run, program) if self.hosts and self.is_eager else program
+
+    def _run(self, program: Callable[..., PyTree], *inputs: Any) -> PyTree:
         # A program that must wait for an input leaves the caller's thread, and takes Python along.
         jax.block_until_ready(inputs)
         log = logging.getLogger("jax._src.callback")
         log.addFilter(self._is_not_ours)
         try:
-            return jax.block_until_ready(program())
+            return jax.block_until_ready(program(*inputs))
         except Exception:
             # XLA passes on only the text of an exception.
             if self._error() is None:

@@ -9,11 +9,13 @@ from jax.sharding import Mesh
 
 from jaxcem._core import backend, checks
 from jaxcem._core.caching import TreeSpec
-from jaxcem._core.compiling import Deferred, compiled
+from jaxcem._core.checks import as_count
+from jaxcem._core.compiling import compiled
 from jaxcem._core.cpu_backend import require_cpu
+from jaxcem._core.deferred import Deferred
 from jaxcem._core.frozen import Frozen, Number, PyTree, is_ours, static
-from jaxcem._drivers.chunks import Replicas
 from jaxcem._drivers.progress import close_after
+from jaxcem._drivers.replicas import Replicas
 from jaxcem._families.base import Family
 from jaxcem._families.joining import Joining, joining_of
 from jaxcem._families.product import as_distribution
@@ -33,7 +35,6 @@ from jaxcem._rare.limit_state import LimitState
 from jaxcem._rare.proposals import Proposal
 from jaxcem._rare.quantile import QuantileSearch, pilot_plan
 from jaxcem._rare.task import Outcome, Task
-from jaxcem._search.options import as_count
 
 # In evaluations times inputs.
 _SMALL_ESTIMATE = 2**22
@@ -102,7 +103,7 @@ class Request(Frozen):
         inputs = with_usable_args(hosting.problem, self.nominal), self, streams.as_key(key)
         replicas = Replicas.of(count, chunk_size, mesh, inputs)
         replicas = replicas.beside_python(mesh) if hosting.hosts else replicas
-        return hosting.run(lambda: _answer(*inputs, replicas), inputs)
+        return hosting.guarded(_answer)(*inputs, replicas)
 
     @property
     def joining(self) -> Joining | None:

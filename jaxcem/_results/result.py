@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._results.status import Status
+from jaxcem._results.status import SETTLED, Status
 from jaxcem._results.summaries import (
     as_text,
     by_run,
@@ -188,7 +188,7 @@ class Result(Indexed):
 
     def _remark(self, code: Status) -> str:
         has_code, remark = np.ravel(self.status) == code, ""
-        is_settled = code in (Status.CONVERGED, Status.STALLED)
+        is_settled = code in SETTLED
         if is_settled:
             remark = _CHECKED if np.ravel(self._was_checked)[has_code].all() else _UNCHECKED
 

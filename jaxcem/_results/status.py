@@ -55,6 +55,10 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+# The search has stopped moving. That is a success if the answer then passes its check.
+SETTLED = Status.CONVERGED, Status.STALLED
+
+
 def first_that_applies(causes: dict[Status, Any], otherwise: Status) -> Array:
     status = jnp.int32(otherwise)
     for code, applies in reversed(causes.items()):
@@ -159,4 +163,4 @@ def is_running(status: Array) -> Array:
 
 
 def has_settled(status: Array) -> Array:
-    return has_status(status, Status.CONVERGED, Status.STALLED)
+    return has_status(status, *SETTLED)

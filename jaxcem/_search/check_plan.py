@@ -1,48 +1,46 @@
 """Which check a call's answer gets, and the evaluations that it may take."""
 
 import math
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import Frozen, Number, static
+from jaxcem._core.frozen import Number
 from jaxcem._families.base import Family, chart_size, has_real_variables
 from jaxcem._methods.es import ES
+from jaxcem._search.options import CheckPlan, Options
 from jaxcem._verify import full_check, ridges, short_check
-
-if TYPE_CHECKING:
-    from jaxcem._search.options import Options
 
 # Real variables hardly ever collapse in fewer steps, so a controller need compile no check.
 _FEWEST_STEPS = 21
-# Under noise, a reserve of so many values has room to improve even an answer that has not settled.
+# Under noise, a reserve of so many values can improve even an answer that has not converged.
 _AMPLE_RESERVE = 1000
-# A short check's batch may have so many probes even in a smaller population, and so many numbers.
+# A short check's batch may have this many probes whatever the population, and at most this many
+# numbers.
 _SMALL_BATCH, _MOST_NUMBERS = 64, 2**20
 
 
-class CheckPlan(Frozen):
-    """The evaluations that a check may take, at a time and in all, and those held back for it."""
-
-    batch: int = static()
-    most: int = static()
-    reserve: Number
-    # Whether the method has no check of its own. One that is added may be left out, or under noise
-    # made only of settled runs. So that a result's structure stays the same, it names no variables.
-    is_added: bool = static()
-    is_short: bool = static()
-    # A run whose budget allows fewer steps is not checked, and so is no success.
-    fewest_steps: int = static()
-    # Whether the full check looks for ridges even where each gradient takes many evaluations.
-    takes_differences: bool = static(default=False)
-    is_left_out: bool = static(default=False)
-
-
 def plan_check(
-    options: "Options", family: Family, is_constrained: bool, takes_populations: bool
+    options: Options, family: Family, is_constrained: bool, is_vectorized: bool, step_cost: int
 ) -> CheckPlan | None:
     """`None` if the call can claim no success, or has nothing to check."""
+    # A target is a test of the answer in itself.
+    if options.target is not None:
+        return None
+    plan = _plan(options, family, is_constrained, is_vectorized and not options.polish)
+    if plan is None or not plan.is_added:
+        return plan
+    # The check is left out of a program that is known to have no use for it.
+    is_short = options.replace(check=plan).is_too_short_to_check(step_cost)
+    never_converges = isinstance(options.tolerance, float) and not options.tolerance
+    never_converges &= options.patience is None and options.noise is None
+    is_left_out = never_converges or (checks.is_concrete(is_short) and bool(is_short))
+    return plan.replace(is_left_out=is_left_out)
+
+
+def _plan(
+    options: Options, family: Family, is_constrained: bool, takes_populations: bool
+) -> CheckPlan | None:
     method, noise, needs = options.method, options.noise, options.method.needs(family)
     is_asked_for = needs.check or (options.polish and chart_size(family) > 0)
     # `ES` stalls as readily when its steps are too long as when it has arrived.
@@ -88,7 +86,7 @@ def plan_check(
             # Each optimum is checked too, and a pass takes about a fifth of the most.
             share, wanted = budget // 3, most * ((options.top or 1) + 2) // 4
         reserve = (min if checks.is_concrete(share) else jnp.minimum)(share, wanted)
-    # CMA-ES follows a ridge by itself, and may have been chosen because evaluations are dear.
+    # CMA-ES follows a ridge by itself, and may have been chosen because evaluations are costly.
     takes_differences = not is_short and (needs.descents or not needs.check)
     most += ridges.most_evaluations(chart_size(family)) if takes_differences else 0
     return CheckPlan(

@@ -1,10 +1,8 @@
 """`sweep`: `minimize` at every point of a grid."""
 
 import contextlib
-import functools
 import math
 import os
-import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,17 +13,18 @@ from jax.sharding import Mesh
 
 from jaxcem._checkpoints.folder import Folder
 from jaxcem._core import backend, checks
-from jaxcem._drivers.chunks import Replicas
-from jaxcem._drivers.progress import bar
-from jaxcem._drivers.rounds import agreed
-from jaxcem._minimize.watching import Watch
+from jaxcem._drivers.host_loop import HostLoop
+from jaxcem._drivers.pacing import agreed
+from jaxcem._drivers.replicas import Replicas
 from jaxcem._numerics import streams
+from jaxcem._sweep.call import SweepCall
 from jaxcem._sweep.grid import Grid
 from jaxcem._sweep.program import program_for
 from jaxcem._sweep.result import Sweep
 from jaxcem._sweep.saving import SweepSaver
 from jaxcem._sweep.schedule import SweepSchedule
-from jaxcem._sweep.variants import SweepCall, Variant, variants_of
+from jaxcem._sweep.variant import Variant
+from jaxcem._sweep.variants import variants_of
 
 
 @backend.without_nan_checks
@@ -72,7 +71,6 @@ def sweep(
         >>> found.summary()["solved"].tolist(), len(found.table()["value"])
         ([1.0, 1.0], 10)
     """
-    began = time.monotonic()
     if not backend.is_untransformed():
         raise TypeError("sweep needs the host, so it cannot be used under jit, vmap or grad")
     checks.function("call", call)
@@ -80,10 +78,10 @@ def sweep(
         raise TypeError(f"grid must be a jaxcem.Grid, such as Grid(size=[32, 64]), got {grid!r}")
     for name, flag in (("maximize", maximize), ("progress", progress)):
         checks.one_of(name, flag, (False, True))
-    Watch(None, time_limit, None).check(())
+    loop = HostLoop(time_limit, progress)
     count = checks.whole_number("replications", replications, 1)
     folder = None if checkpoint is None else Folder(checkpoint, "sweep")
-    plan = SweepCall(call, grid._axes(), streams.as_key(key), maximize, folder is not None)
+    plan = SweepCall(call, grid._axes(), streams.as_key(key), maximize, folder)
     keys = np.asarray(jax.vmap(streams.to_words)(jax.random.split(plan.key, count)))
     # Programs are traced for one device, and spread over the mesh afterwards.
     outer = jax.sharding.get_mesh()
@@ -92,10 +90,10 @@ def sweep(
     with contextlib.nullcontext() if outer.empty else jax.set_mesh(None):
         schedules = [_schedule(variant, keys, replicas, mesh) for variant in variants_of(plan)]
         saver = None if folder is None else SweepSaver(folder, plan, schedules)
-        with contextlib.closing(bar), saver or contextlib.nullcontext():
-            _work(schedules, plan, saver, began, time_limit, progress)
+        with loop, saver or contextlib.nullcontext():
+            _work(schedules, plan, saver, loop)
         for schedule in schedules:
-            _hosted(schedule, schedule.cut_short)
+            schedule.cut_short()
     return Sweep._of(plan, schedules)
 
 
@@ -111,31 +109,20 @@ def _schedule(
 
 
 def _work(
-    schedules: list[SweepSchedule],
-    plan: SweepCall,
-    saver: SweepSaver | None,
-    began: float,
-    time_limit: float | None,
-    shows_progress: bool,
+    schedules: list[SweepSchedule], plan: SweepCall, saver: SweepSaver | None, loop: HostLoop
 ) -> None:
     """Until every run has ended, or the time is up."""
-    limit = math.inf if time_limit is None else float(time_limit)
-    deadline, total = math.inf, sum(len(schedule.is_done) for schedule in schedules)
+    total = sum(len(schedule.is_done) for schedule in schedules)
     for schedule in schedules:
-        if schedule.variant.hosting and not schedule.is_complete:
+        if schedule.is_complete or not agreed(loop.seconds_left > 0):
+            continue
+        if schedule.variant.hosting:
             # A Python function may read what the call sets.
             plan.tolerated(plan.values(schedule.variant.points[0]))
-        while not schedule.is_complete and agreed(time.monotonic() < deadline):
-            _hosted(schedule, functools.partial(schedule.advance, deadline))
-            # The runs get half of the time even if compiling has taken more.
-            deadline = min(deadline, max(began + limit, time.monotonic() + limit / 2))
+        if loop.limit < math.inf:
+            # A round of no steps compiles, so that the first real one can be timed.
+            schedule.advance(0)
+            loop.start_clock()
+        for _ in loop.rounds(schedule, lambda: sum(each.work_done for each in schedules) / total):
             if saver:
                 saver.offer(schedule)
-            if shows_progress:
-                bar.show(sum(each.work_done for each in schedules) / total)
-
-
-def _hosted(schedule: SweepSchedule, work: Callable[[], Any]) -> Any:
-    """An exception in a Python objective comes out as it was raised."""
-    hosting = schedule.variant.hosting
-    return hosting.run(work, ()) if hosting else work()

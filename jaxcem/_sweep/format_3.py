@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcem._checkpoints.identity import digest_of
+from jaxcem._checkpoints.description import digest_of
 from jaxcem._checkpoints.migrations import Arrays
 from jaxcem._checkpoints.names import by_stored_name
 from jaxcem._core.frozen import flatten
@@ -22,8 +22,9 @@ from jaxcem._numerics import streams
 from jaxcem._results.result import UNMEASURED
 from jaxcem._results.status import Status
 from jaxcem._sweep.axis import Axis
+from jaxcem._sweep.call import SweepCall
 from jaxcem._sweep.schedule import rows_of
-from jaxcem._sweep.variants import SweepCall, traced_variant
+from jaxcem._sweep.variants import traced_variant
 
 ID_BYTES = 16
 Group = tuple[np.ndarray, list[Axis]]

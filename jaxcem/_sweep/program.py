@@ -4,7 +4,6 @@ Unlike a `Queue`, it holds only a window of the runs. So one program serves a sw
 what lies between two rounds is on the host, where it can be saved and dealt out again.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,19 +13,20 @@ from jax import Array, lax
 from jaxcem._core.backend import local_path, path
 from jaxcem._core.caching import Recent
 from jaxcem._core.frozen import Frozen, PyTree
-from jaxcem._core.lanes import select
 from jaxcem._core.programs import Program
 from jaxcem._core.sharding import AnyMesh, readable, spread
 from jaxcem._drivers.bursts import in_bursts
-from jaxcem._drivers.queue import IDLE_SHARE, write
+from jaxcem._drivers.chunks import RUNS_A_LANE
+from jaxcem._drivers.pacing import Pace
+from jaxcem._drivers.refill import Refill, needs_refill, read, write
 from jaxcem._methods.state import State
 from jaxcem._results.result import History, Result
 from jaxcem._results.status import Status, is_running
-from jaxcem._search.finishing import FinalState
+from jaxcem._search.final_state import FinalState
 from jaxcem._sweep.stages import Stages
 
-# A window holds at most so many runs a lane, and if it can, so many bytes.
-_RUNS_A_LANE, _WINDOW_BYTES = 32, 2**24
+# A window is kept to so many bytes, unless that leaves fewer than two runs a lane.
+_WINDOW_BYTES = 2**24
 
 
 class Paused(Frozen):
@@ -37,7 +37,7 @@ class Paused(Frozen):
     history: History | None
 
 
-class Load(NamedTuple):
+class Window(NamedTuple):
     """A device's window. The runs that were paused come first, and then those that wait."""
 
     own: list[Array]
@@ -47,7 +47,7 @@ class Load(NamedTuple):
     resumed: Any
 
 
-class Orders(NamedTuple):
+class RoundLimits(NamedTuple):
     steps: Any
     # Whether no runs wait outside the windows. If some do, a round ends before lanes go idle.
     is_last: Any
@@ -55,7 +55,7 @@ class Orders(NamedTuple):
     cuts_short: Any
 
 
-class Delivery(NamedTuple):
+class RoundOutput(NamedTuple):
     """A slot is a place in the window. One beyond the last stands for no run."""
 
     results: Result
@@ -90,22 +90,21 @@ class SweepProgram:
         self.devices, self._is_own = 1 if mesh is None else mesh.size, [x is not None for x in own]
         row = jax.tree.leaves((own, stages.shapes["final"], stages.shapes["finish"]))
         fitting = _WINDOW_BYTES // sum(lanes * x.size * x.dtype.itemsize for x in row)
-        self.window = lanes * min(max(fitting, 2), _RUNS_A_LANE)
-        self._program: Program[Delivery] = Program(self._on_devices)
-        # The steps in a round, which the host adapts to the time that they take.
-        self.pace = 1
+        self.capacity = lanes * min(max(fitting, 2), RUNS_A_LANE)
+        self._program: Program[RoundOutput] = Program(self._on_devices)
+        self.pace = Pace()
 
-    def __call__(self, shared: list[Array], orders: Orders, loads: Load) -> Delivery:
-        """With a leading axis of devices in the loads, and in the delivery."""
-        return self._program(shared, orders, loads)
+    def __call__(self, shared: list[Array], limits: RoundLimits, windows: Window) -> RoundOutput:
+        """With a leading axis of devices in the windows, and in the output."""
+        return self._program(shared, limits, windows)
 
-    def _on_devices(self, shared: list[Array], orders: Orders, loads: Load) -> Delivery:
-        def on_one(common: tuple[list[Array], Orders], load: Load) -> Delivery:
-            delivery = self._round(*common, jax.tree.map(lambda leaf: leaf[0], load))
-            return jax.tree.map(lambda leaf: leaf[None], delivery)
+    def _on_devices(self, shared: list[Array], limits: RoundLimits, windows: Window) -> RoundOutput:
+        def on_one(common: tuple[list[Array], RoundLimits], window: Window) -> RoundOutput:
+            output = self._round(*common, jax.tree.map(lambda leaf: leaf[0], window))
+            return jax.tree.map(lambda leaf: leaf[None], output)
 
         with path(local_path()):
-            return readable(spread(on_one, self.mesh, (shared, orders), loads), self.mesh)
+            return readable(spread(on_one, self.mesh, (shared, limits), windows), self.mesh)
 
     def _each(self, name: str, shared: list[Array], own: list[Array], *rows: PyTree) -> Any:
         """A stage, for each row."""
@@ -116,20 +115,16 @@ class SweepProgram:
 
         return jax.vmap(one)(own, *rows)
 
-    def _round(self, shared: list[Array], orders: Orders, load: Load) -> Delivery:
-        nowhere = self.window
-        lanes = jnp.arange(self.lanes, dtype=load.runs.dtype)
+    def _round(self, shared: list[Array], limits: RoundLimits, window: Window) -> RoundOutput:
+        nowhere = self.capacity
+        lanes = jnp.arange(self.lanes, dtype=window.runs.dtype)
 
         def is_live(carry: _Carry) -> Array:
             return (carry.slots < nowhere) & is_running(carry.status)
 
-        def needs_refill(carry: _Carry) -> Array:
-            is_draining = orders.is_last & (carry.started == load.runs)
-            enough = jnp.where(is_draining, self.lanes, math.ceil(IDLE_SHARE * self.lanes))
-            return jnp.sum(~is_live(carry)) >= enough
-
         def can_step(carry: _Carry) -> Array:
-            return (carry.steps < orders.steps) & ~needs_refill(carry)
+            some_wait = ~limits.is_last | (carry.started < window.runs)
+            return (carry.steps < limits.steps) & ~needs_refill(~is_live(carry), some_wait)
 
         def step(carry: _Carry) -> _Carry:
             state, status, row = self._each("step", shared, carry.own, carry.state, carry.status)
@@ -141,32 +136,32 @@ class SweepProgram:
 
         def step_and_refill(going: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
             carry = lax.while_loop(can_step, in_bursts(step, self.stages.burst), going[1])
-            is_idle = ~is_live(carry) | orders.cuts_short
-            carry = self._refilled(shared, load, self._put_away(shared, carry, is_idle), is_idle)
-            # A run may end as it starts, and must still be put away.
+            is_idle = ~is_live(carry) | limits.cuts_short
+            carry = self._refilled(shared, window, self._retired(shared, carry, is_idle), is_idle)
+            # A run may end as it starts, and must still be retired.
             has_work = can_step(carry) | ((carry.slots < nowhere) & ~is_live(carry)).any()
-            return has_work & (carry.steps < orders.steps), carry
+            return has_work & (carry.steps < limits.steps), carry
 
-        is_resumed = lanes < load.resumed
+        is_resumed = lanes < window.resumed
         carry = _Carry(
-            steps=jnp.zeros_like(load.runs),
-            started=load.resumed,
-            own=[rows[: self.lanes] for rows in load.own],
-            state=load.paused.state,
-            status=jnp.where(is_resumed, load.paused.status, _UNUSED),
+            steps=jnp.zeros_like(window.runs),
+            started=window.resumed,
+            own=[rows[: self.lanes] for rows in window.own],
+            state=window.paused.state,
+            status=jnp.where(is_resumed, window.paused.status, _UNUSED),
             slots=jnp.where(is_resumed, lanes, nowhere),
             finals=_blank(self.stages.shapes["final"], nowhere),
             history=write(
-                _blank(self.stages.shapes["start"][2], nowhere), lanes, load.paused.history
+                _blank(self.stages.shapes["start"][2], nowhere), lanes, window.paused.history
             ),
             has_ended=jnp.zeros(nowhere, bool),
         )
         _, carry = lax.while_loop(
             lambda going: going[0], step_and_refill, (jnp.asarray(True), carry)
         )
-        history = _rows(carry.history, carry.slots)
-        return Delivery(
-            *self._finished(shared, load, carry),
+        history = read(carry.history, carry.slots)
+        return RoundOutput(
+            *self._finished(shared, window, carry),
             Paused(carry.state, carry.status, history),
             carry.slots,
             self._each("share_done", shared, carry.own, carry.state.steps),
@@ -174,51 +169,52 @@ class SweepProgram:
             carry.steps,
         )
 
-    def _put_away(self, shared: list[Array], carry: _Carry, is_idle: Array) -> _Carry:
-        slots = jnp.where(is_idle, carry.slots, self.window)
+    def _retired(self, shared: list[Array], carry: _Carry, is_idle: Array) -> _Carry:
+        slots = jnp.where(is_idle, carry.slots, self.capacity)
         finals = self._each("final", shared, carry.own, carry.state, carry.status)
         return carry._replace(
             finals=write(carry.finals, slots, finals), has_ended=write(carry.has_ended, slots, True)
         )
 
-    def _refilled(self, shared: list[Array], load: Load, carry: _Carry, is_idle: Array) -> _Carry:
-        turns = carry.started + jnp.cumsum(is_idle, dtype=carry.slots.dtype) - 1
-        is_loaded = is_idle & (turns < load.runs)
+    def _refilled(
+        self, shared: list[Array], window: Window, carry: _Carry, is_idle: Array
+    ) -> _Carry:
+        refill = Refill.of(is_idle, carry.started, window.runs)
 
         def loaded(lanes: PyTree) -> PyTree:
-            own, keys = _rows((load.own, load.keys), turns)
+            own, keys = read((window.own, window.keys), refill.turns)
             state, status, _ = self._each("start", shared, own, keys)
             new = jax.tree.map(lambda a, b: a.astype(b.dtype), (own, state, status), lanes)
-            return jax.vmap(select)(is_loaded, new, lanes)
+            return refill.loaded(new, lanes)
 
-        # A start may evaluate an incumbent.
+        # A start may evaluate an incumbent, so it is made only if some lane needs it.
         lanes = carry.own, carry.state, carry.status
-        own, state, status = lax.cond(is_loaded.any(), loaded, lambda same: same, lanes)
+        own, state, status = lax.cond(refill.is_loaded.any(), loaded, lambda same: same, lanes)
         return carry._replace(
-            started=carry.started + is_loaded.sum(dtype=turns.dtype),
+            started=refill.started,
             own=own,
             state=state,
-            status=jnp.where(is_idle & ~is_loaded, _UNUSED, status),
-            slots=jnp.where(is_loaded, turns, jnp.where(is_idle, self.window, carry.slots)),
+            status=jnp.where(is_idle & ~refill.is_loaded, _UNUSED, status),
+            slots=refill.rows(refill.turns, carry.slots, self.capacity),
         )
 
-    def _finished(self, shared: list[Array], load: Load, carry: _Carry) -> tuple[Result, Array]:
+    def _finished(self, shared: list[Array], window: Window, carry: _Carry) -> tuple[Result, Array]:
         """The results of the runs that have ended, and their slots."""
-        (slots,) = jnp.nonzero(carry.has_ended, size=self.window, fill_value=self.window)
+        (slots,) = jnp.nonzero(carry.has_ended, size=self.capacity, fill_value=self.capacity)
 
         def finish(chunk: Array, results: Result) -> Result:
             places = chunk * self.lanes + jnp.arange(self.lanes, dtype=chunk.dtype)
-            own, finals, history = _rows((load.own, carry.finals, carry.history), slots[places])
+            own, finals, history = read((window.own, carry.finals, carry.history), slots[places])
             # Rows that only fill the chunk must ask for no last stage.
-            is_active, state = slots[places] < self.window, finals.state
+            is_active, state = slots[places] < self.capacity, finals.state
             finals = finals.replace(
                 status=jnp.where(is_active, finals.status, _UNUSED),
                 state=state.replace(steps=jnp.where(is_active, state.steps, 0)),
             )
             return write(results, places, self._each("finish", shared, own, finals, history))
 
-        chunks = -(-carry.has_ended.sum(dtype=load.runs.dtype) // self.lanes)
-        blank = _blank(self.stages.shapes["finish"], self.window)
+        chunks = -(-carry.has_ended.sum(dtype=window.runs.dtype) // self.lanes)
+        blank = _blank(self.stages.shapes["finish"], self.capacity)
         return lax.fori_loop(0 * chunks, chunks, finish, blank), slots
 
 
@@ -237,7 +233,3 @@ def program_for(
 
 def _blank(shapes: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda like: jnp.zeros((count, *like.shape), like.dtype), shapes)
-
-
-def _rows(table: PyTree, index: Array) -> PyTree:
-    return jax.tree.map(lambda rows: rows.at[index].get(mode="clip"), table)

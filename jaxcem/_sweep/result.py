@@ -9,8 +9,8 @@ import numpy as np
 from jaxcem._results.result import Result
 from jaxcem._results.status import Status
 from jaxcem._results.summaries import describe, total
+from jaxcem._sweep.call import SweepCall
 from jaxcem._sweep.schedule import SweepSchedule, rows_of
-from jaxcem._sweep.variants import SweepCall
 
 
 class Sweep:

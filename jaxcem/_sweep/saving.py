@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcem._checkpoints.description import digest_of
 from jaxcem._checkpoints.edits import ACCEPTS_EDITS
 from jaxcem._checkpoints.folder import Folder
-from jaxcem._checkpoints.identity import Identity, digest_of, refusal_for
+from jaxcem._checkpoints.identity import Identity, refusal_for
 from jaxcem._checkpoints.migrations import Arrays
 from jaxcem._checkpoints.names import by_stored_name
 from jaxcem._checkpoints.reading import VALUE, Reading
@@ -25,8 +26,9 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._numerics import streams
 from jaxcem._search.run import Run
 from jaxcem._sweep import format_3
+from jaxcem._sweep.call import SweepCall
 from jaxcem._sweep.schedule import SweepSchedule, joined, rows_of
-from jaxcem._sweep.variants import SweepCall, run_of
+from jaxcem._sweep.variant import run_of
 
 # With a round and a save, less than a minute is lost.
 _LONGEST_GAP = 45.0
@@ -216,7 +218,7 @@ class SweepSaver(SaveSchedule):
         else:
             paused = joined(paused, (runs, filled(paused[1])))
         _, firsts = np.unique(paused[0], return_index=True)
-        schedule.take_up(*rows_of(paused, np.sort(firsts[~schedule.is_done[paused[0][firsts]]])))
+        schedule.resume(*rows_of(paused, np.sort(firsts[~schedule.is_done[paused[0][firsts]]])))
 
     def _entry(self, schedule: SweepSchedule) -> _Entry:
         (paused_runs, paused), count = schedule.paused, len(schedule.keys)

@@ -5,7 +5,6 @@ arithmetic by then, so making an input of it changes no result.
 """
 
 import functools
-import hashlib
 import re
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -15,11 +14,10 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxcem._core import jaxprs
+from jaxcem._core import jaxprs, lazy
 from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._core.snapshots import digest_of_array
 from jaxcem._core.tracing import Traced, trace
-from jaxcem._numerics import streams
 from jaxcem._objective.host_caller import calls_host
 from jaxcem._sweep.axis import stack
 
@@ -83,7 +81,7 @@ class Stack:
             if jaxpr is old.jaxpr:
                 return old.replace(constants=constants)
             inputs = jaxprs.signature(jaxpr)[0]
-            new, _ = trace(lambda *args: jaxprs.evaluated(jaxpr, [*constants, *args]), *inputs)
+            new, _ = trace(lambda *args: lazy.evaluated(jaxpr, [*constants, *args]), *inputs)
             return new.replace(structure=old.structure)
 
         return jax.tree.map(part, self._first, is_leaf=_is_traced)
@@ -99,20 +97,18 @@ def form_of(tree: PyTree) -> Hashable:
 def identity_of(traced: Traced) -> Hashable:
     """The same for functions that compute the same from their constants and arguments."""
     if jaxprs.has_callback(traced.jaxpr) and not calls_host(traced.jaxpr):
-        # An outline does not tell one Python function from another.
+        # A digest does not tell one Python function from another.
         return object()
     return _digest(traced.jaxpr), traced.structure
 
 
-def _digest(jaxpr: Any) -> bytes:
-    outline = jaxprs.signature(jaxpr), *jaxprs.outline(jaxpr, (), _described)
-    return hashlib.sha256(repr(outline).encode()).digest()
+def _digest(jaxpr: Any) -> Hashable:
+    return repr(jaxprs.signature(jaxpr)), jaxprs.digest([(jaxpr, ())], _described)
 
 
 def _described(part: Any) -> str:
     if isinstance(part, np.ndarray | Array):
-        array = np.asarray(streams.as_data(part))
-        return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+        return f"{part.dtype}{part.shape}{digest_of_array(part).hex()}"
     return type(part).__name__ if callable(part) else re.sub(r" at 0x\w+", "", repr(part))
 
 
@@ -130,7 +126,7 @@ def _numbers(tree: PyTree) -> list[tuple[Any, Any]]:
 
 
 @functools.lru_cache(maxsize=64)
-def _blanked(jaxpr: Any) -> tuple[bytes, list[tuple[Any, Any]]]:
+def _blanked(jaxpr: Any) -> tuple[Hashable, list[tuple[Any, Any]]]:
     """A digest of all but the literals; and those."""
     literals = []
 
@@ -144,7 +140,7 @@ def _blanked(jaxpr: Any) -> tuple[bytes, list[tuple[Any, Any]]]:
 
 
 def _with_literals(jaxpr: Any, change: Callable[[Any, Any], Any]) -> Any:
-    """With those changed that `jaxprs.evaluated` can reach. If none is, it is the same object."""
+    """With those changed that `lazy.evaluated` can reach. If none is, it is the same object."""
 
     def atom(old: Any) -> Any:
         if not isinstance(old, Literal) or (new := change(old.val, old.aval)) is old.val:
@@ -164,7 +160,7 @@ def _with_literals(jaxpr: Any, change: Callable[[Any, Any], Any]) -> Any:
 
     def equation(old: Any) -> Any:
         operands, params = _same_or(old.invars, list(map(atom, old.invars))), old.params
-        if jaxprs.can_be_entered(old):
+        if lazy.can_be_entered(old):
             new = {name: parameter(params[name]) for name in sorted(params)}
             params = params if all(new[name] is params[name] for name in new) else new
         is_same = operands is old.invars and params is old.params

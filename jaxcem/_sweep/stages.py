@@ -10,27 +10,23 @@ from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcem._core import backend, jaxprs
-from jaxcem._core.backend import CPU, local_path
+from jaxcem._core.backend import local_path
 from jaxcem._core.caching import Recent
 from jaxcem._core.frozen import Frozen, PyTree, flatten
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._drivers.bursts import burst_length
-from jaxcem._drivers.chunks import chunk_sizes, refilled_lanes
+from jaxcem._drivers.chunks import sweep_lanes
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._results.result import History, Result
-from jaxcem._search.finishing import FinalState, as_given, differentiable_result
+from jaxcem._search.final_state import FinalState
+from jaxcem._search.finishing import as_given, differentiable_result
 from jaxcem._search.run import Run
 from jaxcem._sweep.stacks import form_of, identity_of
 
-# A sweep of a few runs pays for every lane, so it has no more than this on a CPU, or elsewhere.
-_MOST_LANES = 128, 1024
-# A larger sweep on an accelerator has a multiple of this many.
-_LANE_STEP = 256
 # The stages of recent runs, and for each of their arrays the place of a run's leaf, or a constant.
 _kept: Recent[tuple["Stages", list[Any]]] = Recent(32)
 
@@ -45,9 +41,6 @@ class Stages:
             name: stage.replace(constants=[places[id(held)] for held in stage.constants])
             for name, stage in functions.items()
         }
-        path = local_path()
-        most = chunk_sizes(self._stages["step"], path)[1]
-        self._lanes = min(2 ** int(np.log2(most)), _MOST_LANES[path != CPU])
         self.burst = 1
 
     @classmethod
@@ -91,7 +84,7 @@ class Stages:
         )
         functions, shapes = ({name: pair[i] for name, pair in traced.items()} for i in (0, 1))
         stages = cls(functions, shapes)
-        stages.burst = burst_length(run, stages._lanes)
+        stages.burst = burst_length(run, stages.lanes_for(1))
         return stages, list(_arrays(functions).values())
 
     def functions(self, arrays: list[Any]) -> dict[str, Traced]:
@@ -107,11 +100,8 @@ class Stages:
         return stages, list(_arrays(functions).values())
 
     def lanes_for(self, runs: int) -> int:
-        """On one device. On a CPU the number plays no part, so a run rounds alike in any sweep."""
-        if (path := local_path()) == CPU or runs <= self._lanes:
-            return self._lanes
-        lanes = refilled_lanes(self._stages["step"], runs, path)
-        return self._lanes if lanes <= self._lanes else lanes + -lanes % _LANE_STEP
+        """For so many runs on one device."""
+        return sweep_lanes(self._stages["step"], runs, local_path())
 
     def call(self, name: str, arrays: list[Array], *args: PyTree) -> PyTree:
         return self.functions(arrays)[name](*args)

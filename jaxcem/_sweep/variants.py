@@ -7,208 +7,32 @@ Otherwise it is made at each point, and the runs that differ only in their numbe
 import collections
 import contextlib
 import functools
-import inspect
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcem._core import checks, jaxprs
-from jaxcem._core.caching import Recent, without_functions
-from jaxcem._core.compiling import is_number, snapshot_of
+from jaxcem._core import checks
+from jaxcem._core.caching import without_functions
+from jaxcem._core.compiling import snapshot_of
 from jaxcem._core.frozen import PyTree
-from jaxcem._core.programs import Program
 from jaxcem._core.snapshots import Snapshot
-from jaxcem._core.tracing import Traced, trace
-from jaxcem._drivers.chunks import Replicas
+from jaxcem._core.tracing import Traced
 from jaxcem._methods.auto.method import Auto
-from jaxcem._minimize.checked_call import Maximized, checked_call
-from jaxcem._minimize.entry import minimize
-from jaxcem._numerics import streams
-from jaxcem._objective.host import Hosting
-from jaxcem._search.call import Call, traced_run
 from jaxcem._search.run import Run
 from jaxcem._sweep import python_numbers
 from jaxcem._sweep.axis import Axis
+from jaxcem._sweep.call import SweepCall
 from jaxcem._sweep.python_numbers import Source
-from jaxcem._sweep.stacks import Stack, form_of, identity_of
+from jaxcem._sweep.stacks import Stack, form_of
 from jaxcem._sweep.stages import Stages
+from jaxcem._sweep.variant import Variant, run_of
 
-# The arguments of `minimize` that say how to run, and so are the same for a whole sweep.
-_THE_SWEEPS_OWN = (
-    "key",
-    "replications",
-    "chunk_size",
-    "mesh",
-    "progress",
-    "checkpoint",
-    "time_limit",
-)
-_DEFAULTS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(minimize).parameters.items()
-    if name not in (*_THE_SWEEPS_OWN, "callback")
-}
 # Tracing only some axes pays if each tracing serves this many points, and tracings are few.
 _FEW_POINTS = 32
-_kept: Recent[Program[Any]] = Recent(32)
-
-
-class SweepCall(NamedTuple):
-    """What the user gave."""
-
-    call: Callable[..., Mapping[str, Any]]
-    axes: list[Axis]
-    key: Array
-    maximize: bool
-    is_saved: bool
-
-    @property
-    def points(self) -> np.ndarray:
-        return np.arange(math.prod(len(axis.values) for axis in self.axes))
-
-    def indices(self, points: Any) -> dict[str, Any]:
-        """On each axis, of points that are numbered as the grid's flattened combinations are."""
-        indices = np.unravel_index(points, [len(axis.values) for axis in self.axes])
-        return {axis.name: index for axis, index in zip(self.axes, indices, strict=True)}
-
-    def values(self, point: int) -> dict[str, Any]:
-        indices = self.indices(point)
-        return {axis.name: axis.values[indices[axis.name]] for axis in self.axes}
-
-    def named(self, point: int) -> str:
-        indices = self.indices(point)
-        return ", ".join(f"{axis.name}={axis.labels[indices[axis.name]]}" for axis in self.axes)
-
-    def groups(
-        self, points: np.ndarray, traceable: list[Axis]
-    ) -> Iterator[tuple[np.ndarray, list[Axis]]]:
-        """Points whose values differ only on some of these axes, and there only in numbers."""
-        indices, marks = self.indices(points), []
-        for axis in self.axes:
-            index, kinds = indices[axis.name], axis.kinds[indices[axis.name]]
-            marks.append(np.where((kinds >= 0) & (axis in traceable), kinds, index))
-        _, groups, sizes = np.unique(
-            np.stack(marks, 1), axis=0, return_inverse=True, return_counts=True
-        )
-        ordered = points[np.argsort(groups.ravel(), kind="stable")]
-        for members in np.split(ordered, sizes.cumsum()[:-1]):
-            first = self.indices(members[0])
-            yield members, [axis for axis in traceable if axis.kinds[first[axis.name]] >= 0]
-
-    @contextlib.contextmanager
-    def naming(self, point: int) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            error.add_note(f"This is at the sweep's point {self.named(point)}.")
-            raise
-
-    def tolerated(self, values: dict[str, Any]) -> tuple[Call, Hosting, ValueError | None]:
-        """`checked`, but a number out of range is left to give a status, and its error returned."""
-        try:
-            return *self.checked(values), None
-        except ValueError as error:
-            leniency = checks.is_lenient.set(True)
-            try:
-                return *self.checked(values), error
-            except Exception:
-                raise error from None
-            finally:
-                checks.is_lenient.reset(leniency)
-
-    def checked(self, values: dict[str, Any]) -> tuple[Call, Hosting]:
-        given = self.call(**values)
-        if not isinstance(given, Mapping) or not {"fn", "search"} <= given.keys():
-            raise TypeError(
-                f"call must return a dict of minimize's arguments with fn and search, got {given!r}"
-            )
-        for name in given.keys() - _DEFAULTS.keys():
-            remedy = "give it to sweep itself" if name in _THE_SWEEPS_OWN else "a sweep takes none"
-            raise TypeError(f"call returned {name}, but {remedy}")
-        arguments = _DEFAULTS | dict(given)
-        if self.maximize:
-            arguments["fn"] = Maximized(arguments["fn"])
-        how: dict[str, Any] = {"defaults": None, "has_callback": False, "has_replications": True}
-        return checked_call(**arguments, **how, key=self.key, is_saved=self.is_saved)
-
-
-class Variant:
-    def __init__(
-        self,
-        points: np.ndarray,
-        stages_at: Callable[..., tuple[Stages, list[Array]]],
-        example: list[PyTree],
-        rows: Callable[[np.ndarray], list[PyTree]],
-        hosting: Hosting | None = None,
-    ) -> None:
-        """`stages_at` takes values like `example`, and `rows` stacks those of some points."""
-        self.points, self._rows, self.hosting = points, rows, hosting
-
-        def arrays_at(*changing: PyTree) -> list[Array]:
-            self.stages, arrays = stages_at(*changing)
-            return arrays
-
-        traced_arrays, shapes = trace(arrays_at, *example)
-        self.jaxpr = traced_arrays.jaxpr
-        is_own = jaxprs.depends_on_inputs(traced_arrays.jaxpr)
-        self.own = tuple(
-            jax.ShapeDtypeStruct(like.shape, like.dtype) if mine else None
-            for like, mine in zip(shapes, is_own, strict=True)
-        )
-        # The program holds only the function, and is given each variant's constants.
-        bare = traced_arrays.replace(constants=[])
-        self._constants = list(map(_unplaced, traced_arrays.constants))
-        self._program = _kept.get(
-            identity_of(bare), lambda: Program(functools.partial(_split, bare, is_own))
-        )
-
-    def arrays(self, points: np.ndarray) -> tuple[list[Array], list[Array]]:
-        """Those that all its runs share; and the rest, with a row for each of these points."""
-        return self._program(self._constants, self._rows(points))
-
-    def functions(self, points: np.ndarray) -> Iterator[dict[str, Traced]]:
-        """Its stages at each of these points."""
-        shared, own = self.arrays(points)
-        tables = [x if streams.as_data(x) is not x else np.asarray(x) for x in own]
-        for row in range(len(points)):
-            sources = iter(shared), (rows[row] for rows in tables)
-            yield self.stages.functions([next(sources[like is not None]) for like in self.own])
-
-
-def _split(
-    arrays_at: Traced, is_own: list[bool], constants: list[Array], values: list[PyTree]
-) -> tuple[list[Array], list[Array]]:
-    def split(*values: PyTree) -> tuple[list[Array], list[Array]]:
-        pairs = list(zip(arrays_at.replace(constants=constants)(*values), is_own, strict=True))
-        return [x for x, own in pairs if not own], [x for x, own in pairs if own]
-
-    return jax.vmap(split, out_axes=(None, 0))(*values) if values else split()
-
-
-def run_of(call: Call) -> Run:
-    """Its numbers are arrays, and never constants of a program, so that programs can be shared."""
-
-    def as_array(leaf: Any) -> Any:
-        if not is_number(leaf):
-            return leaf
-        if isinstance(leaf, jax.core.Tracer):
-            return python_numbers.as_given(leaf)
-        with jax.ensure_compile_time_eval():
-            array = _unplaced(leaf)
-        return lax.optimization_barrier(array)
-
-    return traced_run(jax.tree.map(as_array, call), Replicas(1, None, None))
-
-
-def _unplaced(leaf: Any) -> Array:
-    """An array that is tied to no device, since every device needs all of it."""
-    is_placed = isinstance(leaf, Array) and leaf.committed and leaf.is_fully_addressable
-    return jnp.asarray(jax.device_get(leaf) if is_placed else leaf)
 
 
 def variants_of(plan: SweepCall) -> list[Variant]:

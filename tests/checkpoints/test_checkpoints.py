@@ -143,11 +143,11 @@ def test_the_stored_format_still_resumes(tmp_path):
 
 PROGRAM = """
 import sys, jax, numpy as np, jaxcem
-from jaxcem._minimize import watching
+from jaxcem._drivers import host_loop
 from jaxcem._checkpoints import resuming
 
 # Save after every short round, so that most of the time goes into saving.
-watching._SECONDS_A_ROUND, resuming._SHORTEST_GAP, resuming._LONGEST_GAP = 0.02, 0, 0
+host_loop._SECONDS_A_ROUND, resuming._SHORTEST_GAP, resuming._LONGEST_GAP = 0.02, 0, 0
 resuming._SAVING_SHARE = float("inf")
 options = dict(method=jaxcem.CE(64, smoothing=0.001), max_steps=4000, tolerance=0.0)
 result = jaxcem.minimize(

@@ -167,8 +167,8 @@ def test_a_second_run_at_a_terminal_finds_its_loop_on_disk(quick_compiler, tmp_p
         "import jax, sys; from jaxcem._cli.main import main; "
         "listen = jax.monitoring.register_event_listener; "
         "listen(lambda event, **_: 'cache_hits' in event and print('hit')); "
-        "from jaxcem._drivers import rounds; after = rounds.Rounds.after; "
-        "rounds.Rounds.after = lambda *args: print('round') or after(*args); "
+        "from jaxcem._drivers import rounds; after = rounds.PausedJob.advance; "
+        "rounds.PausedJob.advance = lambda *args: print('round') or after(*args); "
         "main(['minimize', 'sphere', '--method', 'ce', '--json'])"
     )
     screen, terminal = pty.openpty()

@@ -80,11 +80,11 @@ def test_the_largest_array_is_that_of_one_path_and_no_fused_one_counts_on_an_acc
     assert jaxprs.largest_array(program(either), backend.ACCELERATOR) <= X.nbytes
 
 
-def test_an_outline_tells_numbers_apart_but_not_copies():
-    def outline(factor):
-        return list(jaxprs.outline(program(jax.jit(lambda x: factor * x)), (), repr))
+def test_a_digest_tells_numbers_apart_but_not_copies():
+    def digest(factor):
+        return jaxprs.digest([(program(jax.jit(lambda x: factor * x)), ())], repr)
 
-    assert outline(2.0) == outline(2.0) != outline(3.0)
+    assert digest(2.0) == digest(2.0) != digest(3.0)
 
 
 def test_calls_of_python_are_found_inside_other_calls():

@@ -269,10 +269,11 @@ def test_data_may_lie_on_a_mesh_or_on_one_device(devices):
 PROGRAM = """
 import sys, jax, jax.numpy as jnp, jaxcem
 from jaxcem._checkpoints import resuming
-from jaxcem._sweep import saving, schedule
+from jaxcem._drivers import host_loop
+from jaxcem._sweep import saving
 
 # Save after every short round, so that a kill is as likely in a save as between two.
-schedule._SECONDS_A_ROUND, resuming._SHORTEST_GAP, saving._LONGEST_GAP = 0.03, 0, 0
+host_loop._SECONDS_A_ROUND, resuming._SHORTEST_GAP, saving._LONGEST_GAP = 0.03, 0, 0
 resuming._SAVING_SHARE = float("inf")
 
 def call(steps):

@@ -175,11 +175,6 @@ class Auto(Restarts):
             state = _forgetting_ties(state, sweeps.is_on)
         return super().update(state, candidates, scores)
 
-    def _learn(self, state: State, evaluation: Evaluation) -> State:
-        if (screening := self._screening(state.family)) is None:
-            return super()._learn(state, evaluation)
-        return screening.learn(state, evaluation)
-
     def _blocks(self, state: State) -> Number:
         return state.memory.inner.blocks.astype(state.best_score.dtype) if self.noisy else 1
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.backend import CPU, sized_by_path
+from jaxcem._core.chunking import even_chunk_size
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import take
@@ -63,8 +64,7 @@ class Seeded(Frozen, abc.ABC):
     def draws_at_once(self, path: str, draw_bytes: int) -> int:
         """In chunks of nearly one size."""
         room = max(_CPU_BYTES if path == CPU else _ACCELERATOR_BYTES, self.shared_bytes)
-        chunks = math.ceil(self.share / max(room // max(draw_bytes, self.noise_bytes), 1))
-        return math.ceil(self.share / chunks)
+        return even_chunk_size(self.share, max(room // max(draw_bytes, self.noise_bytes), 1))
 
     def _summed(
         self, term: Callable[[Array, Array], PyTree], weights: Array, is_sparse: bool = False
