@@ -22,7 +22,6 @@ from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.leaders import contenders
 from jaxcem._methods.parts.perturbations import Perturbations
 from jaxcem._methods.parts.seeded import Seeded
-from jaxcem._methods.parts.seeded_normal import SeededNormal
 from jaxcem._methods.planners import PathIntegral
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
@@ -32,6 +31,7 @@ from jaxcem._objective.problem import Problem
 from jaxcem._objective.wrappers import Vectorized
 from jaxcem._results.result import Result
 from jaxcem._search.run import Run
+from jaxcem._search.seeded_normal import SeededNormal
 
 # `CE` holds a population of up to this size, unless it is given a chunk size.
 _MOST_HELD_BYTES = 2**28
