@@ -57,6 +57,7 @@ nav:
       - "Notebook: fitting an ODE": notebooks/fitting.md
       - Which method?: which-method.md
       - Methods: methods.md
+      - Writing your own method: own-method.md
   - Sweeps:
       - Sweeps and batches: batching.md
       - Scaling: scaling.md
