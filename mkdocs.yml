@@ -1,6 +1,6 @@
 # Zensical's settings, in the format that it shares with MkDocs. `make site` stages the pages first.
 site_name: jaxcem
-site_description: The cross-entropy method and model reference adaptive search for JAX
+site_description: "Black-box optimisation, fitting and rare-event estimation for JAX: CE, MRAS, CMA-ES and more"
 use_directory_urls: false
 docs_dir: build/docs
 extra_css: [style.css]

@@ -1,4 +1,4 @@
-"""The cross-entropy method and model reference adaptive search for JAX."""
+"""Black-box optimisation, fitting and rare-event estimation for JAX: CE, MRAS, CMA-ES and more."""
 
 import importlib
 import types
