@@ -1,6 +1,8 @@
 import gc
 import os
 import pathlib
+import time
+import types
 import zlib
 from unittest import mock
 
@@ -19,6 +21,9 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 if "cpu" not in (platforms := os.environ.get("JAX_PLATFORMS") or "cpu").split(","):
     os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
     jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
+# The command would otherwise write to the user's cache folder. JAX reads this only once.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+jax.config.update("jax_enable_compilation_cache", False)
 # Four devices exercise sharding, and strict promotion catches silent changes of dtype or rank.
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -38,9 +43,6 @@ gc.set_threshold(200_000)
 
 # These need compilers of their own: see `make test-accelerators`.
 collect_ignore = ["accelerators"]
-# The command would otherwise write to the user's cache folder.
-os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-jax.config.update("jax_enable_compilation_cache", False)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -52,6 +54,25 @@ def pytest_addoption(parser):
     parser.addoption("--seed", type=int, default=0, help="the seed of the `key` fixture")
 
 
+def with_stack_room(function):
+    """CPython maps 16 KB whenever its stack of frames outgrows a block, and unmaps them on return.
+
+    Tracing crosses those borders so often that this takes a tenth of the suite's time. A frame of
+    just over 1 MB gets a block of 2 MB, the rest of which holds every frame that the call needs.
+    """
+
+    def call():
+        __tracebackhide__ = True
+        return function()
+
+    call.__code__ = call.__code__.replace(co_stacksize=2**17)
+    return call
+
+
+def pytest_itemcollected(item):
+    item.setup, item.runtest = with_stack_room(item.setup), with_stack_room(item.runtest)
+
+
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--whole-grid"):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("further")])
@@ -60,7 +81,7 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
-    """An eighth of the grid runs. The rest is traced, which finds refusals and shape errors."""
+    """An eighth of the grid runs. The rest is traced, which finds shape errors, and skipped."""
     option = item.config.getoption
     is_in_share = zlib.crc32(item.name.encode()) % 8 == option("--share")
     if option("--whole-grid") or is_in_share or not item.get_closest_marker("method_grid"):
@@ -138,13 +159,30 @@ def data():
 
 
 @pytest.fixture(autouse=True)
-def bounded_memory():
+def small_heap():
+    """Hides older objects from the collector, which `checking_leaks` runs after every trace."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(scope="session")
+def last_memory_check():
+    return types.SimpleNamespace(time=0.0)
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory(last_memory_check):
     """Tests share many small programs, so these are dropped only once there are many.
 
     A program takes dozens of memory maps, and LLVM crashes at Linux's limit of 65,530.
     """
     yield
+    # Counting the maps takes longer than many tests do.
+    if time.process_time() < last_memory_check.time + 2:
+        return
+    last_memory_check.time = time.process_time()
     maps = pathlib.Path("/proc/self/maps")
     has_many_maps = maps.exists() and maps.read_bytes().count(b"\n") > 40_000
     if has_many_maps or len(jax.extend.backend.get_backend().live_executables()) > 3000:
         jax.clear_caches()
+        gc.unfreeze()

@@ -4,6 +4,7 @@ import contextlib
 from unittest import mock
 
 import jax
+import pytest
 
 from jaxcem._core import backend
 from jaxcem._methods import telling
@@ -42,6 +43,8 @@ def tracing_only():
     with (
         mock.patch.multiple(optimize, solve=solve, solve_watched=solve_watched),
         mock.patch.object(telling, "_init", ask_and_tell),
-        contextlib.suppress(_WasTraced),
     ):
-        yield
+        try:
+            yield
+        except _WasTraced:
+            pytest.skip("only traced, so its assertions did not run: --whole-grid runs them")
