@@ -71,7 +71,7 @@ def is_untransformed() -> bool:
 
 
 def without_nan_checks(function: Callable[P, R]) -> Callable[P, R]:
-    """For a function of states, in which NaN and infinity mean "nothing yet" and are no errors."""
+    """Turns `jax_debug_nans` and `jax_debug_infs` off, as a state uses both for "no value yet"."""
 
     @functools.wraps(function)
     def call(*args: P.args, **named: P.kwargs) -> R:

@@ -23,9 +23,9 @@ from jaxcem._core.snapshots import Snapshot
 from jaxcem._core.tracing import Traced, trace
 
 R = TypeVar("R")
-# Types already found to be numbers, since asking is slow.
+# Types already found to be numbers, since `isinstance` is slow on JAX's arrays.
 _NUMBER_TYPES: set[type] = set()
-# A program outlives its function, since an equal one may follow.
+# Programs are kept after their functions are freed, since an equal function may follow.
 _MOST_PROGRAMS = 64
 # JAX's caches of traces are keyed by the value of this.
 _reading = jax.make_user_context(None)
@@ -140,7 +140,7 @@ def _copied(array: Any) -> Any:
 
 
 def snapshot_of(tree: PyTree) -> Snapshot:
-    """Of all but its numbers."""
+    """A snapshot of the functions and objects in a pytree, without its numbers."""
     leaves, structure = flatten(tree)
     return Snapshot([*(leaf for leaf in leaves if not is_number(leaf)), *held_in(structure)])
 

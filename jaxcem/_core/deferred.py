@@ -23,9 +23,9 @@ class Deferred(Frozen):
 
     @classmethod
     def of(cls, function: Callable[..., Any], *args: Any, known: Any = ()) -> Self:
-        """Inside a program. What is constant there stays so, and is not copied out at each call.
+        """Call it inside a program. Only traced arguments become outputs of that program.
 
-        Nor is what is `known`: inputs and outputs of the program, which its caller has anyway.
+        Those among `known` do not either: they are its inputs and outputs, which the host has.
         """
         leaves, structure = flatten(args)
         tracers = {id(leaf): leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)}
@@ -45,7 +45,7 @@ class Deferred(Frozen):
 
 
 def as_traced_here(function: Callable[[Any], R]) -> Callable[[Any], R]:
-    """For a later program, which must have the path and the kind of axes that this one has."""
+    """The function, to be traced later with the backend path and kind of mesh axes set now."""
     path, spreads = backend.path.value, bool(jax.sharding.get_abstract_mesh().manual_axes)
 
     def later(arrays: Any) -> R:

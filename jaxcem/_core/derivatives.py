@@ -60,7 +60,9 @@ def both_ways(
     if derivatives is Derivatives.NONE:
         return lambda *inputs: function(*jax.lax.stop_gradient(inputs))
     if derivatives is Derivatives.REVERSE_ONCE:
-        return _by_jacobians(function, jax.jacrev, functools.partial(_slopes, function, steps))
+        return _by_jacobians(
+            function, jax.jacrev, functools.partial(_jacobian_in_point, function, steps)
+        )
     return _by_jacobians(function, jax.jacfwd if derivatives is Derivatives.FORWARD else jax.jacrev)
 
 
@@ -132,7 +134,7 @@ def _by_jacobians(function: Function, jacobian: Any, in_point: Function | None =
     return wrapped
 
 
-def _slopes(function: Function, steps: Any, parameters: PyTree, point: Array) -> Array:
+def _jacobian_in_point(function: Function, steps: Any, parameters: PyTree, point: Array) -> Array:
     """The Jacobian in the point, with the derivatives of central differences."""
     once = _by_jacobians(function, jax.jacrev, jax.jacrev(function, 1))
 

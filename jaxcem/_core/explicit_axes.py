@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcem._core.compiling import is_number
 from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.jaxprs import interpreted
 from jaxcem._core.sharding import SpareAxes
 from jaxcem._core.tracing import trace
 
@@ -54,19 +55,9 @@ def _padded(spec: PartitionSpec, array: Array) -> PartitionSpec:
 
 
 def _unplaced(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    """`eval_jaxpr`, less what says where an array lies."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+    """`eval_jaxpr`, with every sharding annotation dropped."""
     inputs = map(_on_this_mesh, [*getattr(closed, "consts", ()), *arguments])
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        outputs = _applied(equation, list(map(read, equation.invars)))
-        outputs = outputs if equation.primitive.multiple_results else [outputs]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return interpreted(getattr(closed, "jaxpr", closed), inputs, _applied)
 
 
 def _applied(equation: Any, operands: list[Any]) -> Any:

@@ -152,6 +152,22 @@ def _outline(jaxpr: Any, constants: Any, describe: Callable[[Any], str]) -> Iter
     yield from map(operand, jaxpr.outvars)
 
 
+def interpreted(
+    jaxpr: Any, inputs: Iterable[Any], apply: Callable[[Any, list[Any]], Any]
+) -> list[Any]:
+    """`eval_jaxpr`, where `apply(equation, operands)` binds a primitive. Constants come first."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, jax.extend.core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = apply(equation, list(map(read, equation.invars)))
+        outputs = outputs if equation.primitive.multiple_results else [outputs]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
 def _primitives(jaxpr: Any) -> Iterator[str]:
     """What lies inside a custom rule is left out, since that rule decides the derivatives."""
     for equation in jaxpr.eqns:

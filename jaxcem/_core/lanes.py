@@ -34,7 +34,7 @@ sum_of_lanes = _over_lanes(jnp.sum)
 
 @jax.custom_batching.custom_vmap
 def given_some(condition: Array) -> Array:
-    """A condition that is known to hold in some lane. With no lanes, a scalar is plainly `True`.
+    """A condition that is known to hold in some lane. Outside `vmap` it becomes `True`.
 
     The compiler then drops each `select` on it, of which a state needs dozens.
     """

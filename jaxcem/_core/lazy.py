@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import source_info_util
 
-from jaxcem._core.jaxprs import cost
+from jaxcem._core.jaxprs import cost, interpreted
 
 # Primitives that only call a jaxpr, where no derivative is taken.
 _CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
@@ -40,24 +40,15 @@ def evaluated(jaxpr: Any, inputs: Sequence[Any]) -> list[Array]:
 
 def _lazily(closed: Any, inputs: Sequence[Any]) -> list[Any]:
     jaxpr = getattr(closed, "jaxpr", closed)
-    variables = [*jaxpr.constvars, *jaxpr.invars]
-    inputs = inputs if len(inputs) == len(variables) else [*closed.consts, *inputs]
-    known = dict(zip(variables, inputs, strict=True))
+    has_constants = len(inputs) == len(jaxpr.constvars) + len(jaxpr.invars)
+    return interpreted(jaxpr, inputs if has_constants else [*closed.consts, *inputs], _in_context)
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, jax.extend.core.Literal) else known[atom]
 
-    for equation in jaxpr.eqns:
-        source = equation.source_info
-        names = source_info_util.current_name_stack() + source.name_stack
-        with (
-            source_info_util.user_context(source.traceback, name_stack=names),
-            equation.ctx.manager,
-        ):
-            outputs = _applied(equation, list(map(read, equation.invars)))
-        outputs = outputs if equation.primitive.multiple_results else [outputs]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _in_context(equation: Any, operands: list[Any]) -> Any:
+    source = equation.source_info
+    names = source_info_util.current_name_stack() + source.name_stack
+    with source_info_util.user_context(source.traceback, name_stack=names), equation.ctx.manager:
+        return _applied(equation, operands)
 
 
 def _applied(equation: Any, operands: list[Any]) -> Any:

@@ -24,7 +24,7 @@ _WIDE = {} if _WIDTH in os.environ.get("XLA_FLAGS", "") else {_WIDTH: 512}
 # A CPU's program takes thousands of memory maps, and LLVM ends a process that has none left. Above
 # the first share of the room that Linux gives, programs are unloaded down to the second.
 _CROWDED, _ROOMY = 0.7, 0.5
-# To see what has been freed takes a collection, so several go between two looks.
+# Measuring what was freed takes a garbage collection, so this many are unloaded at a time.
 _AT_ONCE = 4
 
 
@@ -64,7 +64,7 @@ class _Loaded:
 
     def __init__(self) -> None:
         self._programs: weakref.WeakKeyDictionary[Program[Any], None] = weakref.WeakKeyDictionary()
-        # The share of the maps that stayed when everything was last unloaded.
+        # The share of the maps that was still in use when all programs were last unloaded.
         self._floor = 0.0
 
     def make_room(self, newest: Program[Any] | None) -> None:

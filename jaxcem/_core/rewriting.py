@@ -26,7 +26,7 @@ _Edit = Callable[[Any], dict[str, Any]]
 
 
 def _remembered(rewrite: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """JAX's own caches know a jaxpr by its identity."""
+    """One jaxpr always gives the same object, since JAX's caches are keyed by identity."""
     known: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
     @functools.wraps(rewrite)

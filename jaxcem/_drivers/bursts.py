@@ -1,7 +1,7 @@
-"""Several steps between two readings of the stop rules.
+"""A burst: several steps between two tests of the loop's condition.
 
-An accelerator stands idle while the host reads whether to go on. A run that has ended is left as
-it is by further steps, so reading less often changes no result.
+An accelerator stands idle while the host reads whether to go on. Further steps leave a run that has
+ended as it is, so testing less often changes no result.
 """
 
 import functools
@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 _STEPS = 8
 # An objective with more operations than this, or more multiplications in its matrix products for
-# one population, takes longer than several readings do.
+# one population, takes so long that the waits hardly count.
 _MOST_OPERATIONS, _MOST_MULTIPLICATIONS = 2000, 1e10
 
 

@@ -40,7 +40,7 @@ def vmap_in_chunks(
     traced, _ = trace(f, jax.tree.map(lambda leaf: leaf[0], inputs))
     mapped = functools.partial(map_in_chunks, lambda f, chunk: jax.vmap(f)(chunk), traced, inputs)
     if calls_host(traced.jaxpr):
-        # Python must not be called for spare lanes, nor from several devices at once.
+        # Python must not be called for padding, nor from several devices at once.
         return mapped(chunk_size or _lane_limits(traced, ACCELERATOR)[1])
     share = math.ceil(size / (1 if mesh is None else mesh.size))
     return sized_by_path(

@@ -25,7 +25,7 @@ from jaxcem._search.run import Run
 
 
 class Job(Frozen):
-    """Begins, advances and finishes a search. With replications, a carry has a row a queue."""
+    """Begins, advances and ends a search. With replications, each queue has a row of the carry."""
 
     run: Run
     driver: Loop | Queue

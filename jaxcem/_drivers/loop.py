@@ -36,7 +36,7 @@ class Loop(Frozen):
 
     def begin(self, key: Array) -> LoopCarry:
         state, status = self.run.start(key)
-        carry = LoopCarry(jnp.zeros((), int), state, status, self.run.blank_history(state))
+        carry = LoopCarry(jnp.zeros((), int), state, status, self.run.empty_history(state))
         return varying_like(carry)
 
     def advance(self, carry: LoopCarry, steps: Number = None) -> LoopCarry:

@@ -107,7 +107,7 @@ class Queue(Frozen):
             status=jnp.full(self.lanes, Status.MAX_STEPS, jnp.int32),
             rows=jnp.full(self.lanes, len(keys), total.dtype),
             finals=copies(FinalState.of(self.run, state, status), len(keys)),
-            history=copies(self.run.blank_history(state), len(keys)),
+            history=copies(self.run.empty_history(state), len(keys)),
             suspended=suspended,
         )
         if self._has_room_for_all:

@@ -16,7 +16,7 @@ class Needs(NamedTuple):
             value, in the candidates' shape.
         residuals: The same for `state.evaluation.residuals`, whose squares sum to the value. A
             call whose function returns none refuses the method.
-        check: A search succeeds only at a point that has passed a check.
+        check: The answer gets the full check, where other methods get the short one.
         values: In `update`, `state.evaluation` has the values and constraints behind the scores.
         descents: Descents along the gradient take some of the steps. The method sees none of
             their candidates, but for the best.

@@ -26,7 +26,7 @@ _ALIKE = 32
 
 class RankedStep(NamedTuple):
     state: State
-    # They decide which candidate is the best.
+    # Scores with the feasible candidates first, which decide the best one.
     standings: Array
     # What the method learns from: merits under a Lagrangian, and else the standings.
     scores: Array

@@ -24,7 +24,7 @@ from jaxcem._verify.interior import lacks_interior
 
 
 def is_light(run: Run) -> bool:
-    """Whether a result is only read off, with nothing more to evaluate."""
+    """Whether the result follows from the last state, with nothing more to evaluate."""
     options = run.options
     has_last_stage = options.polish or options.has_contest or run.objective.is_constrained
     has_last_stage |= options.loss is not None
@@ -56,7 +56,7 @@ def result_of(run: Run, final: FinalState) -> Result:
     state, status, options = final.state, _unless_too_short(run, final.status), run.options
     fresh: dict[str, PyTree] = {}
     polished = optimum = None
-    # Integer values have no slope to follow.
+    # Integer values have no gradient to follow.
     if options.polish and chart_size(run.family) and not run.objective.is_precise:
         state, status, fresh, polished = after_polish(run, final)
         optimum = polished.optimum
@@ -94,7 +94,7 @@ def _unless_too_short(run: Run, status: Array) -> Array:
 
 
 def _with_check_noted(run: Run, result: Result) -> Result:
-    """A check that names no variables leaves its mark in place of an unknown distance."""
+    """Where the check names no variables, `_gap` records that a success has passed it."""
     if run.options.names_variables or not run.options.compiles_check:
         return result
     is_marked = result.success & (result._gap == UNMEASURED)
@@ -131,7 +131,8 @@ def read_off(run: Run, state: State, status: Array) -> Result:
         aux=aux,
         top=top if run.options.top else None,
         _maximized=run.options.sign < 0,
-        # Made from the value, since a derivative's rule may not batch what its function does not.
+        # A constant, but computed from the value so that `vmap` batches it: a derivative's rule may
+        # not batch an output that its function leaves unbatched.
         _gap=jnp.fmin(jnp.fmax(lax.stop_gradient(state.best_value), UNMEASURED), UNMEASURED),
     )
 

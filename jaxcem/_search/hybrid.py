@@ -1,4 +1,4 @@
-"""A search whose steps are shared between descents and the method, by what each has gained."""
+"""A search that shares its steps between local descents and the method, by their recent gains."""
 
 from typing import Any
 
@@ -20,9 +20,10 @@ from jaxcem._results.status import is_running
 from jaxcem._search.run import Run
 from jaxcem._search.stopping import StopFlags
 
-# The shares are dealt anew for this many steps. Descents go first, so replications mostly agree.
-_ROUND = 12
-# The credit of either side when its last gain is long past, where a gain just now earns 1.
+# The steps are shared out in cycles of this many. Descents go first in each, so that replications
+# mostly take the same branch.
+_CYCLE = 12
+# Each side's weight is this, plus up to 1 if it has improved the best value lately.
 _LEAST_CREDIT = 0.1
 
 
@@ -55,7 +56,7 @@ class HybridSearch(Run):
 
         has_gained = _best_value(new) < _best_value(state) - state.memory.hops.best.margin()
         if self._stops:
-            # A mirror image of the answer must not displace it by rounding lower.
+            # An equally good minimum must not replace the answer just because it rounds lower.
             stays = state.memory.hops.is_settled & state.feasible & ~has_gained
             stays &= new.best_value < state.best_value
             best, leaders = select(stays, (state.best, state.leaders), (new.best, new.leaders))
@@ -93,23 +94,23 @@ class HybridSearch(Run):
 
     @property
     def _stops(self) -> bool:
-        """Whether the search ends once starts agree."""
+        """Whether the search ends once several starts have found the same minimum."""
         return self.options.target is None and self.options.separation is None
 
     @property
     def _restarts(self) -> Any:
-        """A plain 0 lets the program leave out all that comes after the first descent."""
+        """A Python 0 lets the program leave out all that comes after the first descent."""
         return 0 if self.options.is_one_descent else getattr(self.options.method, "limit", None)
 
     def _is_descents_turn(self, state: State) -> Array:
         memory, steps = state.memory, jnp.maximum(state.steps, 1).astype(jnp.float32)
         own, other = jnp.square(memory.gained_at.astype(jnp.float32) / steps) + _LEAST_CREDIT
-        turns = jnp.where(memory.hops.descents > 0, _ROUND * own / (own + other) - 0.5, _ROUND - 1)
-        # Where the gradient is mostly 0, descents end at once, and hops only gain by luck.
-        is_level = 3 * memory.hops.descents.astype(int) > 2 * memory.descent_steps * self.step_cost
-        turns = jnp.where(is_level, 1, turns)
-        descends = (state.steps % _ROUND).astype(jnp.float32) < turns
-        descends |= ~is_level & self._hopping(state).has_easy_starts(memory.hops)
+        turns = jnp.where(memory.hops.descents > 0, _CYCLE * own / (own + other) - 0.5, _CYCLE - 1)
+        # Where the gradient is mostly 0, descents end at once and gain only by luck.
+        is_flat = 3 * memory.hops.descents.astype(int) > 2 * memory.descent_steps * self.step_cost
+        turns = jnp.where(is_flat, 1, turns)
+        descends = (state.steps % _CYCLE).astype(jnp.float32) < turns
+        descends |= ~is_flat & self._hopping(state).has_easy_starts(memory.hops)
         if self._restarts is not None:
             has_ended = super().flags(_inner(state)).converged
             descends |= has_ended | (self._restarts < 1)
@@ -117,8 +118,10 @@ class HybridSearch(Run):
         return descends if self.candidates is None else descends & (state.steps > 0)
 
     def _sampled(self, state: State) -> State:
-        """The method counts only its own steps."""
-        told, _ = self._told(_inner(state).replace(steps=state.steps - state.memory.descent_steps))
+        """A step of the method, which sees a count of its own steps alone."""
+        told, _ = self._ask_and_tell(
+            _inner(state).replace(steps=state.steps - state.memory.descent_steps)
+        )
         return told.replace(memory=state.memory.replace(inner=told.memory), steps=state.steps + 1)
 
     def _descended(self, state: State) -> State:

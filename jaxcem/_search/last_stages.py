@@ -25,14 +25,14 @@ def _has_candidate(state: State) -> Array:
 
 
 def _reserve(run: Run, final: FinalState) -> Array:
-    """A run that was cut short keeps the same share of what it has spent, to end in good time."""
+    """A run that was cut short gets a tenth of its total evaluations, so that it ends in time."""
     share = jnp.maximum(final.state.evaluations // 9, run.options.least_reserve)
     share = jnp.minimum(share, run.options.reserve)
     return jnp.where(is_running(final.status), share, run.options.reserve)
 
 
 def after_polish(run: Run, final: FinalState) -> tuple[State, Array, dict[str, PyTree], Polished]:
-    """Also the result's fields that come from it."""
+    """The state and its status, the result's fields from the polish, and what the check needs."""
     worth_it = _has_candidate(final.state) & ~has_status(final.status, Status.TARGET_REACHED)
     local = LocalProblem(run.objective, run.family, final.state.best_x).with_derivatives()
     if local.derivatives[0] is Derivatives.NONE:
@@ -89,7 +89,7 @@ def after_contest(run: Run, final: FinalState) -> tuple[State, Array, dict[str, 
 
 
 def _with_descent(run: Run, state: State, is_settled: Array, reserve: Array) -> tuple[Array, Array]:
-    """The reserve and the descent's part of it. A run that settled early may add what it left."""
+    """The reserve and the descent's part of it. A run that converged early adds unused budget."""
     options, share = run.options, reserve * 9 // 20
     assert options.check is not None and options.noise is not None
     more = jnp.maximum(least_evaluations(run.family) - share, 0)

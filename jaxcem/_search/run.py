@@ -28,7 +28,7 @@ from jaxcem._search.stopping import StopFlags, status_of
 
 
 class Run(Frozen):
-    """One search, all but its key."""
+    """All that defines a search, but for its key. The drivers call `start`, and then `step`."""
 
     objective: Objective
     family: Family
@@ -60,14 +60,17 @@ class Run(Frozen):
         return state, jnp.where(valid, self._status(state), jnp.int32(Status.INVALID_INPUT))
 
     def step(self, state: State, status: Array, is_due: Any = False) -> tuple[State, Array]:
-        """Ask, evaluate, rank and tell, if the run goes on. If `is_due`, some lane's does."""
+        """Ask, evaluate, rank and tell, unless the run has ended.
+
+        `is_due` says that the run in some lane is known to go on, which saves selections.
+        """
         is_active = jnp.where(is_due, given_some(is_running(status)), is_running(status))
-        told, evaluation = self._told(state, is_active)
+        told, evaluation = self._ask_and_tell(state, is_active)
         told = select(is_active, told, state)
         told = told.replace(family=stored_changes(told.family, state.family))
         return told, jnp.where(is_active, self._status(told, evaluation), status)
 
-    def _told(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
+    def _ask_and_tell(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
         method, objective = self.options.method, self.objective
         candidates, asked = step.ask(method, state)
         if self.candidates is not None:
@@ -148,7 +151,7 @@ class Run(Frozen):
             distribution=state.distribution if self.options.history == "full" else None,
         )
 
-    def blank_history(self, first: State) -> History | None:
+    def empty_history(self, first: State) -> History | None:
         return copies(self.record(first), self.options.fixed_steps)
 
     def filled(self, history: History | None, steps: Array) -> History | None:

@@ -1,4 +1,4 @@
-"""A search too wide to hold its population, whose step draws the noise again from its seeds."""
+"""A search whose population is too large to hold, and so is drawn again from its seeds."""
 
 from typing import Any
 
@@ -79,7 +79,7 @@ class SeededSearch(Run):
     chunk_size: int | None = static()
     mesh: Devices | None = static()
 
-    def _told(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
+    def _ask_and_tell(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
         method = self.options.method
         seeded = seeded_population(method, state.family, state._key, self.mesh)
         asked = step.with_next_key(state)
@@ -89,7 +89,7 @@ class SeededSearch(Run):
         is_rescored = self._rescores(seeded)
         ranked = evaluation.replace(candidates=seeded, is_predicted=is_rescored)
         told = step.tell(method, asked.replace(leaders=None), ranked)
-        # Only the candidates that could lead are formed, and each once.
+        # Only the candidates that could be among the best are formed, and each once.
         if is_rescored or state.leaders is not None:
             rows = contenders(evaluation, self.options.top or 1)
             formed = stored(computed_once(seeded.rows(rows), state._key))

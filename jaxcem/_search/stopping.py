@@ -42,7 +42,8 @@ def status_of(
     """Why the run ends in this state, after the `last` step; `Status.RUNNING` if it does not."""
     next_cost = step_cost + options.reserve
     if options.check is not None:
-        # Room is kept only if there will be something to check, and never at the cost of all steps.
+        # The check's reserve is held back only if a run has converged or a polish will follow, and
+        # never from the first step.
         is_due = flags.best_has_settled & (options.tolerance is None) | options.polish
         next_cost += jnp.where(is_due & (state.steps > 0), options.check.reserve, 0)
     out_of_evaluations = _exceeds(state.evaluations, options.max_evaluations, next_cost)

@@ -17,7 +17,7 @@ from jaxcem._objective.host import Hosting
 from jaxcem._search.call import Call
 from jaxcem._sweep.axis import Axis
 
-# The arguments of `minimize` that say how to run, and so are the same for a whole sweep.
+# The arguments of `minimize` that are the same for a whole sweep, and so are `sweep`'s own.
 _THE_SWEEPS_OWN = (
     "key",
     "replications",
@@ -36,7 +36,7 @@ _DEFAULTS = {
 
 
 class SweepCall(NamedTuple):
-    """What the user gave."""
+    """The arguments of `sweep` that decide its results. A point is a number, in row-major order."""
 
     call: Callable[..., Mapping[str, Any]]
     axes: list[Axis]

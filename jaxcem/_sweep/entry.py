@@ -81,20 +81,20 @@ def sweep(
     loop = HostLoop(time_limit, progress)
     count = checks.whole_number("replications", replications, 1)
     folder = None if checkpoint is None else Folder(checkpoint, "sweep")
-    plan = SweepCall(call, grid._axes(), streams.as_key(key), maximize, folder)
-    keys = np.asarray(jax.vmap(streams.to_words)(jax.random.split(plan.key, count)))
+    given = SweepCall(call, grid._axes(), streams.as_key(key), maximize, folder)
+    keys = np.asarray(jax.vmap(streams.to_words)(jax.random.split(given.key, count)))
     # Programs are traced for one device, and spread over the mesh afterwards.
     outer = jax.sharding.get_mesh()
     replicas = Replicas.of(count, chunk_size, mesh or (None if outer.empty else outer), ())
 
     with contextlib.nullcontext() if outer.empty else jax.set_mesh(None):
-        schedules = [_schedule(variant, keys, replicas, mesh) for variant in variants_of(plan)]
-        saver = None if folder is None else SweepSaver(folder, plan, schedules)
+        schedules = [_schedule(variant, keys, replicas, mesh) for variant in variants_of(given)]
+        saver = None if folder is None else SweepSaver(folder, given, schedules)
         with loop, saver or contextlib.nullcontext():
-            _work(schedules, plan, saver, loop)
+            _work(schedules, given, saver, loop)
         for schedule in schedules:
             schedule.cut_short()
-    return Sweep._of(plan, schedules)
+    return Sweep._of(given, schedules)
 
 
 def _schedule(
@@ -109,7 +109,7 @@ def _schedule(
 
 
 def _work(
-    schedules: list[SweepSchedule], plan: SweepCall, saver: SweepSaver | None, loop: HostLoop
+    schedules: list[SweepSchedule], given: SweepCall, saver: SweepSaver | None, loop: HostLoop
 ) -> None:
     """Until every run has ended, or the time is up."""
     total = sum(len(schedule.is_done) for schedule in schedules)
@@ -118,7 +118,7 @@ def _work(
             continue
         if schedule.variant.hosting:
             # A Python function may read what the call sets.
-            plan.tolerated(plan.values(schedule.variant.points[0]))
+            given.tolerated(given.values(schedule.variant.points[0]))
         if loop.limit < math.inf:
             # A round of no steps compiles, so that the first real one can be timed.
             schedule.advance(0)

@@ -30,14 +30,14 @@ ID_BYTES = 16
 Group = tuple[np.ndarray, list[Axis]]
 
 
-def groups_by_label(plan: SweepCall) -> dict[str, list[Group]]:
+def groups_by_label(sweep: SweepCall) -> dict[str, list[Group]]:
     """Every set of points that may have been a variant, with its traced axes."""
     found: dict[str, list[Group]] = {}
-    axes = sorted(plan.axes, key=lambda axis: axis.name)
+    axes = sorted(sweep.axes, key=lambda axis: axis.name)
     for size in range(len(axes) + 1):
         for chosen in map(list, itertools.combinations(axes, size)):
-            for points, traced in plan.groups(plan.points, chosen):
-                values = plan.values(points[0])
+            for points, traced in sweep.groups(sweep.points, chosen):
+                values = sweep.values(points[0])
                 values |= {axis.name: jax.tree.map(_type_of, values[axis.name]) for axis in traced}
                 label = digest_of({name: digest_of(value) for name, value in values.items()})
                 if len(traced) == size:
@@ -45,18 +45,18 @@ def groups_by_label(plan: SweepCall) -> dict[str, list[Group]]:
     return found
 
 
-def can_be_trusted(plan: SweepCall, group: Group) -> bool:
+def can_be_trusted(sweep: SweepCall, group: Group) -> bool:
     """That release traced a number even where Python's arithmetic would have given another."""
     with contextlib.suppress(Exception):
-        return not group[1] or bool(traced_variant(plan, *group))
+        return not group[1] or bool(traced_variant(sweep, *group))
     return False
 
 
 def witnesses(
-    plan: SweepCall, group: Group, part: Callable[[str], Arrays], count: int
+    sweep: SweepCall, group: Group, part: Callable[[str], Arrays], count: int
 ) -> Iterator[dict[str, Any]]:
     """The values at each."""
-    values, names = plan.values(group[0][0]), [axis.name for axis in group[1]]
+    values, names = sweep.values(group[0][0]), [axis.name for axis in group[1]]
     models, structure = flatten([values[name] for name in names])
     for index in range(count):
         arrays = part(f"witness/{index}")
@@ -64,11 +64,11 @@ def witnesses(
         yield values | dict(zip(names, structure.unflatten(leaves), strict=True))
 
 
-def points_by_id(plan: SweepCall, group: Group) -> dict[bytes, int]:
+def points_by_id(sweep: SweepCall, group: Group) -> dict[bytes, int]:
     points, traced = group
     columns = []
     for axis in traced:
-        stacked = by_stored_name((axis.stacked(plan.indices(points)[axis.name]),))
+        stacked = by_stored_name((axis.stacked(sweep.indices(points)[axis.name]),))
         leaves = [np.asarray(streams.as_data(leaf)) for leaf in stacked.values()]
         columns.append([_digest(*(x[row].tobytes() for x in leaves)) for row in range(len(points))])
     return {_digest(*(each[row] for each in columns)): point for row, point in enumerate(points)}

@@ -1,7 +1,7 @@
 """One round of a sweep on the devices: some runs, each with its own arrays, pass through the lanes.
 
 Unlike a `Queue`, it holds only a window of the runs. So one program serves a sweep of any size, and
-what lies between two rounds is on the host, where it can be saved and dealt out again.
+between two rounds all runs are on the host, where they can be saved and shared out again.
 """
 
 from typing import Any, NamedTuple

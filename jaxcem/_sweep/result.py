@@ -40,9 +40,9 @@ class Sweep:
     _parts: list[tuple[np.ndarray, Result]]
 
     @classmethod
-    def _of(cls, plan: SweepCall, schedules: list[SweepSchedule]) -> Self:
+    def _of(cls, sweep: SweepCall, schedules: list[SweepSchedule]) -> Self:
         found = cls()
-        found.axes = {axis.name: axis.labels for axis in plan.axes}
+        found.axes = {axis.name: axis.labels for axis in sweep.axes}
         found.shape, found.replications = (
             tuple(map(len, found.axes.values())),
             len(schedules[0].keys),

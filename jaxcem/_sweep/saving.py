@@ -56,18 +56,18 @@ class _Point(NamedTuple):
 class SweepSaver(SaveSchedule):
     """Takes up what the folder holds. Runs that are not in this sweep stay in it."""
 
-    def __init__(self, folder: Folder, plan: SweepCall, schedules: list[SweepSchedule]) -> None:
+    def __init__(self, folder: Folder, sweep: SweepCall, schedules: list[SweepSchedule]) -> None:
         super().__init__(_LONGEST_GAP)
-        self._folder, self._plan, self._schedules = folder, plan, schedules
+        self._folder, self._sweep, self._schedules = folder, sweep, schedules
         self._header: dict[str, Any] = {
-            "key": streams.to_words(plan.key).tolist(),
-            "axes": sorted(axis.name for axis in plan.axes),
+            "key": streams.to_words(sweep.key).tolist(),
+            "axes": sorted(axis.name for axis in sweep.axes),
         }
         for name, own in self._header.items():
             if folder.header.get(name, own) != own:
                 raise folder.refusal(f"belongs to another sweep, which differs in its {name}")
         self._accepts_edits = folder.header.get(ACCEPTS_EDITS, False)
-        self._points = [self._point(plan.values(point)) for point in plan.points]
+        self._points = [self._point(sweep.values(point)) for point in sweep.points]
         # By label: the points that no stored one has matched yet, and the others.
         self._open: dict[str, list[int]] = collections.defaultdict(list)
         self._found: dict[str, list[int]] = collections.defaultdict(list)
@@ -82,7 +82,7 @@ class SweepSaver(SaveSchedule):
         owners = [(self._owners if "points" in e.header else self._old_owners)(e) for e in entries]
         for point, names in self._conflicts.items():
             if point in self._open[self._points[point].label]:
-                raise refusal_for(folder, f"sweep, which at {plan.named(point)}", names)
+                raise refusal_for(folder, f"sweep, which at {sweep.named(point)}", names)
         strays = map(self._without_own_runs, entries, owners)
         self._others = [e for e in strays if any(len(e.arrays[f"{t}/#id"]) for t in _TABLES)]
         if self._accepts_edits:
@@ -106,7 +106,7 @@ class SweepSaver(SaveSchedule):
         self._folder.save_or_warn(self._header | {"variants": [e.header for e in entries]}, arrays)
 
     def _point(self, values: dict[str, Any]) -> _Point:
-        call, hosting, _ = self._plan.tolerated(values)
+        call, hosting, _ = self._sweep.tolerated(values)
 
         def run_on(path: str | None) -> Run:
             with backend.path(path):
@@ -158,15 +158,15 @@ class SweepSaver(SaveSchedule):
 
     @functools.cached_property
     def _old_groups(self) -> dict[str, list[format_3.Group]]:
-        return format_3.groups_by_label(self._plan)
+        return format_3.groups_by_label(self._sweep)
 
     def _old_owners(self, entry: _Entry) -> dict[bytes, int]:
-        plan, calls = self._plan, entry.header["calls"]
+        sweep, calls = self._sweep, entry.header["calls"]
         runs = entry.part("ended") | entry.part("paused")
         for group in self._old_groups.get(entry.header["label"], ()):
-            if not format_3.can_be_trusted(plan, group):
+            if not format_3.can_be_trusted(sweep, group):
                 continue
-            witnesses = format_3.witnesses(plan, group, entry.part, len(calls))
+            witnesses = format_3.witnesses(sweep, group, entry.part, len(calls))
             names = [
                 name
                 for call, values in zip(calls, witnesses, strict=True)
@@ -177,7 +177,7 @@ class SweepSaver(SaveSchedule):
             if not names:
                 for point in group[0]:
                     self._note_found(point)
-                return format_3.points_by_id(plan, group)
+                return format_3.points_by_id(sweep, group)
             self._conflicts.setdefault(group[0][0], list(dict.fromkeys(names)))
         return {}
 

@@ -64,7 +64,7 @@ class Stages:
     def _traced(cls, run: Run) -> tuple[Self, list[Array]]:
         def start(words: Array) -> tuple[State, Array, History | None]:
             state, status = run.start(streams.from_words(words))
-            return state, status, run.blank_history(state)
+            return state, status, run.empty_history(state)
 
         def step(state: State, status: Array) -> tuple[State, Array, History | None]:
             state, status = run.step(state, status)

@@ -1,4 +1,4 @@
-"""The points of a sweep, sorted into variants: those that share a program and its lanes.
+"""Grouping the points of a sweep into variants, each of which one program serves.
 
 The user's call is traced once for all the values of an axis if that cannot change what it returns.
 Otherwise it is made at each point, and the runs that differ only in their numbers are stacked.
@@ -35,62 +35,62 @@ from jaxcem._sweep.variant import Variant, run_of
 _FEW_POINTS = 32
 
 
-def variants_of(plan: SweepCall) -> list[Variant]:
+def variants_of(sweep: SweepCall) -> list[Variant]:
     variants: list[Variant] = []
-    left = list(_trace(plan, plan.points, plan.axes, variants))
-    return _merged(variants + _called_at_each(plan, sorted(left)))
+    left = list(_trace(sweep, sweep.points, sweep.axes, variants))
+    return _merged(variants + _called_at_each(sweep, sorted(left)))
 
 
 def _trace(
-    plan: SweepCall, points: np.ndarray, axes: list[Axis], found: list[Variant]
+    sweep: SweepCall, points: np.ndarray, axes: list[Axis], found: list[Variant]
 ) -> Iterator[int]:
     """Adds the variants in which some of these axes are traced, and yields the other points."""
-    for members, traced in plan.groups(points, axes):
+    for members, traced in sweep.groups(points, axes):
         # The user's code may refuse a tracer in any way. A real mistake comes up again.
         with contextlib.suppress(Exception):
             if traced:
-                found.append(traced_variant(plan, members, traced))
+                found.append(traced_variant(sweep, members, traced))
                 continue
-        allowed = _allowed(plan, members[:1], traced) if len(members) >= _FEW_POINTS else []
+        allowed = _allowed(sweep, members[:1], traced) if len(members) >= _FEW_POINTS else []
         size = math.prod(len(axis.values) for axis in allowed)
         if size >= max(_FEW_POINTS, len(members) / size):
-            yield from _trace(plan, members, allowed, found)
+            yield from _trace(sweep, members, allowed, found)
         else:
             yield from members.tolist()
 
 
-def _allowed(plan: SweepCall, point: np.ndarray, axes: list[Axis]) -> list[Axis]:
+def _allowed(sweep: SweepCall, point: np.ndarray, axes: list[Axis]) -> list[Axis]:
     """Some of these axes that can be traced together, which all of them cannot."""
     allowed: list[Axis] = []
     for axis in axes:
         if len(allowed) + 1 < len(axes):
             with contextlib.suppress(Exception):
-                traced_variant(plan, point, [*allowed, axis])
+                traced_variant(sweep, point, [*allowed, axis])
                 allowed.append(axis)
     return allowed
 
 
-def traced_variant(plan: SweepCall, points: np.ndarray, traced: list[Axis]) -> Variant:
+def traced_variant(sweep: SweepCall, points: np.ndarray, traced: list[Axis]) -> Variant:
     """Raises unless the call makes of tracers on these axes what it would make of their values."""
-    values, names = plan.values(points[0]), [axis.name for axis in traced]
+    values, names = sweep.values(points[0]), [axis.name for axis in traced]
     sources = [
         Source.ARRAY if axis.is_array(leaf) else Source.NUMBER
         for axis in traced
         for leaf in jax.tree.leaves(values[axis.name])
     ]
     if Source.NUMBER in sources or any(type(values[name]) is float for name in names):
-        python_numbers.require_no_inspection(snapshot_of((plan.call, values)))
+        python_numbers.require_no_inspection(snapshot_of((sweep.call, values)))
 
     functions: list[Traced] = []
 
     def stages_at(*changing: PyTree) -> tuple[Stages, list[Array]]:
-        run = _traced_run(plan, values | dict(zip(names, changing, strict=True)))
+        run = _traced_run(sweep, values | dict(zip(names, changing, strict=True)))
         functions.extend(caller.program[0] for caller in run.objective.callers if caller.program)
         python_numbers.note_constants(functions)
         return Stages.of(run)
 
     def rows(points: np.ndarray) -> list[PyTree]:
-        indices = plan.indices(points)
+        indices = sweep.indices(points)
         return [axis.stacked(indices[axis.name]) for axis in traced]
 
     variant = Variant(points, stages_at, [values[name] for name in names], rows)
@@ -101,8 +101,8 @@ def traced_variant(plan: SweepCall, points: np.ndarray, traced: list[Axis]) -> V
     return variant
 
 
-def _traced_run(plan: SweepCall, values: dict[str, Any]) -> Run:
-    call, hosting = plan.checked(values)
+def _traced_run(sweep: SweepCall, values: dict[str, Any]) -> Run:
+    call, hosting = sweep.checked(values)
     options = call.options.tree
     if hosting.hosts:
         raise TypeError("a Python function may close over a value, which must then be concrete")
@@ -115,13 +115,13 @@ def _traced_run(plan: SweepCall, values: dict[str, Any]) -> Run:
     return run
 
 
-def _called_at_each(plan: SweepCall, points: list[int]) -> list[Variant]:
+def _called_at_each(sweep: SweepCall, points: list[int]) -> list[Variant]:
     variants, errors, stacks = [], [], dict[Hashable, Stack]()
     for point in points:
-        with plan.naming(point):
-            call, hosting, error = plan.tolerated(plan.values(point))
+        with sweep.naming(point):
+            call, hosting, error = sweep.tolerated(sweep.values(point))
             errors += [error] if error else []
-            if len(errors) == len(plan.points):
+            if len(errors) == len(sweep.points):
                 raise errors[-1]
             if hosting.hosts:
                 stages_at = functools.partial(lambda call: Stages.of(run_of(call)), call)
@@ -135,9 +135,9 @@ def _called_at_each(plan: SweepCall, points: list[int]) -> list[Variant]:
                 stacks[key] = Stack(run)
             stacks[key].add(point, run)
     for stack in stacks.values():
-        with plan.naming(first := stack.points[0]):
+        with sweep.naming(first := stack.points[0]):
             # A schedule may read what the call sets.
-            plan.tolerated(plan.values(first))
+            sweep.tolerated(sweep.values(first))
             variants.append(_stacked(stack, Stages.of))
     return variants
 

@@ -40,7 +40,7 @@ class Counting(Frozen):
     def record(self, state):
         return None
 
-    blank_history = record
+    empty_history = record
 
 
 def test_queues_under_vmap_each_run_to_their_own_end(key):
