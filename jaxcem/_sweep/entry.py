@@ -19,12 +19,12 @@ from jaxcem._drivers.replicas import Replicas
 from jaxcem._numerics import streams
 from jaxcem._sweep.call import SweepCall
 from jaxcem._sweep.grid import Grid
+from jaxcem._sweep.grouping import variants_of
 from jaxcem._sweep.program import program_for
 from jaxcem._sweep.result import Sweep
 from jaxcem._sweep.saving import SweepSaver
 from jaxcem._sweep.schedule import SweepSchedule
 from jaxcem._sweep.variant import Variant
-from jaxcem._sweep.variants import variants_of
 
 
 @backend.without_nan_checks

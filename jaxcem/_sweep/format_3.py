@@ -23,8 +23,8 @@ from jaxcem._results.result import UNMEASURED
 from jaxcem._results.status import Status
 from jaxcem._sweep.axis import Axis
 from jaxcem._sweep.call import SweepCall
+from jaxcem._sweep.grouping import traced_variant
 from jaxcem._sweep.schedule import rows_of
-from jaxcem._sweep.variants import traced_variant
 
 ID_BYTES = 16
 Group = tuple[np.ndarray, list[Axis]]

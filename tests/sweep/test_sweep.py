@@ -18,7 +18,8 @@ from jaxcem import Grid, Status
 from jaxcem._core import backend
 from jaxcem._core.caching import Recent
 from jaxcem._drivers import bursts
-from jaxcem._sweep import program, schedule, stages, variants
+from jaxcem._sweep import grouping as variants
+from jaxcem._sweep import program, schedule, stages
 
 KEY, START = jax.random.key(0), jaxcem.Normal(np.zeros(2, np.float32), 2.0)
 
