@@ -16,8 +16,7 @@ from saved_runs import FIXTURES, bowl, run
 
 import jaxcem
 from jaxcem import Status
-from jaxcem._drivers import rounds
-from jaxcem._minimize import watching
+from jaxcem._drivers import host_loop
 
 MANY = {"replications": 5, "chunk_size": 2}
 
@@ -36,8 +35,7 @@ def test_a_callback_sees_each_step_and_can_stop_the_search():
 def test_a_time_limit_returns_the_best_so_far(options, monkeypatch):
     # A clock that gains a second each time it is read.
     clock = types.SimpleNamespace(monotonic=itertools.count().__next__)
-    monkeypatch.setattr(watching, "time", clock)
-    monkeypatch.setattr(rounds, "time", clock)
+    monkeypatch.setattr(host_loop, "time", clock)
     result = run(time_limit=30, max_steps=10_000, method=jaxcem.CE(32, smoothing=0.01), **options)
     assert 25 <= clock.monotonic() <= 35
     assert np.all(result.status == Status.TIME_LIMIT) and not np.any(result.success)

@@ -18,8 +18,9 @@ from jaxcem import Grid, Status
 from jaxcem._core import backend
 from jaxcem._core.caching import Recent
 from jaxcem._drivers import bursts
-from jaxcem._sweep import grouping as variants
 from jaxcem._sweep import program, schedule, stages
+from jaxcem._sweep.call import SweepCall
+from jaxcem._sweep.grouping import variants_of
 
 KEY, START = jax.random.key(0), jaxcem.Normal(np.zeros(2, np.float32), 2.0)
 
@@ -99,9 +100,9 @@ def test_a_repeated_sweep_traces_only_the_users_code_and_sees_it_change(monkeypa
 
 
 def test_a_large_sweep_on_an_accelerator_has_the_lanes_of_as_many_replications():
-    plan = variants.Plan(call, Grid(centre=[1.0])._axes(), KEY, False, False)
+    given = SweepCall(call, Grid(centre=[1.0])._axes(), KEY, False, None)
     with backend.path(backend.ACCELERATOR):
-        lanes_for = variants.variants_of(plan)[0].stages.lanes_for
+        lanes_for = variants_of(given)[0].stages.lanes_for
         assert list(map(lanes_for, (3, 1000, 10_000))) == [1024, 1024, 10_240]
 
 
