@@ -1,4 +1,4 @@
-"""A search too wide to hold its population, whose step draws the noise again from its seeds."""
+"""A search whose population is too large to hold, and so is drawn again from its seeds."""
 
 from typing import Any
 
@@ -22,7 +22,6 @@ from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.leaders import contenders
 from jaxcem._methods.parts.perturbations import Perturbations
 from jaxcem._methods.parts.seeded import Seeded
-from jaxcem._methods.parts.seeded_normal import SeededNormal
 from jaxcem._methods.planners import PathIntegral
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
@@ -33,6 +32,7 @@ from jaxcem._objective.seeded_caller import is_rough_on, on_seeds
 from jaxcem._objective.wrappers import Vectorized
 from jaxcem._results.result import Result
 from jaxcem._search.run import Run
+from jaxcem._search.seeded_normal import SeededNormal
 
 # `CE` holds a population of up to this size, unless it is given a chunk size.
 _MOST_HELD_BYTES = 2**28
@@ -80,7 +80,7 @@ class SeededSearch(Run):
     chunk_size: int | None = static()
     mesh: Devices | None = static()
 
-    def _told(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
+    def _ask_and_tell(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
         method = self.options.method
         seeded = seeded_population(method, state.family, state._key, self.mesh)
         asked = step.with_next_key(state)
@@ -90,7 +90,7 @@ class SeededSearch(Run):
         is_rescored = self._rescores(seeded)
         ranked = evaluation.replace(candidates=seeded, is_predicted=is_rescored)
         told = step.tell(method, asked.replace(leaders=None), ranked)
-        # Only the candidates that could lead are formed, and each once.
+        # Only the candidates that could be among the best are formed, and each once.
         if is_rescored or state.leaders is not None:
             rows = contenders(evaluation, self.options.top or 1)
             formed = stored(computed_once(seeded.rows(rows), state._key))
