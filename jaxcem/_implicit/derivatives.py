@@ -77,7 +77,7 @@ def with_gradients(
     local, optimum = LocalProblem(objective, start, result.x, noise_key), None
     if nondifferentiable != "nan":
         local = _differentiable(local)
-        fixed = lax.stop_gradient(local)
+        fixed = local.detached()
         optimum = _optimum_of(fixed, result, nondifferentiable == "smooth")
         exists = _has_derivative(fixed, optimum)
         if can_adopt(fixed, result):
@@ -92,7 +92,7 @@ def with_gradients(
         local, optimum, result = primals
         if optimum is None:
             local = _differentiable(local)
-            optimum = _optimum_of(fixed := lax.stop_gradient(local), result, False)
+            optimum = _optimum_of(fixed := local.detached(), result, False)
             result = _with_gap(fixed, optimum, result)
         conditions = optimum.conditions
         is_whole = stay_together(local, optimum.on, conditions, tangents[0])

@@ -74,4 +74,4 @@ class Pieces(LocalProblem, kw_only=True):
 
     @property
     def _whole(self) -> LocalProblem:
-        return LocalProblem(self.objective, self.start, self.x, self.key, self.derivatives)
+        return LocalProblem(**{name: getattr(self, name) for name in LocalProblem._fields})

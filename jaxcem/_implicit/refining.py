@@ -56,7 +56,7 @@ class _Refinement(NamedTuple):
 
 
 def optimum_near(local: LocalProblem, feasible: Array) -> tuple[PyTree, Conditions]:
-    """Where the steps end, and the conditions there. `local` must have its gradient stopped."""
+    """Where the steps end, and the conditions there. `local` must be `detached`."""
     origin, conditions = local.origin, Conditions.none(local)
     if not len(origin):
         return local.x, conditions.replace(is_optimal=feasible, is_isolated=feasible)

@@ -37,7 +37,7 @@ def solve_kkt(
         both = jnp.where(used, both, 0)
         return jnp.where(used, jnp.concatenate(change(both[:size], both[size:])), 0)
 
-    inverse, _ = kkt_inverse(lax.stop_gradient(local), conditions)
+    inverse, _ = kkt_inverse(local.detached(), conditions)
 
     def solve(_: Any, b: Array) -> Array:
         solution, is_solved = inverse((b[:size], b[size:]))

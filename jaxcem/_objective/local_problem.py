@@ -37,6 +37,11 @@ class LocalProblem(Frozen):
     key: Array | None = None
     # Of the value, the constraints and the equalities.
     derivatives: tuple[Derivatives, ...] = static(default=(Derivatives.BOTH,) * 3)
+    known_unit: Array | None = None
+
+    def detached(self) -> Self:
+        """With no derivatives in its arrays. Its `unit`, which may be costly, is computed once."""
+        return lax.stop_gradient(self).replace(known_unit=self.unit)
 
     def with_derivatives(self) -> Self:
         """With a record of which derivatives JAX has, so that the rest can be made from them."""
@@ -74,6 +79,8 @@ class LocalProblem(Frozen):
     @property
     def unit(self) -> Array:
         """The start's width in each coordinate, and 0 for one that is rounded or fixed."""
+        if self.known_unit is not None:
+            return self.known_unit
         chart = lax.stop_gradient(self.start).chart()
         return jnp.where(chart.floor > 0, 0, chart.std)
 

@@ -66,7 +66,8 @@ def check(
 
     If it `takes_differences`, it looks for ridges even where JAX gives no gradient.
     """
-    around, limit = Neighbourhood.of(local, state, tolerance), state.evaluations + evaluations
+    local, limit = local.detached(), state.evaluations + evaluations
+    around = Neighbourhood.of(local, state, tolerance)
     is_tested = polished is not None and polished.follows_constraints
     has_gradient, size, unchecked = can_differentiate(local), len(around.scale), state
     smooth = _with_second_derivatives(local) if has_gradient and not is_tested else None

@@ -84,7 +84,7 @@ def check_briefly(
     local: LocalProblem, state: State, evaluations: Number, tolerance: Number, batch: int
 ) -> tuple[State, Array]:
     """The state with the check's evaluations counted and the best of them kept, and its status."""
-    limit = state.evaluations + evaluations
+    local, limit = local.detached(), state.evaluations + evaluations
 
     def goes_on(last: _Pass) -> Array:
         limits = jnp.asarray(np.append(np.inf, _MENDABLE), last.moved.dtype)

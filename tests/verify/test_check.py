@@ -210,9 +210,9 @@ def test_a_stall_in_a_thousand_dimensions_is_no_success(x64, optimising_compiler
 def test_a_regression_from_a_bare_start_is_right_or_says_why_not(data, name, dtype, failure):
     case = RegressionSet.read(data / "nist", name)
     with jax.enable_x64(dtype == np.float64):
-        start, options = case.starts[0].astype(dtype), {"max_evaluations": 30_000}
-        solve = lambda key: jaxcem.minimize(case.sum_of_squares, start, key=key, **options)
-        result = in_turn(solve)(jax.random.split(KEY, 8))
+        start = case.starts[0].astype(dtype)
+        options = {"key": KEY, "replications": 8, "max_evaluations": 30_000}
+        result = jax.device_get(jaxcem.minimize(case.sum_of_squares, start, **options))
     is_right = np.isclose(result.x, case.certified, rtol=0.015).all(axis=1)
     for index in np.flatnonzero(result.success & ~is_right):
         # Rat43 has a local minimum in which only two ratios matter.
