@@ -11,7 +11,7 @@ from jaxcem._core.ravel import flat, ravel, size_of, unravel
 from jaxcem._families.base import Family
 from jaxcem._families.intervals import Integer, LogUniform
 from jaxcem._families.product import as_family, is_family
-from jaxcem._rare.estimate import Estimate
+from jaxcem._rare.results import Estimate
 from jaxcem._results.result import Result
 from jaxcem._results.status import Status
 from jaxcem._sweep.result import Sweep

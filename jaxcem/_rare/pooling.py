@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcem._rare.estimate import Estimate
+from jaxcem._rare.results import Estimate
 from jaxcem._rare.tally import Z_95
 
 

@@ -12,7 +12,7 @@ from jaxcem._families.base import Family
 from jaxcem._rare.failures import FailureStore
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.limit_state import LimitState
-from jaxcem._rare.modes import Modes
+from jaxcem._rare.modes.design_points import Modes
 from jaxcem._rare.tally import Tally
 from jaxcem._results.status import Status
 

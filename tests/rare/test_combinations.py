@@ -9,8 +9,8 @@ from cases import further, slow
 
 import jaxcem
 from jaxcem._families.product import as_family
-from jaxcem._rare.extremes import Extremes
 from jaxcem._rare.latent import LatentSpace
+from jaxcem._rare.proposals.extremes import Extremes
 
 MIXED = {"bits": jaxcem.Bernoulli(jnp.full(3, 0.2)), "loads": jaxcem.Normal(jnp.zeros(3))}
 

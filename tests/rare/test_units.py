@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxcem
 from jaxcem import Status
-from jaxcem._rare.heavy_tails import TailPower
+from jaxcem._rare.diagnostics.heavy_tails import TailPower
 
 OPTIONS = {"key": jax.random.key(0), "max_evaluations": 10_000}
 CRUDE = {**OPTIONS, "method": jaxcem.MonteCarlo()}

@@ -11,9 +11,9 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
 from jaxcem._numerics.truncated import score_of_tails
-from jaxcem._rare.chains import Chains
-from jaxcem._rare.mode_search import linearised
-from jaxcem._rare.rounding import spacing_of_ties
+from jaxcem._rare.diagnostics.rounding import spacing_of_ties
+from jaxcem._rare.estimators.chains import Chains
+from jaxcem._rare.modes.search import linearised
 from jaxcem._rare.task import Task
 
 # Probes are so wide that a mode with the whole probability lies this many deviations out.

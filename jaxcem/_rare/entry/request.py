@@ -23,15 +23,15 @@ from jaxcem._objective.callers import Layout
 from jaxcem._objective.host import Hosting
 from jaxcem._objective.objective import Objective
 from jaxcem._objective.problem import Problem
-from jaxcem._rare.adaptive import AdaptiveMixture
-from jaxcem._rare.default import Begun
-from jaxcem._rare.estimation import Estimation
-from jaxcem._rare.estimators import Estimator, Given
+from jaxcem._rare.entry.estimation import Estimation
+from jaxcem._rare.entry.quantile import QuantileSearch, pilot_plan
+from jaxcem._rare.estimators.adaptive import Begun
+from jaxcem._rare.estimators.classic import Estimator, Given
+from jaxcem._rare.estimators.learning import AdaptiveMixture
 from jaxcem._rare.goals import Goal
-from jaxcem._rare.joined import as_given
 from jaxcem._rare.limit_state import LimitState
-from jaxcem._rare.proposals import Proposal
-from jaxcem._rare.quantile import QuantileSearch, pilot_plan
+from jaxcem._rare.proposals.distributions import Proposal
+from jaxcem._rare.proposals.joined import as_given
 from jaxcem._rare.task import Outcome, Task
 from jaxcem._search.options import as_count
 

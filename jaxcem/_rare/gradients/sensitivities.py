@@ -20,7 +20,7 @@ from jaxcem._families.copula import GaussianCopula
 from jaxcem._families.normal import Normal
 from jaxcem._families.product import parts_of
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._rare.boundary import boundary_weights
+from jaxcem._rare.gradients.boundary import boundary_weights
 
 R = TypeVar("R")
 

@@ -15,16 +15,16 @@ from jaxcem._core.ravel import copies, take
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics.weights import effective_size, normalize, temper
-from jaxcem._rare.default import Begun
-from jaxcem._rare.estimators import Estimator
-from jaxcem._rare.extremes import Extremes
+from jaxcem._rare.estimators.adaptive import Begun
+from jaxcem._rare.estimators.base import Learning
+from jaxcem._rare.estimators.classic import Estimator
+from jaxcem._rare.estimators.subset import Sizes
 from jaxcem._rare.goals import Goal, Tail
-from jaxcem._rare.importance import Learning
 from jaxcem._rare.latent import LatentSpace
-from jaxcem._rare.modes import Modes
-from jaxcem._rare.proposals import Proposal, StandardMixture, Tilted, WithModes
-from jaxcem._rare.shaping import Stage, fit_safe_mixture
-from jaxcem._rare.subset import Sizes
+from jaxcem._rare.modes.design_points import Modes
+from jaxcem._rare.proposals.distributions import Proposal, StandardMixture, Tilted, WithModes
+from jaxcem._rare.proposals.extremes import Extremes
+from jaxcem._rare.proposals.mixture_fit import Stage, fit_safe_mixture
 from jaxcem._rare.tally import Tally
 from jaxcem._rare.task import Outcome, Task
 

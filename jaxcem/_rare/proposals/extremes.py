@@ -19,7 +19,7 @@ from jaxcem._numerics import streams, truncated
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.weights import as_shares, effective_size
 from jaxcem._rare.latent import LatentSpace
-from jaxcem._rare.shaping import denoised
+from jaxcem._rare.proposals.mixture_fit import denoised
 
 # With fewer inputs a Gaussian mixture finds every mode. With more, a sample's cost of d² tells.
 _FEWEST_INPUTS, _MOST_INPUTS = 5, 256

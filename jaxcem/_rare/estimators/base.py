@@ -13,7 +13,7 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once
 from jaxcem._rare.failures import FailureStore
 from jaxcem._rare.goals import Goal
-from jaxcem._rare.proposals import Proposal
+from jaxcem._rare.proposals.distributions import Proposal
 from jaxcem._rare.tally import Tally
 from jaxcem._rare.task import Task
 

@@ -14,9 +14,9 @@ from jaxcem._families.product import as_search
 from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics import streams
 from jaxcem._numerics.weights import normalize
+from jaxcem._rare.estimators.base import Learning, Sampling
 from jaxcem._rare.goals import Goal
-from jaxcem._rare.importance import Learning, Sampling
-from jaxcem._rare.proposals import Proposal, Tilted, Untilted
+from jaxcem._rare.proposals.distributions import Proposal, Tilted, Untilted
 from jaxcem._rare.task import Outcome, Task
 
 

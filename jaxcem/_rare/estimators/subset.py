@@ -12,11 +12,11 @@ from jaxcem._core.lanes import select
 from jaxcem._families.base import Family
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
-from jaxcem._rare.chains import Chains, affordable_length
-from jaxcem._rare.estimators import Estimator
+from jaxcem._rare.estimators.chains import Chains, affordable_length
+from jaxcem._rare.estimators.classic import Estimator
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.latent import LatentSpace
-from jaxcem._rare.missed_modes import Probes, Survey
+from jaxcem._rare.modes.missed import Probes, Survey
 from jaxcem._rare.task import Outcome, Task
 
 MOST_LEVELS = 100

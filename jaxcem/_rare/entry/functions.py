@@ -13,12 +13,12 @@ from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.parameters import as_array
 from jaxcem._numerics.precise import Precise
 from jaxcem._objective.problem import Problem
-from jaxcem._rare.estimate import Estimate
-from jaxcem._rare.estimators import Estimator
+from jaxcem._rare.entry.quantile import Quantile
+from jaxcem._rare.entry.request import Request
+from jaxcem._rare.estimators.classic import Estimator
+from jaxcem._rare.estimators.subset import require_latent
 from jaxcem._rare.goals import Mean, Tail
-from jaxcem._rare.quantile import Quantile
-from jaxcem._rare.request import Request
-from jaxcem._rare.subset import require_latent
+from jaxcem._rare.results import Estimate
 
 
 def estimate(

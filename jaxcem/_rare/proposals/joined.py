@@ -8,8 +8,8 @@ from jaxcem._core.caching import TreeSpec
 from jaxcem._core.frozen import PyTree
 from jaxcem._families.joining import Joining, joining_of
 from jaxcem._families.product import as_family, as_search
-from jaxcem._rare.estimate import Estimate
-from jaxcem._rare.proposals import Proposal
+from jaxcem._rare.proposals.distributions import Proposal
+from jaxcem._rare.results import Estimate
 
 
 class Split(Proposal):

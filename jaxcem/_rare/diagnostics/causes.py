@@ -10,7 +10,7 @@ from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.weights import effective_size
 from jaxcem._rare.failures import Failures
 from jaxcem._rare.latent import LatentSpace
-from jaxcem._rare.shaping import denoised
+from jaxcem._rare.proposals.mixture_fit import denoised
 from jaxcem._rare.task import Outcome
 
 USUAL_SAMPLES = 1024

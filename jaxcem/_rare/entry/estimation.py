@@ -8,23 +8,23 @@ from jax import Array, lax
 from jaxcem._core.frozen import Frozen, static
 from jaxcem._families.base import has_real_variables
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._rare.boundary import Boundary
-from jaxcem._rare.causes import USUAL_SAMPLES, Causes
-from jaxcem._rare.default import Begun
-from jaxcem._rare.estimate import Estimate
-from jaxcem._rare.estimators import Estimator
+from jaxcem._rare.diagnostics.causes import USUAL_SAMPLES, Causes
+from jaxcem._rare.diagnostics.heavy_tails import TailPower
+from jaxcem._rare.diagnostics.rounding import bias_of_rounding
+from jaxcem._rare.estimators.adaptive import Begun
+from jaxcem._rare.estimators.classic import Estimator
 from jaxcem._rare.failures import Failures
 from jaxcem._rare.goals import Tail
-from jaxcem._rare.heavy_tails import TailPower
-from jaxcem._rare.limit_state import LimitState
-from jaxcem._rare.rounding import bias_of_rounding
-from jaxcem._rare.sensitivities import (
+from jaxcem._rare.gradients.boundary import Boundary
+from jaxcem._rare.gradients.sensitivities import (
     differentiated_once_as,
     through_excess,
     through_nominal,
     unmoved,
     with_left_out,
 )
+from jaxcem._rare.limit_state import LimitState
+from jaxcem._rare.results import Estimate
 from jaxcem._rare.task import Outcome, Task
 from jaxcem._results.status import Status
 

@@ -9,19 +9,19 @@ from jaxcem._core.frozen import Frozen, Number, static
 from jaxcem._core.lanes import select
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
-from jaxcem._rare import subset
-from jaxcem._rare.chains import Chains, affordable_length, can_descend
-from jaxcem._rare.extremes import Extremes
-from jaxcem._rare.importance import Climb, Learning, Measurement, Sampling
-from jaxcem._rare.missed_modes import Probes, Survey, is_out_of_reach, judged_by_scouts
-from jaxcem._rare.mode_search import find_modes
-from jaxcem._rare.modes import Modes
-from jaxcem._rare.proposals import WithModes, mixed
+from jaxcem._rare.estimators import subset
+from jaxcem._rare.estimators.base import Climb, Learning, Measurement, Sampling
+from jaxcem._rare.estimators.chains import Chains, affordable_length, can_descend
+from jaxcem._rare.modes.design_points import Modes
+from jaxcem._rare.modes.missed import Probes, Survey, is_out_of_reach, judged_by_scouts
+from jaxcem._rare.modes.search import find_modes
+from jaxcem._rare.proposals.distributions import WithModes, mixed
+from jaxcem._rare.proposals.extremes import Extremes
 from jaxcem._rare.tally import Tally
 from jaxcem._rare.task import Outcome, Task
 
 if TYPE_CHECKING:
-    from jaxcem._rare.adaptive import AdaptiveMixture
+    from jaxcem._rare.estimators.learning import AdaptiveMixture
 
 # The shares of the budget: the most for finding modes, and the scout's once some are known.
 _MODE_SHARE, _CHECK_SHARE = 0.3, 0.1

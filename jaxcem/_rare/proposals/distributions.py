@@ -16,10 +16,10 @@ from jaxcem._families.base import Family
 from jaxcem._families.mixture import GaussianMixture
 from jaxcem._numerics import streams, truncated
 from jaxcem._numerics.streams import Stream
-from jaxcem._rare.axial import AxialMixture
-from jaxcem._rare.extremes import Extremes
-from jaxcem._rare.modes import Modes, lie_toward
-from jaxcem._rare.shaping import MOST_DENSE, component_count
+from jaxcem._rare.modes.design_points import Modes, lie_toward
+from jaxcem._rare.proposals.axial import AxialMixture
+from jaxcem._rare.proposals.extremes import Extremes
+from jaxcem._rare.proposals.mixture_fit import MOST_DENSE, component_count
 
 # Up to this dimension the mixture's wide component comes upon every mode by itself.
 _FULLY_EXPLORED = 4

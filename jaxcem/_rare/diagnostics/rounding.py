@@ -14,7 +14,7 @@ from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._core.lanes import seldom
 from jaxcem._families.base import Family, has_real_variables
 from jaxcem._numerics.linalg import matmul, nonzero
-from jaxcem._rare.causes import Causes
+from jaxcem._rare.diagnostics.causes import Causes
 from jaxcem._rare.goals import Tail
 from jaxcem._rare.limit_state import BORDERLINE_STEPS
 from jaxcem._rare.task import Outcome

@@ -9,7 +9,7 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.truncated import score_of_tails
 from jaxcem._rare.failures import Failures
-from jaxcem._rare.modes import DesignPoints
+from jaxcem._rare.modes.design_points import DesignPoints
 from jaxcem._results.summaries import describe, quantiles, summary, total, with_status
 from jaxcem._results.tables import Indexed
 

@@ -18,7 +18,7 @@ from jaxcem._numerics.truncated import log_density
 from jaxcem._numerics.weights import effective_size
 from jaxcem._rare.failures import Failures
 from jaxcem._rare.latent import LatentSpace
-from jaxcem._rare.mode_search import linearised
+from jaxcem._rare.modes.search import linearised
 from jaxcem._rare.task import Task
 
 # A line is this long in the latent space. Bisection is on the logarithm of the share of it.

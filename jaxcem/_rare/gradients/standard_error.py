@@ -11,8 +11,8 @@ from jax import Array
 from jaxcem._core import checks
 from jaxcem._core.frozen import PyTree
 from jaxcem._numerics.linalg import row_norms
-from jaxcem._rare.estimate import Estimate
-from jaxcem._rare.quantile import Quantile
+from jaxcem._rare.entry.quantile import Quantile
+from jaxcem._rare.results import Estimate
 
 _VALUES, _LOGS = ("value", "probability"), ("log_value", "log_probability")
 

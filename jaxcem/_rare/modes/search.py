@@ -17,7 +17,7 @@ from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import choose
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero, row_norms
-from jaxcem._rare.modes import Modes
+from jaxcem._rare.modes.design_points import Modes
 from jaxcem._rare.task import Task
 
 # Starts are from 1 to this many times as wide as the nominal.

@@ -21,7 +21,7 @@ from jaxcem._families.mixture import GaussianMixture, nearest, seed_distances
 from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import cholesky, matmul, nonzero
 from jaxcem._numerics.weights import as_shares, effective_size, softmax
-from jaxcem._rare.axial import AxialMixture, directions_of
+from jaxcem._rare.proposals.axial import AxialMixture, directions_of
 
 # Above this dimension a component has no covariances of its own.
 MOST_DENSE = 32

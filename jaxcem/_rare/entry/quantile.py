@@ -12,14 +12,15 @@ from jaxcem._families.base import has_real_variables
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.streams import Stream
-from jaxcem._rare.boundary import ATOM, Boundary
-from jaxcem._rare.causes import Causes
-from jaxcem._rare.chains import Chains, affordable_length
-from jaxcem._rare.default import Begun
-from jaxcem._rare.estimation import MOST_SAMPLES, Estimation
+from jaxcem._rare.diagnostics.causes import Causes
+from jaxcem._rare.diagnostics.heavy_tails import TailPower
+from jaxcem._rare.entry.estimation import MOST_SAMPLES, Estimation
+from jaxcem._rare.estimators.adaptive import Begun
+from jaxcem._rare.estimators.chains import Chains, affordable_length
+from jaxcem._rare.estimators.subset import MOST_LEVELS
 from jaxcem._rare.goals import Tail, open_level
-from jaxcem._rare.heavy_tails import TailPower
-from jaxcem._rare.sensitivities import (
+from jaxcem._rare.gradients.boundary import ATOM, Boundary
+from jaxcem._rare.gradients.sensitivities import (
     correlation,
     differentiated_once_as,
     through_excess,
@@ -27,7 +28,6 @@ from jaxcem._rare.sensitivities import (
     unmoved,
     with_left_out,
 )
-from jaxcem._rare.subset import MOST_LEVELS
 from jaxcem._rare.tally import Z_95, Tally
 from jaxcem._rare.task import Outcome, Task
 from jaxcem._results.status import Status

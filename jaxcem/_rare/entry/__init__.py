@@ -1,0 +1,1 @@
+"""From a call of `estimate`, `expectation` or `quantile` to its result."""

@@ -1,0 +1,1 @@
+"""The methods: importance sampling, subset simulation, and the default that has both."""

@@ -1,0 +1,1 @@
+"""Derivatives of an estimate, and their standard errors."""

@@ -1,0 +1,1 @@
+"""The separate ways to fail: finding their design points, and noticing missed ones."""
