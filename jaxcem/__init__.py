@@ -46,12 +46,11 @@ from jaxcem._minimize.least_squares import least_squares
 from jaxcem._objective.risk import CVaR
 from jaxcem._objective.wrappers import on_host, vectorized
 from jaxcem._rare.entry.functions import estimate, expectation, quantile
-from jaxcem._rare.entry.quantile import Quantile
+from jaxcem._rare.estimators.adaptive import AdaptiveMixture
 from jaxcem._rare.estimators.classic import MonteCarlo, Multilevel
-from jaxcem._rare.estimators.learning import AdaptiveMixture
 from jaxcem._rare.estimators.subset import SubsetSimulation
 from jaxcem._rare.gradients.standard_error import grad_and_error
-from jaxcem._rare.results import Estimate
+from jaxcem._rare.results import Estimate, Quantile
 from jaxcem._results.result import History, Result
 from jaxcem._results.status import Status
 from jaxcem._sweep.entry import sweep

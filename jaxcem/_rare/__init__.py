@@ -1,1 +1,5 @@
-"""Probabilities and expectations by importance sampling with a learnt proposal."""
+"""Probabilities, expectations and quantiles. A sample in the event is called a failure.
+
+Imports point down this list: `entry`, `gradients`, `diagnostics`, `estimators`, `proposals`,
+`modes`, and then the loose files, which state the problem and hold its results.
+"""

@@ -1,4 +1,4 @@
-"""The samples that met the event, and what they say of each input."""
+"""The samples that met the event."""
 
 from typing import Any, Self
 
@@ -52,10 +52,9 @@ class FailureStore(Frozen):
             (x, values, log_weights),
         )
         log_total = jnp.logaddexp(self.log_total, jax.nn.logsumexp(log_weights))
-        # Weights sum to 1 only roughly, which would show in values far from 0.
-        mean = jnp.where(
-            (self.count == 0) & jnp.isfinite(kept_values[0]), kept_values[0], self.mean
-        )
+        # The mean starts at the first value, so that rounding in the weights scales no offset.
+        is_first = (self.count == 0) & jnp.isfinite(kept_values[0])
+        mean = jnp.where(is_first, kept_values[0], self.mean)
         shifts = jnp.where(counts, jnp.exp(log_weights - log_total) * (values - mean), 0)
         count = jnp.minimum(self.count + counts.sum(dtype=jnp.int32), capacity)
         return type(self)(x, kept_values, kept_log_weights, count, log_total, mean + shifts.sum())
@@ -75,7 +74,7 @@ class FailureStore(Frozen):
         return Failures(x, values, normalize(log_weights))
 
     def leading(self, level: Array, count: int) -> Failures:
-        """The first so many of those at this level or beyond; and always one that is at it."""
+        """The first `count` at this level or beyond, led by one that is exactly at it."""
         log_weights = jnp.where(self.values <= level, self.log_weights, -jnp.inf)
         is_first = jnp.arange(len(log_weights)) == jnp.argmax(self.values == level)
         order = jnp.argsort(jnp.where(is_first, 0, jnp.where(log_weights > -jnp.inf, 1, 2)))[:count]

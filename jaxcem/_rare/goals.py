@@ -1,6 +1,8 @@
-"""What is being estimated: E[H], where H is an event's indicator or the function itself."""
+"""What is being estimated: E[H], where H is an event's indicator or the function itself.
 
-import abc
+The function's sign is chosen so that lower values are rarer, as in a minimisation.
+"""
+
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -13,37 +15,15 @@ from jaxcem._numerics.precise import Precise
 from jaxcem._numerics.selection import count, elite_count, kth_smallest, to_scores
 
 
-class Goal(Frozen, abc.ABC):
-    """Values are turned so that lower is rarer, like the scores of a minimisation."""
-
-    level: Number
-
-    @abc.abstractmethod
-    def log_gain(self, values: Array, level: Array) -> Array:
-        """log H, as it would be if the goal were at this level."""
-
-    @abc.abstractmethod
-    def next_level(self, values: Array, fraction: Number, avoid_ties: bool) -> Array:
-        """How far toward the goal this sample can support a fit."""
-
-    def is_invalid(self, values: Array) -> Array:
-        return jnp.isnan(values)
-
-    @abc.abstractmethod
-    def from_precise(self, values: Precise) -> Array:
-        """Values that the working type cannot hold, for the goal that `centred` returns."""
-
-    def centred(self) -> Self:
-        return self
-
-
-class Tail(Goal):
+class Tail(Frozen):
     """The event that the value is at most the level."""
 
+    level: Number
     # The level with all its digits, unless it is traced.
     precise: Precise | None = None
 
     def from_precise(self, values: Precise) -> Array:
+        """Values with more digits than the working type, counted from the level."""
         dtype = values.words.dtype
         level = self.precise or Precise.of(self._origin, self.level.dtype)
         level = level.replace(words=level.words.astype(dtype))
@@ -52,11 +32,12 @@ class Tail(Goal):
         return jnp.where(margins == 0, side * jnp.finfo(dtype).tiny, margins)
 
     def centred(self) -> Self:
+        """The same event, for the values that `from_precise` gives."""
         return self.replace(level=self.level - self._origin)
 
     @property
     def _origin(self) -> Array:
-        """What values are counted from. A level that stands for infinity would swallow them."""
+        """The level, unless it stands for infinity: subtracting that would erase the values."""
         is_open = (self.precise is None) & (self.level >= open_level(self.level.dtype))
         return jnp.where(is_open, 0, self.level)
 
@@ -64,9 +45,11 @@ class Tail(Goal):
         yield checks.finite("level", self.level)
 
     def log_gain(self, values: Array, level: Array) -> Array:
+        """log H, as it would be if the goal were at this level."""
         return jnp.where(values <= level, jnp.zeros_like(values), -jnp.inf)
 
     def next_level(self, values: Array, fraction: Number, avoid_ties: bool) -> Array:
+        """The level that this fraction of the values meets, but not beyond the goal."""
         scores, elites = to_scores(values), elite_count(fraction, len(values))
         level = kth_smallest(scores, elites)
         if avoid_ties:
@@ -76,14 +59,19 @@ class Tail(Goal):
             level = jnp.where(on_plateau, beyond, level)
         return jnp.maximum(level, self.level)
 
+    def is_invalid(self, values: Array) -> Array:
+        return jnp.isnan(values)
+
 
 def open_level(dtype: Any) -> float:
     """A level that every value meets."""
     return float(jnp.finfo(dtype).max) / 8
 
 
-class Mean(Goal):
-    """The mean of the negated value, which must not be negative."""
+class Mean(Frozen):
+    """The mean of the negated value, which must not be negative. Its methods are as `Tail`'s."""
+
+    level: Number = 0.0
 
     def from_precise(self, values: Precise) -> Array:
         rounded = values.rounded()
@@ -98,3 +86,6 @@ class Mean(Goal):
 
     def is_invalid(self, values: Array) -> Array:
         return ~((values <= 0) & (values > -jnp.inf))
+
+
+Goal = Tail | Mean

@@ -4,7 +4,7 @@ A discrete variable takes the value of the cell that its normal falls in. Points
 """
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -23,7 +23,7 @@ from jaxcem._families.product import as_family, as_search, parts_of
 
 # An unusual whole number comes from a normal this many times as wide as the standard one.
 _UNUSUAL_WIDTH = 2.5
-# With no more inputs than this a fit nearly always pays, so it is given more of the budget.
+# With no more inputs than this a fit nearly always succeeds, so it is given more of the budget.
 _FEW_INPUTS = 16
 
 
@@ -54,6 +54,8 @@ class _Part(Frozen):
 
 
 class _Rounded(_Part):
+    """Whole numbers, which are a rounded normal."""
+
     def nearest(self, z: Array) -> Array:
         values = ravel(self.decode(z), self.family.lower)
         low, high = (self.family.normal.to_standard(e.T) for e in self.family._box(values, values))
@@ -68,17 +70,13 @@ class _Table(_Part, abc.ABC):
     def _probs(self) -> Array:
         """A row for each variable."""
 
-    @abc.abstractmethod
-    def _values(self, choices: Array) -> PyTree: ...
-
-    @abc.abstractmethod
-    def _choices(self, x: PyTree) -> Array: ...
-
     def decode(self, z: Array) -> PyTree:
-        return self._values(_pick(self._order, self._cells(z)))
+        indices = unravel(_pick(self._order, self._cells(z)), self.like, jnp.int32)
+        return self.family._values_at(indices) if isinstance(self.family, Choice) else indices
 
     def encode(self, x: PyTree) -> Array:
-        choices = self._choices(x).astype(jnp.int32).reshape(len(self._probs), -1)
+        indices = self.family._indices_of(x) if isinstance(self.family, Choice) else x
+        choices = ravel(indices, self.like).astype(jnp.int32).reshape(len(self._probs), -1)
         return _pick(self._middles, _pick(jnp.argsort(self._order, axis=1), choices))
 
     def nearest(self, z: Array) -> Array:
@@ -115,12 +113,6 @@ class _Bits(_Table):
     def _probs(self) -> Array:
         return jnp.stack([1 - flat(self.family.probs), flat(self.family.probs)], axis=1)
 
-    def _values(self, choices: Array) -> PyTree:
-        return unravel(choices, self.family.probs, jnp.int32)
-
-    def _choices(self, x: PyTree) -> Array:
-        return ravel(x, self.family.probs)
-
 
 class _Categories(_Table):
     @property
@@ -130,15 +122,6 @@ class _Categories(_Table):
     @property
     def _probs(self) -> Array:
         return self.family.probs.reshape(-1, self.family.probs.shape[-1])
-
-    def _values(self, choices: Array) -> PyTree:
-        indices = unravel(choices, self.like, jnp.int32)
-        return self.family._values_at(indices) if isinstance(self.family, Choice) else indices
-
-    def _choices(self, x: PyTree) -> Array:
-        return ravel(
-            self.family._indices_of(x) if isinstance(self.family, Choice) else x, self.like
-        )
 
 
 def _pick(table: Array, index: Array) -> Array:
@@ -166,17 +149,15 @@ class LatentSpace(Frozen):
     def of(cls, nominal: Family) -> Self | None:
         """`None` if some family is no function of normals, as a `Tour` is not."""
         families = as_search(nominal)
-        if cls.obstacles(nominal):
-            return None
-        return cls(
-            jax.tree.map(lambda f: _DISCRETE.get(type(f), _Part)(f), families, is_leaf=_is_node)
-        )
+        parts = jax.tree.map(lambda f: _DISCRETE.get(type(f), _Part)(f), families, is_leaf=_is_node)
+        return None if cls.obstacles(nominal) else cls(parts)
 
     @staticmethod
     def obstacles(nominal: Family) -> list[str]:
+        """The names of the families that keep it from having a latent space."""
         families = parts_of(nominal)
         others = [f for f in families if type(f) not in _DISCRETE]
-        # Among discrete inputs, samples are kept as inputs, so there must be a way back.
+        # Among discrete inputs, samples are stored decoded, so each family needs its inverse.
         needs_inverse = len(others) < len(families)
         return [
             type(f).__name__
@@ -212,9 +193,7 @@ class LatentSpace(Frozen):
         return not any(part.family._lacks("to_standard") for part in parts)
 
     def decode(self, points: Array) -> PyTree:
-        """The inputs."""
-        take = self._splitter(points)
-        return self._map(lambda part: part.decode(take(part)))
+        return self._by_part(lambda part, z: part.decode(z), points)
 
     def encode(self, inputs: PyTree) -> Array:
         """Points that decode to the inputs."""
@@ -222,13 +201,11 @@ class LatentSpace(Frozen):
 
     def nearest(self, points: Array) -> Array:
         """With each discrete coordinate at the likeliest place in its cell: an edge, or 0."""
-        take = self._splitter(points)
-        return self._joined(self._map(lambda part: part.nearest(take(part))))
+        return self._joined(self._by_part(lambda part, z: part.nearest(z), points))
 
     def unusual(self, uniforms: Array) -> Array:
         """For discrete coordinates: points far from the likeliest, however rare that is."""
-        take = self._splitter(uniforms)
-        return self._joined(self._map(lambda part: part.unusual(take(part))))
+        return self._joined(self._by_part(lambda part, u: part.unusual(u), uniforms))
 
     def likeliest_edges(self) -> Array:
         """For each choice with no order, where its likeliest cell ends; for the rest, infinity."""
@@ -236,17 +213,16 @@ class LatentSpace(Frozen):
 
     def by_input(self, numbers: Array) -> PyTree:
         """A number for each variable, in the structure of an input."""
-        take = self._splitter(numbers[None])
-        return self._map(lambda part: unravel(take(part)[:, 0], part.like, self.dtype))
+        return self._by_part(lambda part, z: unravel(z[:, 0], part.like, self.dtype), numbers[None])
 
     def _map(self, function: Callable[..., Any], *trees: PyTree) -> PyTree:
         return jax.tree.map(function, self.parts, *trees, is_leaf=_is_node)
 
-    def _splitter(self, points: Array) -> Callable[[_Part], Array]:
-        """Called with each part in turn, it gives that part's columns."""
+    def _by_part(self, function: Callable[[_Part, Array], Any], points: Array) -> PyTree:
+        """The function of each part and its own coordinates, in the structure of an input."""
         sizes = jax.tree.leaves(self._map(lambda part: size_of(part.like)))
-        pieces: Iterator[Array] = iter(jnp.split(points.T, np.cumsum(sizes)[:-1]))
-        return lambda part: next(pieces).astype(part.family.dtype)
+        pieces = iter(jnp.split(points.T, np.cumsum(sizes)[:-1]))
+        return self._map(lambda part: function(part, next(pieces).astype(part.family.dtype)))
 
     def _joined(self, columns: PyTree) -> Array:
         return jnp.concatenate([own.astype(self.dtype) for own in jax.tree.leaves(columns)]).T

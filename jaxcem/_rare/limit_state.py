@@ -17,6 +17,7 @@ from jaxcem._objective.objective import Objective
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.latent import LatentSpace
 
+# A value is borderline if it misses the level by no more than this many floats.
 BORDERLINE_STEPS = 3
 
 
@@ -34,10 +35,12 @@ class LimitState(Frozen):
 
     @property
     def goal(self) -> Goal:
-        """For `values`, which count from the level if they have many digits or many margins."""
+        """On the scale of `values`, whose 0 is the level for a system or for precise values."""
         if self.system is not None:
             return Tail(jnp.zeros((), self.objective.dtype))
-        return self.given.centred() if self.objective.is_precise else self.given
+        if self.objective.is_precise and isinstance(self.given, Tail):
+            return self.given.centred()
+        return self.given
 
     def values(self, inputs: PyTree, is_active: Any = True) -> Array:
         return self._combined(self._margins(inputs, is_active)[0])
@@ -53,7 +56,7 @@ class LimitState(Frozen):
         spacing = jnp.maximum(spacing, self.grid)
         return values, (values > level) & (values <= level + BORDERLINE_STEPS * spacing)
 
-    def surveyed(self, inputs: PyTree, is_active: Any) -> tuple[Self, Array]:
+    def with_units_from(self, inputs: PyTree, is_active: Any) -> tuple[Self, Array]:
         """With a system's units taken from a sample of the nominal; and that sample's values."""
         margins, scaled = self._margins(inputs, is_active)[0], self
         if self.system is not None:
@@ -61,20 +64,20 @@ class LimitState(Frozen):
             scaled = self.replace(units=jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1))
         return scaled, scaled._combined(margins)
 
-    def moving_margins(self, inputs: PyTree) -> Array:
-        """Numbers that move as the values less the level do. Only derivatives are used."""
+    def proxy_margins(self, inputs: PyTree) -> Array:
+        """Numbers whose derivatives are those of the values less the level."""
         values = self.objective.evaluate(inputs).values
         if self.system is None:
             return values - self.given.level
-        return self._combined(values - self._row(self.given.level))
+        return self._combined(values - _row(self.given.level))
 
     def as_given(self, values: Array) -> Array:
         """Back on the function's scale. A system's stay in units of its margins."""
         origin = 0 if self.system is not None else self.given.level - self.goal.level
         return self.objective.sign * (values + origin)
 
-    def has_slopes(self, space: LatentSpace) -> bool:
-        """Whether JAX can differentiate it in reverse. The slopes may still be 0."""
+    def has_gradients(self, space: LatentSpace) -> bool:
+        """Whether JAX can differentiate it in reverse mode. The gradients may still be 0."""
         if self.objective.is_precise or space.is_discrete.all():
             return False
 
@@ -92,31 +95,31 @@ class LimitState(Frozen):
         return derivatives not in (Derivatives.NONE, Derivatives.FORWARD)
 
     def _margins(self, inputs: PyTree, is_active: Any) -> tuple[Array, Number]:
-        """Also the spacing of the floats in which they were found, relative to their size."""
+        """Also the machine epsilon of the float type in which they were computed."""
         found = self.objective.evaluate(inputs, is_active=is_active)
         if self.progress is not None:
-            self._report(len(found.values), is_active)
+            budget, replications = self.progress
+            _advance_bar(len(found.values) / budget, replications, is_active)
         if found.precise:
             return self.given.from_precise(found.precise), _precision(found.precise)
-        level = 0 if self.system is None else self._row(self.given.level)
+        level = 0 if self.system is None else _row(self.given.level)
         return found.values - level, float(jnp.finfo(found.values.dtype).eps)
 
     def _combined(self, margins: Array) -> Array:
         if self.system is None:
             return margins
-        margins = margins if self.units is None else margins / self._row(self.units)
+        margins = margins if self.units is None else margins / _row(self.units)
         return margins.min(axis=1) if self.system == "series" else margins.max(axis=1)
 
-    @staticmethod
-    def _row(numbers: Array) -> Array:
-        return jnp.reshape(numbers, (1, -1))
 
-    def _report(self, evaluations: int, is_active: Any) -> None:
-        assert self.progress is not None
-        budget, replications = self.progress
-        real = jnp.asarray(is_active).astype(jnp.float32)
-        runs = jnp.maximum(sum_of_lanes(0 * real + 1), replications)
-        jax.debug.callback(bar.advance, sum_of_lanes(real) / runs * (evaluations / budget))
+def _row(numbers: Array) -> Array:
+    return jnp.reshape(numbers, (1, -1))
+
+
+def _advance_bar(share_of_budget: float, replications: int, is_active: Any) -> None:
+    active = jnp.asarray(is_active).astype(jnp.float32)
+    runs = jnp.maximum(sum_of_lanes(0 * active + 1), replications)
+    jax.debug.callback(bar.advance, sum_of_lanes(active) / runs * share_of_budget)
 
 
 def _precision(values: Precise) -> Array:
@@ -128,3 +131,11 @@ def _precision(values: Precise) -> Array:
     single, double = (float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
     eps = jnp.where((is_single | ~is_float).all(), single, double).astype(first.dtype)
     return jnp.where(is_float.any(), eps, 0)
+
+
+def spacing_of_ties(values: Array, has_gradient: Array) -> Array:
+    """The least gap between values if several tie despite a gradient, which shows rounding."""
+    is_pair = has_gradient[:, None] & has_gradient[None]
+    gaps = jnp.where(is_pair, abs(values[:, None] - values[None]), jnp.inf)
+    ties, least = (gaps == 0).sum() - has_gradient.sum(), jnp.where(gaps > 0, gaps, jnp.inf).min()
+    return jnp.where((ties >= 8) & (least < jnp.inf), least, 0)

@@ -1,17 +1,32 @@
-"""What `estimate` and `expectation` return."""
+"""What `estimate`, `expectation` and `quantile` return."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import PyTree
+from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.truncated import score_of_tails
 from jaxcem._rare.failures import Failures
-from jaxcem._rare.modes.design_points import DesignPoints
 from jaxcem._results.summaries import describe, quantiles, summary, total, with_status
 from jaxcem._results.tables import Indexed
+
+
+class DesignPoints(Frozen):
+    """The likeliest input of each way to fail, the most probable first.
+
+    Attributes:
+        x: Inputs, stacked along a leading axis. The rows after the first `count` are padding.
+        reliability_index: Each one's distance from the origin where the inputs are standard normal.
+        shares: Roughly each one's part of the probability; 0 for padding.
+        count: How many were found.
+    """
+
+    x: PyTree
+    reliability_index: Array
+    shares: Array
+    count: Array
 
 
 class Estimate(Indexed):
@@ -61,7 +76,7 @@ class Estimate(Indexed):
     failures: Failures | None = None
     design_points: DesignPoints | None = None
     importance: PyTree = None
-    # For `grad_and_error`: copies of `log_value` and `mean_beyond`, whose derivatives differ.
+    # For `grad_and_error`: the jackknife's copies of `log_value` and `mean_beyond`.
     _left_out: Array | None = None
 
     @property
@@ -102,3 +117,47 @@ class Estimate(Indexed):
         else:
             head = f"{value.size:,} estimates, mean {value.mean():.4g}: {quantiles(value)}"
         return f"{head}\n{total(self.evaluations):,} evaluations\n{self.message}"
+
+
+class Quantile(Indexed):
+    """The outcome of `quantile`. With replications, fields have a leading axis.
+
+    Attributes:
+        value: The level that is reached with the given probability: the value at risk (VaR).
+        interval: (low, high), a 95 % confidence interval for it.
+        mean_beyond: The mean over that share of the outcomes: the conditional value at risk (CVaR).
+            It is infinite if the tail is too heavy for the samples to show that it settles.
+        mean_beyond_error: Its standard error.
+        evaluations: Calls of the function.
+        status: A `Status` code.
+        success: Whether the estimates and their errors look sound.
+
+    Examples:
+        >>> inputs, method = jaxcem.Normal(0.0), jaxcem.MonteCarlo()
+        >>> risk = jaxcem.quantile(jnp.sum, inputs, 0.1, key=jax.random.key(0), method=method)
+        >>> round(float(risk.value), 1), bool(risk.mean_beyond > risk.value)
+        (1.3, True)
+    """
+
+    value: Array
+    interval: tuple[Array, Array]
+    mean_beyond: Array
+    mean_beyond_error: Array
+    evaluations: Array
+    status: Array
+    success: Array
+    # For `grad_and_error`: the jackknife's copies of `value` and `mean_beyond`.
+    _left_out: Array | None = None
+
+    @property
+    def message(self) -> str:
+        """How far the estimates can be trusted, and what to do about it."""
+        return describe(self.status)
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns for `pandas.DataFrame`, with a row for each run."""
+        means = ("mean_beyond", "mean_beyond_error")
+        return with_status(self, ("value", "interval", *means, "success", "evaluations"))
+
+    def __repr__(self) -> str:
+        return summary(self)

@@ -7,10 +7,9 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._results.status import Status
 
 Z_95 = 1.959964
-# An error bar needs one of these pairs of effective samples behind the mean and the variance.
+# The effective sample sizes of the mean and of its variance must reach one of these pairs.
 _ENOUGH = ((30, 6.0), (300, 2.5))
 _POWERS = 1, 2, 4
 
@@ -52,18 +51,17 @@ class Tally(Frozen):
         return jnp.where(self.sums[0] > 0, jnp.sqrt(variance), jnp.inf)
 
     def interval(self, log_mean: Array) -> tuple[Array, Array]:
-        """Even in the logarithm, as the error is; never narrower than the rule of three."""
+        """Symmetric in the logarithm, and never narrower than the rule of three gives."""
         reach = jnp.maximum(Z_95 * self.relative_error, 3 / self.count)
         low, high = (jnp.exp(log_mean + side * reach) for side in (-1, 1))
         return jnp.where(self.sums[0] > 0, low, 0), jnp.where(self.sums[0] > 0, high, jnp.inf)
 
     @property
-    def status(self) -> Array:
+    def is_reliable(self) -> Array:
+        """Whether enough samples stand behind both the mean and its error."""
         behind_variance = self.sums[1] ** 2 / nonzero(self.sums[2])
         sizes = jnp.stack([self.effective_size, behind_variance])
-        sound = (sizes[None, :] >= jnp.array(_ENOUGH, sizes.dtype)).all(axis=1).any()
-        verdict = jnp.where(sound, jnp.int32(Status.ESTIMATED), jnp.int32(Status.UNRELIABLE))
-        return jnp.where(self.sums[0] > 0, verdict, jnp.int32(Status.UNREACHED))
+        return (sizes[None, :] >= jnp.array(_ENOUGH, sizes.dtype)).all(axis=1).any()
 
 
 def _origin(log_unit: Array) -> Array:

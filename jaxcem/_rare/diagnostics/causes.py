@@ -8,16 +8,17 @@ from jax import Array, lax
 from jaxcem._families.base import Family
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.weights import effective_size
+from jaxcem._rare.estimators.base import Outcome
 from jaxcem._rare.failures import Failures
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.proposals.mixture_fit import denoised
-from jaxcem._rare.task import Outcome
 
+# The failures that are stored, unless a derivative or a quantile needs more.
 USUAL_SAMPLES = 1024
 
 
 class Causes(NamedTuple):
-    """The first failures; and if they can be had, their latent points and each input's part."""
+    """The first failures. With a latent space, also their points and each input's importance."""
 
     failures: Failures
     scores: Array | None
@@ -39,7 +40,7 @@ class Causes(NamedTuple):
 
 def _shares_of_change(points: Array, weights: Array) -> Array:
     """Each latent coordinate's part in the change of E[z²]. For a half-space it is FORM's α²."""
-    # At a bound that floats cannot tell from its neighbours, a score is out of all proportion.
+    # An input that rounds to its bound has an infinite or huge latent coordinate.
     squares = jnp.square(jnp.where(abs(points) < 39, points, 6))
     noise = 2 / jnp.maximum(effective_size(weights), 1)
     change = matmul(weights, squares) - weights.sum()

@@ -12,11 +12,11 @@ from jax.scipy.special import logsumexp
 
 from jaxcem._numerics.linalg import nonzero
 
-# The outer rank is at most the first of these, and the inner one the second.
+# The greatest outer and inner ranks, counted from the largest sample.
 _OUTER, _INNER = 16, 256
 _FEWEST_OUTER = 4
-# A cap as rare as e to the minus this is taken for the end of the float type's range.
-_NATS_TO_OVERFLOW = 18
+# A cap whose -log p is above this is taken for overflow.
+_OVERFLOW_SURPRISAL = 18
 
 
 class TailPower(NamedTuple):
@@ -42,14 +42,14 @@ class TailPower(NamedTuple):
         log_top = logsumexp(jnp.where(is_top, log_weights, -jnp.inf))
         log_chances = logsumexp(jnp.where(is_ahead, log_weights[rows][None], -jnp.inf), axis=1)
         log_chances = jnp.logaddexp(log_chances, log_top)
-        at_ranks, nats = largest[ranks - 1], nonzero(log_chances[1] - log_chances[0])
-        power = jnp.log(at_ranks[0] / at_ranks[1]) / nats
+        at_ranks, log_span = largest[ranks - 1], nonzero(log_chances[1] - log_chances[0])
+        power = jnp.log(at_ranks[0] / at_ranks[1]) / log_span
         # A cap, or a jump between the two ranks, leaves the largest few much alike.
         is_open = (is_top.sum() == 1) & (sizes.max() > 2 * at_ranks[0])
-        is_open |= log_top < logsumexp(log_weights) - _NATS_TO_OVERFLOW
+        is_open |= log_top < logsumexp(log_weights) - _OVERFLOW_SURPRISAL
         power = jnp.where(is_open & (ranks[1] >= 2 * outer), power, 0)
         power = jnp.where(sizes.max() == jnp.inf, jnp.inf, power)
-        error = lax.rsqrt(outer.astype(nats.dtype)) / jnp.maximum(nats, 1)
+        error = lax.rsqrt(outer.astype(log_span.dtype)) / jnp.maximum(log_span, 1)
         # What lies past the end of the range is lost, and near ξ = 1 that is much of the mean.
         return cls(power, error + jnp.where(is_top.sum() > 1, 0.05, 0))
 

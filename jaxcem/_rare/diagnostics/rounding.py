@@ -1,7 +1,7 @@
 """How far an estimate may be off because its inputs or values are too coarse near the event.
 
 Rounding moves the event's boundary by up to half a cell. The share of the failures that lie in one
-cell is the chance that two of them are equal, which needs no word of how a family rounds.
+cell is the chance that two of them are equal, so nothing need be known of how a family rounds.
 """
 
 import jax
@@ -15,9 +15,9 @@ from jaxcem._core.lanes import seldom
 from jaxcem._families.base import Family, has_real_variables
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._rare.diagnostics.causes import Causes
+from jaxcem._rare.estimators.base import Outcome
 from jaxcem._rare.goals import Tail
-from jaxcem._rare.limit_state import BORDERLINE_STEPS
-from jaxcem._rare.task import Outcome
+from jaxcem._rare.limit_state import BORDERLINE_STEPS, spacing_of_ties
 
 # The samples and the most important inputs that are compared pair by pair.
 _SAMPLES, _INPUTS = 256, 8
@@ -26,10 +26,10 @@ _BIAS_A_TIE = 2
 
 
 def bias_of_rounding(nominal: Family, found: Outcome, causes: Causes) -> Array:
-    """Relative to the estimate."""
+    """As a share of the estimate."""
     failures, goal, log_mean = causes.failures, found.limit_state.goal, found.tally.log_mean
     is_tail, mean = isinstance(goal, Tail), found.failures.mean
-    # Half of one step's samples are rounded the wrong way.
+    # Half of the samples within one float of the level are rounded to its wrong side.
     by_values = 0 * log_mean + (found.borderline / (2 * BORDERLINE_STEPS) if is_tail else 0)
     if not has_real_variables(nominal):
         return by_values
@@ -40,29 +40,28 @@ def bias_of_rounding(nominal: Family, found: Outcome, causes: Causes) -> Array:
         # Only those near the boundary can have been rounded across it.
         weights = jnp.where(failures.value < mean, 0, weights)
     ties = _chance_of_ties(nominal, causes, weights, found.draws[:_SAMPLES])
-    # Ties matter as far as what is averaged varies, unless they have hidden that too.
+    # The bias scales with the integrand's relative spread, unless ties have hidden that too.
     variance = jnp.expm1((0 if is_tail else jnp.log(abs(mean))) - log_mean)
     effect = jnp.where(ties > 0.5, 1, jnp.sqrt(jnp.clip(variance, 0, 1)))
     return jnp.fmax(by_values, _BIAS_A_TIE * ties * effect)
 
 
 def _by_inner_sums(nominal: Family, found: Outcome) -> Array | float:
-    """The bias if failures tie although they have slopes, as after adding and removing 1e7."""
+    """The bias if failures tie although they have gradients, as after adding and removing 1e7."""
     limit_state = lax.stop_gradient(found.limit_state).replace(progress=None)
     failures, draws = lax.stop_gradient(found.failures.first(_SAMPLES)), found.draws[:_SAMPLES]
     leaves, structure = flatten(failures.x)
-    are_real = jax.tree.leaves(nominal._continuous())
+    flags = jax.tree.leaves(nominal._continuous())
 
     def slopes() -> Array:
-        """Each toward the next sample."""
+        """The derivative at each failure, along the line to another."""
 
         def moved(share: Array) -> Array:
-            return limit_state.values(
-                structure.unflatten(
-                    x + share.astype(x.dtype) * (jnp.roll(x, 1, 0) - x) if is_real else x
-                    for x, is_real in zip(leaves, are_real, strict=True)
-                )
+            shifted = (
+                x + share.astype(x.dtype) * (jnp.roll(x, 1, 0) - x) if is_continuous else x
+                for x, is_continuous in zip(leaves, flags, strict=True)
             )
+            return limit_state.values(structure.unflatten(shifted))
 
         return jax.jacfwd(moved)(jnp.zeros((), nominal.dtype))
 
@@ -81,15 +80,17 @@ def _by_inner_sums(nominal: Family, found: Outcome) -> Array | float:
 
 
 def _chance_of_ties(nominal: Family, causes: Causes, weights: Array, draws: Array) -> Array:
-    """Between two different draws, in an input that matters."""
+    """The chance that two different draws are equal in an important input."""
     failures, scores, importance = causes
-    columns, is_real = _columns(nominal, jax.tree.map(lambda leaf: leaf[:_SAMPLES], failures.x))
+    columns, is_continuous = _columns(
+        nominal, jax.tree.map(lambda leaf: leaf[:_SAMPLES], failures.x)
+    )
     weights, size = weights[:_SAMPLES], columns.shape[1]
     if (spread := nominal.spread()).shape == (size,):
         # A constant is always tied, and is exact.
-        is_real &= spread > 0
+        is_continuous &= spread > 0
     shares = jnp.full(size, 1 / size, weights.dtype) if importance is None else importance
-    shares = jnp.where(is_real, shares.astype(weights.dtype), 0)
+    shares = jnp.where(is_continuous, shares.astype(weights.dtype), 0)
     leading, chosen = lax.top_k(shares, min(size, _INPUTS))
     columns, emphasis = columns[:, chosen].T, jnp.tile(weights, (len(chosen), 1))
     if scores is not None:
@@ -102,18 +103,9 @@ def _chance_of_ties(nominal: Family, causes: Causes, weights: Array, draws: Arra
     return matmul(ties / nonzero(all_pairs), leading) * shares.sum() / nonzero(leading.sum())
 
 
-def spacing_of_ties(values: Array, has_slope: Array) -> Array:
-    """The least gap between values, if several with slopes tie, as only rounding makes them."""
-    gaps = jnp.where(
-        has_slope[:, None] & has_slope[None], abs(values[:, None] - values[None]), jnp.inf
-    )
-    ties, least = (gaps == 0).sum() - has_slope.sum(), jnp.where(gaps > 0, gaps, jnp.inf).min()
-    return jnp.where((ties >= 8) & (least < jnp.inf), least, 0)
-
-
 def _columns(nominal: Family, x: PyTree) -> tuple[Array, Array]:
     """A column for each variable, and which of them are continuous."""
     leaves = [leaf.reshape(len(leaf), -1).astype(nominal.dtype) for leaf in jax.tree.leaves(x)]
     flags = jax.tree.leaves(nominal._continuous())
-    is_real = np.repeat(flags, [leaf.shape[1] for leaf in leaves])
-    return jnp.concatenate(leaves, axis=1), jnp.asarray(is_real)
+    is_continuous = np.repeat(flags, [leaf.shape[1] for leaf in leaves])
+    return jnp.concatenate(leaves, axis=1), jnp.asarray(is_continuous)

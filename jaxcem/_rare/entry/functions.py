@@ -13,12 +13,11 @@ from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.parameters import as_array
 from jaxcem._numerics.precise import Precise
 from jaxcem._objective.problem import Problem
-from jaxcem._rare.entry.quantile import Quantile
 from jaxcem._rare.entry.request import Request
-from jaxcem._rare.estimators.classic import Estimator
+from jaxcem._rare.estimators.base import Estimator
 from jaxcem._rare.estimators.subset import require_latent
 from jaxcem._rare.goals import Mean, Tail
-from jaxcem._rare.results import Estimate
+from jaxcem._rare.results import Estimate, Quantile
 
 
 def estimate(
@@ -70,10 +69,8 @@ def estimate(
         '2.9e-07'
     """
     checks.one_of("system", system, (None, "series", "parallel"))
-    level, sign = (
-        as_array("level", level) if isinstance(level, list | tuple) else level,
-        _sign(tail),
-    )
+    sign, keep = _sign(tail), checks.whole_number("keep", keep, 1)
+    level = as_array("level", level) if isinstance(level, list | tuple) else level
     checks.finite("level", level).enforce()
     if jnp.ndim(level) > (system is not None):
         raise ValueError(
@@ -84,11 +81,9 @@ def estimate(
     if checks.is_concrete(level):
         # With all its digits, for values that have more than the working type.
         goal = goal.replace(precise=Precise.of(sign * np.asarray(level, float), np.float32))
-    request = Request.of(
-        nominal, goal, sign, method, max_evaluations, progress, proposal, relative_error
-    )
-    request = request.replace(system=system, keep=checks.whole_number("keep", keep, 1))
-    return request.answered(Problem(fn, args), key, replications, chunk_size, mesh)
+    options = method, max_evaluations, progress, relative_error, proposal
+    request = Request(nominal, goal, sign, *options, system=system, keep=keep)
+    return request.run(Problem(fn, args), key, replications, chunk_size, mesh)
 
 
 def expectation(
@@ -117,10 +112,9 @@ def expectation(
         >>> round(float(mean.log_value), 1)
         12.5
     """
-    request = Request.of(
-        nominal, Mean(0.0), -1.0, method, max_evaluations, progress, proposal, relative_error
-    )
-    return request.answered(Problem(fn, args), key, replications, chunk_size, mesh)
+    options = method, max_evaluations, progress, relative_error, proposal
+    request = Request(nominal, Mean(), -1.0, *options)
+    return request.run(Problem(fn, args), key, replications, chunk_size, mesh)
 
 
 def quantile(
@@ -153,10 +147,10 @@ def quantile(
     checks.fraction("probability", probability, "(0, 1)").enforce()
     if jnp.shape(probability) != ():
         raise ValueError(f"probability must be one number, got {probability}; use jaxcem.batch")
-    request = Request.of(nominal, Tail(0.0), _sign(tail), method, max_evaluations, progress)
+    request = Request(nominal, Tail(0.0), _sign(tail), method, max_evaluations, progress)
     require_latent("quantile", request.nominal)
     request = request.replace(probability=probability)
-    return request.answered(Problem(fn, args), key, replications, chunk_size, mesh)
+    return request.run(Problem(fn, args), key, replications, chunk_size, mesh)
 
 
 def _sign(tail: str) -> float:

@@ -1,17 +1,16 @@
 """A call of `estimate`, `expectation` or `quantile`: checked, compiled and run."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
 from jaxcem._core import backend, checks
 from jaxcem._core.caching import TreeSpec
 from jaxcem._core.compiling import Deferred, compiled
 from jaxcem._core.cpu_backend import require_cpu
-from jaxcem._core.frozen import Frozen, Number, PyTree, is_ours, static
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._drivers.chunks import Replicas
 from jaxcem._drivers.progress import close_after
 from jaxcem._families.base import Family
@@ -24,78 +23,64 @@ from jaxcem._objective.host import Hosting
 from jaxcem._objective.objective import Objective
 from jaxcem._objective.problem import Problem
 from jaxcem._rare.entry.estimation import Estimation
-from jaxcem._rare.entry.quantile import QuantileSearch, pilot_plan
-from jaxcem._rare.estimators.adaptive import Begun
-from jaxcem._rare.estimators.classic import Estimator, Given
-from jaxcem._rare.estimators.learning import AdaptiveMixture
+from jaxcem._rare.entry.quantile import QuantileEstimation, pilot_plan
+from jaxcem._rare.estimators.adaptive import AdaptiveMixture, AfterModeSearch
+from jaxcem._rare.estimators.base import Estimator, Outcome
+from jaxcem._rare.estimators.classic import GivenProposal
 from jaxcem._rare.goals import Goal
 from jaxcem._rare.limit_state import LimitState
 from jaxcem._rare.proposals.distributions import Proposal
 from jaxcem._rare.proposals.joined import as_given
-from jaxcem._rare.task import Outcome, Task
+from jaxcem._rare.task import Task
 from jaxcem._search.options import as_count
 
-# In evaluations times inputs.
+# Up to this many evaluations × inputs, compiling takes longer than running.
 _SMALL_ESTIMATE = 2**22
-# Among the parameters of all the inputs.
+# Inputs with no more arrays of parameters than this compile quickly enough unmerged.
 _FEW_ARRAYS = 40
 
 
 class Request(Frozen):
-    nominal: Family
+    nominal: PyTree
     goal: Goal
-    method: Estimator
-    relative_error: Number
     # 1 if low values are the rare ones, and else -1.
     sign: float = static()
+    method: Any
     budget: int = static()
     progress: bool = static()
+    relative_error: Number = None
+    # It is moved into the method.
+    proposal: PyTree = None
     system: str | None = static(default=None)
     keep: int = static(default=1)
     # For `quantile`, whose level is not known.
     probability: Number = None
 
-    @classmethod
-    def of(
-        cls,
-        nominal: PyTree,
-        goal: Goal,
-        sign: float,
-        method: Estimator | None,
-        max_evaluations: int,
-        progress: bool,
-        proposal: PyTree = None,
-        relative_error: Number = None,
-    ) -> Self:
-        family = as_distribution("nominal", nominal)
-        if proposal is not None:
+    def __post_init__(self) -> None:
+        nominal, method = as_distribution("nominal", self.nominal), self.method
+        if self.proposal is not None:
             if method is not None:
                 raise ValueError("method has no effect when a proposal is given; pass only one")
-            method = Given(_as_proposal(proposal, family))
+            method = GivenProposal(_as_proposal(self.proposal, nominal))
         method = AdaptiveMixture() if method is None else method
         if not isinstance(method, Estimator):
             raise TypeError(
                 f"method must be an estimator, such as jaxcem.Multilevel(), got {method!r}"
             )
-        method._check(family, goal)
-        checks.one_of("progress", progress, (False, True))
-        if progress:
+        method._check(nominal, self.goal)
+        checks.one_of("progress", self.progress, (False, True))
+        if self.progress:
             require_cpu("progress=True")
-        if relative_error is not None:
-            checks.positive("relative_error", relative_error).enforce()
-        budget = checks.whole_number("max_evaluations", max_evaluations, 2)
-        error = 0.0 if relative_error is None else relative_error
-        return cls(
-            family, goal, method, error, sign, as_count("max_evaluations", budget, 2), progress
-        )
+        if self.relative_error is None:
+            self._set(relative_error=0.0)
+        else:
+            checks.positive("relative_error", self.relative_error).enforce()
+        budget = checks.whole_number("max_evaluations", self.budget, 2)
+        budget = as_count("max_evaluations", budget, 2)
+        self._set(nominal=nominal, method=method, proposal=None, budget=budget)
 
-    def answered(
-        self,
-        problem: Problem,
-        key: Array,
-        count: int | None,
-        chunk_size: int | None,
-        mesh: Mesh | None,
+    def run(
+        self, problem: Problem, key: Array, count: int | None, chunk_size: int | None, mesh: Any
     ) -> Any:
         problem.check()
         hosting = Hosting(problem)
@@ -106,10 +91,12 @@ class Request(Frozen):
 
     @property
     def joining(self) -> Joining | None:
-        """A few inputs cost little apart, and a proposal that is given draws them apart."""
-        is_open = is_ours(self.method) and not isinstance(self.method, Given)
-        has_many = len(jax.tree.leaves(self.nominal)) > _FEW_ARRAYS
-        return joining_of(TreeSpec.of(self.nominal)) if is_open and has_many else None
+        """How to merge many families into a few. A given proposal draws them unmerged."""
+        if len(jax.tree.leaves(self.nominal)) <= _FEW_ARRAYS or isinstance(
+            self.method, GivenProposal
+        ):
+            return None
+        return joining_of(TreeSpec.of(self.nominal))
 
 
 def _answer(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
@@ -126,14 +113,14 @@ def _answer(problem: Problem, request: Request, key: Array, replicas: Replicas) 
 
 @compiled
 def _whole(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
-    found: Any = replicas.map(_traced(problem, request, key, replicas), key)
+    found: Any = replicas.map(_estimation(problem, request, key, replicas), key)
     if request.progress:
         close_after(found.evaluations)
     return as_given(request.joining, found)
 
 
 class _Fork(NamedTuple):
-    """Where the host chooses. Each way is an answer, or a stage that is yet to be compiled."""
+    """A branch that Python takes. Each side is an answer, or a stage yet to be compiled."""
 
     condition: Array
     if_true: Any
@@ -151,7 +138,7 @@ def _in_stages(*call: Any, is_small: bool) -> Any:
 
 @compiled
 def _first_stage(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
-    one, joining = _traced(problem, request, key, replicas), request.joining
+    one, joining = _estimation(problem, request, key, replicas), request.joining
 
     def answer(one: Any, outcome: Outcome) -> Any:
         return as_given(joining, one.answer(outcome))
@@ -162,20 +149,16 @@ def _first_stage(problem: Problem, request: Request, key: Array, replicas: Repli
             return found
         return _Fork(outcome.fallback.is_chosen, Deferred.of(answer, one, outcome), found)
 
-    def rest(with_extremes: bool) -> Deferred:
-        return Deferred.of(
-            lambda one, begun: up_to_fallback(one, begun.finished(with_extremes)), one, begun
-        )
+    def rest(extremes: bool) -> Deferred:
+        return Deferred.of(lambda one, at: up_to_fallback(one, at.finished(extremes)), one, begun)
 
     begun = one.begin(key)
-    if not isinstance(begun, Begun) or (needs_extremes := begun.needs_extremes) is None:
+    if not isinstance(begun, AfterModeSearch) or (needs_extremes := begun.needs_extremes) is None:
         return up_to_fallback(one, begun.finished())
     return _Fork(needs_extremes, rest(True), rest(False))
 
 
-def _traced(
-    problem: Problem, request: Request, key: Array, replicas: Replicas
-) -> Estimation | QuantileSearch:
+def _estimation(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Estimation:
     goal, method, budget, joining = request.goal, request.method, request.budget, request.joining
     nominal = joining.joined(request.nominal) if joining else request.nominal
     chains, steps = (0, 0) if request.probability is None else pilot_plan(budget)
@@ -190,9 +173,8 @@ def _traced(
         margins=None if request.system is None else jnp.shape(goal.level),
     )
     objective = objective.on_joined(joining) if joining else objective
-    level, error = (
-        jnp.asarray(x).astype(objective.dtype) for x in (goal.level, request.relative_error)
-    )
+    level = jnp.asarray(goal.level).astype(objective.dtype)
+    error = jnp.asarray(request.relative_error).astype(objective.dtype)
     progress = (budget, replicas.count or 1) if request.progress else None
     limit_state = LimitState(objective, goal.replace(level=level), request.system, None, progress)
     is_valid = nominal.is_valid() & goal.is_valid() & method.is_valid() & (error >= 0)
@@ -201,8 +183,8 @@ def _traced(
         return Estimation(task, method, request.keep)
     probability = jnp.asarray(request.probability).astype(objective.dtype)
     task = task.replace(is_active=is_valid & (probability > 0) & (probability < 1))
-    rest = Estimation(task.replace(budget=budget - chains * steps), method, request.keep)
-    return QuantileSearch(rest, probability, task)
+    rest = task.replace(budget=budget - chains * steps)
+    return QuantileEstimation(rest, method, request.keep, probability, task)
 
 
 def _as_proposal(proposal: PyTree, nominal: Family) -> Family | Proposal:

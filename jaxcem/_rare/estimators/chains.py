@@ -20,7 +20,8 @@ from jaxcem._rare.failures import FailureStore
 from jaxcem._rare.tally import Tally
 from jaxcem._rare.task import Task
 
-# The steps adapt until this share of them is accepted.
+MOST_LEVELS = 100
+# The step size adapts until this share of the steps is accepted.
 _ACCEPTANCE = 0.44
 # A level of n steps keeps 1 / n of its states. Fewer steps than this would cost more in all.
 _FEWEST_STEPS = 3
@@ -56,15 +57,13 @@ class Chains(Frozen):
     # The trials at this level that missed the event by no more than rounding.
     borderline: Array
     failures: FailureStore
-    is_spoilt: Array
+    has_invalid_values: Array
     steps: Array
 
     @classmethod
-    def start(cls, task: Task, count: int, capacity: int, most_levels: int) -> Self:
-        points, zeros = (
-            jnp.zeros((count, task.space.dimension), task.space.dtype),
-            jnp.zeros(count, task.dtype),
-        )
+    def start(cls, task: Task, count: int, capacity: int) -> Self:
+        points = jnp.zeros((count, task.space.dimension), task.space.dtype)
+        zeros = jnp.zeros(count, task.dtype)
         states = _States(points, zeros + jnp.inf, jnp.zeros(count, jnp.int32))
         return cls(
             goal=task.limit_state.goal.level,
@@ -73,14 +72,14 @@ class Chains(Frozen):
             step_size=jnp.ones((), points.dtype),
             level=states.values[0],
             log_probability=zeros[0],
-            levels=jnp.full(most_levels, jnp.nan, task.dtype),
+            levels=jnp.full(MOST_LEVELS, jnp.nan, task.dtype),
             depth=jnp.zeros((), int),
             seen=zeros[0],
             first_seen=zeros[0],
             failures_by_root=zeros,
             borderline=zeros[0],
             failures=FailureStore.empty(points[0], capacity, task.dtype),
-            is_spoilt=jnp.asarray(False),
+            has_invalid_values=jnp.asarray(False),
             steps=jnp.zeros((), int),
         )
 
@@ -101,9 +100,8 @@ class Chains(Frozen):
         counts, is_first = self.failures_by_root, self.depth == 0
         unit = jnp.where(is_first, 1, jnp.maximum(counts.max(), 1))
         sums = jnp.stack([((counts / unit) ** power).sum() for power in (1, 2, 4)])
-        log_unit = self.log_probability + jnp.log(
-            unit * self.first_seen / jnp.maximum(self.seen, 1)
-        )
+        weight = unit * self.first_seen / jnp.maximum(self.seen, 1)
+        log_unit = self.log_probability + jnp.log(weight)
         return Tally(log_unit, jnp.where(is_first, counts.sum(), sums), self.first_seen)
 
     @property
@@ -116,7 +114,7 @@ class Chains(Frozen):
         row = jnp.clip(rank, 0, self.count - 1).astype(jnp.int32)
         return self.best.values[row], rank / self.count
 
-    def seeing(self, points: Array, values: Array, roots: Any = 0) -> Self:
+    def with_states(self, points: Array, values: Array, roots: Any = 0) -> Self:
         """With more states of this level."""
         values, fails = to_scores(values), values <= self.goal
         roots = jnp.broadcast_to(jnp.asarray(roots, jnp.int32), values.shape)
@@ -137,17 +135,17 @@ class Chains(Frozen):
         self,
         task: Task,
         key: Array,
-        length: Callable[[Self], Number],
-        wants_more: Callable[[Self], Array],
+        length: Callable[..., Number],
+        wants_more: Callable[..., Array],
     ) -> Self:
-        """`length` gives the steps to take at the present level."""
+        """Both functions take the chains. `length` gives the steps to take at their level."""
 
         def goes_on(chains: Self) -> Array:
             return task.is_active & wants_more(chains)
 
         def step(chains: Self) -> Self:
             own_key = streams.subkey(key, chains.steps)
-            moved = chains._moving_on(streams.subkey(own_key, Stream.CHOICES), length(chains))
+            moved = chains._at_next_level(streams.subkey(own_key, Stream.CHOICES), length(chains))
             return moved._stepped(task, own_key, goes_on(chains))
 
         return lax.while_loop(goes_on, step, varying_like(self, task, key))
@@ -166,12 +164,12 @@ class Chains(Frozen):
             borderline=self.borderline + is_borderline.sum(dtype=values.dtype),
             current=current,
             step_size=jnp.minimum(size * growth, 1),
-            is_spoilt=self.is_spoilt | jnp.isnan(values).any(),
+            has_invalid_values=self.has_invalid_values | jnp.isnan(values).any(),
             steps=self.steps + 1,
         )
-        return moved.seeing(points, current.values, old.roots)
+        return moved.with_states(points, current.values, old.roots)
 
-    def _moving_on(self, key: Array, length: Number) -> Self:
+    def _at_next_level(self, key: Array, length: Number) -> Self:
         """At the next level, if this one has had its steps."""
         level, count, steps = self.best.values[-1], self.count, self.steps_at_level
         survivors = (self.best.values < level).sum(dtype=steps.dtype)
@@ -197,13 +195,13 @@ class Chains(Frozen):
         return select(is_due, seeded, self).replace(failures=self.failures.cleared_if(is_due))
 
 
-def affordable_length(steps: Number, nats: Array) -> Array:
-    """The steps a level, so that so many in all lower the log probability by `nats`."""
+def affordable_length(steps: Number, surprisal: Array) -> Array:
+    """The steps a level with which `steps` in all lower the log probability by `surprisal`."""
     # A level of n steps gains log n, so this nearly solves n / log n = rate.
-    rate = jnp.maximum(steps / jnp.maximum(nats, 1), jnp.e)
+    rate = jnp.maximum(steps / jnp.maximum(surprisal, 1), jnp.e)
     return jnp.maximum(rate * jnp.log(rate * jnp.log(rate)), _FEWEST_STEPS)
 
 
-def can_descend(steps: Number, nats: Array) -> Array:
-    """Whether so many steps, in the shortest levels, lower the log probability by `nats`."""
-    return steps * math.log(_FEWEST_STEPS) / _FEWEST_STEPS >= nats
+def can_descend(steps: Number, surprisal: Array) -> Array:
+    """Whether so many steps, in the shortest levels, lower the log probability by `surprisal`."""
+    return steps * math.log(_FEWEST_STEPS) / _FEWEST_STEPS >= surprisal

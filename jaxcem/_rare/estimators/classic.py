@@ -1,72 +1,18 @@
-"""Ways to learn a proposal: the protocol, no learning at all, and the multilevel algorithm."""
+"""Crude Monte Carlo, sampling from a given proposal, and the multilevel algorithm."""
 
-import abc
 from collections.abc import Iterator
-from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._families.base import Family
-from jaxcem._families.product import as_search
 from jaxcem._methods.parts.refit import refit
-from jaxcem._numerics import streams
 from jaxcem._numerics.weights import normalize
-from jaxcem._rare.estimators.base import Learning, Sampling
+from jaxcem._rare.estimators.base import Estimator, Learning
 from jaxcem._rare.goals import Goal
 from jaxcem._rare.proposals.distributions import Proposal, Tilted, Untilted
-from jaxcem._rare.task import Outcome, Task
-
-
-class Estimator(Frozen, abc.ABC):
-    """Learns a proposal, a block of draws at a time."""
-
-    @abc.abstractmethod
-    def plan(self, budget: int) -> tuple[int, int, int]:
-        """The draws in a block, and the most blocks to learn from and to estimate from."""
-
-    def begin(self, nominal: Family, block: int, dtype: Any) -> Learning:
-        return Learning(Tilted(nominal, nominal), jnp.full((), jnp.inf, dtype), jnp.asarray(False))
-
-    def learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
-        return learning
-
-    def public(self, proposal: Any) -> PyTree:
-        """The proposal as the caller sees it."""
-        return as_search(proposal.other)
-
-    def _check(self, nominal: Family, goal: Goal) -> None:
-        """Refuse what this estimator cannot do."""
-
-    def _block_sizes(self, budget: int) -> tuple[int, ...]:
-        """Every size of population that the function is called on."""
-        return self.plan(budget)[:1]
-
-    def _begin(self, task: Task, key: Array) -> Any:
-        """The outcome; or what can be `finished` to give it, once it is known what to compile."""
-        return self._run(task, key)
-
-    def _run(self, task: Task, key: Array) -> Outcome:
-        block, most_levels, most_final = self.plan(task.budget)
-        blocks, surveys = task.budget // block, 0
-        if task.limit_state.system is not None and 0 < most_levels < blocks:
-            sample = task.nominal.sample(streams.subkey(key, blocks), block)
-            task = task.replace(limit_state=task.limit_state.surveyed(sample, task.is_active)[0])
-            blocks, surveys, most_levels = blocks - 1, 1, min(most_levels, blocks - 2)
-        sampling, first = Sampling(task, key), self.begin(task.nominal, block, task.dtype)
-        iterations, learning, levels = sampling.climb(self.learn, first, block, most_levels)
-        most = jnp.minimum(most_final, blocks - iterations)
-        measured = sampling.measure(learning.proposal, block, iterations, most)
-        return Outcome(
-            **measured.findings,
-            evaluations=(surveys + iterations + measured.blocks) * block,
-            levels=levels,
-            iterations=iterations,
-            limit_state=task.limit_state,
-            proposal=self.public(learning.proposal),
-        )
+from jaxcem._rare.task import Task
 
 
 class MonteCarlo(Estimator):
@@ -79,15 +25,15 @@ class MonteCarlo(Estimator):
         0.02
     """
 
-    def plan(self, budget: int) -> tuple[int, int, int]:
+    def _plan(self, budget: int) -> tuple[int, int, int]:
         blocks = -(-budget // 4096)
         return budget // blocks, 0, blocks
 
-    def begin(self, nominal: Family, block: int, dtype: Any) -> Learning:
-        return super().begin(nominal, block, dtype).replace(proposal=Untilted(nominal, nominal))
+    def _first_learning(self, task: Task, block: int) -> Learning:
+        return Learning.at_start(Untilted(task.nominal, task.nominal), task)
 
 
-class Given(MonteCarlo):
+class GivenProposal(MonteCarlo):
     """Sample from the caller's proposal."""
 
     proposal: Family | Proposal
@@ -95,8 +41,8 @@ class Given(MonteCarlo):
     def rules(self) -> Iterator[checks.Rule]:
         yield from self.proposal.rules()
 
-    def begin(self, nominal: Family, block: int, dtype: Any) -> Learning:
-        return super().begin(nominal, block, dtype).replace(proposal=Tilted(nominal, self.proposal))
+    def _first_learning(self, task: Task, block: int) -> Learning:
+        return Learning.at_start(Tilted(task.nominal, self.proposal), task)
 
 
 class Multilevel(Estimator):
@@ -140,14 +86,13 @@ class Multilevel(Estimator):
         yield checks.fraction("elite_fraction", self.elite_fraction)
         yield checks.fraction("smoothing", self.smoothing)
 
-    def plan(self, budget: int) -> tuple[int, int, int]:
-        blocks = (
-            checks.whole_number("max_evaluations", budget, 2 * self.population) // self.population
-        )
+    def _plan(self, budget: int) -> tuple[int, int, int]:
+        budget = checks.whole_number("max_evaluations", budget, 2 * self.population)
+        blocks = budget // self.population
         final = blocks if self.final_samples is None else self.final_samples // self.population
         return self.population, min(self.max_levels, blocks - 1), final
 
-    def learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
+    def _learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
         proposal = learning.proposal
         level = goal.next_level(values, self.elite_fraction, avoid_ties=False)
         log_ratio = proposal.log_ratio(draws).astype(values.dtype)

@@ -1,4 +1,4 @@
-"""Subset simulation as an estimator: a small scout to plan by, and then the main chains."""
+"""Subset simulation as an estimator: a few scout chains to plan by, then the main chains."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,22 +12,21 @@ from jaxcem._core.lanes import select
 from jaxcem._families.base import Family
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
-from jaxcem._rare.estimators.chains import Chains, affordable_length
-from jaxcem._rare.estimators.classic import Estimator
+from jaxcem._rare.estimators.base import Estimator, Outcome
+from jaxcem._rare.estimators.chains import MOST_LEVELS, Chains, affordable_length
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.latent import LatentSpace
-from jaxcem._rare.modes.missed import Probes, Survey
-from jaxcem._rare.task import Outcome, Task
+from jaxcem._rare.modes.missed import InitialSample, WideSample
+from jaxcem._rare.task import Task
 
-MOST_LEVELS = 100
-# A scout takes at most this many steps a level, and this share of the budget.
+# The scouts take at most this many steps a level, and this share of the budget.
 SCOUT_LENGTH, SCOUT_SHARE = 7, 0.25
 
 
 class Sizes(NamedTuple):
     """The evaluations in a block of each stage."""
 
-    survey: int
+    initial: int
     scout: int
     chains: int
 
@@ -38,7 +37,7 @@ class Sizes(NamedTuple):
 
 
 class SubsetSimulation(Estimator):
-    """Subset simulation, which needs no slopes and no proposal.
+    """Subset simulation, which needs no gradients and no proposal.
 
     Markov chains are held beyond a level, which moves to their best states until it reaches the
     event. It suits many inputs with many ways to fail. The error allows for the chains'
@@ -71,7 +70,7 @@ class SubsetSimulation(Estimator):
         if self.elite_fraction is not None:
             yield checks.fraction("elite_fraction", self.elite_fraction, "(0, 1)")
 
-    def plan(self, budget: int) -> tuple[int, int, int]:
+    def _plan(self, budget: int) -> tuple[int, int, int]:
         budget = checks.whole_number("max_evaluations", budget, max(200, 4 * (self.chains or 0)))
         chains = Sizes.of(budget, self.chains).chains
         return chains, MOST_LEVELS, budget // chains
@@ -82,16 +81,16 @@ class SubsetSimulation(Estimator):
         require_latent("SubsetSimulation", nominal)
 
     def _block_sizes(self, budget: int) -> tuple[int, ...]:
-        return self.plan(budget)[0], *Sizes.of(budget, self.chains)
+        return self._plan(budget)[0], *Sizes.of(budget, self.chains)
 
-    def _run(self, task: Task, key: Array) -> Outcome:
+    def _begin(self, task: Task, key: Array) -> Outcome:
         sizes = Sizes.of(task.budget, self.chains)
-        task, survey = Survey.of(task, key, sizes.survey)
-        scouts = scout(task, survey, key, sizes.scout)
-        probes = Probes.of(task, survey, rarity(scouts))
-        spent = sizes.survey + scouts.steps * sizes.scout + probes.evaluations
+        task, initial = InitialSample.of(task, key, sizes.initial)
+        scouts = scout(task, initial, key, sizes.scout)
+        wide = WideSample.of(task, initial, surprisal_by_scouts(scouts))
+        spent = sizes.initial + scouts.steps * sizes.scout + wide.evaluations
         found = simulate(task, key, sizes.chains, spent, scouts, self.elite_fraction)
-        return found.replace(missed=probes.hidden_from_levels())
+        return found.replace(missed=wide.hidden_from_levels())
 
 
 def require_latent(name: str, nominal: Family) -> None:
@@ -104,26 +103,26 @@ def require_latent(name: str, nominal: Family) -> None:
 
 def scout(
     task: Task,
-    survey: Survey,
+    initial: InitialSample,
     key: Array,
     count: int,
     length: Number = SCOUT_LENGTH,
     share: Number = SCOUT_SHARE,
 ) -> Chains:
-    """A few chains, from the survey to the event or until they have had their share."""
+    """A few chains, run from the initial sample until they reach the event or use their share."""
     most_steps = share * (task.budget / count)
-    chains = Chains.start(task, count, 2 * count, MOST_LEVELS)
+    chains = Chains.start(task, count, 2 * count)
 
     def wants_more(chains: Chains) -> Array:
         is_done = chains.has_arrived & (chains.steps_at_level >= length)
         return ~is_done & (chains.steps.astype(task.dtype) + 1 <= most_steps)
 
-    chains = chains.seeing(survey.points, survey.values)
+    chains = chains.with_states(initial.points, initial.values)
     return chains.run(task, streams.subkey(key, Stream.SCOUT), lambda _: length, wants_more)
 
 
-def rarity(scouts: Chains) -> Array:
-    """-log p. If no scout has failed, it is a guess beyond where they came."""
+def surprisal_by_scouts(scouts: Chains) -> Array:
+    """-log p by the scouts. If none has failed, a guess beyond the level that they reached."""
     reached = jnp.log(jnp.maximum(scouts.seen, 1)) - scouts.log_probability
     return jnp.where(scouts.failures.count > 0, -scouts.tally.log_mean, 1.3 * reached)
 
@@ -132,19 +131,21 @@ def simulate(
     task: Task, key: Array, count: int, spent: Array, scouts: Chains, elite_fraction: Number = None
 ) -> Outcome:
     """The main chains, on what is left of the budget. The scouts plan them, and count too."""
-    most_steps, nats = (task.budget - spent) // count, rarity(scouts)
+    most_steps, surprisal = (task.budget - spent) // count, surprisal_by_scouts(scouts)
 
     def length(chains: Chains) -> Array:
         if elite_fraction is not None:
             return jnp.round(1 / jnp.asarray(elite_fraction).astype(task.dtype))
         steps = (most_steps - chains.steps).astype(task.dtype) + chains.steps_at_level
-        # The scout may have been too hopeful, so something is always kept for another level.
-        return jnp.minimum(affordable_length(steps, 1.1 * nats + chains.log_probability), steps / 2)
+        # The scouts may have overestimated p, so half of the steps are kept for further levels.
+        return jnp.minimum(
+            affordable_length(steps, 1.1 * surprisal + chains.log_probability), steps / 2
+        )
 
     def wants_more(chains: Chains) -> Array:
         return (chains.steps < most_steps) & ~task.is_precise_enough(chains.tally)
 
-    chains = Chains.start(task, count, task.capacity, MOST_LEVELS)
+    chains = Chains.start(task, count, task.capacity)
     chains = chains.run(task, streams.subkey(key, Stream.CHAINS), length, wants_more)
     last = jnp.where(chains.failures.count > 0, chains.goal, chains.best.values[0])
     counts_scouts = scouts.has_arrived & (chains.failures.count > 0)
@@ -152,7 +153,7 @@ def simulate(
     return Outcome(
         tally=select(counts_scouts, chains.tally.merged(scouts.tally), chains.tally),
         failures=chains.failures.replace(x=task.space.decode(chains.failures.x)),
-        is_spoilt=chains.is_spoilt,
+        has_invalid_values=chains.has_invalid_values,
         draws=chains.failures.x.sum(axis=1).astype(task.dtype),
         evaluations=spent + chains.steps * count,
         levels=chains.levels.at[chains.depth].set(last),

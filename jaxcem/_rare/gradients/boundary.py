@@ -37,11 +37,11 @@ class Boundary(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, failures: Failures, level: Array, log_probability: Array) -> "Boundary":
-        """`level` is the task's own. With no slopes, depths are in the function's values."""
+        """`level` is the task's own. With no gradients, depths are differences of values."""
         weights, space = failures.weights, LatentSpace.of(task.nominal)
         depths = _straightened(level - failures.value, weights)
         by_values = cls(failures.x, depths, jnp.ones_like(depths))
-        if space is None or not space.can_encode or not task.limit_state.has_slopes(space):
+        if space is None or not space.can_encode or not task.limit_state.has_gradients(space):
             return by_values
         points = jnp.clip(jnp.nan_to_num(space.encode(failures.x)), -39, 39)
         found = _by_bisection(task, points, weights.astype(points.dtype), log_probability)
@@ -55,15 +55,14 @@ class Boundary(NamedTuple):
 
 def _by_bisection(task: Task, points: Array, weights: Array, log_probability: Array) -> Boundary:
     space, count = task.space, len(points)
-    _, slopes = task.margins_and_slopes(points, True, task.is_active)
-    normals, _, has_slope = linearised(jnp.zeros(count, task.dtype), slopes)
-    # The second line, toward the mean of the safe inputs, serves where the slope is flat or is
-    # that of another margin. If it is flat, the first line leads the other way.
-    odds = jnp.minimum(1 / jnp.expm1(-jnp.minimum(log_probability, -1e-3)), 1e3).astype(
-        points.dtype
-    )
-    inward = jnp.where(space.is_discrete[None], 0, -odds * matmul(weights, points)[None] - points)
-    lines = jnp.concatenate([jnp.where(has_slope[:, None], -_REACH * normals, -inward), inward])
+    _, gradients = task.margins_and_gradients(points, True, task.is_active)
+    normals, _, has_gradient = linearised(jnp.zeros(count, task.dtype), gradients)
+    # The first line follows the gradient. The second, toward the mean of the safe inputs, serves
+    # where that is another margin's gradient or is 0. At 0, the first line opposes the second.
+    odds = jnp.minimum(1 / jnp.expm1(-jnp.minimum(log_probability, -1e-3)), 1e3)
+    safe_mean = -odds.astype(points.dtype) * matmul(weights, points)[None]
+    inward = jnp.where(space.is_discrete[None], 0, safe_mean - points)
+    lines = jnp.concatenate([jnp.where(has_gradient[:, None], -_REACH * normals, -inward), inward])
     starts = jnp.concatenate([points, points])
 
     def at(log_shares: Array) -> Array:
@@ -71,19 +70,19 @@ def _by_bisection(task: Task, points: Array, weights: Array, log_probability: Ar
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        fails = task.margins_and_slopes(at(middle), False, task.is_active)[0] <= 0
+        fails = task.margins_and_gradients(at(middle), False, task.is_active)[0] <= 0
         return select(fails, (middle, bracket[1]), (bracket[0], middle))
 
     zeros = jnp.zeros(2 * count, points.dtype)
     first = varying_like((zeros + _LOG_LEAST_SHARE, zeros), task, points)
     inner, outer = map(at, lax.fori_loop(0, _BISECTIONS, halve, first))
     ends = jnp.concatenate([inner, outer])
-    margins, slopes = task.margins_and_slopes(ends, True, task.is_active)
-    normals, distances, has_slope = linearised(margins, slopes)
+    margins, gradients = task.margins_and_gradients(ends, True, task.is_active)
+    normals, distances, has_gradient = linearised(margins, gradients)
     depths = (normals * (jnp.tile(starts, (2, 1)) - ends)).sum(axis=1) - distances
-    # At a jump, or with another margin's slope, the tangent does not meet the level close by.
+    # At a jump, or with another margin's gradient, the tangent does not meet the level close by.
     bracket = abs((normals * jnp.tile(outer - inner, (2, 1))).sum(axis=1))
-    is_sound = has_slope & jnp.tile(margins[2 * count :] > 0, 2) & (depths > -1e-3)
+    is_sound = has_gradient & jnp.tile(margins[2 * count :] > 0, 2) & (depths > -1e-3)
     misses = jnp.where(is_sound & (abs(distances) < 3 * bracket + 0.01), abs(distances), jnp.inf)
 
     # For each line the end that is nearer to the level, and then the shallower line.
@@ -94,13 +93,13 @@ def _by_bisection(task: Task, points: Array, weights: Array, log_probability: Ar
     is_found, offsets = depths[rows] < jnp.inf, (normals * ends).sum(axis=1)[rows]
     return Boundary(
         space.decode(jnp.where(is_found[:, None], ends[rows], points)),
-        jnp.where(is_found, _by_hazard(depths[rows], offsets), jnp.inf).astype(task.dtype),
-        jnp.where(is_found, row_norms(slopes[rows]), 1).astype(task.dtype),
+        jnp.where(is_found, _exponential_depths(depths[rows], offsets), jnp.inf).astype(task.dtype),
+        jnp.where(is_found, row_norms(gradients[rows]), 1).astype(task.dtype),
     )
 
 
-def _by_hazard(depths: Array, offsets: Array) -> Array:
-    """Depths past planes this far from the origin, bent to be exponential, with a slope 1 at 0."""
+def _exponential_depths(depths: Array, offsets: Array) -> Array:
+    """Depths past planes at these offsets, mapped to be exponential, with a slope of 1 at 0."""
     offsets = jnp.maximum(offsets, -8)
     here, there = log_ndtr(-jnp.stack([offsets, offsets + depths]))
     # The difference would cancel at the least depths, which need no bend.

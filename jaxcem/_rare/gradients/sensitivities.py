@@ -1,9 +1,10 @@
-"""Numbers whose derivatives are those of an estimate, from its weighted failure samples.
+"""Proxies: numbers whose derivatives are an estimate's, made from its weighted failures.
 
 The nominal's parameters change each sample's density. The level and the function's arguments move
 the event's boundary, and the bounds of an input move the boundary of its support.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -28,8 +29,8 @@ R = TypeVar("R")
 GROUPS = 16
 
 
-def differentiated_once_as(twin: Callable[..., R], function: Callable[..., R]) -> Callable[..., R]:
-    """`function`, with the first derivatives of `twin`, whose weights are constant."""
+def differentiable_once(function: Callable[..., R]) -> Callable[..., R]:
+    """`function(False, *args)`, with the first derivatives of `function(True, *args)`."""
     message = (
         "an estimate has first derivatives only; for a second, take differences of its gradient "
         "with one key and one proposal"
@@ -39,15 +40,17 @@ def differentiated_once_as(twin: Callable[..., R], function: Callable[..., R]) -
         return refusing_derivatives(message, leaf) if is_float(leaf) else leaf
 
     def rule(primals: Any, tangents: Any) -> tuple[R, R]:
-        return moving_jvp(twin, jax.tree.map(guarded, primals), tangents)
+        return moving_jvp(
+            functools.partial(function, True), jax.tree.map(guarded, primals), tangents
+        )
 
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(lambda *args: function(False, *args))
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
 def through_nominal(nominal: Family, x: PyTree, weights: Array) -> Array:
-    """Moves as the logarithm of a mean does, if these are its samples' shares of it."""
+    """A proxy for the log of a mean, by the score function. Weights are the samples' shares."""
     for part in parts_of(nominal):
         if isinstance(part, GaussianCopula):
             _refuse_moving_bounds(part.marginals)
@@ -81,29 +84,29 @@ def _refuse_moving_bounds(marginals: Family) -> None:
 def through_excess(
     nominal: Family, x: PyTree, weights: Array, depths: Array, log_probability: Array
 ) -> Array:
-    """Moves as the mean depth beyond a level does, if the depths themselves stay as they are."""
+    """A proxy for the mean depth beyond a level, with the depths themselves held constant."""
     excess = matmul(weights, depths)
     gains = weights * depths / nonzero(excess)
     return excess * (through_nominal(nominal, x, gains) - log_probability)
 
 
-def with_left_out(
-    values: Array, drivers: Callable[[Array], Array], weights: Array, relative_error: Array
+def with_jackknife(
+    values: Array, proxies: Callable[[Array], Array], weights: Array, relative_error: Array
 ) -> tuple[Array, Array]:
-    """`values`, which move as `drivers(weights)` do; and copies that each do without some samples.
+    """`values`, with the derivatives of `proxies(weights)`; and a jackknife's copies of them.
 
-    The copies lie along a new last axis, and give a jackknife of the derivatives.
+    The copies lie along a new last axis. The derivatives of each leave out one group of samples.
     """
     is_kept = np.arange(len(weights))[None] % GROUPS != np.arange(GROUPS)[:, None]
     kept = jnp.where(is_kept, weights[None], 0)
-    whole = drivers(weights)[:, None]
-    parts = jax.vmap(drivers, out_axes=1)(kept / nonzero(kept.sum(axis=1, keepdims=True)))
+    whole = proxies(weights)[:, None]
+    parts = jax.vmap(proxies, out_axes=1)(kept / nonzero(kept.sum(axis=1, keepdims=True)))
     parts = whole + jnp.sqrt(correlation(relative_error, weights)) * (parts - whole)
-    return moving_with(values, whole[:, 0]), moving_with(unmoved(values), parts)
+    return moving_with(values, whole[:, 0]), moving_with(constant_copies(values), parts)
 
 
-def unmoved(values: Array) -> Array:
-    """What `with_left_out` gives for the copies, with no derivatives."""
+def constant_copies(values: Array) -> Array:
+    """The jackknife's copies, for a call that is not differentiated."""
     return jnp.tile(values[:, None], (1, GROUPS))
 
 

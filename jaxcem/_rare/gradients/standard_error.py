@@ -11,8 +11,7 @@ from jax import Array
 from jaxcem._core import checks
 from jaxcem._core.frozen import PyTree
 from jaxcem._numerics.linalg import row_norms
-from jaxcem._rare.entry.quantile import Quantile
-from jaxcem._rare.results import Estimate
+from jaxcem._rare.results import Estimate, Quantile
 
 _VALUES, _LOGS = ("value", "probability"), ("log_value", "log_probability")
 
@@ -33,8 +32,8 @@ def grad_and_error(
     Examples:
         >>> options = {"key": jax.random.key(0), "method": jaxcem.MonteCarlo()}
         >>> beyond = lambda level: jaxcem.estimate(jnp.sum, jaxcem.Normal(0.0), level, **options)
-        >>> slope, error = jaxcem.grad_and_error(beyond, "probability")(1.0)
-        >>> bool(abs(slope + 0.242) < 4 * error < 0.03)  # φ(1) is 0.242.
+        >>> gradient, error = jaxcem.grad_and_error(beyond, "probability")(1.0)
+        >>> bool(abs(gradient + 0.242) < 4 * error < 0.03)  # φ(1) is 0.242.
         True
     """
     checks.function("f", f)

@@ -10,42 +10,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
-from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._core.frozen import Frozen
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.scatter import scatter_sum
 from jaxcem._numerics.streams import Stream
 from jaxcem._numerics.weights import as_shares, normalize
 from jaxcem._rare.latent import LatentSpace
+from jaxcem._rare.results import DesignPoints
 
-# Points closer than this are the same mode. Those this close are shown as one, if one lies behind.
+# Points closer than the first are one mode. Up to the second, one behind another is not reported.
 _SAME, _SHADOW = 0.5, 2.0
 # After so many searches have ended at a point, the others stop as soon as they come near it.
 _ESTABLISHED = 8
-# A mode that was found n times suggests unseen ones with this to the n of its probability.
+# A mode that was found n times suggests unseen ones with _UNSEEN**n times its probability.
 _UNSEEN = 0.2
-# As the unseen share passes each of these, the modes may have less of a proposal.
+# The modes' greatest share of a proposal's draws falls as the unseen share passes each limit.
 _SOME_UNSEEN, _MOST_SHARES = (0.01, 0.1), (0.9, 0.5, 0.0)
 # A failure belongs to a mode if it lies this share of the way out to its centre, or further.
 _REACH = 0.8
-# A design point rests on the continuous coordinates that lie this far out.
+# A design point's continuous coordinate is extreme if it lies this far out.
 _EXTREME = 1.2
-
-
-class DesignPoints(Frozen):
-    """The likeliest input of each way to fail, the most probable first.
-
-    Attributes:
-        x: Inputs, stacked along a leading axis. Only the first `count` rows are real.
-        reliability_index: Each one's distance from the origin where the inputs are standard normal.
-        shares: Roughly each one's part of the probability; 0 for a row that is not real.
-        count: How many were found.
-    """
-
-    x: PyTree
-    reliability_index: Array
-    shares: Array
-    count: Array
 
 
 class Modes(Frozen):
@@ -53,7 +38,7 @@ class Modes(Frozen):
     # Rows that decode to the design points, and the same with discrete cells at their near edges.
     points: Array
     centres: Array
-    # To first order; -inf for an empty row.
+    # FORM's first-order approximation; -inf for an empty row.
     log_probabilities: Array
     # The searches that ended at each point; and those that ended near it, by their overlap.
     hits: Array
@@ -77,7 +62,7 @@ class Modes(Frozen):
 
     @property
     def shares(self) -> Array:
-        """Of the probability. Overlapping modes divide theirs."""
+        """Each mode's share of the probability. Modes that overlap divide theirs."""
         own = self.hits / jnp.maximum(self.nearby_hits, 1)
         return normalize(self.log_probabilities + jnp.log(own))
 
@@ -90,7 +75,7 @@ class Modes(Frozen):
 
     @property
     def novelty(self) -> Array:
-        """The chance that another search would need an input that none has: Good and Turing's."""
+        """The Good–Turing chance that another search would need an input that none has yet."""
         needed = matmul(self.hits, self._needs)
         return jnp.minimum((needed == 1).sum(dtype=needed.dtype) / nonzero(self.hits.sum()), 1)
 
@@ -111,7 +96,7 @@ class Modes(Frozen):
 
     @property
     def most_share(self) -> Array:
-        """Of a proposal's draws. A discrete mode's component never strays into an unseen mode."""
+        """The most of a proposal's draws. A discrete component never reaches an unseen mode."""
         unseen = self.unseen.sum() if self.space.is_discrete.any() else 0 * self.hits[0]
         limits, shares = (jnp.array(row, unseen.dtype) for row in (_SOME_UNSEEN, _MOST_SHARES))
         return shares[(unseen > limits).sum()]
@@ -122,35 +107,37 @@ class Modes(Frozen):
         Also which of the points were counted.
         """
         held, centres = len(self.points), self.space.nearest(points)
-        everyone = jnp.concatenate([self.centres, centres])
-        gaps = _squared_distances(self._marked(centres), self._marked(everyone))
+        all_centres = jnp.concatenate([self.centres, centres])
+        gaps = _squared_distances(self._separated(centres), self._separated(all_centres))
         is_near = gaps < _SAME**2
         has_joined = may_join & (is_near[:, :held] & (self.hits >= _ESTABLISHED)[None]).any(axis=1)
         counts = (is_found | has_joined).astype(points.dtype)
-        merits = jnp.where(is_found, self._log_probability(centres), -jnp.inf)
-        merits = jnp.concatenate([self.log_probabilities, merits])
+        log_probs = jnp.where(is_found, self._log_probability(centres), -jnp.inf)
+        log_probs = jnp.concatenate([self.log_probabilities, log_probs])
         hits = jnp.concatenate([self.hits, counts])
 
         overlaps = jnp.exp(-gaps / 4)
         nearby = self.nearby_hits + matmul(counts, overlaps[:, :held])
         nearby = jnp.concatenate([nearby, matmul(overlaps, hits)])
         # Each point hands its hits to the most probable one near it, which may be itself.
-        heirs = jnp.argmax(jnp.where(is_near, merits[None], -jnp.inf), axis=1)
-        rivals = jnp.where(is_near[:, :held].T, merits[None, held:], -jnp.inf)
+        owners = jnp.argmax(jnp.where(is_near, log_probs[None], -jnp.inf), axis=1)
+        rivals = jnp.where(is_near[:, :held].T, log_probs[None, held:], -jnp.inf)
         is_beaten = rivals.max(axis=1) > self.log_probabilities
-        rows = jnp.arange(len(merits), dtype=heirs.dtype)
-        heirs = jnp.concatenate([jnp.where(is_beaten, held + rivals.argmax(1), rows[:held]), heirs])
-        hits = scatter_sum(hits.shape, (heirs[heirs],), hits)
-        merits = jnp.where(hits > 0, merits, -jnp.inf)
+        rows = jnp.arange(len(log_probs), dtype=owners.dtype)
+        owners = jnp.concatenate(
+            [jnp.where(is_beaten, held + rivals.argmax(1), rows[:held]), owners]
+        )
+        hits = scatter_sum(hits.shape, (owners[owners],), hits)
+        log_probs = jnp.where(hits > 0, log_probs, -jnp.inf)
 
-        _, order = lax.top_k(merits, len(merits))
-        kept, dropped = order[:held], (merits + jnp.log(hits))[order[held:]]
+        _, order = lax.top_k(log_probs, len(log_probs))
+        kept, dropped = order[:held], (log_probs + jnp.log(hits))[order[held:]]
         updated = type(self)(
             self.space,
             jnp.concatenate([self.points, points])[kept],
-            everyone[kept],
-            merits[kept],
-            jnp.where(merits > -jnp.inf, hits, 0)[kept],
+            all_centres[kept],
+            log_probs[kept],
+            jnp.where(log_probs > -jnp.inf, hits, 0)[kept],
             nearby[kept],
             jnp.logaddexp(self.log_dropped, logsumexp(dropped)),
         )
@@ -192,9 +179,8 @@ class Modes(Frozen):
         shares, order = lax.top_k(self._shown_shares, len(self.points))
         rows = jnp.where(shares > 0, order, order[0])
         lengths = jnp.where(shares > 0, self._lengths[rows], jnp.inf)
-        return DesignPoints(
-            self.space.decode(self.points[rows]), lengths, shares, (shares > 0).sum()
-        )
+        x = self.space.decode(self.points[rows])
+        return DesignPoints(x, lengths, shares, (shares > 0).sum())
 
     @property
     def _shown_shares(self) -> Array:
@@ -203,9 +189,9 @@ class Modes(Frozen):
             return self.shares
         gaps, squares = _squared_distances(self.centres, self.centres), self._lengths**2
         is_behind = (squares[:, None] - squares[None] >= _REACH * gaps) & (gaps < _SHADOW**2)
-        is_heir = (is_behind & (self.hits > 0)[None]) | jnp.eye(len(gaps), dtype=bool)
-        heirs = jnp.argmin(jnp.where(is_heir, squares[None], jnp.inf), axis=1)
-        return scatter_sum(squares.shape, (heirs[heirs],), self.shares)
+        may_own = (is_behind & (self.hits > 0)[None]) | jnp.eye(len(gaps), dtype=bool)
+        owners = jnp.argmin(jnp.where(may_own, squares[None], jnp.inf), axis=1)
+        return scatter_sum(squares.shape, (owners[owners],), self.shares)
 
     @property
     def _needs(self) -> Array:
@@ -229,8 +215,8 @@ class Modes(Frozen):
             return (rows[:, :0], rows) if is_discrete.all() else (rows, rows[:, :0])
         return rows[:, ~is_discrete], rows[:, is_discrete]
 
-    def _marked(self, centres: Array) -> Array:
-        """With a step at each edge, so that a cell is never near the likeliest one."""
+    def _separated(self, centres: Array) -> Array:
+        """With discrete coordinates pushed out by 1, so that no cell seems near the likeliest."""
         return centres + jnp.where(self.space.is_discrete[None], jnp.sign(centres), 0)
 
     def _within_edges(self, points: Array) -> Array:

@@ -1,7 +1,7 @@
 """Distributions to sample from in place of the nominal one."""
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,11 @@ from jaxcem._numerics.streams import Stream
 from jaxcem._rare.modes.design_points import Modes, lie_toward
 from jaxcem._rare.proposals.axial import AxialMixture
 from jaxcem._rare.proposals.extremes import Extremes
-from jaxcem._rare.proposals.mixture_fit import MOST_DENSE, component_count
+from jaxcem._rare.proposals.mixture_fit import MOST_DENSE, Mixture, component_count
 
-# Up to this dimension the mixture's wide component comes upon every mode by itself.
+# Up to this dimension the mixture's wide component finds every mode by itself.
 _FULLY_EXPLORED = 4
-# The shares that the design points may have, and those of the rest that the extremes may.
+# The choices for the design points' share of the draws, and for the extremes' share of the rest.
 _SHARES, _EXTREME_SHARES = (0.05, 0.15, 0.3, 0.5, 0.7, 0.9), (0.05, 0.3, 0.6, 0.9)
 
 
@@ -42,13 +42,18 @@ class Proposal(Frozen, abc.ABC):
     def decode(self, draws: PyTree) -> PyTree:
         return draws
 
+    def encode(self, samples: PyTree) -> PyTree:
+        return samples
+
     def sample(self, key: Array, n: int) -> PyTree:
         """Draw n inputs, stacked along a leading axis."""
         return self.decode(self.draw(key, n))
 
-    @abc.abstractmethod
     def log_prob(self, samples: PyTree) -> Array:
         """The log density of each input."""
+        nominal = self.nominal.log_prob(samples)
+        ratio = self.log_ratio(self.encode(samples)).reshape(nominal.shape)
+        return jnp.where(nominal > -jnp.inf, nominal - ratio, -jnp.inf)
 
     def _with_parts(self, draws: PyTree) -> tuple[Array, PyTree]:
         """The log ratios; and for a mixture whose shares are learnt, those of its parts."""
@@ -66,11 +71,8 @@ class Tilted(Proposal):
             return self.other.sample(key, n)
         (coins,) = streams.uniform(streams.subkey(key, Stream.CHOICES), (1, n), self.nominal.dtype)
         nominal = self.nominal.sample(streams.subkey(key, Stream.INITIAL_SAMPLE), n)
-        return choose(
-            coins < self.defensive,
-            nominal,
-            self.other.sample(streams.subkey(key, Stream.CURRENT_SAMPLE), n),
-        )
+        other = self.other.sample(streams.subkey(key, Stream.CURRENT_SAMPLE), n)
+        return choose(coins < self.defensive, nominal, other)
 
     def log_prob(self, samples: PyTree) -> Array:
         other = self.other.log_prob(samples)
@@ -95,23 +97,20 @@ class StandardMixture(Proposal):
     """A Gaussian mixture in the space where the nominal is standard normal."""
 
     # With many inputs each component has only two variances, so that the cost stays linear.
-    mixture: GaussianMixture | AxialMixture
+    mixture: Mixture
 
     @classmethod
     def like_nominal(cls, nominal: Family) -> Self:
         size, dtype = nominal.dimension, nominal.dtype
         components = component_count(size)
         weights = jnp.zeros(components, dtype).at[0].set(1)
+        means = jnp.zeros((components, size), dtype)
         if size > MOST_DENSE:
             ones = jnp.ones(components, dtype)
-            return cls(
-                nominal, AxialMixture(weights, jnp.zeros((components, size), dtype), ones, ones)
-            )
+            return cls(nominal, AxialMixture(weights, means, ones, ones))
         one = GaussianMixture([1.0], jnp.zeros((1, 1), dtype), 1.0)
-        normals = one.normals.replace(
-            mean=jnp.zeros((components, size), dtype),
-            scale=jnp.tile(jnp.eye(size, dtype=dtype)[None], (components, 1, 1)),
-        )
+        scale = jnp.tile(jnp.eye(size, dtype=dtype)[None], (components, 1, 1))
+        normals = one.normals.replace(mean=means, scale=scale)
         return cls(nominal, one.replace(weights=weights, normals=normals))
 
     def draw(self, key: Array, n: int) -> Array:
@@ -123,10 +122,8 @@ class StandardMixture(Proposal):
     def decode(self, draws: Array) -> PyTree:
         return self.nominal.from_standard(draws.T)
 
-    def log_prob(self, samples: PyTree) -> Array:
-        nominal = self.nominal.log_prob(samples)
-        ratio = self.log_ratio(self.nominal.to_standard(samples).T).reshape(nominal.shape)
-        return jnp.where(nominal > -jnp.inf, nominal - ratio, -jnp.inf)
+    def encode(self, samples: PyTree) -> Array:
+        return self.nominal.to_standard(samples).T
 
     def _clusters(self) -> tuple[Array, Array]:
         """The means of the fitted components, and their shares."""
@@ -166,12 +163,8 @@ class WithModes(Proposal):
     def decode(self, draws: PyTree) -> PyTree:
         return self.fitted.decode(draws)
 
-    def log_prob(self, samples: PyTree) -> Array:
-        nominal, draws = self.nominal.log_prob(samples), samples
-        if isinstance(self.fitted, StandardMixture):
-            draws = self.modes.space.encode(samples)
-        ratio = self.log_ratio(draws).reshape(nominal.shape)
-        return jnp.where(nominal > -jnp.inf, nominal - ratio, -jnp.inf)
+    def encode(self, samples: PyTree) -> PyTree:
+        return self.fitted.encode(samples)
 
     @property
     def _has_extremes(self) -> Array:
@@ -179,48 +172,41 @@ class WithModes(Proposal):
 
     @property
     def _share_of_extremes(self) -> Array:
-        """Of all draws."""
+        """As a share of all the draws."""
         return (1 - self.share) * (0 if self.extreme_share is None else self.extreme_share)
 
     def _with_parts(self, draws: PyTree) -> tuple[Array, PyTree]:
         parts = self._log_ratios(draws)
-        return mixed(self.share, self.extreme_share, *parts), parts
+        return mixed(self.share, self.extreme_share, parts), parts
 
     def _with_best_shares(self, parts: PyTree, log_gains: Array, least_extreme: Array) -> Self:
-        """With those that would have given a block of its own draws the least variance."""
+        """With the shares that would have given the least variance on a block of its own draws."""
         dtype = self.share.dtype
         grid = np.meshgrid(_SHARES, (0,) if self.extremes is None else _EXTREME_SHARES)
         shares, others = (jnp.asarray(axis.ravel(), dtype) for axis in grid)
         shares = jnp.where(self.share > 0, jnp.minimum(shares, self.modes.most_share), 0)
         others = jnp.where(self._has_extremes, jnp.maximum(others, least_extreme), 0)
-        log_weights = log_gains.astype(dtype) + mixed(self.share, self.extreme_share, *parts)
-        ratios = jax.vmap(lambda share, other: mixed(share, other, *parts))(shares, others)
+        log_weights = log_gains.astype(dtype) + mixed(self.share, self.extreme_share, parts)
+        ratios = jax.vmap(lambda share, other: mixed(share, other, parts))(shares, others)
         squares = logsumexp(log_weights[None] + ratios, axis=1)
         best, is_known = jnp.argmin(squares), jnp.isfinite(squares).all()
-        chosen = self.replace(
-            share=shares[best], extreme_share=None if self.extremes is None else others[best]
-        )
-        return select(is_known, chosen, self)
+        extreme_share = None if self.extremes is None else others[best]
+        return select(is_known, self.replace(share=shares[best], extreme_share=extreme_share), self)
 
     def _log_ratios(self, draws: PyTree) -> tuple[Array, Array | None, Array]:
-        """Of the design points' components, the extremes and the fit."""
+        """The log ratios of its parts: the design points, the extremes and the fit."""
         points, extremes = self._to_latent(draws), self.extremes
         at_modes, at_extremes = -self.modes.log_density_ratio(points), None
         if extremes is not None:
-            at_extremes = when(
-                self._has_extremes,
-                lambda _: -extremes.log_density_ratio(points),
-                jnp.zeros_like(at_modes),
-            )
+            is_used, zeros = self._has_extremes, jnp.zeros_like(at_modes)
+            at_extremes = when(is_used, lambda _: -extremes.log_density_ratio(points), zeros)
         return at_modes, at_extremes, self.fitted.log_ratio(draws)
 
     def _to_latent(self, draws: PyTree) -> Array:
-        return draws if isinstance(self.fitted, StandardMixture) else self.modes.space.encode(draws)
+        return self.modes.space.encode(draws) if isinstance(self.fitted, Tilted) else draws
 
     def _from_latent(self, points: Array) -> PyTree:
-        return (
-            points if isinstance(self.fitted, StandardMixture) else self.modes.space.decode(points)
-        )
+        return self.modes.space.decode(points) if isinstance(self.fitted, Tilted) else points
 
     def _explains(self, points: Array) -> Array:
         """Which failures, however far out, belong to a mode that this proposal knows."""
@@ -234,7 +220,7 @@ class WithModes(Proposal):
         return is_known | (self.extremes.explain(points) & (self._share_of_extremes > 0.25))
 
     def _shown(self, is_trusted: Array) -> Modes:
-        """The design points; if the search had no slopes to find any, rough ones from the fit."""
+        """The design points. If a search with no gradients found none, rough ones from the fit."""
         if not isinstance(self.fitted, StandardMixture):
             return self.modes
         means, shares = self.fitted._clusters()
@@ -244,18 +230,13 @@ class WithModes(Proposal):
         return select(self.modes.is_empty & is_trusted, rough, self.modes)
 
 
-def mixed(
-    share: Array,
-    extreme_share: Array | None,
-    at_modes: Array,
-    at_extremes: Array | None,
-    fitted: Array,
-) -> Array:
+def mixed(share: Array, extreme_share: Array | None, parts: tuple[Array, Any, Array]) -> Array:
     """The log ratio of `WithModes`, from those of its parts."""
 
     def of_two(share: Array, first: Array, second: Array) -> Array:
         return -jnp.logaddexp(jnp.log(share) - first, jnp.log1p(-share) - second)
 
+    at_modes, at_extremes, fitted = parts
     if extreme_share is not None and at_extremes is not None:
         fitted = of_two(extreme_share, at_extremes, fitted)
     return of_two(share, at_modes, fitted)

@@ -21,12 +21,12 @@ from jaxcem._numerics.weights import as_shares, effective_size
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.proposals.mixture_fit import denoised
 
-# With fewer inputs a Gaussian mixture finds every mode. With more, a sample's cost of d² tells.
+# With fewer inputs a Gaussian mixture finds every mode. With more, a sample's O(d²) is too slow.
 _FEWEST_INPUTS, _MOST_INPUTS = 5, 256
 _THRESHOLDS_TRIED = 16
 # The threshold lies this far inside the fitted one, since few samples show where failure begins.
 _MARGIN = 0.15
-# While climbing, and at the goal: the least overshoot, and the least count of stray extremes.
+# Before the goal and at it: the least overshoot, and the least mean count of unrelated extremes.
 _LEAST_OVERSHOOT, _LEAST_STRAYS = (0.9, 0.3), (0.5, 0.1)
 _MOST_CHANCE = 0.98
 
@@ -91,7 +91,7 @@ class Extremes(Frozen):
         return shared + logsumexp(terms, axis=1)
 
     def explain(self, points: Array) -> Array:
-        """Which failures are extreme in an input, and on a side, that the fit has seen so."""
+        """Which failures are extreme in an input and on a side where the fit has seen extremes."""
         sides = jnp.where(points > 0, self.upward[None], 1 - self.upward[None])
         is_known = (self._is_discrete | (sides > 0.1)) & (self.shares * len(self.edges) > 0.4)[None]
         return (self._is_extreme(points) & is_known).any(axis=1)
@@ -108,11 +108,9 @@ class Extremes(Frozen):
             edges = jnp.where(self._is_discrete[0], self.edges, edge - _MARGIN)
             fit = self.replace(edges=edges, overshoot=jnp.maximum(beyond + _MARGIN, overshoot))
         is_extreme = fit._is_extreme(points).astype(weights.dtype)
-        seen, upward = (
-            matmul(weights, is_extreme),
-            matmul(weights, jnp.where(points > 0, is_extreme, 0)),
-        )
-        # Two samples' worth of the inputs' common leaning.
+        seen = matmul(weights, is_extreme)
+        upward = matmul(weights, jnp.where(points > 0, is_extreme, 0))
+        # A prior of two samples pulls each input toward the side that all of them favour.
         prior = 2 / samples
         upward = (upward + prior * upward.sum() / nonzero(seen.sum())) / (seen + prior)
 
@@ -146,14 +144,10 @@ def _threshold(points: Array, weights: Array) -> tuple[Array, Array]:
     reach = jnp.maximum(matmul(weights, sizes.max(axis=1)), 1.5)
     edges = jnp.linspace(1, reach, _THRESHOLDS_TRIED, dtype=points.dtype)
     counted = jnp.where(sizes[None] > edges[:, None, None], weights[None, :, None], 0)
+    upper, log_densities = (points > 0).astype(sizes.dtype), truncated.log_density(sizes)
     number, upward, total, log_nominal = (
         (counted * numbers[None]).sum(axis=(1, 2))
-        for numbers in (
-            jnp.ones_like(sizes),
-            (points > 0).astype(sizes.dtype),
-            sizes,
-            truncated.log_density(sizes),
-        )
+        for numbers in (jnp.ones_like(sizes), upper, sizes, log_densities)
     )
     overshoots = jnp.maximum(total / nonzero(number) - edges, 0.1)
     usual, downward = (jnp.maximum(rest, 0) for rest in (count - number, number - upward))
@@ -165,7 +159,7 @@ def _threshold(points: Array, weights: Array) -> tuple[Array, Array]:
 
 def _beside_anchors(is_extreme: Array, weights: Array, marginals: Array) -> Array:
     """The chance of each input being extreme, given each anchor, with the noise smoothed away."""
-    # Which inputs go together shows in every failure, so a few heavy ones should not decide it.
+    # Which inputs go together shows in every failure, so heavy weights are flattened.
     weights = as_shares(jnp.sqrt(weights))
     joint, samples = matmul(is_extreme.T * weights[None], is_extreme), effective_size(weights)
     seen, others = jnp.diagonal(joint), 1 - jnp.eye(len(joint), dtype=joint.dtype)
@@ -176,7 +170,7 @@ def _beside_anchors(is_extreme: Array, weights: Array, marginals: Array) -> Arra
         return total * jax.vmap(as_shares)(matrix)
 
     def misfit(chances: Array) -> Array:
-        """How far the samples are from these chances, over how far their noise would put them."""
+        """The samples' squared distance from these chances, relative to sampling noise."""
         noise = jnp.where(seen[:, None] > 0, chances * jnp.maximum(1 - chances, 0), 0).sum()
         return samples * matmul(seen, ((given - chances) ** 2).sum(axis=1)) / nonzero(noise)
 
@@ -185,7 +179,7 @@ def _beside_anchors(is_extreme: Array, weights: Array, marginals: Array) -> Arra
     twice = matmul(steps, steps)
     linked = with_sums(others * matmul(twice, twice), 1.0) * given.sum(axis=1, keepdims=True)
     grouped = linked + jnp.clip(1 - 1.5 / nonzero(misfit(linked)), 0, 0.5) * (given - linked)
-    # Half a grouping serves neither case, so the choice is nearly all or nothing.
+    # A blend suits neither grouped nor ungrouped inputs, so the choice is nearly all or nothing.
     ungrouped = with_sums(others * marginals[None], company)
     trust = jnp.where(seen > 0, jnp.clip(2 * (misfit(ungrouped) - 1.3), 0, 1), 0)
     return ungrouped + trust[:, None] * (grouped - ungrouped)

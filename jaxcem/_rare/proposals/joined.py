@@ -13,7 +13,7 @@ from jaxcem._rare.results import Estimate
 
 
 class Split(Proposal):
-    """A proposal over the joined nominal. Stored ones need `joining_of` to keep its groups."""
+    """A proposal over the joined nominal. A pickled one relies on `joining_of`'s grouping."""
 
     joined: Proposal
 
