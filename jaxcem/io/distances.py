@@ -1,36 +1,22 @@
 """TSPLIB's distance functions and matrix layouts."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 # Distances are computed for so many cities at a time, to stay in the cache.
 _BLOCK = 16
+# From some points to all of them.
+_Distance = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def _gaps(some: np.ndarray, points: np.ndarray) -> Iterator[np.ndarray]:
-    return (abs(a[:, None] - b[None, :]) for a, b in zip(some.T, points.T, strict=True))
+def _rounded(metric: str) -> _Distance:
+    return lambda *pair: np.floor(scipy.spatial.distance.cdist(*pair, metric) + 0.5)
 
 
-def _nearest(x: np.ndarray) -> np.ndarray:
-    return np.floor(x + 0.5)
-
-
-def _squares(*pair: np.ndarray) -> np.ndarray:
-    return functools.reduce(np.add, map(np.square, _gaps(*pair)))
-
-
-def _euclidean(*pair: np.ndarray) -> np.ndarray:
-    return _nearest(np.sqrt(_squares(*pair)))
-
-
-def _manhattan(*pair: np.ndarray) -> np.ndarray:
-    return _nearest(functools.reduce(np.add, _gaps(*pair)))
-
-
-def _maximum(*pair: np.ndarray) -> np.ndarray:
-    return _nearest(functools.reduce(np.maximum, _gaps(*pair)))
+def _rounded_up(unit: float) -> _Distance:
+    return lambda *pair: np.ceil(np.sqrt(scipy.spatial.distance.cdist(*pair, "sqeuclidean") / unit))
 
 
 def _radians(points: np.ndarray) -> np.ndarray:
@@ -41,25 +27,18 @@ def _radians(points: np.ndarray) -> np.ndarray:
 
 def _geographical(*pair: np.ndarray) -> np.ndarray:
     some, points = map(_radians, pair)
-    north, east = (np.cos(gap) for gap in _gaps(some, points))
+    north, east = (np.cos(abs(some[:, [axis]] - points[None, :, axis])) for axis in (0, 1))
     both = np.cos(some[:, :1] + points[None, :, 0])
-    return np.floor(
-        6378.388 * np.arccos(np.clip(((1 + east) * north - (1 - east) * both) / 2, -1, 1)) + 1
-    )
+    angles = np.arccos(np.clip(((1 + east) * north - (1 - east) * both) / 2, -1, 1))
+    return np.floor(6378.388 * angles + 1)
 
 
-# Each weight type's number of coordinates, and its function from some points to all of them.
-METRICS: dict[str, tuple[int, Callable[[np.ndarray, np.ndarray], np.ndarray]]] = {
-    "EUC_2D": (2, _euclidean),
-    "EUC_3D": (3, _euclidean),
-    "MAN_2D": (2, _manhattan),
-    "MAN_3D": (3, _manhattan),
-    "MAX_2D": (2, _maximum),
-    "MAX_3D": (3, _maximum),
-    "CEIL_2D": (2, lambda *pair: np.ceil(np.sqrt(_squares(*pair)))),
-    "ATT": (2, lambda *pair: np.ceil(np.sqrt(_squares(*pair) / 10))),
-    "GEO": (2, _geographical),
-}
+# Each weight type's number of coordinates, and its distance.
+METRICS: dict[str, tuple[int, _Distance]] = {
+    f"{name}_{size}D": (size, _rounded(metric))
+    for name, metric in (("EUC", "euclidean"), ("MAN", "cityblock"), ("MAX", "chebyshev"))
+    for size in (2, 3)
+} | {"CEIL_2D": (2, _rounded_up(1)), "ATT": (2, _rounded_up(10)), "GEO": (2, _geographical)}
 LAYOUTS = (
     "FULL_MATRIX",
     *(f"{s}{d}_{o}" for s in ("UPPER", "LOWER") for d in ("", "_DIAG") for o in ("ROW", "COL")),

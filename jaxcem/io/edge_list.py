@@ -85,12 +85,6 @@ def _edges(text: Text, vertices: int, done: int, count: int, is_dimacs: bool) ->
 
 def _distinct(text: Text, path: Path, vertices: int, rows: np.ndarray) -> np.ndarray:
     """Published files may list each edge both ways, and state either the lines or the edges."""
-
-    def firsts(rows: np.ndarray) -> np.ndarray:
-        codes = rows[:, :2].min(axis=1) * (vertices + 1) + rows[:, :2].max(axis=1)
-        _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
-        return first[inverse]
-
     count, line = len(rows), text.line_number
     if has_more := bool(_EDGE_MARK.match(text.peek() or "")):
         try:
@@ -98,16 +92,18 @@ def _distinct(text: Text, path: Path, vertices: int, rows: np.ndarray) -> np.nda
         except FormatError:
             if text.peek() is not None:
                 raise
-    first = firsts(rows)
+    codes = rows[:, :2].min(axis=1) * (vertices + 1) + rows[:, :2].max(axis=1)
+    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    first = first[inverse]
     is_first = first == np.arange(len(rows))
     if has_more and (len(rows) == count or is_first.sum() != count):
         text.line_number = line
         text.fail(f"the 'p' line states {count} edges, but more follow this line")
     if (clashes := np.flatnonzero(rows[first, 2] != rows[:, 2])).size:
+        # Reading again up to that edge finds its line.
         again = Text(path, _COMMENTS)
         again.line("")
         _edges(again, vertices, 0, clashes[0] + 1, True)
-        again.fail(
-            "the edge {:.0f} {:.0f} was listed with another weight".format(*rows[clashes[0]])
-        )
+        i, j, _ = rows[clashes[0]]
+        again.fail(f"the edge {i:.0f} {j:.0f} was listed with another weight")
     return rows[is_first]

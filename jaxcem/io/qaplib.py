@@ -25,10 +25,8 @@ def _skip_stated_costs(text: Text, size: int, stated: list[str]) -> None:
     if not 1 <= len(stated) <= 2:
         return
     text.put_back("")
-    left, is_a_row = (
-        text.numbers_left(2 * size**2 + 1),
-        len(first_words(text.peek() or "", size + 1)) == size,
-    )
+    left = text.numbers_left(2 * size**2 + 1)
+    is_a_row = len(first_words(text.peek() or "", size + 1)) == size
     if left + len(stated) == 2 * size**2 and (len(stated) >= size or not is_a_row):
         text.put_back(" ".join(stated))
     for word in stated:

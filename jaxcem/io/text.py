@@ -1,6 +1,5 @@
 """Text files as people save them: decoding, and numbers that know their line."""
 
-import codecs
 import gzip
 import itertools
 import os
@@ -9,17 +8,15 @@ import zlib
 from collections.abc import Callable
 from typing import NoReturn
 
+import charset_normalizer
 import numpy as np
 
 Path = str | os.PathLike[str]
 
 _MOST_BYTES, _LARGEST = 2**28, 2**53
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Only names and comments go beyond ASCII, so any code page gives the same numbers. Latin-1 reads
+# the bytes that Windows-1252 lacks.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 # Lines with nothing but numbers go to NumPy's parser, at most so many characters at a time.
 _PLAIN, _BLOCK = re.compile(r"[0-9eE+\-. \t\n]*"), 2**20
@@ -43,27 +40,16 @@ class FormatError(ValueError):
     """
 
 
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    head = data[:200]
-    if head.count(0) > len(head) // 3:
-        little = head[1::2].count(0) >= head[::2].count(0)
-        return data.decode("utf-16-le" if little else "utf-16-be", errors="replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        # Only names and comments go beyond ASCII, so any code page gives the same numbers.
-        return data.decode("cp1252", errors="replace")
-
-
 class Text:
     """A cursor over the lines that are not blank."""
 
     def __init__(self, path: Path, comments: tuple[str, ...] = ()) -> None:
-        self._path, self.line_number = os.fspath(path), 1
-        text = _decode(self._content(path))
+        self._path, self.line_number, self._encoding = os.fspath(path), 1, "ascii"
+        # Numbers do not look like prose, so no encoding is rejected for giving odd text.
+        decoded = charset_normalizer.from_bytes(
+            self._content(path), threshold=np.inf, cp_isolation=_ENCODINGS
+        )[0]
+        text, self._encoding = str(decoded), decoded.encoding
         # Beyond ASCII, `translate` takes a hundred times as long.
         for old, new in _TIDY.items():
             text = text.replace(old, new)
@@ -87,7 +73,8 @@ class Text:
         return data
 
     def fail(self, cause: str) -> NoReturn:
-        raise FormatError(f"{self._path}, line {self.line_number}: {cause}")
+        guess = "" if self._encoding in ("ascii", "utf_8") else f" (read as {self._encoding})"
+        raise FormatError(f"{self._path}, line {self.line_number}: {cause}{guess}")
 
     def peek(self) -> str | None:
         while not self._rest and (line := _LINE.search(self._text, self._position)):
@@ -126,7 +113,7 @@ class Text:
     def block(
         self, parse: Callable[[str], np.ndarray | None], cuts: str = "\n"
     ) -> np.ndarray | None:
-        """Many lines of numbers at once, which `parse` turns into an array. They end at a cut.
+        """Many lines of numbers, up to a character in `cuts`, which `parse` turns into an array.
 
         None if `parse` refuses them or raises. Reading line by line then finds the cause.
         """

@@ -48,9 +48,8 @@ def _read(
             # A remark may follow the value.
             found[keyword] = (first_words(rest, 1) or [""])[0].upper()
             if found[keyword] not in choices[keyword]:
-                text.fail(
-                    f"{keyword} must be one of {', '.join(choices[keyword])}, found {rest[:30]!r}"
-                )
+                allowed = ", ".join(choices[keyword])
+                text.fail(f"{keyword} must be one of {allowed}, found {rest[:30]!r}")
         elif keyword.endswith("_SECTION"):
             text.fail(f"{keyword} is not supported in this kind of file")
         elif not colon and keyword not in ("NAME", "COMMENT"):
@@ -107,12 +106,8 @@ def read_tsplib(path: Path) -> Cities:
         "EDGE_WEIGHT_TYPE": ("EXPLICIT", *METRICS),
         "EDGE_WEIGHT_FORMAT": ("FUNCTION", *LAYOUTS),
     }
-    sections = {
-        "NODE_COORD_SECTION": coordinates,
-        "DISPLAY_DATA_SECTION": coordinates,
-        "EDGE_WEIGHT_SECTION": weights,
-    }
-    found = _read(text, choices, MOST_CITIES, sections)  # type: ignore[arg-type]
+    sections = dict.fromkeys(("NODE_COORD_SECTION", "DISPLAY_DATA_SECTION"), coordinates)
+    found = _read(text, choices, MOST_CITIES, {**sections, "EDGE_WEIGHT_SECTION": weights})
     kind = _needed(text, found, "EDGE_WEIGHT_TYPE")
     if kind == "EXPLICIT":
         costs = _needed(text, found, "EDGE_WEIGHT_SECTION")
