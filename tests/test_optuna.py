@@ -12,7 +12,7 @@ from optuna.testing import pytest_samplers
 from optuna.trial import TrialState
 
 import jaxcem
-from jaxcem.optuna._history import Search
+from jaxcem.optuna._history import SpaceSearch
 from jaxcem.optuna._space import Space
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -88,7 +88,7 @@ def test_a_constraint_keeps_its_column_and_a_failed_trial_ranks_last():
             trial.set_constraint(name, value)
         study.tell(trial, None if state else 1.0, state)
     space = Space({"x": optuna.distributions.FloatDistribution(0, 1)}, moving=())
-    search = Search(space, 1, np.zeros(2, np.uint32))
+    search = SpaceSearch(space, 1, np.zeros(2, np.uint32))
     first, failed = (search._outcome(trial, study.trials)[1] for trial in study.trials)
     assert first[:2] == [0, -2] and failed[1:3] == [-math.inf, 3] and math.isnan(failed[0])
 

@@ -36,6 +36,7 @@ OLD_PATHS = {
     "_run.result.Top": "_results.result.Top",
     "_run.status.Status": "_results.status.Status",
     "_run.sweep_result.Sweep": "_sweep.result.Sweep",
+    "problems.solving.Best": "problems.solving.BestSolution",
 }
 
 

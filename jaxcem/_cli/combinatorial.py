@@ -15,7 +15,7 @@ from jaxcem import io, problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem.problems.instance import Instance
-from jaxcem.problems.solving import Best, best_so_far
+from jaxcem.problems.solving import BestSolution, best_so_far
 
 
 def _read_tsp(path: str) -> tuple[Instance, Any]:
@@ -82,7 +82,9 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _draw(best: Best, coordinates: Any, trail: list[tuple[int, float]], plot: Any, ax: Any) -> None:
+def _draw(
+    best: BestSolution, coordinates: Any, trail: list[tuple[int, float]], plot: Any, ax: Any
+) -> None:
     if coordinates is not None:
         plot.tour(coordinates, best.solution, ax)
         return
@@ -91,7 +93,9 @@ def _draw(best: Best, coordinates: Any, trail: list[tuple[int, float]], plot: An
     ax.set(xlabel="local searches", ylabel="best value")
 
 
-def _report(options: argparse.Namespace, best: Best, interrupted: bool, seconds: float) -> None:
+def _report(
+    options: argparse.Namespace, best: BestSolution, interrupted: bool, seconds: float
+) -> None:
     stopped = "interrupted" if interrupted else "stalled" if best.has_stalled else "time limit"
     data = {
         "value": best.value,

@@ -20,7 +20,7 @@ except ImportError as error:
         "jaxcem.optuna needs Optuna: install optuna, or the extra 'optuna'"
     ) from error
 
-from jaxcem.optuna._history import METHOD, History, Search
+from jaxcem.optuna._history import METHOD, SpaceSearch, TrialLog
 from jaxcem.optuna._space import Codes, Space
 
 __all__ = ["Sampler"]
@@ -57,7 +57,7 @@ class Sampler(BaseSampler):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         self._entropy, self._lock = stored["entropy"], threading.Lock()
-        self._histories: Recent[History] = Recent(_MOST_HISTORIES)
+        self._histories: Recent[TrialLog] = Recent(_MOST_HISTORIES)
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
@@ -96,24 +96,23 @@ class Sampler(BaseSampler):
                 search.tried.add(codes)
         return space.decoded(codes)
 
-    def _history(self, study: Study) -> History:
+    def _history(self, study: Study) -> TrialLog:
         finished = study.get_trials(deepcopy=False, states=_FINISHED)
         # A pruner may show each group of trials a study of its own.
         name = study.study_name, *((t.number, t.datetime_complete) for t in finished[:1])
-        history = self._histories.get(name, History)
+        history = self._histories.get(name, TrialLog)
         history.update(finished)
         return history
 
     def _generator(self, space: Space, stream: int) -> np.random.Generator:
         names = zlib.crc32(repr([parameter.name for parameter in space.parameters]).encode())
-        return np.random.default_rng(
-            np.random.SeedSequence(self._entropy, spawn_key=(names, stream))
-        )
+        seed = np.random.SeedSequence(self._entropy, spawn_key=(names, stream))
+        return np.random.default_rng(seed)
 
 
 def _asked(
     space: Space,
-    search: Search,
+    search: SpaceSearch,
     running: list[FrozenTrial],
     trial: FrozenTrial,
     rng: np.random.Generator,
@@ -125,14 +124,14 @@ def _asked(
     if state.surrogate is None:
         return space.first_of(METHOD.ask(state)[0])
     # The model's minimiser does not depend on the key, so only one trial may have it.
-    if not _is_second(running, trial, search.last_ended):
+    if not _shares_its_state(running, trial, search.last_ended):
         codes = space.first_of(METHOD.ask(state)[0])
         if not any(space.decoded(codes).items() <= other.params.items() for other in running):
             return codes
     return space.first_of(METHOD.ask(state.replace(surrogate=state.surrogate.asked()))[0])
 
 
-def _is_second(running: list[FrozenTrial], trial: FrozenTrial, last_ended: Any) -> bool:
+def _shares_its_state(running: list[FrozenTrial], trial: FrozenTrial, last_ended: Any) -> bool:
     """Whether an earlier trial began after the last one ended, and so asked the same state."""
     began: list[Any] = [other.datetime_start for other in running if other.number < trial.number]
     return any(time >= last_ended for time in began)

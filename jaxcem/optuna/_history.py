@@ -28,7 +28,7 @@ _MOST_RANGES = 4
 _MOST_SEARCHES = 256
 
 
-class History:
+class TrialLog:
     """Trials are in the order that they ended, which every worker sees alike."""
 
     def __init__(self) -> None:
@@ -37,7 +37,7 @@ class History:
         self.shared: dict[str, BaseDistribution] | None = None
         self.ranges: dict[str, list[BaseDistribution]] = collections.defaultdict(list)
         self._numbers: set[int] = set()
-        self._searches: Recent[Search] = Recent(_MOST_SEARCHES)
+        self._searches: Recent[SpaceSearch] = Recent(_MOST_SEARCHES)
 
     @property
     def moving(self) -> set[str]:
@@ -50,20 +50,20 @@ class History:
                 break
             if trial.number not in self._numbers:
                 new.append(trial)
-        for trial in sorted(new, key=_mark):
+        for trial in sorted(new, key=_order_of_ending):
             self._add(trial)
 
-    def search(self, space: Space, sign: int, key_words: Any) -> "Search":
-        """With all the trials that its space holds."""
-        search = self._searches.get(space.identity, lambda: Search(space, sign, key_words))
+    def search(self, space: Space, sign: int, key_words: Any) -> "SpaceSearch":
+        """The search of this space, once it has been told all the trials that lie in it."""
+        search = self._searches.get(space.identity, lambda: SpaceSearch(space, sign, key_words))
         search.catch_up(self.trials)
         return search
 
     def _add(self, trial: FrozenTrial) -> None:
-        place = bisect.bisect(self.trials, _mark(trial), key=_mark)
+        place = bisect.bisect(self.trials, _order_of_ending(trial), key=_order_of_ending)
         self.trials.insert(place, trial)
         self._numbers.add(trial.number)
-        # Another worker's trial may come to light late.
+        # Another worker's trial may arrive late, and searches that have read past it restart.
         searches = self._searches.values
         for name in [name for name, search in searches.items() if search.read > place]:
             del searches[name]
@@ -76,8 +76,8 @@ class History:
             self.shared = {name: d for name, d in sorted(before.items()) if own.get(name) == d}
 
 
-class Search:
-    """Of one space. Its `state` is `None` until there are trials enough."""
+class SpaceSearch:
+    """The search of one space. Its `state` is `None` until there are trials enough."""
 
     def __init__(self, space: Space, sign: int, key_words: Any) -> None:
         self._space, self._sign, self._key_words = space, sign, key_words
@@ -109,9 +109,8 @@ class Search:
             # Ranking by violations takes long to compile, so it waits for a study to need it.
             self._has_violations |= bool(trial.constraints or trial.intermediate_values)
             candidate = self._space.as_population(self._space.encoded(trial))
-            state = METHOD.tell(
-                state, candidate, [value], [violations] if self._has_violations else None
-            )
+            rows = [violations] if self._has_violations else None
+            state = METHOD.tell(state, candidate, [value], rows)
         self.state, self._told, self.read = state, known, len(trials)
 
     def _rank(self, trial: FrozenTrial) -> tuple[float, float]:
@@ -139,5 +138,5 @@ class Search:
         return math.nan, [1 / (1 + step + share_beaten), *limits]
 
 
-def _mark(trial: FrozenTrial) -> tuple[Any, int]:
+def _order_of_ending(trial: FrozenTrial) -> tuple[Any, int]:
     return trial.datetime_complete, trial.number

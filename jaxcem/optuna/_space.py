@@ -21,7 +21,7 @@ _NEIGHBOURS = 64
 Codes = tuple[float, ...]
 
 
-class Parameter(NamedTuple):
+class Hyperparameter(NamedTuple):
     """One of Optuna's parameters as a number that one of four families can draw."""
 
     name: str
@@ -58,7 +58,7 @@ class Parameter(NamedTuple):
     def encoded(self, trial: FrozenTrial) -> float:
         return self._in(trial)._code_of(trial.params[self.name])
 
-    def _in(self, trial: FrozenTrial) -> "Parameter":
+    def _in(self, trial: FrozenTrial) -> "Hyperparameter":
         return self._replace(values=trial.distributions[self.name]) if self.is_moving else self
 
     def _code_of(self, value: Any) -> float:
@@ -108,9 +108,10 @@ class Space:
 
     def __init__(self, distributions: dict[str, BaseDistribution], moving: Collection[str]) -> None:
         self.parameters = [
-            Parameter(name, distributions[name], name in moving) for name in sorted(distributions)
+            Hyperparameter(name, distributions[name], name in moving)
+            for name in sorted(distributions)
         ]
-        self._by_kind: dict[str, list[Parameter]] = {}
+        self._by_kind: dict[str, list[Hyperparameter]] = {}
         for parameter in self.parameters:
             self._by_kind.setdefault(parameter.kind, []).append(parameter)
 
@@ -119,7 +120,7 @@ class Space:
 
     @property
     def identity(self) -> str:
-        """A text, since a choice may be a list."""
+        """A string, since a choice may be a list, which cannot be hashed."""
         return repr([(p.name, None if p.is_moving else p.values) for p in self.parameters])
 
     @property
@@ -173,7 +174,7 @@ class Space:
                     break
 
 
-def _family_of(kind: str, group: list[Parameter]) -> Family:
+def _family_of(kind: str, group: list[Hyperparameter]) -> Family:
     if kind == "share":
         return Uniform(np.zeros(len(group)), 1.0)
     if kind == "log_integer":

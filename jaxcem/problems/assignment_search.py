@@ -24,7 +24,7 @@ class _Walk(NamedTuple):
     costs: Array
     # Entry (i, l): the step from which facility i may go back to location l.
     returns: Array
-    # For each pair of facilities: the change in cost of a swap, and the step from which it may be.
+    # For each pair of facilities: the change in cost of a swap, and the step at which its tabu ends.
     changes: Array
     allowed: Array
     # How far the cost lies above that of the best order so far.
@@ -53,12 +53,13 @@ class TabuSearch(Frozen):
         size, sides = len(order), self._sides()
         shares = streams.uniform(key, (_TENURES, 2), jnp.float32)
         shares = _SHORTEST_TENURE + (_LONGEST_TENURE - _SHORTEST_TENURE) * shares
-        tenures, contrasts = 2 + (size * shares).astype(jnp.int32), self._contrasts()
+        tenures = 2 + (size * shares).astype(jnp.int32)
+        contrasts = contrast(self.flows), contrast(self.distances)
 
         def step(index: Array, walk: _Walk) -> _Walk:
             index = index.astype(jnp.int32)
             pair, until = _best_swap(walk, index), index + at(tenures, index % _TENURES)
-            return _with_lines_renewed(_swapped(walk, pair, until, sides), pair, contrasts)
+            return _with_pair_updated(_swapped(walk, pair, until, sides), pair, contrasts)
 
         costs = jnp.stack([matmul(flows.T, distances[order]) for flows, distances in sides]).sum(0)
         changes = contrast(costs[:, order]) + contrasts[0] * contrasts[1][order][:, order]
@@ -72,9 +73,6 @@ class TabuSearch(Frozen):
             return [(2 * self.flows, self.distances)]
         return [(self.flows, self.distances), (self.flows.T, self.distances.T)]
 
-    def _contrasts(self) -> tuple[Array, Array]:
-        return contrast(self.flows), contrast(self.distances)
-
 
 def _best_swap(walk: _Walk, step: Array) -> Array:
     """Among those that are not tabu, or that would beat the best order."""
@@ -84,12 +82,9 @@ def _best_swap(walk: _Walk, step: Array) -> Array:
 
 
 def _swapped(walk: _Walk, pair: Array, until: Array, sides: list[tuple[Array, Array]]) -> _Walk:
-    """Right but for the pair's own rows and columns of `changes` and `allowed`."""
-    (r, s), was, everyone = (
-        pair,
-        at(walk.order, pair),
-        jnp.arange(len(walk.order), dtype=pair.dtype),
-    )
+    """After a swap. The pair's rows and columns of `changes` and `allowed` are not yet updated."""
+    (r, s), was = pair, at(walk.order, pair)
+    everyone = jnp.arange(len(walk.order), dtype=pair.dtype)
     order = jnp.where(everyone == r, was[1], jnp.where(everyone == s, was[0], walk.order))
     costs, changes, returns = walk.costs, walk.changes, walk.returns
     for flows, distances in sides:
@@ -104,12 +99,12 @@ def _swapped(walk: _Walk, pair: Array, until: Array, sides: list[tuple[Array, Ar
     return _Walk(order, costs, returns, changes, walk.allowed, jnp.maximum(excess, 0), best)
 
 
-def _with_lines_renewed(walk: _Walk, pair: Array, contrasts: tuple[Array, Array]) -> _Walk:
+def _with_pair_updated(walk: _Walk, pair: Array, contrasts: tuple[Array, Array]) -> _Walk:
     order, everyone = walk.order, jnp.arange(len(walk.order), dtype=pair.dtype)
     own, locations = entries(walk.costs, everyone, order), at(order, pair)[:, None]
 
     def both_ways(table: Array) -> tuple[Array, Array]:
-        """Of each of the pair at every other's location, and of every other at theirs."""
+        """Entries for the pair at every other's location, and for every other at the pair's."""
         return entries(table, pair[:, None], order[None]), entries(table, everyone[None], locations)
 
     def with_lines(table: Array, lines: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxcem._numerics.indexing import at, replaced
 
 # Temperatures, in units of the usual gain of a flip in a random cut. A spin glass freezes near 0.5.
 _HOT, _COLD = 0.38, 0.045
-# The anneals begin at from this share of the hottest to all of it. Cool ones refine their start.
+# The anneals start between this share of _HOT and all of it. Cool ones refine their first cut.
 _LEAST_HEAT = 0.4
 # The last sweeps accept only gains.
 _GREEDY_SWEEPS = 2
@@ -69,9 +69,8 @@ class Annealer(Frozen):
         ends, owners = np.cumsum(counts), np.repeat(rows, degrees)
         slots = np.arange(graph.nnz) - np.repeat(graph.indptr[:-1], degrees)
         places = (ends - counts)[owners // height] + slots // width, slots % width, owners % height
-        neighbors, weights = (
-            np.zeros((ends[-1], width, height), t) for t in (np.int32, np.float32)
-        )
+        neighbors = np.zeros((ends[-1], width, height), np.int32)
+        weights = np.zeros_like(neighbors, np.float32)
         unit = abs(graph.data).max(initial=0) or 1.0
         neighbors[places], weights[places] = rows[graph.indices], graph.data / unit
         starts = np.repeat(np.arange(len(counts), dtype=np.int32) * height, counts)
@@ -80,9 +79,8 @@ class Annealer(Frozen):
         gains = np.sqrt(np.bincount(owners, (graph.data / unit) ** 2))
         small, large = np.quantile(gains[gains > 0], [0.1, 0.75]) if gains.any() else (1.0, 1.0)
         hot, cold = np.float32(_HOT * large), np.float32(_COLD * small)
-        return cls(
-            *map(jnp.asarray, (rows, vertices, neighbors, weights, starts, is_last, hot, cold))
-        )
+        fields = rows, vertices, neighbors, weights, starts, is_last, hot, cold
+        return cls(*map(jnp.asarray, fields))
 
     def __call__(self, cuts: Array, key: Array, sweeps: Array) -> Array:
         (tiles, _, height), count = self.neighbors.shape, len(cuts)
@@ -122,7 +120,7 @@ class Annealer(Frozen):
 
 
 def _colours(graph: sparse.csr_array) -> np.ndarray:
-    """Greedily, the busiest vertices first."""
+    """A greedy colouring, from the highest degree down."""
     colours, bounds = np.full(graph.shape[0], -1), graph.indptr.tolist()
     for vertex in np.argsort(-np.diff(graph.indptr), kind="stable").tolist():
         taken = set(colours[graph.indices[bounds[vertex] : bounds[vertex + 1]]].tolist())

@@ -17,20 +17,21 @@ from jaxcem._families.base import Family
 from jaxcem._families.parameters import as_array
 
 
-class Plan(NamedTuple):
+class SolverSetup(NamedTuple):
     """How `solve` searches an instance."""
 
     start: Family
-    # A solution that takes no search.
+    # A solution that is found without any search.
     first: np.ndarray
     # A pytree that takes a stack of solutions, a key and an effort, and returns better ones.
     local_search: Callable[[Array, Array, Array], Array]
     # The values of a stack of solutions, in float64.
     values: Callable[[np.ndarray], np.ndarray]
-    # A good effort, and the fewest solutions to search from: in all, and on one device.
+    # The kicks, sweeps or swaps of one local search.
     effort: int
+    # The fewest solutions to search from: in all, and on one device.
     population: int
-    lanes: int = 1
+    per_device: int = 1
     # Where a solution can be written in several ways, the way nearest to another solution.
     aligned: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda solutions, _: solutions
 
@@ -55,8 +56,8 @@ class Instance(Frozen, abc.ABC):
     @abc.abstractmethod
     def _local_search(self, x: Array) -> Array: ...
 
-    def _plan(self) -> Plan:
-        raise TypeError(f"solve takes a TSP, a MaxCut or a QAP, got a {type(self).__name__}")
+    @abc.abstractmethod
+    def _setup(self) -> SolverSetup: ...
 
     def _values(self, solutions: np.ndarray) -> np.ndarray:
         return np.array([self.exact_value(x) for x in solutions], float)
@@ -104,7 +105,7 @@ def exact_sum(terms: Any, factors: Any = 1.0) -> int | float:
     return math.fsum(a * b)
 
 
-def descend(
+def repeat_while_gaining(
     move: Callable[[Any], tuple[Any, Array]], start: Any, most_moves: int, like: Any
 ) -> Any:
     """Repeat `move`, which returns the next position and whether it gained, until it does not."""

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
 from jaxcem._core import checks
 from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics import streams
-from jaxcem.problems.instance import Instance, Plan
+from jaxcem.problems.instance import Instance, SolverSetup
 
 _ELITE_FRACTION, _SMOOTHING = 0.25, 0.5
 # A run ends after so many iterations with no gain, and the next one searches this much longer.
@@ -32,7 +32,7 @@ _LEAST_SECONDS = 0.3
 _MOST_DEVICES, _MOST_BYTES = 8, 2**28
 
 
-class Best(NamedTuple):
+class BestSolution(NamedTuple):
     """A solution, its exact value, the local searches made, and whether they stopped gaining."""
 
     solution: np.ndarray
@@ -41,7 +41,7 @@ class Best(NamedTuple):
     has_stalled: bool
 
 
-def solve(instance: Instance, *, key: Array, time_limit: float = 20.0) -> Best:
+def solve(instance: Instance, *, key: Array, time_limit: float = 20.0) -> BestSolution:
     """Solve a `TSP`, `MaxCut` or `QAP` as the command does, on the CPU's devices.
 
     The cross-entropy method chooses the starts of a strong local search: chained 3-opt, simulated
@@ -71,42 +71,41 @@ def solve(instance: Instance, *, key: Array, time_limit: float = 20.0) -> Best:
 
 def best_so_far(
     instance: Instance, deadline: float, key: Array, learns: bool = True
-) -> Iterator[Best]:
+) -> Iterator[BestSolution]:
     """The best solution so far, again and again, until the deadline or a stall.
 
     Unless it `learns`, each local search goes on from where the last one ended.
     """
     # These searches are long chains of small steps, which would leave an accelerator idle.
     cpus = require_cpu("Solving a TSP, a MaxCut or a QAP")
-    plan, sign = instance._plan(), -1 if instance.maximizes else 1
-    best = Best(plan.first, instance.exact_value(plan.first), 0, False)
+    setup, sign = instance._setup(), -1 if instance.maximizes else 1
+    best = BestSolution(setup.first, instance.exact_value(setup.first), 0, False)
     yield best
-    search, sampler = _compiled(plan, key, cpus)
+    search, step = _compiled(setup, key, cpus)
     clock = _Clock(max(deadline, time.monotonic() + _LEAST_SECONDS))
-    run, agreeing = _Run(plan, sampler, plan.effort, first=plan.first), 0
+    run, agreeing = _Restart(setup, step, setup.effort), 0
+    run.starts[0] = setup.first
     while effort := clock.effort(run.effort):
         found = search(run.starts, effort)
         # Searches that the clock has cut short would mislead the fit.
-        run.advance(found, sign * plan.values(found), learns and effort > run.effort / _RAMP)
-        value = instance.exact_value(run.leader)
+        run.advance(found, sign * setup.values(found), learns and effort > run.effort / _RAMP)
+        value = instance.exact_value(run.best)
         if sign * value < sign * best.value:
-            best, agreeing = best._replace(solution=run.leader, value=value), 0
+            best, agreeing = best._replace(solution=run.best, value=value), 0
         if learns and run.idle >= _PATIENCE:
             agreeing = agreeing + 1 if value == best.value else 0
-            run = _Run(plan, sampler, run.effort * (1 if agreeing else _GROWTH))
+            run = _Restart(setup, step, run.effort * (1 if agreeing else _GROWTH))
         evaluations, has_stalled = best.evaluations + len(found), agreeing >= _AGREEING_RUNS
         yield (best := best._replace(evaluations=evaluations, has_stalled=has_stalled))
         if has_stalled:
             return
 
 
-class _Sampler:
-    """The step of the cross-entropy method: a smoothed fit to the elites, and a sample of it."""
+class _CrossEntropyStep:
+    """A smoothed fit to the elites, and a sample of it."""
 
     def __init__(self, start: Family, population: int, key: Array) -> None:
-        def step(
-            family: Family, elites: Array, weights: Array, key: Array, index: Array
-        ) -> tuple[Any, Array]:
+        def step(family: Family, elites: Array, weights: Array, key: Array, index: Array) -> Any:
             family = refit(family, elites, weights, "fitted", _SMOOTHING)
             return family, family.sample(streams.subkey(key, ~index), population)
 
@@ -125,29 +124,25 @@ class _Sampler:
         return family, np.array(sample)
 
 
-class _Run:
-    """One search, from the plan's start until it gains no more."""
+class _Restart:
+    """One search, from the setup's start until it gains no more."""
 
-    def __init__(
-        self, plan: Plan, sampler: _Sampler, effort: float, first: np.ndarray | None = None
-    ) -> None:
-        self._plan, self._sampler, self.effort = plan, sampler, effort
-        self._family, self.starts = sampler(plan.start, None)
-        if first is not None:
-            self.starts[0] = first
-        self.leader, self._record, self.idle = self.starts[0], math.inf, 0
+    def __init__(self, setup: SolverSetup, step: _CrossEntropyStep, effort: float) -> None:
+        self._setup, self._step, self.effort = setup, step, effort
+        self._family, self.starts = step(setup.start, None)
+        self.best, self._best_score, self.idle = self.starts[0], math.inf, 0
 
     def advance(self, found: np.ndarray, scores: np.ndarray, learns: bool) -> None:
         ranked, self.starts = found[np.argsort(scores, kind="stable")], found
-        self.idle = 0 if scores.min() < self._record else self.idle + learns
-        if scores.min() <= self._record:
-            self.leader, self._record = ranked[0], scores.min()
+        self.idle = 0 if scores.min() < self._best_score else self.idle + learns
+        if scores.min() <= self._best_score:
+            self.best, self._best_score = ranked[0], scores.min()
         else:
-            ranked = np.concatenate([self.leader[None], ranked])
+            ranked = np.concatenate([self.best[None], ranked])
         if learns:
-            elites = self._plan.aligned(ranked, self.leader)
-            self._family, self.starts = self._sampler(self._family, elites)
-            self.starts[0] = self.leader
+            elites = self._setup.aligned(ranked, self.best)
+            self._family, self.starts = self._step(self._family, elites)
+            self.starts[0] = self.best
 
 
 class _Clock:
@@ -166,37 +161,30 @@ class _Clock:
 
 
 def _compiled(
-    plan: Plan, key: Array, cpus: list[jax.Device]
-) -> tuple[Callable[[np.ndarray, int], np.ndarray], _Sampler]:
-    """The local search, with its starts shared out among the cores, and the sampler."""
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(plan.local_search))
+    setup: SolverSetup, key: Array, cpus: list[jax.Device]
+) -> tuple[Callable[[np.ndarray, int], np.ndarray], _CrossEntropyStep]:
+    """The local search, with its starts shared out among the cores; and the cross-entropy step."""
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(setup.local_search))
     devices = cpus[: min(max(_MOST_BYTES // size, 1), _MOST_DEVICES)]
-    population = len(devices) * max(plan.lanes, -(-plan.population // len(devices)))
-    mesh, whole, shared = (
-        Mesh(np.array(devices), "starts"),
-        PartitionSpec(),
-        PartitionSpec("starts"),
-    )
-    local_search = jax.device_put(plan.local_search, NamedSharding(mesh, whole))
+    population = len(devices) * max(setup.per_device, -(-setup.population // len(devices)))
+    mesh, whole, shared = Mesh(np.array(devices), "starts"), jax.P(), jax.P("starts")
+    local_search = jax.device_put(setup.local_search, NamedSharding(mesh, whole))
     words, calls = np.asarray(streams.to_words(key)), itertools.count()
 
-    def on_device(
-        local_search: Any, starts: Array, words: Array, call: Array, effort: Array
-    ) -> Array:
+    def on_device(search: Any, starts: Array, words: Array, call: Array, effort: Array) -> Array:
         index = call * len(devices) + jax.lax.axis_index("starts").astype(call.dtype)
-        return local_search(starts, streams.subkey(streams.from_words(words), index), effort)
+        return search(starts, streams.subkey(streams.from_words(words), index), effort)
 
     specs = whole, shared, whole, whole, whole
     spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=shared, check_vma=False)
-    lowered = jax.jit(spread).lower(
-        local_search, np.zeros((population, len(plan.first)), np.int32), words, 0, 0
-    )
+    starts = np.zeros((population, len(setup.first)), np.int32)
+    lowered = jax.jit(spread).lower(local_search, starts, words, 0, 0)
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         compiling = pool.submit(lowered.compile)
-        sampler = _Sampler(plan.start, population, key)
+        step = _CrossEntropyStep(setup.start, population, key)
     compiled = compiling.result()
 
     def search(starts: np.ndarray, effort: int) -> np.ndarray:
         return np.asarray(compiled(local_search, starts, words, next(calls), effort))
 
-    return search, sampler
+    return search, step

@@ -15,7 +15,7 @@ from jaxcem._core.lanes import select
 from jaxcem._numerics import streams
 from jaxcem._numerics.indexing import at, entries, index_of, tagged
 
-# The cities whose moves are weighed together: the ends of the four edges that a kick changes.
+# The cities whose moves are evaluated together: the ends of the four edges that a kick changes.
 _WATCHED = 8
 # A kick's cities are this many steps apart, on a random walk from neighbour to neighbour.
 _WALK = 4
@@ -23,13 +23,13 @@ _WALK = 4
 _MOST_MOVES = 1000
 
 
-class _Tour(NamedTuple):
+class _IndexedTour(NamedTuple):
     cities: Array
     places: Array
 
 
 class _Repair(NamedTuple):
-    tour: _Tour
+    tour: _IndexedTour
     watched: Array
     gain: Array
     moves_left: Array
@@ -53,18 +53,13 @@ class _Move(NamedTuple):
         in_second = jnp.where(self.turns_second, both - 1 - offsets, offsets - first)
         in_first += jnp.where(self.swaps, self.second, 0)
         in_second += jnp.where(self.swaps, 0, first)
-        offsets = jnp.where(
-            offsets < first, in_first, jnp.where(offsets < both, in_second, offsets)
-        )
+        later = jnp.where(offsets < both, in_second, offsets)
+        offsets = jnp.where(offsets < first, in_first, later)
         return _wrapped(self.origin + offsets * self.direction, size)
 
     def undone(self) -> "_Move":
-        swapped = self._replace(
-            first=self.second,
-            second=self.first,
-            turns_first=self.turns_second,
-            turns_second=self.turns_first,
-        )
+        swapped = self._replace(first=self.second, second=self.first)
+        swapped = swapped._replace(turns_first=self.turns_second, turns_second=self.turns_first)
         return _Move(*(jnp.where(self.swaps, a, b) for a, b in zip(swapped, self, strict=True)))
 
 
@@ -83,13 +78,16 @@ class ChainedThreeOpt(Frozen):
 
         return lax.map(one, (tours, jnp.arange(len(tours))))
 
+    def _cost(self, start: Array, end: Array) -> Array:
+        return entries(self.costs, start, end)
+
     def _chain(self, cities: Array, key: Array, kicks: Array) -> Array:
         size = len(cities)
         everyone = jnp.arange(size, dtype=jnp.int32)
         # Before any kick, two passes repair the whole tour.
         passes = 2 * -(-size // _WATCHED)
 
-        def round_(index: Array, tour: _Tour) -> _Tour:
+        def round_(index: Array, tour: _IndexedTour) -> _IndexedTour:
             in_turn = (index * _WATCHED + jnp.arange(_WATCHED)).astype(jnp.int32) % size
             start, watched, loss = lax.cond(
                 index < passes,
@@ -99,10 +97,10 @@ class ChainedThreeOpt(Frozen):
             repaired, gain = self._repaired(start, watched)
             return select(gain >= loss, repaired, tour)
 
-        tour = _Tour(cities, jnp.zeros_like(everyone).at[cities].set(everyone))
+        tour = _IndexedTour(cities, jnp.zeros_like(everyone).at[cities].set(everyone))
         return lax.fori_loop(0, passes + kicks, round_, tour).cities
 
-    def _kicked(self, tour: _Tour, key: Array) -> tuple[_Tour, Array, Array]:
+    def _kicked(self, tour: _IndexedTour, key: Array) -> tuple[_IndexedTour, Array, Array]:
         """After a double bridge: the tour, the ends of its new edges, and the added cost."""
         size, width = self.neighbors.shape
         draws = streams.uniform(key, (_WALK + 1, 4), jnp.float32)
@@ -111,9 +109,7 @@ class ChainedThreeOpt(Frozen):
             walkers = entries(self.neighbors, walkers, steps)
         cuts = _in_order(at(tour.places, walkers), size)
         before, after = at(tour.cities, cuts), at(tour.cities, _wrapped(cuts + 1, size))
-        loss = (
-            entries(self.costs, before, jnp.roll(after, 2)) - entries(self.costs, before, after)
-        ).sum()
+        loss = (self._cost(before, jnp.roll(after, 2)) - self._cost(before, after)).sum()
 
         def bridged(places: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
             shift = jnp.where(places <= b, d - b, jnp.where(places <= c, a - b + d - c, a - c))
@@ -121,10 +117,10 @@ class ChainedThreeOpt(Frozen):
 
         a, b, c, d = cuts
         back = bridged(jnp.arange(size, dtype=jnp.int32), a, a + d - c, a + d - b, d)
-        kicked = _Tour(at(tour.cities, back), bridged(tour.places, a, b, c, d))
+        kicked = _IndexedTour(at(tour.cities, back), bridged(tour.places, a, b, c, d))
         return kicked, jnp.concatenate([before, after]), loss
 
-    def _repaired(self, tour: _Tour, watched: Array) -> tuple[_Tour, Array]:
+    def _repaired(self, tour: _IndexedTour, watched: Array) -> tuple[_IndexedTour, Array]:
         """After the best move from the watched cities, again and again; and the gain."""
         size = len(tour.cities)
         everyone = jnp.arange(size, dtype=jnp.int32)
@@ -133,35 +129,34 @@ class ChainedThreeOpt(Frozen):
             tour = repair.tour
             move, watched, gain = self._best_move(tour, repair.watched)
             back = move.undone().moved(everyone, size)
-            tour = _Tour(at(tour.cities, back), move.moved(tour.places, size))
-            return _Repair(
-                tour, watched, repair.gain + gain, jnp.where(gain > 0, repair.moves_left - 1, 0)
-            )
+            tour = _IndexedTour(at(tour.cities, back), move.moved(tour.places, size))
+            moves_left = jnp.where(gain > 0, repair.moves_left - 1, 0)
+            return _Repair(tour, watched, repair.gain + gain, moves_left)
 
         start = _Repair(tour, watched, jnp.zeros((), self.costs.dtype), jnp.int32(_MOST_MOVES))
         end = lax.while_loop(lambda repair: repair.moves_left > 0, step, start)
         return end.tour, end.gain
 
-    def _best_move(self, tour: _Tour, watched: Array) -> tuple[_Move, Array, Array]:
+    def _best_move(self, tour: _IndexedTour, watched: Array) -> tuple[_Move, Array, Array]:
         """Also the cities to watch after it, and its gain. With no gain, it changes nothing."""
         width = self.neighbors.shape[1]
         options = (2, width, 3, width + 1) if self.symmetric else (1, width, 1, width)
         slots, *choices = jnp.indices(shape := (_WATCHED, *options), jnp.int32, sparse=True)
-        gains = self._weighed(tour, at(watched, slots), *choices)[2]
+        gains = self._evaluated(tour, at(watched, slots), *choices)[2]
         # The bits of floats that are not negative have the floats' order.
-        bids = tagged(lax.bitcast_convert_type(gains, jnp.int32)).reshape(_WATCHED, -1).max(axis=1)
-        slot, *choices = index_of(bids.max(), shape)
-        move, ends, gain = self._weighed(tour, at(watched, slot), *choices)
+        keys = tagged(lax.bitcast_convert_type(gains, jnp.int32)).reshape(_WATCHED, -1).max(axis=1)
+        slot, *choices = index_of(keys.max(), shape)
+        move, ends, gain = self._evaluated(tour, at(watched, slot), *choices)
         first, second = (jnp.where(gain > 0, length, 0) for length in (move.first, move.second))
 
         # The two most promising cities that this move leaves alone stay watched.
-        bids = jnp.where((watched[:, None] == ends[None]).any(axis=1), 0, bids)
-        rivals = jnp.stack([bids.max(), jnp.where(bids < bids.max(), bids, 0).max()])
+        keys = jnp.where((watched[:, None] == ends[None]).any(axis=1), 0, keys)
+        rivals = jnp.stack([keys.max(), jnp.where(keys < keys.max(), keys, 0).max()])
         watched = jnp.concatenate([ends, at(watched, index_of(rivals, shape)[0])])
         return move._replace(first=first, second=second), watched, gain
 
-    def _weighed(
-        self, tour: _Tour, t2: Array, way: Array, third: Array, kind: Array, fifth: Array
+    def _evaluated(
+        self, tour: _IndexedTour, t2: Array, way: Array, third: Array, kind: Array, fifth: Array
     ) -> tuple[_Move, Array, Array]:
         """A move, its six cities, and its gain, which is 0 unless it is sound and beats rounding.
 
@@ -179,9 +174,8 @@ class ChainedThreeOpt(Frozen):
         o3 = offset_of(t3)
         t4 = city_at(o3 + jnp.where(kind == 2, -1, 1))
         # With t5 = t1 the move is a plain 2-opt.
-        t5 = jnp.where(
-            fifth < width, entries(self.neighbors, t4, jnp.minimum(fifth, width - 1)), t1
-        )
+        neighbor = entries(self.neighbors, t4, jnp.minimum(fifth, width - 1))
+        t5 = jnp.where(fifth < width, neighbor, t1)
         o5 = offset_of(t5)
         is_beyond = o5 > o3
         goes_on = (kind == 0) | ((kind == 2) & ~is_beyond)
@@ -190,12 +184,8 @@ class ChainedThreeOpt(Frozen):
         is_within = ~is_beyond & (o5 != jnp.where(goes_on, o3, 0))
         is_sound = jnp.where(kind == 2, is_beyond | (o5 < o3 - 1), is_within)
 
-        removed = (
-            entries(self.costs, t2, t1) + entries(self.costs, t4, t3) + entries(self.costs, t6, t5)
-        )
-        added = (
-            entries(self.costs, t2, t3) + entries(self.costs, t4, t5) + entries(self.costs, t6, t1)
-        )
+        removed = self._cost(t2, t1) + self._cost(t4, t3) + self._cost(t6, t5)
+        added = self._cost(t2, t3) + self._cost(t4, t5) + self._cost(t6, t1)
         gain, rounding = removed - added, 4 * jnp.finfo(added.dtype).eps * abs(added)
         gain = jnp.where(is_sound & (o3 < size - 1) & (gain > rounding), gain, 0)
 

@@ -12,7 +12,14 @@ from jaxcem._families.near_tour import NearTour
 from jaxcem._families.permutations import Tour
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import argmin
-from jaxcem.problems.instance import Instance, Plan, as_permutation, as_square, descend, exact_sum
+from jaxcem.problems.instance import (
+    Instance,
+    SolverSetup,
+    as_permutation,
+    as_square,
+    exact_sum,
+    repeat_while_gaining,
+)
 from jaxcem.problems.near_cities import near_cities, nearest_neighbor_tour
 from jaxcem.problems.tour_search import ChainedThreeOpt
 from jaxcem.problems.wide_costs import with_narrow_gaps
@@ -64,7 +71,7 @@ class TSP(Instance):
         if len(self.costs) < 3:
             return Tour(jnp.ones(self.costs.shape))
         reduced = _reduced(jnp.asarray(self.costs))
-        # The scale is the usual price of a third choice, or of any choice if those are free.
+        # The scale is the mean third-least reduced cost or, if that is 0, a share of the mean.
         third = -lax.top_k(-reduced, min(3, len(reduced) - 1))[0][:, -1].mean()
         typical = jnp.where(reduced < jnp.inf, reduced, 0).mean()
         scale = nonzero(jnp.where(third > 0, third, typical / len(reduced)))
@@ -74,7 +81,7 @@ class TSP(Instance):
             probs /= probs.sum(axis=1, keepdims=True)
         return Tour(probs, symmetric=self.symmetric)
 
-    def _plan(self) -> Plan:
+    def _setup(self) -> SolverSetup:
         size, costs = len(self.costs), _for_search(np.asarray(self.costs), self.symmetric)
         count = max(min(_NEIGHBORS if self.symmetric else _ONE_WAY_NEIGHBORS, size - 1), 1)
         near = near_cities(costs, count, _DIRECTIONS if self.symmetric else 0)
@@ -82,13 +89,13 @@ class TSP(Instance):
         chances, first = np.float32(_NEXT_NEAREST**ranks), nearest_neighbor_tour(costs)
         start = NearTour(near, chances / chances.sum(axis=1, keepdims=True), first, self.symmetric)
         search = ChainedThreeOpt(costs, near, self.symmetric)
-        return Plan(start, first, search, self._values, effort=2 * size, population=4)
+        return SolverSetup(start, first, search, self._values, effort=2 * size, population=4)
 
     def _local_search(self, x: Array) -> Array:
         size, costs = len(x), jnp.asarray(self.costs)
         if size < 3:
             return x
-        prices = _barred(costs) if self.symmetric else _reduced(costs)
+        prices = _without_loops(costs) if self.symmetric else _reduced(costs)
         _, near = lax.top_k(-prices, self.neighbors)
         places = jnp.arange(size, dtype=jnp.int32)
 
@@ -101,7 +108,7 @@ class TSP(Instance):
             gains = jnp.minimum(turn, swap) < -4 * jnp.finfo(costs.dtype).eps * abs(edges).max()
             return jnp.where(gains, tour[jnp.where(turn < swap, turned, swapped)], tour), gains
 
-        return descend(move, x.astype(jnp.int32), 10 * size, costs)
+        return repeat_while_gaining(move, x.astype(jnp.int32), 10 * size, costs)
 
 
 def _for_search(costs: np.ndarray, symmetric: bool) -> np.ndarray:
@@ -118,13 +125,13 @@ def _for_search(costs: np.ndarray, symmetric: bool) -> np.ndarray:
     return reduced
 
 
-def _barred(costs: Array) -> Array:
+def _without_loops(costs: Array) -> Array:
     return jnp.where(jnp.eye(len(costs), dtype=bool), jnp.inf, costs)
 
 
 def _reduced(costs: Array) -> Array:
     """Less each row's and then each column's least cost, which every tour pays anyway."""
-    costs = _barred(costs)
+    costs = _without_loops(costs)
     costs -= costs.min(axis=1, keepdims=True)
     return costs - costs.min(axis=0, keepdims=True)
 

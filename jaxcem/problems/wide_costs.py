@@ -24,7 +24,7 @@ def with_narrow_gaps(costs: np.ndarray) -> np.ndarray:
 
 
 def warn_if_too_wide(name: str, numbers: np.ndarray) -> None:
-    """For a problem that has no such repair."""
+    """For cuts and assignments, whose best solution would change if gaps were narrowed."""
     sizes = abs(numbers[numbers != 0])
     if sizes.size and sizes.max() > 2**22 * (usual := np.quantile(sizes, 0.25)):
         checks.warn(
@@ -37,15 +37,15 @@ def _shrinking(levels: np.ndarray, edges: int) -> np.ndarray | None:
     """The factor for each gap between sorted levels; `None` if none is wide."""
     gaps = np.diff(levels)
     # A gap that only rounding made is no measure of the others.
-    is_real = gaps > 1e-12 * np.maximum(abs(levels[:-1]), abs(levels[1:]))
-    order = np.argsort(gaps := np.where(is_real, gaps, 0))
+    is_true_gap = gaps > 1e-12 * np.maximum(abs(levels[:-1]), abs(levels[1:]))
+    order = np.argsort(gaps := np.where(is_true_gap, gaps, 0))
     ordered, factors = gaps[order], np.ones(len(gaps))
     below = np.append(0, np.cumsum(ordered[:-1]))
-    is_seeded_search = (below > 0) & (ordered / max(_WIDE, 2 * edges) > below)
-    if not is_seeded_search.any():
+    is_wide = (below > 0) & (ordered / max(_WIDE, 2 * edges) > below)
+    if not is_wide.any():
         return None
     # Larger gaps shrink alike, which keeps what one kind of edge is worth in another.
     factors[order] = np.cumprod(
-        np.where(is_seeded_search, 2 * edges * below / np.where(is_seeded_search, ordered, 1), 1)
+        np.divide(2 * edges * below, ordered, out=factors.copy(), where=is_wide)
     )
     return factors

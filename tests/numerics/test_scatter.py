@@ -15,7 +15,7 @@ both_paths = pytest.mark.parametrize("path", [backend.CPU, backend.ACCELERATOR])
 PERMUTATIONS = {
     "Tour": lambda: jaxcem.Tour(np.ones((5, 5))),
     "Assignment": lambda: jaxcem.Assignment(np.ones((5, 5))),
-    "NearTour": lambda: jax.device_put(jaxcem.problems.TSP(1 - np.eye(5))._plan().start),
+    "NearTour": lambda: jax.device_put(jaxcem.problems.TSP(1 - np.eye(5))._setup().start),
 }
 
 

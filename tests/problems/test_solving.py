@@ -48,10 +48,10 @@ def test_each_local_search_finds_the_optimum_at_any_scale(name, key):
     make, solutions = INSTANCES[name]
     exact = make(1.0)._values(solutions)
     for scale in (2.0**-80, 1.0, 2.0**80):
-        plan, starts = make(scale)._plan(), solutions[:: len(solutions) // 8][:8].astype(np.int32)
-        found = make(1.0)._values(np.asarray(search(plan.local_search, starts, key, 500)))
+        setup, starts = make(scale)._setup(), solutions[:: len(solutions) // 8][:8].astype(np.int32)
+        found = make(1.0)._values(np.asarray(search(setup.local_search, starts, key, 500)))
         assert np.median(found) == (exact.max() if name == "cut" else exact.min())
-        np.testing.assert_allclose(make(1.0)._plan().values(starts), make(1.0)._values(starts))
+        np.testing.assert_allclose(make(1.0)._setup().values(starts), make(1.0)._values(starts))
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
@@ -59,9 +59,9 @@ def test_kicks_never_lengthen_a_tour_and_bring_it_near_a_lower_bound(symmetric, 
     angles = np.random.default_rng(0).uniform(0, 2 * np.pi, 60)
     chords = np.rint(1e4 * abs(np.sin((angles[:, None] - angles[None]) / 2)))
     tsp = TSP(chords if symmetric else matrix(60, 0, False) + 20)
-    plan = tsp._plan()
+    setup = tsp._setup()
     values = [
-        tsp.exact_value(search(plan.local_search, np.arange(60, dtype="i4")[None], key, kicks)[0])
+        tsp.exact_value(search(setup.local_search, np.arange(60, dtype="i4")[None], key, kicks)[0])
         for kicks in (0, 1, 2, 5, 20, 100, 5000)
     ]
     assert values == sorted(values, reverse=True)
@@ -154,4 +154,4 @@ def test_cuts_and_assignments_warn_of_numbers_too_wide_for_the_search():
     wide[0, 1] = wide[1, 0] = 1e12
     for name, instance in (("weights", MaxCut(wide)), ("distances", QAP(wide.clip(0, 9), wide))):
         with pytest.warns(UserWarning, match=f"the {name} range from"):
-            instance._plan()
+            instance._setup()
