@@ -5,40 +5,27 @@ import functools
 import os
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
 from tqdm import tqdm
 
+import jaxcem
 from jaxcem import io, problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem.problems.instance import Instance
 from jaxcem.problems.solving import BestSolution, best_so_far
 
-
-def _read_tsp(path: str) -> tuple[Instance, Any]:
-    cities = io.read_tsplib(path)
-    return problems.TSP(cities.costs), cities.coordinates
-
-
-# What each command finds, and the reader of its instance and of the coordinates, if it has any.
-_KINDS: dict[str, tuple[str, Callable[[str], tuple[Instance, Any]]]] = {
-    "tsp": ("a short tour, from a TSPLIB file", _read_tsp),
-    "maxcut": (
-        "a heavy cut, from an edge list",
-        lambda path: (problems.MaxCut.from_edges(*io.read_maxcut(path), dense=False), None),
-    ),
-    "qap": (
-        "a cheap assignment, from a QAPLIB file",
-        lambda path: (problems.QAP(*io.read_qaplib(path)), None),
-    ),
+_GOALS = {
+    "tsp": "a short tour, from a TSPLIB file",
+    "maxcut": "a heavy cut, from an edge list",
+    "qap": "a cheap assignment, from a QAPLIB file",
 }
 
 
 def add_to(commands: Any) -> None:
-    for kind, (goal, read) in _KINDS.items():
+    for kind, goal in _GOALS.items():
         parser = commands.add_parser(kind, help=f"find {goal}")
         parser.add_argument("file")
         parser.add_argument(
@@ -46,22 +33,29 @@ def add_to(commands: Any) -> None:
         )
         if kind == "tsp":
             parser.add_argument("--output", help="write the tour to this TSPLIB file")
-        figures.add_flag(parser, "the tour" if kind == "tsp" else "the convergence")
-        shared.add_common(parser)
-        parser.set_defaults(run=run, read=read, output=None)
+        shared.add_common(parser, run, "the tour" if kind == "tsp" else "the convergence")
+        parser.set_defaults(kind=kind, output=None)
+
+
+def _read(kind: str, path: str) -> tuple[Instance, Any]:
+    """The instance, and its coordinates if it has any."""
+    if kind == "maxcut":
+        return problems.MaxCut.from_edges(*io.read_maxcut(path), dense=False), None
+    if kind == "qap":
+        return problems.QAP(*io.read_qaplib(path)), None
+    costs, coordinates = io.read_tsplib(path)
+    return problems.TSP(costs), coordinates
 
 
 def run(options: argparse.Namespace) -> int:
     began, best, interrupted = options.began, None, False
-    instance, coordinates = options.read(options.file)
+    instance, coordinates = _read(options.kind, options.file)
     for flag, path in (("--output", options.output), ("--plot", options.plot)):
         if path and os.path.exists(path) and os.path.samefile(path, options.file):
             raise ValueError(f"{flag} must not be the input file")
     trail: list[tuple[int, float]] = []
     layout = "{percentage:3.0f}%|{bar}| {desc}"
-    with tqdm(
-        total=1.0, bar_format=layout, leave=False, disable=not shared.shows_progress()
-    ) as bar:
+    with tqdm(total=1.0, bar_format=layout, leave=False, disable=not sys.stderr.isatty()) as bar:
         try:
             key = jax.random.key(options.seed)
             for best in best_so_far(instance, began + options.time_limit, key):
@@ -82,11 +76,9 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _draw(
-    best: BestSolution, coordinates: Any, trail: list[tuple[int, float]], plot: Any, ax: Any
-) -> None:
+def _draw(best: BestSolution, coordinates: Any, trail: list[tuple[int, float]], ax: Any) -> None:
     if coordinates is not None:
-        plot.tour(coordinates, best.solution, ax)
+        jaxcem.plot.tour(coordinates, best.solution, ax)
         return
     # The first entry is from before any search.
     ax.step(*zip(*(trail[1:] or trail), strict=True), "o-", where="post", markersize=3)

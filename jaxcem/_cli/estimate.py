@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxcem
 from jaxcem import problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
-from jaxcem._rare.pooling import pooled
+from jaxcem._rare.tally import Z_95
 from jaxcem._results.summaries import status_counts, total
 
 _METHODS = {
@@ -37,9 +38,7 @@ def add_to(commands: Any) -> None:
     parser.add_argument("--evaluations", type=shared.whole_number(2), default=100_000)
     parser.add_argument("--relative-error", type=shared.positive_number, help="stop at this error")
     parser.add_argument("--replications", type=shared.whole_number(1), default=1)
-    figures.add_flag(parser, "the levels")
-    shared.add_common(parser)
-    parser.set_defaults(run=run)
+    shared.add_common(parser, run, "the levels")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -57,7 +56,7 @@ def run(options: argparse.Namespace) -> int:
         replications=options.replications,
     )
     found = shared.fetched(found)
-    mean = pooled(found)
+    mean = _pooled(found)
     low, high = map(float, mean.interval)
     numbers = "probability", "log_probability", "relative_error", "reliability_index"
     data: dict[str, Any] = {
@@ -78,7 +77,7 @@ def run(options: argparse.Namespace) -> int:
         "status": found.message,
     }
     shared.print_report(options, data, lines)
-    figures.save(options.plot, options.problem, lambda plot, ax: plot.levels(found, ax))
+    figures.save(options.plot, options.problem, lambda ax: jaxcem.plot.levels(found, ax))
     return 0 if data["probability"] > 0 else 1
 
 
@@ -96,3 +95,19 @@ def _event(options: argparse.Namespace) -> problems.Event:
         event = problems.Event(event, jaxcem.Normal(jnp.zeros(options.dim or 1)), tail="upper")
     changes = {name: value for name, value in changes.items() if value is not None}
     return dataclasses.replace(event, **changes, probability=None) if changes else event
+
+
+def _pooled(estimates: jaxcem.Estimate) -> jaxcem.Estimate:
+    """With the value, error and interval of their mean, in float64. Other fields stay."""
+    logs = np.ravel(np.asarray(estimates.log_value, float))
+    with np.errstate(invalid="ignore"):
+        log_total = np.logaddexp.reduce(logs)
+        errors = np.exp(logs - log_total) * np.ravel(estimates.relative_error)
+    log_mean = log_total - np.log(len(logs))
+    error, interval = np.inf, np.array([0.0, 1.0])
+    if log_mean != -np.inf:
+        error = float(np.linalg.norm(np.where(logs == -np.inf, 0, errors)))
+        interval = np.exp(np.minimum(log_mean + Z_95 * error * np.array([-1, 1]), 0))
+    return estimates.replace(
+        value=np.exp(log_mean), log_value=log_mean, relative_error=error, interval=tuple(interval)
+    )

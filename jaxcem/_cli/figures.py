@@ -7,11 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 
-def add_flag(parser: argparse.ArgumentParser, content: str) -> None:
-    parser.add_argument("--plot", metavar="FILE", type=_picture, help=f"draw {content}")
-
-
-def _picture(text: str) -> pathlib.Path:
+def picture_path(text: str) -> pathlib.Path:
     """Checked before the search, so that a mistake here wastes none of it."""
     try:
         importlib.import_module("jaxcem.plot")
@@ -27,12 +23,12 @@ def _picture(text: str) -> pathlib.Path:
     return path
 
 
-def save(path: pathlib.Path | None, title: str, draw: Callable[[Any, Any], Any]) -> None:
-    """Call `draw(jaxcem.plot, axes)`, if a picture was asked for."""
+def save(path: pathlib.Path | None, title: str, draw: Callable[[Any], Any]) -> None:
+    """Call `draw(axes)`, if a picture was asked for."""
     if path is None:
         return
     from matplotlib.figure import Figure
 
     figure = Figure(layout="constrained")
-    draw(importlib.import_module("jaxcem.plot"), figure.add_subplot(title=title))
+    draw(figure.add_subplot(title=title))
     figure.savefig(path)

@@ -26,10 +26,6 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (minimize, estimate, combinatorial):
         command.add_to(commands)
-    for each in commands.choices.values():
-        each.add_argument(
-            "--no-cache", action="store_true", help="keep no compiled programs between runs"
-        )
     return parser
 
 

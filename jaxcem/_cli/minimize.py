@@ -2,6 +2,8 @@
 
 import argparse
 import functools
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,33 +15,46 @@ from jaxcem import problems
 from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem._cli.timing import timed
+from jaxcem._results.result import Result
 from jaxcem._results.summaries import status_counts, total
 from jaxcem._search.options import default_budget
 
 # Solved means within this of the optimum, as in the papers, plus what float32 cannot resolve.
 _SOLVED = 1e-5
+METHODS: dict[str, Callable[..., jaxcem.Method]] = {
+    "auto": jaxcem.Auto,
+    "ce": jaxcem.CE,
+    "mras": jaxcem.MRAS,
+    "face": jaxcem.FACE,
+    "monotone": jaxcem.MonotoneCE,
+    "archive": jaxcem.ArchiveCE,
+    "xvce": jaxcem.XVCE,
+    "smras": jaxcem.SMRAS,
+}
 
 
 def add_to(commands: Any) -> None:
     parser = commands.add_parser("minimize", help="minimise a function of one vector")
     parser.add_argument("problem", help=f"module:function, or {', '.join(problems.FUNCTIONS)}")
     parser.add_argument("--dim", type=shared.whole_number(1), help="the vector's length")
-    shared.add_method(parser, default="auto")
+    parser.add_argument(
+        "--method", type=str.lower, choices=METHODS, default="auto", help="default: auto"
+    )
+    parser.add_argument("--population", type=shared.whole_number(2), help="candidates in one step")
     parser.add_argument("--replications", type=shared.whole_number(1), default=1)
     parser.add_argument("--evaluations", type=shared.whole_number(1), help="the budget of each run")
     parser.add_argument("--float64", action="store_true", help="compute in double precision")
     parser.add_argument("--noisy", action="store_true", help="your function takes (x, key)")
     parser.add_argument("--checkpoint", metavar="FOLDER", help="save the run here, and resume it")
-    figures.add_flag(parser, "the convergence")
-    shared.add_common(parser)
-    parser.set_defaults(run=run)
+    shared.add_common(parser, run, "the convergence")
 
 
 def run(options: argparse.Namespace) -> int:
     if options.float64:
         jax.config.update("jax_enable_x64", True)
     fn = shared.find(options.problem, problems.FUNCTIONS)
-    search, method = _search_space(fn, options), shared.chosen_method(options)
+    sized = {} if options.population is None else {"population": options.population}
+    search, method = _search_space(fn, options), METHODS[options.method](**sized)
     block = method.block_size(search)
     budget = options.evaluations or default_budget(search.dimension, block)
     target = None
@@ -57,7 +72,7 @@ def run(options: argparse.Namespace) -> int:
         target=target,
         noisy=options.noisy,
         replications=options.replications,
-        progress=shared.shows_progress(),
+        progress=sys.stderr.isatty(),
         history=options.plot is not None,
         checkpoint=options.checkpoint,
     )
@@ -68,10 +83,8 @@ def run(options: argparse.Namespace) -> int:
         shared.fetched(solve(max_evaluations=min(2 * block + 4, budget)))
     result, seconds = timed(lambda: shared.fetched(solve(max_evaluations=budget)), is_timed)
     _report(options, result, target is not None, seconds, is_timed)
-    optimum = None if target is None else fn.optimum
-    figures.save(
-        options.plot, options.problem, lambda plot, ax: plot.convergence(result, optimum, ax)
-    )
+    drawn = result, None if target is None else fn.optimum
+    figures.save(options.plot, options.problem, lambda ax: jaxcem.plot.convergence(*drawn, ax))
     return 0 if result.feasible.any() else 1
 
 
@@ -94,11 +107,7 @@ def _search_space(fn: Any, options: argparse.Namespace) -> jaxcem.Family:
 
 
 def _report(
-    options: argparse.Namespace,
-    result: jaxcem.Result,
-    has_target: bool,
-    seconds: float,
-    is_timed: bool,
+    options: argparse.Namespace, result: Result, has_target: bool, seconds: float, is_timed: bool
 ) -> None:
     values = np.where(np.isnan(result.value), np.inf, result.value)
     best, runs, evaluations = int(values.argmin()), len(values), total(result.evaluations)

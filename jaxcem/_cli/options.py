@@ -1,72 +1,49 @@
 """Arguments and output that the commands share."""
 
 import argparse
+import contextlib
 import importlib
 import json
 import math
+import operator
 import os
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
-import jaxcem
+from jaxcem._cli.figures import picture_path
 from jaxcem._drivers.pacing import wait_for
 
-T = TypeVar("T")
-METHODS: dict[str, Callable[..., jaxcem.Method]] = {
-    "auto": jaxcem.Auto,
-    "ce": jaxcem.CE,
-    "mras": jaxcem.MRAS,
-    "face": jaxcem.FACE,
-    "monotone": jaxcem.MonotoneCE,
-    "archive": jaxcem.ArchiveCE,
-    "xvce": jaxcem.XVCE,
-    "smras": jaxcem.SMRAS,
-}
 
-
-def whole_number(least: int) -> Callable[[str], int]:
-    """An argument type that also reads 1e6."""
-
-    def parse(text: str) -> int:
-        number = _to_float(text)
-        if not (number.is_integer() and least <= number < 2**53):
-            raise argparse.ArgumentTypeError(f"must be a whole number from {least}, got {text!r}")
-        return int(number)
+def _number(kind: type, is_allowed: Callable[[float], bool], wanted: str) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        with contextlib.suppress(ValueError):
+            if is_allowed(float(text)):
+                return kind(float(text))
+        raise argparse.ArgumentTypeError(f"must be {wanted}, got {text!r}")
 
     return parse
 
 
-def positive_number(text: str) -> float:
-    if not 0 < _to_float(text) < math.inf:
-        raise argparse.ArgumentTypeError(f"must be a number above 0, got {text!r}")
-    return float(text)
+def whole_number(least: int) -> Callable[[str], int]:
+    """An argument type that also reads 1e6."""
+    return _number(int, lambda x: x % 1 == 0 and least <= x < 2**53, f"a whole number from {least}")
 
 
-def _to_float(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
+positive_number = _number(float, lambda x: 0 < x < math.inf, "a number above 0")
 
 
-def add_common(parser: argparse.ArgumentParser) -> None:
+def add_common(parser: argparse.ArgumentParser, run: Callable[..., int], drawn: str) -> None:
+    """The function that runs a command, and the flags that every command has."""
+    parser.set_defaults(run=run)
+    parser.add_argument("--plot", metavar="FILE", type=picture_path, help=f"draw {drawn}")
     parser.add_argument("--seed", type=whole_number(0), default=0, help="default: 0")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-
-
-def add_method(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
-        "--method", type=str.lower, choices=METHODS, default=default, help=f"default: {default}"
+        "--no-cache", action="store_true", help="keep no compiled programs between runs"
     )
-    parser.add_argument("--population", type=whole_number(2), help="candidates in one step")
-
-
-def chosen_method(options: argparse.Namespace) -> jaxcem.Method:
-    sized = {} if options.population is None else {"population": options.population}
-    return METHODS[options.method](**sized)
 
 
 def find(name: str, known: Mapping[str, Any]) -> Any:
@@ -80,36 +57,21 @@ def find(name: str, known: Mapping[str, Any]) -> Any:
         raise ValueError(f"{name!r} must have the form module:function")
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
-    found = importlib.import_module(module.removesuffix(".py"))
-    for part in attribute.split("."):
-        found = getattr(found, part)
-    return found
+    return operator.attrgetter(attribute)(importlib.import_module(module.removesuffix(".py")))
 
 
-def fetched(result: T) -> T:
+def fetched(result: Any) -> Any:
     wait_for(result)
     jax.effects_barrier()
     return jax.device_get(result)
 
 
-def shows_progress() -> bool:
-    return sys.stderr.isatty()
-
-
 def print_report(options: argparse.Namespace, data: dict[str, Any], lines: dict[str, str]) -> None:
     """The data as JSON, or the labelled lines."""
     if options.json:
-        print(json.dumps(_without_nan(data)))
+        # JSON has no NaN or infinity, so they become null.
+        print(json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None)))
         return
     width = max(map(len, lines))
     for label, text in lines.items():
         print(f"{label:<{width}}  " + text.replace("\n", "\n" + " " * (width + 2)))
-
-
-def _without_nan(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
-    if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_without_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

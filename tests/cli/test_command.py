@@ -11,7 +11,7 @@ from cases import further
 
 from jaxcem import io
 from jaxcem._cli.main import main
-from jaxcem._cli.options import METHODS
+from jaxcem._cli.minimize import METHODS
 
 SQUARE = (
     "DIMENSION: 4\nEDGE_WEIGHT_TYPE: EUC_2D\nNODE_COORD_SECTION\n1 0 0\n2 10 10\n3 0 10\n4 10 0"
