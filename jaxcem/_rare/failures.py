@@ -59,13 +59,10 @@ class FailureStore(Frozen):
         count = jnp.minimum(self.count + counts.sum(dtype=jnp.int32), capacity)
         return type(self)(x, kept_values, kept_log_weights, count, log_total, mean + shifts.sum())
 
-    def cleared_if(self, condition: Array) -> Self:
-        return self.replace(
-            log_weights=jnp.where(condition, -jnp.inf, self.log_weights),
-            count=jnp.where(condition, 0, self.count),
-            log_total=jnp.where(condition, -jnp.inf, self.log_total),
-            mean=jnp.where(condition, 0, self.mean),
-        )
+    def cleared(self) -> Self:
+        """The inputs and values stay, with no weight, so that `select` need not copy them."""
+        empty = self.empty(None, len(self.values), self.values.dtype)
+        return empty.replace(x=self.x, values=self.values)
 
     def first(self, count: int | None = None) -> Failures:
         log_weights = self.log_weights[:count]

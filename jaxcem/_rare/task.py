@@ -1,12 +1,12 @@
 """What an estimator is given."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core.frozen import Frozen, Number, static
+from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import varying_like
 from jaxcem._families.base import Family
 from jaxcem._rare.latent import LatentSpace
@@ -48,6 +48,10 @@ class Task(Frozen):
         margins, pull_back = jax.vjp(margins_at, points)
         gradients = pull_back(varying_like(jnp.ones_like(margins), margins))[0]
         return margins, jnp.where(self.space.is_discrete[None], 0, gradients)
+
+    def with_units_from(self, inputs: PyTree) -> tuple[Self, Array]:
+        limit_state, values = self.limit_state.with_units_from(inputs, self.is_active)
+        return self.replace(limit_state=limit_state), values
 
     def is_precise_enough(self, tally: Tally) -> Array:
         return (tally.relative_error < self.relative_error) & tally.is_reliable

@@ -67,7 +67,7 @@ def landscape(
         ends = np.array([_padded_limits(*axis) for axis in zip(shown, is_log, strict=True)])
     else:
         ends, is_log = np.asarray(limits), is_log & (np.min(limits, axis=1) > 0)
-    spacings = [np.geomspace if log else np.linspace for log in is_log]
+    spacings: list[Any] = [np.geomspace if log else np.linspace for log in is_log]
     grid = np.stack(np.meshgrid(spacings[0](*ends[0], 150), spacings[1](*ends[1], 150)))
     points = unravel(jnp.asarray(grid.reshape(2, -1)), result.x)
     heights = np.asarray(jax.vmap(lambda x: fn(x, *args))(points), float)

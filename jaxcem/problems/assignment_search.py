@@ -24,7 +24,7 @@ class _Walk(NamedTuple):
     costs: Array
     # Entry (i, l): the step from which facility i may go back to location l.
     returns: Array
-    # For each pair of facilities: the change in cost of a swap, and the step at which its tabu ends.
+    # For each pair of facilities: a swap's change in cost, and the step at which its tabu ends.
     changes: Array
     allowed: Array
     # How far the cost lies above that of the best order so far.

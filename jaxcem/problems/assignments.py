@@ -10,14 +10,7 @@ from jaxcem._families.permutations import Assignment
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import argmin
 from jaxcem.problems.assignment_search import TabuSearch, contrast
-from jaxcem.problems.instance import (
-    Instance,
-    SolverSetup,
-    as_permutation,
-    as_square,
-    exact_sum,
-    repeat_while_gaining,
-)
+from jaxcem.problems.instance import Instance, Setup, as_permutation, as_square, descend, exact_sum
 from jaxcem.problems.wide_costs import warn_if_too_wide
 
 
@@ -51,14 +44,12 @@ class QAP(Instance):
     def start(self) -> Assignment:
         return Assignment(np.ones(self.flows.shape))
 
-    def _setup(self) -> SolverSetup:
+    def _setup(self) -> Setup:
         for name in ("flows", "distances"):
             warn_if_too_wide(name, np.asarray(getattr(self, name)))
         search = TabuSearch.of(np.asarray(self.flows, float), np.asarray(self.distances, float))
         first = np.arange(size := len(self.flows), dtype=np.int32)
-        return SolverSetup(
-            self.start(), first, search, self._values, effort=40 * size, population=16
-        )
+        return Setup(self.start(), first, search, self._values, effort=40 * size, population=16)
 
     def _local_search(self, x: Array) -> Array:
         flows, distances = jnp.asarray(self.flows), jnp.asarray(self.distances)
@@ -71,4 +62,4 @@ class QAP(Instance):
             gains = change[i, j] < -8 * jnp.finfo(flows.dtype).eps * abs(cross[i, i] + cross[j, j])
             return jnp.where(gains, order.at[i].set(order[j]).at[j].set(order[i]), order), gains
 
-        return repeat_while_gaining(swap, x.astype(jnp.int32), 10 * len(x), (flows, distances))
+        return descend(swap, x.astype(jnp.int32), 10 * len(x), (flows, distances))

@@ -14,14 +14,7 @@ from jaxcem._families.discrete import Bernoulli
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import argmin
 from jaxcem.problems.cut_search import Annealer
-from jaxcem.problems.instance import (
-    Instance,
-    SolverSetup,
-    as_numbers,
-    as_square,
-    exact_sum,
-    repeat_while_gaining,
-)
+from jaxcem.problems.instance import Instance, Setup, as_numbers, as_square, descend, exact_sum
 from jaxcem.problems.wide_costs import warn_if_too_wide
 
 
@@ -32,7 +25,7 @@ class _Cut(Instance):
     def _graph(self) -> sparse.csr_array:
         """The symmetric matrix of weights."""
 
-    def _setup(self) -> SolverSetup:
+    def _setup(self) -> Setup:
         graph = self._graph()
         warn_if_too_wide("weights", graph.data)
 
@@ -43,11 +36,9 @@ class _Cut(Instance):
             return cuts ^ ((cuts != best).mean(axis=1, keepdims=True) > 0.5)
 
         # A large graph gains more from longer anneals than from more of them.
-        first, per_device = np.zeros(graph.shape[0], np.int32), 32 if graph.nnz < 200_000 else 8
+        first, count = np.zeros(graph.shape[0], np.int32), 32 if graph.nnz < 200_000 else 8
         search = Annealer.of(graph)
-        return SolverSetup(
-            self.start(), first, search, values, 2 * len(first), per_device, per_device, aligned
-        )
+        return Setup(self.start(), first, search, values, 2 * len(first), count, count, aligned)
 
 
 class MaxCut(_Cut):
@@ -82,9 +73,11 @@ class MaxCut(_Cut):
         vertices, edges = checks.whole_number("vertices", vertices, 1), np.asarray(edges)
         if edges.size and (edges.ndim != 2 or edges.shape[1] != 2):
             raise ValueError(f"edges must have the shape (m, 2), got {edges.shape}")
-        last = vertices - 1
-        wanted = f"vertices from 0 to {last}"
-        checks.Rule("edges", wanted, lambda v: v == np.clip(v // 1, 0, last), (edges,)).enforce()
+
+        def is_vertex(v: Any) -> Any:
+            return (v >= 0) & (v < vertices) & (v % 1 == 0)
+
+        checks.Rule("edges", f"vertices from 0 to {vertices - 1}", is_vertex, (edges,)).enforce()
         edges, weights = edges.reshape(-1, 2).astype(np.int32), as_numbers("weights", weights)
         if weights.shape not in ((), (len(edges),)):
             raise ValueError(f"weights must have the shape {(len(edges),)}, got {weights.shape}")
@@ -122,7 +115,7 @@ class MaxCut(_Cut):
             return (spins.at[vertex].add(change), field + change * weights[vertex]), gains
 
         spins = 2 * x.astype(weights.dtype) - 1
-        spins, _ = repeat_while_gaining(flip, (spins, matmul(weights, spins)), 10 * len(x), weights)
+        spins, _ = descend(flip, (spins, matmul(weights, spins)), 10 * len(x), weights)
         return (spins > 0).astype(jnp.int32)
 
 
@@ -159,7 +152,7 @@ class _SparseMaxCut(_Cut):
             flips = (gain > 0) & (zeros.at[here].add(beaten.astype(zeros.dtype)) == 0)
             return jnp.where(flips, 1 - side, side), flips.any()
 
-        return repeat_while_gaining(flip, x.astype(jnp.int32), 10 * len(x), weights)
+        return descend(flip, x.astype(jnp.int32), 10 * len(x), weights)
 
 
 def _as_sides(x: Any, size: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxcem._families.base import Family
 from jaxcem._families.parameters import as_array
 
 
-class SolverSetup(NamedTuple):
+class Setup(NamedTuple):
     """How `solve` searches an instance."""
 
     start: Family
@@ -57,7 +57,7 @@ class Instance(Frozen, abc.ABC):
     def _local_search(self, x: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _setup(self) -> SolverSetup: ...
+    def _setup(self) -> Setup: ...
 
     def _values(self, solutions: np.ndarray) -> np.ndarray:
         return np.array([self.exact_value(x) for x in solutions], float)
@@ -105,7 +105,7 @@ def exact_sum(terms: Any, factors: Any = 1.0) -> int | float:
     return math.fsum(a * b)
 
 
-def repeat_while_gaining(
+def descend(
     move: Callable[[Any], tuple[Any, Array]], start: Any, most_moves: int, like: Any
 ) -> Any:
     """Repeat `move`, which returns the next position and whether it gained, until it does not."""

@@ -17,7 +17,7 @@ from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics import streams
-from jaxcem.problems.instance import Instance, SolverSetup
+from jaxcem.problems.instance import Instance, Setup
 
 _ELITE_FRACTION, _SMOOTHING = 0.25, 0.5
 # A run ends after so many iterations with no gain, and the next one searches this much longer.
@@ -127,7 +127,7 @@ class _CrossEntropyStep:
 class _Restart:
     """One search, from the setup's start until it gains no more."""
 
-    def __init__(self, setup: SolverSetup, step: _CrossEntropyStep, effort: float) -> None:
+    def __init__(self, setup: Setup, step: _CrossEntropyStep, effort: float) -> None:
         self._setup, self._step, self.effort = setup, step, effort
         self._family, self.starts = step(setup.start, None)
         self.best, self._best_score, self.idle = self.starts[0], math.inf, 0
@@ -161,7 +161,7 @@ class _Clock:
 
 
 def _compiled(
-    setup: SolverSetup, key: Array, cpus: list[jax.Device]
+    setup: Setup, key: Array, cpus: list[jax.Device]
 ) -> tuple[Callable[[np.ndarray, int], np.ndarray], _CrossEntropyStep]:
     """The local search, with its starts shared out among the cores; and the cross-entropy step."""
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(setup.local_search))

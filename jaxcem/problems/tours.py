@@ -12,14 +12,7 @@ from jaxcem._families.near_tour import NearTour
 from jaxcem._families.permutations import Tour
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import argmin
-from jaxcem.problems.instance import (
-    Instance,
-    SolverSetup,
-    as_permutation,
-    as_square,
-    exact_sum,
-    repeat_while_gaining,
-)
+from jaxcem.problems.instance import Instance, Setup, as_permutation, as_square, descend, exact_sum
 from jaxcem.problems.near_cities import near_cities, nearest_neighbor_tour
 from jaxcem.problems.tour_search import ChainedThreeOpt
 from jaxcem.problems.wide_costs import with_narrow_gaps
@@ -81,7 +74,7 @@ class TSP(Instance):
             probs /= probs.sum(axis=1, keepdims=True)
         return Tour(probs, symmetric=self.symmetric)
 
-    def _setup(self) -> SolverSetup:
+    def _setup(self) -> Setup:
         size, costs = len(self.costs), _for_search(np.asarray(self.costs), self.symmetric)
         count = max(min(_NEIGHBORS if self.symmetric else _ONE_WAY_NEIGHBORS, size - 1), 1)
         near = near_cities(costs, count, _DIRECTIONS if self.symmetric else 0)
@@ -89,7 +82,7 @@ class TSP(Instance):
         chances, first = np.float32(_NEXT_NEAREST**ranks), nearest_neighbor_tour(costs)
         start = NearTour(near, chances / chances.sum(axis=1, keepdims=True), first, self.symmetric)
         search = ChainedThreeOpt(costs, near, self.symmetric)
-        return SolverSetup(start, first, search, self._values, effort=2 * size, population=4)
+        return Setup(start, first, search, self._values, effort=2 * size, population=4)
 
     def _local_search(self, x: Array) -> Array:
         size, costs = len(x), jnp.asarray(self.costs)
@@ -108,7 +101,7 @@ class TSP(Instance):
             gains = jnp.minimum(turn, swap) < -4 * jnp.finfo(costs.dtype).eps * abs(edges).max()
             return jnp.where(gains, tour[jnp.where(turn < swap, turned, swapped)], tour), gains
 
-        return repeat_while_gaining(move, x.astype(jnp.int32), 10 * size, costs)
+        return descend(move, x.astype(jnp.int32), 10 * size, costs)
 
 
 def _for_search(costs: np.ndarray, symmetric: bool) -> np.ndarray:

@@ -44,8 +44,7 @@ def _shrinking(levels: np.ndarray, edges: int) -> np.ndarray | None:
     is_wide = (below > 0) & (ordered / max(_WIDE, 2 * edges) > below)
     if not is_wide.any():
         return None
+    shrunk = np.where(is_wide, 2 * edges * below / np.where(is_wide, ordered, 1), 1)
     # Larger gaps shrink alike, which keeps what one kind of edge is worth in another.
-    factors[order] = np.cumprod(
-        np.divide(2 * edges * below, ordered, out=factors.copy(), where=is_wide)
-    )
+    factors[order] = np.cumprod(shrunk)
     return factors

@@ -82,9 +82,7 @@ def _by_inner_sums(nominal: Family, found: Outcome) -> Array | float:
 def _chance_of_ties(nominal: Family, causes: Causes, weights: Array, draws: Array) -> Array:
     """The chance that two different draws are equal in an important input."""
     failures, scores, importance = causes
-    columns, is_continuous = _columns(
-        nominal, jax.tree.map(lambda leaf: leaf[:_SAMPLES], failures.x)
-    )
+    columns, is_continuous = _columns(nominal, failures.x)
     weights, size = weights[:_SAMPLES], columns.shape[1]
     if (spread := nominal.spread()).shape == (size,):
         # A constant is always tied, and is exact.
@@ -105,7 +103,8 @@ def _chance_of_ties(nominal: Family, causes: Causes, weights: Array, draws: Arra
 
 def _columns(nominal: Family, x: PyTree) -> tuple[Array, Array]:
     """A column for each variable, and which of them are continuous."""
-    leaves = [leaf.reshape(len(leaf), -1).astype(nominal.dtype) for leaf in jax.tree.leaves(x)]
+    leaves = [leaf.reshape(len(leaf), -1)[:_SAMPLES] for leaf in jax.tree.leaves(x)]
     flags = jax.tree.leaves(nominal._continuous())
     is_continuous = np.repeat(flags, [leaf.shape[1] for leaf in leaves])
-    return jnp.concatenate(leaves, axis=1), jnp.asarray(is_continuous)
+    columns = jnp.concatenate([leaf.astype(nominal.dtype) for leaf in leaves], axis=1)
+    return columns, jnp.asarray(is_continuous)

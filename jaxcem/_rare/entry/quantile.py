@@ -26,6 +26,7 @@ from jaxcem._rare.gradients.sensitivities import (
     through_nominal,
     with_jackknife,
 )
+from jaxcem._rare.limit_state import LimitState
 from jaxcem._rare.results import Quantile
 from jaxcem._rare.tally import Z_95, Tally
 from jaxcem._rare.task import Task
@@ -49,9 +50,7 @@ class QuantileEstimation(Estimation):
     def begin(self, key: Array, needs_many_samples: bool = True) -> Outcome | AfterModeSearch:
         constant = lax.stop_gradient(self)
         rough, spent = constant._rough_level(streams.subkey(key, Stream.PILOT))
-        task = constant.task.replace(
-            limit_state=constant.task.limit_state.replace(given=Tail(rough))
-        )
+        task = _at_level(constant.task, constant.task.limit_state, rough)
         return Estimation(task, constant.estimator, self.keep).begin(key, True).replace(pilot=spent)
 
     def answer(self, found: Outcome, is_differentiated: bool = False) -> Quantile:
@@ -78,12 +77,12 @@ class QuantileEstimation(Estimation):
         error, excess_error = (_error(t, found.tally, weights) for t in tallies)
         widest = share * jnp.exp(Z_95 * error)
         ends = jnp.sort(as_given(jnp.stack([level_at(share**2 / widest), level_at(widest)])))
-        is_short = tallies[0].effective_size < 30
-        is_short |= (widest > 1) & (found.tally.log_mean < -0.01)
+        has_too_few = tallies[0].effective_size < 30
+        has_too_few |= (widest > 1) & (found.tally.log_mean < -0.01)
         tail = TailPower.of(depths, jnp.log(beyond))
-        is_short |= tail.lacks_variance & ~tallies[1].is_reliable
+        has_too_few |= tail.lacks_variance & ~tallies[1].is_reliable
         doubt = jnp.where(tail.may_lack_mean, jnp.int32(Status.HEAVY_TAIL), Status.UNRELIABLE.value)
-        is_doubted = (is_short | tail.may_lack_mean) & (status == jnp.int32(Status.ESTIMATED))
+        is_doubted = (has_too_few | tail.may_lack_mean) & (status == jnp.int32(Status.ESTIMATED))
         status = jnp.where(is_doubted, doubt, status)
 
         is_known = task.is_active & (found.failures.count > 0)
@@ -132,9 +131,7 @@ class QuantileEstimation(Estimation):
         task, limit_state = self.task, self._callers_limit_state(found)
         failures = found.failures.leading(level, self._boundary_samples)
         x, depths = failures.x, jnp.where(jnp.isfinite(failures.value), level - failures.value, 0)
-        constant = lax.stop_gradient(
-            task.replace(limit_state=limit_state.replace(given=Tail(level)))
-        )
+        constant = lax.stop_gradient(_at_level(task, limit_state, level))
         log_chance = jnp.log(self.probability)
         boundary = Boundary.of(constant, failures, level, lax.stop_gradient(log_chance))
         margins, at_boundary = map(limit_state.proxy_margins, (x, boundary.x))
@@ -147,14 +144,17 @@ class QuantileEstimation(Estimation):
             # At an atom the level is one outcome's value, and moves with that alone.
             with_atom = matmul(at_level, margins) / nonzero(at_level.sum())
             moved = (shortfall + matmul(rates, at_boundary)) * per_rate
+            moved = jnp.where(is_atom, with_atom, moved)
             shares = surplus * (weights - at_level)
             mean = matmul(shares, margins) + (1 - shares.sum()) * with_atom
             mean -= surplus * through_excess(task.nominal, x, weights, depths, log_chance)
-            return limit_state.objective.sign * jnp.stack(
-                [jnp.where(is_atom, with_atom, moved), mean]
-            )
+            return limit_state.objective.sign * jnp.stack([moved, mean])
 
         return proxies, failures.weights
+
+
+def _at_level(task: Task, limit_state: LimitState, level: Array) -> Task:
+    return task.replace(limit_state=limit_state.replace(given=Tail(level)))
 
 
 def _error(part: Tally, whole: Tally, weights: Array) -> Array:

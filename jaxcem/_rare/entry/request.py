@@ -92,11 +92,9 @@ class Request(Frozen):
     @property
     def joining(self) -> Joining | None:
         """How to merge many families into a few. A given proposal draws them unmerged."""
-        if len(jax.tree.leaves(self.nominal)) <= _FEW_ARRAYS or isinstance(
-            self.method, GivenProposal
-        ):
-            return None
-        return joining_of(TreeSpec.of(self.nominal))
+        is_given = isinstance(self.method, GivenProposal)
+        has_many = len(jax.tree.leaves(self.nominal)) > _FEW_ARRAYS
+        return joining_of(TreeSpec.of(self.nominal)) if has_many and not is_given else None
 
 
 def _answer(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Any:
@@ -106,9 +104,8 @@ def _answer(problem: Problem, request: Request, key: Array, replicas: Replicas) 
         return _whole(problem, request, key, replicas)
     nominal = joining.blank if (joining := request.joining) else request.nominal
     is_small = request.budget * nominal.dimension <= _SMALL_ESTIMATE
-    if request.progress:
-        return _whole(problem, request, key, replicas, is_small=is_small)
-    return _in_stages(problem, request, key, replicas, is_small=is_small)
+    run = _whole if request.progress else _in_stages
+    return run(problem, request, key, replicas, is_small=is_small)
 
 
 @compiled

@@ -10,15 +10,8 @@ from jaxcem._core.frozen import Frozen, Number, static
 from jaxcem._core.lanes import select
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
-from jaxcem._rare.estimators import subset
-from jaxcem._rare.estimators.base import (
-    Climb,
-    Estimator,
-    Learning,
-    Outcome,
-    climb_levels,
-    measure,
-)
+from jaxcem._rare.estimators import base, subset
+from jaxcem._rare.estimators.base import Estimator, Learning, Outcome
 from jaxcem._rare.estimators.chains import MOST_LEVELS, Chains, affordable_length, can_descend
 from jaxcem._rare.estimators.learning import first_learning, learn, unfitted, with_modes
 from jaxcem._rare.goals import Tail
@@ -85,9 +78,8 @@ class AdaptiveMixture(Estimator):
         only_if_rare = task.replace(is_active=task.is_active & is_rare)
         has_gradients = task.limit_state.has_gradients(task.space)
         modes, spent = _modes(only_if_rare, key, sizes.scout, has_gradients)
-        return AfterModeSearch(
-            self, task, key, initial, is_rare, modes, spent + sizes.initial, has_gradients
-        )
+        spent += sizes.initial
+        return AfterModeSearch(self, task, key, initial, is_rare, modes, spent, has_gradients)
 
 
 class AfterModeSearch(Frozen):
@@ -115,55 +107,49 @@ class AfterModeSearch(Frozen):
 
 
 def _learnt_and_measured(begun: AfterModeSearch, needs_extremes: Array | None) -> Outcome:
-    task, key, initial, modes, spent = (
-        begun.task,
-        begun.key,
-        begun.initial,
-        begun.modes,
-        begun.spent,
-    )
+    task, key, modes, spent = begun.task, begun.key, begun.modes, begun.spent
     block, most_levels, _ = begun.estimator._plan(task.budget)
     sizes, sampling_key = subset.Sizes.of(task.budget), streams.subkey(key, Stream.CURRENT_SAMPLE)
     only_if_rare = task.replace(is_active=task.is_active & begun.is_rare)
 
-    def learnt_within(spent: Array, shares: tuple[Any, Any]) -> Climb:
+    def learnt_within(spent: Array, shares: tuple[Any, Any]) -> base.Climb:
         """Up to a share of the budget: the first until the event is reached, then the second."""
 
-        def may_go_on(climb: Climb) -> Array:
+        def may_go_on(climb: base.Climb) -> Array:
             share = jnp.where(_has_arrived(climb.learning, task), shares[1], shares[0])
             used = spent + sizes.initial + (climb.blocks + 1) * block
             return used.astype(share.dtype) <= share * task.budget
 
         first = first_learning(task, block, with_modes(task.nominal, modes, needs_extremes))
-        return climb_levels(task, sampling_key, learn, first, block, most_levels, may_go_on)
+        return base.climb_levels(task, sampling_key, learn, first, block, most_levels, may_go_on)
 
     by_modes = jnp.where(modes.is_informative, -modes.log_probabilities.max(), jnp.nan)
     by_modes = by_modes.astype(task.dtype)
     if task.space.is_easy_to_fit or not task.space.is_continuous:
         climb = learnt_within(spent, _SHARES_BEFORE_SCOUTS)
         known = jnp.where(modes.is_informative, by_modes, _surprisal(climb.learning, task, jnp.nan))
-        scouts = _scouts(only_if_rare, initial, key, sizes.scout, known)
+        scouts = _scouts(only_if_rare, begun.initial, key, sizes.scout, known)
     else:
-        scouts = _scouts(only_if_rare, initial, key, sizes.scout, by_modes)
+        scouts = _scouts(only_if_rare, begun.initial, key, sizes.scout, by_modes)
         shares = _shares_to_learn(task, modes, _can_simulate(task, scouts))
         climb = learnt_within(spent + scouts.steps * sizes.scout, shares)
     spent += scouts.steps * sizes.scout
     learnt = climb.learning
     surprisal = _surprisal(learnt, task, subset.surprisal_by_scouts(scouts))
-    wide = WideSample.of(task, initial, surprisal, begun.has_gradients and task.space.is_continuous)
+    has_tangents = begun.has_gradients and task.space.is_continuous
+    wide = WideSample.of(task, begun.initial, surprisal, has_tangents)
     spent += climb.blocks * block + wide.evaluations
     task = task.replace(limit_state=task.limit_state.replace(grid=wide.grid))
 
     left = jnp.maximum(task.budget - spent, 1).astype(task.dtype)
     missed, error = _missed_and_error(learnt, scouts, wide, left)
     subset_error = _SUBSET_ERROR * jnp.maximum(surprisal, 1) / jnp.sqrt(left)
-    is_better = (jnp.hypot(missed, error) > subset_error) & can_descend(
-        left / sizes.chains, surprisal
-    )
+    is_better = jnp.hypot(missed, error) > subset_error
+    is_better &= can_descend(left / sizes.chains, surprisal)
     simulates = _can_simulate(task, scouts) & (~_has_arrived(learnt, task) | is_better)
 
     blocks = jnp.where(simulates, 0, (task.budget - spent) // block)
-    measured = measure(task, sampling_key, climb, block, blocks, spent)
+    measured = base.measure(task, sampling_key, climb, block, blocks, spent)
     weighted = measured.replace(
         tally=_final_tally(measured, learnt, task),
         levels=jnp.pad(climb.levels, (0, MOST_LEVELS - most_levels), constant_values=jnp.nan),
@@ -236,13 +222,11 @@ def _shares_to_learn(task: Task, modes: Modes, can_simulate: Array) -> tuple[Arr
 def _scouts(task: Task, initial: InitialSample, key: Array, count: int, surprisal: Array) -> Chains:
     """If -log p is known, and not NaN, the scouts only check what has been found, and hurry."""
     steps = _CHECK_SHARE * task.budget / count
-    hurried = jnp.minimum(affordable_length(steps, surprisal), subset.SCOUT_LENGTH)
+    hurried = jnp.minimum(affordable_length(steps, surprisal), subset.SCOUT_PACE[0])
     # For a rarer event than this they could not arrive, and so get no budget.
     share = jnp.where(surprisal < 0.8 * steps, 2 * _CHECK_SHARE, 0).astype(task.dtype)
-    usual = subset.SCOUT_LENGTH, subset.SCOUT_SHARE
-    return subset.scout(
-        task, initial, key, count, *select(~jnp.isnan(surprisal), (hurried, share), usual)
-    )
+    pace = select(~jnp.isnan(surprisal), (hurried, share), subset.SCOUT_PACE)
+    return subset.scout(task, initial, key, count, pace)
 
 
 def _missed_and_error(
@@ -250,7 +234,7 @@ def _missed_and_error(
 ) -> tuple[Array, Array]:
     """The share of the probability that the proposal seems to miss, and its error on the rest."""
     proposal: WithModes = learnt.proposal
-    log_probability, modes, dtype = learnt.memory.log_mean, proposal.modes, samples.dtype
+    log_mean, modes, dtype = learnt.memory.log_mean, proposal.modes, samples.dtype
 
     # All the points go through one call, since each call would be compiled separately.
     points = [x for x in (scouts.failures.x, modes.points, wide.tangent_points) if x is not None]
@@ -261,13 +245,11 @@ def _missed_and_error(
         return jnp.split(mixed(share, proposal.extreme_share, parts).astype(dtype), ends)
 
     at_scouts, _, at_tangents = log_ratios(proposal.share)
-    by_scouts, error = judged_by_scouts(
-        scouts.failures, scouts.tally, at_scouts, log_probability, samples
-    )
+    by_scouts, error = judged_by_scouts(scouts.failures, scouts.tally, at_scouts, log_mean, samples)
     # If the fit alone covers the modes that were found, it is taken to cover those that were not.
     at_modes = log_ratios(0 * proposal.share)[1]
     caution = 1 if modes.space.is_easy_to_fit else jnp.where(proposal._has_extremes, 1, 10)
-    is_uncovered = is_out_of_reach(at_modes, log_probability, samples / caution)
+    is_uncovered = is_out_of_reach(at_modes, log_mean, samples / caution)
     by_search = jnp.where(is_uncovered, modes.unseen, 0).sum()
     if not modes.space.is_continuous:
         # A combination of known inputs never reaches a group that no search has touched.
@@ -275,9 +257,7 @@ def _missed_and_error(
     are_strays = ~proposal._explains(wide.points)
     if wide.tangent_points is not None:
         # A curved region also fails far from its design point. Its tangent shows where it belongs.
-        is_covered = ~is_out_of_reach(at_tangents, log_probability, samples)
+        is_covered = ~is_out_of_reach(at_tangents, log_mean, samples)
         are_strays &= ~(is_covered & wide.tangent_points.any(axis=1))
-    by_wide_sample = wide.share_of(are_strays)
-    return jnp.stack(
-        [by_scouts, by_search.astype(dtype), by_wide_sample.astype(dtype)]
-    ).max(), error
+    shares = by_scouts, by_search, wide.share_of(are_strays)
+    return jnp.stack([share.astype(dtype) for share in shares]).max(), error

@@ -108,9 +108,7 @@ class Estimator(Frozen, abc.ABC):
         blocks, spent = task.budget // block, 0
         if task.limit_state.system is not None and 0 < most_levels < blocks:
             sample = task.nominal.sample(streams.subkey(key, blocks), block)
-            task = task.replace(
-                limit_state=task.limit_state.with_units_from(sample, task.is_active)[0]
-            )
+            task, _ = task.with_units_from(sample)
             blocks, spent, most_levels = blocks - 1, block, min(most_levels, blocks - 2)
         first = self._first_learning(task, block)
         climb = climb_levels(task, key, self._learn, first, block, most_levels)

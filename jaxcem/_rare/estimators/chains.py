@@ -191,8 +191,9 @@ class Chains(Frozen):
             seen=0 * self.seen,
             failures_by_root=0 * self.failures_by_root,
             borderline=0 * self.borderline,
+            failures=self.failures.cleared(),
         )
-        return select(is_due, seeded, self).replace(failures=self.failures.cleared_if(is_due))
+        return select(is_due, seeded, self)
 
 
 def affordable_length(steps: Number, surprisal: Array) -> Array:

@@ -1,7 +1,7 @@
 """Subset simulation as an estimator: a few scout chains to plan by, then the main chains."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +20,7 @@ from jaxcem._rare.modes.missed import InitialSample, WideSample
 from jaxcem._rare.task import Task
 
 # The scouts take at most this many steps a level, and this share of the budget.
-SCOUT_LENGTH, SCOUT_SHARE = 7, 0.25
+SCOUT_PACE = 7, 0.25
 
 
 class Sizes(NamedTuple):
@@ -32,8 +32,8 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, budget: int, chains: int | None = None) -> "Sizes":
-        scout = min(max(budget // 250, 4), 512)
-        return cls(min(SCOUT_LENGTH * scout, 600), scout, chains or min(max(budget // 80, 8), 4096))
+        scout, usual = min(max(budget // 250, 4), 512), min(max(budget // 80, 8), 4096)
+        return cls(min(SCOUT_PACE[0] * scout, 600), scout, chains or usual)
 
 
 class SubsetSimulation(Estimator):
@@ -86,7 +86,7 @@ class SubsetSimulation(Estimator):
     def _begin(self, task: Task, key: Array) -> Outcome:
         sizes = Sizes.of(task.budget, self.chains)
         task, initial = InitialSample.of(task, key, sizes.initial)
-        scouts = scout(task, initial, key, sizes.scout)
+        scouts = scout(task, initial, key, sizes.scout, SCOUT_PACE)
         wide = WideSample.of(task, initial, surprisal_by_scouts(scouts))
         spent = sizes.initial + scouts.steps * sizes.scout + wide.evaluations
         found = simulate(task, key, sizes.chains, spent, scouts, self.elite_fraction)
@@ -101,16 +101,9 @@ def require_latent(name: str, nominal: Family) -> None:
         )
 
 
-def scout(
-    task: Task,
-    initial: InitialSample,
-    key: Array,
-    count: int,
-    length: Number = SCOUT_LENGTH,
-    share: Number = SCOUT_SHARE,
-) -> Chains:
+def scout(task: Task, initial: InitialSample, key: Array, count: int, pace: Any) -> Chains:
     """A few chains, run from the initial sample until they reach the event or use their share."""
-    most_steps = share * (task.budget / count)
+    length, most_steps = pace[0], pace[1] * (task.budget / count)
     chains = Chains.start(task, count, 2 * count)
 
     def wants_more(chains: Chains) -> Array:
@@ -137,10 +130,9 @@ def simulate(
         if elite_fraction is not None:
             return jnp.round(1 / jnp.asarray(elite_fraction).astype(task.dtype))
         steps = (most_steps - chains.steps).astype(task.dtype) + chains.steps_at_level
+        planned = affordable_length(steps, 1.1 * surprisal + chains.log_probability)
         # The scouts may have overestimated p, so half of the steps are kept for further levels.
-        return jnp.minimum(
-            affordable_length(steps, 1.1 * surprisal + chains.log_probability), steps / 2
-        )
+        return jnp.minimum(planned, steps / 2)
 
     def wants_more(chains: Chains) -> Array:
         return (chains.steps < most_steps) & ~task.is_precise_enough(chains.tally)

@@ -4,8 +4,8 @@ The nominal's parameters change each sample's density. The level and the functio
 the event's boundary, and the bounds of an input move the boundary of its support.
 """
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -40,9 +40,7 @@ def differentiable_once(function: Callable[..., R]) -> Callable[..., R]:
         return refusing_derivatives(message, leaf) if is_float(leaf) else leaf
 
     def rule(primals: Any, tangents: Any) -> tuple[R, R]:
-        return moving_jvp(
-            functools.partial(function, True), jax.tree.map(guarded, primals), tangents
-        )
+        return moving_jvp(partial(function, True), jax.tree.map(guarded, primals), tangents)
 
     wrapped = jax.custom_jvp(lambda *args: function(False, *args))
     wrapped.defjvp(rule, symbolic_zeros=True)

@@ -124,9 +124,8 @@ class Modes(Frozen):
         rivals = jnp.where(is_near[:, :held].T, log_probs[None, held:], -jnp.inf)
         is_beaten = rivals.max(axis=1) > self.log_probabilities
         rows = jnp.arange(len(log_probs), dtype=owners.dtype)
-        owners = jnp.concatenate(
-            [jnp.where(is_beaten, held + rivals.argmax(1), rows[:held]), owners]
-        )
+        of_held = jnp.where(is_beaten, held + rivals.argmax(1), rows[:held])
+        owners = jnp.concatenate([of_held, owners])
         hits = scatter_sum(hits.shape, (owners[owners],), hits)
         log_probs = jnp.where(hits > 0, log_probs, -jnp.inf)
 

@@ -36,10 +36,8 @@ class InitialSample(Frozen):
         """Also the task, which learns from it the units of a system's margins."""
         shape = size, task.space.dimension
         points = streams.normal(streams.subkey(key, Stream.INITIAL_SAMPLE), shape, task.space.dtype)
-        limit_state, values = task.limit_state.with_units_from(
-            task.space.decode(points), task.is_active
-        )
-        return task.replace(limit_state=limit_state), cls(points, values)
+        task, values = task.with_units_from(task.space.decode(points))
+        return task, cls(points, values)
 
 
 class WideSample(Frozen):
@@ -63,9 +61,8 @@ class WideSample(Frozen):
         cls, task: Task, initial: InitialSample, surprisal: Array, has_gradients: bool = False
     ) -> Self:
         """For an event whose -log p is about `surprisal`."""
-        index = score_of_tails(jnp.log1p(-jnp.exp(-surprisal)), -surprisal).astype(
-            initial.points.dtype
-        )
+        log_p = -surprisal
+        index = score_of_tails(jnp.log1p(-jnp.exp(log_p)), log_p).astype(initial.points.dtype)
         is_active = task.is_active & (index > _PROBED_INDEX) & (not task.space.is_discrete.all())
         widths = jnp.where(task.space.is_discrete, 1, jnp.maximum(index / _PROBED_INDEX, 1))
         points, scores = initial.points * widths[None], to_scores(initial.values)

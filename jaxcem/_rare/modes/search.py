@@ -92,9 +92,8 @@ def find_modes(
             is_lost |= is_start & ~fails
             if is_discrete.all():
                 is_found = moved.has_failed & ~moved.untested.any(axis=1)
-            surplus = jnp.where(
-                is_start, fails.astype(unusual_rate.dtype) - _FAILING_STARTS, 0
-            ).sum()
+            excess = fails.astype(unusual_rate.dtype) - _FAILING_STARTS
+            surplus = jnp.where(is_start, excess, 0).sum()
             unusual_rate = jnp.minimum(unusual_rate * jnp.exp(-2 * surplus / size), 0.9)
 
         modes, is_counted = modes.adding(moved.points, is_found, is_descending & ~is_lost)
@@ -104,11 +103,9 @@ def find_modes(
         is_flat = (blocks == 0) & ~(abs(gradients) > 0).any() & task.space.is_continuous
         return _SearchState(blocks + 1, searches, modes, has_ended_once, unusual_rate, is_flat)
 
-    unusual_rate, no = jnp.asarray(0.2, modes.hits.dtype), jnp.asarray(False)
-    searches = _started(task, streams.subkey(key, 0), size, unusual_rate)
-    start = _SearchState(
-        jnp.zeros((), int), searches, modes, jnp.zeros(size, bool), unusual_rate, no
-    )
+    rate, no = jnp.asarray(0.2, modes.hits.dtype), jnp.asarray(False)
+    searches = _started(task, streams.subkey(key, 0), size, rate)
+    start = _SearchState(jnp.zeros((), int), searches, modes, jnp.zeros(size, bool), rate, no)
     end = lax.while_loop(wants_more, step, varying_like(start, task, key))
     return end.modes, end.blocks * size
 
