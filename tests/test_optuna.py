@@ -30,9 +30,18 @@ class TestOptunasOwnChecks(
         return lambda: jaxcem.optuna.Sampler(seed=0)
 
 
-def study_of(objective, trials, seed=0, catch=(), **options):
+def is_feasible(trial):
+    return all(value <= 0 for value in trial.constraints.values())
+
+
+def study_of(objective, trials, seed=0, catch=(), until=-math.inf, **options):
     study = optuna.create_study(sampler=jaxcem.optuna.Sampler(seed), **options)
-    study.optimize(objective, n_trials=trials, catch=catch)
+
+    def stop(study, trial):
+        if trial.state == TrialState.COMPLETE and trial.value < until and is_feasible(trial):
+            study.stop()
+
+    study.optimize(objective, n_trials=trials, catch=catch, callbacks=[stop])
     return study
 
 
@@ -77,7 +86,8 @@ def test_trials_that_fail_by_accident_do_not_mislead_the_model():
         trial.set_constraint("x at most 2e9", trial.params["x"] - 2e9)
         return math.nan if trial.number % 7 == 3 else value
 
-    assert np.median([study_of(objective, 50, seed).best_value for seed in range(5)]) < 1e-6
+    studies = [study_of(objective, 50, seed, until=1e-6) for seed in range(5)]
+    assert np.median([study.best_value for study in studies]) < 1e-6
 
 
 def test_a_constraint_keeps_its_column_and_a_failed_trial_ranks_last():
@@ -125,7 +135,7 @@ def test_a_pruned_trial_does_not_win_by_stopping_early():
                 raise optuna.TrialPruned
         return 100 + value
 
-    assert study_of(running_total, 200).best_value < 100.01
+    assert study_of(running_total, 200, until=100.01).best_value < 100.01
 
 
 @pytest.mark.slow

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 import jaxcem
 from jaxcem import plot
-from jaxcem.problems import sphere
+from jaxcem._rare.failures import Failures
+from jaxcem._rare.results import DesignPoints
 
 
 @pytest.fixture
@@ -26,7 +27,8 @@ def runs():
     options = {"method": jaxcem.CE(50), "max_steps": 40, "target": 1e-3, "history": "full"}
     start = jaxcem.Normal({"a": 0.0, "b": 0.0}, 3.0)
     key = jax.random.key(0)
-    return jaxcem.minimize(bowl, start, key=key, args=(2.0,), replications=5, **options)
+    found = jaxcem.minimize(bowl, start, key=key, args=(2.0,), replications=5, **options)
+    return jax.device_get(found)
 
 
 def test_convergence_draws_each_methods_median_and_quartiles(runs, ax):
@@ -41,8 +43,8 @@ def test_convergence_draws_each_methods_median_and_quartiles(runs, ax):
 
 @pytest.mark.parametrize(("value", "points"), [(0.0, 3), (np.nan, 0)])
 def test_convergence_copes_with_a_gap_of_zero_and_with_no_value(runs, ax, value, points):
-    history = runs.history.replace(best_value=jnp.full((5, 40), value))
-    plot.convergence(runs.replace(history=history, steps=jnp.full(5, 3)), 0.0, ax)
+    history = runs.history.replace(best_value=np.full((5, 40), value))
+    plot.convergence(runs.replace(history=history, steps=np.full(5, 3)), 0.0, ax)
     assert (ax.lines[0].get_ydata() > 0).sum() == points
 
 
@@ -65,7 +67,7 @@ def test_landscape_shows_the_distribution_closing_in(runs, ax):
 )
 def test_convergence_takes_a_log_scale_where_values_span_decades(runs, ax, first, last, scale):
     history = runs.history.replace(best_value=np.tile(np.linspace(first, last, 40), (5, 1)))
-    drawn = plot.convergence(runs.replace(history=history, steps=jnp.full(5, 40)), ax=ax)
+    drawn = plot.convergence(runs.replace(history=history, steps=np.full(5, 40)), ax=ax)
     assert drawn.get_yscale() == scale
 
 
@@ -91,10 +93,10 @@ def test_a_tour_is_closed(ax):
     assert ax.lines[0].get_xydata().tolist() == [[0, 2], [0, 0], [1, 0], [0, 2]]
 
 
-def test_levels_rise_to_the_event(ax, key):
-    options = {"method": jaxcem.Multilevel(), "max_evaluations": 10_000, "replications": 2}
-    plot.levels(jaxcem.estimate(sphere, jaxcem.Normal(jnp.zeros(2)), 20.0, key=key, **options), ax)
-    assert [np.nanmax(line.get_ydata()) for line in ax.lines] == [20, 20]
+def test_levels_have_a_line_for_each_replication(found, ax):
+    levels = np.array([[4.0, 11.0, 20.0, np.nan], [5.0, 20.0, np.nan, np.nan]])
+    plot.levels(found.replace(value=np.zeros(2), levels=levels), ax)
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], levels)
 
 
 @pytest.mark.parametrize(
@@ -112,13 +114,23 @@ def test_a_mistake_is_named(runs, draw, message):
         draw(runs)
 
 
-def test_failures_are_drawn_on_the_two_inputs_that_matter(key):
-    inputs = {"idle": jaxcem.Normal(0.0), "load": jaxcem.Normal(jnp.zeros(3))}
-    fn = lambda x: 2 * x["load"][0] + x["load"][2]
-    found = jaxcem.estimate(fn, inputs, 9.0, key=key, max_evaluations=4000)
+@pytest.fixture
+def found():
+    """Of 2 load[0] + load[2] >= 9, with only the fields that the figures read."""
+    x = {"idle": np.array([0.3, -1.0]), "load": np.array([[3.7, 0.5, 1.9], [4.0, -0.2, 1.1]])}
+    nearest = {"idle": np.zeros(2), "load": np.array([[3.6, 0.0, 1.8]] * 2)}
+    return jaxcem.Estimate(
+        *[np.float32(0)] * 11,
+        failures=Failures(x, np.array([9.3, 9.1]), np.array([0.25, 0.75])),
+        design_points=DesignPoints(nearest, None, None, 1),
+        importance={"idle": np.float32(0), "load": np.array([0.8, 0.0, 0.2])},
+    )
+
+
+def test_failures_are_drawn_on_the_two_inputs_that_matter(found):
     ax = jaxcem.plot.failures(found)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("load[0]", "load[2]")
-    assert (ax.collections[0].get_offsets() @ np.array([2, 1]) > 8.999).all()
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), [[3.7, 1.9], [4.0, 1.1]], rtol=1e-6)
     np.testing.assert_allclose(ax.lines[0].get_xydata(), [[3.6, 1.8]], atol=0.02)
     bars = jaxcem.plot.importance(found, most=2).patches
     np.testing.assert_allclose([bar.get_width() for bar in bars], [0.2, 0.8], atol=0.01)

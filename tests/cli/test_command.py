@@ -53,7 +53,9 @@ def test_a_users_module_is_found_in_the_working_folder(command, tmp_path, monkey
     (tmp_path / "bowl.py").write_text("def cost(x):\n    return ((x - 2) ** 2).sum() + 3\n")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    code, out, _ = command("minimize bowl:cost --dim 2 --evaluations 2e3")
+    code, out, _ = command(
+        "minimize bowl:cost --dim 2 --method ce --population 50 --evaluations 2e3"
+    )
     assert code == 0 and "best     3\n" in out and "evaluations a second" in out
 
 
@@ -80,17 +82,6 @@ def test_a_users_module_is_found_in_the_working_folder(command, tmp_path, monkey
 def test_a_mistake_gets_one_line_and_a_failing_exit(command, line, cause):
     code, out, err = command(line)
     assert code != 0 and out == "" and err.count("\n") == 1 and cause in err
-
-
-@pytest.mark.slow
-def test_a_terminal_gets_a_progress_bar():
-    screen, terminal = pty.openpty()
-    line = [sys.executable, "-m", "jaxcem", "minimize", "rosenbrock", "--method", "ce", "--json"]
-    env = {**os.environ, "TQDM_NCOLS": "60", "TQDM_NROWS": "20"}
-    done = subprocess.run(line, stdout=subprocess.PIPE, stderr=terminal, env=env, check=True)
-    os.close(terminal)
-    assert b"%|" in os.read(screen, 4096) and json.loads(done.stdout)["dimension"] == 20
-    os.close(screen)
 
 
 @pytest.mark.parametrize("method", [further("auto"), "multilevel"])
@@ -135,7 +126,7 @@ def test_files_are_solved_and_valued_exactly(command, tmp_path, kind, text, valu
 
 
 @pytest.mark.slow
-def test_ctrl_c_prints_the_best_so_far(tmp_path):
+def test_ctrl_c_prints_the_best_so_far(quick_compiler, tmp_path):
     points = "".join(f"{i + 1} {i * i % 97} {i**3 % 89}\n" for i in range(60))
     (tmp_path / "in").write_text(SQUARE.replace(": 4", ": 60").split("1 0 0")[0] + points)
     screen, terminal = pty.openpty()
@@ -160,37 +151,31 @@ def test_ctrl_c_prints_the_best_so_far(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_second_run_at_a_terminal_finds_its_loop_on_disk(quick_compiler, tmp_path):
-    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "TQDM_NCOLS": "60"}
+def test_a_terminal_gets_a_bar_and_compilations_are_kept_unless_declined(quick_compiler, tmp_path):
+    size = {"TQDM_NCOLS": "60", "TQDM_NROWS": "20"}
+    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), **size}
     del environment["JAX_ENABLE_COMPILATION_CACHE"]
     program = (
-        "import jax, sys; from jaxcem._cli.main import main; "
+        "import jax, runpy; "
         "listen = jax.monitoring.register_event_listener; "
         "listen(lambda event, **_: 'cache_hits' in event and print('hit')); "
         "from jaxcem._drivers import rounds; after = rounds.Rounds.after; "
         "rounds.Rounds.after = lambda *args: print('round') or after(*args); "
-        "main(['minimize', 'sphere', '--method', 'ce', '--json'])"
+        "runpy.run_module('jaxcem', run_name='__main__')"
     )
-    screen, terminal = pty.openpty()
-    line, options = [sys.executable, "-c", program], {"stderr": terminal, "env": environment}
-    first, again = (subprocess.check_output(line, text=True, **options) for _ in range(2))
-    os.close(terminal)
-    os.close(screen)
-    # On a busy machine a small program may be slow enough to be kept, and be found in the same run.
-    assert "round\nhit" not in first and "round\nhit" in again
-
-
-@pytest.mark.slow
-def test_compilations_are_kept_in_the_users_cache_unless_declined(quick_compiler, tmp_path):
-    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
-    del environment["JAX_ENABLE_COMPILATION_CACHE"]
 
     def run(*flags):
-        line = [sys.executable, "-m", "jaxcem", "minimize", "sphere", "--method", "ce", "--json"]
-        done = subprocess.run([*line, *flags], env=environment, capture_output=True, check=True)
-        assert not done.stderr
-        return json.loads(done.stdout)["x"], sorted(tmp_path.rglob("*"))
+        screen, terminal = pty.openpty()
+        line = [sys.executable, "-c", program, "minimize", "sphere", "--method", "ce", "--json"]
+        out = subprocess.check_output([*line, *flags], text=True, stderr=terminal, env=environment)
+        os.close(terminal)
+        shown = [text for text in os.read(screen, 4096).splitlines() if text.strip()]
+        os.close(screen)
+        assert shown and all(b"%|" in text for text in shown)
+        return json.loads(out.splitlines()[-1]), sorted(tmp_path.rglob("*")), out
 
     declined, first, again = run("--no-cache"), run(), run()
     assert not declined[1] and any(file.is_file() for file in first[1])
-    assert declined[0] == first[0] == again[0]
+    assert declined[0]["x"] == first[0]["x"] == again[0]["x"] and first[0]["dimension"] == 20
+    # On a busy machine a small program may be slow enough to be kept, and be found in the same run.
+    assert "round\nhit" not in first[2] and "round\nhit" in again[2]

@@ -7,6 +7,7 @@ import itertools
 import re
 import tracemalloc
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -31,6 +32,9 @@ SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
     "UTF-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "UTF-32": lambda text: text.encode("utf-32"),
+    "Cyrillic code page": lambda text: text.replace("café", "Ѓорода").encode("cp1251"),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
     "code page": lambda text: text.encode("cp1252"),
     "CRLF and blank lines": lambda text: ("\n" + text).replace("\n", " \r\n\r\n").encode(),
     "tabs and lower case": lambda text: text.replace(" ", "\t").lower().encode(),
@@ -134,9 +138,10 @@ def test_a_long_edge_list_reads_whole_and_a_fault_deep_in_it_has_its_line(file, 
 
 
 def test_every_published_instance_reads_and_gives_a_sound_start(data):
+    start_of = jax.jit(problems.TSP.start)
     for path in data.glob("*/*.*tsp"):
-        start = problems.TSP(io.read_tsplib(path).costs[:40, :40]).start()
-        np.testing.assert_allclose(start.probs.sum(axis=1), 1, rtol=1e-5)
+        start = start_of(problems.TSP(io.read_tsplib(path).costs[:40, :40]))
+        np.testing.assert_allclose(np.asarray(start.probs).sum(axis=1), 1, rtol=1e-5)
     assert io.read_maxcut(data / "maxcut" / "G1.txt").edges.shape == (19_176, 2)
 
 
@@ -164,9 +169,10 @@ def test_distance_functions(file, kind, point, distance):
     assert io.read_tsplib(file(text)).costs.tolist() == [[0, distance], [distance, 0]]
 
 
-@given(st.sampled_from(LAYOUTS), st.integers(1, 6), st.integers(0, 99))
-def test_every_layout_reads_back(file, layout, size, seed):
-    costs = np.triu(np.random.default_rng(seed).integers(0, 10**12, (size, size)), 1)
+@pytest.mark.parametrize("size", range(1, 7))
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_reads_back(file, layout, size):
+    costs = np.triu(np.random.default_rng(size).integers(0, 10**12, (size, size)), 1)
     costs += costs.T
     pairs = [(a, b)[:: -1 if "COL" in layout else 1] for a in range(size) for b in range(size)]
     side = {"U": lambda i, j: i < j, "L": lambda i, j: i > j, "F": lambda i, j: True}[layout[0]]
@@ -234,6 +240,11 @@ def test_damage_gives_a_result_or_one_line(file, read, start, length, junk):
 def test_a_fault_is_named_with_its_line(file, read, text, message):
     with pytest.raises(io.FormatError, match=message):
         read(file(text))
+
+
+def test_a_message_names_an_encoding_that_was_guessed(file):
+    with pytest.raises(io.FormatError, match=r"line 1: expected a keyword.* \(read as \w+\)$"):
+        io.read_tsplib(file(b"\x89PNG\r\n\x1a\n" + bytes(range(256))))
 
 
 def test_cities_may_be_numbered_from_0_but_not_both_ways(tmp_path):

@@ -13,7 +13,18 @@ import jaxcem
 from jaxcem.problems import QAP, TSP, MaxCut
 
 ORDERS = np.array(list(itertools.permutations(range(5))))
+start_of = jax.jit(TSP.start)
 both_families = pytest.mark.parametrize("family", [jaxcem.Tour, jaxcem.Assignment])
+
+
+@jax.jit
+def log_prob(family, x):
+    return family.log_prob(x)
+
+
+@jax.jit
+def sample(family, key):
+    return family.sample(key, 100_000)
 
 
 def matrix(size, seed=0, low=0):
@@ -24,21 +35,22 @@ def matrix(size, seed=0, low=0):
 @pytest.mark.parametrize("dead_ends", [False, True])
 def test_masses_sum_to_one_and_match_the_samples(family, dead_ends, key):
     probs = (matrix(5) + 30) * ((matrix(5, 1) > 60) if dead_ends else 1)
-    masses = np.exp(np.asarray(family(probs).log_prob(ORDERS), float))
+    masses = np.exp(np.asarray(log_prob(family(probs), ORDERS), float))
     assert masses.sum() == pytest.approx(1, abs=1e-5)
-    samples = np.asarray(family(probs).sample(key, 100_000))
+    samples = np.asarray(sample(family(probs), key))
     digits = 5 ** np.arange(5)
     counts = np.bincount(samples @ digits, minlength=5**5)[ORDERS @ digits]
     assert counts[masses > 0].sum() == len(samples)
     expected = len(samples) * masses[masses > 0] / masses.sum()
     assert stats.chisquare(counts[masses > 0], expected).pvalue > 1e-4
-    assert family(probs).log_prob(jnp.array([0, 1, 1, 2, 3])) == -np.inf
+    assert log_prob(family(probs), np.array([0, 1, 1, 2, 3])) == -np.inf
 
 
 def test_fits_are_weighted_frequencies():
     samples, weights = jnp.array([[0, 1, 2], [1, 0, 2]]), jnp.array([0.75, 0.25])
     tour, assignment = (
-        f(np.ones((3, 3))).fit(samples, weights) for f in (jaxcem.Tour, jaxcem.Assignment)
+        jax.jit(f.fit)(f(np.ones((3, 3))), samples, weights)
+        for f in (jaxcem.Tour, jaxcem.Assignment)
     )
     np.testing.assert_allclose(4 * tour.probs, [[0, 3, 1], [1, 0, 3], [3, 1, 0]])
     np.testing.assert_allclose(4 * assignment.probs, [[3, 1, 0], [1, 3, 0], [0, 0, 4]])
@@ -49,18 +61,22 @@ def test_every_method_finds_the_best_tour_and_assignment(make, key):
     tsp, qap = TSP(matrix(5)), QAP(matrix(5, 1), matrix(5, 2))
     fn = lambda x: tsp(x[0]) * 30 + qap(x[1])
     best = 30 * min(map(tsp.exact_value, ORDERS)) + min(map(qap.exact_value, ORDERS))
-    result = jaxcem.minimize(
-        fn, (tsp.start(), qap.start()), key=key, method=make(400), max_steps=40
-    )
+    start = start_of(tsp), qap.start()
+    result = jaxcem.minimize(fn, start, key=key, method=make(400), max_steps=40)
     assert result.value == best
 
 
+def with_first_value(problem, starts):
+    found = jax.vmap(problem.improve)(starts)
+    return found, problem(found[0])
+
+
 def improved(problem, starts):
-    found = np.asarray(jax.jit(jax.vmap(problem.improve))(jnp.asarray(starts)))
+    found, first_value = jax.device_get(jax.jit(lambda xs: with_first_value(problem, xs))(starts))
     sign = -1 if problem.maximizes else 1
     value = lambda x: sign * problem.exact_value(x)
     assert all(value(x) <= value(start) for x, start in zip(found, starts, strict=True))
-    assert float(problem(jnp.asarray(found[0]))) == problem.exact_value(found[0])
+    assert first_value == problem.exact_value(found[0])
     return found, value
 
 
@@ -73,9 +89,10 @@ def test_no_reversal_or_moved_stretch_betters_an_improved_tour(symmetric):
     costs = matrix(9) + symmetric * matrix(9).T
     found, value = improved(TSP(costs, neighbors=8), shuffles(9))
     for tour in (np.roll(x, shift) for x in found for shift in range(9)):
+        least = value(tour)
         for i, j in itertools.combinations(range(1, 10), 2):
-            assert value(np.r_[tour[:i], tour[i:j][::-1], tour[j:]]) >= value(tour)
-            assert value(np.r_[tour[i:j], tour[:i], tour[j:]]) >= value(tour)
+            assert value(np.r_[tour[:i], tour[i:j][::-1], tour[j:]]) >= least
+            assert value(np.r_[tour[i:j], tour[:i], tour[j:]]) >= least
 
 
 def test_no_swap_betters_an_improved_assignment():
@@ -105,8 +122,9 @@ def test_the_two_cuts_from_the_tutorial(key):
         np.arange(400) < 200,
     )
     large = np.where(side[:, None] == side[None, :], inside + inside.T, 1.0)
+    options = {"method": jaxcem.CE(32), "max_steps": 3}
     for cut, optimum in ((MaxCut(small), 28), (MaxCut(large), 40_000)):
-        result = jaxcem.maximize(cut, cut.start(), key=key, improve=cut.improve, max_steps=3)
+        result = jaxcem.maximize(cut, cut.start(), key=key, improve=cut.improve, **options)
         assert cut.exact_value(result.x) == optimum
 
 

@@ -1,6 +1,6 @@
 import math
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import pytest
 from scipy import optimize
@@ -10,10 +10,10 @@ from jaxcem import problems
 
 @pytest.mark.parametrize("fn", problems.FUNCTIONS.values(), ids=problems.FUNCTIONS)
 def test_the_stated_optimum_is_reached_and_scipy_cannot_better_it(x64, fn):
-    x = fn.minimizer(None if fn.least_dimension is None else 5)
+    x, compiled = np.asarray(fn.minimizer(None if fn.least_dimension is None else 5)), jax.jit(fn)
     assert fn.domain[0] <= x.min() and x.max() <= fn.domain[1]
-    assert fn(x) == pytest.approx(fn.optimum, abs=1e-9)
-    assert optimize.minimize(fn, x, method="Powell").fun > fn.optimum - 1e-9
+    assert float(compiled(x)) == pytest.approx(fn.optimum, abs=1e-9)
+    assert optimize.minimize(compiled, x, method="Powell").fun > fn.optimum - 1e-9
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_the_stated_optimum_is_reached_and_scipy_cannot_better_it(x64, fn):
     ],
 )
 def test_values_away_from_the_optimum(fn, x, expected):
-    assert fn(jnp.array(x)) == pytest.approx(expected, rel=1e-5)
+    assert float(jax.jit(fn)(np.array(x))) == pytest.approx(expected, rel=1e-5)
 
 
 def test_pinter_matches_the_formula_term_by_term():
@@ -41,4 +41,4 @@ def test_pinter_matches_the_formula_term_by_term():
         a, b, c = x[i - 2], x[i - 1], x[i % 3]
         total += i * b**2 + 20 * i * np.sin(a * np.sin(b) - b + np.sin(c)) ** 2
         total += i * np.log10(1 + i * (a**2 - 2 * b + 3 * c - np.cos(b) + 1) ** 2)
-    assert problems.pinter(jnp.array(x)) == pytest.approx(total, rel=1e-5)
+    assert float(jax.jit(problems.pinter)(np.array(x))) == pytest.approx(total, rel=1e-5)

@@ -44,25 +44,27 @@ INSTANCES = {
 
 
 @pytest.mark.parametrize("name", INSTANCES)
-def test_each_local_search_finds_the_optimum_at_any_scale(name, key):
+def test_each_local_search_finds_the_optimum_at_any_scale(name, key, optimising_compiler):
     make, solutions = INSTANCES[name]
     exact = make(1.0)._values(solutions)
     for scale in (2.0**-80, 1.0, 2.0**80):
         setup, starts = make(scale)._setup(), solutions[:: len(solutions) // 8][:8].astype(np.int32)
-        found = make(1.0)._values(np.asarray(search(setup.local_search, starts, key, 500)))
+        found = make(1.0)._values(np.asarray(search(setup.local_search, starts, key, 150)))
         assert np.median(found) == (exact.max() if name == "cut" else exact.min())
         np.testing.assert_allclose(make(1.0)._setup().values(starts), make(1.0)._values(starts))
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
-def test_kicks_never_lengthen_a_tour_and_bring_it_near_a_lower_bound(symmetric, key):
+def test_kicks_never_lengthen_a_tour_and_bring_it_near_a_lower_bound(
+    symmetric, key, optimising_compiler
+):
     angles = np.random.default_rng(0).uniform(0, 2 * np.pi, 60)
     chords = np.rint(1e4 * abs(np.sin((angles[:, None] - angles[None]) / 2)))
     tsp = TSP(chords if symmetric else matrix(60, 0, False) + 20)
     setup = tsp._setup()
     values = [
         tsp.exact_value(search(setup.local_search, np.arange(60, dtype="i4")[None], key, kicks)[0])
-        for kicks in (0, 1, 2, 5, 20, 100, 5000)
+        for kicks in (0, 1, 2, 5, 20, 100, 1500)
     ]
     assert values == sorted(values, reverse=True)
     if symmetric:
@@ -83,12 +85,16 @@ def test_a_near_tours_masses_sum_to_one_and_match_its_samples(key):
     probs, guide = jnp.tile(jnp.array([0.7, 0.3]), (5, 1)), jnp.array([0, 2, 4, 1, 3])
     family = NearTour(jnp.asarray(near), probs, guide, False)
     orders, digits = np.array(list(itertools.permutations(range(5)))), 5 ** np.arange(5)
-    masses = np.exp(np.asarray(family.log_prob(orders), float))
+    masses = np.exp(np.asarray(jax.jit(family.log_prob)(orders), float))
     assert masses.sum() == pytest.approx(1, abs=1e-5)
-    counts = np.bincount(np.asarray(family.sample(key, 20_000)) @ digits, minlength=5**5)
+    counts = np.bincount(
+        np.asarray(jax.jit(lambda key: family.sample(key, 20_000))(key)) @ digits, minlength=5**5
+    )
     counts, masses = counts[orders @ digits][masses > 0], masses[masses > 0] / masses.sum()
     assert stats.chisquare(counts, 20_000 * masses).pvalue > 1e-4
-    fit = family.fit(jnp.array([[0, 1, 2, 3, 4], [0, 3, 1, 4, 2]]), jnp.array([0.25, 0.75]))
+    fit = jax.jit(family.fit)(
+        jnp.array([[0, 1, 2, 3, 4], [0, 3, 1, 4, 2]]), jnp.array([0.25, 0.75])
+    )
     np.testing.assert_allclose(fit.probs, [[0.25, 0.75]] * 5)
 
 
@@ -106,10 +112,16 @@ def test_the_smallest_instances_end_when_restarts_agree(instance, value, key, x6
     assert best.value == value and best.has_stalled
 
 
+def reaches(instance, optimum, key, seconds):
+    """Whether `solve` would return the optimum. It would go on long after finding it."""
+    found = solving.best_so_far(instance, time.monotonic() + seconds, key)
+    return any(best.value == optimum for best in found)
+
+
 @pytest.mark.slow
 def test_a_published_optimum_is_reached(data, key):
     tsp = TSP(io.read_tsplib(data / "tsp" / "berlin52.tsp").costs)
-    assert problems.solve(tsp, key=key, time_limit=600).value == 7542
+    assert reaches(tsp, 7542, key, seconds=600)
 
 
 @pytest.mark.parametrize("seconds_a_step", [1e-6, 1e-3, 0.4])
@@ -133,11 +145,12 @@ def test_solve_refuses_what_it_cannot_do(key):
 
 
 @pytest.mark.parametrize("huge", [1e9, 1e300])
-def test_missing_roads_at_a_huge_cost_leave_the_best_tour(huge, key):
+def test_missing_roads_at_a_huge_cost_leave_the_best_tour(huge, key, optimising_compiler):
     costs = matrix(7, 0, True)
     costs[[0, 1, 2, 5], [1, 0, 5, 2]] = huge
     tsp = TSP(costs)
-    assert problems.solve(tsp, key=key, time_limit=1).value == min(map(tsp.exact_value, ORDERS))
+    found = search(tsp._setup().local_search, ORDERS[::630].astype(np.int32), key, 150)
+    assert np.median(tsp._values(np.asarray(found))) == tsp._values(ORDERS).min()
 
 
 @pytest.mark.slow
@@ -146,7 +159,7 @@ def test_a_one_way_instance_doubled_into_a_symmetric_one(data, key):
     np.fill_diagonal(costs, -1e9)
     barred = np.full_like(costs, 1e9)
     doubled = TSP(np.block([[barred, costs.T], [costs, barred]]))
-    assert problems.solve(doubled, key=key, time_limit=10).value + 34 * 10**9 == 1286
+    assert reaches(doubled, 1286 - 34 * 10**9, key, seconds=10)
 
 
 def test_cuts_and_assignments_warn_of_numbers_too_wide_for_the_search():

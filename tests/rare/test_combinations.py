@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import rare_events
 from cases import further, slow
+from scipy import stats
 
 import jaxcem
 from jaxcem._families.product import as_family
@@ -15,6 +16,7 @@ from jaxcem._rare.proposals.extremes import Extremes
 MIXED = {"bits": jaxcem.Bernoulli(jnp.full(3, 0.2)), "loads": jaxcem.Normal(jnp.zeros(3))}
 
 
+@jax.jit
 def exploring(nominal):
     return Extremes.exploring(LatentSpace.of(as_family(nominal)))
 
@@ -24,17 +26,17 @@ def fitted(extremes, points):
     return extremes.fitted(points, jnp.full(len(points), 1 / len(points)), jnp.asarray(True))
 
 
-def test_extremes_are_drawn_with_the_density_that_they_state(key):
+def test_extremes_are_drawn_with_the_density_that_they_state(key, optimising_compiler):
     @jax.jit
-    def moments(extremes):
+    def moments(extremes, key):
         z = extremes.draw(key, 400_000)
         # No anchor leaves a sample with no extreme input, so only the others are weighed.
         ratios = jnp.exp(-extremes.log_density_ratio(z))
         beyond = jnp.where(z > extremes.edges[None] + 0.3, ratios[:, None], 0)
         return beyond.mean(axis=0), extremes.edges
 
-    found, edges = moments(exploring(MIXED).replace(upward=jnp.full(6, 0.8)))
-    np.testing.assert_allclose(found, jax.scipy.stats.norm.sf(edges + 0.3), rtol=0.08)
+    found, edges = moments(exploring(MIXED).replace(upward=np.full(6, 0.8, np.float32)), key)
+    np.testing.assert_allclose(found, stats.norm.sf(np.asarray(edges) + 0.3), rtol=0.08)
 
 
 def test_groups_are_learnt_from_failures_and_not_from_noise():

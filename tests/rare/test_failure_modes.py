@@ -16,13 +16,19 @@ from jaxcem import Status, problems
 TAIL, SUBSET = stats.norm.sf, jaxcem.SubsetSimulation()
 
 
-def run(fn, nominal, level, **options):
-    options = {"key": jax.random.key(0), "max_evaluations": 10_000, **options}
-    return jaxcem.estimate(fn, nominal, level, **options)
+def run(fn, nominal, level, seed=0, **options):
+    options = {"key": jax.random.key(seed), "max_evaluations": 10_000, **options}
+    return jax.device_get(jaxcem.estimate(fn, nominal, level, **options))
+
+
+def repeated(count, *arguments, **options):
+    """Lone estimates compile only the stages that they take, which replications cannot."""
+    runs = [run(*arguments, seed=seed, **options) for seed in range(count)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
 
 
 def standard(size):
-    return jaxcem.Normal(jnp.zeros(size))
+    return jaxcem.Normal(np.zeros(size))
 
 
 def wrong_successes(found, truth):
@@ -31,13 +37,14 @@ def wrong_successes(found, truth):
     return (is_wrong & found.success).sum()
 
 
-def greatest(x, unit):
-    return unit * x.max()
+def chain(x, unit, slope):
+    """Some multiple of the greatest input, and of a plane in two of them."""
+    return unit * x.max() + slope * (2 * x[1] + x[3])
 
 
 @functools.cache
 def weakest_link(unit=1.0):
-    return run(greatest, standard(40), 4.5 * unit, args=(unit,))
+    return run(chain, standard(40), 4.5 * unit, args=(unit, 0.0))
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-20, 1e20])
@@ -51,6 +58,14 @@ def test_every_link_of_a_chain_has_its_design_point(unit):
     assert found.reliability_index == pytest.approx(stats.norm.isf(found.probability), abs=1e-4)
 
 
+def test_a_plane_has_one_design_point_and_its_direction_cosines_as_importance():
+    found = run(chain, standard(40), 9.0, args=(0.0, 1.0))
+    assert found.design_points.count == 1
+    np.testing.assert_allclose(found.design_points.x[0, [1, 3]], [3.6, 1.8], atol=0.02)
+    np.testing.assert_allclose(found.importance[[1, 3]], [0.8, 0.2], atol=0.01)
+    assert (found.failures.x[:, [1, 3]] @ [2, 1] > 8.999).all()
+
+
 def test_failure_samples_follow_the_inputs_given_failure():
     found, beyond = weakest_link(), stats.truncnorm(4.5, np.inf).mean()
     x, value, weights = found.failures.x, found.failures.value, found.failures.weights
@@ -60,7 +75,7 @@ def test_failure_samples_follow_the_inputs_given_failure():
     assert found.mean_beyond == pytest.approx(beyond, abs=0.03)
 
 
-@pytest.mark.parametrize("name", ["stages12", slow("quadratic100"), further("oscillator200")])
+@pytest.mark.parametrize("name", ["stages12", further("oscillator200")])
 def test_listed_cases_with_many_modes_or_inputs(name):
     event = problems.rare_event(name)
     found = run(event.fn, event.nominal, event.level, tail=event.tail)
@@ -68,6 +83,19 @@ def test_listed_cases_with_many_modes_or_inputs(name):
     if name == "stages12":
         cuts = found.design_points.x[: found.design_points.count]
         assert sorted(cuts.tolist()) == sorted(np.repeat(np.eye(3), 4, axis=1).tolist())
+
+
+def in_100_inputs(x, is_rp63):
+    rp63, quadratic = (problems.rare_event(name).fn(x) for name in ("rp63", "quadratic100"))
+    return jnp.where(is_rp63 > 0, rp63, quadratic)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "error"), [("quadratic100", 0.1), ("rp63", 0.15)])
+def test_listed_cases_with_a_curved_boundary_in_100_inputs(name, error):
+    event, args = problems.rare_event(name), (float(name == "rp63"),)
+    found = run(in_100_inputs, event.nominal, event.level, tail=event.tail, args=args)
+    assert_right(found, event.probability, error)
 
 
 @pytest.mark.slow
@@ -94,40 +122,46 @@ def counted(x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fn", [counted, jaxcem.on_host(lambda x: np.ceil(4 * x.max()) / 4)])
-def test_a_function_with_no_slopes_needs_no_option(fn):
+def test_a_function_with_no_gradient_needs_no_option(fn):
     assert_right(run(fn, standard(3), 4.25), 1 - (1 - TAIL(4)) ** 3)
 
 
 @pytest.mark.slow
-def test_modes_that_no_slope_shows_give_no_wrong_success():
-    found = run(lambda x: jnp.floor(8 * x).max(), standard(20), 40.0, replications=30)
+def test_modes_that_no_gradient_shows_give_no_wrong_success():
+    found = repeated(30, lambda x: jnp.floor(8 * x).max(), standard(20), 40.0)
     truth = 1 - (1 - TAIL(5)) ** 20
     assert wrong_successes(found, truth) <= 1 and (found.evaluations <= 10_000).all()
     assert np.median(found.probability) == pytest.approx(truth, rel=0.4)
 
 
-def test_a_mode_of_which_the_values_give_no_warning_is_reported():
-    trapdoor = lambda x: jnp.where(x[1] > 3.8, 9.0, x[0])
-    found = run(trapdoor, standard(8), 4.5, method=SUBSET, max_evaluations=40_000, replications=20)
+BY_CHAINS = {"method": SUBSET, "max_evaluations": 20_000, "replications": 20}
+
+
+def trapdoor(x, door, others):
+    return jnp.where(x[1] > door, 9.0, x[0] + others * x[1:].sum())
+
+
+def test_a_mode_of_which_the_values_give_no_warning_is_reported(optimising_compiler):
+    found = run(trapdoor, standard(9), 4.5, args=(3.8, 0.0), **BY_CHAINS)
     assert wrong_successes(found, TAIL(4.5) + TAIL(3.8)) <= 1
     assert (found.status == Status.MISSED_MODES).any()
 
 
 @pytest.mark.slow
 def test_a_wide_curved_region_is_not_taken_for_missed_modes():
-    found = run(jnp.sum, jaxcem.Exponential(jnp.ones(10)), 35.0, replications=20)
+    found = repeated(20, jnp.sum, jaxcem.Exponential(np.ones(10)), 35.0)
     ratios = found.probability / stats.gamma(10).sf(35)
     assert found.success.mean() >= 0.6 and np.median(abs(ratios - 1)) < 0.08
 
 
-def test_subset_simulation_states_the_error_that_it_has():
-    found = run(jnp.sum, standard(9), 10.5, method=SUBSET, replications=200, max_evaluations=20_000)
+def test_subset_simulation_states_the_error_that_it_has(optimising_compiler):
+    found = repeated(10, trapdoor, standard(9), 10.5, args=(np.inf, 1.0), **BY_CHAINS)
     ratios, (low, high) = found.probability / TAIL(3.5), found.interval
     assert not (found.status == Status.ROUNDED).any()
     assert ratios.mean() == pytest.approx(1, abs=0.05) and found.success.mean() > 0.8
     assert ratios.std() == pytest.approx(float(found.relative_error.mean()), rel=0.25)
     assert np.mean((low < TAIL(3.5)) & (TAIL(3.5) < high)) > 0.87
-    assert (found.evaluations <= 20_000).all() and lane(found, 0).failures.value.min() >= 10.5
+    assert (found.evaluations <= 20_000).all() and lane(found, (0, 0)).failures.value.min() >= 10.5
 
 
 def test_subset_simulation_crosses_the_plateaus_of_discrete_inputs():

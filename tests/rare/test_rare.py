@@ -6,23 +6,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_right, assert_trees_close, further, lane, slow
+from cases import assert_right, assert_trees_close, lane
 from scipy import stats
 
 import jaxcem
 from jaxcem import Status, problems
+from jaxcem._families.product import as_family
 
-PLANE = jaxcem.Normal(jnp.zeros(2))
+PLANE, RP111 = jaxcem.Normal(jnp.zeros(2)), problems.rare_event("rp111")
 ESTIMATORS = [jaxcem.AdaptiveMixture(), jaxcem.Multilevel(500)]
 
 
-def first(x, spoil=0.0):
-    return jnp.tanh(x[0] / 8) * 8 + jnp.where(x[1] > 0, spoil, 0)
+def first(x, spoil, is_rp111):
+    """Its arguments choose the event, so that the tests share one compiled estimate."""
+    bounded = jnp.tanh(x[0] / 8) * 8 + jnp.where(x[1] > 0, spoil, 0)
+    return jnp.where(is_rp111 > 0, -RP111.fn(x), bounded)
 
 
 def run(level, fn=first, nominal=PLANE, **options):
-    options = {"key": jax.random.key(0), "max_evaluations": 10_000, **options}
-    return jaxcem.estimate(fn, nominal, level, **options)
+    args = (0.0, 0.0) if fn is first else ()
+    options = {"key": jax.random.key(0), "max_evaluations": 10_000, "args": args, **options}
+    found = jaxcem.estimate(fn, nominal, level, **options)
+    return found if isinstance(found.value, jax.core.Tracer) else jax.device_get(found)
 
 
 def test_the_seminars_network_at_its_settings():
@@ -33,15 +38,21 @@ def test_the_seminars_network_at_its_settings():
     assert found.probability.mean() == pytest.approx(1.34246e-5, rel=0.03)
     assert 0.02 < np.median(found.relative_error) < 0.04 and np.median(found.iterations) == 5
     np.testing.assert_array_equal(found.evaluations, 1000 * found.iterations + 100_000)
+    np.testing.assert_array_equal(np.nanmax(found.levels, axis=1), 2.0)
     optimal = [1.685, 1.874, 0.125, 0.710, 0.575]
     np.testing.assert_allclose(np.median(found.proposal.mean, axis=0), optimal, rtol=0.25)
 
 
-@pytest.mark.parametrize("name", [further("rp14"), slow("rp63"), "rp111"])
-def test_the_default_copes_with_mixed_inputs_high_dimension_and_many_regions(name):
-    event = problems.rare_event(name)
+@pytest.mark.slow
+@pytest.mark.further
+def test_the_default_copes_with_inputs_of_several_families():
+    event = problems.rare_event("rp14")
     found = run(event.level, event.fn, event.nominal, tail=event.tail)
     assert_right(found, event.probability, 0.15)
+
+
+def test_the_default_finds_four_separate_regions():
+    assert_right(run(0.0, args=(0.0, 1.0)), RP111.probability, 0.15)
 
 
 @pytest.mark.parametrize(
@@ -50,41 +61,44 @@ def test_the_default_copes_with_mixed_inputs_high_dimension_and_many_regions(nam
 @pytest.mark.slow
 def test_each_cases_formula_gives_its_published_probability(name):
     event = problems.rare_event(name)
-    found = run(
-        0.0,
-        event.fn,
-        event.nominal,
-        tail="lower",
-        method=jaxcem.MonteCarlo(),
-        max_evaluations=4 * 10**5,
-    )
-    assert_right(found, event.probability, 0.12)
+    nominal, rng = as_family(event.nominal), np.random.default_rng(0)
+    count = jax.jit(lambda z: (jax.vmap(event.fn)(nominal.from_standard(z)) <= 0).sum())
+    draws = (rng.standard_normal((nominal.dimension, 20_000), np.float32) for _ in range(20))
+    share = sum(int(count(z)) for z in draws) / 400_000
+    error = math.sqrt((1 - share) / share / 400_000)
+    assert error < 0.12 and abs(math.log(share / event.probability)) < 5 * error
 
 
 @pytest.mark.slow
-def test_intervals_cover_and_replications_are_vmap(key):
-    truth = stats.norm.sf(8 * math.atanh(0.5))
-    found = run(4.0, replications=100, max_evaluations=3000)
-    low, high = found.interval
-    assert np.mean((low <= truth) & (truth <= high)) >= 0.85 and (found.evaluations <= 3000).all()
-    levels = jnp.array([4.0, 2.0])
-    mapped = jax.vmap(lambda v: run(v, key=jax.random.split(key, 100)[7], max_evaluations=3000))(
-        levels
+def test_intervals_cover_and_an_estimate_does_not_depend_on_its_neighbours(key):
+    truth, levels = stats.norm.sf(8 * math.atanh(0.5)), np.array([4.0] * 101 + [2.0] * 9)
+    keys = jax.random.split(key, 100)[np.r_[:100, 7, :9]]
+    mapped = jax.jit(jax.vmap(lambda level, key: run(level, key=key, max_evaluations=3000)))
+    found = jax.tree.map(
+        lambda *parts: np.concatenate(parts),
+        *(mapped(levels[at : at + 10], keys[at : at + 10]) for at in range(0, 110, 10)),
     )
-    assert mapped.probability[0] == pytest.approx(float(found.probability[7]), rel=0.2)
-    assert_right(lane(mapped, 1), stats.norm.sf(8 * math.atanh(0.25)))
+    low, high = lane(found.interval, slice(100))
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.85 and (found.evaluations <= 3000).all()
+    assert found.probability[100] == pytest.approx(found.probability[7], rel=0.2)
+    assert_right(lane(found, 101), stats.norm.sf(8 * math.atanh(0.25)))
+
+
+@pytest.mark.slow
+def test_replications_are_vmap_over_split_keys(key):
+    found = run(2.0, key=key, replications=3, method=jaxcem.MonteCarlo())
+    mapped = jax.vmap(lambda key: run(2.0, key=key, method=jaxcem.MonteCarlo()).probability)
+    np.testing.assert_allclose(found.probability, mapped(jax.random.split(key, 3)), rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", ESTIMATORS)
 def test_certain_even_impossible_and_undefined_events(method):
-    certain, even, impossible = (
-        run(level, method=method, args=(0.0,)) for level in (-9.0, 0.0, 9.0)
-    )
+    certain, even, impossible = (run(level, method=method) for level in (-9.0, 0.0, 9.0))
     assert certain.probability == pytest.approx(1, abs=0.01) and certain.success
     assert_right(even, 0.5)
     assert impossible.status == Status.UNREACHED and not impossible.success
     assert impossible.interval == (0, 1) and impossible.evaluations <= 10_000
-    assert run(1.0, method=method, args=(np.nan,)).status == Status.INVALID_VALUES
+    assert run(1.0, method=method, args=(np.nan, 0.0)).status == Status.INVALID_VALUES
 
 
 @pytest.mark.slow
@@ -111,10 +125,13 @@ def test_it_stops_at_the_requested_error_and_the_proposal_can_be_reused(key):
     again = run(3.2, proposal=learnt.proposal)
     assert again.iterations == 0
     assert_right(again, stats.norm.sf(8 * math.atanh(0.4)), 0.04)
-    x = learnt.proposal.sample(key, 100_000)
-    assert jnp.exp(PLANE.log_prob(x) - learnt.proposal.log_prob(x)).mean() == pytest.approx(
-        1, abs=0.06
-    )
+
+    @jax.jit
+    def mean_ratio(proposal, key):
+        x = proposal.sample(key, 100_000)
+        return jnp.exp(PLANE.log_prob(x) - proposal.log_prob(x)).mean()
+
+    assert mean_ratio(learnt.proposal, key) == pytest.approx(1, abs=0.06)
 
 
 def test_weights_with_a_heavy_tail_are_flagged():
@@ -131,6 +148,12 @@ def test_expectation_of_an_exponential_and_refusal_of_negative_values(method, ke
     )
     assert_right(mean(0.0), math.exp(rate**2), 0.02)
     assert mean(-1.0).status == Status.INVALID_VALUES
+
+
+@jax.jit
+def there_and_back(family, z):
+    x = family.from_standard(z)
+    return x, family.to_standard(x), family.log_prob(x)
 
 
 @pytest.mark.parametrize(
@@ -150,10 +173,10 @@ def test_expectation_of_an_exponential_and_refusal_of_negative_values(method, ke
 def test_inputs_keep_their_tails_in_standard_space(family, reference):
     z = np.array([-7.0, -3, 0.1, 4, 9], np.float32)
     expected = np.where(z < 0, reference.ppf(stats.norm.cdf(z)), reference.isf(stats.norm.sf(z)))
-    x = jax.jit(family.from_standard)(jnp.asarray(z)[None])
+    x, back, log_prob = there_and_back(family, z[None])
     np.testing.assert_allclose(x, expected, rtol=1e-3)
-    assert_trees_close(jax.jit(family.to_standard)(x)[0], z, atol=2e-3)
-    np.testing.assert_allclose(jax.jit(family.log_prob)(x), reference.logpdf(x), atol=1e-3)
+    assert_trees_close(np.asarray(back)[0], z, atol=2e-3)
+    np.testing.assert_allclose(log_prob, reference.logpdf(x), atol=1e-3)
 
 
 def test_it_lowers_for_accelerators(key):

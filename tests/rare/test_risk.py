@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import jaxcem
 from jaxcem import Status
+from jaxcem._rare.gradients.sensitivities import through_nominal
 
 OPTIONS = {"key": jax.random.key(0), "max_evaluations": 40_000}
 CRUDE = {**OPTIONS, "method": jaxcem.MonteCarlo(), "max_evaluations": 100_000}
@@ -31,7 +32,9 @@ def test_the_log_probability_moves_with_the_nominal_the_level_and_args(method):
         return jax.scipy.stats.norm.logsf(level, mean @ weights, jnp.linalg.norm(std * weights))
 
     point = jnp.array([1e3, -2e3]), jnp.array([1e3, 2e3]), 11e3, jnp.array([2.0, 1.0])
-    found, wanted = (jax.grad(f, range(4))(*point) for f in (estimated, exact))
+    found, wanted = jax.device_get(
+        [jax.jit(jax.grad(f, range(4)))(*point) for f in (estimated, exact)]
+    )
     for got, truth in zip(found, wanted, strict=True):
         np.testing.assert_allclose(got, truth, atol=(0.35 if method else 0.1) * abs(truth).max())
 
@@ -46,7 +49,7 @@ def test_a_probability_moves_with_bounds_chances_and_shapes():
     exact = lambda upper, chance, df: (1 - 1 / upper) * chance * stats.t(df).sf(1)
     point = np.array([3.0, 0.6, 2.0])
     wanted = [(exact(*point + h) - exact(*point - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
-    np.testing.assert_allclose(jax.grad(estimated, range(3))(*point), wanted, rtol=0.25)
+    np.testing.assert_allclose(jax.jit(jax.grad(estimated, range(3)))(*point), wanted, rtol=0.25)
 
 
 def test_a_function_on_the_host_has_derivatives_in_the_nominal_and_the_level():
@@ -76,16 +79,19 @@ def test_a_search_over_an_estimate_has_a_derivative():
 
     exact = lambda mean: (mean - 4) ** 2 + jax.scipy.stats.norm.logcdf(mean - 3)
     means = jnp.linspace(0, 5, 5001)
-    bend = jax.hessian(exact)(means[jnp.argmin(exact(means))])
-    assert jax.grad(best)(4.0) == pytest.approx(2 / float(bend), rel=0.1)
+    bend = jax.jit(lambda: jax.hessian(exact)(means[jnp.argmin(exact(means))]))()
+    assert jax.jit(jax.grad(best))(4.0) == pytest.approx(2 / float(bend), rel=0.1)
 
 
 def test_an_expectation_has_derivatives_in_each_replication():
     def estimated(mean, rate):
-        fn, options = lambda x, rate: jnp.exp(rate * x), {"replications": 3, **CRUDE}
+        fn, options = (
+            lambda x, rate: jnp.exp(rate * x),
+            {**CRUDE, "replications": 3, "max_evaluations": 20_000},
+        )
         return jaxcem.expectation(fn, jaxcem.Normal(mean), args=(rate,), **options).log_value
 
-    found = jax.jacrev(estimated, (0, 1))(1.0, 0.5)
+    found = jax.jit(jax.jacrev(estimated, (0, 1)))(1.0, 0.5)
     np.testing.assert_allclose(found, [[0.5] * 3, [1.5] * 3], rtol=0.08)
 
 
@@ -96,6 +102,7 @@ def test_value_at_risk_and_the_mean_beyond_it_with_their_derivatives():
         found = jaxcem.quantile(weighted_sum, nominal, chance, args=(weights,), **OPTIONS)
         return jnp.stack([found.value, found.mean_beyond]), found
 
+    @jax.jit
     def exact(mean, weights, chance):
         score = -jax.scipy.special.ndtri(chance)
         both = jnp.stack([score, jax.scipy.stats.norm.pdf(score) / chance])
@@ -104,7 +111,7 @@ def test_value_at_risk_and_the_mean_beyond_it_with_their_derivatives():
     slopes_of = jax.jit(jax.jacrev(risks, range(3), has_aux=True))
     for chance in (1e-7, 0.05):
         point = jnp.array([1e-3, 0.0]), jnp.array([3.0, 4.0]), chance
-        (slopes, found), (level, beyond) = slopes_of(*point), exact(*point)
+        (slopes, found), (level, beyond) = jax.device_get((slopes_of(*point), exact(*point)))
         low, high = found.interval
         assert found.success and abs(found.value - level) < 1.5 * (high - low) < 0.05 * level
         assert abs(found.mean_beyond - beyond) < 5 * found.mean_beyond_error < 0.03 * beyond
@@ -125,15 +132,16 @@ def test_the_quantile_of_a_count_is_one_of_its_values():
 def test_a_copula_has_its_marginals_its_correlation_and_its_density(key):
     marginals = {"a": jaxcem.Uniform(1.0, 3.0), "b": jaxcem.Gumbel(0.5772157, 1.2825498)}
     copula, own = jaxcem.GaussianCopula(marginals, -0.6), (stats.uniform(1, 2), stats.gumbel_r())
-    x = copula.sample(key, 20_000)
+    x = jax.device_get(jax.jit(lambda copula, key: copula.sample(key, 20_000))(copula, key))
     ranks = np.stack([m.cdf(np.asarray(v, float)) for m, v in zip(own, x.values(), strict=True)])
     assert min(stats.kstest(row, "uniform").pvalue for row in ranks) > 1e-4
     scores = stats.norm.ppf(ranks)
     assert np.corrcoef(scores)[0, 1] == pytest.approx(-0.6, abs=0.02)
     joint = stats.multivariate_normal(cov=[[1, -0.6], [-0.6, 1]]).logpdf(scores.T)
     wanted = joint - stats.norm.logpdf(scores).sum(0) + own[0].logpdf(2) + own[1].logpdf(x["b"])
-    np.testing.assert_allclose(copula.log_prob(x), wanted, atol=0.02)
-    assert copula.log_prob({"a": 0.0, "b": 1.0}) == -np.inf
+    log_prob = jax.jit(jaxcem.GaussianCopula.log_prob)
+    np.testing.assert_allclose(log_prob(copula, x), wanted, atol=0.02)
+    assert log_prob(copula, {"a": 0.0, "b": 1.0}) == -np.inf
 
 
 def all_beyond(score, count, correlation):
@@ -149,7 +157,7 @@ def test_two_dependent_loads_are_both_high_more_often_as_their_correlation_grows
         found = jaxcem.estimate(jnp.min, loads, 8.0, **OPTIONS)
         return found.log_probability, found
 
-    slope, found = jax.grad(estimated, has_aux=True)(0.5)
+    slope, found = jax.jit(jax.grad(estimated, has_aux=True))(0.5)
     low, truth, high = (all_beyond(stats.norm.isf(np.exp(-8)), 2, r) for r in (0.49, 0.5, 0.51))
     assert_right(found, truth)
     assert slope == pytest.approx(np.log(high / low) / 0.02, rel=0.1)
@@ -162,7 +170,7 @@ def test_a_copula_joins_discrete_marginals():
         found = jaxcem.estimate(fn, defaults, 4, **options)
         assert_right(found, all_beyond(stats.norm.isf(0.05), 4, 0.4), 0.2)
     with pytest.raises(ValueError, match="over a Bernoulli has no density"):
-        defaults.log_prob(defaults.mode())
+        jax.eval_shape(lambda copula: copula.log_prob(copula.mode()), defaults)
 
 
 @pytest.mark.parametrize(
@@ -183,10 +191,10 @@ def test_a_bad_copula_is_named(message, marginals, correlation):
 def test_a_derivative_that_samples_cannot_give_is_refused():
     def estimated(upper):
         inputs = jaxcem.GaussianCopula(jaxcem.Uniform(jnp.zeros(2), upper), 0.5)
-        return jaxcem.estimate(jnp.sum, inputs, 1.0, **CRUDE).value
+        return through_nominal(inputs, jnp.full((4, 2), 0.5), jnp.full(4, 0.25))
 
     with pytest.raises(NotImplementedError, match="bounds of a GaussianCopula"):
-        jax.grad(estimated)(1.0)
+        jax.eval_shape(jax.grad(estimated), 1.0)
 
 
 @pytest.mark.parametrize("on_host", [False, True])

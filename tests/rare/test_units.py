@@ -1,7 +1,5 @@
 """An event is the same in any units: its estimate and gradient hold, or the status says why not."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,22 +103,33 @@ def test_both_ends_of_a_bounded_input_are_right_or_blamed():
             assert coarse.status == Status.ROUNDED
 
 
+@jax.jit
+@jax.vmap
+def may_lack_mean(sizes):
+    return TailPower.of(sizes, jnp.zeros_like(sizes)).may_lack_mean
+
+
 @pytest.mark.parametrize(("power", "lacks_mean"), [(0.3, False), (1.0, True), (2.0, True)])
 def test_the_power_of_a_pareto_tail(power, lacks_mean):
     sizes = np.float32(np.random.default_rng(0).random((50, 4000)) ** -power)
-    of = jax.jit(jax.vmap(functools.partial(TailPower.of, log_weights=jnp.zeros(4000))))
-    assert np.mean(of(1e3 + sizes).may_lack_mean == lacks_mean) > 0.9
-    assert not of(np.minimum(sizes, 20)).may_lack_mean.any()
+    assert np.mean(np.asarray(may_lack_mean(1e3 + sizes)) == lacks_mean) > 0.9
+    assert not np.asarray(may_lack_mean(np.minimum(sizes, 20))).any()
+
+
+def student_t(z, df):
+    """From six normals, which compile much faster than `StudentT`. It has 1 to 5 degrees."""
+    return z[0] / jnp.sqrt(jnp.where(jnp.arange(5.0) < df, z[1:] ** 2, 0).sum() / df)
 
 
 def test_a_mean_that_does_not_settle_is_no_success():
-    cauchy, light = jaxcem.StudentT(1.0), jaxcem.StudentT(5.0)
-    assert jaxcem.expectation(abs, cauchy, **CRUDE).status == Status.HEAVY_TAIL
-    assert jaxcem.expectation(abs, light, **CRUDE).success
-    risk = jaxcem.quantile(jnp.sum, cauchy, 0.1, tail="lower", **CRUDE)
+    inputs, cauchy, light = jaxcem.Normal(np.zeros(6)), {"args": (1.0,)}, {"args": (5.0,)}
+    size = lambda z, df: abs(student_t(z, df))
+    assert jaxcem.expectation(size, inputs, **cauchy, **CRUDE).status == Status.HEAVY_TAIL
+    assert jaxcem.expectation(size, inputs, **light, **CRUDE).success
+    risk = jaxcem.quantile(student_t, inputs, 0.1, tail="lower", **cauchy, **CRUDE)
     assert risk.value == pytest.approx(stats.cauchy.ppf(0.1), rel=0.15)
     assert risk.status == Status.HEAVY_TAIL and risk.mean_beyond == -np.inf
-    found = jaxcem.estimate(jnp.sum, cauchy, 3.0, **CRUDE)
+    found = jaxcem.estimate(student_t, inputs, 3.0, **cauchy, **CRUDE)
     assert found.success and found.mean_beyond == np.inf
 
 
@@ -139,25 +148,28 @@ def test_the_risks_of_a_discrete_loss_grow_with_its_exposure():
         return found.value, found.mean_beyond
 
     beyond = 5 + stats.binom(10, 0.2).expect(lambda k: np.maximum(k - 5, 0)) / 0.01
-    np.testing.assert_allclose(jax.jacfwd(risks)(1e-3), [5, beyond], rtol=0.04)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(risks))(1e-3), [5, beyond], rtol=0.04)
+
+
+@jax.jit
+def lognormal_tail(level_and_mean, key):
+    level, mean = level_and_mean
+    options = CRUDE | {"key": key, "replications": 2, "max_evaluations": 4000}
+    return jaxcem.estimate(jnp.exp, jaxcem.Normal(mean), jnp.exp(level), **options)
 
 
 @pytest.mark.parametrize("field", ["probability", "log_value", "mean_beyond"])
-def test_a_gradient_states_the_error_that_it_has(field):
-    def estimated(level_and_mean):
-        level, mean = level_and_mean
-        options = CRUDE | {"replications": 60, "max_evaluations": 4000}
-        return jaxcem.estimate(jnp.exp, jaxcem.Normal(mean), jnp.exp(level), **options)
-
+def test_a_gradient_states_the_error_that_it_has(field, key):
     def exact(level_and_mean):
         level, mean = level_and_mean
         chance, tilted = (jax.scipy.stats.norm.sf(level - mean - shift) for shift in (0, 1))
         beyond = jnp.exp(mean + 0.5) * tilted / chance
         return {"probability": chance, "log_value": jnp.log(chance), "mean_beyond": beyond}[field]
 
-    point = jnp.array([0.5, -0.3])
-    slopes, errors = jaxcem.grad_and_error(estimated, field)(point)
-    np.testing.assert_allclose(slopes.mean(axis=0), jax.grad(exact)(point), rtol=0.08)
+    point, keys = np.float32([0.5, -0.3]), jax.random.split(key, 30)
+    found = jax.vmap(jaxcem.grad_and_error(lognormal_tail, field), (None, 0))(point, keys)
+    slopes, errors = np.reshape(jax.device_get(found), (2, 60, 2))
+    np.testing.assert_allclose(slopes.mean(axis=0), jax.jit(jax.grad(exact))(point), rtol=0.08)
     np.testing.assert_allclose(errors.mean(axis=0), slopes.std(axis=0), rtol=0.4)
 
 
