@@ -14,15 +14,15 @@ import numpy as np
 Path = str | os.PathLike[str]
 
 _MOST_BYTES, _LARGEST = 2**28, 2**53
-# Only names and comments go beyond ASCII, so any code page gives the same numbers. Latin-1 reads
-# the bytes that Windows-1252 lacks.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# Only names and comments go beyond ASCII, so Latin-1 gives the numbers of any code page. UTF-16
+# with no byte-order mark is left out, since some tables of numbers in ASCII would pass for it.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "latin_1"]
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 # Lines with nothing but numbers go to NumPy's parser, at most so many characters at a time.
 _PLAIN, _BLOCK = re.compile(r"[0-9eE+\-. \t\n]*"), 2**20
 _LINE, _WORD = re.compile(r"\S[^\n]*"), re.compile(r"\S+")
-# Stray byte-order marks, zero-width spaces and DOS's end of file mean nothing; a minus sign does.
-_TIDY = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\r\n": "\n", "\r": "\n"}
+# Stray byte-order marks, zero-width spaces, DOS's end of file and zero bytes mean nothing.
+_TIDY = dict.fromkeys("\ufeff\u200b\x1a\0", "") | {"\u2212": "-", "\r\n": "\n", "\r": "\n"}
 _GZIP = b"\x1f\x8b"
 
 
@@ -53,7 +53,7 @@ class Text:
         # Beyond ASCII, `translate` takes a hundred times as long.
         for old, new in _TIDY.items():
             text = text.replace(old, new)
-        self._text, self._comments = text.rstrip("\0"), comments
+        self._text, self._comments = text, comments
         # The cursor and its line; what was put back; and the end of a block that NumPy refused.
         self._position, self._position_line, self._rest, self._refused_until = 0, 1, "", 0
         if self.peek() is None:

@@ -242,6 +242,11 @@ def test_a_fault_is_named_with_its_line(file, read, text, message):
         read(file(text))
 
 
+def test_plain_numbers_that_are_also_valid_utf_16_are_read_as_ascii(file):
+    found = io.read_qaplib(file("2\n" + "\t".join(["1.5"] * 8) + "\n"))
+    np.testing.assert_array_equal(found, np.full((2, 2, 2), 1.5))
+
+
 def test_a_message_names_an_encoding_that_was_guessed(file):
     with pytest.raises(io.FormatError, match=r"line 1: expected a keyword.* \(read as \w+\)$"):
         io.read_tsplib(file(b"\x89PNG\r\n\x1a\n" + bytes(range(256))))
