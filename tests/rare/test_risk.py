@@ -73,8 +73,10 @@ def test_a_second_derivative_of_an_estimate_is_refused(options):
 
 @pytest.mark.slow
 def test_a_search_over_an_estimate_has_a_derivative():
+    traced_once = jax.jit(log_chance)
+
     def best(goal):
-        fn, options = lambda mean: (mean - goal) ** 2 + log_chance(mean), {"max_steps": 15}
+        fn, options = lambda mean: (mean - goal) ** 2 + traced_once(mean), {"max_steps": 15}
         return jaxcem.minimize(fn, 0.0, key=jax.random.key(1), method=jaxcem.CE(32), **options).x
 
     exact = lambda mean: (mean - 4) ** 2 + jax.scipy.stats.norm.logcdf(mean - 3)
