@@ -4,11 +4,12 @@ import contextlib
 from unittest import mock
 
 import jax
+import pytest
 
 from jaxcem._core import backend
 from jaxcem._methods import telling
 from jaxcem._minimize import entry as optimize
-from jaxcem._search import call
+from jaxcem._minimize import programs
 
 
 class _WasTraced(BaseException):
@@ -26,7 +27,7 @@ def tracing_only():
     init = telling._init
 
     def solve(*arguments):
-        _trace(lambda: call.solve(*arguments))
+        _trace(lambda: programs.solve(*arguments))
 
     def solve_watched(watch, checked, replicas, hosting, progress):
         solve(checked, replicas, progress)
@@ -42,6 +43,8 @@ def tracing_only():
     with (
         mock.patch.multiple(optimize, solve=solve, solve_watched=solve_watched),
         mock.patch.object(telling, "_init", ask_and_tell),
-        contextlib.suppress(_WasTraced),
     ):
-        yield
+        try:
+            yield
+        except _WasTraced:
+            pytest.skip("only traced, so its assertions did not run: --whole-grid runs them")

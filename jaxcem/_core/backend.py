@@ -1,6 +1,6 @@
 """Two paths to one answer: one suits a CPU, and the other a GPU or a TPU.
 
-A CPU branches for nothing and sorts slowly. An accelerator stops for the host at every branch.
+On a CPU, branches are cheap and sorts are slow. An accelerator waits for the host at every branch.
 A program may be traced on one and compiled for the other, so the choice is left to the compiler
 unless the path is already certain.
 """
@@ -71,7 +71,7 @@ def is_untransformed() -> bool:
 
 
 def without_nan_checks(function: Callable[P, R]) -> Callable[P, R]:
-    """For a function of states, in which NaN and infinity mean "nothing yet" and are no errors."""
+    """Turns `jax_debug_nans` and `jax_debug_infs` off, as a state uses both for "no value yet"."""
 
     @functools.wraps(function)
     def call(*args: P.args, **named: P.kwargs) -> R:

@@ -159,8 +159,8 @@ def test_a_terminal_gets_a_bar_and_compilations_are_kept_unless_declined(quick_c
         "import jax, runpy; "
         "listen = jax.monitoring.register_event_listener; "
         "listen(lambda event, **_: 'cache_hits' in event and print('hit')); "
-        "from jaxcem._drivers import rounds; after = rounds.Rounds.after; "
-        "rounds.Rounds.after = lambda *args: print('round') or after(*args); "
+        "from jaxcem._drivers import rounds; after = rounds.PausedJob.advance; "
+        "rounds.PausedJob.advance = lambda *args: print('round') or after(*args); "
         "runpy.run_module('jaxcem', run_name='__main__')"
     )
 
