@@ -148,11 +148,11 @@ def _first_stage(problem: Problem, request: Request, key: Array, replicas: Repli
         return _Fork(outcome.fallback.is_chosen, Deferred.of(answer, one, outcome), found)
 
     def rest(extremes: bool) -> Deferred:
-        return Deferred.of(lambda one, at: up_to_fallback(one, at.finished(extremes)), one, begun)
+        return Deferred.of(lambda one, at: up_to_fallback(one, at.finished(extremes)), one, stage)
 
-    begun = one.begin(key)
-    if not isinstance(begun, AfterModeSearch) or (needs_extremes := begun.needs_extremes) is None:
-        return up_to_fallback(one, begun.finished())
+    stage = one.begin(key)
+    if not isinstance(stage, AfterModeSearch) or (needs_extremes := stage.needs_extremes) is None:
+        return up_to_fallback(one, stage.finished())
     return _Fork(needs_extremes, rest(True), rest(False))
 
 

@@ -106,11 +106,11 @@ class AfterModeSearch(Frozen):
         return _learnt_and_measured(self, needs_extremes).replace(pilot=self.pilot)
 
 
-def _learnt_and_measured(begun: AfterModeSearch, needs_extremes: Array | None) -> Outcome:
-    task, key, modes, spent = begun.task, begun.key, begun.modes, begun.spent
-    block, most_levels, _ = begun.estimator._plan(task.budget)
+def _learnt_and_measured(stage: AfterModeSearch, needs_extremes: Array | None) -> Outcome:
+    task, key, modes, spent = stage.task, stage.key, stage.modes, stage.spent
+    block, most_levels, _ = stage.estimator._plan(task.budget)
     sizes, sampling_key = subset.Sizes.of(task.budget), streams.subkey(key, Stream.CURRENT_SAMPLE)
-    only_if_rare = task.replace(is_active=task.is_active & begun.is_rare)
+    only_if_rare = task.replace(is_active=task.is_active & stage.is_rare)
 
     def learnt_within(spent: Array, shares: tuple[Any, Any]) -> base.Climb:
         """Up to a share of the budget: the first until the event is reached, then the second."""
@@ -128,16 +128,16 @@ def _learnt_and_measured(begun: AfterModeSearch, needs_extremes: Array | None) -
     if task.space.is_easy_to_fit or not task.space.is_continuous:
         climb = learnt_within(spent, _SHARES_BEFORE_SCOUTS)
         known = jnp.where(modes.is_informative, by_modes, _surprisal(climb.learning, task, jnp.nan))
-        scouts = _scouts(only_if_rare, begun.initial, key, sizes.scout, known)
+        scouts = _scouts(only_if_rare, stage.initial, key, sizes.scout, known)
     else:
-        scouts = _scouts(only_if_rare, begun.initial, key, sizes.scout, by_modes)
+        scouts = _scouts(only_if_rare, stage.initial, key, sizes.scout, by_modes)
         shares = _shares_to_learn(task, modes, _can_simulate(task, scouts))
         climb = learnt_within(spent + scouts.steps * sizes.scout, shares)
     spent += scouts.steps * sizes.scout
     learnt = climb.learning
     surprisal = _surprisal(learnt, task, subset.surprisal_by_scouts(scouts))
-    has_tangents = begun.has_gradients and task.space.is_continuous
-    wide = WideSample.of(task, begun.initial, surprisal, has_tangents)
+    has_tangents = stage.has_gradients and task.space.is_continuous
+    wide = WideSample.of(task, stage.initial, surprisal, has_tangents)
     spent += climb.blocks * block + wide.evaluations
     task = task.replace(limit_state=task.limit_state.replace(grid=wide.grid))
 

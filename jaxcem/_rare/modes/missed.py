@@ -18,7 +18,7 @@ from jaxcem._rare.tally import Tally
 from jaxcem._rare.task import Task
 
 # The wide sample is so wide that a mode with the whole probability lies this many deviations out.
-_PROBED_INDEX = 1.6
+_WIDE_INDEX = 1.6
 # Failures outside the known modes are evidence if they are this many, and this share of all.
 _FEWEST_STRAYS, _STRAY_SHARE = 3, 0.15
 # A sample covers a region if it is expected to fall there this many times.
@@ -63,8 +63,8 @@ class WideSample(Frozen):
         """For an event whose -log p is about `surprisal`."""
         log_p = -surprisal
         index = score_of_tails(jnp.log1p(-jnp.exp(log_p)), log_p).astype(initial.points.dtype)
-        is_active = task.is_active & (index > _PROBED_INDEX) & (not task.space.is_discrete.all())
-        widths = jnp.where(task.space.is_discrete, 1, jnp.maximum(index / _PROBED_INDEX, 1))
+        is_active = task.is_active & (index > _WIDE_INDEX) & (not task.space.is_discrete.all())
+        widths = jnp.where(task.space.is_discrete, 1, jnp.maximum(index / _WIDE_INDEX, 1))
         points, scores = initial.points * widths[None], to_scores(initial.values)
         margins, gradients = task.margins_and_gradients(points, has_gradients, is_active)
         return cls(
