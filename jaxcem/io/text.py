@@ -21,8 +21,10 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 # Lines with nothing but numbers go to NumPy's parser, at most so many characters at a time.
 _PLAIN, _BLOCK = re.compile(r"[0-9eE+\-. \t\n]*"), 2**20
 _LINE, _WORD = re.compile(r"\S[^\n]*"), re.compile(r"\S+")
-# Stray byte-order marks, zero-width spaces, DOS's end of file and zero bytes mean nothing.
-_TIDY = dict.fromkeys("\ufeff\u200b\x1a\0", "") | {"\u2212": "-", "\r\n": "\n", "\r": "\n"}
+# Single zero bytes lie between the digits of unmarked UTF-16. A run of them must not join numbers.
+_TIDY = {"\0\0": "\ufffd", "\0": ""}
+# Stray byte-order marks, zero-width spaces and DOS's end of file mean nothing; a minus sign does.
+_TIDY |= {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\r\n": "\n", "\r": "\n"}
 _GZIP = b"\x1f\x8b"
 
 
@@ -49,7 +51,7 @@ class Text:
         decoded = charset_normalizer.from_bytes(
             self._content(path), threshold=np.inf, cp_isolation=_ENCODINGS
         )[0]
-        text, self._encoding = str(decoded), decoded.encoding
+        text, self._encoding = str(decoded).rstrip("\0"), decoded.encoding
         # Beyond ASCII, `translate` takes a hundred times as long.
         for old, new in _TIDY.items():
             text = text.replace(old, new)

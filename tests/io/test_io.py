@@ -247,6 +247,12 @@ def test_plain_numbers_that_are_also_valid_utf_16_are_read_as_ascii(file):
     np.testing.assert_array_equal(found, np.full((2, 2, 2), 1.5))
 
 
+@pytest.mark.parametrize("content", [b"1\n1\0\0\0\x002 3\n", "1\n1\u30002 3\n".encode("utf-16-le")])
+def test_a_run_of_zero_bytes_joins_no_numbers(file, content):
+    with pytest.raises(io.FormatError, match="line 2"):
+        io.read_qaplib(file(content))
+
+
 def test_a_message_names_an_encoding_that_was_guessed(file):
     with pytest.raises(io.FormatError, match=r"line 1: expected a keyword.* \(read as \w+\)$"):
         io.read_tsplib(file(b"\x89PNG\r\n\x1a\n" + bytes(range(256))))
