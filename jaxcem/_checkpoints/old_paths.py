@@ -12,6 +12,20 @@ OLD_PATHS = {
     "_methods.refit.DynamicSmoothing": "_methods.parts.refit.DynamicSmoothing",
     "_methods.weighting.Softmax": "_methods.parts.weighting.Softmax",
     "_methods.auto.sweep.Sweeps": "_methods.auto.coordinate_search.CoordinateSearch",
+    "_rare.adaptive.AdaptiveMixture": "_rare.estimators.adaptive.AdaptiveMixture",
+    "_rare.axial.AxialMixture": "_rare.proposals.axial.AxialMixture",
+    "_rare.estimate.Estimate": "_rare.results.Estimate",
+    "_rare.estimators.MonteCarlo": "_rare.estimators.classic.MonteCarlo",
+    "_rare.estimators.Multilevel": "_rare.estimators.classic.Multilevel",
+    "_rare.extremes.Extremes": "_rare.proposals.extremes.Extremes",
+    "_rare.joined.Split": "_rare.proposals.joined.Split",
+    "_rare.modes.DesignPoints": "_rare.results.DesignPoints",
+    "_rare.modes.Modes": "_rare.modes.design_points.Modes",
+    "_rare.proposals.StandardMixture": "_rare.proposals.distributions.StandardMixture",
+    "_rare.proposals.Tilted": "_rare.proposals.distributions.Tilted",
+    "_rare.proposals.WithModes": "_rare.proposals.distributions.WithModes",
+    "_rare.quantile.Quantile": "_rare.results.Quantile",
+    "_rare.subset.SubsetSimulation": "_rare.estimators.subset.SubsetSimulation",
     "_run.drivers.grid.Grid": "_sweep.grid.Grid",
     "_run.grid.Grid": "_sweep.grid.Grid",
     "_run.objective.risk.CVaR": "_objective.risk.CVaR",
@@ -22,6 +36,7 @@ OLD_PATHS = {
     "_run.result.Top": "_results.result.Top",
     "_run.status.Status": "_results.status.Status",
     "_run.sweep_result.Sweep": "_sweep.result.Sweep",
+    "problems.solving.Best": "problems.solving.BestSolution",
 }
 
 

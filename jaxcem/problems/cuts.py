@@ -14,7 +14,7 @@ from jaxcem._families.discrete import Bernoulli
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import argmin
 from jaxcem.problems.cut_search import Annealer
-from jaxcem.problems.instance import Instance, Plan, as_numbers, as_square, descend, exact_sum
+from jaxcem.problems.instance import Instance, Setup, as_numbers, as_square, descend, exact_sum
 from jaxcem.problems.wide_costs import warn_if_too_wide
 
 
@@ -25,20 +25,20 @@ class _Cut(Instance):
     def _graph(self) -> sparse.csr_array:
         """The symmetric matrix of weights."""
 
-    def _plan(self) -> Plan:
+    def _setup(self) -> Setup:
         graph = self._graph()
         warn_if_too_wide("weights", graph.data)
 
         def values(cuts: np.ndarray) -> np.ndarray:
             return ((graph @ (1.0 - cuts.T)) * cuts.T).sum(axis=0)
 
-        def aligned(cuts: np.ndarray, leader: np.ndarray) -> np.ndarray:
-            return cuts ^ ((cuts != leader).mean(axis=1, keepdims=True) > 0.5)
+        def aligned(cuts: np.ndarray, best: np.ndarray) -> np.ndarray:
+            return cuts ^ ((cuts != best).mean(axis=1, keepdims=True) > 0.5)
 
         # A large graph gains more from longer anneals than from more of them.
-        first, lanes = np.zeros(graph.shape[0], np.int32), 32 if graph.nnz < 200_000 else 8
+        first, count = np.zeros(graph.shape[0], np.int32), 32 if graph.nnz < 200_000 else 8
         search = Annealer.of(graph)
-        return Plan(self.start(), first, search, values, 2 * len(first), lanes, lanes, aligned)
+        return Setup(self.start(), first, search, values, 2 * len(first), count, count, aligned)
 
 
 class MaxCut(_Cut):
@@ -73,12 +73,11 @@ class MaxCut(_Cut):
         vertices, edges = checks.whole_number("vertices", vertices, 1), np.asarray(edges)
         if edges.size and (edges.ndim != 2 or edges.shape[1] != 2):
             raise ValueError(f"edges must have the shape (m, 2), got {edges.shape}")
-        checks.Rule(
-            "edges",
-            f"vertices from 0 to {vertices - 1}",
-            lambda v: (v >= 0) & (v < vertices) & (v % 1 == 0),
-            (edges,),
-        ).enforce()
+
+        def is_vertex(v: Any) -> Any:
+            return (v >= 0) & (v < vertices) & (v % 1 == 0)
+
+        checks.Rule("edges", f"vertices from 0 to {vertices - 1}", is_vertex, (edges,)).enforce()
         edges, weights = edges.reshape(-1, 2).astype(np.int32), as_numbers("weights", weights)
         if weights.shape not in ((), (len(edges),)):
             raise ValueError(f"weights must have the shape {(len(edges),)}, got {weights.shape}")
