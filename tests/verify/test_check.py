@@ -180,7 +180,7 @@ def test_what_a_polish_finds_sets_the_status_both_ways():
 
 def test_a_controller_compiles_no_check_and_claims_no_success(monkeypatch):
     monkeypatch.setattr("jaxcem._search.check_stages.check_briefly", None)
-    monkeypatch.setattr("jaxcem._search.finishing.descend_mean", None)
+    monkeypatch.setattr("jaxcem._search.last_stages.descend_mean", None)
     # With one elite and no smoothing, it collapses at once.
     options = {"key": KEY, "method": jaxcem.CE(10, smoothing=1.0), "max_steps": 5}
     for fn, noisy in ((lambda x: x @ x, False), (lambda x, key: x @ x, True)):
