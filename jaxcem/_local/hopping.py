@@ -19,9 +19,9 @@ from jaxcem._local.descent import Descent, Iterate
 from jaxcem._local.gauss_newton import GaussNewton
 from jaxcem._local.lbfgs import LBFGS
 from jaxcem._local.sqp import SQP
-from jaxcem._methods.auto.looking_away import away_from
+from jaxcem._methods.auto.niching import away_from
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.leaders import Leaders
+from jaxcem._methods.parts.top_candidates import Leaders
 from jaxcem._numerics import streams
 from jaxcem._objective.local_problem import LocalProblem
 

@@ -14,10 +14,10 @@ from jaxcem._families.product import as_search
 from jaxcem._methods.auto.surrogate.memory import Surrogate
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.inbox import Asked, Inbox
-from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.parts.scores import Record, Score
 from jaxcem._methods.parts.seeded import rows_of
+from jaxcem._methods.parts.top_candidates import Leaders
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero
 

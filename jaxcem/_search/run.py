@@ -14,8 +14,8 @@ from jaxcem._families.base import Family, has_real_variables
 from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.lagrangian import Lagrangian
-from jaxcem._methods.parts.leaders import Leaders
 from jaxcem._methods.parts.ranking import Ranking
+from jaxcem._methods.parts.top_candidates import Leaders
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import stored_changes

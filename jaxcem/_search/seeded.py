@@ -19,10 +19,10 @@ from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE
 from jaxcem._methods.es import ES
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.leaders import contenders
 from jaxcem._methods.parts.perturbations import Perturbations
 from jaxcem._methods.parts.seeded import Seeded
 from jaxcem._methods.parts.seeded_normal import SeededNormal
+from jaxcem._methods.parts.top_candidates import contenders
 from jaxcem._methods.planners import PathIntegral
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams

@@ -10,7 +10,7 @@ from scipy.linalg import solve
 
 import jaxcem
 from jaxcem import Status
-from jaxcem._methods.auto.surrogate.accidents import accidents
+from jaxcem._methods.auto.surrogate.failures import accidents
 from jaxcem._numerics.kriging import Kernel, Points, Regression
 from jaxcem._numerics.warps import Warp
 

@@ -9,7 +9,7 @@ from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
-from jaxcem._methods.auto import looking_away
+from jaxcem._methods.auto import niching
 from jaxcem._methods.auto.cma import free_dimension
 from jaxcem._methods.auto.coordinate_search import CoordinateSearch
 from jaxcem._methods.auto.evolution import Evolution
@@ -60,7 +60,7 @@ class HopsAndLargeRuns(RestartPolicy):
 
     def gives_up(self, state: State, scores: Array) -> Array:
         if is_separating(state):
-            return looking_away.is_repeating(state)
+            return niching.is_repeating(state)
         plan = state.memory.plan
         shrunk = (state.family.spread() <= plan.give_up_spread).all()
         gap = state.memory.run_score - state.best_score
@@ -75,7 +75,7 @@ class HopsAndLargeRuns(RestartPolicy):
         self, state: State, grown: Callable[[Array], Array]
     ) -> tuple[Family, Array, HopPlan]:
         if is_separating(state):
-            return looking_away.next_run(state)
+            return niching.next_run(state)
         plan = _after_run(state)
         dimension = free_dimension(state.family, state.memory.inner).astype(plan.growth.dtype)
         share = jnp.where(plan.hop_leads, 2, 1).astype(dimension.dtype) * _HOP_SHARE / dimension

@@ -11,8 +11,8 @@ from jaxcem._core.lanes import select, varying_like
 from jaxcem._core.ravel import copies, same_rows, take
 from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.leaders import blank_aux
 from jaxcem._methods.parts.ranking import Ranking
+from jaxcem._methods.parts.top_candidates import blank_aux
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import row_norms

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.ravel import copies, join, take
 from jaxcem._families.base import Family, chart_size
-from jaxcem._methods.auto.surrogate.accidents import accidents
+from jaxcem._methods.auto.surrogate.failures import accidents
 from jaxcem._methods.auto.surrogate.model import ConstraintModel, Model
 from jaxcem._methods.parts.evaluation import Evaluation, in_columns
 from jaxcem._numerics import linalg

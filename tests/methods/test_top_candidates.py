@@ -7,7 +7,7 @@ import pytest
 
 from jaxcem._core import jaxprs
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.leaders import Leaders
+from jaxcem._methods.parts.top_candidates import Leaders
 
 
 def empty(size):

@@ -9,7 +9,7 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import take, to_rows
 from jaxcem._families.base import Family
-from jaxcem._methods.parts.leaders import Leaders
+from jaxcem._methods.parts.top_candidates import Leaders
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
