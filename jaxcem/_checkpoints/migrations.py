@@ -4,7 +4,6 @@ A migration speaks only of stored names, and never changes once its format is re
 """
 
 import re
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,16 +11,18 @@ import numpy as np
 Arrays: TypeAlias = dict[str, np.ndarray]
 # The shapes and dtypes that the resumed call expects, by name.
 Wanted: TypeAlias = dict[str, Any]
+# The description of the stored call.
+Description: TypeAlias = dict[str, str]
 
 
-def migrated(version: int, arrays: Arrays, wanted: Wanted) -> Arrays:
+def migrated(header: dict[str, Any], arrays: Arrays, wanted: Wanted) -> Arrays:
     arrays = dict(arrays)
-    for migrate in _MIGRATIONS[version - 1 :]:
-        migrate(arrays, wanted)
+    for migrate in _MIGRATIONS[header.get("format", FORMAT) - 1 :]:
+        migrate(arrays, wanted, header.get("run", {}))
     return arrays
 
 
-def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
+def _from_1_to_2(arrays: Arrays, wanted: Wanted, run: Description) -> None:
     """Format 2 keeps the ranking's state, where format 1 packed violations into the scores."""
     for name in list(arrays):
         if name.endswith(".ordered.search.mean"):
@@ -43,10 +44,9 @@ def _from_1_to_2(arrays: Arrays, wanted: Wanted) -> None:
         if f"{state}ranking.threshold" in wanted:
             _split_threshold(arrays, state)
     for name, like in wanted.items():
-        # With `is_enabled` false, a run goes on under Deb's rule, which its scores were given by.
+        # Zeros switched a new part off, until format 4 starts it.
         if name.endswith(".foreign") or ".lagrangian." in name:
             arrays[name] = np.zeros(like.shape, like.dtype)
-        # A run that began without long axes learns none, and a search without sweeps makes none.
         if re.search(r"\.search\.scale\.\w+$|\.plan\.sweeps\.", name):
             arrays[name] = np.full(like.shape, np.inf if "wasted" in name else 0, like.dtype)
     if "shelf.order" in wanted and "keys" in arrays:
@@ -146,16 +146,42 @@ def _split_threshold(arrays: Arrays, state: str) -> None:
     arrays[state + "threshold"] = np.where(_is_infeasible(arrays, state, score), np.nan, score)
 
 
-def _from_2_to_3(arrays: Arrays, wanted: Wanted) -> None:
-    """With `is_enabled` false, a search that began without differential evolution has none."""
+def _from_2_to_3(arrays: Arrays, wanted: Wanted, run: Description) -> None:
+    """Differential evolution is added as zeros, which switched it off."""
     for name, like in wanted.items():
         if ".plan.evolution." in name:
             arrays[name] = np.zeros(like.shape, like.dtype)
 
 
-def _from_3_to_4(arrays: Arrays, wanted: Wanted) -> None:
-    """States are unchanged. Format 4 adds numbers of the start, which a reader can do without."""
+def _from_3_to_4(arrays: Arrays, wanted: Wanted, run: Description) -> None:
+    """The parts that earlier migrations switched off begin as they do in a new run.
+
+    Format 4 also adds numbers of the start, which a reader can do without.
+    """
+    for name in list(arrays):
+        part = name.rpartition(".")[0]
+        if re.search(
+            r"\.(lagrangian\.is_enabled|evolution\.is_enabled|search\.scale\.rate)$", name
+        ):
+            del arrays[name]
+        elif name.endswith(".lagrangian.least_margin"):
+            margin = 0.2 if run.get("noisy", "None") == "None" else 1.0
+            _fill(arrays, part, arrays[name] == 0, margin=margin, least_margin=margin, iteration=-1)
+        elif name.endswith(".plan.evolution.all_steps"):
+            _fill(arrays, part, arrays[name] == 0, values=np.inf, violations=np.inf, record=np.inf)
+        elif name.endswith(".plan.sweeps.wasted"):
+            # The population is not stored, so a pass has the length that suits the smallest default.
+            free = arrays[part.removesuffix("plan.sweeps") + "inner.ordered.search.free"]
+            _fill(arrays, part, arrays[name] == np.inf, wasted=0, length=5 * free.sum(axis=-1))
 
 
-_MIGRATIONS: list[Callable[[Arrays, Wanted], None]] = [_from_1_to_2, _from_2_to_3, _from_3_to_4]
+def _fill(arrays: Arrays, part: str, is_off: np.ndarray, **fields: Any) -> None:
+    """Set the fields of a part, in those replications where it was switched off."""
+    for field, value in fields.items():
+        old = arrays[f"{part}.{field}"]
+        rows = np.reshape(is_off, np.shape(is_off) + (1,) * (old.ndim - np.ndim(is_off)))
+        arrays[f"{part}.{field}"] = np.where(rows, value, old).astype(old.dtype)
+
+
+_MIGRATIONS = [_from_1_to_2, _from_2_to_3, _from_3_to_4]
 FORMAT = len(_MIGRATIONS) + 1

@@ -47,7 +47,7 @@ FIELDS = {
     "Asked": _fields("candidates step"),
     "Ranking": _fields("origin penalty threshold lagrangian"),
     "Lagrangian": _fields(
-        "weights spreads stiffness margin least_margin iteration is_ranking is_enabled is_outside"
+        "weights spreads stiffness margin least_margin iteration is_ranking is_outside"
     ),
     "Origin": _fields("point exponent best"),
     "Precise": _fields("words exponent"),
@@ -70,9 +70,7 @@ FIELDS = {
         "growth large_runs is_hop hop_leads large_run_failed hop_steps give_up_spread began_at "
         "score_to_beat sweeps evolution"
     ),
-    "Evolution": _fields(
-        "members values violations is_enabled is_on has_settled record steps all_steps"
-    ),
+    "Evolution": _fields("members values violations is_on has_settled record steps all_steps"),
     "CoordinateSearch": _fields("is_on follows_gain length wasted"),
     "CMAMemory": _fields("charted=ordered blocks blocks_done worst_elite noise"),
     "NoiseControl": _fields("rank_change first_blocks log_growth"),
@@ -86,7 +84,7 @@ FIELDS = {
         "c_1=rank_one c_mu=rank_mu repulsion c_c=shape_path c_sigma=size_path size_rate=size"
     ),
     "DenseScale": _fields("array="),
-    "LowRankScale": _fields("array= axes excess path added_variance rate"),
+    "LowRankScale": _fields("array= axes excess path added_variance"),
     "Surrogate": _fields(
         "candidates values constraints count frame model pending error wants_minimiser"
     ),

@@ -121,7 +121,7 @@ class Saver(SaveSchedule):
         blank = jax.eval_shape(lambda: rounds.run(Job.begin, rounds.key))
         wanted = by_stored_name(blank)
         arrays = {name: x for name, x in folder.arrays.items() if not name.startswith(DERIVED)}
-        arrays = _with_longer_history(migrated(folder.header["format"], arrays, wanted), wanted)
+        arrays = _with_longer_history(migrated(folder.header, arrays, wanted), wanted)
         return folder.filled(blank, arrays)
 
     def _save(self, carry: PyTree) -> None:

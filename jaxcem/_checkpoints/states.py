@@ -61,7 +61,7 @@ def load_state(folder: str | os.PathLike[str], like: State) -> State:
         raise opened.refusal(f"belongs to another run, which differs in {', '.join(names[:5])}")
     if (stored := opened.arrays.get("inbox.rows.violations")) is not None:
         like = with_room(like, stored.shape[-1])
-    arrays = migrated(opened.header["format"], opened.arrays, by_stored_name(like))
+    arrays = migrated(opened.header, opened.arrays, by_stored_name(like))
     return jax.tree.map(jnp.asarray, opened.filled(like, arrays))
 
 

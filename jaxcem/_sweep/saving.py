@@ -14,7 +14,7 @@ import numpy as np
 from jaxcem._checkpoints.edits import ACCEPTS_EDITS
 from jaxcem._checkpoints.folder import Folder
 from jaxcem._checkpoints.identity import Identity, digest_of, refusal_for
-from jaxcem._checkpoints.migrations import Arrays
+from jaxcem._checkpoints.migrations import Arrays, migrated
 from jaxcem._checkpoints.names import by_stored_name
 from jaxcem._checkpoints.reading import VALUE, Reading
 from jaxcem._checkpoints.resuming import SaveSchedule
@@ -74,7 +74,7 @@ class SweepSaver(SaveSchedule):
         # Points whose values are stored with another call, and what differs.
         self._conflicts: dict[int, list[str]] = {}
 
-        whole = _Entry({}, folder.arrays)
+        whole = _Entry({}, migrated(folder.header, folder.arrays, {}))
         headers = folder.header.get("variants", ())
         entries = [_Entry(header, whole.part(str(index))) for index, header in enumerate(headers)]
         owners = [(self._owners if "points" in e.header else self._old_owners)(e) for e in entries]

@@ -38,8 +38,6 @@ class Evolution(Frozen):
     members: Array
     values: Array
     violations: Array
-    # False in a box with an open side.
-    is_enabled: Array
     is_on: Array
     # Whether the last run converged on the best candidate, and the last value that one led with.
     has_settled: Array
@@ -57,11 +55,10 @@ class Evolution(Frozen):
     def start(cls, family: Family, population: int, dtype: Any) -> Self:
         size = chart_size(family)
         blocks = math.ceil(min(_MEMBERS_EACH * size, _MOST_MEMBERS) / population)
-        chart, no, zero = family.chart(), jnp.asarray(False), jnp.int32(0)
+        no, zero = jnp.asarray(False), jnp.int32(0)
         members = jnp.zeros((blocks, size, population), family.dtype)
         worst = jnp.full((blocks, population), jnp.inf, dtype)
-        is_closed = jnp.isfinite(chart.upper - chart.lower).all()
-        return cls(members, worst, worst, is_closed, no, no, worst[0, 0], zero, zero)
+        return cls(members, worst, worst, no, no, worst[0, 0], zero, zero)
 
     def offspring(self, start: Family, like: PyTree, key: Array) -> PyTree:
         """DE/best/1/bin with a random weight; in the first generation, an even sample."""
@@ -87,11 +84,13 @@ class Evolution(Frozen):
         return start.from_chart(jnp.clip(points, lower, upper), like)
 
     def begun_if_due(self, state: State) -> Self:
-        _, size, count = self.members.shape
+        """It is due while it has had less than its share of the steps, and only in a closed box."""
+        chart, (_, size, count) = state.memory.start.chart(), self.members.shape
+        is_closed = jnp.isfinite(chart.upper - chart.lower).all()
         leads = state.best_value >= self.record - _rounding(self.record)
         steps = state.steps.astype(jnp.float32) - _HEAD_START * size / count
         share = jnp.where(leads, _LEADING_SHARE, _SHARE)
-        is_due = self.is_enabled & (self.all_steps.astype(steps.dtype) < share * steps)
+        is_due = is_closed & (self.all_steps.astype(steps.dtype) < share * steps)
         return self.replace(is_on=self.is_on | is_due)
 
     def after_step(self, state: State, told: Evaluation) -> Self:

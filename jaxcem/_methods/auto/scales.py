@@ -34,13 +34,11 @@ class LowRankScale(Frozen):
     path: Array
     # Σ excess · v², which is read several times a step.
     added_variance: Array
-    # Of learning the axes, times the dimension. It is 0 in a run that began without any.
-    rate: Array
 
     @classmethod
     def of(cls, std: Array) -> Self:
         axes = jnp.zeros((_RANK, len(std)), std.dtype)
-        return cls(std, axes, axes[:, 0], axes[0], axes[0], jnp.array(_AXIS_RATE, std.dtype))
+        return cls(std, axes, axes[:, 0], axes[0], axes[0])
 
     @property
     def std(self) -> Array:
@@ -76,7 +74,7 @@ class LowRankScale(Frozen):
         """With the whitened covariance I + change, after the mean's whitened `step`."""
         # The exponential keeps a variance positive.
         factors = jnp.exp(jnp.minimum(change, 1) / 2)
-        path_rate, rate = 1 / (1 + n / (_PATH_RATE * (2 + mu_eff))), self.rate / (n + 10)
+        path_rate, rate = 1 / (1 + n / (_PATH_RATE * (2 + mu_eff))), _AXIS_RATE / (n + 10)
         moved = self._along_axes(step[:, None], jnp.sqrt(1 + self.excess))[:, 0]
         path = extended(self.path, moved, path_rate)
 
@@ -93,7 +91,7 @@ class LowRankScale(Frozen):
         excess = jnp.minimum(lengths**2, 1 / jnp.finfo(lengths.dtype).eps)
         axes = rows * jnp.where(lengths > 0, 1 / linalg.nonzero(lengths), 0)[:, None]
         added = functools.reduce(jnp.add, excess[:, None] * axes**2)
-        return type(self)(self.array * factors, axes, excess, path / factors, added, self.rate)
+        return type(self)(self.array * factors, axes, excess, path / factors, added)
 
     def stretched(self, factors: Any) -> Self:
         """With each coordinate's deviation multiplied by a factor."""

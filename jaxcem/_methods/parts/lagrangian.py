@@ -48,8 +48,6 @@ class Lagrangian(Frozen):
     iteration: Array
     # Whether merits rank this step. Far outside, and at the limit of rounding, Deb's rule does.
     is_ranking: Array
-    # False for a run that began without merits.
-    is_enabled: Array
     # Whether the last step had no feasible candidate.
     is_outside: Array
 
@@ -65,7 +63,6 @@ class Lagrangian(Frozen):
             least_margin=margin,
             iteration=jnp.int32(-1),
             is_ranking=no,
-            is_enabled=~no,
             is_outside=no,
         )
 
@@ -120,7 +117,7 @@ class Lagrangian(Frozen):
         any_feasible = (usable & (constraints <= 0).all(axis=1)).any()
         margin = self.margin + jnp.where(any_feasible, -1, 0.5).astype(dtype) * _MARGIN_STEP * gain
         is_near = (outside < _FAR_OUTSIDE).all() | any_feasible
-        is_ranking = self.is_enabled & is_near & (value_spread > 0) & (_COARSE * rounding < 1)
+        is_ranking = is_near & (value_spread > 0) & (_COARSE * rounding < 1)
         return self.replace(
             weights=jnp.where(is_ranking, weights, old) * unit,
             spreads=spreads,
