@@ -170,7 +170,7 @@ def _from_3_to_4(arrays: Arrays, wanted: Wanted, run: Description) -> None:
         elif name.endswith(".plan.evolution.all_steps"):
             _fill(arrays, part, arrays[name] == 0, values=np.inf, violations=np.inf, record=np.inf)
         elif name.endswith(".plan.sweeps.wasted"):
-            # The population is not stored, so a pass has the length that suits the smallest default.
+            # The population is not stored, so a pass gets the length for a population of 8.
             free = arrays[part.removesuffix("plan.sweeps") + "inner.ordered.search.free"]
             _fill(arrays, part, arrays[name] == np.inf, wasted=0, length=5 * free.sum(axis=-1))
 

@@ -41,7 +41,7 @@ FIELDS = {
         "mean_feasible_score=level"
     ),
     "Buffers": _fields("asked inbox"),
-    "Leaders": _fields("x values aux violations words exponent separation is_optimum"),
+    "TopCandidates": _fields("x values aux violations words exponent separation is_optimum"),
     "Inbox": _fields("rows received"),
     "Rows": _fields("candidates values violations fingerprints is_drawn"),
     "Asked": _fields("candidates step"),
@@ -68,7 +68,7 @@ FIELDS = {
     "Finalist": _fields("mode=[0] mean_score=[1]"),
     "HopPlan": _fields(
         "growth large_runs is_hop hop_leads large_run_failed hop_steps give_up_spread began_at "
-        "score_to_beat sweeps evolution"
+        "score_to_beat coordinate_search=sweeps evolution"
     ),
     "Evolution": _fields("members values violations is_on has_settled record steps all_steps"),
     "CoordinateSearch": _fields("is_on follows_gain length wasted"),

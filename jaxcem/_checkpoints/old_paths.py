@@ -9,9 +9,12 @@ import types
 
 # From a released path to today's, below `jaxcem`, for each class that a user's pickle can hold.
 OLD_PATHS = {
-    "_methods.refit.DynamicSmoothing": "_methods.parts.refit.DynamicSmoothing",
+    "_methods.refit.DynamicSmoothing": "_methods.parts.schedules.DynamicSmoothing",
     "_methods.weighting.Softmax": "_methods.parts.weighting.Softmax",
     "_methods.auto.sweep.Sweeps": "_methods.auto.coordinate_search.CoordinateSearch",
+    "_methods.parts.archive.Archive": "_methods.archive_ce.Archive",
+    "_methods.parts.reference.ReferenceMemory": "_methods.mras.ReferenceMemory",
+    "_methods.parts.refit.DynamicSmoothing": "_methods.parts.schedules.DynamicSmoothing",
     "_run.drivers.grid.Grid": "_sweep.grid.Grid",
     "_run.grid.Grid": "_sweep.grid.Grid",
     "_run.objective.risk.CVaR": "_objective.risk.CVaR",

@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten, is_ours
 from jaxcem._core.ravel import flat, is_float, ravel, size_of, working_dtype
-from jaxcem._numerics.interpolation import Later, between, shift_rows
+from jaxcem._numerics.interpolation import TimeShift, between, shift_rows
 from jaxcem._numerics.linalg import nonzero, std_of
 
-# A chart's floor is about a fifth of a cell, and rarely less than a tenth.
+# The width of an integer's cell in the chart is about this many floors, and rarely twice that.
 CELL_FLOORS = 5
 
 
@@ -42,11 +42,6 @@ class Chart(Frozen):
     @property
     def std(self) -> Array:
         return std_of(self.scale)
-
-    @classmethod
-    def unbounded(cls, mean: Array, scale: Array) -> Self:
-        infinity = jnp.full_like(mean, jnp.inf)
-        return cls(mean, scale, -infinity, infinity, jnp.zeros_like(mean))
 
 
 class Family(Frozen, abc.ABC):
@@ -93,7 +88,7 @@ class Family(Frozen, abc.ABC):
     def chart(self) -> Chart:
         """The variables that have an order, for methods that adapt a Gaussian or use gradients."""
         nothing = jnp.zeros(0, self.dtype)
-        return Chart.unbounded(nothing, nothing)
+        return Chart(nothing, nothing, nothing, nothing, nothing)
 
     def to_chart(self, samples: PyTree) -> Array:
         """The chart coordinates of n samples, shape (d, n)."""
@@ -120,7 +115,7 @@ class Family(Frozen, abc.ABC):
         raise NotImplementedError
 
     @property
-    def is_standardizable(self) -> bool:
+    def _is_standardizable(self) -> bool:
         return type(self).from_standard is not Family.from_standard
 
     def fit_components(self, samples: PyTree, weights: Array, count: Array) -> Self:
@@ -129,6 +124,7 @@ class Family(Frozen, abc.ABC):
 
     @property
     def components(self) -> int:
+        """How many components a mixture has, for `XVCE` to choose among."""
         return 1
 
     @property
@@ -141,7 +137,7 @@ class Family(Frozen, abc.ABC):
         """The number of scalars in one candidate."""
         return size_of(jax.eval_shape(type(self).mode, self))
 
-    def _shifted_by(self, start: Self, later: Later) -> Self:
+    def _shifted_by(self, start: Self, later: TimeShift) -> Self:
         chart = start.chart()
         if chart.mean.size != start.dimension:
             raise TypeError(f"{type(self).__name__} does not define how to shift it in time")
@@ -182,10 +178,10 @@ class Family(Frozen, abc.ABC):
         return samples
 
     def _chart_equalities(self, point: Array) -> Array:
-        """What is 0 at the points of the chart that `to_chart` gives."""
+        """Equality constraints that the chart coordinates of every sample meet."""
         return point[:0]
 
-    def _like(self, points: Array, near: Array) -> Array:
+    def _nearest_equivalent(self, points: Array, near: Array) -> Array:
         """Among the points (d, n) that give the same samples as these, those closest to `near`."""
         return points
 
@@ -196,15 +192,15 @@ class Family(Frozen, abc.ABC):
 
     @property
     def _change_count(self) -> int:
-        """The ways to change one variable that has no order, where they can be listed."""
+        """The number of ways to change one unordered variable, or 0 if they cannot be listed."""
         return 0
 
     def _changed(self, samples: PyTree, ways: Array) -> PyTree:
-        """Each sample with one of those changes, which may leave the support; or with none."""
+        """Each sample with the change of this number, if there is one. It may leave the support."""
         return samples
 
     def _continuous(self) -> PyTree:
-        """For each leaf of a sample, whether it can change by a little."""
+        """For each leaf of a sample, whether it is a continuous variable."""
         return jax.tree.map(is_float, jax.eval_shape(type(self).mode, self))
 
     @property
@@ -260,7 +256,3 @@ def mix(old: Array, new: Array, weight: Number) -> Array:
     """(1 - weight) · old + weight · new, exact at weights 0 and 1 and where the two agree."""
     weight = jnp.asarray(weight).astype(old.dtype)
     return jnp.where(jnp.isfinite(old), between(old, new, weight), new)
-
-
-def scale_weight(location: Number, scale: Number | None) -> Number:
-    return location if scale is None else scale

@@ -13,7 +13,7 @@ from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.base import Family
 from jaxcem._families.discrete import Categorical
 from jaxcem._families.parameters import as_array, as_floats
-from jaxcem._numerics.interpolation import Later
+from jaxcem._numerics.interpolation import TimeShift
 
 
 class Choice(Family):
@@ -72,7 +72,7 @@ class Choice(Family):
     def mode(self) -> Array:
         return self._values_at(self.indices.mode())
 
-    def _shifted_by(self, start: Self, later: Later) -> Self:
+    def _shifted_by(self, start: Self, later: TimeShift) -> Self:
         return start.replace(indices=self.indices._shifted_by(start.indices, later))
 
     def _continuous(self) -> bool:
@@ -83,9 +83,8 @@ class Choice(Family):
         return self.indices._change_count
 
     def _changed(self, samples: Array, ways: Array) -> Array:
-        return self._values_at(
-            self.indices._changed(self._indices_of(samples).astype(jnp.int32), ways)
-        )
+        indices = self._indices_of(samples).astype(jnp.int32)
+        return self._values_at(self.indices._changed(indices, ways))
 
     def _magnitudes(self) -> Array:
         return jnp.zeros_like(self.spread())

@@ -50,7 +50,7 @@ class GaussianCopula(Warped):
     def __init__(self, marginals: PyTree, correlation: Any) -> None:
         family = as_distribution("marginals", marginals)
         for part in parts_of(family):
-            if not (part.is_standardizable or isinstance(part, _DISCRETE)):
+            if not (part._is_standardizable or isinstance(part, _DISCRETE)):
                 raise TypeError(f"{type(part).__name__} has no quantiles, so it is no marginal")
         zeros = jnp.zeros(family.dimension, family.dtype)
         self._set(marginals=family, normal=Normal(zeros, 1.0))
@@ -103,16 +103,15 @@ def _factor(correlation: Any, zeros: Array) -> Array:
         "the diagonal of correlation", "1", lambda v: abs(v - 1) < 1e-5, (matrix.diagonal(),)
     )
     rule.enforce()
-    return jnp.where(
-        rule.holds(), scale_from_covariance("correlation", matrix, size, zeros.dtype), jnp.nan
-    )
+    factor = scale_from_covariance("correlation", matrix, size, zeros.dtype)
+    return jnp.where(rule.holds(), factor, jnp.nan)
 
 
 def _quantiles(family: Family, scores: Array) -> PyTree:
     """Samples that increase with their scores. Choices are in the order that they were given."""
     if isinstance(family, Product):
         rows = family._split(scores, lambda part: part.dimension)
-        return family._map(lambda part: _quantiles(part, next(rows)))
+        return family._map(_quantiles, rows)
     if isinstance(family, Choice):
         return family.values[_quantiles(family.indices, scores)]
     if isinstance(family, Bernoulli):

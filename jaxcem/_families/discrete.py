@@ -9,18 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.ravel import column, flat, ravel, size_of, unravel, working_dtype
 from jaxcem._families.base import Family, mix
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import streams
-from jaxcem._numerics.interpolation import Later
+from jaxcem._numerics.interpolation import TimeShift
 from jaxcem._numerics.linalg import matmul
 
 
-def least_chance_to_differ(floor: Number | None, variables: int, dtype: Any) -> Array:
-    """The `floor` argument. By default a settled search still changes two samples in five."""
+def checked_floor(floor: Number | None, variables: int, dtype: Any) -> Array:
+    """The `floor` argument. By default a converged search still changes two samples in five."""
     floor = min(0.02, 0.5 / variables) if floor is None else floor
     checks.fraction("floor", floor, "[0, 1)").enforce()
     return jnp.asarray(floor, dtype)
@@ -36,7 +35,7 @@ def floored(probs: Array, allowed: Array, floor: Array) -> Array:
     return jnp.where(allowed, least + rescaled, 0)
 
 
-def doubt(probs: Array, floor: Array) -> Array:
+def undecided_mass(probs: Array, floor: Array) -> Array:
     """For each row, the chance of any but the likeliest choice, beyond what the floor keeps."""
     slack = 0.01 * floor + 4 * jnp.finfo(probs.dtype).eps
     return jnp.maximum(1 - probs.max(axis=-1) - floor - slack, 0)
@@ -60,12 +59,12 @@ class Bernoulli(Family):
 
     def __post_init__(self) -> None:
         probs = as_floats("probs", self.probs)
-        floor = least_chance_to_differ(self.floor, size_of(probs), working_dtype(probs))
+        floor = checked_floor(self.floor, size_of(probs), working_dtype(probs))
         self._set(probs=probs, floor=floor)
         super().__post_init__()
         self._set(probs=to_jax(probs))
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[checks.Rule]:
         yield from (checks.fraction("probs", p, "[0, 1]") for p in jax.tree.leaves(self.probs))
         yield checks.fraction("floor", self.floor, "[0, 1)")
 
@@ -74,7 +73,7 @@ class Bernoulli(Family):
         ones = streams.uniform(key, (len(probs), n), self.dtype) < probs
         return unravel(ones, self.probs, jnp.int32)
 
-    def _shifted_by(self, start: Self, later: Later) -> Self:
+    def _shifted_by(self, start: Self, later: TimeShift) -> Self:
         return start.replace(probs=jax.tree.map(later, self.probs, start.probs))
 
     def log_prob(self, samples: PyTree) -> Array:
@@ -93,7 +92,7 @@ class Bernoulli(Family):
 
     def spread(self) -> Array:
         probs = flat(self.probs)
-        return doubt(jnp.stack([probs, 1 - probs], axis=-1), self.floor)
+        return undecided_mass(jnp.stack([probs, 1 - probs], axis=-1), self.floor)
 
     def mode(self) -> PyTree:
         return unravel(flat(self.probs) > 0.5, self.probs, jnp.int32)
@@ -140,11 +139,11 @@ class Categorical(Family):
             )
         probs = probs.astype(working_dtype(probs))
         variables = probs.size // probs.shape[-1]
-        self._set(probs=probs, floor=least_chance_to_differ(self.floor, variables, probs.dtype))
+        self._set(probs=probs, floor=checked_floor(self.floor, variables, probs.dtype))
         super().__post_init__()
         self._set(probs=jnp.asarray(probs / abs(probs).sum(axis=-1, keepdims=True)))
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[checks.Rule]:
         yield checks.at_least("probs", self.probs, 0)
         yield checks.positive("the sum of each row of probs", self.probs.sum(axis=-1))
         yield checks.fraction("floor", self.floor, "[0, 1)")
@@ -154,7 +153,7 @@ class Categorical(Family):
         choices = choose_by_inversion(self._rows()[:, :, None], u[:, None, :], axis=1)
         return choices.T.reshape(-1, *self.probs.shape[:-1])
 
-    def _shifted_by(self, start: Self, later: Later) -> Self:
+    def _shifted_by(self, start: Self, later: TimeShift) -> Self:
         # A cubic through each choice's chances need not keep their sum.
         probs = later(self.probs, start.probs)
         return start.replace(probs=probs / probs.sum(axis=-1, keepdims=True))
@@ -177,7 +176,7 @@ class Categorical(Family):
         return self.replace(probs=floored(probs, self.probs > 0, floor))
 
     def spread(self) -> Array:
-        return doubt(self._rows(), self.floor)
+        return undecided_mass(self._rows(), self.floor)
 
     def mode(self) -> Array:
         return jnp.argmax(self.probs, axis=-1).astype(jnp.int32)
@@ -189,9 +188,8 @@ class Categorical(Family):
     def _changed(self, samples: Array, ways: Array) -> Array:
         choices, variables = self.probs.shape[-1], len(self._rows())
         shifts, variable = jnp.divmod(ways.astype(jnp.int32)[:, None], variables)
-        is_changed = (
-            (np.arange(variables)[None] == variable) & (shifts >= 0) & (shifts < choices - 1)
-        )
+        exists = (shifts >= 0) & (shifts < choices - 1)
+        is_changed = (np.arange(variables)[None] == variable) & exists
         rows = samples.reshape(-1, variables)
         return jnp.where(is_changed, (rows + 1 + shifts) % choices, rows).reshape(samples.shape)
 

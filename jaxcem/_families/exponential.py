@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import column, flat, ravel, unravel
 from jaxcem._families.base import Chart, Family
@@ -37,7 +36,7 @@ class Exponential(Family):
         super().__post_init__()
         self._set(mean=to_jax(self.mean))
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[checks.Rule]:
         return (checks.positive("mean", leaf) for leaf in jax.tree.leaves(self.mean))
 
     def sample(self, key: Array, n: int) -> PyTree:

@@ -11,11 +11,9 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree, flatten
 from jaxcem._core.ravel import flat, is_float, unravel
 from jaxcem._families.base import Family, chart_size
+from jaxcem._families.parameters import to_jax
 from jaxcem._families.product import as_family, as_search, is_family, parts_of
-from jaxcem._numerics import interpolation
-from jaxcem._numerics.interpolation import Kind, Later
-
-_CURVES = {"linear": interpolation.linear, "cubic": interpolation.monotone_cubic}
+from jaxcem._numerics.interpolation import Kind, TimeShift, resample, shift_rows
 
 
 def shift(plan: PyTree, start: PyTree = None, steps: Number = 1, kind: Kind = "linear") -> PyTree:
@@ -44,21 +42,17 @@ def shift(plan: PyTree, start: PyTree = None, steps: Number = 1, kind: Kind = "l
         steps = int(steps)
     keeps_spread, start = start is None, plan if start is None else start
     parts = jax.tree.leaves(plan, is_leaf=is_family)
-    if not any(isinstance(part, Family) for part in parts):
+    if not any(map(is_family, parts)):
         ends = jax.tree.broadcast(start, plan)
-        return jax.tree.map(
-            lambda x, end: _shifted_array(jnp.asarray(x), end, steps, kind), plan, ends
-        )
+        return jax.tree.map(lambda x, end: _shifted_array(x, end, steps, kind), to_jax(plan), ends)
     if flatten(start)[1] != flatten(plan)[1]:
         raise ValueError("start must be a distribution of the same kind and structure as plan")
-    if isinstance(steps, int) and steps == 1:
-        return as_search(_shifted(as_family(plan), as_family(start), keeps_spread))
-    for part in parts:
-        if isinstance(part, Family) and type(part).shifted is not Family.shifted:
-            raise TypeError(
-                f"{type(part).__name__} defines a shift of one step, so steps must be 1"
-            )
-    return as_search(_shifted_by(as_family(plan), as_family(start), steps, kind, keeps_spread))
+    steps = None if isinstance(steps, int) and steps == 1 else steps
+    for part in filter(is_family, parts):
+        if steps is not None and type(part).shifted is not Family.shifted:
+            name = type(part).__name__
+            raise TypeError(f"{name} defines a shift of one step, so steps must be 1")
+    return as_search(_shifted(as_family(plan), as_family(start), steps, kind, keeps_spread))
 
 
 def interpolate(knots: PyTree, length: int, kind: Kind = "linear") -> PyTree:
@@ -80,14 +74,7 @@ def interpolate(knots: PyTree, length: int, kind: Kind = "linear") -> PyTree:
     """
     checks.one_of("kind", kind, get_args(Kind))
     length = checks.whole_number("length", length, 1)
-
-    def filled(leaf: Array) -> Array:
-        leaf = jnp.asarray(leaf)
-        if kind == "hold":
-            return interpolation.held(leaf, length)
-        return _CURVES[kind](leaf if is_float(leaf) else leaf.astype(float), length)
-
-    return jax.tree.map(filled, knots)
+    return jax.tree.map(lambda leaf: resample(leaf, length, kind), to_jax(knots))
 
 
 def _shifted_array(plan: Array, end: Array, steps: Number, kind: Kind) -> Array:
@@ -95,25 +82,19 @@ def _shifted_array(plan: Array, end: Array, steps: Number, kind: Kind) -> Array:
         raise ValueError(
             f"steps must be a whole number to shift a plan of {plan.dtype}, unless kind is 'hold'"
         )
-    return interpolation.shift_rows(plan, end, steps, kind)
-
-
-@functools.partial(jax.jit, static_argnames="keeps_spread")
-def _shifted(plan: Family, start: Family, keeps_spread: bool) -> Family:
-    later = functools.partial(interpolation.shift_rows, steps=1)
-    return plan.shifted(_with_later_spread(start, later) if keeps_spread else start)
+    return shift_rows(plan, end, steps, kind)
 
 
 @functools.partial(jax.jit, static_argnames=("kind", "keeps_spread"))
-def _shifted_by(
-    plan: Family, start: Family, steps: Number, kind: Kind, keeps_spread: bool
-) -> Family:
-    later = functools.partial(interpolation.shift_rows, steps=steps, kind=kind)
-    return plan._shifted_by(_with_later_spread(start, later) if keeps_spread else start, later)
+def _shifted(plan: Family, start: Family, steps: Number, kind: Kind, keeps_spread: bool) -> Family:
+    """`steps` is `None` for one step, which a user's own family may define."""
+    later = functools.partial(shift_rows, steps=1 if steps is None else steps, kind=kind)
+    start = _with_later_spread(start, later) if keeps_spread else start
+    return plan.shifted(start) if steps is None else plan._shifted_by(start, later)
 
 
-def _with_later_spread(family: Family, later: Later) -> Family:
-    """A family with a `shifted` of its own decides for itself."""
+def _with_later_spread(family: Family, later: TimeShift) -> Family:
+    """With the deviations shifted in time, except in a family that defines its own `shifted`."""
 
     def deviations(part: Family) -> Array:
         own = part._deviations()

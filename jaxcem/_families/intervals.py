@@ -1,6 +1,5 @@
 """Variables on an interval that start flat: real, logarithmic and whole."""
 
-import abc
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -9,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.ravel import column, flat, ravel, unravel, working_dtype
 from jaxcem._families.base import Chart
-from jaxcem._families.discrete import least_chance_to_differ
+from jaxcem._families.discrete import checked_floor
 from jaxcem._families.normal import Normal
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._families.warped import Warped
@@ -34,7 +32,7 @@ class _Interval(Warped):
         for rule in self._bound_rules():
             rule.enforce()
         self._set(lower=to_jax(self.lower), upper=to_jax(self.upper))
-        # Until now the fields that follow from the bounds are empty.
+        # The fields that follow from the bounds are still unset, and `jit` needs them all.
         self._set(**dict.fromkeys(self._fields.keys() - vars(self).keys()))
         self._set(normal=Normal(*self._flat_start()))
 
@@ -44,36 +42,34 @@ class _Interval(Warped):
         low, high = self._box(flat(self.lower), flat(self.upper))
         return low / 2 + high / 2, truncated.flat_std(high - low), low, high
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[checks.Rule]:
         yield from self._bound_rules()
         yield from self.normal.rules()
 
-    def _bound_rules(self) -> Iterator[Rule]:
+    def _bound_rules(self) -> Iterator[checks.Rule]:
         for pair in zip(jax.tree.leaves(self.lower), jax.tree.leaves(self.upper), strict=True):
             yield from map(self._bound_rule, ("lower", "upper"), pair)
-            yield Rule("lower and upper", "in order, lower <= upper", lambda a, b: a <= b, pair)
+            yield checks.Rule(
+                "lower and upper", "in order, lower <= upper", lambda a, b: a <= b, pair
+            )
 
-    def _bound_rule(self, name: str, bound: Any) -> Rule:
+    def _bound_rule(self, name: str, bound: Any) -> checks.Rule:
         return checks.finite(name, bound)
 
     def _box(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         return self._encode(lower), self._encode(upper)
 
-    @abc.abstractmethod
     def _encode(self, values: Array) -> Array:
         """From the user's variable to the normal's."""
+        return values
 
-    @abc.abstractmethod
     def _decode(self, points: Array) -> Array:
         """From the normal's variable to the user's."""
+        return points
 
-    @abc.abstractmethod
     def _log_prob_inside(self, points: Array) -> Array:
         """The log probability of raveled samples (d, n), given in the normal's variable."""
-
-    def sample(self, key: Array, n: int) -> PyTree:
-        # The mean starts within the bounds, and fits keep it there.
-        return self.from_chart(self.normal._sample(key, n, may_be_remote=False).T, None)
+        return self.normal.log_prob(points.T)
 
     def with_chart(self, mean: Array, scale: Array) -> Self:
         return super().with_chart(clip_rounding(mean, self.normal.lower, self.normal.upper), scale)
@@ -108,22 +104,15 @@ class Uniform(_Interval):
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
         super().__init__(lower, upper)
 
-    def _bound_rules(self) -> Iterator[Rule]:
+    def _bound_rules(self) -> Iterator[checks.Rule]:
         yield from super()._bound_rules()
         for name in ("lower", "upper"):
             for bound in jax.tree.leaves(getattr(self, name)):
                 # Beyond this no float is a standard deviation wide enough to start flat.
                 most = float(jnp.finfo(working_dtype(bound)).max) / 256
-                yield Rule(name, f"within ±{most:.1e}", lambda v, m=most: abs(v) <= m, (bound,))
-
-    def _encode(self, values: Array) -> Array:
-        return values
-
-    def _decode(self, points: Array) -> Array:
-        return points
-
-    def _log_prob_inside(self, points: Array) -> Array:
-        return self.normal.log_prob(points.T)
+                yield checks.Rule(
+                    name, f"within ±{most:.1e}", lambda v, m=most: abs(v) <= m, (bound,)
+                )
 
 
 class LogUniform(_Interval):
@@ -138,7 +127,7 @@ class LogUniform(_Interval):
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
         super().__init__(lower, upper)
 
-    def _bound_rule(self, name: str, bound: Any) -> Rule:
+    def _bound_rule(self, name: str, bound: Any) -> checks.Rule:
         return checks.positive(name, bound)
 
     def _encode(self, values: Array) -> Array:
@@ -174,6 +163,7 @@ class Integer(_Interval):
 
     floor: Number
     log: bool = static(default=False)
+    _is_standardizable = False
 
     def __init__(
         self, lower: PyTree, upper: PyTree, floor: Number | None = None, log: bool = False
@@ -181,18 +171,20 @@ class Integer(_Interval):
         checks.one_of("log", log, (False, True))
         self._set(log=log)
         super().__init__(lower, upper)
-        self._set(floor=least_chance_to_differ(floor, self.normal.mean.size, self.normal.dtype))
+        self._set(floor=checked_floor(floor, self.normal.mean.size, self.normal.dtype))
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[checks.Rule]:
         yield from super().rules()
         yield checks.fraction("floor", self.floor, "[0, 1)")
 
-    def _bound_rule(self, name: str, bound: Any) -> Rule:
+    def _bound_rule(self, name: str, bound: Any) -> checks.Rule:
         # Beyond this the float type cannot hold the half-way points between whole numbers.
         most = 2 ** (30 if bound.dtype == jnp.float64 else 20 if self.log else 22)
         least = 1 if self.log else -most
         allowed = f"a whole number from {least} to {most} (to 2**30 with jax_enable_x64)"
-        return Rule(name, allowed, lambda v: (v % 1 == 0) & (v >= least) & (v <= most), (bound,))
+        return checks.Rule(
+            name, allowed, lambda v: (v % 1 == 0) & (v >= least) & (v <= most), (bound,)
+        )
 
     def _box(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         return self._encode(lower - 0.5), self._encode(upper + 0.5)
@@ -236,11 +228,11 @@ class Integer(_Interval):
         chart, values = self.normal.chart(), ravel(samples, self.lower)
         low, high = self._box(values, values)
         mean, std = weighted_moments(low / 2 + high / 2, weights, chart.mean, chart.scale)
-        # Spread over their cells, evenly used values gain a twelfth of this, and so fit as flat.
+        # Values that are used evenly should fit as flat, so they gain their cells' own variance.
         square = matmul(self._cell_widths(values) ** 2, weights) if self.log else 1.0
         evenness = 12 * std**2 / jnp.maximum((chart.upper - chart.lower) ** 2 - square, 1)
         std = jnp.sqrt(std**2 + jnp.minimum(evenness, 1) * square / 12)
-        return self.replace(normal=self.normal.fit_moments(mean, std))
+        return self.replace(normal=self.normal._fit_moments(mean, std))
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
         blended = super().blend(fit, location, scale)
@@ -255,17 +247,12 @@ class Integer(_Interval):
         chart = self.normal.chart()
         if self.log:
             # A lone cell is a little wider than 1, and would seem to have room to move.
-            chart = chart.replace(
-                scale=jnp.where(flat(self.lower) < flat(self.upper), chart.scale, 0)
-            )
+            can_move = flat(self.lower) < flat(self.upper)
+            chart = chart.replace(scale=jnp.where(can_move, chart.scale, 0))
         return chart.replace(floor=jnp.broadcast_to(self._least_std(), chart.mean.shape))
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x.astype(jnp.int32), super().from_chart(points, samples))
-
-    @property
-    def is_standardizable(self) -> bool:
-        return False
 
     @property
     def _has_even_cells(self) -> bool:
@@ -273,6 +260,6 @@ class Integer(_Interval):
 
     @jax.jit
     def _least_std(self) -> Array:
-        """The deviation that leaves a cell, from its middle, with the chance `floor`."""
+        """The deviation at which a draw from the middle of a cell leaves it with chance `floor`."""
         width = self._cell_widths(ravel(self.mode(), self.lower))
         return -0.5 * width / jax.scipy.special.ndtri(jnp.maximum(self.floor, 1e-30) / 2)

@@ -52,31 +52,24 @@ class _Group(NamedTuple):
     places: tuple[int, ...]
     # One sample of each part.
     samples: tuple[TreeSpec, ...]
+    # A group of one leaf stays as it is, and has no use for these methods.
     is_joined: bool
 
     def joined(self, parts: Sequence[Family]) -> Family:
-        if not self.is_joined:
-            return parts[0]
-        sizes = [size_of(sample.blank()) for sample in self.samples]
-        family = jax.tree.map(lambda *each: _joined(each, sizes), *map(_by_parameter, parts))
+        family = jax.tree.map(lambda *each: _joined(each, self.sizes), *map(_by_parameter, parts))
         return Choices(family.values, family.indices) if isinstance(family, Choice) else family
 
     def split(self, family: Family, blanks: Sequence[Family]) -> list[Family]:
         """Parts like the blanks, with any leading axes that the family's arrays have."""
-        if not self.is_joined:
-            return [family]
-        sizes = [size_of(sample.blank()) for sample in self.samples]
         fields = zip(*(jax.tree.leaves(_by_parameter(blank)) for blank in blanks), strict=True)
         arrays = zip(jax.tree.leaves(family), fields, strict=True)
-        by_part = zip(*(_split(array, each, sizes) for array, each in arrays), strict=True)
+        by_part = zip(*(_split(array, each, self.sizes) for array, each in arrays), strict=True)
         return [
             flatten(blank)[1].unflatten(jax.tree.leaves(own))
             for blank, own in zip(blanks, by_part, strict=True)
         ]
 
     def joined_points(self, points: Sequence[PyTree]) -> PyTree:
-        if not self.is_joined:
-            return points[0]
         pairs = zip(jax.tree.leaves(points), jax.tree.leaves(self._blanks), strict=True)
         rows = [
             jnp.reshape(x, (*jnp.shape(x)[: jnp.ndim(x) - like.ndim], like.size))
@@ -85,8 +78,6 @@ class _Group(NamedTuple):
         return concatenated(rows, axis=-1)
 
     def split_points(self, points: PyTree) -> list[PyTree]:
-        if not self.is_joined:
-            return [points]
         likes, structure = flatten(self._blanks)
         # With the population last, each piece is contiguous.
         columns = pieces(jnp.moveaxis(points, -1, 0), [like.size for like in likes])
@@ -94,6 +85,10 @@ class _Group(NamedTuple):
             jnp.moveaxis(piece, 0, -1).reshape(points.shape[:-1] + like.shape)
             for piece, like in zip(columns, likes, strict=True)
         )
+
+    @property
+    def sizes(self) -> list[int]:
+        return list(map(size_of, self._blanks))
 
     @property
     def _blanks(self) -> list[PyTree]:
@@ -111,8 +106,7 @@ class Joining:
     groups: tuple[_Group, ...] = dataclasses.field(compare=False)
 
     def joined(self, family: Family) -> Family:
-        parts = parts_of(family)
-        return as_family(self._gathered(lambda group: group.joined(_at(group, parts))))
+        return as_family(self._gathered(_Group.joined, parts_of(family)))
 
     def split(self, distribution: PyTree) -> PyTree:
         """A joined distribution, in the form that the search space was given in."""
@@ -120,16 +114,15 @@ class Joining:
         return self._scattered(lambda g, own: g.split(own, _at(g, blanks)), distribution)
 
     def joined_points(self, points: PyTree) -> PyTree:
-        by_part = self._layout.flatten_up_to(points)
-        return self._gathered(lambda group: group.joined_points(_at(group, by_part)))
+        return self._gathered(_Group.joined_points, self._layout.flatten_up_to(points))
 
     def split_points(self, points: PyTree) -> PyTree:
         return self._scattered(_Group.split_points, points)
 
     def in_given_order(self, entries: Array) -> Array:
-        """The last axis, over a joined point's flattened leaves, as one over a given point's."""
+        """Reorder the last axis, from a joined point's flattened leaves to a given point's."""
         places = [place for group in self.groups for place in group.places]
-        sizes = [size_of(sample.blank()) for group in self.groups for sample in group.samples]
+        sizes = [size for group in self.groups for size in group.sizes]
         if places == sorted(places):
             return entries
         return entries[..., np.argsort(np.repeat(places, sizes), kind="stable")]
@@ -143,14 +136,15 @@ class Joining:
     def _layout(self) -> Any:
         return jax.tree.structure(as_search(self.given.blank()), is_leaf=is_family)
 
-    def _gathered(self, of_group: Callable[[_Group], PyTree]) -> PyTree:
-        found = [of_group(group) for group in self.groups]
+    def _gathered(self, join: Callable[[_Group, Any], PyTree], parts: Sequence[Any]) -> PyTree:
+        found = [join(g, _at(g, parts)) if g.is_joined else parts[g.places[0]] for g in self.groups]
         return found if len(found) > 1 else found[0]
 
     def _scattered(self, split: Callable[[_Group, Any], list[Any]], joined: PyTree) -> PyTree:
         by_place: dict[int, Any] = {}
         for group, own in zip(self.groups, joined if self.groups[1:] else [joined], strict=True):
-            by_place.update(zip(group.places, split(group, own), strict=True))
+            parts = split(group, own) if group.is_joined else [own]
+            by_place.update(zip(group.places, parts, strict=True))
         return self._layout.unflatten(by_place[place] for place in range(len(by_place)))
 
 
@@ -212,9 +206,8 @@ def _joined(parameters: Sequence[_Parameter], sizes: Sequence[int]) -> Array:
                 rows = leaf.ravel()
             else:
                 # A padded choice has the probability 0, and comes after any real one of its value.
-                rows = jnp.pad(
-                    leaf.reshape(-1, leaf.shape[-1]), ((0, 0), (0, width - leaf.shape[-1]))
-                )
+                choices = leaf.shape[-1]
+                rows = jnp.pad(leaf.reshape(-1, choices), ((0, 0), (0, width - choices)))
             is_shared = len(parameter.leaves) == 1 and len(rows) < size
             yield jnp.repeat(rows, size, axis=0) if is_shared else rows
 

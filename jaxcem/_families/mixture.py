@@ -44,9 +44,8 @@ class GaussianMixture(Family):
     def __init__(self, weights: Any, means: PyTree, covs: Any) -> None:
         means, covs = as_floats("means", means), as_array("covs", covs)
         weights = as_array("weights", weights).astype(dtype := working_dtype(means))
-        leading = {leaf.shape[:1] for leaf in jax.tree.leaves(means)} | {
-            covs.shape[:1] or weights.shape
-        }
+        leading = {leaf.shape[:1] for leaf in jax.tree.leaves(means)}
+        leading.add(covs.shape[:1] or weights.shape)
         if weights.ndim != 1 or leading != {weights.shape}:
             raise ValueError(
                 f"means and covs must have a leading axis as long as the vector of weights, "
@@ -67,10 +66,12 @@ class GaussianMixture(Family):
 
     @property
     def means(self) -> PyTree:
+        """The components' means, with a leading axis of K."""
         return self.normals.mean
 
     @property
     def covs(self) -> Array:
+        """The components' covariances, of the shape (K, d, d)."""
         return self.normals.cov
 
     @property
@@ -110,7 +111,7 @@ class GaussianMixture(Family):
         return self.replace(normals=widen(self.normals, previous.normals))
 
     def spread(self) -> Array:
-        """The widest that a component with a real chance of being drawn is, in each coordinate."""
+        """In each coordinate, the largest spread among the components that still have weight."""
         spreads = jax.vmap(MultivariateNormal.spread)(self.normals)
         return jnp.where(self.weights[:, None] > 1e-6, spreads, 0).max(axis=0)
 
@@ -118,9 +119,8 @@ class GaussianMixture(Family):
         return jax.tree.map(lambda leaf: leaf[jnp.argmax(self.weights)], self.means)
 
     def _log_joint(self, samples: PyTree) -> Array:
-        return jax.vmap(lambda w, normal: jnp.log(w) + normal.log_prob(samples))(
-            self.weights, self.normals
-        )
+        log_joint = jax.vmap(lambda weight, normal: jnp.log(weight) + normal.log_prob(samples))
+        return log_joint(self.weights, self.normals)
 
     def _maximized(self, samples: PyTree, weights: Array, responsibilities: Array) -> Self:
         shares = jnp.where(weights[None, :] > 0, responsibilities * weights[None, :], 0)

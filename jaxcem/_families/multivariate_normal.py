@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.ravel import flat, ravel, size_of, unravel, working_dtype
-from jaxcem._families.base import Chart, mix, scale_weight
+from jaxcem._families.base import mix
 from jaxcem._families.normal import MayHaveBounds, Normal, bound_rules, checked_bounds
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import lapack, linalg, streams, truncated
@@ -64,7 +63,7 @@ class MultivariateNormal(MayHaveBounds):
         self.__post_init__()
         self._set(**to_jax(vars(self)))
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[checks.Rule]:
         yield from (checks.finite("mean", leaf) for leaf in jax.tree.leaves(self.mean))
         yield checks.finite("scale", self.scale)
         yield from bound_rules(self.lower, self.upper)
@@ -108,16 +107,18 @@ class MultivariateNormal(MayHaveBounds):
         if self.lower is None:
             return self._with(mean, factor)
         # The samples' own correlations stand for those of their scores, which cost much more.
-        return self._tying(self._marginals().fit_moments(mean, linalg.row_norms(factor)), factor)
+        return self._with_marginals(
+            self._marginals()._fit_moments(mean, linalg.row_norms(factor)), factor
+        )
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
         # Covariances blend, as in the papers.
-        weight = jnp.full(len(self.scale), scale_weight(location, scale), self.dtype)
+        weight = jnp.full(len(self.scale), location if scale is None else scale, self.dtype)
         factor = linalg.cholesky_of_sum(
-            jnp.hstack([self._felt_scale(), fit._felt_scale()]),
+            jnp.hstack([self._effective_scale(), fit._effective_scale()]),
             jnp.concatenate([1 - weight, weight]),
         )
-        return self._with_felt(mix(flat(self.mean), flat(fit.mean), location), factor)
+        return self._with_effective_scale(mix(flat(self.mean), flat(fit.mean), location), factor)
 
     def widened(self, previous: Self, share: Number) -> Self:
         mean = flat(self.mean)
@@ -127,28 +128,12 @@ class MultivariateNormal(MayHaveBounds):
     def spread(self) -> Array:
         return self._marginals().spread() if self._has_bounds else linalg.row_norms(self.scale)
 
-    def mode(self) -> PyTree:
-        return self._marginals().mode() if self._has_bounds else self.mean
-
-    def chart(self) -> Chart:
-        if self.lower is not None:
-            return self._marginals().chart().replace(scale=self._felt_scale())
-        return Chart.unbounded(flat(self.mean), self.scale)
-
-    def to_chart(self, samples: PyTree) -> Array:
-        return ravel(samples, self.mean)
-
-    def from_chart(self, points: Array, samples: PyTree) -> PyTree:
-        if self.lower is not None:
-            return self._marginals().from_chart(points, samples)
-        return unravel(points, self.mean)
-
     def with_chart(self, mean: Array, scale: Array) -> Self:
         scale = linalg.factor_of(scale)
         if scale.shape != self.scale.shape:
             # These are our rows of the factor of a larger space.
             scale = linalg.cholesky_of_sum(scale, jnp.ones_like(scale[0]))
-        return self._with_felt(mean, scale)
+        return self._with_effective_scale(mean, scale)
 
     def _deviations(self) -> Array:
         return linalg.row_norms(self.scale)
@@ -171,16 +156,15 @@ class MultivariateNormal(MayHaveBounds):
         std = unravel(self._deviations(), self.mean)
         return Normal(0.0).replace(mean=self.mean, std=std, lower=self.lower, upper=self.upper)
 
-    def _felt_scale(self) -> Array:
-        """With the spreads that the bounds leave."""
+    def _effective_scale(self) -> Array:
         return self.spread()[:, None] * _correlation(self.scale) if self._has_bounds else self.scale
 
-    def _with_felt(self, mean: Array, scale: Array) -> Self:
+    def _with_effective_scale(self, mean: Array, scale: Array) -> Self:
         if self.lower is None:
             return self._with(mean, scale)
-        return self._tying(self._marginals().with_chart(mean, scale), scale)
+        return self._with_marginals(self._marginals().with_chart(mean, scale), scale)
 
-    def _tying(self, marginals: Normal, factor: Array) -> Self:
+    def _with_marginals(self, marginals: Normal, factor: Array) -> Self:
         """These marginals, with the correlations of a factor."""
         return self.replace(mean=marginals.mean, scale=factor)._with_deviations(flat(marginals.std))
 
@@ -213,10 +197,8 @@ def _square(name: str, value: Any, size: int, dtype: Any) -> Any:
 def scale_from_covariance(name: str, value: Any, size: int, dtype: Any) -> Array:
     """The Cholesky factor. An unsound matrix raises if concrete, and gives NaN if traced."""
     matrix = _square(name, value, size, dtype)
-    rules = [
-        checks.finite(name, matrix),
-        Rule(f"the diagonal of {name}", "at least 0", lambda v: v >= 0, (matrix.diagonal(),)),
-    ]
+    diagonal = checks.at_least(f"the diagonal of {name}", matrix.diagonal(), 0)
+    rules = [checks.finite(name, matrix), diagonal]
     for rule in rules:
         rule.enforce()
     xp = np if checks.is_concrete(matrix) else jnp
@@ -226,14 +208,13 @@ def scale_from_covariance(name: str, value: Any, size: int, dtype: Any) -> Array
     slack = 1e-6 * (size + 10)
     asymmetry = abs(correlation - correlation.T).max()
     lowest = (np.linalg if xp is np else lapack).eigh(correlation)[0].min()
+    definite = "positive semi-definite (no eigenvalue below 0)"
     rules += [
-        Rule(name, "symmetric (asymmetry 0)", lambda v: v <= slack, (asymmetry,)),
-        Rule(
-            name, "positive semi-definite (no eigenvalue below 0)", lambda v: v >= -slack, (lowest,)
-        ),
+        checks.Rule(name, "symmetric (asymmetry 0)", lambda v: v <= slack, (asymmetry,)),
+        checks.Rule(name, definite, lambda v: v >= -slack, (lowest,)),
     ]
     for rule in rules[2:]:
         rule.enforce()
     sound = jnp.stack([rule.holds() for rule in rules]).all()
-    # Checkpoints before format 4 know a start by the very bits of this factor.
-    return jnp.where(sound, linalg.cholesky(jnp.asarray(matrix), by_library=True), jnp.nan)
+    # Checkpoints before format 4 identify a start by the exact bits of this factor.
+    return jnp.where(sound, linalg.cholesky(jnp.asarray(matrix), lapack.library_cholesky), jnp.nan)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._families.base import Family, mix
-from jaxcem._families.discrete import choose_by_inversion, doubt
+from jaxcem._families.discrete import choose_by_inversion, undecided_mass
 from jaxcem._numerics import streams
 
 # Neighbours that have no more chance than this between them are not worth a visit.
@@ -69,7 +69,7 @@ class NearTour(Family):
         return fit.replace(probs=mix(self.probs, fit.probs, location))
 
     def spread(self) -> Array:
-        return doubt((2 if self.symmetric else 1) * self.probs, jnp.zeros((), self.dtype))
+        return undecided_mass((2 if self.symmetric else 1) * self.probs, jnp.zeros((), self.dtype))
 
     def mode(self) -> Array:
         return self.guide

@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcem._core import checks
-from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.ravel import column, flat, ravel, size_of, unravel
 from jaxcem._core.tracing import traced_once
-from jaxcem._families.base import Chart, Family, mix, scale_weight
+from jaxcem._families.base import Chart, Family, mix
 from jaxcem._families.parameters import broadcast, template, to_jax
 from jaxcem._numerics import streams, truncated
 from jaxcem._numerics.linalg import clip_rounding, nonzero, std_of
@@ -23,11 +22,42 @@ from jaxcem._numerics.truncated_fit import truncated_fit
 
 
 class MayHaveBounds(Family):
-    """A family with the fields `lower` and `upper`, whose chart is its samples' own numbers."""
+    """A family with the fields `mean`, `lower` and `upper`, whose chart is its samples' numbers."""
+
+    @traced_once
+    def mode(self: Any) -> PyTree:
+        return self.mean if self.lower is None else self.from_chart(flat(self.mean), None)
+
+    @traced_once
+    def chart(self: Any) -> Chart:
+        mean, (lower, upper) = flat(self.mode()), self._bounds()
+        return Chart(mean, self._effective_scale(), lower, upper, jnp.zeros_like(mean))
+
+    def to_chart(self: Any, samples: PyTree) -> Array:
+        return ravel(samples, self.mean)
+
+    def from_chart(self: Any, points: Array, samples: PyTree) -> PyTree:
+        if self.lower is not None:
+            points = clip_rounding(points, *(column(side, points) for side in self._bounds()))
+        return unravel(points, self.mean)
 
     @property
-    def _has_bounds(self) -> bool:
-        return vars(self)["lower"] is not None
+    def dimension(self: Any) -> int:
+        return size_of(self.mean)
+
+    @property
+    def _has_bounds(self: Any) -> bool:
+        return self.lower is not None
+
+    def _effective_scale(self) -> Array:
+        """The chart's scale, with each variable's spread after truncation."""
+        return self.spread()
+
+    def _bounds(self: Any) -> tuple[Array, Array]:
+        if self.lower is None:
+            infinity = jnp.full_like(flat(self.mean), jnp.inf)
+            return -infinity, infinity
+        return flat(self.lower), flat(self.upper)
 
     def _without_bounds(self) -> Self:
         return self.replace(lower=None, upper=None)
@@ -67,7 +97,7 @@ class Normal(MayHaveBounds):
         super().__post_init__()
         self._set(**to_jax(vars(self)))
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[checks.Rule]:
         yield from (checks.finite("mean", leaf) for leaf in jax.tree.leaves(self.mean))
         yield from (checks.at_least("std", leaf, 0) for leaf in jax.tree.leaves(self.std))
         yield from bound_rules(self.lower, self.upper)
@@ -82,7 +112,7 @@ class Normal(MayHaveBounds):
         shape = (size_of(self.mean), n)
         if self.lower is None:
             return self._from_unit(streams.normal(key, shape, self.dtype, chosen))
-        a, b = (side[:, None] for side in self._standard_bounds())
+        a, b = self._standard_bounds()
         u = streams.uniform(key, shape, self.dtype, chosen)
         return self._from_unit(truncated.quantile(u, a, b, may_be_remote))
 
@@ -93,7 +123,7 @@ class Normal(MayHaveBounds):
         log_norm = jnp.log(std)
         if self.lower is not None:
             width = truncated.standardize(upper - lower, 0 * mean, std)
-            log_norm += truncated.log_mass(*self._standard_bounds(), width)
+            log_norm += truncated.log_mass(*self._standard_bounds(), width[:, None])[:, 0]
         z = (points - column(mean, points)) / column(std, points)
         terms = truncated.log_density(z) - column(log_norm, points)
         if self.lower is None:
@@ -105,20 +135,18 @@ class Normal(MayHaveBounds):
         return jnp.where(inside, terms, -jnp.inf).sum(axis=0)
 
     def fit(self, samples: PyTree, weights: Array) -> Self:
-        points = ravel(samples, self.mean)
-        return self.fit_moments(
-            *weighted_moments(points, weights, flat(self.mode()), self.spread())
-        )
+        points, guess = ravel(samples, self.mean), flat(self.mode())
+        return self._fit_moments(*weighted_moments(points, weights, guess, self.spread()))
 
-    def fit_moments(self, mean: Array, std: Array) -> Self:
+    def _fit_moments(self, mean: Array, std: Array) -> Self:
         """The fit to a sample whose raveled mean and standard deviation are these."""
         if self.lower is not None:
             mean, std = truncated_fit(mean, std, *self._bounds())
         return self._with(mean, std)
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
-        # Between bounds the felt spreads blend, or one flat fit would outweigh many narrow ones.
-        spread = mix(self.spread(), fit.spread(), scale_weight(location, scale))
+        # The spreads after truncation blend, or one flat fit would outweigh many narrow ones.
+        spread = mix(self.spread(), fit.spread(), location if scale is None else scale)
         return self.with_chart(mix(flat(self.mean), flat(fit.mean), location), spread)
 
     def widened(self, previous: Self, share: Number) -> Self:
@@ -130,35 +158,18 @@ class Normal(MayHaveBounds):
         if self.lower is None:
             return flat(self.std)
         lower, upper = self._bounds()
-        return jnp.where(lower < upper, truncated.felt_std(flat(self.std), upper - lower), 0)
-
-    @traced_once
-    def mode(self) -> PyTree:
-        return self.mean if self.lower is None else self.from_chart(flat(self.mean), None)
-
-    @traced_once
-    def chart(self) -> Chart:
-        spread = self.spread()
-        return Chart(flat(self.mode()), spread, *self._bounds(), jnp.zeros_like(spread))
-
-    def to_chart(self, samples: PyTree) -> Array:
-        return ravel(samples, self.mean)
-
-    def from_chart(self, points: Array, samples: PyTree) -> PyTree:
-        if self.lower is not None:
-            points = clip_rounding(points, *(column(side, points) for side in self._bounds()))
-        return unravel(points, self.mean)
+        return jnp.where(lower < upper, truncated.effective_std(flat(self.std), upper - lower), 0)
 
     def with_chart(self, mean: Array, scale: Array) -> Self:
         std = std_of(scale)
         if self.lower is not None:
             lower, upper = self._bounds()
-            std = truncated.std_from_felt(std, upper - lower)
+            std = truncated.std_from_effective(std, upper - lower)
         return self._with(mean, std)
 
     def from_standard(self, z: Array) -> PyTree:
         if self.lower is not None:
-            z = truncated.from_normal_score(z, *(side[:, None] for side in self._standard_bounds()))
+            z = truncated.from_normal_score(z, *self._standard_bounds())
         return self._from_unit(z)
 
     def to_standard(self, samples: PyTree) -> Array:
@@ -166,7 +177,7 @@ class Normal(MayHaveBounds):
         z = truncated.standardize(points, flat(self.mean)[:, None], flat(self.std)[:, None])
         if self.lower is None:
             return z
-        return truncated.normal_score(z, *(side[:, None] for side in self._standard_bounds()))
+        return truncated.normal_score(z, *self._standard_bounds())
 
     def _deviations(self) -> Array:
         return flat(self.std)
@@ -177,30 +188,21 @@ class Normal(MayHaveBounds):
     def _at_scores(self, z: Array) -> PyTree:
         """As `from_standard`, much faster, for scores that were drawn and so are not extreme."""
         if self.lower is not None:
-            a, b = (side[:, None] for side in self._standard_bounds())
+            a, b = self._standard_bounds()
             z = truncated.quantile((1 + lax.erf(jnp.clip(z, -5, 5) / math.sqrt(2))) / 2, a, b)
         return self._from_unit(z)
 
     def _from_unit(self, z: Array) -> PyTree:
         return self.from_chart(flat(self.mean)[:, None] + flat(self.std)[:, None] * z, None)
 
-    @property
-    def dimension(self) -> int:
-        return size_of(self.mean)
-
     def _with(self, mean: Array, std: Array) -> Self:
         return self.replace(mean=unravel(mean, self.mean), std=unravel(std, self.std))
 
-    def _bounds(self) -> tuple[Array, Array]:
-        if self.lower is None:
-            infinity = jnp.full_like(flat(self.mean), jnp.inf)
-            return -infinity, infinity
-        return flat(self.lower), flat(self.upper)
-
     def _standard_bounds(self) -> tuple[Array, Array]:
+        """The bounds in deviations from the mean, as columns."""
         mean, std = flat(self.mean), flat(self.std)
-        lower, upper = self._bounds()
-        return truncated.standardize(lower, mean, std), truncated.standardize(upper, mean, std)
+        a, b = (truncated.standardize(side, mean, std) for side in self._bounds())
+        return a[:, None], b[:, None]
 
 
 def checked_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> dict[str, PyTree]:
@@ -211,9 +213,9 @@ def checked_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> dict[str, PyTr
     return {"lower": lower, "upper": broadcast("upper", upper, like, missing=np.inf)}
 
 
-def bound_rules(lower: PyTree, upper: PyTree) -> Iterator[Rule]:
+def bound_rules(lower: PyTree, upper: PyTree) -> Iterator[checks.Rule]:
     for pair in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
-        yield Rule("lower and upper", "in order, lower <= upper", _enclose_a_number, pair)
+        yield checks.Rule("lower and upper", "in order, lower <= upper", _enclose_a_number, pair)
 
 
 def _enclose_a_number(lower: Array, upper: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import working_dtype
 from jaxcem._families.base import Family, mix
-from jaxcem._families.discrete import choose_by_inversion, doubt, floored, least_chance_to_differ
+from jaxcem._families.discrete import checked_floor, choose_by_inversion, floored, undecided_mass
 from jaxcem._families.parameters import as_array
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
@@ -32,6 +32,7 @@ class _Permutation(Family):
 
     probs: Any
     floor: Number = None
+    _uses_diagonal = True
 
     def __post_init__(self) -> None:
         probs = as_array("probs", self.probs)
@@ -39,17 +40,15 @@ class _Permutation(Family):
             raise ValueError(f"probs must be a square matrix, got the shape {probs.shape}")
         is_float = jnp.issubdtype(probs.dtype, jnp.floating)
         dtype = working_dtype(probs if is_float else 0.0)
-        self._set(probs=probs, floor=least_chance_to_differ(self.floor, len(probs), dtype))
+        self._set(probs=probs, floor=checked_floor(self.floor, len(probs), dtype))
         super().__post_init__()
-        probs = jnp.asarray(probs, dtype) * self._possible().astype(dtype)
+        is_possible = ~np.eye(len(probs), dtype=bool) | self._uses_diagonal
+        probs = jnp.asarray(probs, dtype) * is_possible.astype(dtype)
         self._set(probs=probs / nonzero(abs(probs).sum(axis=1, keepdims=True)))
 
     def rules(self) -> Iterator[checks.Rule]:
         yield checks.at_least("probs", self.probs, 0)
         yield checks.fraction("floor", self.floor, "[0, 1)")
-
-    def _possible(self) -> np.ndarray:
-        return np.ones(self.probs.shape, bool)
 
     @abc.abstractmethod
     def _rows(self, place: Array, previous: Array) -> Array:
@@ -71,14 +70,9 @@ class _Permutation(Family):
             unused &= items[None, :] != item[:, None]
             return (unused, item, log_mass + jnp.log(chance / total)), item
 
-        start = (
-            jnp.ones((count, size), bool),
-            jnp.zeros(count, jnp.int32),
-            jnp.zeros(count, self.dtype),
-        )
-        (_, _, log_mass), chosen = lax.scan(
-            fill, varying_like(start, self, inputs), (items, inputs)
-        )
+        first, log_mass = jnp.zeros(count, jnp.int32), jnp.zeros(count, self.dtype)
+        start = varying_like((jnp.ones((count, size), bool), first, log_mass), self, inputs)
+        (_, _, log_mass), chosen = lax.scan(fill, start, (items, inputs))
         return chosen.T, log_mass
 
     def sample(self, key: Array, n: int) -> Array:
@@ -103,7 +97,7 @@ class _Permutation(Family):
         return self.replace(probs=floored(probs, (probs > 0) | (self.probs > 0), self.floor))
 
     def spread(self) -> Array:
-        return doubt(self.probs, self.floor)
+        return undecided_mass(self.probs, self.floor)
 
     @property
     def dimension(self) -> int:
@@ -147,9 +141,7 @@ class Tour(_Permutation):
     """
 
     symmetric: bool = static(default=False)
-
-    def _possible(self) -> np.ndarray:
-        return ~np.eye(len(self.probs), dtype=bool)
+    _uses_diagonal = False
 
     def _rows(self, place: Array, previous: Array) -> Array:
         return jnp.where(place == 0, 1, self.probs.at[previous].get(mode="clip"))
@@ -160,7 +152,7 @@ class Tour(_Permutation):
         return self.replace(probs=(counts + counts.T) / 2 if self.symmetric else counts)
 
     def spread(self) -> Array:
-        return doubt((2 if self.symmetric else 1) * self.probs, self.floor)
+        return undecided_mass((2 if self.symmetric else 1) * self.probs, self.floor)
 
 
 class Assignment(_Permutation):

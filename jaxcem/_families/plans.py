@@ -14,7 +14,7 @@ from jaxcem._families.base import Chart
 from jaxcem._families.multivariate_normal import copula_terms
 from jaxcem._families.normal import Normal
 from jaxcem._numerics import linalg, streams
-from jaxcem._numerics.interpolation import Later
+from jaxcem._numerics.interpolation import TimeShift
 
 
 class ColoredNormal(Normal):
@@ -62,7 +62,7 @@ class ColoredNormal(Normal):
         correlation = self._along_time(linalg.matmul, jnp.eye(self.dimension, dtype=self.dtype))
         return chart.replace(scale=chart.scale[:, None] * correlation)
 
-    def _shifted_by(self, start: Self, later: Later) -> Self:
+    def _shifted_by(self, start: Self, later: TimeShift) -> Self:
         return start.replace(mean=jax.tree.map(later, self.mean, start.mean))
 
     def _along_time(self, apply: Callable[[Array, Array], Array], points: Array) -> Array:

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core import checks
-from jaxcem._core.checks import Rule
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.base import Chart, Family, chart_size
 from jaxcem._families.normal import Normal
 from jaxcem._numerics import streams
-from jaxcem._numerics.interpolation import Later
+from jaxcem._numerics.interpolation import TimeShift
 from jaxcem._numerics.linalg import factor_of
 
 
@@ -28,8 +27,8 @@ class Product(Family):
 
     parts: PyTree
 
-    def rules(self) -> Iterator[Rule]:
-        return itertools.chain.from_iterable(part.rules() for part in self._list())
+    def rules(self) -> Iterator[checks.Rule]:
+        return itertools.chain.from_iterable(part.rules() for part in parts_of(self))
 
     def sample(self, key: Array, n: int) -> PyTree:
         keys = (streams.subkey(key, index) for index in itertools.count())
@@ -43,24 +42,20 @@ class Product(Family):
         return self._rebuild(lambda part, x: part.fit(x, weights.astype(part.dtype)), samples)
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
-        def blend_part(part: Family, new: Family) -> Family:
-            return part.blend(new, *_cast((location, scale), part))
-
-        return self._rebuild(blend_part, fit.parts)
+        rates = location, scale
+        return self._rebuild(lambda part, new: part.blend(new, *_cast(rates, part)), fit.parts)
 
     def widened(self, previous: Self, share: Number) -> Self:
-        return self._rebuild(
-            lambda part, old: part.widened(old, _cast(share, part)), previous.parts
-        )
+        return self._rebuild(lambda new, old: new.widened(old, _cast(share, new)), previous.parts)
 
     def spread(self) -> Array:
-        return jnp.concatenate([jnp.ravel(p.spread()).astype(self.dtype) for p in self._list()])
+        return self._stack(lambda part: jnp.ravel(part.spread()))
 
     def mode(self) -> PyTree:
         return self._map(lambda part: part.mode())
 
     def chart(self) -> Chart:
-        charts = [_cast(part.chart(), self) for part in self._list()]
+        charts = [_cast(part.chart(), self) for part in parts_of(self)]
         scales = [chart.scale for chart in charts]
         vectors = (chart.replace(scale=None) for chart in charts)
         joined: Chart = jax.tree.map(lambda *fields: jnp.concatenate(fields), *vectors)
@@ -72,33 +67,29 @@ class Product(Family):
         return self._stack(lambda part, x: part.to_chart(x), samples)
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
-        rows = self._split(points)
-        return self._map(lambda part, x: part.from_chart(next(rows), x), samples)
+        return self._map(lambda part, *own: part.from_chart(*own), self._split(points), samples)
 
     def with_chart(self, mean: Array, scale: Array) -> Self:
-        means, scales = self._split(mean), self._split(scale)
-        return self._rebuild(lambda part: part.with_chart(next(means), next(scales)))
+        by_part = self._split(mean), self._split(scale)
+        return self._rebuild(lambda part, *own: part.with_chart(*own), *by_part)
 
     def shifted(self, start: Self) -> Self:
         return self._rebuild(lambda part, first: part.shifted(first), start.parts)
 
-    def _shifted_by(self, start: Self, later: Later) -> Self:
+    def _shifted_by(self, start: Self, later: TimeShift) -> Self:
         return self._rebuild(lambda part, first: part._shifted_by(first, later), start.parts)
 
     def _deviations(self) -> Array:
-        return jnp.concatenate(_cast([part._deviations() for part in self._list()], self))
+        return self._stack(lambda part: part._deviations())
 
     def _with_deviations(self, deviations: Array) -> Self:
-        own = self._split(deviations)
-        return self._rebuild(lambda part: part._with_deviations(next(own)))
+        return self._rebuild(lambda part, own: part._with_deviations(own), self._split(deviations))
 
     def _no_narrower_than(self, least: Array) -> Self:
-        own = self._split(least)
-        return self._rebuild(lambda part: part._no_narrower_than(next(own)))
+        return self._rebuild(lambda part, own: part._no_narrower_than(own), self._split(least))
 
     def _moved_to(self, mean: Array) -> Self:
-        own = self._split(mean)
-        return self._rebuild(lambda part: part._moved_to(next(own)))
+        return self._rebuild(lambda part, own: part._moved_to(own), self._split(mean))
 
     def _without_bounds(self) -> Self:
         return self._rebuild(lambda part: part._without_bounds())
@@ -111,11 +102,11 @@ class Product(Family):
 
     def from_standard(self, z: Array) -> PyTree:
         rows = self._split(z, lambda part: part.dimension)
-        return self._map(lambda part: part.from_standard(next(rows)))
+        return self._map(lambda part, own: part.from_standard(own), rows)
 
     @property
-    def is_standardizable(self) -> bool:
-        return all(part.is_standardizable for part in self._list())
+    def _is_standardizable(self) -> bool:
+        return all(part._is_standardizable for part in parts_of(self))
 
     def to_standard(self, samples: PyTree) -> Array:
         return self._stack(lambda part, x: part.to_standard(x), samples)
@@ -127,25 +118,24 @@ class Product(Family):
 
     @property
     def components(self) -> int:
-        return max(part.components for part in self._list())
+        return max(part.components for part in parts_of(self))
 
     def _chart_equalities(self, point: Array) -> Array:
-        pairs = zip(self._list(), self._split(point), strict=True)
-        return jnp.concatenate(_cast([part._chart_equalities(own) for part, own in pairs], self))
+        return self._stack(lambda part, own: part._chart_equalities(own), self._split(point))
 
-    def _like(self, points: Array, near: Array) -> Array:
-        triples = zip(self._list(), self._split(points), self._split(near), strict=True)
-        return jnp.concatenate(_cast([part._like(*own) for part, *own in triples], self))
+    def _nearest_equivalent(self, points: Array, near: Array) -> Array:
+        by_part = self._split(points), self._split(near)
+        return self._stack(lambda part, *own: part._nearest_equivalent(*own), *by_part)
 
     def _labels(self, samples: PyTree) -> Array:
         return self._stack(lambda part, x: part._labels(x), samples)
 
     @property
     def _change_count(self) -> int:
-        return sum(part._change_count for part in self._list())
+        return sum(part._change_count for part in parts_of(self))
 
     def _changed(self, samples: PyTree, ways: Array) -> PyTree:
-        firsts = itertools.accumulate((part._change_count for part in self._list()), initial=0)
+        firsts = itertools.accumulate((part._change_count for part in parts_of(self)), initial=0)
         return self._map(lambda part, x: part._changed(x, ways - next(firsts)), samples)
 
     def _continuous(self) -> PyTree:
@@ -153,23 +143,20 @@ class Product(Family):
 
     @property
     def _has_even_cells(self) -> bool:
-        return all(part._has_even_cells for part in self._list())
+        return all(part._has_even_cells for part in parts_of(self))
 
     @property
     def _has_bounds(self) -> bool:
-        return all(part._has_bounds for part in self._list())
+        return all(part._has_bounds for part in parts_of(self))
 
     def _magnitudes(self) -> Array:
-        return jnp.concatenate(_cast([jnp.ravel(p._magnitudes()) for p in self._list()], self))
+        return self._stack(lambda part: jnp.ravel(part._magnitudes()))
 
     def _lacks(self, method: str) -> list[str]:
-        return [name for part in self._list() for name in part._lacks(method)]
+        return [name for part in parts_of(self) for name in part._lacks(method)]
 
-    def _stack(self, rows_of: Callable[[Family, PyTree], Array], samples: PyTree) -> Array:
-        return jnp.concatenate(_cast(jax.tree.leaves(self._map(rows_of, samples)), self))
-
-    def _list(self) -> list[Family]:
-        return jax.tree.leaves(self.parts, is_leaf=is_family)
+    def _stack(self, rows_of: Callable[..., Array], *trees: PyTree) -> Array:
+        return jnp.concatenate(_cast(jax.tree.leaves(self._map(rows_of, *trees)), self))
 
     def _map(self, function: Callable[..., Any], *trees: PyTree) -> PyTree:
         return jax.tree.map(function, self.parts, *trees, is_leaf=is_family)
@@ -177,12 +164,10 @@ class Product(Family):
     def _rebuild(self, function: Callable[..., Family], *trees: PyTree) -> Self:
         return self.replace(parts=self._map(function, *trees))
 
-    def _split(self, rows: Array, size_in: Callable[[Family], int] = chart_size) -> Iterator[Array]:
-        start = 0
-        for part in self._list():
-            size = size_in(part)
-            yield rows[start : start + size].astype(part.dtype)
-            start += size
+    def _split(self, rows: Array, size_in: Callable[[Family], int] = chart_size) -> PyTree:
+        """The rows that belong to each part, in the structure of `parts`."""
+        edges = itertools.pairwise(itertools.accumulate(map(size_in, parts_of(self)), initial=0))
+        return self._map(lambda part: rows[slice(*next(edges))].astype(part.dtype))
 
 
 def _cast(tree: PyTree, family: Family) -> Any:

@@ -1,8 +1,7 @@
 """The distributions that engineers give to loads, strengths and lifetimes."""
 
-import abc
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -27,6 +26,10 @@ class _Quantity(Warped):
     # The parameters' names, and which of them may have either sign.
     _names: ClassVar[tuple[str, ...]]
     _signed: ClassVar[str] = ""
+    # Methods of an array (d, n), and then of each parameter as a column.
+    _value: ClassVar[Callable[..., Array]]
+    _score: ClassVar[Callable[..., Array]]
+    _log_density: ClassVar[Callable[..., Array]]
 
     parameters: tuple[PyTree, ...]
 
@@ -44,15 +47,6 @@ class _Quantity(Warped):
             yield from (rule(name, leaf) for leaf in jax.tree.leaves(tree))
         yield from self.normal.rules()
 
-    @abc.abstractmethod
-    def _value(self, score: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def _score(self, value: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def _log_density(self, value: Array) -> Array: ...
-
     def _supports(self, value: Array) -> Array:
         return (value > 0) | bool(self._signed)
 
@@ -64,15 +58,16 @@ class _Quantity(Warped):
         values, scores = ravel(samples, self.parameters[0]), self.to_chart(samples)
         tilt = self.normal.log_prob(scores.T) - truncated.log_density(scores).sum(axis=0)
         rows = values.reshape(scores.shape)
-        own = jnp.where(self._supports(rows), self._log_density(rows), -jnp.inf).sum(axis=0)
+        terms = self._log_density(rows, *self._columns)
+        own = jnp.where(self._supports(rows), terms, -jnp.inf).sum(axis=0)
         return jnp.where(own > -jnp.inf, own + tilt, -jnp.inf).reshape(values.shape[1:])
 
     def to_chart(self, samples: PyTree) -> Array:
         values = ravel(samples, self.parameters[0])
-        return self._score(values.reshape(len(values), -1))
+        return self._score(values.reshape(len(values), -1), *self._columns)
 
     def from_chart(self, points: Array, samples: PyTree) -> PyTree:
-        return unravel(self._value(points), self.parameters[0])
+        return unravel(self._value(points, *self._columns), self.parameters[0])
 
 
 class LogNormal(_Quantity):
@@ -89,19 +84,16 @@ class LogNormal(_Quantity):
     def __init__(self, mean: PyTree, std: PyTree) -> None:
         super().__init__(mean, std)
 
-    def _value(self, score: Array) -> Array:
-        mean, std = self._columns
+    def _value(self, score: Array, mean: Array, std: Array) -> Array:
         sigma = _log_std(mean, std)
         return mean * jnp.exp(sigma * (score - sigma / 2))
 
-    def _score(self, value: Array) -> Array:
-        mean, std = self._columns
+    def _score(self, value: Array, mean: Array, std: Array) -> Array:
         sigma = _log_std(mean, std)
         return jnp.log(nonzero(value / mean)) / sigma + sigma / 2
 
-    def _log_density(self, value: Array) -> Array:
-        mean, std = self._columns
-        score = self._score(value)
+    def _log_density(self, value: Array, mean: Array, std: Array) -> Array:
+        score = self._score(value, mean, std)
         return truncated.log_density(score) - jnp.log(value * _log_std(mean, std))
 
 
@@ -123,21 +115,18 @@ class Gumbel(_Quantity):
     def __init__(self, mean: PyTree, std: PyTree) -> None:
         super().__init__(mean, std)
 
-    def _value(self, score: Array) -> Array:
-        mean, std = self._columns
+    def _value(self, score: Array, mean: Array, std: Array) -> Array:
         # Far up the tail the hazard underflows, but there it equals the tail probability.
         near = jnp.log(truncated.hazard_of_score(-jnp.minimum(score, 8)))
         reduced = -jnp.where(score < 8, near, log_ndtr(-score))
         return mean + (reduced - np.euler_gamma) * std * _GUMBEL_SCALE
 
-    def _score(self, value: Array) -> Array:
-        mean, std = self._columns
+    def _score(self, value: Array, mean: Array, std: Array) -> Array:
         reduced = _gumbel_reduced(value, mean, std)
         above = jnp.where(reduced < 30, jnp.log(nonzero(-jnp.expm1(-jnp.exp(-reduced)))), -reduced)
         return truncated.score_of_tails(-jnp.exp(-reduced), above)
 
-    def _log_density(self, value: Array) -> Array:
-        mean, std = self._columns
+    def _log_density(self, value: Array, mean: Array, std: Array) -> Array:
         reduced = _gumbel_reduced(value, mean, std)
         return -reduced - jnp.exp(-reduced) - jnp.log(std * _GUMBEL_SCALE)
 
@@ -163,16 +152,13 @@ class Weibull(_Quantity):
     def __init__(self, shape: PyTree, scale: PyTree = 1.0) -> None:
         super().__init__(shape, scale)
 
-    def _value(self, score: Array) -> Array:
-        shape, scale = self._columns
+    def _value(self, score: Array, shape: Array, scale: Array) -> Array:
         return nonzero(scale * truncated.hazard_of_score(score) ** (1 / shape))
 
-    def _score(self, value: Array) -> Array:
-        shape, scale = self._columns
+    def _score(self, value: Array, shape: Array, scale: Array) -> Array:
         return truncated.score_of_hazard(nonzero(value / scale) ** shape)
 
-    def _log_density(self, value: Array) -> Array:
-        shape, scale = self._columns
+    def _log_density(self, value: Array, shape: Array, scale: Array) -> Array:
         ratio = value / scale
         return jnp.log(shape / scale) + (shape - 1) * jnp.log(ratio) - ratio**shape
 
@@ -190,8 +176,7 @@ class Gamma(_Quantity):
     def __init__(self, shape: PyTree, scale: PyTree = 1.0) -> None:
         super().__init__(shape, scale)
 
-    def _value(self, score: Array) -> Array:
-        shape, scale = self._columns
+    def _value(self, score: Array, shape: Array, scale: Array) -> Array:
         score = jnp.clip(score, -12, 12)
         wanted, upper = log_ndtr(-abs(score)), score > 0
 
@@ -209,14 +194,12 @@ class Gamma(_Quantity):
         guess = jnp.maximum(jnp.log(shape) + 3 * jnp.log(nonzero(root)), leading)
         return scale * jnp.exp(lax.fori_loop(0, 6, improve, jnp.maximum(guess, -80)))
 
-    def _score(self, value: Array) -> Array:
-        shape, scale = self._columns
+    def _score(self, value: Array, shape: Array, scale: Array) -> Array:
         x = nonzero(value / scale)
         tails: list[Any] = [jnp.log(nonzero(tail(shape, x))) for tail in (gammainc, gammaincc)]
         return truncated.score_of_tails(*tails)
 
-    def _log_density(self, value: Array) -> Array:
-        shape, scale = self._columns
+    def _log_density(self, value: Array, shape: Array, scale: Array) -> Array:
         return jax.scipy.stats.gamma.logpdf(value, shape, scale=scale)
 
 
@@ -233,16 +216,15 @@ class Beta(_Quantity):
     def __init__(self, alpha: PyTree, beta: PyTree) -> None:
         super().__init__(alpha, beta)
 
-    def _value(self, score: Array) -> Array:
-        value = jax.nn.sigmoid(beta.logit_of_score(score, *self._columns))
-        return _inside_unit_interval(value)
+    def _value(self, score: Array, a: Array, b: Array) -> Array:
+        return _inside_unit_interval(jax.nn.sigmoid(beta.logit_of_score(score, a, b)))
 
-    def _score(self, value: Array) -> Array:
-        return beta.score_of_logit(logit(_inside_unit_interval(value)), *self._columns)
+    def _score(self, value: Array, a: Array, b: Array) -> Array:
+        return beta.score_of_logit(logit(_inside_unit_interval(value)), a, b)
 
-    def _log_density(self, value: Array) -> Array:
+    def _log_density(self, value: Array, a: Array, b: Array) -> Array:
         value = _inside_unit_interval(value)
-        return beta.log_density(logit(value), *self._columns) - jnp.log(value * (1 - value))
+        return beta.log_density(logit(value), a, b) - jnp.log(value * (1 - value))
 
     def _supports(self, value: Array) -> Array:
         return (value > 0) & (value < 1)
@@ -266,25 +248,23 @@ class StudentT(_Quantity):
     def __init__(self, df: PyTree, loc: PyTree = 0.0, scale: PyTree = 1.0) -> None:
         super().__init__(df, loc, scale)
 
-    def _value(self, score: Array) -> Array:
+    def _value(self, score: Array, df: Array, loc: Array, scale: Array) -> Array:
         # t is √df · sinh(y / 2), where y is the logit of a Beta(df / 2, df / 2).
-        df, loc, scale = self._columns
         most = 0.9 * math.log(jnp.finfo(score.dtype).max)
         y = jnp.clip(beta.logit_of_score(score, df / 2, df / 2), -most, most)
         return loc + scale * jnp.sqrt(df) * jnp.sinh(y / 2)
 
-    def _score(self, value: Array) -> Array:
-        df = self._columns[0]
-        return beta.score_of_logit(self._logit(value), df / 2, df / 2)
+    def _score(self, value: Array, df: Array, loc: Array, scale: Array) -> Array:
+        return beta.score_of_logit(_t_logit(value, df, loc, scale), df / 2, df / 2)
 
-    def _log_density(self, value: Array) -> Array:
-        (df, _, scale), y = self._columns, self._logit(value)
+    def _log_density(self, value: Array, df: Array, loc: Array, scale: Array) -> Array:
+        y = _t_logit(value, df, loc, scale)
         stretch = jnp.log(scale * jnp.sqrt(df) / 4) + jnp.logaddexp(y / 2, -y / 2)
         return beta.log_density(y, df / 2, df / 2) - stretch
 
-    def _logit(self, value: Array) -> Array:
-        df, loc, scale = self._columns
-        return 2 * jnp.arcsinh((value - loc) / (scale * jnp.sqrt(df)))
+
+def _t_logit(value: Array, df: Array, loc: Array, scale: Array) -> Array:
+    return 2 * jnp.arcsinh((value - loc) / (scale * jnp.sqrt(df)))
 
 
 FAMILIES = LogNormal, Gumbel, Weibull, Gamma, Beta, StudentT

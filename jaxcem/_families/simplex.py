@@ -68,7 +68,7 @@ class Simplex(Family):
     def fit(self, samples: PyTree, weights: Array) -> Self:
         """By moments, since the normals behind the samples are not known."""
         mean, std = weighted_moments(samples.T, weights, self.mode(), self.spread())
-        return self._with(mean, std, is_fit=True)
+        return self.replace(normal=self.normal._fit_moments(mean, _before_division(mean, std)))
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
         return self.replace(normal=self.normal.blend(fit.normal, location, scale))
@@ -106,18 +106,12 @@ class Simplex(Family):
     def with_chart(self, mean: Array, scale: Array) -> Self:
         mean = linalg.clip_rounding(mean, 0.0, jnp.inf)
         total = nonzero(mean.sum())
-        return self._with(mean / total, linalg.std_of(scale) / total, is_fit=False)
+        mean, std = mean / total, linalg.std_of(scale) / total
+        return self.replace(normal=self.normal.replace(mean=mean, std=_before_division(mean, std)))
 
     @property
     def dimension(self) -> int:
         return self.normal.dimension
-
-    def _with(self, mean: Array, std: Array, is_fit: bool) -> Self:
-        # Dividing by the sum takes this much off the spread of a share.
-        std = std * jax.lax.rsqrt(jnp.maximum(1 - jax.lax.stop_gradient(mean), 0.1))
-        normal = self.normal
-        fitted = normal.fit_moments(mean, std) if is_fit else normal.replace(mean=mean, std=std)
-        return self.replace(normal=fitted)
 
     def _deviations(self) -> Array:
         return self.normal.std
@@ -132,8 +126,13 @@ class Simplex(Family):
     def _chart_equalities(self, point: Array) -> Array:
         return point.sum(keepdims=True) - 1
 
-    def _like(self, points: Array, near: Array) -> Array:
+    def _nearest_equivalent(self, points: Array, near: Array) -> Array:
         return points * near.sum(axis=0, keepdims=True)
+
+
+def _before_division(mean: Array, std: Array) -> Array:
+    """The normals' deviations that give the shares these. Dividing by the sum narrows them."""
+    return std * jax.lax.rsqrt(jnp.maximum(1 - jax.lax.stop_gradient(mean), 0.1))
 
 
 def _log_moment(power: int, centre: Array) -> Array:

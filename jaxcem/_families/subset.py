@@ -79,9 +79,8 @@ class Subset(Family):
         # The chances must still sum to k.
         excess = probs.sum() - self.k
         room = jnp.where(excess > 0, probs - least, most - probs)
-        return self.replace(
-            probs=jnp.clip(probs - excess * room / nonzero(room.sum()), least, most)
-        )
+        probs -= excess * room / nonzero(room.sum())
+        return self.replace(probs=jnp.clip(probs, least, most))
 
     def spread(self) -> Array:
         least, most = self._limits()
@@ -97,7 +96,7 @@ class Subset(Family):
         return len(self.probs)
 
     def _limits(self) -> tuple[float, float]:
-        """Of a blend's chances. A settled search still makes a swap in up to a quarter of draws."""
+        """The least and most chance, at which up to a quarter of draws still swap an item."""
         n, k = self.dimension, self.k
         if k in (0, n):
             return 0.0, 1.0
@@ -105,7 +104,7 @@ class Subset(Family):
         return swaps / (n - k), 1 - swaps / k
 
     def _bit_chances(self) -> tuple[Array, Array]:
-        """Of a one and of a zero, for independent bits whose chances, given k ones, are `probs`."""
+        """P(1) and P(0) of independent bits whose chances, given k ones in all, are `probs`."""
         tiny = jnp.finfo(self.dtype).tiny ** 0.5
 
         def shifted(log_factors: Array) -> tuple[Array, Array]:

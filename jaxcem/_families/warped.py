@@ -1,6 +1,5 @@
 """Families that are a `Normal` vector under a change of variable."""
 
-import abc
 from typing import Self
 
 import jax
@@ -12,18 +11,13 @@ from jaxcem._families.normal import Normal
 
 
 class Warped(Family):
-    """`to_chart` and `from_chart` are the change of variable, and `normal` does the rest."""
+    """A subclass gives the change of variable as `to_chart` and `from_chart`, and `log_prob`."""
 
     normal: Normal
 
-    @abc.abstractmethod
-    def to_chart(self, samples: PyTree) -> Array: ...
-
-    @abc.abstractmethod
-    def from_chart(self, points: Array, samples: PyTree) -> PyTree: ...
-
     def sample(self, key: Array, n: int) -> PyTree:
-        return self.from_chart(self.normal.sample(key, n).T, None)
+        # The mean starts within any bounds, and fits keep it there.
+        return self.from_chart(self.normal._sample(key, n, may_be_remote=False).T, None)
 
     def fit(self, samples: PyTree, weights: Array) -> Self:
         return self.replace(normal=self.normal.fit(self.to_chart(samples).T, weights))

@@ -21,7 +21,7 @@ from jaxcem._local.lbfgs import LBFGS
 from jaxcem._local.sqp import SQP
 from jaxcem._methods.auto.niching import away_from
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.top_candidates import Leaders
+from jaxcem._methods.parts.top_candidates import TopCandidates
 from jaxcem._numerics import streams
 from jaxcem._objective.local_problem import LocalProblem
 
@@ -103,7 +103,7 @@ class Hopping:
     """
 
     def __init__(
-        self, local: LocalProblem, restarts: Number, stops: bool, optima: Leaders | None
+        self, local: LocalProblem, restarts: Number, stops: bool, optima: TopCandidates | None
     ) -> None:
         self._landscape, self._start = local, local.start
         self._restarts, self._stops, self._optima = restarts, stops, optima

@@ -2,21 +2,71 @@
 
 from collections.abc import Iterator
 from dataclasses import field
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import logsumexp
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
 from jaxcem._methods.base import Method, rate_at, rate_rules
 from jaxcem._methods.needs import Needs
-from jaxcem._methods.parts.archive import Archive
 from jaxcem._methods.parts.refit import Centering, refit
+from jaxcem._methods.parts.scores import Score
 from jaxcem._methods.state import State
 from jaxcem._numerics.selection import count, elite_count, elite_weights
 from jaxcem._numerics.weights import as_typical, temper
+
+
+class Archive(Frozen):
+    """A ring of blocks. When it is full, a new block and its distribution replace the oldest."""
+
+    families: Family
+    samples: PyTree
+    scores: Score
+    # Entry (i, j) is sample j's log density under block i's distribution; each is computed once.
+    log_densities: Array
+    blocks: Array
+    # The samples that no distribution here drew.
+    foreign: Array
+
+    @classmethod
+    def empty(cls, family: Family, population: int, slots: int, dtype: Any) -> Self:
+        size = slots * population
+        scores, densities = jnp.full(size, jnp.inf, dtype), jnp.zeros((slots, size), dtype)
+        families, samples = copies(family, slots), copies(family.mode(), size)
+        return cls(families, samples, scores, densities, jnp.zeros((), int), jnp.zeros(size, bool))
+
+    def add(self, family: Family, candidates: PyTree, scores: Array, foreign: Array | None) -> Self:
+        slot = self.blocks % len(self.log_densities)
+
+        def write(whole: Array, block: Array, axis: int = 0) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(whole, block, slot * len(scores), axis)
+
+        families = jax.tree.map(lambda past, new: past.at[slot].set(new), self.families, family)
+        samples = jax.tree.map(write, self.samples, candidates)
+        under_past = jax.vmap(lambda past: past.log_prob(candidates))(self.families)
+        densities = write(self.log_densities, under_past.astype(scores.dtype), axis=1)
+        densities = densities.at[slot].set(family.log_prob(samples).astype(scores.dtype))
+        foreign = self.foreign if foreign is None else write(self.foreign, foreign)
+        scores = write(self.scores, scores)
+        return type(self)(families, samples, scores, densities, self.blocks + 1, foreign)
+
+    @property
+    def is_filled(self) -> Array:
+        """Which places hold a sample."""
+        slots, size = self.log_densities.shape
+        return jnp.arange(size) // (size // slots) < self.blocks
+
+    @property
+    def log_mixture(self) -> Array:
+        """Each sample's log density under the mixture of the distributions, up to a constant."""
+        used = jnp.arange(len(self.log_densities)) < self.blocks
+        return logsumexp(jnp.where(used[:, None], self.log_densities, -jnp.inf), axis=0)
 
 
 class ArchiveMemory(Frozen):
@@ -57,30 +107,27 @@ class Archiving(Method):
     def needs(self, family: Family) -> Needs:
         return super().needs(family)._replace(asked_order=True)
 
-    def _weights(
-        self, state: State, archive: Archive, fraction: Number, among: Array
-    ) -> tuple[Array, Array]:
-        """The weights and the threshold of the best fraction among some of the samples."""
-        scores, log_mixture = jnp.where(among, archive.scores, jnp.inf), archive.log_mixture
-        fewest = self.min_elites
-        fewest = min(2 * state.family.dimension, self.population // 4) if fewest is None else fewest
+    def _refitted(
+        self, state: State, fraction: Number, among: Array, components: Array | None = None
+    ) -> tuple[Family, Array]:
+        """The refit to the best fraction among some of the archive, and their threshold."""
+        archive, family, fewest = state.memory.archive, state.family, self.min_elites
+        fewest = min(2 * family.dimension, self.population // 4) if fewest is None else fewest
         elites = jnp.maximum(elite_count(fraction, count(among)), jnp.int32(fewest))
-        equal, threshold = elite_weights(scores, elites)
-        if state.foreign is not None:
-            log_mixture = as_typical(log_mixture, archive.foreign, equal > 0)
+        equal, threshold = elite_weights(jnp.where(among, archive.scores, jnp.inf), elites)
+        log_mixture = self._log_mixture(state, equal > 0)
         elite = (equal > 0) & (log_mixture > -jnp.inf)
         log_weights = jnp.where(elite, jnp.log(equal) - log_mixture, -jnp.inf)
-        return temper(log_weights, self.tempering * count(elite).astype(equal.dtype)), threshold
+        weights = temper(log_weights, self.tempering * count(elite).astype(equal.dtype))
+        rate = rate_at(self.smoothing, state.iterations, family.dtype)
+        family = refit(family, archive.samples, weights, self.centering, rate, None, components)
+        return family, threshold
 
-    def _iterate(
-        self, state: State, archive: Archive, fraction: Number, parts: Array | None
-    ) -> State:
-        weights, threshold = self._weights(state, archive, fraction, archive.is_filled)
-        rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
-        family = refit(
-            state.family, archive.samples, weights, self.centering, rate, components=parts
-        )
-        return state.remembering(archive=archive).after_iteration(family, threshold)
+    def _log_mixture(self, state: State, used: Array) -> Array:
+        archive = state.memory.archive
+        if state.foreign is None:
+            return archive.log_mixture
+        return as_typical(archive.log_mixture, archive.foreign, used)
 
 
 class ArchiveCE(Archiving):
@@ -115,4 +162,5 @@ class ArchiveCE(Archiving):
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         archive = state.memory.archive.add(state.family, candidates, scores, state.foreign)
-        return self._iterate(state, archive, self.elite_fraction, None)
+        state = state.remembering(archive=archive)
+        return state.after_iteration(*self._refitted(state, self.elite_fraction, archive.is_filled))

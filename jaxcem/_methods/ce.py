@@ -142,7 +142,7 @@ class CE(Method):
         return self.clip
 
     def _source(self, family: Family) -> Family:
-        """What is drawn from and refitted."""
+        """The distribution to draw from and refit, which has no bounds if samples are clipped."""
         return family._without_bounds() if self._clips else family
 
     def _refitted(self, family: Family, samples: PyTree, weights: Array, *rates: Array) -> Family:

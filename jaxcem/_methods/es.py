@@ -164,10 +164,8 @@ class ES(Method):
         std, dtype, kept = as_normal(state.family).std, state.family.dtype, state.memory.optimizer
         with _lenient_promotion():
             if self.optimizer is not None:
-                gradient, value = (
-                    jax.tree.map(per_deviation, direction, std),
-                    state.ranking.value(state.convergence.mean_feasible_score),
-                )
+                gradient = jax.tree.map(per_deviation, direction, std)
+                value = state.ranking.value(state.convergence.mean_feasible_score)
                 return self._optimizer.update(gradient, kept, mean, value=value)
             # In deviations, Adam's epsilon suits weights of any size.
             steps, kept = self._optimizer.update(direction, kept)
@@ -217,7 +215,6 @@ def _lenient_promotion() -> Iterator[None]:
 
 def _check_optimizer(optimizer: Any, weights: PyTree, dtype: Any) -> None:
     """It may compare values, as a schedule that waits for a plateau does, but not step by them."""
-
     follows_value = []
 
     def probe(weights: PyTree, value: Array) -> None:
@@ -248,7 +245,7 @@ def _masters(mean: PyTree, family: Normal) -> list[Array | None]:
 
 
 def _weighted_noise(family: Normal, candidates: PyTree, weights: Array) -> PyTree:
-    """Of candidates that are at hand, wherever they came from."""
+    """As `Perturbations.weighted_noise`, for candidates that are arrays."""
 
     def of_leaf(rows: Array, mean: Array, std: Array) -> Array:
         offsets = rows.astype(family.dtype) - mean.astype(family.dtype)[None]

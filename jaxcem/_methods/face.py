@@ -76,9 +76,8 @@ class FACE(Method):
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> FACEMemory:
         zero = jnp.zeros((), dtype)
         least = zero + self.population * (1 if growth is None else growth)
-        return FACEMemory(
-            Pool.empty(family, self.population, dtype), least, zero, zero + jnp.inf, zero
-        )
+        pool = Pool.empty(family, self.population, dtype)
+        return FACEMemory(pool, least, zero, zero + jnp.inf, zero)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         memory = state.memory

@@ -50,7 +50,7 @@ class PredictiveSampling(Method):
         (score, index, _), family = lowest(scores, 1), state.family
         best = take(candidates, index[None])
         if chart_size(family) < family.dimension:
-            # Choices have no mean to move. Their floor keeps the others in play.
+            # Choices have no mean to move. Their floor keeps the other choices possible.
             family = refit(family, best, jnp.ones(1, family.dtype), "fitted", 1.0, 0.0)
         family = family._moved_to(family.to_chart(best)[:, 0])
         return state.after_iteration(select(score < jnp.inf, family, state.family), score)
@@ -66,6 +66,7 @@ class PathIntegral(CE, kw_only=True):
 
     annealing: Number = None
     horizon_annealing: Number = None
+    _clips = True
 
     def rules(self) -> Iterator[checks.Rule]:
         yield from super().rules()
@@ -84,7 +85,7 @@ class PathIntegral(CE, kw_only=True):
         return super().needs(family)._replace(leaves=self.horizon_annealing is not None)
 
     def has_converged(self, state: State) -> Array:
-        # Annealed noise dies away by the clock, wherever the plan is.
+        # Annealed noise shrinks with each iteration, however good the plan is.
         return super().has_converged(state) & (self.annealing is None)
 
     @property
@@ -94,10 +95,6 @@ class PathIntegral(CE, kw_only=True):
     @property
     def _draws_plainly(self) -> bool:
         return super()._draws_plainly and not self._anneals
-
-    @property
-    def _clips(self) -> bool:
-        return True
 
     def _elite_weights(self, scores: Array, drawn: Number) -> tuple[Array, Array]:
         return super()._elite_weights(scores, drawn) if self.keep else usable_weights(scores)

@@ -1,6 +1,6 @@
 """Restarts with a growing sample, round any method."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,16 +13,17 @@ from jaxcem._core.lanes import select, when
 from jaxcem._families.base import Family, mix
 from jaxcem._methods.base import Method
 from jaxcem._methods.needs import CallDefaults, Needs
-from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record, Score
 from jaxcem._methods.state import Convergence, State
 
 # The weight of the newest iteration in a run's recent mean score.
 _RECENCY = 0.2
-# A later run may better a settled score by this many floats, on the same optimum.
+# A later run may better a settled score by this many ulps, on the same optimum.
 _ROUNDING = 16
-# A run that stalls with a spread of at most this many floats has been stopped by rounding.
+# A run that stalls with a spread of at most this many ulps has been stopped by rounding.
 _GRAIN = 512
+# A run is given up when its scores differ by less than this share of their gap to the best.
+_HOPELESS = 1e-3
 
 
 class Finalist(Frozen):
@@ -44,6 +45,24 @@ class RestartsMemory(Frozen):
     recent_score: Score
     # The best run to have ended.
     champion: Finalist
+
+
+class RestartPolicy:
+    """When to give up a run, and how to begin the next: here at the start, on a larger sample."""
+
+    def first_plan(self, family: Family, growth: Array) -> Any:
+        """What the policy keeps between runs, as `state.memory.plan`: here the last growth."""
+        return growth
+
+    def gives_up(self, state: State, scores: Array) -> Array:
+        """Whether to end a run that has not converged."""
+        gap = state.memory.run_score - state.best_score
+        return scores.max() - scores.min() < _HOPELESS * gap
+
+    def next_run(self, state: State, grown: Callable[[Array], Array]) -> tuple[Family, Array, Any]:
+        """The next run's start and growth, and the plan after it."""
+        growth = grown(state.memory.plan)
+        return state.memory.start, growth, growth
 
 
 class Restarts(Method):
@@ -184,9 +203,8 @@ class Restarts(Method):
             run_score=worst,
             recent_score=worst,
         )
-        return state.replace(
-            family=family, memory=memory, convergence=Convergence.start(worst.dtype)
-        )
+        convergence = Convergence.start(worst.dtype)
+        return state.replace(family=family, memory=memory, convergence=convergence)
 
 
 def _best_minus_rounding(state: State, run_score: Array) -> Array:

@@ -12,26 +12,19 @@ from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import select, when
 from jaxcem._core.ravel import copies, same_rows, take
 from jaxcem._families.base import Family
-from jaxcem._methods.base import rate_at
-from jaxcem._methods.mras import MRAS
-from jaxcem._methods.parts.reference import (
-    ReferenceMemory,
-    first_memory,
-    reference_fit,
-    sample_mixture,
-)
+from jaxcem._methods.mras import MRAS, ReferenceMemory
 from jaxcem._methods.parts.scores import Score, mean_score
-from jaxcem._methods.parts.threshold import fewest_elites
 from jaxcem._methods.state import State
 from jaxcem._numerics.linalg import nonzero
 
 
 class Observations(Frozen):
-    """The block that is being observed, and the candidate that set the threshold."""
+    """The block that is being observed, with the mean and the number of its observations."""
 
     candidates: PyTree
     mean: Score
     count: Array
+    # The threshold's candidate, and whether the next step observes it afresh.
     marginal: PyTree
     is_rechecking: Array
     foreign: Array
@@ -41,7 +34,6 @@ class SMRASMemory(ReferenceMemory):
     observed: Observations
 
 
-# It takes its arguments from MRAS, and none of its steps.
 class SMRAS(MRAS):
     """`MRAS` for noisy values. Use it with `noisy=True`.
 
@@ -79,16 +71,15 @@ class SMRAS(MRAS):
         yield checks.at_least("repeat_growth", self.repeat_growth, 1)
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> SMRASMemory:
-        memory, zeros = first_memory(self, family, dtype, growth), jnp.zeros(self.population, dtype)
+        memory, zeros = super().begin(family, dtype, growth), jnp.zeros(self.population, dtype)
         blank, mode = memory.adaptive.pool.samples, jax.tree.map(jnp.asarray, family.mode())
-        observed = Observations(
-            blank, zeros + jnp.inf, zeros[0], mode, jnp.asarray(False), zeros > 0
-        )
+        no = jnp.asarray(False)
+        observed = Observations(blank, zeros + jnp.inf, zeros[0], mode, no, zeros > 0)
         return SMRASMemory(**vars(memory), observed=observed)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         held = state.memory.observed
-        block = select(held.count > 0, held.candidates, sample_mixture(self, state, key))
+        block = select(held.count > 0, held.candidates, super().propose(state, key)[0])
         return select(held.is_rechecking, copies(held.marginal, self.population), block), state
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
@@ -110,33 +101,26 @@ class SMRAS(MRAS):
         return when(complete, self._add_observed, state)
 
     def report(self, state: State) -> dict[str, Array]:
-        return {**state.memory.adaptive.report(), "repeats": self._repeats(state)}
+        return {**super().report(state), "repeats": self._repeats(state)}
 
     def _repeats(self, state: State) -> Array:
-        return jnp.floor(
-            self.repeats * self.repeat_growth ** state.iterations.astype(self.repeats.dtype)
-        )
+        iterations = state.iterations.astype(self.repeats.dtype)
+        return jnp.floor(self.repeats * self.repeat_growth**iterations)
 
     def _add_observed(self, state: State) -> State:
         observed = state.memory.observed
         foreign = None if state.foreign is None else observed.foreign
-        adaptive = state.memory.adaptive.add(observed.candidates, observed.mean, foreign)
-        return when(adaptive.is_complete, self._iterate, state.remembering(adaptive=adaptive))
+        return self._add(state, observed.candidates, observed.mean, foreign)
 
     def _iterate(self, state: State) -> State:
-        adaptive, family, last = state.memory.adaptive, state.family, state.threshold
-        pool, fewest = adaptive.pool, fewest_elites(self.min_elites, family, self.population)
+        adaptive, held, last = state.memory.adaptive, state.memory.observed, state.threshold
+        pool, fewest = adaptive.pool, self._fewest(state.family)
         following, threshold, stuck = adaptive.update(last, last, fewest, self.growth)
 
         width = nonzero(self.epsilon * (threshold - pool.scores.min()))
         ramp = jnp.where(pool.scores <= threshold, 1, 1 - (pool.scores - threshold) / width)
-        smoothing = rate_at(self.smoothing, state.iterations, family.dtype)
-        fit = reference_fit(self, state, jnp.maximum(ramp, 0), smoothing)
+        state = self._refit(state, jnp.maximum(ramp, 0), threshold)
 
-        held, marginal = (
-            state.memory.observed,
-            take(pool.samples, jnp.argmax(pool.scores == threshold)),
-        )
+        marginal = take(pool.samples, jnp.argmax(pool.scores == threshold))
         held = held.replace(marginal=select(stuck, held.marginal, marginal), is_rechecking=stuck)
-        state = state.remembering(adaptive=following, last_fit=fit, observed=held)
-        return state.after_iteration(family.blend(fit, smoothing), threshold)
+        return state.remembering(adaptive=following, observed=held)

@@ -15,6 +15,7 @@ from jaxcem._methods.base import Method, rate_at, rate_rules
 from jaxcem._methods.needs import Needs
 from jaxcem._methods.parts.refit import Centering, refit
 from jaxcem._methods.state import State
+from jaxcem._numerics.bisection import bisect
 from jaxcem._numerics.linalg import safe_sqrt
 from jaxcem._numerics.selection import elite_count
 
@@ -71,7 +72,7 @@ class SoftCE(Method):
         rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
         family = refit(state.family, candidates, weights, self.centering, rate)
         if (lagrangian := state.ranking.lagrangian) is not None:
-            # On a constraint, steps that only rounding ranks would make the derivative chaotic.
+            # On a constraint, a step ranked by rounding errors would make the derivative chaotic.
             is_rounding = ~lagrangian.is_ranking & (lagrangian.weights > 0).any()
             held = jax.tree.map(moving_with, lax.stop_gradient(family), state.family)
             family = select(is_rounding, held, family)
@@ -99,18 +100,12 @@ def soft_top_k(logits: Array, usable: Array, k: Array) -> Array:
     def members(offset: Array) -> Array:
         return jnp.where(usable, jax.nn.sigmoid(logits + offset), 0)
 
-    def bisect(excess: Callable[[Array], Array], _: Array) -> Array:
-        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bracket
-            middle = (low + high) / 2
-            over = excess(middle) > 0
-            return jnp.where(over, low, middle), jnp.where(over, middle, high)
-
+    def solve(excess: Callable[[Array], Array], _: Array) -> Array:
         ends = lax.stop_gradient(varying_like((-logits.max() - 20, -logits.min() + 20), k))
-        return lax.fori_loop(0, jnp.finfo(logits.dtype).nmant + 8, halve, ends)[1]
+        return bisect(lambda x: excess(x) > 0, jnp.finfo(logits.dtype).nmant + 8, *ends)[1]
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         return y / jnp.maximum(linear(jnp.ones_like(y)), 1e-6)
 
     guess = varying_like(jnp.zeros_like(k), logits)
-    return members(lax.custom_root(lambda offset: members(offset).sum() - k, guess, bisect, divide))
+    return members(lax.custom_root(lambda offset: members(offset).sum() - k, guess, solve, divide))

@@ -17,7 +17,7 @@ from jaxcem._methods.parts.inbox import Asked, Inbox
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.parts.scores import Record, Score
 from jaxcem._methods.parts.seeded import rows_of
-from jaxcem._methods.parts.top_candidates import Leaders
+from jaxcem._methods.parts.top_candidates import TopCandidates
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import nonzero
 
@@ -134,7 +134,7 @@ class State(Frozen):
     ranking: Ranking
     # These belong to features, and are empty without them: `top` or `has_aux`, ask and tell, and
     # `Auto(surrogate=True)`.
-    leaders: Leaders | None = None
+    leaders: TopCandidates | None = None
     buffers: Buffers = Buffers()
     surrogate: Surrogate | None = None
     # These last only for a step, and so are never stored.

@@ -14,13 +14,9 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._families.base import Family
 from jaxcem._methods.archive_ce import Archiving
-from jaxcem._methods.base import rate_at
-from jaxcem._methods.parts.archive import Archive
-from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.selection import count, elite_count, kth_smallest
-from jaxcem._numerics.weights import as_typical
 
 
 class XVCE(Archiving):
@@ -77,46 +73,37 @@ class XVCE(Archiving):
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         archive = state.memory.archive.add(state.family, candidates, scores, state.foreign)
-        choices = self._choices()
+        state, choices = state.remembering(archive=archive), self._choices()
         gains = _gains(archive.scores, choices["elite_fraction"].max())
-        u = streams.uniform(
-            streams.subkey(state._key, streams.Stream.FOLDS), (1, len(archive.scores)), scores.dtype
-        )
-        held_out = (u * self.folds).astype(int) == jnp.arange(self.folds)[:, None]
+        key = streams.subkey(state._key, streams.Stream.FOLDS)
+        u = streams.uniform(key, (1, len(archive.scores)), scores.dtype)
+        folds = (u * self.folds).astype(int) == jnp.arange(self.folds)[:, None]
+        log_mixture = self._log_mixture(state, gains > 0)
+
+        def refitted(choice: dict[str, Array], among: Array) -> tuple[Family, Array]:
+            return self._refitted(state, choice["elite_fraction"], among, choice.get("components"))
+
+        def log_gain(choice: dict[str, Array], fold: Array) -> Array:
+            """log Σ (fitted density / mixture density) × gain, over the held-out fold."""
+            fit, _ = refitted(choice, archive.is_filled & ~fold)
+            terms = fit.log_prob(archive.samples).astype(gains.dtype) - log_mixture + jnp.log(gains)
+            return logsumexp(jnp.where(fold & (terms < jnp.inf), terms, -jnp.inf))
 
         def merit(choice: dict[str, Array]) -> Array:
-            log_gain = jax.vmap(lambda fold: self._log_gain(state, archive, gains, choice, fold))
-            return logsumexp(log_gain(held_out))
+            return logsumexp(jax.vmap(log_gain, (None, 0))(choice, folds))
 
         # Of equally good choices the last is taken: by default the largest κ, which is the safest.
         best = len(choices["elite_fraction"]) - 1 - jnp.argmax(jax.vmap(merit)(choices)[::-1])
         choice = jax.tree.map(lambda options: options[best], choices)
         state = state.remembering(choice=choice)
-        return self._iterate(state, archive, choice["elite_fraction"], choice.get("components"))
+        return state.after_iteration(*refitted(choice, archive.is_filled))
 
     def _choices(self) -> dict[str, Array]:
         if self.components is None:
             return {"elite_fraction": jnp.stack(self.elite_fractions)}
-        fractions, counts = zip(
-            *itertools.product(self.elite_fractions, self.components), strict=True
-        )
+        pairs = itertools.product(self.elite_fractions, self.components)
+        fractions, counts = zip(*pairs, strict=True)
         return {"elite_fraction": jnp.stack(fractions), "components": jnp.array(counts)}
-
-    def _log_gain(
-        self, state: State, archive: Archive, gains: Array, choice: dict[str, Array], fold: Array
-    ) -> Array:
-        """log Σ (fitted density / mixture density) × gain, over the fold."""
-        held_in = archive.is_filled & ~fold
-        weights, _ = self._weights(state, archive, choice["elite_fraction"], held_in)
-        rate = rate_at(self.smoothing, state.iterations, state.family.dtype)
-        parts = choice.get("components")
-        fit = refit(state.family, archive.samples, weights, self.centering, rate, components=parts)
-        log_mixture = archive.log_mixture
-        if state.foreign is not None:
-            log_mixture = as_typical(log_mixture, archive.foreign, gains > 0)
-        log_ratios = fit.log_prob(archive.samples).astype(gains.dtype) - log_mixture
-        terms = log_ratios + jnp.log(gains)
-        return logsumexp(jnp.where(fold & (terms < jnp.inf), terms, -jnp.inf))
 
 
 def _gains(scores: Array, widest: Array) -> Array:

@@ -9,18 +9,18 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import to_columns, to_rows
 
 
-def hidden_one(words: Array) -> Array:
-    """A 1, made from a key's words, that only LLVM sees through.
+def opaque_one(words: Array) -> Array:
+    """A 1, made from a key's words, that XLA does not simplify and LLVM does.
 
-    XLA copies cheap operations into each of their uses, a whole cipher's worth, but never a
-    division, and JAX 0.10 drops barriers before it fuses. So to divide by this is to store.
+    Dividing by it forces XLA to materialise an array. XLA copies cheap operations into each of
+    their uses, even all of Threefry, but never a division; and JAX 0.10 drops barriers too early.
     """
     return (words[0] | 1) & 1
 
 
 def computed_once(population: PyTree, key: Array) -> PyTree:
     """Keep XLA from repeating the arithmetic behind these floats inside each of their uses."""
-    one = hidden_one(jax.random.key_data(key))
+    one = opaque_one(jax.random.key_data(key))
     one = by_path(one, cpu=lambda one: one, accelerator=jnp.ones_like)
 
     def store(leaf: Array) -> Array:
@@ -37,7 +37,7 @@ def stored(values: PyTree) -> PyTree:
 
 
 def stored_changes(new: PyTree, old: PyTree) -> PyTree:
-    """The leaves that a step has changed, `stored`.
+    """`stored`, for the leaves that a step has changed.
 
     A later kernel that worked them out again would read the old ones, which a loop must then copy.
     """

@@ -22,7 +22,7 @@ def replaced(array: Array, block: Array, *corner: Any) -> Array:
 
 
 def tagged(keys: Array) -> Array:
-    """Integer keys whose last bits give way to their flat index, so that an extreme names it."""
+    """Integer keys with their flat index in the lowest bits, so that a max gives its argmax too."""
     indices = jnp.arange(keys.size, dtype=keys.dtype).reshape(keys.shape)
     return (keys & ~keys.dtype.type(_tag_mask(keys.size))) | indices
 

@@ -12,7 +12,7 @@ from jaxcem._core.ravel import column, is_float
 
 Kind: TypeAlias = Literal["linear", "cubic", "hold"]
 # From a plan and what follows it to the plan some time later.
-Later: TypeAlias = Callable[[Array, Array], Array]
+TimeShift: TypeAlias = Callable[[Array, Array], Array]
 
 
 def shift_rows(plan: Array, end: Array, steps: Number, kind: Kind = "linear") -> Array:
@@ -36,23 +36,23 @@ def shift_rows(plan: Array, end: Array, steps: Number, kind: Kind = "linear") ->
     return jnp.where(column(after < len(plan), plan), curve, line)
 
 
-def held(knots: Array, length: int) -> Array:
-    """Each knot for an equal share of the time."""
+def resample(knots: Array, length: int, kind: Kind) -> Array:
+    """So many evenly spaced rows, from the first knot to the last."""
     _require_rows(knots)
-    return knots[np.arange(length) * len(knots) // length]
-
-
-def linear(knots: Array, length: int) -> Array:
-    before, after, share = _segments(knots, length)
-    return between(knots[before], knots[after], share)
-
-
-def monotone_cubic(knots: Array, length: int) -> Array:
-    """Fritsch and Butland (1984): smooth, and never beyond the knots on either side."""
-    return _on_cubic(knots, *_segments(knots, length))
+    if kind == "hold":
+        return knots[np.arange(length) * len(knots) // length]
+    knots = knots if is_float(knots) else knots.astype(float)
+    times = np.linspace(0, len(knots) - 1, length)
+    before = times.astype(int)
+    after = np.minimum(before + 1, len(knots) - 1)
+    share = column(jnp.asarray(times - before, knots.dtype), knots)
+    if kind == "linear":
+        return between(knots[before], knots[after], share)
+    return _on_cubic(knots, before, after, share)
 
 
 def _on_cubic(knots: Array, before: Any, after: Any, t: Array) -> Array:
+    """Fritsch and Butland (1984): smooth, and never beyond the knots on either side."""
     if len(knots) < 3:
         return between(knots[before], knots[after], t)
     rises = knots[1:] - knots[:-1]
@@ -65,17 +65,8 @@ def _on_cubic(knots: Array, before: Any, after: Any, t: Array) -> Array:
     return _within(start + t * t * (3 - 2 * t) * (end - start) + bend, start, end)
 
 
-def _segments(knots: Array, length: int) -> tuple[np.ndarray, np.ndarray, Array]:
-    """The knots on either side of each time, and how far it lies from one to the other."""
-    _require_rows(knots)
-    times = np.linspace(0, len(knots) - 1, length)
-    before = times.astype(int)
-    share = column(jnp.asarray(times - before, knots.dtype), knots)
-    return before, np.minimum(before + 1, len(knots) - 1), share
-
-
 def between(start: Array, end: Array, share: Array) -> Array:
-    """Measured from the nearer end, so that rounding cannot pass either."""
+    """Linear interpolation from the nearer end, so that rounding cannot pass either."""
     return jnp.where(share < 0.5, start + share * (end - start), end - (1 - share) * (end - start))
 
 

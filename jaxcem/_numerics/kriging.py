@@ -11,7 +11,7 @@ from jaxcem._numerics.linalg import matmul, safe_sqrt
 
 # The fields of each kernel: an exact quadratic, a rough one, then a short and a long Matérn.
 _GRID = ((1, 0, 1, 0), (1, 0, 1, 1e-3), (0, 1, 1, 0), (0, 1, 5, 0))
-# Until the data say otherwise, a quadratic is mostly a round bowl.
+# The prior weight of a general quadratic term, beside 1 for an isotropic one.
 _OTHER_CURVATURE = 0.1
 
 
@@ -39,7 +39,7 @@ class Kernel(Frozen):
 
     @classmethod
     def grid(cls, dtype: Any) -> Self:
-        """Several, stacked."""
+        """The kernels to choose among, stacked."""
         return cls(*jnp.array(_GRID, dtype).T)
 
     def __call__(self, a: Points, b: Points) -> Array:
@@ -68,13 +68,11 @@ class Regression(Frozen):
 
     @classmethod
     def of(cls, kernel: Kernel, whitening: Array, values: Array) -> tuple[Self, Array]:
-        """Also each value as the other points predict it (Rasmussen and Williams, 2006, 5.12)."""
+        """The fit, and its leave-one-out predictions (Rasmussen and Williams, 2006, 5.12)."""
         weights = matmul(matmul(values, whitening.T), whitening)
         precision = jnp.sum(whitening**2, axis=0)[None, :]
-        held_out = jnp.where(
-            precision > 0, values - weights / jnp.where(precision > 0, precision, 1), 0
-        )
-        return cls(kernel, weights), held_out
+        held_out = values - weights / jnp.where(precision > 0, precision, 1)
+        return cls(kernel, weights), jnp.where(precision > 0, held_out, 0)
 
     def __call__(self, known: Points, points: Points) -> Array:
         return matmul(self.weights, self.kernel(known, points))

@@ -4,7 +4,6 @@ jaxlib splits a large batch over XLA's thread pool and waits for it from inside 
 many CPU devices as cores, every thread ends up waiting, for ever.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -50,14 +49,32 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return _eigh(lax.stop_gradient(matrix))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def cholesky(matrix: Array, by_library: bool = False) -> Array:
+def _differentiable(factorise: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """With the derivative of a Cholesky factor, whatever way it is computed."""
+    wrapped = jax.custom_jvp(factorise)
+
+    @wrapped.defjvp
+    def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        factor = wrapped(*primals)
+        inverse = invert_lower(factor)
+        whitened = _product(inverse, (tangents[0] + tangents[0].T) / 2, inverse.T)
+        return factor, _product(factor, (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2)
+
+    return wrapped
+
+
+@_differentiable
+def cholesky(matrix: Array) -> Array:
     """The lower factor; NaN if the matrix is not positive definite."""
-    if by_library or len(matrix) > small_matrices.MOST_ON_ACCELERATOR:
+    if len(matrix) > small_matrices.MOST_ON_ACCELERATOR:
         return _cholesky(matrix)
     if len(matrix) <= small_matrices.MOST_ON_CPU:
         return small_matrices.cholesky(matrix)
     return by_path(matrix, cpu=_cholesky, accelerator=small_matrices.cholesky)
+
+
+# The same by LAPACK or cuSOLVER at every size.
+library_cholesky = _differentiable(lambda matrix: _cholesky(matrix))
 
 
 @jax.custom_jvp
@@ -67,14 +84,6 @@ def invert_lower(lower: Array) -> Array:
 
 def _product(*matrices: Array) -> Array:
     return jnp.linalg.multi_dot(matrices, precision=lax.Precision.HIGHEST)
-
-
-@cholesky.defjvp
-def _cholesky_jvp(by_library: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    factor = cholesky(primals[0], by_library)
-    inverse = invert_lower(factor)
-    whitened = _product(inverse, (tangents[0] + tangents[0].T) / 2, inverse.T)
-    return factor, _product(factor, (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2)
 
 
 @invert_lower.defjvp

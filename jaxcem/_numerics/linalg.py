@@ -1,6 +1,7 @@
 """Products, norms and Cholesky factors that neither overflow nor underflow."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -87,8 +88,8 @@ def factor_of(scale: Array) -> Array:
     return jnp.diag(scale) if scale.ndim == 1 else scale
 
 
-@functools.partial(jax.jit, static_argnames="by_library")
-def cholesky(covariance: Array, by_library: bool = False) -> Array:
+@functools.partial(jax.jit, static_argnames="factorise")
+def cholesky(covariance: Array, factorise: Callable[[Array], Array] = lapack.cholesky) -> Array:
     """The lower factor of a semi-definite matrix, or of its diagonal if factoring fails."""
     size, dtype = len(covariance), covariance.dtype
     scale = safe_sqrt(jnp.diagonal(covariance))
@@ -97,7 +98,7 @@ def cholesky(covariance: Array, by_library: bool = False) -> Array:
     # A ridge on the correlations lifts a singular matrix alike at every scale.
     ridge = (size + 2) * jnp.finfo(dtype).eps
     correlation = covariance / divisor[:, None] / divisor[None, :]
-    factor = lapack.cholesky(jnp.where(identity > 0, 1 + ridge, correlation), by_library)
+    factor = factorise(jnp.where(identity > 0, 1 + ridge, correlation))
     return scale[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
 
 
@@ -137,13 +138,13 @@ def whiten(factor: Array, points: Array, centre: Array | None = None) -> Array:
 def conjugate_columns(matrix: Array) -> Array:
     """An upper triangle T such that Tᵀ · matrix · T is a diagonal of ±1, for a symmetric matrix.
 
-    A pivot that rounding has swallowed counts as that rounding. A row of zeros gives a column of 0.
+    A pivot below its rounding error is raised to that error. A row of zeros gives a column of 0.
     """
     size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
     places, least = jnp.arange(size), 4 * eps * abs(jnp.diagonal(matrix))
 
     def eliminate(k: Array, both: Array) -> Array:
-        # The matrix times T lies above T, and one operation on the columns serves both.
+        # `both` stacks matrix · T on T, so one operation on the columns serves both.
         row, column = both[k], both[:, k]
         pivot = nonzero(jnp.maximum(abs(row[k]), least[k]))
         ratios = jnp.where(places > k, row / jnp.where(row[k] < 0, -pivot, pivot), 0)

@@ -23,7 +23,7 @@ Shape = tuple[int, ...]
 
 
 def factor_shapes(shape: Shape, rank: int | None) -> tuple[Shape, Shape] | None:
-    """Of the two factors of an array, or `None` if the rank is no less than its own.
+    """The shapes of an array's two factors, or `None` if the rank would be full.
 
     Its axes are divided into rows and columns where that leaves the factors smallest.
     """
@@ -68,7 +68,7 @@ class LowRank(Lazy):
 
     @property
     def _saving(self) -> int:
-        """Of not being formed. Rows of an embedding are no larger than their factors."""
+        """The numbers saved by not forming it. For a few rows of an embedding there are none."""
         return self.base.size - self.left.size - self.right.size
 
     def _with(self, base: Array, of_factor: Callable[[Array], Array]) -> "LowRank":
@@ -159,22 +159,20 @@ def _gather(primitive: Any, matrix: LowRank, indices: Array, **params: Any) -> L
 
 
 def _times(primitive: Any, first: Any, second: Any, **params: Any) -> LowRank | None:
-    """By one number, which may differ between candidates and so is kept out of the base."""
+    """Scaling by one number, which may differ between candidates and so stays out of the base."""
     if primitive is lax.mul_p and not isinstance(first, LowRank):
         first, second = second, first
     if isinstance(second, LowRank) or jnp.ndim(second) or any(params.values()):
         return None
     dtype = first.left.dtype
     scale = jnp.ones((), dtype) if first.scale is None else first.scale
-    return dataclasses.replace(
-        first, scale=primitive.bind(scale, jnp.asarray(second, dtype), **params)
-    )
+    scale = primitive.bind(scale, jnp.asarray(second, dtype), **params)
+    return dataclasses.replace(first, scale=scale)
 
 
 def _dot_general(primitive: Any, lhs: Any, rhs: Any, **params: Any) -> Array | None:
-    is_left = isinstance(lhs, LowRank) and not (
-        isinstance(rhs, LowRank) and rhs._saving > lhs._saving
-    )
+    savings = [side._saving if isinstance(side, LowRank) else -math.inf for side in (lhs, rhs)]
+    is_left = savings[0] >= savings[1]
     matrix, other = (lhs, rhs) if is_left else (rhs, lhs)
     other = other.formed() if isinstance(other, LowRank) else jnp.asarray(other)
     operands = (matrix.base, other) if is_left else (other, matrix.base)

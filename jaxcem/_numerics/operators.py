@@ -123,9 +123,8 @@ def pseudo_inverse(product: Product, like: Array) -> Product:
     if len(like) > MOST_DENSE:
         return lambda b: _conjugate_gradients(product, b)[0]
     values, vectors = lapack.eigh(formed(product, like))
-    factors = _reciprocal(
-        jnp.where(values > 30 * jnp.finfo(like.dtype).eps * values[-1], values, 0)
-    )
+    cutoff = 30 * jnp.finfo(like.dtype).eps * values[-1]
+    factors = _reciprocal(jnp.where(values > cutoff, values, 0))
     return lambda b: matmul(vectors, factors * matmul(b, vectors))
 
 

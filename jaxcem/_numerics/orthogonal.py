@@ -17,8 +17,8 @@ _MOST_UNROLLED = 6
 class Factored(NamedTuple):
     # A row for each given row: its parts along the orthonormal ones. It is a lower triangle.
     factor: Array
-    # The multiples of the first rows that make each orthonormal row, or are added to any other to
-    # leave its remainder.
+    # Combinations of the first rows. For each of those it gives the orthonormal row, and added to a
+    # later row it leaves the remainder.
     inverse: Array
     is_independent: Array
 

@@ -22,9 +22,8 @@ def repeated(step: Traced, times: int, start: T) -> T:
     """The step applied so many times, with no derivative."""
     leaves, structure = flatten(start)
     groups: dict[Any, list[int]] = {}
-    for index, (leaf, is_fixed) in enumerate(
-        zip(leaves, jaxprs.passes_through(step.jaxpr), strict=True)
-    ):
+    unchanged = jaxprs.passes_through(step.jaxpr)
+    for index, (leaf, is_fixed) in enumerate(zip(leaves, unchanged, strict=True)):
         if not is_fixed and leaf.ndim <= 1 and 0 < leaf.size <= _LONGEST:
             groups.setdefault(_word_type(leaf), []).append(index)
     groups = {kind: group for kind, group in groups.items() if len(group) > 1}

@@ -1,6 +1,6 @@
 """Convex quadratic programmes, by the method of multipliers with semismooth Newton steps.
 
-It needs only products, and takes redundant and conflicting constraints in its stride.
+It needs only products, and allows redundant and conflicting constraints.
 """
 
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.lanes import varying_like
+from jaxcem._numerics.bisection import bisect
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.operators import MOST_DENSE, Product, ScaledJacobian, solve_roughly
 
@@ -67,27 +68,25 @@ def solve_quadratic(
 
     def advance(old: _Iterate) -> _Iterate:
         penalty, places = old.penalty, times(old.step) + old.multipliers / old.penalty
-        slope = curvature(old.step) + gradient
+        local_gradient = curvature(old.step) + gradient
         weights = jnp.where((excess(places) != 0) | (lower == upper), penalty, 0)
         direction = -solve_roughly(
             lambda v: curvature(v) + transposed(weights * times(v)),
             1 + weights[count:],
-            slope + penalty * transposed(excess(places)),
+            local_gradient + penalty * transposed(excess(places)),
         )
         direction = jnp.where(jnp.isfinite(direction).all(), direction, 0)
         unit = direction / nonzero(abs(direction).max())
         change, aim = times(direction), times(unit)
-        first, bend = matmul(unit, slope), matmul(unit, curvature(direction))
+        first, bend = matmul(unit, local_gradient), matmul(unit, curvature(direction))
 
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            rises = (
-                first + middle * bend + penalty * matmul(aim, excess(places + middle * change)) > 0
-            )
-            return jnp.where(rises, ends[0], middle), jnp.where(rises, middle, ends[1])
+        def rises(length: Array) -> Array:
+            reached = excess(places + length * change)
+            return first + length * bend + penalty * matmul(aim, reached) > 0
 
-        # The far end, so that a constraint which stopped the step counts in the next.
-        length = lax.fori_loop(0, _BISECTIONS, halve, (0 * first, 0 * first + 1))[1]
+        # An exact line search. It takes the bracket's far end, so that a constraint which
+        # stopped the step is active in the next.
+        length = bisect(rises, _BISECTIONS, 0 * first, 0 * first + 1)[1]
         after = excess(places + length * change)
         is_least = (jnp.sign(after) == jnp.sign(excess(places))).all() | (length > 0.99)
         is_least |= old.taken % 8 == 7
@@ -110,6 +109,5 @@ def solve_quadratic(
         varying_like(start, gradient, lower, upper, curvature(zeros), times(zeros)),
     )
     multipliers = rows.per_length(end.multipliers[:count])
-    return Solution(
-        end.step, multipliers, end.multipliers[count:], abs(excess(times(end.step))).max()
-    )
+    shortfall = abs(excess(times(end.step))).max()
+    return Solution(end.step, multipliers, end.multipliers[count:], shortfall)

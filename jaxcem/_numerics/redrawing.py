@@ -22,6 +22,9 @@ def redraw_first(
     size = len(jax.tree.leaves(population)[0])
     block = min(max(size // _BLOCKS, _LEAST_BLOCK), size)
 
+    def keyed_block(done: Array) -> PyTree:
+        return to_columns(draw(streams.subkey(key, done), block))
+
     def redraw_block(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         done, columns = carry
         start = jnp.minimum(done, size - block)
@@ -34,26 +37,21 @@ def redraw_first(
             mixed = jnp.where(mask, new, held)
             return lax.dynamic_update_slice_in_dim(old, mixed, start, -1)
 
-        fresh = to_columns(draw(streams.subkey(key, done), block))
-        return done + block, jax.tree.map(write, columns, fresh)
+        return done + block, jax.tree.map(write, columns, keyed_block(done))
 
     def as_needed(columns: PyTree) -> PyTree:
         start = varying_like((jnp.int32(0), columns), count, key)
         return lax.while_loop(lambda carry: any_lane(carry[0] < count), redraw_block, start)[1]
 
     def all_at_once(columns: PyTree) -> PyTree:
-        def keyed_block(done: Array) -> PyTree:
-            return to_columns(draw(streams.subkey(key, done), block))
-
         def write(old: Array, blocks: Array) -> Array:
             new = blocks.reshape(*old.shape[:-1], -1)
             if size % block:
                 # The last block overlaps the one before.
                 ends = new[..., : size - size % block], new[..., -(size % block) :]
                 new = jnp.concatenate(ends, -1)
-            return jnp.where(
-                jnp.broadcast_to(jnp.arange(size, dtype=count.dtype) < count, old.shape), new, old
-            )
+            replaced = jnp.arange(size, dtype=count.dtype) < count
+            return jnp.where(jnp.broadcast_to(replaced, old.shape), new, old)
 
         blocks = jax.vmap(keyed_block, out_axes=-2)(jnp.arange(0, size, block, dtype=jnp.int32))
         return jax.tree.map(write, columns, blocks)

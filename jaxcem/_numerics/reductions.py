@@ -4,7 +4,6 @@ On CPU, XLA splits a lone reduction into stages that it does not vectorise. A jo
 integers stays a single loop, which it does: three cost a third of one.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -63,22 +62,23 @@ def together(*reductions: Reduction) -> tuple[Array, ...]:
 
 def smallest(floats: Array) -> Array:
     """The minimum over the last axis, as a constant."""
-    on_cpu = functools.partial(_extreme, jnp.minimum)
-    return by_path(lax.stop_gradient(floats), cpu=on_cpu, accelerator=lambda x: x.min(axis=-1))
+    return _extreme(floats, jnp.minimum, jnp.min)
 
 
 def largest(floats: Array) -> Array:
     """The maximum over the last axis, as a constant."""
-    on_cpu = functools.partial(_extreme, jnp.maximum)
-    return by_path(lax.stop_gradient(floats), cpu=on_cpu, accelerator=lambda x: x.max(axis=-1))
+    return _extreme(floats, jnp.maximum, jnp.max)
 
 
-def _extreme(pick: Callable[[Array, Array], Array], floats: Array) -> Array:
-    keys = to_keys(floats)
-    # Both ends are used, or XLA would drop one and be left with a lone reduction.
-    key = pick(*together(least(keys), greatest(keys)))
-    bits = jnp.where(key >= _sign_bit(key), key ^ _sign_bit(key), ~key)
-    return lax.bitcast_convert_type(bits, floats.dtype)
+def _extreme(floats: Array, pick: Callable[..., Array], reduce: Callable[..., Array]) -> Array:
+    def by_keys(floats: Array) -> Array:
+        keys = to_keys(floats)
+        # Both ends are used, or XLA would drop one and be left with a lone reduction.
+        key = pick(*together(least(keys), greatest(keys)))
+        bits = jnp.where(key >= _sign_bit(key), key ^ _sign_bit(key), ~key)
+        return lax.bitcast_convert_type(bits, floats.dtype)
+
+    return by_path(lax.stop_gradient(floats), cpu=by_keys, accelerator=lambda x: reduce(x, axis=-1))
 
 
 def to_keys(floats: Array) -> Array:

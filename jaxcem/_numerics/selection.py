@@ -53,11 +53,11 @@ def count(mask: Array) -> Array:
     return matmul(mask.astype(jnp.float32), jnp.ones(len(mask), jnp.float32)).astype(jnp.int32)
 
 
-def lowest(scores: Array, *floats: int) -> tuple[Array, ...]:
-    """The lowest score, its first index, and how many scores lie within so many floats of it."""
+def lowest(scores: Array, *ulps: int) -> tuple[Array, ...]:
+    """The lowest score, its first index, and how many scores lie within so many ulps of it."""
     score = smallest(scores)
     rounding = jnp.finfo(scores.dtype).eps * abs(score)
-    near = (true_count(scores <= score + width * rounding) for width in floats)
+    near = (true_count(scores <= score + width * rounding) for width in ulps)
     return score, *together(first_true(scores <= score), *near)
 
 
@@ -182,7 +182,7 @@ def _ranks_by_sorting(scores: Array) -> tuple[Array, ...]:
 
 
 def _count_below(ordered: Array, bounds: Array) -> Array:
-    """A search in a few levels, each of which compares with a short row at once."""
+    """`searchsorted` as a B-tree: each of a few levels compares with a short row at once."""
     places = len(ordered) + 1
     levels = math.ceil(math.log(places, _WIDEST_ROW))
     width = next(width for width in range(_WIDEST_ROW + 2) if width**levels >= places)

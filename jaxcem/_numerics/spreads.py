@@ -1,4 +1,4 @@
-"""Means and spreads of rows, which outliers, constants and vast scales do not upset."""
+"""Means and spreads of rows, robust to outliers, constant rows and extreme scales."""
 
 import math
 

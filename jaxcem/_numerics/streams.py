@@ -3,7 +3,6 @@
 import enum
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,7 +12,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcem._core.backend import by_path
-from jaxcem._numerics.fusion import computed_once, hidden_one
+from jaxcem._numerics.fusion import computed_once, opaque_one
+from jaxcem._numerics.normal_quantile import normal_from_bits
 from jaxcem._numerics.threefry import threefry
 
 # No draw has this many rows, so derived keys never repeat a draw's bits.
@@ -36,7 +36,7 @@ class Stream(enum.IntEnum):
     # The surrogate's search of its model, and the candidates that only the model scores.
     MINIMISER = 9
     PREDICTED = 10
-    SWEEP = 11
+    COORDINATE_SEARCH = 11
     # The stages of an estimate.
     MODES = 12
     SCOUT = 13
@@ -91,14 +91,14 @@ def _subkey(key: Array, column: Array) -> Array:
         return jnp.stack(threefry(words, jnp.asarray(_KEY_ROW), column))
 
     def as_one_kernel(words: Array, column: Array) -> Array:
-        # Copied into each use, the cipher takes long to compile. Equal kernels are compiled once.
-        return lax.div(derived(words, lax.optimization_barrier(column)), hidden_one(words))
+        # Copied into each use, Threefry takes long to compile. Equal kernels are compiled once.
+        return lax.div(derived(words, lax.optimization_barrier(column)), opaque_one(words))
 
     return from_words(by_path(to_words(key), column, cpu=as_one_kernel, accelerator=derived))
 
 
 def _bits(key: Array, shape: tuple[int, int], chosen: Array | None) -> tuple[Array, Array]:
-    """Of the first columns of a draw, or of the `chosen` ones."""
+    """Two random words for each entry of a draw's first columns, or of the `chosen` ones."""
     if chosen is not None:
         rows = lax.broadcasted_iota(jnp.uint32, shape, 0)
         return threefry(to_words(key), rows, chosen.astype(jnp.uint32)[None])
@@ -127,7 +127,7 @@ def uniform(
         draws = (steps + 0.5) * 2.0**-52
     else:
         draws = ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
-    # A row or two are coins, which many kernels may read.
+    # A row or two serve as random choices, which many kernels may read.
     return computed_once(draws.T, key).T if shape[0] <= 2 else draws
 
 
@@ -150,61 +150,6 @@ def normal_column(key: Array, shape: tuple[int, ...], column: Array) -> Array:
     for axis, size in enumerate(shape):
         rows = rows * np.uint32(size) + lax.broadcasted_iota(jnp.uint32, shape, axis)
     return normal_from_bits(threefry(to_words(key), rows, column.astype(jnp.uint32))[0])
-
-
-def normal_from_bits(bits: Array) -> Array:
-    """The float32 normal quantile: the top bit is the sign and the rest the tail probability."""
-    tail = ((bits & np.uint32(0x7FFFFFFF)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-    depth = -_log(tail * (2 - tail))
-    signed = lax.bitcast_convert_type(1 - tail, jnp.uint32) ^ (bits & np.uint32(0x80000000))
-    numerator = lax.bitcast_convert_type(signed, jnp.float32) * polynomial(_NUMERATOR, depth)
-    return numerator / polynomial(_DENOMINATOR, depth)
-
-
-@jax.custom_jvp
-def normal_from_level(level: Array) -> Array:
-    """√2 · erfinv(level), for a level strictly between -1 and 1."""
-    if level.dtype != jnp.float32:
-        return math.sqrt(2) * lax.erf_inv(level)
-    depth = -_log((1 - level) * (1 + level))
-    return level * polynomial(_NUMERATOR, depth) / polynomial(_DENOMINATOR, depth)
-
-
-@normal_from_level.defjvp
-def _normal_from_level_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    z = normal_from_level(*primals)
-    return z, tangents[0] * math.sqrt(math.pi / 2) * jnp.exp(z**2 / 2)
-
-
-# A minimax fit of sqrt(2) erfinv(u) / u in w = -log(1 - u^2) on [0, 22.2], lowest power first.
-# One rational covers the whole range, where `lax.erf_inv` computes two branches and a root.
-_NUMERATOR = (1.25331431, 0.455647002, 0.0908562089, 0.0120535836, 0.00101987345, 2.88296954e-05)
-_DENOMINATOR = (1.0, 0.101757635, 0.0328078559, 0.00235526038, 0.000169707478, 9.80273487e-07)
-# A minimax fit of log(1 + m) / m for 1 + m in [sqrt(1/2), sqrt(2)].
-_LOG = (
-    *(0.999999968, -0.500003751, 0.33334606, -0.24968907),
-    *(0.199133479, -0.172782061, 0.161262479, -0.0989535067),
-)
-_SQRT_HALF_BITS = 0x3F3504F3
-
-
-def _log(x: Array) -> Array:
-    """The logarithm of a positive normal float32, without the cost of the special cases."""
-    bits = lax.bitcast_convert_type(x, jnp.int32)
-    exponent = (bits - _SQRT_HALF_BITS) >> 23
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
-    return exponent.astype(jnp.float32) * math.log(2) + mantissa * polynomial(_LOG, mantissa)
-
-
-def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
-    """Estrin's scheme, whose short dependency chains keep the vector units busy."""
-    if len(coefficients) == 1:
-        return coefficients[0]
-    pairs = [
-        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
-    ]
-    unpaired = list(coefficients[2 * len(pairs) :])
-    return polynomial(pairs + unpaired, x * x)
 
 
 def as_data(leaf: Any) -> Any:

@@ -11,7 +11,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxcem._core.backend import by_path
 from jaxcem._core.lanes import when
 from jaxcem._numerics.linalg import nonzero
-from jaxcem._numerics.streams import normal_from_level, polynomial
+from jaxcem._numerics.normal_quantile import normal_from_level, polynomial
 
 # A standard deviation of this many widths is flat to the last digit of a float32.
 FLAT = 1e4
@@ -64,9 +64,7 @@ def quantile(u: Array, a: Array, b: Array, may_be_remote: bool = True) -> Array:
 
     An interval is remote if it lies over 1 from 0. Ruling that out makes a much shorter program.
     """
-    inside = 1 - jnp.finfo(u.dtype).epsneg
-    level = jnp.clip(_erf(a) + u * (_erf(b) - _erf(a)), -inside, inside)
-    central = normal_from_level(level)
+    central = normal_from_level(_level(u, a, b))
     if not may_be_remote:
         return central
     remote = (a > 1) | (b < -1)
@@ -93,9 +91,10 @@ def _remote_quantile_in_float32(u: Array, a: Array, b: Array) -> Array:
     return jnp.where(flip, depth, -depth)
 
 
-def _central_quantile(u: Array, a: Array, b: Array) -> Array:
+def _level(u: Array, a: Array, b: Array) -> Array:
+    """erf(z / √2) at the u-quantile z of [a, b], strictly between -1 and 1."""
     inside = 1 - jnp.finfo(u.dtype).epsneg
-    return math.sqrt(2) * lax.erf_inv(jnp.clip(_erf(a) + u * (_erf(b) - _erf(a)), -inside, inside))
+    return jnp.clip(_erf(a) + u * (_erf(b) - _erf(a)), -inside, inside)
 
 
 @jax.jit
@@ -103,7 +102,7 @@ def from_normal_score(score: Array, a: Array, b: Array) -> Array:
     """The value in [a, b] with the same rank as a standard normal one, however extreme."""
     narrow = (b - a < 1) & (a < 1) & (b > -1)
     wide = tail_quantile(log_ndtr(score), log_ndtr(-score), a, b)
-    return jnp.where(narrow, _central_quantile(ndtr(score), a, b), wide)
+    return jnp.where(narrow, math.sqrt(2) * lax.erf_inv(_level(ndtr(score), a, b)), wide)
 
 
 @jax.jit
@@ -153,14 +152,14 @@ def flat_std(width: Array) -> Array:
 
 
 @jax.jit
-def felt_std(std: Array, width: Array) -> Array:
+def effective_std(std: Array, width: Array) -> Array:
     """Roughly the spread left after truncation: `std` when narrow, width / √12 when flat."""
     return std / jnp.hypot(1, jnp.minimum(std / nonzero(width), FLAT) * math.sqrt(12))
 
 
 @jax.jit
-def std_from_felt(felt: Array, width: Array) -> Array:
-    """The inverse of `felt_std`."""
-    room = 1 - 12 * jnp.square(jnp.minimum(felt / nonzero(width), 1))
-    std = felt * lax.rsqrt(jnp.maximum(room, 1 / (12 * FLAT**2)))
-    return jnp.minimum(std, jnp.maximum(felt, jnp.finfo(felt.dtype).max / 8))
+def std_from_effective(effective: Array, width: Array) -> Array:
+    """The inverse of `effective_std`."""
+    room = 1 - 12 * jnp.square(jnp.minimum(effective / nonzero(width), 1))
+    std = effective * lax.rsqrt(jnp.maximum(room, 1 / (12 * FLAT**2)))
+    return jnp.minimum(std, jnp.maximum(effective, jnp.finfo(effective.dtype).max / 8))

@@ -69,7 +69,7 @@ def _climb(a: Any, b: Any, fit: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
     sharpness = precision + (h11 * g2 - h12 * g1) / determinant
     flattest = 1 / xp.square(FLAT * (b - a))
     inside = (slope > a * sharpness) & (slope < b * sharpness) & (sharpness > flattest)
-    # Otherwise the centre sits on the bound that the sample leans to; only precision moves.
+    # Otherwise the centre sits on the nearer bound, and only the precision moves.
     edge = xp.where(-a < b, a, b)
     pull = (edge - centre) * precision
     rise = edge * (g1 - h11 * pull) + g2 - h12 * pull

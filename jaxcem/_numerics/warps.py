@@ -22,7 +22,7 @@ class Warp(Frozen):
 
     @classmethod
     def grid(cls, values: Array, is_known: Array) -> Self:
-        """Several, stacked."""
+        """The warps to choose among, stacked."""
         powers, quantiles = jnp.array(_GRID, values.dtype).T
         least = jnp.where(is_known, values, jnp.inf).min()
         least = jnp.where(is_known.any(), least, 0)

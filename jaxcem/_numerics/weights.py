@@ -11,12 +11,12 @@ from jax import Array, lax
 from jaxcem._core.backend import by_path, fused
 from jaxcem._core.frozen import Number
 from jaxcem._core.lanes import when
+from jaxcem._numerics.bisection import bisect
 from jaxcem._numerics.fusion import stored
 from jaxcem._numerics.linalg import matmul, nonzero
 
 # An accelerator makes several bisections at a time, by trying every point that they could reach.
 _GRIDS = (5, 5, 4)
-_BISECTIONS = sum(_GRIDS)
 
 
 def _below_the_largest(log_weights: Array) -> tuple[Array, Array]:
@@ -60,14 +60,8 @@ def temper(log_weights: Array, least_size: Number) -> Array:
     def powered(log_power: Array) -> Array:
         return jnp.where(used, jnp.exp(shifted / spread * jnp.exp(log_power)), 0)
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        enough = effective_size(powered(middle)) >= least_size
-        return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
-
     def by_halves(low: Array, high: Array) -> tuple[Array, Array]:
-        return lax.fori_loop(0, _BISECTIONS, halve, (low, high))
+        return bisect(lambda x: effective_size(powered(x)) < least_size, sum(_GRIDS), low, high)
 
     def by_grids(low: Array, high: Array) -> tuple[Array, Array]:
         for cells in (2**bits for bits in _GRIDS):

@@ -87,7 +87,7 @@ class AdaptiveMixture(Estimator):
 
     def begin(self, nominal: Family, block: int, dtype: Any) -> Learning:
         proposal: Proposal = Tilted(nominal, nominal, jnp.asarray(0.1, nominal.dtype))
-        if nominal.is_standardizable:
+        if nominal._is_standardizable:
             proposal = StandardMixture.like_nominal(nominal)
 
         zero, unused = jnp.zeros((), int), jnp.full((_WINDOW, block), jnp.nan, dtype)

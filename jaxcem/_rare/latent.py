@@ -181,7 +181,7 @@ class LatentSpace(Frozen):
         return [
             type(f).__name__
             for f in others
-            if not f.is_standardizable or (needs_inverse and f._lacks("to_standard"))
+            if not f._is_standardizable or (needs_inverse and f._lacks("to_standard"))
         ]
 
     @property

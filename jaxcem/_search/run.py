@@ -15,7 +15,7 @@ from jaxcem._methods import step
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.lagrangian import Lagrangian
 from jaxcem._methods.parts.ranking import Ranking
-from jaxcem._methods.parts.top_candidates import Leaders
+from jaxcem._methods.parts.top_candidates import TopCandidates
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import stored_changes
@@ -110,13 +110,13 @@ class Run(Frozen):
             lagrangian=Lagrangian.start(constraints, dtype, objective.noise is not None)
         )
 
-    def _no_leaders(self, x: PyTree) -> Leaders | None:
+    def _no_leaders(self, x: PyTree) -> TopCandidates | None:
         objective, top = self.objective, self.options.top
         if self.options.has_contest or not (top or objective.has_aux):
             return None
         aux = objective.aux_like(x)
         kind = objective.dtype, objective.is_precise, self.options.separation
-        return Leaders.empty(top or 1, x, aux, *kind)
+        return TopCandidates.empty(top or 1, x, aux, *kind)
 
     @property
     def step_cost(self) -> int:

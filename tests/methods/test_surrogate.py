@@ -10,7 +10,7 @@ from scipy.linalg import solve
 
 import jaxcem
 from jaxcem import Status
-from jaxcem._methods.auto.surrogate.failures import accidents
+from jaxcem._methods.auto.surrogate.failures import scattered_failures
 from jaxcem._numerics.kriging import Kernel, Points, Regression
 from jaxcem._numerics.warps import Warp
 
@@ -74,7 +74,9 @@ def test_scattered_failures_are_accidents_and_those_of_a_region_are_not():
 
     def share_forgiven(has_failed):
         has_failed = has_failed & is_known
-        found = jax.vmap(accidents, (0, None, 0))(Points(x, x[:, :0]), is_known, has_failed)
+        found = jax.vmap(scattered_failures, (0, None, 0))(
+            Points(x, x[:, :0]), is_known, has_failed
+        )
         assert not np.any(np.asarray(found) & ~has_failed)
         return np.sum(found) / has_failed.sum()
 

@@ -7,11 +7,11 @@ import pytest
 
 from jaxcem._core import jaxprs
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.top_candidates import Leaders
+from jaxcem._methods.parts.top_candidates import TopCandidates
 
 
 def empty(size):
-    return Leaders.empty(size, jnp.zeros(2), jnp.zeros(()), jnp.float32, False, None)
+    return TopCandidates.empty(size, jnp.zeros(2), jnp.zeros(()), jnp.float32, False, None)
 
 
 @pytest.mark.parametrize("size", [10, 100, 400])
@@ -36,7 +36,7 @@ def test_leaders_are_the_best_distinct_candidates_with_the_feasible_first(size):
 def test_a_long_list_takes_no_pass_for_each_place():
     evaluation = Evaluation(jnp.ones((8, 2)), jnp.ones(8), aux=jnp.ones(8))
     operations = [
-        jaxprs.cost(jax.make_jaxpr(Leaders.add)(empty(size), evaluation, None).jaxpr)[0]
+        jaxprs.cost(jax.make_jaxpr(TopCandidates.add)(empty(size), evaluation, None).jaxpr)[0]
         for size in (300, 3000)
     ]
     assert operations[0] == operations[1] < np.inf

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import jaxcem
 from jaxcem._numerics import streams
+from jaxcem._numerics.normal_quantile import normal_from_bits
 from jaxcem._numerics.threefry import threefry
 
 ONES, PI = (0xFFFFFFFF, 0xFFFFFFFF), ((0x243F6A88, 0x85A308D3), (0x13198A2E, 0x03707344))
@@ -34,7 +35,7 @@ def test_the_normal_quantile_matches_scipy_out_to_the_last_bit():
     tails = np.unique(np.geomspace(1, 2**31, 20_000).astype(np.int64)) - 1
     expected = -special.ndtri((tails + 0.5) / 2**32)
     for sign_bit, sign in ((0, 1), (2**31, -1)):
-        actual = streams.normal_from_bits(jnp.asarray((tails + sign_bit).astype(np.uint32)))
+        actual = normal_from_bits(jnp.asarray((tails + sign_bit).astype(np.uint32)))
         np.testing.assert_allclose(actual, sign * expected, rtol=2e-6, atol=2e-7)
 
 

@@ -1,6 +1,6 @@
 """A smooth map from all of space into a box.
 
-Space is mirrored at the walls, and a parabola rounds each crease. An optimum on a wall becomes an
+Space is mirrored at the walls, and a parabola rounds each fold. An optimum on a wall becomes an
 ordinary smooth minimum, which a Gaussian search closes in on from both sides.
 """
 
@@ -20,7 +20,7 @@ class BoxTransform(Frozen):
 
     def into_box(self, points: Array) -> Array:
         y, _ = self._mirrored(points)
-        low, high, curve = self._low, self._high, nonzero(4 * self.margin)
+        (low, high), curve = self._folds, nonzero(4 * self.margin)
         x = jnp.where(y < self.lower + self.margin, self.lower + (y - low) / curve * (y - low), y)
         x = jnp.where(y > self.upper - self.margin, self.upper - (high - y) / curve * (high - y), x)
         return jnp.clip(x, self.lower, self.upper)
@@ -28,24 +28,19 @@ class BoxTransform(Frozen):
     def out_of_box(self, x: Array, near: Array) -> Array:
         """The point that maps to x, in the same mirror image of the box as `near`."""
         x, reach = jnp.clip(x, self.lower, self.upper), 2 * jnp.sqrt(self.margin)
-        y = jnp.where(x < self.lower + self.margin, self._low + reach * jnp.sqrt(x - self.lower), x)
-        y = jnp.where(
-            x > self.upper - self.margin, self._high - reach * jnp.sqrt(self.upper - x), y
-        )
+        low, high = self._folds
+        y = jnp.where(x < self.lower + self.margin, low + reach * jnp.sqrt(x - self.lower), x)
+        y = jnp.where(x > self.upper - self.margin, high - reach * jnp.sqrt(self.upper - x), y)
         image, flipped = self._mirrored(near)
         return jnp.where(flipped, near + image - y, y + (near - image))
 
     @property
-    def _low(self) -> Array:
-        return self.lower - self.margin
-
-    @property
-    def _high(self) -> Array:
-        return self.upper + self.margin
+    def _folds(self) -> tuple[Array, Array]:
+        return self.lower - self.margin, self.upper + self.margin
 
     def _mirrored(self, points: Array) -> tuple[Array, Array]:
-        """The mirror image between the creases, and whether it is reversed."""
-        low, high = self._low, self._high
+        """The mirror image between the folds, and whether it is reversed."""
+        low, high = self._folds
         below, outside = points < low, (points < low) | (points > high)
         width = nonzero(jnp.minimum(high - low, jnp.finfo(points.dtype).max / 4))
         beyond = jnp.where(outside, jnp.where(below, low - points, points - high), 0)

@@ -17,6 +17,7 @@ from jaxcem._methods.auto.noise import LEAST_POPULATION, NoiseControl, with_repe
 from jaxcem._methods.auto.scales import MOST_CORRELATED, first_scale
 from jaxcem._methods.base import Method
 from jaxcem._methods.needs import CallDefaults, Needs
+from jaxcem._methods.parts.pool import blank_columns
 from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.parts.scores import Score
 from jaxcem._methods.state import State
@@ -24,12 +25,12 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.selection import argmin, weights_by_rank
 from jaxcem._numerics.streams import Stream
 
-# A run starts at least this many floats wide, or a coordinate far from 0 might never move.
-_LEAST_FLOATS = 16
-# In widths of the box. A little more is a flat spread, which a normal shows as a vast deviation.
+# A run starts at least this many ulps wide, or a coordinate far from 0 might never move.
+_LEAST_ULPS = 16
+# The widest deviation reported, in widths of the box. At 0.29 a truncated normal's is infinite.
 _WIDEST_SHOWN = 0.275
 # Under noise the width drifts at random, and is held this much further from where the mirror
-# images of a box would cancel the slope.
+# images of a box would cancel the gradient.
 _NOISY_NARROWING = 0.35
 _LEAST_DEFAULT, _ENOUGH_STEPS = 8, 40
 
@@ -109,10 +110,10 @@ class CMA(Method):
     def _begin_charted(self, family: Family, blocks: Array) -> ChartSearch:
         chart, size = family.chart(), self.block_size(family)
         gaussian = Gaussian.start(chart.mean, first_scale(chart.scale), _free(chart), size, blocks)
-        least = _LEAST_FLOATS * jnp.finfo(family.dtype).eps * abs(chart.mean)
+        least = _LEAST_ULPS * jnp.finfo(family.dtype).eps * abs(chart.mean)
         gaussian = gaussian.clamped(least, jnp.inf)
         if len(chart.mean) > MOST_CORRELATED:
-            # In many dimensions a path of no length would narrow the start for hundreds of steps.
+            # In many dimensions a path of zeros would narrow the start for hundreds of steps.
             # Its signs are scrambled, so that it points neither with nor against the first moves.
             signs = jnp.sign(streams.normal(jax.random.key(0), (len(chart.mean), 1), family.dtype))
             gaussian = gaussian.replace(p_sigma=gaussian.free * signs[:, 0])
@@ -120,8 +121,7 @@ class CMA(Method):
         margin = jnp.where(chart.floor > 0, 0, margin)
         box = BoxTransform(chart.lower[:, None], chart.upper[:, None], margin[:, None])
         mean = box.out_of_box(chart.mean[:, None], chart.mean[:, None])[:, 0]
-        blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, size), x.dtype), family.mode())
-        z = jnp.zeros((len(mean), size), family.dtype)
+        blank, z = blank_columns(family, size), jnp.zeros((len(mean), size), family.dtype)
         return ChartSearch(gaussian.replace(mean=mean), box, chart.floor, blank, z)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
@@ -145,8 +145,8 @@ class CMA(Method):
         return state.remembering(charted=charted)
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
-        family, memory = state.family, state.memory
-        better, worse = weights_by_rank(scores, rank_weights(len(scores)), family.dtype)
+        family, memory, tables = state.family, state.memory, rank_weights(len(scores))
+        better, worse = weights_by_rank(scores, tables, family.dtype)
         better = jnp.where(scores < jnp.inf, better, 0)
         usable = better.sum() > 0
         better /= jnp.where(usable, better.sum(), 1)
@@ -157,10 +157,8 @@ class CMA(Method):
         pull = better
         if (noise := memory.noise) is not None:
             # Stepping away from the worse half as well averages noise over twice as many values.
-            # Its weights mirror the better half's, so that a wider noise draws neither way.
-            (mirrored,) = weights_by_rank(
-                scores, [rank_weights(len(scores))[0][::-1]], family.dtype
-            )
+            # Its weights mirror the better half's, so that uneven noise does not bias the step.
+            (mirrored,) = weights_by_rank(scores, [tables[0][::-1]], family.dtype)
             weights = jnp.stack([better, worse, jnp.where(worse > 0, mirrored, 0)])
             noise, (better, worse, mirrored) = noise.add_block(candidates, scores, weights)
             pull = (better - noise.severity * mirrored) / jnp.hypot(1, noise.severity)
@@ -180,10 +178,9 @@ class CMA(Method):
         updated = select(memory.blocks_done >= memory.blocks, self._iterate(updated), updated)
         if (charted := updated.memory.charted) is not None:
             if state.foreign is not None:
-                charted = _following_foreign(charted, state, candidates, scores)
-            updated = updated.remembering(charted=charted).replace(
-                family=_as_family(charted, family)
-            )
+                charted = _recentred_on_foreign(charted, state, candidates, scores)
+            family = _as_family(charted, family)
+            updated = updated.remembering(charted=charted).replace(family=family)
         return select(usable, updated, state)
 
     def has_converged(self, state: State) -> Array:
@@ -226,7 +223,7 @@ class CMA(Method):
         return state.replace(memory=fresh).after_iteration(state.family, memory.worst_elite)
 
     def _smoothing(self, state: State) -> Array:
-        """Outside the chart: low enough that selection outweighs chance drift."""
+        """The rate for variables outside the chart: low enough that selection outweighs drift."""
         # A small budget cannot wait for that, so its smaller steps keep the usual weight.
         size = _usual_population(state.family) if self.affordable else self.block_size(state.family)
         mass = effective_mass(size)
@@ -234,10 +231,9 @@ class CMA(Method):
         return mass / (mass + inertia * state.memory.blocks)
 
 
-def free_dimension(family: Family, memory: Any) -> Array:
-    """The number of variables, less those that CMA's memory shows to be held fixed."""
-    charted = memory.charted if isinstance(memory, CMAMemory) else None
-    held = 0 if charted is None else (1 - charted.gaussian.free).sum()
+def free_dimension(family: Family, memory: CMAMemory) -> Array:
+    """The number of variables, less those that are held fixed."""
+    held = 0 if memory.charted is None else (1 - memory.charted.gaussian.free).sum()
     return jnp.maximum(jnp.asarray(family.dimension - held, family.dtype), 1)
 
 
@@ -264,9 +260,8 @@ def _uncharted(family: Family) -> int:
 
 def _free(chart: Chart) -> Array:
     """A rounded variable has room to move only in a box of more than one cell."""
-    return (chart.std > 0) & (
-        chart.upper - chart.lower > (chart.floor > 0).astype(chart.floor.dtype)
-    )
+    least_width = (chart.floor > 0).astype(chart.floor.dtype)
+    return (chart.std > 0) & (chart.upper - chart.lower > least_width)
 
 
 def _as_family(charted: ChartSearch, family: Family) -> Family:
@@ -275,10 +270,10 @@ def _as_family(charted: ChartSearch, family: Family) -> Family:
     widest = _WIDEST_SHOWN * (box.upper - box.lower)[:, 0]
     if jax.eval_shape(type(family).chart, family).scale.ndim == 1:
         return family.with_chart(charted.centre, jnp.minimum(gaussian.scale.std, widest))
-    return family.with_chart(charted.centre, gaussian.clamped(0, widest).scale.in_chart)
+    return family.with_chart(charted.centre, gaussian.clamped(0, widest).scale.array)
 
 
-def _following_foreign(
+def _recentred_on_foreign(
     charted: ChartSearch, state: State, candidates: PyTree, scores: Array
 ) -> ChartSearch:
     """Centred on a foreign point that is the best yet, if it lies beyond the reach of a step."""
@@ -302,15 +297,13 @@ def is_remote(state: State, candidates: PyTree) -> Array:
 
 def _in_chart(state: State, candidates: PyTree) -> Array:
     centre = state.memory.charted.centre[:, None]
-    return state.family._like(state.family.to_chart(candidates), centre)
+    return state.family._nearest_equivalent(state.family.to_chart(candidates), centre)
 
 
 def _whitened(charted: ChartSearch, state: State, candidates: PyTree) -> Array:
     """The z that was drawn for each candidate, or a new one where it has since been changed."""
-    points, changed = (
-        _in_chart(state, candidates),
-        ~same_rows(candidates, to_rows(charted.asked)),
-    )
+    points = _in_chart(state, candidates)
+    changed = ~same_rows(candidates, to_rows(charted.asked))
     if state.foreign is not None:
         changed |= state.foreign
     # No z leads outside the box, so a candidate moved there stands for the one that was drawn.

@@ -6,18 +6,17 @@ variable at a time. A run that moves all of them at once rarely does.
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree
-from jaxcem._core.ravel import take
+from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
 from jaxcem._numerics import streams
 
-# A step's deviation lies between these shares of the start's, evenly in the logarithm.
+# A step's deviation is log-uniform between these shares of the start's.
 _NARROWEST, _WIDEST = 0.3, 2.0
-# A sweep's candidates for each dimension, and the share of the steps for sweeps that find nothing.
+# A pass's candidates for each dimension, and the share of the steps for passes that find nothing.
 _LENGTH, _SHARE = 40, 0.03
 
 
@@ -25,9 +24,9 @@ class CoordinateSearch(Frozen):
     """Passes follow each other while they gain, and a narrow run then refines what they found."""
 
     is_on: Array
-    # Whether this run is a sweep that follows a gain, or the run that refines one.
+    # Whether this run is a pass that follows a gain, or the run that refines one.
     follows_gain: Array
-    # In steps: a sweep, and all of them since the last gain.
+    # The steps of one pass, and of all passes since the last gain.
     length: Array
     wasted: Array
 
@@ -47,9 +46,9 @@ class CoordinateSearch(Frozen):
         return type(self)(is_on, follows_gain, self.length, jnp.where(follows_gain, 0, wasted))
 
 
-def swept(start: Family, best: PyTree, size: int, key: Array) -> PyTree:
-    chart, dtype = start.chart(), start.dtype
-    copies = take(jax.tree.map(lambda x: x[None], best), jnp.zeros(size, int))
+def coordinate_moves(start: Family, best: PyTree, size: int, key: Array) -> PyTree:
+    """Copies of the best candidate, each with one random coordinate moved."""
+    chart, dtype, rows = start.chart(), start.dtype, copies(best, size)
     place, width = streams.uniform(streams.subkey(key, 0), (2, size), dtype)
     z = streams.normal(streams.subkey(key, 1), (1, size), dtype)
 
@@ -57,5 +56,5 @@ def swept(start: Family, best: PyTree, size: int, key: Array) -> PyTree:
     counted = jnp.cumsum(chart.std > 0, dtype=dtype)
     is_moved = counted[:, None] == jnp.ceil(place * counted[-1])[None, :]
     steps = chart.std[:, None] * z * _NARROWEST * (_WIDEST / _NARROWEST) ** width[None, :]
-    points = start.to_chart(copies) + jnp.where(is_moved, steps, 0)
-    return start.from_chart(jnp.clip(points, chart.lower[:, None], chart.upper[:, None]), copies)
+    points = start.to_chart(rows) + jnp.where(is_moved, steps, 0)
+    return start.from_chart(jnp.clip(points, chart.lower[:, None], chart.upper[:, None]), rows)

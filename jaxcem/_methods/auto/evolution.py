@@ -1,7 +1,7 @@
 """Runs of differential evolution (Storn and Price, 1997), for `Auto` in a box.
 
-Its members stay apart until one basin has clearly won, and each meets only its own offspring. So it
-finds narrow basins, and integers that pay only once the real variables have followed them.
+Its members stay apart until one basin has clearly won, and each competes only with its offspring.
+So it finds narrow basins, and integers that are better only once the real variables have adapted.
 """
 
 import math
@@ -13,19 +13,19 @@ from jax import Array, lax
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.ordering import first_among, sort_keys
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._numerics.selection import to_scores
 
 # Every step carries the members along, so there is a limit on their size and number.
 _MOST_VARIABLES = 16
 _MEMBERS_EACH, _MOST_MEMBERS = 15, 128
-# A difference is added at between these shares of its length, to this share of the coordinates.
+# The range of the differential weight F, and the crossover rate CR.
 _LEAST_WEIGHT, _MOST_WEIGHT, _CROSSOVER = 0.5, 1.0, 0.7
-# The members begin evenly spread over the box, but no further than this many widths from the start.
+# The first generation is uniform in the box, within this many deviations of the start's mean.
 _WIDTHS = 3
-# A run ends when its members' values differ by this many floats, or by this share of their lag
-# behind the best, or after so many generations.
+# A run ends when its members' values differ by this many ulps, or by this share of their gap to
+# the best, or after so many generations.
 _ALIKE, _HOPELESS, _GENERATIONS = 32, 0.02, 300
 # CMA has the first so many evaluations for each variable, which are all that most problems need.
 _HEAD_START = 2000
@@ -39,7 +39,7 @@ class Evolution(Frozen):
     values: Array
     violations: Array
     is_on: Array
-    # Whether the last run converged on the best candidate, and the last value that one led with.
+    # Whether the last run converged on the best candidate, and the last best value found.
     has_settled: Array
     record: Array
     # The steps of this run, and of them all.
@@ -61,7 +61,7 @@ class Evolution(Frozen):
         return cls(members, worst, worst, no, no, worst[0, 0], zero, zero)
 
     def offspring(self, start: Family, like: PyTree, key: Array) -> PyTree:
-        """DE/best/1/bin with a random weight; in the first generation, an even sample."""
+        """DE/best/1/bin with a random weight; in the first generation, a uniform sample."""
         chart, (blocks, size, count) = start.chart(), self.members.shape
         lower, upper = chart.lower[:, None], chart.upper[:, None]
         draws = streams.uniform(key, (2 * size + 4, count), start.dtype)
@@ -72,7 +72,8 @@ class Evolution(Frozen):
             return members.take((u * blocks * count).astype(jnp.int32), axis=1, mode="clip")
 
         weight = _LEAST_WEIGHT + (_MOST_WEIGHT - _LEAST_WEIGHT) * weight
-        mutants = members[:, self._best, None] + weight[None] * (member(first) - member(second))
+        best = first_among([self.violations.ravel(), self.values.ravel()])[0]
+        mutants = members[:, best, None] + weight[None] * (member(first) - member(second))
         mutants = jnp.where(mutants < lower, parents + even * (lower - parents), mutants)
         mutants = jnp.where(mutants > upper, parents + even * (upper - parents), mutants)
         is_sure = jnp.arange(size, dtype=sure.dtype)[:, None] == jnp.floor(sure * size)[None]
@@ -94,7 +95,7 @@ class Evolution(Frozen):
         return self.replace(is_on=self.is_on | is_due)
 
     def after_step(self, state: State, told: Evaluation) -> Self:
-        """The state's best has taken account of the step."""
+        """Select the survivors, and end the run if it is done. `state.best` is up to date."""
         new, blocks = self._selected(state.memory.start, told), len(self.members)
         least, most, best = new.values.min(), new.values.max(), state.best_value
         is_whole = (new.steps >= blocks) & (new.violations <= 0).all()
@@ -113,9 +114,9 @@ class Evolution(Frozen):
     def _selected(self, start: Family, told: Evaluation) -> Self:
         """A candidate replaces its parent unless it is worse, by violation and then by value."""
         block, dtype = self.steps % len(self.members), self.values.dtype
-        values, violations = to_scores(told.values).astype(dtype), told.violations
-        violations = jnp.zeros_like(values) if violations is None else to_scores(violations)
-        violations = jnp.where(values < jnp.inf, violations.astype(dtype), jnp.inf)
+        violations, values = (key.astype(dtype) for key in sort_keys(told.values, told.violations))
+        # Without a value, not even an infeasible candidate replaces a usable parent.
+        violations = jnp.where(values < jnp.inf, violations, jnp.inf)
         old = self.values[block], self.violations[block]
         wins = (violations < old[1]) | ((violations == old[1]) & (values <= old[0]))
         wins |= self.steps < len(self.members)
@@ -135,11 +136,6 @@ class Evolution(Frozen):
     @property
     def _columns(self) -> Array:
         return jnp.moveaxis(self.members, 1, 0).reshape(self.members.shape[1], -1)
-
-    @property
-    def _best(self) -> Array:
-        is_nearest = self.violations == self.violations.min()
-        return jnp.argmin(jnp.where(is_nearest, self.values, jnp.inf))
 
 
 def _rounding(value: Array) -> Array:

@@ -32,7 +32,7 @@ def effective_mass(population: int) -> float:
     return float(1 / np.sum(rank_weights(population)[0] ** 2))
 
 
-def _haste(n: Array) -> Array:
+def _speedup(n: Array) -> Array:
     """In high dimensions the usual rate would take thousands of steps to mend a poor first size."""
     return jnp.sqrt(jnp.maximum(n / MOST_CORRELATED, 1))
 
@@ -59,11 +59,11 @@ class Rates(Frozen):
         positive_definite = (1 - c_1 - c_mu) / (c_mu * (1 if diagonal else n))  # (52)
         repulsion = jnp.minimum(1 + c_1 / c_mu, positive_definite)  # (50), (53)
         c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)  # (56)
-        haste = _haste(n)
-        c_sigma = (mu_eff + 2) / (n / haste + mu_eff + 5)  # (55)
+        speedup = _speedup(n)
+        c_sigma = (mu_eff + 2) / (n / speedup + mu_eff + 5)  # (55)
         excess = jnp.sqrt(jnp.maximum(mu_eff - 1, 0) / (n + 1)) - 1
         d_sigma = 1 + c_sigma + 2 * jnp.maximum(excess, 0)  # (55)
-        return cls(c_1, c_mu, repulsion, c_c, c_sigma, haste * c_sigma / d_sigma)
+        return cls(c_1, c_mu, repulsion, c_c, c_sigma, speedup * c_sigma / d_sigma)
 
 
 class Gaussian(Frozen):
@@ -94,6 +94,11 @@ class Gaussian(Frozen):
     def dimension(self) -> Array:
         return jnp.maximum(self.free.sum(), 1)
 
+    @property
+    def _identity(self) -> Array:
+        """The moment of a standard normal in the free coordinates."""
+        return self.free if self.scale.is_diagonal else jnp.diag(self.free)
+
     def colour(self, z: Array) -> Array:
         """(39), (40): points (d, n) from whitened ones."""
         return self.mean[:, None] + self.scale.colour(z)
@@ -114,12 +119,12 @@ class Gaussian(Frozen):
         return z, linalg.row_norms(z.T) / (jnp.sqrt(n) + 2 * n / (n + 2))
 
     def add_block(self, z: Array, pull: Array, better: Array, worse: Array) -> Self:
-        """Take in one block: it pulls the mean, and the shape follows its better half."""
+        """Take in one block: `pull` weights it for the mean, and the others for the covariance."""
         pull /= self.blocks
         better, worse = better / self.blocks, self.rates.repulsion * worse / self.blocks
         lengths = jnp.maximum(jnp.sum(z**2, axis=0), 1e-6)
         moment = self.scale.moment(z, better - worse * self.dimension / lengths)  # (46)
-        expected = (better.sum() - worse.sum()) * self.scale.identity(self.free)
+        expected = (better.sum() - worse.sum()) * self._identity
         return self.replace(
             shift=self.shift + linalg.matmul(z, pull),  # (41)
             shift_variance=self.shift_variance + jnp.sum(pull**2),
@@ -137,9 +142,9 @@ class Gaussian(Frozen):
         length = jnp.linalg.norm(p_sigma) / (jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
         widening = rates.size_rate * (length - 1)  # (44)
         if len(mean) > MOST_CORRELATED:
-            # The length lags, so a hastened size would overshoot unless it also heeded the trend.
+            # The length lags, so the faster rate would overshoot without a term for its trend.
             trend = (jnp.linalg.norm(p_sigma) - jnp.linalg.norm(self.p_sigma)) / jnp.sqrt(n)
-            widening += (_haste(n) - 1) / 2 * trend
+            widening += (_speedup(n) - 1) / 2 * trend
         growth = jnp.exp(jnp.clip(widening, -1, 1))
 
         # While the size is catching up, long steps say nothing of the shape.
@@ -147,7 +152,7 @@ class Gaussian(Frozen):
         step = jnp.where(h_sigma, direction, 0)
         p_c = extended(self.p_c, step, rates.c_c)  # (45)
         rank_one = self.scale.moment(p_c[:, None], jnp.ones_like(p_c[:1]))
-        rank_one -= self.scale.identity(self.free)
+        rank_one -= self._identity
         change = rates.c_1 * rank_one + rates.c_mu * self.rank_mu  # (47)
         change = change if noise is None else change * (1 - _NOISY_SLOWING * noise)
         scale = self.scale.reshaped(change, step, 1 / jnp.maximum(self.shift_variance, 1e-6), n)
@@ -164,11 +169,11 @@ class Gaussian(Frozen):
 
     def log_width(self) -> Array:
         """The logarithm of the geometric mean deviation."""
-        logs = jnp.log(linalg.nonzero(self.scale.diagonal))
-        return jnp.sum(self.free * logs) / self.dimension
+        diagonal = self.scale.array if self.scale.is_diagonal else jnp.diagonal(self.scale.array)
+        return jnp.sum(self.free * jnp.log(linalg.nonzero(diagonal))) / self.dimension
 
     def resized(self, population: int, blocks: Array, factor: Array) -> Self:
-        """Between iterations: for another number of blocks, and so many times as wide."""
+        """Between iterations: for another number of blocks, and with the scale times `factor`."""
         mu_eff = blocks * effective_mass(population)
         rates = Rates.of(self.dimension, mu_eff, self.scale.is_diagonal)
         return self.replace(scale=self.scale.stretched(factor), rates=rates, blocks=blocks)

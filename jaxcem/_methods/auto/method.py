@@ -1,6 +1,5 @@
 """The default method."""
 
-import functools
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import when
 from jaxcem._families.base import Family, chart_size
 from jaxcem._methods.auto.cma import CMA
-from jaxcem._methods.auto.coordinate_search import CoordinateSearch, swept
+from jaxcem._methods.auto.coordinate_search import CoordinateSearch, coordinate_moves
 from jaxcem._methods.auto.evolution import Evolution
 from jaxcem._methods.auto.policy import HopsAndLargeRuns
 from jaxcem._methods.auto.scales import MOST_CORRELATED
@@ -19,8 +18,7 @@ from jaxcem._methods.auto.surrogate.memory import Surrogate
 from jaxcem._methods.auto.surrogate.screening import Screening
 from jaxcem._methods.needs import Needs
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.restart_policy import RestartPolicy
-from jaxcem._methods.restarts import Restarts
+from jaxcem._methods.restarts import RestartPolicy, Restarts
 from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
@@ -99,12 +97,10 @@ class Auto(Restarts):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
-        if changes.keys() & {"population", "surrogate", "noisy", "gradients"}:
-            population, noisy = (changes.pop(n, getattr(self, n)) for n in ("population", "noisy"))
-            surrogate, gradients = (
-                changes.get(n, getattr(self, n)) for n in ("surrogate", "gradients")
-            )
-            changes["method"] = Auto(population, None, surrogate, noisy, gradients).method
+        names = "population", "surrogate", "noisy", "gradients"
+        if changes.keys() & names:
+            new = Auto(**{name: changes.pop(name, getattr(self, name)) for name in names})
+            changes.update(method=new.method, surrogate=new.surrogate, gradients=new.gradients)
         if "restarts" in changes:
             changes["limit"] = changes.pop("restarts")
         return super().replace(**changes)
@@ -125,32 +121,30 @@ class Auto(Restarts):
 
     def _first_plan(self, family: Family, growth: Array) -> Any:
         plan = super()._first_plan(family, growth)
-        # A sweep needs a restart to end it, and exact values to know the best.
+        # A coordinate search needs a restart to end it, and exact values to know the best.
         if self.limit is not None or self.noisy or not 1 < chart_size(family) <= MOST_CORRELATED:
             return plan
         dimension = (family.chart().std > 0).sum(dtype=growth.dtype)
-        plan = plan.replace(sweeps=CoordinateSearch.start(dimension, self.block_size(family)))
-        if not self._evolves(family):
-            return plan
-        evolution = Evolution.start(family, self.block_size(family), growth.dtype)
-        return plan.replace(evolution=evolution)
+        size = self.block_size(family)
+        search = CoordinateSearch.start(dimension, size)
+        evolution = Evolution.start(family, size, growth.dtype) if self._evolves(family) else None
+        return plan.replace(coordinate_search=search, evolution=evolution)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         screening = self._screening(state.family)
         candidates, state = (screening.propose if screening else super().propose)(state, key)
-        if (sweeps := state.memory.plan.sweeps) is None:
-            return candidates, state
+        plan, start = state.memory.plan, state.memory.start
 
-        def sweep(_: PyTree) -> PyTree:
-            size, own_key = self.block_size(state.family), streams.subkey(key, Stream.SWEEP)
-            return swept(state.memory.start, state.best_x, size, own_key)
+        def moves(_: PyTree) -> PyTree:
+            own_key = streams.subkey(key, Stream.COORDINATE_SEARCH)
+            return coordinate_moves(start, state.best_x, self.block_size(state.family), own_key)
 
-        candidates = when(sweeps.is_on, sweep, candidates)
-        if (evolution := state.memory.plan.evolution) is not None:
-            offspring = functools.partial(
-                evolution.offspring, state.memory.start, key=streams.subkey(key, Stream.EVOLUTION)
-            )
-            candidates = when(evolution.is_on, offspring, candidates)
+        def offspring(like: PyTree) -> PyTree:
+            return plan.evolution.offspring(start, like, streams.subkey(key, Stream.EVOLUTION))
+
+        for search, draw in ((plan.coordinate_search, moves), (plan.evolution, offspring)):
+            if search is not None:
+                candidates = when(search.is_on, draw, candidates)
         return candidates, state
 
     def adopt(self, state: State, candidates: PyTree) -> State:
@@ -162,17 +156,17 @@ class Auto(Restarts):
         # Merits change from step to step, so members keep their own values and violations.
         told = state.evaluation or Evaluation(candidates, scores)
         state = _after_evolving(state.replace(evaluation=None), told)
-        # The run that waits meanwhile must learn nothing, and so cannot end.
+        # CMA's run is paused during an evolution. Without usable scores it neither learns nor ends.
         scores = jnp.where(evolution.is_on, jnp.inf, scores)
         state = self._after_run_step(state, candidates, scores)
         plan = state.memory.plan
         return state.remembering(plan=plan.replace(evolution=plan.evolution.begun_if_due(state)))
 
     def _after_run_step(self, state: State, candidates: PyTree, scores: Array) -> State:
-        if (sweeps := state.memory.plan.sweeps) is not None:
-            # CMA must neither learn from a sweep nor take its ties for a plateau.
-            scores = jnp.where(sweeps.is_on, jnp.inf, scores)
-            state = _forgetting_ties(state, sweeps.is_on)
+        if (search := state.memory.plan.coordinate_search) is not None:
+            # CMA must neither learn from these candidates nor take their ties for a plateau.
+            scores = jnp.where(search.is_on, jnp.inf, scores)
+            state = _forgetting_ties(state, search.is_on)
         return super().update(state, candidates, scores)
 
     def _learn(self, state: State, evaluation: Evaluation) -> State:
@@ -198,7 +192,7 @@ class Auto(Restarts):
 
 
 def _after_evolving(state: State, told: Evaluation) -> State:
-    """The step does not count toward the waiting run's length, nor its ties as a plateau."""
+    """A step of evolution does not count toward the paused run's length, or its plateau."""
     memory, plan = state.memory, state.memory.plan
     is_on = plan.evolution.is_on
     evolution = when(is_on, lambda old: old.after_step(state, told), plan.evolution)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.ravel import choose, same_rows, take
 
-# A smaller population cannot spare a place.
+# A smaller population cannot spare a candidate for the repeat.
 LEAST_POPULATION = 6
 # The weight of the newest block in the mean change of rank.
 _RECENCY = 0.05
@@ -40,7 +40,7 @@ class NoiseControl(Frozen):
 
     @property
     def severity(self) -> Array:
-        """From 0 to 1."""
+        """From 0, where noise is ignored, to 1, where it rules the update."""
         return jnp.clip((self.rank_change - _HARMLESS) / (_DOMINANT - _HARMLESS), 0, 1)
 
     @property
@@ -52,7 +52,7 @@ class NoiseControl(Frozen):
         return jnp.exp(self.log_growth) >= _MOST_GROWTH
 
     def add_block(self, candidates: PyTree, scores: Array, weights: Array) -> tuple[Self, Array]:
-        """Also the rows of weights, with the repeat's added to its original's."""
+        """Measure the noise. Also return `weights`, with the repeat's added to its original's."""
         ends = (take(candidates, jnp.array([index])) for index in (0, len(scores) - 1))
         # The caller may have told other candidates than were asked for.
         is_repeated = same_rows(*ends)[0]
@@ -66,7 +66,7 @@ class NoiseControl(Frozen):
         )
 
     def after_iteration(self, log_widening: Array, steps: Array) -> tuple[Self, Array]:
-        """Also the factor that takes back the part of CMA's change of width made by the sample."""
+        """Grow the sample in place of narrowing. Also return the factor that restores the width."""
         diverted = self.severity * (1 - _LEAST_NARROWING) * log_widening
         diverted = jnp.minimum(diverted, self.log_growth / 2)
         # The mean's error goes as the width over the root of the sample.

@@ -1,6 +1,10 @@
-"""The restarts of `Auto`: large runs and hops share the budget by how well they do."""
+"""The restarts of `Auto`: large runs and hops share the budget by how well they do.
+
+A large run has a larger population, as in IPOP-CMA-ES. A hop is a short run near the best point.
+"""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,8 +17,8 @@ from jaxcem._methods.auto import niching
 from jaxcem._methods.auto.cma import free_dimension
 from jaxcem._methods.auto.coordinate_search import CoordinateSearch
 from jaxcem._methods.auto.evolution import Evolution
-from jaxcem._methods.parts.restart_policy import RestartPolicy
 from jaxcem._methods.parts.scores import Record
+from jaxcem._methods.restarts import RestartPolicy
 from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
@@ -23,21 +27,23 @@ from jaxcem._numerics.streams import Stream
 # dimension; twice that while a hop holds the best candidate, and never more than the limit.
 _HOP_SHARE, _HOP_SHARE_LIMIT = 0.7, 0.6
 # The least share after a large run has found nothing better.
-_HOP_SHARE_AFTER_FAILURE = 0.3
+_SHARE_AFTER_FAILURE = 0.3
 # How far from the best a hop lands, in widths of the start, and its spread as a share of that.
 _LONGEST_HOP, _SHORTEST_HOP, _HOP_WIDTH = 1.5, 0.05, 0.3
-# A trailing hop is given up once it has shrunk by this factor, or its values differ by this share
-# of their gap to the best.
+# A hop that is worse than the best is abandoned once it has shrunk by this factor, or its values
+# differ by this share of their gap to the best.
 _HOP_DEPTH = 0.04
 # Each large run begins this much narrower than the last, and every fifth at the full width again.
 _NARROWING, _CYCLE = 0.7, 5
 # The first large run takes this many blocks an iteration for each dimension, from 3 to 8 in all.
 _FIRST_LEAP = 0.7
-# The run that refines a sweep's find begins at this share of the start's width.
+# The run that refines what a coordinate search found begins at this share of the start's width.
 _REFINING_WIDTH = 0.01
 
 
 class HopPlan(Frozen):
+    _former_fields: ClassVar[dict[str, str]] = {"sweeps": "coordinate_search"}
+
     growth: Array
     large_runs: Array
     is_hop: Array
@@ -48,7 +54,7 @@ class HopPlan(Frozen):
     # The steps taken, and the best score, when this run began.
     began_at: Array
     score_to_beat: Record
-    sweeps: CoordinateSearch | None = None
+    coordinate_search: CoordinateSearch | None = None
     evolution: Evolution | None = None
 
 
@@ -60,16 +66,16 @@ class HopsAndLargeRuns(RestartPolicy):
 
     def gives_up(self, state: State, scores: Array) -> Array:
         if is_separating(state):
-            return niching.is_repeating(state)
+            return niching.revisits_an_optimum(state)
         plan = state.memory.plan
         shrunk = (state.family.spread() <= plan.give_up_spread).all()
         gap = state.memory.run_score - state.best_score
         is_level = scores.max() - scores.min() < _HOP_DEPTH * gap
         is_lost = super().gives_up(state, scores) | (plan.is_hop & (gap > 0) & (shrunk | is_level))
-        if plan.sweeps is None:
+        if (search := plan.coordinate_search) is None:
             return is_lost
         taken = state.steps.astype(gap.dtype) - plan.began_at
-        return jnp.where(plan.sweeps.is_on, taken >= plan.sweeps.length, is_lost)
+        return jnp.where(search.is_on, taken >= search.length, is_lost)
 
     def next_run(
         self, state: State, grown: Callable[[Array], Array]
@@ -79,18 +85,16 @@ class HopsAndLargeRuns(RestartPolicy):
         plan = _after_run(state)
         dimension = free_dimension(state.family, state.memory.inner).astype(plan.growth.dtype)
         share = jnp.where(plan.hop_leads, 2, 1).astype(dimension.dtype) * _HOP_SHARE / dimension
-        share = jnp.where(
-            plan.large_run_failed, jnp.maximum(share, _HOP_SHARE_AFTER_FAILURE), share
-        )
+        share = jnp.where(plan.large_run_failed, jnp.maximum(share, _SHARE_AFTER_FAILURE), share)
         # The next large run will take about as long as all the others, so hops go first.
         in_all = 2 * plan.began_at - plan.hop_steps
         is_hop = plan.hop_steps < jnp.minimum(share, _HOP_SHARE_LIMIT) * in_all
 
-        sweeps, is_at_best = None, jnp.asarray(False)
-        if plan.sweeps is not None:
+        search, is_at_best = plan.coordinate_search, jnp.asarray(False)
+        if search is not None:
             has_gained = state.best_score < state.memory.plan.score_to_beat
-            sweeps = plan.sweeps.after_run(has_gained, plan.began_at, state.feasible)
-            is_at_best = sweeps.is_at_best
+            search = search.after_run(has_gained, plan.began_at, state.feasible)
+            is_at_best = search.is_at_best
         is_hop, is_large = is_hop & ~is_at_best, ~is_hop & ~is_at_best
         # A sample only a little larger than the first would mostly repeat its failure.
         larger = jnp.maximum(grown(plan.growth), jnp.clip(_FIRST_LEAP * dimension, 3, 8))
@@ -103,7 +107,7 @@ class HopsAndLargeRuns(RestartPolicy):
             large_runs=large_runs,
             is_hop=is_hop,
             give_up_spread=_HOP_DEPTH * family.spread(),
-            sweeps=sweeps,
+            coordinate_search=search,
         )
         return family, jnp.where(is_large, larger, 1), plan
 
@@ -113,7 +117,8 @@ def _after_run(state: State) -> HopPlan:
     plan, best = state.memory.plan, state.best_score
     steps = state.steps.astype(best.dtype)
     gained = plan.score_to_beat - best > jnp.sqrt(jnp.finfo(best.dtype).eps) * abs(best)
-    was_large = ~plan.is_hop & (True if plan.sweeps is None else ~plan.sweeps.is_at_best)
+    search = plan.coordinate_search
+    was_large = ~plan.is_hop & (True if search is None else ~search.is_at_best)
     return plan.replace(
         hop_leads=jnp.where(gained, plan.is_hop, plan.hop_leads),
         large_run_failed=jnp.where(was_large, ~gained, plan.large_run_failed),
@@ -124,16 +129,13 @@ def _after_run(state: State) -> HopPlan:
 
 
 def _best(state: State) -> PyTree:
-    """As a population of one. Under noise the best value was only the luckiest."""
-    is_noisy = getattr(state.memory.inner, "noise", None) is not None
+    """The best point, as a population of one. Under noise it is the best run's mode."""
+    is_noisy = state.memory.inner.noise is not None
     return copies(state.memory.champion.mode if is_noisy else state.best_x, 1)
 
 
 def _toward_best(state: State, distance: Array, width: Array) -> Family:
-    """The start, at a share of its distance from the best and of its width.
-
-    Discrete variables begin afresh.
-    """
+    """The start, at shares of its distance from the best and of its width. Choices begin afresh."""
     start: Family = state.memory.start
     chart, best = start.chart(), start.to_chart(_best(state))[:, 0]
     return start.with_chart(best + distance * (chart.mean - best), width * chart.scale)
@@ -145,9 +147,7 @@ def _hop(state: State) -> Family:
     chart, key = start.chart(), streams.subkey(state._key, Stream.RESTART)
     u = streams.uniform(key, (1, 1), start.dtype)[0, 0]
     reach = _LONGEST_HOP * (_SHORTEST_HOP / _LONGEST_HOP) ** (u**2)
-    best = _best(state)
-    around = start.blend(start.fit(best, jnp.ones(1, start.dtype)), 1 - jnp.minimum(reach, 1))
-    around = around.with_chart(start.to_chart(best)[:, 0], reach * chart.scale)
+    around = niching.centred_on(_best(state), start, reach)
     # Beginning to one side, the run does not simply fall back to the best.
     centre = around.to_chart(around.sample(streams.subkey(key, Stream.CHOICES), 1))[:, 0]
     return around.with_chart(centre, _HOP_WIDTH * reach * chart.scale)

@@ -14,7 +14,7 @@ from jaxcem._numerics import lapack, linalg, small_matrices
 MOST_CORRELATED = 100
 # The axes that a low-rank scale learns.
 _RANK = 8
-# Their learning rate, and their path's for each unit of 2 + μ_eff, times the dimension.
+# The axes learn at about _AXIS_RATE / n, and their path at _PATH_RATE · (2 + μ_eff) / n.
 _AXIS_RATE, _PATH_RATE = 0.4, 1.3
 
 
@@ -44,31 +44,17 @@ class LowRankScale(Frozen):
     def std(self) -> Array:
         return self.array * jnp.sqrt(1 + self.added_variance)
 
-    @property
-    def diagonal(self) -> Array:
-        return self.array
-
-    @property
-    def in_chart(self) -> Array:
-        """The nearest scale that a family's chart can hold."""
-        return self.std
-
     def colour(self, z: Array) -> Array:
         return self.array[:, None] * self._along_axes(z, jnp.sqrt(1 + self.excess))
 
     def whiten(self, offsets: Array) -> Array:
-        scaled = jnp.where(
-            self.array[:, None] > 0, offsets / linalg.nonzero(self.array)[:, None], 0
-        )
+        std = self.array[:, None]
+        scaled = jnp.where(std > 0, offsets / linalg.nonzero(std), 0)
         return self._along_axes(jnp.clip(scaled, -1e15, 1e15), 1 / jnp.sqrt(1 + self.excess))
 
     def moment(self, z: Array, weights: Array) -> Array:
         """Σ w z zᵀ."""
         return linalg.matmul(z**2, weights)
-
-    def identity(self, among: Array) -> Array:
-        """The moment of a standard normal in the coordinates where `among` is 1."""
-        return among
 
     def reshaped(self, change: Array, step: Array, mu_eff: Array, n: Array) -> Self:
         """With the whitened covariance I + change, after the mean's whitened `step`."""
@@ -78,7 +64,7 @@ class LowRankScale(Frozen):
         moved = self._along_axes(step[:, None], jnp.sqrt(1 + self.excess))[:, 0]
         path = extended(self.path, moved, path_rate)
 
-        # The axes keep their place in space as D changes. With the path, they are one too many.
+        # The axes stay fixed in space as D changes. The path joins them, and the shortest goes.
         kept = jnp.sqrt((1 - rate) * self.excess)[:, None] * self.axes
         rows = jnp.vstack([kept, jnp.sqrt(rate) * path[None]]) / factors[None]
         gram = linalg.matmul(rows, rows.T)
@@ -112,14 +98,6 @@ class DenseScale(Frozen):
     def std(self) -> Array:
         return linalg.row_norms(self.array)
 
-    @property
-    def diagonal(self) -> Array:
-        return jnp.diagonal(self.array)
-
-    @property
-    def in_chart(self) -> Array:
-        return self.array
-
     def colour(self, z: Array) -> Array:
         return linalg.small_product(self.array, z)
 
@@ -128,9 +106,6 @@ class DenseScale(Frozen):
 
     def moment(self, z: Array, weights: Array) -> Array:
         return linalg.small_product(z * weights[None, :], z.T)
-
-    def identity(self, among: Array) -> Array:
-        return jnp.diag(among)
 
     def reshaped(self, change: Array, step: Array, mu_eff: Array, n: Array) -> Self:
         identity = jnp.eye(len(change), dtype=change.dtype)

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._methods.parts.ordering import total_violation
 from jaxcem._numerics.precise import Precise, narrowed
 
-# The room for constraints in a program that is compiled before their number is known.
+# The number of constraints that a program allows for, if it is compiled before they are known.
 USUAL_COLUMNS = 32
 
 
@@ -43,7 +44,7 @@ class Evaluation(Frozen):
     @property
     def violations(self) -> Array | None:
         """One number a candidate; 0 when it is feasible."""
-        return None if self.constraints is None else jnp.maximum(self.constraints, 0).sum(axis=1)
+        return None if self.constraints is None else total_violation(self.constraints)
 
 
 def as_constraints(values: Any, dtype: Any, xp: Any = jnp) -> Any:
@@ -56,7 +57,7 @@ def as_constraints(values: Any, dtype: Any, xp: Any = jnp) -> Any:
 
 
 def in_columns(constraints: Any, width: int, xp: Any = jnp) -> Any:
-    """Rows of another width that are as feasible, by the same violation and the same margin."""
+    """Pad or merge the last columns to this width, keeping each row's violation and margin."""
     spare = width - constraints.shape[1]
     if spare >= 0:
         return xp.pad(constraints, ((0, 0), (0, spare)), constant_values=-np.inf)

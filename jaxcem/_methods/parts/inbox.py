@@ -25,7 +25,7 @@ class Asked(Frozen):
 
 
 class Rows(Frozen):
-    """A block's worth of places, of which only the first few may be real."""
+    """A block of rows, of which only the first few may be filled."""
 
     candidates: PyTree
     values: Precise
@@ -57,10 +57,8 @@ class Inbox(Frozen):
     @classmethod
     def empty(cls, x: PyTree, size: int, columns: int, dtype: Any) -> Self:
         values = Precise(jnp.zeros((size, 3), dtype), jnp.int32(0))
-        prints = jnp.zeros(size, jnp.uint32)
-        rows = Rows(
-            copies(x, size), values, jnp.full((size, columns), -jnp.inf, dtype), prints, prints > 0
-        )
+        violations, hashes = jnp.full((size, columns), -jnp.inf, dtype), jnp.zeros(size, jnp.uint32)
+        rows = Rows(copies(x, size), values, violations, hashes, hashes > 0)
         return cls(rows, jnp.zeros((), int))
 
     @property
@@ -79,7 +77,7 @@ class Inbox(Frozen):
             held, new = _on_one_scale(self.rows, told, waiting, count)
             if asked is not None:
                 new = new.replace(is_drawn=jnp.isin(new.fingerprints, asked, method="sort"))
-            # Turned round the ring, the new rows fill the block and then begin the next.
+            # Rotated by the number waiting, the new rows fill the block and then begin the next.
             turned = _by_row(lambda rows: take(rows, (places - waiting) % size), new)
             block = _by_row(lambda *both: choose(places < waiting, *both), held, turned)
             stale = turned.replace(is_drawn=jnp.zeros_like(turned.is_drawn))
@@ -110,6 +108,6 @@ def _on_one_scale(held: Rows, told: Rows, waiting: Array, count: Any) -> tuple[R
 
 
 def _by_row(function: Callable[..., PyTree], first: Rows, *others: Rows) -> Rows:
-    """A function of all but the values' exponent, which has no rows."""
+    """Apply a function to every array but the values' exponent, which has no rows."""
     result = function(*(rows.replace(values=rows.values.words) for rows in (first, *others)))
     return result.replace(values=first.values.replace(words=result.values))

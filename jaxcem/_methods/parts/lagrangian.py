@@ -1,8 +1,8 @@
 """An augmented Lagrangian that adapts to the population, so that a search can follow a constraint.
 
 Each constraint is measured in its own spread σ over the candidates, as u = g / σ + margin. With the
-weight w = λσ, a candidate's merit is f + Σ (w·u + stiffness·u² / 2), and a term stays level below
-its least. At the right multipliers λ this is smooth round the optimum, and as well conditioned as
+weight w = λσ, a candidate's merit is f + Σ (w·u + stiffness·u² / 2), and a term is constant below
+its minimum. At the right multipliers λ this is smooth round the optimum, and as well conditioned as
 the problem is along the constraints. The multipliers follow the usual first-order update (as in
 Dufossé and Hansen, 2021), and also a regression of f on g, which keeps up with a fast collapse.
 """
@@ -16,8 +16,8 @@ from jaxcem._core.frozen import Frozen
 from jaxcem._numerics.linalg import matmul, row_norms
 from jaxcem._numerics.spreads import inliers, ratio, standardized
 
-# The stiffness, as shares of the spread of f + λ·g and of the weights, and at least in floats.
-_STIFFNESS, _STIFFNESS_BY_WEIGHT, _LEAST_FLOATS = 0.5, 0.003, 16
+# The stiffness, as shares of the spread of f + λ·g and of the weights, and its least value in ulps.
+_STIFFNESS, _STIFFNESS_BY_WEIGHT, _LEAST_ULPS = 0.5, 0.003, 16
 # The gain of the first-order update, and the margin's step as a share of it.
 _GAIN, _MARGIN_STEP = 0.55, 0.3
 # Margins and distances are in spreads. Under noise the answer is the distribution's mode, which
@@ -26,7 +26,7 @@ _LEAST_MARGIN, _LEAST_NOISY_MARGIN, _MOST_MARGIN = 0.2, 1.0, 2.0
 _FAR_OUTSIDE, _FAR_INSIDE = 5, 4
 # No weight exceeds this many spreads of the values.
 _MOST_WEIGHT = 100
-# Values within this many floats of each other are too coarse for a regression.
+# Values within this many ulps of each other are too coarse for a regression.
 _COARSE = 64
 
 
@@ -67,19 +67,19 @@ class Lagrangian(Frozen):
         )
 
     def merits(self, scores: Array, constraints: Array) -> Array:
-        """+inf for a candidate that has none."""
+        """+inf for an unusable candidate, and for all of them while Deb's rule ranks."""
         usable = _is_usable(scores, constraints)
         moves = self.spreads > 0
         u = jnp.where(usable[None], constraints.T, 0) / jnp.where(moves, self.spreads, 1)[:, None]
         stiffness = jnp.where(self.stiffness > 0, self.stiffness, 1)
-        slopes = (self.weights / stiffness)[:, None]
-        u = jnp.clip(u + self.margin, -slopes, 1e6)
-        terms = jnp.where(moves[:, None], slopes * (u - self.margin) + u * u / 2, 0).sum(axis=0)
+        shifts = (self.weights / stiffness)[:, None]
+        u = jnp.clip(u + self.margin, -shifts, 1e6)
+        terms = jnp.where(moves[:, None], shifts * (u - self.margin) + u * u / 2, 0).sum(axis=0)
         most = jnp.finfo(scores.dtype).max / 8
         merits = jnp.clip(jnp.where(usable, scores, 0) + self.stiffness * terms, -most, most)
         return jnp.where(usable & self.is_ranking, merits, jnp.inf)
 
-    def following(self, scores: Array, constraints: Array, search: SearchFacts) -> Self:
+    def updated(self, scores: Array, constraints: Array, search: SearchFacts) -> Self:
         """Adapted to a step's values and constraints."""
         usable, dtype = _is_usable(scores, constraints), scores.dtype
         # How far one step's sample is to be trusted.
@@ -100,16 +100,15 @@ class Lagrangian(Frozen):
         def stiffness_for(weights: Array) -> Array:
             residual = row_norms(values + matmul(weights, deviations))
             by_weight = _STIFFNESS_BY_WEIGHT * row_norms(weights)
-            return _STIFFNESS * residual + by_weight + _LEAST_FLOATS * rounding
+            return _STIFFNESS * residual + by_weight + _LEAST_ULPS * rounding
 
         old = jnp.minimum(ratio(self.weights, unit) * ratio(spreads, self.spreads), _MOST_WEIGHT)
         # Two opposite constraints could hold each other's weights up, far from either.
         old = jnp.where(aim < -_FAR_INSIDE, old / 2, old)
         stiffness = stiffness_for(old)
-        in_play = (old + stiffness * aim > 0) & (aim > -_FAR_INSIDE) & moves
-        weights = _regressed(
-            old, values, deviations * in_play[:, None].astype(dtype), deviations, share
-        )
+        is_active = (old + stiffness * aim > 0) & (aim > -_FAR_INSIDE) & moves
+        active = deviations * is_active[:, None].astype(dtype)
+        weights = _regressed(old, values, active, deviations, share)
         is_new = search.iteration.astype(jnp.int32) != self.iteration
         gain = jnp.where(is_new, _GAIN * share, 0).astype(dtype)
         weights = jnp.maximum(weights + gain * stiffness_for(weights) * jnp.clip(aim, -30, 3), 0)
@@ -134,7 +133,7 @@ class Lagrangian(Frozen):
 
 
 def converted(kept: Array, old: Array, new: Array) -> Array:
-    """Merits kept from earlier steps, moved as the merits of this step's candidates have moved."""
+    """Merits from earlier steps, shifted and scaled as this step's were from `old` to `new`."""
     old, new = lax.stop_gradient((old, new))
     known = (old < jnp.inf) & (new < jnp.inf)
 
@@ -153,7 +152,7 @@ def _is_usable(scores: Array, constraints: Array) -> Array:
 
 
 def _smoothed(old: Array, new: Array, share: float) -> Array:
-    """Spreads that follow what they all do at once, and what each does alone by a share."""
+    """The spreads take their common change in full, and only a share of each one's own."""
     known = (old > 0) & (new > 0)
     change = jnp.log(jnp.where(known, new, 1)) - jnp.log(jnp.where(known, old, 1))
     common = change.sum() / jnp.maximum(known.sum(), 1).astype(new.dtype)
@@ -161,14 +160,14 @@ def _smoothed(old: Array, new: Array, share: float) -> Array:
 
 
 def _regressed(
-    weights: Array, values: Array, movable: Array, deviations: Array, share: float
+    weights: Array, values: Array, active: Array, deviations: Array, share: float
 ) -> Array:
     """Toward the weights that leave the least variance in f + λ·g, by steps of steepest descent."""
     ridge, first = 1 - share, weights
     for _ in range(3):
-        slope = matmul(movable, values + matmul(weights, deviations)) + ridge * (weights - first)
-        slope = jnp.where((weights > 0) | (slope < 0), slope, 0)
-        length = jnp.sum(slope**2)
-        step = length / (jnp.sum(matmul(slope, movable) ** 2) + ridge * length + 1e-12)
-        weights = jnp.maximum(weights - step * slope, 0)
+        gradient = matmul(active, values + matmul(weights, deviations)) + ridge * (weights - first)
+        gradient = jnp.where((weights > 0) | (gradient < 0), gradient, 0)
+        length = jnp.sum(gradient**2)
+        step = length / (jnp.sum(matmul(gradient, active) ** 2) + ridge * length + 1e-12)
+        weights = jnp.maximum(weights - step * gradient, 0)
     return first + share * (weights - first)

@@ -35,10 +35,10 @@ class Origin(Frozen):
     def value(self, scores: Array) -> Array:
         return times_power_of_two(scores, self.exponent) + self.point.rounded()
 
-    def following(self, values: Precise, feasible: Array | bool, closely: bool) -> Self:
-        """The origin from which the best of these values, and the best before, stay apart.
+    def updated(self, values: Precise, feasible: Array | bool, closely: bool) -> Self:
+        """Moved to the best value, if rounding would otherwise tie that with another.
 
-        It moves `closely`, to every new best, for a model that needs more digits than an order.
+        With `closely` it moves to every new best, since a surrogate needs more digits than a sort.
         """
         eligible = feasible & jnp.isfinite(values.words).all(axis=-1)
         leader = self.point

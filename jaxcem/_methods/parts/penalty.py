@@ -11,12 +11,13 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Frozen
 from jaxcem._core.lanes import select
+from jaxcem._methods.parts.ordering import by_feasibility
 from jaxcem._methods.parts.scores import mean_score
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.reductions import largest, smallest
 
-# The span covers at least this many floats, so that violations can be told apart in it.
-_LEAST_FLOATS = 256
+# The span is at least this many ulps, so that violations can be told apart in it.
+_LEAST_ULPS = 256
 # Until a candidate is feasible, the span is this many times the largest value, within a limit.
 _FIRST_SPAN, _LONGEST_FIRST_SPAN = 1024, 1e12
 
@@ -45,8 +46,7 @@ class Penalty(Frozen):
     def score(self, scores: Array, violations: Array) -> Array:
         """From the scores that the values alone would get. An unknown violation is unusable."""
         infeasible = self._above_floor(violations / self.typical_violation)
-        infeasible = jnp.where(violations > 0, infeasible, jnp.inf)
-        return jnp.where(violations <= 0, _with_headroom(scores), infeasible)
+        return by_feasibility(violations, _with_headroom(scores), infeasible)
 
     def fitted(self, scores: Array, violations: Array, kept_feasible: Array) -> Self:
         """The penalty for a step's candidates and the feasible scores kept from earlier steps."""
@@ -57,21 +57,21 @@ class Penalty(Frozen):
         worst = largest(jnp.where(known, feasible, -jnp.inf))
         best = smallest(jnp.where(known, feasible, jnp.inf))
 
-        # With none feasible in this step, violations get all the digits.
-        share = _LEAST_FLOATS * jnp.finfo(scores.dtype).eps
+        # If no new candidate is feasible, a wide span lets the violations keep their digits.
+        share = _LEAST_ULPS * jnp.finfo(scores.dtype).eps
         least = jnp.where(known[: len(scores)].any(), share, 1) * abs(worst)
         span = jnp.maximum(worst - best, least)
         span = jnp.where(span / 4 > 0, span, 1)
         typical = self._typical(violations)
         among_feasible = self.replace(floor=worst + span / 2, span=span, typical_violation=typical)
 
-        # Before any is feasible the scale holds still, far above the values that may follow.
+        # Before any is feasible the scale stays fixed, far above the values that may follow.
         size = largest(jnp.where(jnp.isfinite(scores), abs(scores), 0))
         span = jnp.clip(_FIRST_SPAN * size, 1, _LONGEST_FIRST_SPAN)
         first = self.replace(floor=jnp.zeros_like(span), span=span, typical_violation=typical)
         return select(known.any(), among_feasible, select(self.floor == 0, self, first))
 
-    def noting(self, constraints: Array) -> Self:
+    def with_margins(self, constraints: Array) -> Self:
         margins = -lax.stop_gradient(constraints).max(axis=1, initial=-jnp.inf)
         margin = largest(jnp.where(margins > 0, margins, 0))
         return self.replace(widest_margin=jnp.maximum(self.widest_margin, margin))

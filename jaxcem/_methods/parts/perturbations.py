@@ -18,13 +18,13 @@ from jaxcem._core.tracing import Traced
 from jaxcem._methods.parts.seeded import Seeded
 from jaxcem._numerics import streams
 from jaxcem._numerics.dithering import stochastically_rounded
-from jaxcem._numerics.fusion import hidden_one
+from jaxcem._numerics.fusion import opaque_one
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.low_rank import LowRank, Shape, factor_shapes
 from jaxcem._numerics.pieces import pieces
 from jaxcem._numerics.selection import ranks
 
-# Arrays of noise up to this size are cut from one draw, so that one cipher is compiled for them.
+# Arrays of noise up to this size are cut from one draw, so that Threefry is compiled once.
 _MOST_JOINED = 2**15
 
 
@@ -58,7 +58,7 @@ class Perturbations(Seeded):
         keys: Array | None,
         on_forming: Callable[[int], None] = lambda place: None,
     ) -> PyTree:
-        """`function(candidate, key)` for a draw's pair. It is told the place of a formed leaf."""
+        """`function(candidate, key)` for a pair. `on_forming` hears of each leaf formed in full."""
 
         def output(noise: list[list[Array]], sign: Array, key: Array | None) -> PyTree:
             return function.on_lazy(self._leaves(noise, sign, on_forming), key)
@@ -99,14 +99,14 @@ class Perturbations(Seeded):
 
     @property
     def _shapes(self) -> list[tuple[Shape, ...]]:
-        """For each leaf, those of its noise or of the two factors of that."""
+        """For each leaf, the shape of its noise, or of its two low-rank factors."""
         return [factor_shapes(x.shape, self.rank) or (x.shape,) for x in jax.tree.leaves(self.mean)]
 
     def _noise(self, draw: Array) -> list[list[Array]]:
         def normal(stream: int, shape: Shape) -> Array:
             key = streams.subkey(self.key, streams.FIRST_FREE + stream)
             z = streams.normal_column(key, shape, draw).astype(self._dtype)
-            return z / hidden_one(streams.to_words(key)).astype(z.dtype)
+            return z / opaque_one(streams.to_words(key)).astype(z.dtype)
 
         shapes = [shape for own in self._shapes for shape in own]
         small = [size for size in map(math.prod, shapes) if size <= _MOST_JOINED]
@@ -143,9 +143,8 @@ class Perturbations(Seeded):
 
 def std_rules(mean: PyTree, std: PyTree, rank: int | None) -> Iterator[Rule]:
     """A deviation for each weight would give a perturbation full rank."""
-    for (path, leaf), own in zip(
-        jax.tree.leaves_with_path(mean), jax.tree.leaves(std), strict=True
-    ):
+    means, stds = jax.tree.leaves_with_path(mean), jax.tree.leaves(std)
+    for (path, leaf), own in zip(means, stds, strict=True):
         if factor_shapes(leaf.shape, rank) and own.ndim:
             name = f"with rank, std{jax.tree_util.keystr(path)}"
             yield Rule(name, "one number for the whole matrix", lambda v: v == v.max(), (own,))

@@ -27,10 +27,7 @@ class Pool(Frozen):
 
     @classmethod
     def empty(cls, family: Family, population: int, dtype: Any) -> Self:
-        def blank(leaf: Array) -> Array:
-            return jnp.zeros((*leaf.shape, population), leaf.dtype)
-
-        columns = jax.tree.map(blank, jax.eval_shape(family.mode))
+        columns = blank_columns(family, population)
         return cls(columns, jnp.full(population, jnp.inf, dtype), jnp.zeros((), dtype))
 
     @property
@@ -73,3 +70,9 @@ class Pool(Frozen):
 
     def _holding(self, samples: PyTree, scores: Array) -> Self:
         return self.replace(columns=to_columns(samples), scores=scores)
+
+
+def blank_columns(family: Family, size: int) -> PyTree:
+    """Zeros in the shape of a population, with its axis last."""
+    sample = jax.eval_shape(type(family).mode, family)
+    return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, size), leaf.dtype), sample)

@@ -24,7 +24,7 @@ class Ranked(NamedTuple):
     # What a method learns from: merits where there are any, and else the standings.
     scores: Array
     ranking: "Ranking"
-    # With its scores on the scale of these.
+    # The tree that was passed in, with its `Score` fields moved to the new scale.
     kept: PyTree
 
 
@@ -68,42 +68,45 @@ class Ranking(Frozen):
     def rank(
         self, evaluation: Evaluation, kept: PyTree, search: SearchFacts | None = None
     ) -> Ranked:
-        """`search` is given for a step that the method will learn from."""
+        """Score a step, and rescale the older scores in `kept` to match.
+
+        `search` is given for a step that the method will learn from.
+        """
         scores, origin, violations = evaluation.values, self.origin, evaluation.violations
         if origin is not None and not evaluation.is_predicted:
             values = evaluation.exact
-            origin = origin.following(
+            origin = origin.updated(
                 values, True if violations is None else violations <= 0, evaluation.is_modelled
             )
             scores = origin.score(values)
         scores, ranking = to_scores(scores), self.replace(origin=origin)
 
-        feasible_again = functools.partial(ranking._feasible_from, self)
+        rescaled_feasible = functools.partial(ranking._feasible_from, self)
         if violations is None or evaluation.constraints is None:
-            # Nothing is infeasible now, and what was before is dropped.
+            # This step has no constraints, so older infeasible scores become +inf.
             ranking = ranking.replace(penalty=self.penalty and Penalty.start(scores.dtype))
-            return Ranked(scores, scores, ranking, map_scores(feasible_again, kept))
+            return Ranked(scores, scores, ranking, map_scores(rescaled_feasible, kept))
 
         old, lagrangian = self.penalty or Penalty.start(scores.dtype), self.lagrangian
         if lagrangian is not None and origin is not None:
             lagrangian = lagrangian.scaled(ranking.unit(scores.dtype) / self.unit(scores.dtype))
-        known, merits = feasible_again(kept_scores(kept, scores.dtype)), None
+        known, merits = rescaled_feasible(kept_scores(kept, scores.dtype)), None
         if lagrangian is not None and search is not None:
-            lagrangian, merits, follow = _stepped(lagrangian, scores, evaluation, search)
-            moving = feasible_again(kept_scores(kept, scores.dtype, records=False))
-            known = jnp.concatenate([known, follow(moving), merits])
+            lagrangian, merits, as_new_merits = _stepped(lagrangian, scores, evaluation, search)
+            moving = rescaled_feasible(kept_scores(kept, scores.dtype, records=False))
+            known = jnp.concatenate([known, as_new_merits(moving), merits])
         new = old.fitted(scores, violations, known)
 
-        def again(scores: Array) -> Array:
+        def rescaled(scores: Array) -> Array:
             infeasible = new.converted(scores, old)
-            return jnp.where(old.is_feasible(scores), feasible_again(scores), infeasible)
+            return jnp.where(old.is_feasible(scores), rescaled_feasible(scores), infeasible)
 
-        standings, kept = new.score(scores, violations), map_scores(again, kept)
-        noted = new if evaluation.is_predicted else new.noting(evaluation.constraints)
+        standings, kept = new.score(scores, violations), map_scores(rescaled, kept)
+        noted = new if evaluation.is_predicted else new.with_margins(evaluation.constraints)
         ranking = ranking.replace(penalty=noted, lagrangian=lagrangian)
         if merits is None:
             return Ranked(standings, standings, ranking, kept)
-        kept = map_scores(lambda s: jnp.where(new.is_feasible(s), follow(s), s), kept, False)
+        kept = map_scores(lambda s: jnp.where(new.is_feasible(s), as_new_merits(s), s), kept, False)
         return Ranked(standings, jnp.where(merits < jnp.inf, merits, standings), ranking, kept)
 
     def _feasible_from(self, old: Self, scores: Array) -> Array:
@@ -119,7 +122,7 @@ def _stepped(
 ) -> tuple[Lagrangian, Array, Callable[[Array], Array]]:
     """The next Lagrangian, its merits, and a function that brings older merits up to date."""
     assert evaluation.constraints is not None
-    new = old.following(scores, evaluation.constraints, search)
+    new = old.updated(scores, evaluation.constraints, search)
     before, merits = (side.merits(scores, evaluation.constraints) for side in (old, new))
     # A merit may lie below every feasible value, so Deb's rule could never match it.
     is_void = old.is_ranking & ~new.is_ranking & (old.weights > 0).any()

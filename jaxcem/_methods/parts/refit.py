@@ -1,14 +1,12 @@
-"""The refit and blend that ends an iteration, and the schedule of dynamic smoothing."""
+"""The refit and blend that ends an iteration."""
 
-from collections.abc import Iterator
 from typing import Literal, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core import checks
-from jaxcem._core.frozen import Frozen, Number, PyTree
+from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import column
 from jaxcem._families.base import Family
@@ -36,11 +34,11 @@ def weighted_fit(
 
 
 def _fit(family: Family, samples: PyTree, weights: Array, components: Array | None) -> Family:
-    def harmless(leaf: Array, stand_in: Array) -> Array:
+    def without_nan(leaf: Array, stand_in: Array) -> Array:
         # A weight of 0 does not cancel a NaN, which a repair step or a user may hand back.
         return jnp.where(column(weights > 0, leaf), leaf, jnp.asarray(stand_in)[None])
 
-    data = jax.tree.map(harmless, samples, family.mode()), weights
+    data = jax.tree.map(without_nan, samples, family.mode()), weights
     return family.fit(*data) if components is None else family.fit_components(*data, components)
 
 
@@ -71,26 +69,3 @@ def refit(
     """
     fit = weighted_fit(family, samples, weights, centering, location, components)
     return select(count(weights > 0) > 0, family.blend(fit, location, scale), family)
-
-
-class DynamicSmoothing(Frozen):
-    """The schedule β - β(1 - 1/t)^q of Kroese, Porotsky and Rubinstein, for iterations t = 1, 2, …
-
-    As `scale_smoothing` it makes the spread shrink polynomially, not exponentially. Unlike an
-    optax schedule it is a pytree, so `beta` and `power` can be swept.
-
-    Examples:
-        >>> method = jaxcem.CE(smoothing=0.8, scale_smoothing=jaxcem.DynamicSmoothing())
-    """
-
-    beta: Number = 0.7
-    power: Number = 5.0
-
-    def rules(self) -> Iterator[checks.Rule]:
-        yield checks.fraction("beta", self.beta)
-        yield checks.positive("power", self.power)
-
-    def __call__(self, count: Number) -> Array:
-        beta = jnp.asarray(self.beta) * 1.0
-        t = jnp.asarray(count).astype(beta.dtype) + 1
-        return beta - beta * (1 - 1 / t) ** self.power

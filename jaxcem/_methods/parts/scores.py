@@ -18,7 +18,7 @@ from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import count
 
 Score: TypeAlias = Annotated[Array, "score"]
-# A score that stands beyond its run, such as the best so far. Changing multipliers leave it alone.
+# A score that outlasts its run, such as the best so far. Changing multipliers leave it alone.
 Record: TypeAlias = Annotated[Array, "record"]
 T = TypeVar("T")
 

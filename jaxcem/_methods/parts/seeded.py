@@ -17,7 +17,7 @@ from jaxcem._core.sharding import Devices, summed_over
 from jaxcem._families.base import Family
 from jaxcem._numerics.selection import count
 
-# What a chunk's largest array may take: a share of a CPU's cache, or enough to fill an accelerator.
+# The bytes of a chunk's largest array: a share of a CPU's cache, or enough to fill an accelerator.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**22, 2**28
 # A chunk is drawn whole, so the usual tenth of elites should nearly fill one.
 _SPARSE_CHUNKS = 8
@@ -40,11 +40,11 @@ class Seeded(Frozen, abc.ABC):
     @property
     @abc.abstractmethod
     def noise_bytes(self) -> int:
-        """Of one draw."""
+        """The memory for the noise of one draw."""
 
     @property
     def shared_bytes(self) -> int:
-        """What every chunk reads or writes however small it is, and so may as well be as large."""
+        """What every chunk reads or writes, whatever its size. A chunk may take as much again."""
         return 0
 
     def drawn(self, draws: Array) -> PyTree:
@@ -61,7 +61,7 @@ class Seeded(Frozen, abc.ABC):
         return math.ceil(self.draws / (1 if self.mesh is None else self.mesh.size))
 
     def draws_at_once(self, path: str, draw_bytes: int) -> int:
-        """In chunks of nearly one size."""
+        """The size of a chunk, chosen so that the last is nearly full."""
         room = max(_CPU_BYTES if path == CPU else _ACCELERATOR_BYTES, self.shared_bytes)
         chunks = math.ceil(self.share / max(room // max(draw_bytes, self.noise_bytes), 1))
         return math.ceil(self.share / chunks)

@@ -39,4 +39,4 @@ class SeededNormal(SeededSample):
 
         first, second = self._summed(sums, weights, is_sparse=True)
         unit, origin = unit[:, 0], origin[:, 0]
-        return family.fit_moments(origin + unit * first, unit * safe_sqrt(second - first**2))
+        return family._fit_moments(origin + unit * first, unit * safe_sqrt(second - first**2))

@@ -1,12 +1,11 @@
 """A threshold that never gets worse: step 3 of MRAS, which other methods share."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, Number, PyTree
-from jaxcem._families.base import Family
 from jaxcem._methods.parts.pool import Pool
 from jaxcem._numerics.selection import count, elite_count, kth_smallest
 
@@ -36,7 +35,7 @@ class AdaptiveThreshold(Frozen):
     def update(
         self, last: Array, bar: Array, min_elites: Number, growth: Number
     ) -> tuple[Self, Array, Array]:
-        """The next iteration's ρ and N, the new threshold, and whether that is just the last.
+        """The next iteration's ρ and N, the new threshold, and whether it is unchanged.
 
         Accept the ρ-quantile if it is at most `bar`; else lower ρ until it is; else raise N.
         """
@@ -58,8 +57,3 @@ class AdaptiveThreshold(Frozen):
 
     def report(self) -> dict[str, Array]:
         return {"elite_fraction": self.elite_fraction, "sample_size": self.sample_size}
-
-
-def fewest_elites(given: Number, family: Family, population: int) -> Any:
-    """The `min_elites` argument: by default 5 a dimension, up to half the population."""
-    return min(5 * family.dimension, population // 2) if given is None else given

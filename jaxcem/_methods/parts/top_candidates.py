@@ -10,6 +10,7 @@ from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import choose, copies, is_float, join, ravel, same_rows, take
 from jaxcem._methods.parts.evaluation import Evaluation
+from jaxcem._methods.parts.ordering import first_among, sort_keys
 from jaxcem._numerics.linalg import row_norms
 from jaxcem._numerics.matching import fingerprints
 from jaxcem._numerics.precise import times_power_of_two
@@ -19,7 +20,7 @@ from jaxcem._numerics.selection import to_scores
 _MOST_PICKED = 64
 
 
-class Leaders(Frozen):
+class TopCandidates(Frozen):
     """Distinct candidates, best first. They are ordered without scores, whose scale moves."""
 
     x: PyTree
@@ -30,7 +31,7 @@ class Leaders(Frozen):
     # The values' words and their exponent, where the working type cannot hold them.
     words: Array | None
     exponent: Array | None
-    # With a separation, all but the best must be optima, and so far from each better one.
+    # With a separation, all but the best must be optima, at least this far from each better one.
     separation: Array | None = None
     is_optimum: Array | None = None
 
@@ -52,7 +53,7 @@ class Leaders(Frozen):
     def add(self, evaluation: Evaluation, best_x: PyTree) -> Self:
         """With these candidates too. Any `best_x` leads, even where rounding has made it tie."""
         x, values = join(self.x, evaluation.candidates), join(self.values, evaluation.values)
-        held, offered = self.violations, _violations(evaluation)
+        held, offered = self.violations, sort_keys(evaluation.values, evaluation.violations)[0]
         if evaluation.replaces_best:
             held = jnp.where((offered <= 0).any(), jnp.inf, held)
         violations = jnp.concatenate([held, offered])
@@ -76,7 +77,7 @@ class Leaders(Frozen):
         new = type(self)(*fields, self.separation, self.is_optimum)
         if is_optimum is None:
             return new
-        # The best stands for any optimum that it has displaced.
+        # The best counts as an optimum if it has displaced one nearby.
         stands_in = (is_optimum & self._are_near(x, take(new.x, jnp.zeros(1, int)))).any()
         return new._with_places(is_filled, stands_in)
 
@@ -85,7 +86,7 @@ class Leaders(Frozen):
         return self._with_places(jnp.arange(len(self.values)) == 0, jnp.asarray(False))
 
     def nearest(self, points: PyTree) -> Array:
-        """For each point, its distance from the nearest leader."""
+        """For each point, its distance from the nearest of these."""
         is_filled = self.violations < jnp.inf
         return jnp.where(is_filled[None], _distances(points, self.x), jnp.inf).min(axis=1)
 
@@ -106,13 +107,13 @@ class Leaders(Frozen):
         )
 
     def _optima_among(self, evaluation: Evaluation, keys: list[Array]) -> Array | None:
-        """Over the leaders and the candidates. Of a converged population only the best counts."""
+        """A mask over the held rows and the new. Of a converged population only the best is one."""
         if self.is_optimum is None:
             return None
         size, rows = len(self.values), jnp.arange(len(evaluation.values))
         given = False if evaluation.is_optimum is None else evaluation.is_optimum
         if jnp.ndim(given) == 0:
-            given &= rows == _first_among([key[size:] for key in keys], rows >= 0)[0]
+            given &= rows == first_among([key[size:] for key in keys])[0]
         return jnp.concatenate([self.is_optimum, given & (keys[0][size:] <= 0)])
 
     def _are_near(self, x: PyTree, one: PyTree) -> Array:
@@ -127,7 +128,7 @@ class Leaders(Frozen):
         """The first distinct rows by the keys in turn, and whether there are so many."""
         usable = keys[0] < jnp.inf
         may_lead = usable if best_x is None else usable & same_rows(x, copies(best_x, 1))
-        first = copies(_first_among(keys, may_lead), 1)
+        first = copies(first_among(keys, may_lead), 1)
         best = take(x, first[0]) if best_x is None else copies(best_x, 1)
         if (size := len(self.values)) == 1:
             return first
@@ -139,11 +140,11 @@ class Leaders(Frozen):
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, rest)
 
     def _picked(self, x: PyTree, keys: list[Array], left: Array, count: int) -> tuple[Array, Array]:
-        """One at a time, each of which rules out those near it."""
+        """Pick the best that is left, drop those near it, and repeat."""
 
         def pick(place: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             left, order, is_filled = carry
-            index, is_found = _first_among(keys, left)
+            index, is_found = first_among(keys, left)
             left &= ~self._are_near(x, take(x, index[None]))
             return left, order.at[place].set(index), is_filled.at[place].set(is_found)
 
@@ -169,11 +170,10 @@ def _sorted_distinct(x: PyTree, keys: list[Array], left: Array, count: int) -> t
 
 def contenders(evaluation: Evaluation, count: int) -> Array:
     """So many of the best rows, best first."""
-    words = [evaluation.values] if evaluation.precise is None else evaluation.precise.words.T
-    keys = [_violations(evaluation), *map(to_scores, words)]
-    if count == 1:
-        return _first_among(keys, jnp.ones(len(keys[0]), bool))[0][None]
-    return jnp.lexsort(keys[::-1])[:count]
+    keys = sort_keys(evaluation.values, evaluation.violations)
+    if evaluation.precise is not None:
+        keys[1:] = map(to_scores, evaluation.precise.words.T)
+    return first_among(keys)[0][None] if count == 1 else jnp.lexsort(keys[::-1])[:count]
 
 
 def blank_aux(like: PyTree, batch: tuple[int, ...] = ()) -> PyTree:
@@ -184,20 +184,6 @@ def blank_aux(like: PyTree, batch: tuple[int, ...] = ()) -> PyTree:
         return jnp.full_like(zeros, jnp.nan) if is_float(zeros) else zeros
 
     return jax.tree.map(blank, like)
-
-
-def _violations(evaluation: Evaluation) -> Array:
-    """+inf for a candidate that cannot be used."""
-    values, violations = lax.stop_gradient((evaluation.values, evaluation.violations))
-    violations = jnp.zeros_like(values) if violations is None else violations
-    feasible = jnp.where((violations <= 0) & (values < jnp.inf), violations, jnp.inf)
-    return jnp.where(violations > 0, jnp.minimum(violations, jnp.finfo(values.dtype).max), feasible)
-
-
-def _first_among(keys: list[Array], rows: Array) -> tuple[Array, Array]:
-    for key in keys:
-        rows &= key <= jnp.where(rows, key, jnp.inf).min()
-    return jnp.argmax(rows), rows.any()
 
 
 def _distances(first: PyTree, second: PyTree) -> Array:

@@ -41,7 +41,7 @@ def _by_rank(values: Array, elites: Array) -> Array:
 
 
 def _by_score(values: Array, elites: Array) -> Array:
-    """A reward counts in proportion and a cost in inverse; with both signs, the lead counts."""
+    """In proportion to a reward, or inversely to a cost; with both signs, to worst - value."""
     best, worst = values.min(), values.max()
     return jnp.select([worst < 0, best > 0], [values / best, best / values], worst - values)
 

@@ -1,7 +1,7 @@
-"""Telling evaluations that failed by accident from a region in which they fail.
+"""Telling random failures of the objective from a region in which it always fails.
 
-The model must steer away from a region. But it would take an accident, such as a machine that fell
-over, for a spike in the function.
+The model must steer away from such a region. But it would take a random failure, such as a machine
+that crashed, for a spike in the function.
 """
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ _NEIGHBOURS = 3
 _SIGNIFICANCE = 2.0
 
 
-def accidents(points: Points, is_known: Array, has_failed: Array) -> Array:
+def scattered_failures(points: Points, is_known: Array, has_failed: Array) -> Array:
     """All the failures if they are scattered among the other points, or else none."""
     distances = points.compared(points)[1]
     is_other = is_known[None] & ~jnp.eye(len(is_known), dtype=bool)

@@ -10,9 +10,10 @@ from jax import Array
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.ravel import copies, join, take
 from jaxcem._families.base import Family, chart_size
-from jaxcem._methods.auto.surrogate.failures import accidents
+from jaxcem._methods.auto.surrogate.failures import scattered_failures
 from jaxcem._methods.auto.surrogate.model import ConstraintModel, Model
 from jaxcem._methods.parts.evaluation import Evaluation, in_columns
+from jaxcem._methods.parts.ordering import by_feasibility, total_violation
 from jaxcem._numerics import linalg
 from jaxcem._numerics.kriging import Points
 from jaxcem._numerics.selection import ranks, to_scores
@@ -42,7 +43,7 @@ class Frame(Frozen):
         return cls(centre, factor, linalg.whiten(factor, identity) if len(centre) else identity)
 
     def points(self, family: Family, candidates: PyTree) -> Points:
-        charted = family._like(family.to_chart(candidates), self.centre[:, None])
+        charted = family._nearest_equivalent(family.to_chart(candidates), self.centre[:, None])
         coordinates = linalg.matmul(self.inverse, charted - self.centre[:, None])
         coordinates = jnp.clip(jnp.nan_to_num(coordinates), -_FARTHEST, _FARTHEST)
         return Points(coordinates, family._labels(candidates).astype(coordinates.dtype))
@@ -113,23 +114,24 @@ class Surrogate(Frozen):
         )
         limits = self.model.constraints if told.constraints is None else constraints
         points = frame.points(family, candidates)
-        has_failed = grown.is_known & (places(values, constraints) == jnp.inf)
-        is_modelled = grown.is_known & ~accidents(points, grown.is_known, has_failed)
+        has_failed = grown.is_known & (order_of(values, constraints) == jnp.inf)
+        is_modelled = grown.is_known & ~scattered_failures(points, grown.is_known, has_failed)
         return grown.replace(model=Model.of(points, is_modelled, values, limits))
 
     def constraints_of(self, told: Evaluation) -> Array:
-        """With the archive's columns."""
+        """The told constraint values, in as many columns as the archive has."""
         none = jnp.zeros((len(told.values), 0), self.values.dtype)
         given = none if told.constraints is None else told.constraints
         return in_columns(given, self.constraints.shape[1])
 
 
-def places(values: Array, constraints: Array) -> Array:
-    """An order: feasible rows by value, then the others by violation, then the unusable."""
-    values, violations = to_scores(values), to_scores(jnp.maximum(constraints, 0).sum(axis=1))
+def order_of(values: Array, constraints: Array) -> Array:
+    """One sort key a row: feasible rows by value, then the others by violation, then +inf."""
+    values, violations = to_scores(values), to_scores(total_violation(constraints))
     if not constraints.shape[1]:
         return values
-    by_value, by_violation = (ranks(each)[0].astype(values.dtype) for each in (values, violations))
-    is_usable = jnp.where(violations > 0, violations, values) < jnp.inf
-    order = jnp.where(violations > 0, len(values) + by_violation, by_value)
-    return jnp.where(is_usable, order, jnp.inf)
+    by_value, by_violation = (
+        jnp.where(key < jnp.inf, ranks(key)[0].astype(values.dtype), jnp.inf)
+        for key in (values, violations)
+    )
+    return by_feasibility(violations, by_value, len(values) + by_violation)

@@ -45,7 +45,7 @@ class ValueModel(Frozen):
         return cls(regression, _pick(warps, warp), whitenings[kernel], safe_sqrt(variance))
 
     def __call__(self, known: Points, points: Points, optimism: float = 0.0) -> Array:
-        """The values, less so many of the model's standard deviations."""
+        """The predicted values, less `optimism` times their standard deviations."""
         warped = self.regression(known, points)[0]
         if optimism:
             std = posterior_std(self.regression.kernel, self.whitening, known, points)

@@ -10,7 +10,7 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import varying_like, when
 from jaxcem._core.ravel import choose, join, take
 from jaxcem._families.base import Family
-from jaxcem._methods.auto.surrogate.memory import Surrogate, places
+from jaxcem._methods.auto.surrogate.memory import Surrogate, order_of
 from jaxcem._numerics import lapack, streams
 from jaxcem._numerics.kriging import Points
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
@@ -19,7 +19,7 @@ from jaxcem._numerics.streams import Stream
 
 # A candidate is judged by its predicted value less this many of the model's deviations.
 _OPTIMISM = 1.0
-# Lengths are in those of a typical sample. The minimiser is sought this far from the best point.
+# The unit of length is a typical sample's. The minimiser is sought this far from the best point.
 _RADIUS = 3.0
 # Each round of that search tries Newton steps, damped to at most these lengths, and random ones.
 _ROUNDS = 4
@@ -31,7 +31,7 @@ _LABELS_REDRAWN, _MOST_REDRAWN = 2, 0.7
 
 def proposed(surrogate: Surrogate, start: Family, drawn: PyTree, size: int, key: Array) -> PyTree:
     """So many candidates, given a population drawn from the search's distribution."""
-    order = _promise(surrogate, start, drawn)
+    order = _acquisition(surrogate, start, drawn)
     # The fewer places are left in the population, the less there is to choose from.
     is_taken = jnp.arange(len(order), dtype=jnp.int32) < surrogate.pending
     favourites = take(drawn, jnp.lexsort((order, is_taken))[:size])
@@ -43,21 +43,20 @@ def proposed(surrogate: Surrogate, start: Family, drawn: PyTree, size: int, key:
     return when(surrogate.wants_minimiser, with_minimiser, favourites)
 
 
-def _promise(surrogate: Surrogate, family: Family, candidates: PyTree) -> Array:
-    """An order, in which repeats of the archive and of each other have +inf."""
+def _acquisition(surrogate: Surrogate, family: Family, candidates: PyTree) -> Array:
+    """A sort key by the lower confidence bound; +inf for a repeat of a known or earlier point."""
     points = surrogate.frame.points(family, candidates)
     is_known = (points.compared(surrogate.model.known)[1] == 0) & surrogate.is_known[None]
     is_repeat = is_known.any(axis=1) | jnp.tril(points.compared(points)[1] == 0, -1).any(axis=1)
-    return jnp.where(is_repeat, jnp.inf, places(*surrogate.model(points, _OPTIMISM)))
+    return jnp.where(is_repeat, jnp.inf, order_of(*surrogate.model(points, _OPTIMISM)))
 
 
 def _minimiser(surrogate: Surrogate, start: Family, key: Array) -> tuple[PyTree, Array]:
     """The most promising candidate near the best one, and whether any new one was found."""
     frame, chart = surrogate.frame, start.chart()
-    standings = places(surrogate.values, surrogate.constraints)
-    best = take(
-        surrogate.candidates, argmin(jnp.where(surrogate.is_known, standings, jnp.inf))[None]
-    )
+    standings = order_of(surrogate.values, surrogate.constraints)
+    index = argmin(jnp.where(surrogate.is_known, standings, jnp.inf))
+    best = take(surrogate.candidates, index[None])
     home = frame.points(start, best).coordinates
 
     def improved(index: Array, found: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
@@ -72,7 +71,7 @@ def _minimiser(surrogate: Surrogate, start: Family, key: Array) -> tuple[PyTree,
             inside = jnp.clip(reached, chart.lower[:, None], chart.upper[:, None])
             trials = start.from_chart(inside, trials)
         trials = join(leader, trials)
-        order = _promise(surrogate, start, trials)
+        order = _acquisition(surrogate, start, trials)
         return take(trials, argmin(order)[None]), order.min() < jnp.inf
 
     first = varying_like((best, jnp.asarray(False)), key, surrogate, start)
@@ -95,12 +94,12 @@ def _newton_steps(surrogate: Surrogate, point: Points) -> Array:
         moved = point.replace(coordinates=coordinates[:, None])
         return surrogate.model.values.regression(surrogate.model.known, moved)[0, 0]
 
-    slope, hessian = (d(predicted)(point.coordinates[:, 0]) for d in (jax.grad, jax.hessian))
+    gradient, hessian = (d(predicted)(point.coordinates[:, 0]) for d in (jax.grad, jax.hessian))
     curvatures, axes = lapack.eigh(hessian)
-    steepness = nonzero(row_norms(slope))
-    damping = steepness / jnp.array(_NEWTON_LENGTHS, slope.dtype)
-    curvatures = jnp.maximum(curvatures, 1e-12 * steepness)[:, None] + damping[None, :]
-    return -matmul(axes, matmul(slope, axes)[:, None] / nonzero(curvatures))
+    norm = nonzero(row_norms(gradient))
+    damping = norm / jnp.array(_NEWTON_LENGTHS, gradient.dtype)
+    curvatures = jnp.maximum(curvatures, 1e-12 * norm)[:, None] + damping[None, :]
+    return -matmul(axes, matmul(gradient, axes)[:, None] / nonzero(curvatures))
 
 
 def _random_steps(key: Array, like: Array) -> Array:

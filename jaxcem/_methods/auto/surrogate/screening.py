@@ -12,7 +12,7 @@ from jaxcem._core.lanes import when
 from jaxcem._core.ravel import choose, join, take
 from jaxcem._methods import step
 from jaxcem._methods.auto.cma import is_remote
-from jaxcem._methods.auto.surrogate.memory import Frame, Surrogate, places
+from jaxcem._methods.auto.surrogate.memory import Frame, Surrogate, order_of
 from jaxcem._methods.auto.surrogate.proposing import proposed
 from jaxcem._methods.parts.evaluation import Evaluation, in_columns
 from jaxcem._methods.restarts import Restarts
@@ -35,7 +35,8 @@ class Screening(Frozen):
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         assert state.surrogate is not None
-        drawn, _ = self._drawn(state, key)
+        # CMA's own sample. `Auto` replaces the result during a coordinate search.
+        drawn, _ = Restarts.propose(self.search, state, key)
         own_key = streams.subkey(key, Stream.MINIMISER)
         candidates = proposed(state.surrogate, state.memory.start, drawn, self.size, own_key)
         return candidates, state.replace(surrogate=state.surrogate.asked())
@@ -43,7 +44,7 @@ class Screening(Frozen):
     def learn(self, state: State, evaluation: Evaluation) -> State:
         state, surrogate, told = _recorded(state, evaluation)
         key = streams.subkey(streams.subkey(state._key, Stream.PREDICTED), state.steps)
-        drawn, drawing = self._drawn(state, key)
+        drawn, drawing = Restarts.propose(self.search, state, key)
         error = _error_after(surrogate, state, told, drawn)
         surrogate = surrogate.adding(told, state.memory.start, _frame(state))
         is_due = (self.size > 1) | (state.steps % 2 == 0)
@@ -59,10 +60,6 @@ class Screening(Frozen):
             return self._updated(state.replace(memory=drawing.memory), drawn, is_constrained)
 
         return when(is_enough, updated, state.replace(surrogate=surrogate))
-
-    def _drawn(self, state: State, key: Array) -> tuple[PyTree, State]:
-        """CMA's own sample. During a sweep, the caller puts the sweep's candidates in its place."""
-        return Restarts.propose(self.search, state, key)
 
     def _updated(self, state: State, drawn: PyTree, is_constrained: bool) -> State:
         """CMA's update, from the pending evaluations and a sample that fills their population."""
@@ -118,13 +115,12 @@ def _frame(state: State) -> Frame:
 
 
 def _error_after(surrogate: Surrogate, state: State, told: Evaluation, drawn: PyTree) -> Array:
-    """Among a sample's predictions, how far a candidate's own lay from what it proved to be."""
+    """The running mean of the gap between a told candidate's predicted rank and its true one."""
     size = len(told.values)
     points = surrogate.frame.points(state.memory.start, join(told.candidates, drawn))
     actual = told.values, surrogate.constraints_of(told)
-    found, expected, others = jnp.split(
-        places(*join(actual, surrogate.model(points))), [size, 2 * size]
-    )
+    order = order_of(*join(actual, surrogate.model(points)))
+    found, expected, others = jnp.split(order, [size, 2 * size])
 
     def share_ahead(of: Array) -> Array:
         return (others[None, :] < of[:, None]).mean(axis=1, dtype=of.dtype)
