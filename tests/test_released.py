@@ -25,7 +25,10 @@ FORMER_NAMES = {
     r"^\.(progress|convergence|buffers)\.": ".",
     r"^\.best\.": ".best_",
     r"^\.mean_feasible_score": ".level",
+    r"\.coordinate_search\.": ".sweeps.",
 }
+# These only switched a part off, in a run that began before there was one.
+DROPPED = re.compile(r"\.(is_enabled|scale\.rate)$")
 
 
 def in_each_release(table):
@@ -56,6 +59,7 @@ def unpickled(stored, kind, name):
     """The object, once each of its arrays has been found under the name that it had."""
     value, plain = pickle.loads((stored / kind / f"{name}.pickle").read_bytes())
     leaves = {former_name(path): leaf for path, leaf in jax.tree.leaves_with_path(value)}
+    plain = {name: array for name, array in plain.items() if not DROPPED.search(name)}
     np.testing.assert_equal(jax.device_get(leaves), plain)
     return value
 
