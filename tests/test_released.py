@@ -15,6 +15,7 @@ import released_calls_0_3
 from cases import all_finite, assert_trees_close, further, lane, slow
 
 import jaxcem
+from jaxcem._checkpoints.folder import Folder
 from jaxcem._sweep import entry as sweeping
 
 QUICK = ("CE", "Auto", "SMRAS-many")
@@ -156,6 +157,20 @@ def with_polish_of(expected, found, name):
     return found.replace(evaluations=expected.evaluations)
 
 
+def check_with_lagrangian(found, expected, saved):
+    """The release went on under Deb's rule, so the last seven steps draw other candidates."""
+    facts = lambda r: (r.steps, r.evaluations, r.status, r.feasible)
+    assert_trees_close(facts(found), facts(expected))
+    # Two of the three replications had begun.
+    reached = np.ravel(saved.get("state.best_value", saved.get("states.best_value")))
+    assert (np.ravel(found.value)[: len(reached)] <= reached).all()
+    # So few steps leave the values to chance: in the release they lie up to 1.1 above the optimum.
+    assert np.all(found.value < expected.value + 0.1)
+    if found.history is not None:
+        early = (np.atleast_2d(r.history.best_value)[: len(reached), :5] for r in (found, expected))
+        np.testing.assert_allclose(*early, rtol=1e-5)
+
+
 def check_format_1(stored, name, tmp_path):
     expected = unpickled(stored, "results", name)
     for kind in ("finished", "cut-off"):
@@ -166,10 +181,8 @@ def check_format_1(stored, name, tmp_path):
             rows = slice(released_calls.CALLS[name][2] + 1)
             assert_trees_close(lane(found.history, rows), lane(expected.history, rows), rtol=1e-3)
             assert (found.value, found.steps) == (expected.value, expected.steps)
-        elif (name, kind) == ("Auto-many", "cut-off"):
-            # A spread that is nearly flat is now shown a little narrower.
-            facts = lambda r: (r.x, r.value, r.status, r.history.best_value, r.history.threshold)
-            assert_trees_close(facts(found), facts(as_corrected(expected)), rtol=1e-3, atol=1e-3)
+        elif kind == "cut-off" and name in ("MRAS", "FACE-many", "ArchiveCE", "Auto-many"):
+            check_with_lagrangian(found, expected, Folder(stored / kind / name).arrays)
         elif (name, kind) == ("CE-integer", "cut-off"):
             # Values that float32 rounded to ties are now told apart.
             assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)

@@ -1,6 +1,8 @@
 """The conformance suite for families, and what is particular to each."""
 
+import functools
 import itertools
+import math
 from types import SimpleNamespace
 
 import jax
@@ -17,7 +19,7 @@ from cases import (
     every_family,
     slow,
 )
-from scipy import stats
+from scipy import special, stats
 
 import jaxcem
 
@@ -71,22 +73,41 @@ JOINTS = {
     "MultivariateNormal": stats.multivariate_normal([0.5, -1], [[4, 1.5], [1.5, 2]]).logpdf,
 }
 
-sample = jax.jit(lambda family, key, n: family.sample(key, n), static_argnums=2)
-log_prob = jax.jit(lambda family, x: family.log_prob(x))
+# Everything works on blocks of this many samples, so that each family compiles few programs.
+BLOCK = 4000
+_sample = jax.jit(lambda family, key: family.sample(key, BLOCK))
+_log_prob = jax.jit(lambda family, x: family.log_prob(x))
 fit = jax.jit(lambda family, x, weights: family.fit(x, weights))
+blend = jax.jit(lambda old, new, weight: old.blend(new, weight))
+mode_and_spread = jax.jit(lambda family: (family.mode(), family.spread()))
 
 
-def tilted(family, key, n=4000):
+def sample(family, key, blocks=1):
+    drawn = jax.device_get([_sample(family, jax.random.fold_in(key, i)) for i in range(blocks)])
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *drawn)
+
+
+def log_prob(family, x):
+    blocks = np.resize(x, (math.ceil(len(x) / BLOCK), BLOCK, *x.shape[1:]))
+    return np.concatenate([_log_prob(family, block) for block in blocks])[: len(x)]
+
+
+def tilted(family, key):
     """Samples, with weights that favour the neighbourhood of 1."""
-    x = sample(family, key, n)
+    x = sample(family, key)
     # Every subset is as far from 1 as every other.
-    seen = x[:, 0] if isinstance(family, jaxcem.Subset) else x
-    return x, jax.nn.softmax(-jax.vmap(distance_from_one)(seen) / 2)
+    seen = x[:, :1] if isinstance(family, jaxcem.Subset) else x
+    return x, np.float32(special.softmax(-np.sum((seen - 1.0) ** 2, axis=1) / 2))
+
+
+@jax.jit
+def settled(start, point):
+    return start.blend(start.fit(point, jnp.ones(1)), 1.0)
 
 
 @every_family
 def test_samples_follow_scipy(name, key):
-    x = np.asarray(sample(FAMILIES[name](), key, 50_000))
+    x = sample(FAMILIES[name](), key, 13)
     for column, marginal in zip(x.T, MARGINALS[name], strict=True):
         if x.dtype.kind == "f":
             assert stats.kstest(column, marginal.cdf).pvalue > 1e-4
@@ -98,13 +119,13 @@ def test_samples_follow_scipy(name, key):
 @every_family
 def test_log_prob_matches_scipy_inside_and_outside_the_support(name, key):
     family = FAMILIES[name]()
-    x = np.asarray(sample(family, key, 100))
+    x = sample(family, key)[:100]
     x = np.concatenate([x, np.array([[-20, 1], [1, 200 if x.dtype.kind == "i" else 12]], x.dtype)])
     density = "logpdf" if x.dtype.kind == "f" else "logpmf"
     expected = sum(getattr(m, density)(c) for m, c in zip(MARGINALS[name], x.T, strict=True))
     expected = JOINTS[name](x) if name in JOINTS else expected
     np.testing.assert_allclose(log_prob(family, x), expected, rtol=1e-4, atol=1e-4)
-    assert log_prob(family, x[0]) == pytest.approx(expected[0], abs=1e-4)
+    assert _log_prob(family, x[0]) == pytest.approx(expected[0], abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -114,8 +135,8 @@ def test_samples_agree_with_log_prob_after_a_fit(name, key):
     # E_q[p / q] = 1 holds only if q's samples follow q's density, and p is normalised.
     start = FAMILIES[name]()
     narrow = fit(start, *tilted(start, key))
-    wide = start.blend(narrow, 0.3)
-    x = sample(wide, jax.random.key(1), 200_000)
+    wide = blend(start, narrow, 0.3)
+    x = sample(wide, jax.random.key(1), 10)
     assert np.exp(log_prob(narrow, x) - log_prob(wide, x)).mean() == pytest.approx(1, abs=0.02)
 
 
@@ -123,23 +144,21 @@ def test_samples_agree_with_log_prob_after_a_fit(name, key):
 def test_fit_maximises_the_weighted_likelihood(name, key):
     family = FAMILIES[name]()
     x, weights = tilted(family, key)
-    best = fit(family, x, weights)
-    rng, weights = np.random.default_rng(0), np.asarray(weights)
-    likelihood = lambda rival: np.asarray(log_prob(rival, x)) @ weights
+    rng, likelihood = np.random.default_rng(0), lambda rival: log_prob(rival, x) @ weights
+    best = likelihood(fit(family, x, weights))
     # Rounding, and EM's fixed number of steps, make these two fits close approximations.
     slack = 5e-3 if name in ("Integer", "Integer-log", "GaussianMixture") else 1e-5
-    assert likelihood(best) > likelihood(family) + 0.01
+    assert best > likelihood(family) + 0.01
     for _ in range(20):
         other = weights * np.exp(np.tanh(np.asarray(x, float)) @ rng.normal(0, 0.3, 2))
-        rival = fit(family, x, jnp.asarray(other / other.sum(), jnp.float32))
-        assert likelihood(rival) <= likelihood(best) + slack
+        assert likelihood(fit(family, x, np.float32(other / other.sum()))) <= best + slack
 
 
 @every_family
 def test_blend_runs_from_the_old_to_the_new_and_keeps_its_types(name, key):
     old = FAMILIES[name]()
     x, weights = tilted(old, key)
-    new, blend = fit(old, x, weights), jax.jit(lambda a, b, weight: a.blend(b, weight))
+    new = fit(old, x, weights)
     assert jax.tree.map(jax.typeof, jax.tree.leaves(blend(old, new, 0.5))) == jax.tree.map(
         jax.typeof, jax.tree.leaves(old)
     )
@@ -151,22 +170,23 @@ def test_blend_runs_from_the_old_to_the_new_and_keeps_its_types(name, key):
 @every_family
 def test_a_fit_to_one_sample_sits_on_it(name, key):
     family = FAMILIES[name]()
-    x = sample(family, key, 3)
-    point = fit(family, x, jnp.array([0.0, 1.0, 0.0]))
-    np.testing.assert_allclose(point.mode(), x[1], rtol=1e-5, atol=1e-6)
-    assert all_finite((point.spread(), sample(point, key, 3)))
+    x = sample(family, key)
+    point = fit(family, x, np.float32(np.arange(BLOCK) == 1))
+    mode, spread = mode_and_spread(point)
+    np.testing.assert_allclose(mode, x[1], rtol=1e-5, atol=1e-6)
+    assert all_finite((spread, sample(point, key)))
 
 
 @pytest.mark.parametrize("bounds", [(), (0.0, 1.0)])
 def test_a_normal_of_no_width_has_no_density_beside_its_mean(bounds):
-    at, beside = log_prob(jaxcem.Normal(0.25, 0.0, *bounds), jnp.array([0.25, 0.5]))
+    at, beside = log_prob(jaxcem.Normal(0.25, 0.0, *bounds), np.float32([0.25, 0.5]))
     assert np.exp(at) >= 1 and np.exp(beside) == 0
 
 
 def test_a_multivariate_fit_is_numpys_weighted_covariance(key):
     family = jaxcem.MultivariateNormal({"a": 1e4, "b": jnp.zeros(2)}, [1.0, 1e-12, 4.0])
-    x = sample(family, key, 500)
-    weights = jax.nn.softmax(x["b"][:, 1])
+    x = jax.tree.map(lambda leaf: leaf[:500], sample(family, key))
+    weights = special.softmax(x["b"][:, 1])
     expected = np.cov(np.column_stack([x["a"], x["b"]]).astype(float).T, aweights=weights, ddof=0)
     np.testing.assert_allclose(fit(family, x, weights).cov, expected, rtol=2e-3)
 
@@ -175,7 +195,7 @@ def test_parameters_broadcast_over_a_pytree_by_prefix(key):
     family = jaxcem.Normal(
         {"w": jnp.zeros((2, 3)), "b": (0.0, 1.0)}, {"w": [1, 2, 3], "b": 0.5}, {"w": None, "b": 0}
     )
-    x = sample(family, key, 4000)
+    x = sample(family, key)
     np.testing.assert_allclose(x["w"].std(axis=0), [[1, 2, 3]] * 2, rtol=0.06)
     assert x["b"][0].shape == (4000,) and x["b"][0].min() >= 0 > x["w"].min()
 
@@ -184,16 +204,14 @@ def test_parameters_broadcast_over_a_pytree_by_prefix(key):
 def test_the_floor_keeps_choices_open_but_never_opens_an_impossible_one(family):
     bits = family is jaxcem.Bernoulli
     start = family([0.5, 0.0] if bits else [1, 1, 1, 0], floor=0.1)
-    ones = jnp.array([[1, 0]] if bits else [1])
-    settled = start.blend(start.fit(ones, jnp.ones(1)), 1.0)
-    np.testing.assert_allclose(settled.probs, [0.9, 0] if bits else [0.05, 0.9, 0.05, 0], 1e-6)
-    assert not settled.spread().any()
+    found = settled(start, np.array([[1, 0]] if bits else [1]))
+    np.testing.assert_allclose(found.probs, [0.9, 0] if bits else [0.05, 0.9, 0.05, 0], 1e-6)
+    assert not np.asarray(mode_and_spread(found)[1]).any()
 
 
 def test_a_settled_integer_still_tries_its_neighbours(key):
-    start = jaxcem.Integer(0, 9, floor=0.1)
-    settled = start.blend(start.fit(jnp.array([4]), jnp.ones(1)), 1.0)
-    assert np.mean(sample(settled, key, 20_000) != 4) == pytest.approx(0.1, abs=0.01)
+    found = settled(jaxcem.Integer(0, 9, floor=0.1), np.array([4]))
+    assert np.mean(sample(found, key, 5) != 4) == pytest.approx(0.1, abs=0.01)
 
 
 def test_integer_masses_sum_to_one_after_a_fit(key):
@@ -208,7 +226,7 @@ def test_fit_by_gradient_matches_scipy(lenient, options):
     x = stats.logistic(3, 0.5).rvs(300, random_state=0).astype(np.float32)
     padded, weights = np.append(x, np.nan)[:, None], np.append(np.full(300, 1 / 300), 0)
     start = Logistic(jnp.zeros(1), jnp.zeros(1))
-    found = jaxcem.fit_by_gradient(start, jnp.asarray(padded), jnp.asarray(weights), **options)
+    found = jax.jit(functools.partial(jaxcem.fit_by_gradient, **options))(start, padded, weights)
     np.testing.assert_allclose([found.centre[0], found.spread()[0]], stats.logistic.fit(x), 2e-3)
 
 
@@ -239,6 +257,6 @@ def test_a_choice_and_a_logarithmic_integer_are_tuned_exactly(key):
     }
     solve = lambda c: jaxcem.minimize(loss, search, key=key, args=(c,), max_evaluations=20_000).x
     with jax.numpy_dtype_promotion("standard"):
-        x, slope = jax.jit(lambda c: jax.jvp(solve, (c,), (1.0,)))(0.5)
+        x, derivative = jax.jit(lambda c: jax.jvp(solve, (c,), (1.0,)))(0.5)
     assert (x["width"], x["depth"], x["rate"]) == (1500, 3, np.float32(0.1))
-    assert (slope["shift"], slope["rate"]) == pytest.approx((1, 0))
+    assert (derivative["shift"], derivative["rate"]) == pytest.approx((1, 0))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import lane
 from scipy import stats
 
 import jaxcem
@@ -29,6 +30,10 @@ PAIRS = {
 }
 
 
+class Shifted(jaxcem.Normal):
+    """A subclass is never joined."""
+
+
 def joining_and_family(search):
     family = as_family(search)
     return joining_of(TreeSpec.of(family)), family
@@ -43,9 +48,7 @@ def assert_same(found, wanted):
 @pytest.mark.parametrize("kind", PAIRS)
 def test_a_joined_family_is_the_same_distribution(kind, key):
     first, second = PAIRS[kind]()
-    joining, family = joining_and_family(
-        {"a": first, "b": jaxcem.Tour(np.ones((3, 3))), "c": second}
-    )
+    joining, family = joining_and_family({"a": first, "b": Shifted(np.ones(3)), "c": second})
 
     @jax.jit
     def both_ways(family):
@@ -70,10 +73,6 @@ def test_a_joined_family_is_the_same_distribution(kind, key):
     np.testing.assert_allclose(*densities, rtol=1e-4, atol=1e-4)
 
 
-class Shifted(jaxcem.Normal):
-    pass
-
-
 @pytest.mark.parametrize(
     "search",
     [
@@ -93,12 +92,14 @@ def test_unlike_leaves_stay_apart(search):
 def test_pieces_are_numpys_and_so_is_their_gradient(count):
     lengths = [1 + index % 3 for index in range(count)]
     array = np.arange(2.0 * sum(lengths), dtype=np.float32).reshape(2, -1)
-    cut = jax.jit(lambda array: pieces(array, lengths, 1))
-    assert_same(cut(array), np.split(array, np.cumsum(lengths)[:-1], 1))
-    assert_same(concatenated(cut(array), 1), array)
-    np.testing.assert_array_equal(jax.grad(lambda x: concatenated(cut(x), 1).sum())(array), 1)
+    cut = lambda array: pieces(array, lengths, 1)
+    joined = lambda array: concatenated(cut(array), 1)
     weighted = lambda array: sum(i * piece.sum() for i, piece in enumerate(cut(array)))
-    np.testing.assert_array_equal(jax.grad(weighted)(array)[1], np.repeat(range(count), lengths))
+    functions = cut, joined, jax.grad(lambda x: joined(x).sum()), jax.grad(weighted)
+    found = jax.device_get(jax.jit(lambda array: [f(array) for f in functions])(array))
+    assert_same(found[:2], [np.split(array, np.cumsum(lengths)[:-1], 1), array])
+    np.testing.assert_array_equal(found[2], 1)
+    np.testing.assert_array_equal(found[3][1], np.repeat(range(count), lengths))
 
 
 SPACE = {
@@ -134,8 +135,8 @@ def test_a_result_has_the_users_structure(key):
         [result.x["a"], *result.x["c"]["pair"]], [700, 0.25, 0.25], rtol=0.01
     )
     assert "idle" in result.message and "pair" not in result.message
-    assert_same(jax.tree.map(lambda x: x[0], result.top.x), result.x)
-    assert_same(jax.tree.map(lambda x: x[-1], result.history.distribution), result.distribution)
+    assert_same(lane(result.top.x, 0), result.x)
+    assert_same(lane(result.history.distribution, -1), result.distribution)
     assert TreeSpec.of(result.distribution) == TreeSpec.of(SPACE)
     assert result.distribution["b"].values.tolist() == [16, 32, 64]
 
@@ -156,9 +157,9 @@ def test_many_leaves_with_a_constraint_replications_and_gradients(key):
             replications=2,
         ).x
 
-    x, slopes = jax.jvp(solve, (210.0,), (1.0,))
+    x, derivatives = jax.jvp(solve, (210.0,), (1.0,))
     np.testing.assert_allclose(np.transpose(x), [sizes, sizes], atol=0.05)
-    np.testing.assert_allclose(np.transpose(slopes), [sizes / 210, sizes / 210], atol=1e-3)
+    np.testing.assert_allclose(np.transpose(derivatives), [sizes / 210, sizes / 210], atol=1e-3)
 
 
 @pytest.mark.slow

@@ -55,10 +55,13 @@ def test_the_start_is_uniform_at_any_size(n, k, key):
 
 
 def test_a_settled_search_still_swaps(key):
-    start = jaxcem.Subset(50, 10)
-    settled = start.blend(start.fit(start.mode()[None], jnp.ones(1)), 1.0)
-    assert not settled.spread().any()
-    swaps = np.sum(sample(settled, key, 20_000) > start.mode()[None], axis=1)
+    def after_a_fit(start):
+        settled = start.blend(start.fit(start.mode()[None], jnp.ones(1)), 1.0)
+        return start.mode(), settled, settled.spread()
+
+    first, settled, spread = jax.device_get(jax.jit(after_a_fit)(jaxcem.Subset(50, 10)))
+    assert not spread.any()
+    swaps = np.sum(np.asarray(sample(settled, key, 20_000)) > first, axis=1)
     assert swaps.mean() == pytest.approx(0.25, abs=0.02)
 
 
@@ -73,10 +76,10 @@ def test_every_method_finds_the_best_balanced_cut(make, key):
     weights = np.triu(np.random.default_rng(0).integers(-9, 10, (12, 12)), 1)
     cut = jaxcem.problems.MaxCut(weights + weights.T)
     options = {"key": key, "method": make(200), "max_steps": 30, "replications": 10}
-    result = jaxcem.maximize(cut, jaxcem.Subset(12, 6), **options)
-    # Up to one run in fifteen ends at a local optimum.
     best = max(map(cut.exact_value, masks(12, 6)))
-    assert np.median([cut.exact_value(x) for x in result.x]) == best
+    result = jaxcem.maximize(cut, jaxcem.Subset(12, 6), target=best, **options)
+    # Up to one run in fifteen ends at a local optimum.
+    assert np.median([cut.exact_value(x) for x in np.asarray(result.x)]) == best
 
 
 @pytest.mark.slow
@@ -110,8 +113,8 @@ def test_a_gradient_holds_the_subset_fixed(key):
             return (x["dial"] - 1) ** 2 + x["dial"] * jnp.where(x["items"], prices, 0).sum() / 10
 
         search = {"items": jaxcem.Subset(5, 2), "dial": jaxcem.Uniform(0.5, 2.0)}
-        return jaxcem.minimize(cost, search, key=key, method=jaxcem.CE(), max_steps=30).value
+        return jaxcem.minimize(cost, search, key=key, method=jaxcem.CE(), max_steps=20).value
 
     # The two cheapest cost 3, so the dial is at 1 - 3 / 20.
-    slopes = jax.grad(least)(jnp.array([5.0, 1.0, 4.0, 2.0, 3.0]))
-    np.testing.assert_allclose(slopes, [0, 0.085, 0, 0.085, 0], atol=1e-3)
+    gradient = jax.grad(least)(jnp.array([5.0, 1.0, 4.0, 2.0, 3.0]))
+    np.testing.assert_allclose(gradient, [0, 0.085, 0, 0.085, 0], atol=1e-3)

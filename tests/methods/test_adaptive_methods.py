@@ -146,7 +146,10 @@ def test_common_random_numbers_cancel_additive_noise(key):
 
 
 def test_the_inventory_simulation_agrees_with_its_closed_form(key):
-    assert problems.inventory_cost(jnp.array([341.0, 541.0])) == pytest.approx(740.9, abs=0.1)
-    for x in (jnp.array([341.0, 541.0]), jnp.array([100.0, 900.0])):
-        costs = jax.vmap(problems.inventory, (None, 0))(x, jax.random.split(key, 40_000))
-        assert abs(costs.mean() - problems.inventory_cost(x)) < 5 * costs.std() / 200
+    keys, points = jax.random.split(key, 40_000), np.float32([[341, 541], [100, 900]])
+    closed_form = jax.jit(problems.inventory_cost)
+    simulated = jax.jit(jax.vmap(problems.inventory, (None, 0)))
+    assert closed_form(points[0]) == pytest.approx(740.9, abs=0.1)
+    for x in points:
+        costs = np.asarray(simulated(x, keys))
+        assert abs(costs.mean() - float(closed_form(x))) < 5 * costs.std() / 200

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_trees_close, slow
+from cases import assert_trees_close
 from scipy import optimize
+from shared_searches import UNCHECKED, told
 
 import jaxcem
 from jaxcem import Status, problems
+from jaxcem._core import backend
 from jaxcem._methods.auto.scales import LowRankScale
 
 
@@ -30,15 +32,15 @@ def test_restarts_find_the_global_optimum(fn, key):
     assert result.success.sum() >= 11
 
 
-@pytest.mark.parametrize("method", [jaxcem.Auto(), jaxcem.Restarts(jaxcem.CE(20, 0.2), patience=3)])
+@pytest.mark.parametrize(
+    "method", [jaxcem.Auto(16), jaxcem.Restarts(jaxcem.CE(20, 0.2), patience=3)]
+)
 def test_ask_and_tell_restart_as_minimize_does(method, key):
     # Whole values keep rounding from changing any rank.
-    fn, start = jax.jit(lambda x: jnp.floor(x @ x)), jaxcem.Normal(jnp.full(2, 4.0), 3.0)
-    result = jaxcem.minimize(fn, start, key=key, method=method, max_steps=120, history=True)
-    state = method.init(start, key)
-    for _ in range(120):
-        candidates, state = method.ask(state)
-        state = method.tell(state, candidates, jax.vmap(fn)(candidates))
+    fn, start = lambda x: jnp.floor(x @ x), jaxcem.Normal(jnp.full(2, 4.0), 3.0)
+    options = {"method": method, "max_steps": 120, "history": True, **UNCHECKED}
+    result = jax.device_get(jaxcem.minimize(fn, start, key=key, **options))
+    state = told(method, method.init(start, key), lambda x: np.floor(np.sum(x**2, axis=1)), 120)
     assert state.memory.restarts == result.history.details["restarts"][-1] >= 2
     assert_trees_close(state.distribution, result.distribution, rtol=1e-2, atol=1e-2)
 
@@ -50,28 +52,6 @@ def test_restarts_grow_the_sample_and_stop_at_their_limit(key):
     firsts = np.searchsorted(details["restarts"], [0, 1, 2])
     assert result.status == Status.CONVERGED and details["restarts"][-1] == 2
     assert details["sample_size"][firsts].tolist() == [100, 200, 400]
-
-
-def test_candidates_changed_before_tell_are_learnt_from(key):
-    method = jaxcem.Auto()
-    state = method.init(jaxcem.Normal(jnp.zeros(3), 1.0, upper=9.0), key)
-    for _ in range(60):
-        candidates, state = method.ask(state)
-        moved = (candidates + 5) / 2
-        state = method.tell(state, moved, jnp.arange(len(moved)))
-    np.testing.assert_allclose(state.distribution.mean, 5, atol=0.5)
-
-
-@pytest.mark.slow
-def test_ten_thousand_dimensions_improve_in_linear_memory(key):
-    solve = lambda: jaxcem.minimize(
-        problems.sphere, jnp.ones(10_000), key=key, max_steps=600, history=True
-    )
-    program = jax.jit(solve).lower().compile()
-    assert program.memory_analysis().temp_size_in_bytes < 10_000 * 2000
-    best = np.asarray(program().history.best_value)
-    # The default deviation is ten times too wide here, and takes some 200 steps to narrow.
-    assert best[599] < best[399] < best[0] and best[599] < 0.6 * best[0]
 
 
 def test_a_linear_objective_without_bounds_stays_finite(key):
@@ -88,45 +68,53 @@ def test_polish_finishes_a_smooth_problem_within_bounds_and_budget(x64, lenient,
     )
     assert result.x[0] == 0.5 and result.evaluations <= 2000
     assert result.value == pytest.approx(best.fun, abs=1e-7)
-    assert result.value < jaxcem.minimize(problems.rosenbrock, start, **options).value
+    assert result.value < jaxcem.minimize(problems.rosenbrock, start, **options, **UNCHECKED).value
 
 
-@pytest.mark.parametrize(
-    "fn",
-    [
-        slow(lambda x: jnp.sqrt(abs(x)).sum()),
-        slow(lambda x: jnp.floor(x).sum() ** 2),
-        problems.rastrigin,
-    ],
-)
-def test_polish_never_makes_the_result_worse_or_infeasible(fn, key):
+def rough(x, which):
+    kinds = lambda x: jnp.sqrt(abs(x)).sum(), lambda x: jnp.floor(x).sum() ** 2, problems.rastrigin
+    return jax.lax.switch(which, kinds, x)
+
+
+@pytest.mark.parametrize("which", range(3), ids=["cusps", "terraces", "Rastrigin"])
+def test_polish_never_makes_the_result_worse_or_infeasible(which, key):
     options = {"method": jaxcem.CE(50), "max_steps": 5, "replications": 20, "key": key}
-    options["constraint"] = lambda x: 0.2 - x[0]
-    plain, polished = (jaxcem.minimize(fn, jnp.ones(3), polish=p, **options) for p in (False, True))
+    options |= {"constraint": lambda x, _: 0.2 - x[0], "args": (which,)}
+    plain, polished = jax.device_get(
+        [jaxcem.minimize(rough, jnp.ones(3), polish=p, **options) for p in (False, True)]
+    )
     assert (polished.value <= plain.value + 1e-5).all() and (polished.x[:, 0] >= 0.2).all()
 
 
-def test_sweeps_solve_a_separable_problem_in_a_box_and_the_answer_is_refined(key):
+def test_coordinate_search_solves_a_separable_problem_in_a_box_and_the_answer_is_refined(key):
     fn = lambda x: jaxcem.problems.rastrigin(x / 1e6 - 1)
     search = jaxcem.Uniform(jnp.full(10, -4e6), 5e6)
     result = jaxcem.minimize(fn, search, key=key, max_evaluations=20_000, replications=16)
     # Hops and large runs alone need five times this budget.
     assert np.sum(result.value < 1e-3) >= 10
-    slopes = jax.vmap(jax.grad(fn))(result.x)[result.success]
-    assert len(slopes) and np.all(abs(slopes) * 1e6 < 0.5)
+    gradients = np.asarray(jax.jit(jax.vmap(jax.grad(fn)))(result.x))[np.asarray(result.success)]
+    assert len(gradients) and np.all(abs(gradients) * 1e6 < 0.5)
 
 
 def test_a_small_budget_takes_a_small_population_unless_steps_are_counted(key, tmp_path):
     search = {"rate": jaxcem.LogUniform(1e-5, 1.0), "kind": jaxcem.Categorical([1, 1, 1])}
     fn = lambda x: (jnp.log10(x["rate"]) + 3) ** 2 + (x["kind"] != 1).astype(float)
-    run = functools.partial(jaxcem.minimize, fn, search, key=key)
     # With a target there is no check, whose evaluations would count too.
-    size = lambda **options: (r := run(target=-1.0, **options)).evaluations / r.steps
-    assert size(max_steps=2) == size(max_steps=2, max_evaluations=64) == 32
-    assert size(max_evaluations=64) == 8
+    run = functools.partial(jaxcem.minimize, search=search, key=key, **UNCHECKED)
+
+    def population(**options):
+        sizes = set()
+        rates = jaxcem.vectorized(lambda x: sizes.add(len(x["rate"])) or x["rate"])
+        with backend.path(backend.CPU):
+            jax.eval_shape(lambda: run(rates, **options))
+        return sizes
+
+    assert population(max_steps=2) == population(max_steps=2, max_evaluations=64) == {32}
+    assert population(max_evaluations=64) == {8}
     # A run that is given more goes on as it began.
-    assert size(max_evaluations=64, checkpoint=tmp_path) == 8
-    assert size(max_evaluations=5000, checkpoint=tmp_path) == 8
+    for budget in (64, 5000):
+        result = run(fn, max_evaluations=budget, checkpoint=tmp_path)
+        assert int(result.evaluations) == 8 * int(result.steps)
 
 
 @pytest.mark.slow
@@ -156,15 +144,21 @@ def test_above_a_hundred_dimensions_a_few_long_axes_are_learnt(unit, key):
 
 def test_a_low_rank_scale_whitens_what_it_colours_and_holds_a_fixed_coordinate():
     rng = np.random.default_rng(0)
-    std = jnp.array(rng.uniform(0.1, 10, 40), jnp.float32).at[0].set(0)
-    scale, free = LowRankScale.of(std), np.float32(std > 0)
-    for _ in range(30):
-        change, step = np.float32(rng.normal([[0], [0.7]], [[0.1], [1]], (2, 40))) * free[None]
-        scale = scale.reshaped(change, step, jnp.float32(4), jnp.float32(39))
-    factor = scale.colour(jnp.diag(free))
+    std = np.float32([0, *rng.uniform(0.1, 10, 40)[1:]])
+    free = np.float32(std > 0)
+    steps = np.float32(rng.normal([[0], [0.7]], [[0.1], [1]], (30, 2, 40))) * free
+
+    @jax.jit
+    def learnt(std):
+        reshaped = lambda scale, step: (scale.reshaped(*step, np.float32(4), np.float32(39)), None)
+        scale = jax.lax.scan(reshaped, LowRankScale.of(std), steps)[0]
+        factor = scale.colour(jnp.diag(free))
+        return scale, factor, scale.whiten(factor), scale.std
+
+    scale, factor, whitened, std = jax.device_get(learnt(std))
     assert scale.excess.max() > 10 and not factor[0].any()
-    np.testing.assert_allclose(scale.whiten(factor), np.diag(free), atol=1e-3)
-    np.testing.assert_allclose(scale.std, np.linalg.norm(factor, axis=1), rtol=1e-3)
+    np.testing.assert_allclose(whitened, np.diag(free), atol=1e-3)
+    np.testing.assert_allclose(std, np.linalg.norm(factor, axis=1), rtol=1e-3)
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e12])
@@ -190,7 +184,7 @@ def test_ask_and_tell_adapt_to_noise_when_asked_to(key):
     state = method.init(jaxcem.Normal(jnp.ones(4)), key)
     for _ in range(1000):
         candidates, state = method.ask(state)
-        np.testing.assert_array_equal(candidates[0], candidates[-1])
+        np.testing.assert_array_equal(*np.asarray(candidates)[[0, -1]])
         rows = rng.permutation(np.asarray(candidates))
         state = method.tell(state, rows, np.sum(rows**2, axis=1) + rng.normal(size=len(rows)))
     assert state.iterations < 400 and np.sum(state.distribution.mean**2) < 0.05

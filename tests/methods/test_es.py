@@ -17,6 +17,7 @@ TRUE = np.linspace(-0.5, 0.5, 30, dtype="f").reshape(6, 5)
 START = jaxcem.Normal({"matrix": jnp.zeros((6, 5)), "bias": jnp.zeros(5)}, 0.05)
 
 
+@jax.jit
 def misfit(w):
     return jnp.mean((X @ w["matrix"] + w["bias"][None] - X @ TRUE) ** 2)
 

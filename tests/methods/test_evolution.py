@@ -14,7 +14,7 @@ BOX = jaxcem.Uniform(jnp.zeros(2), 1.0)
 
 
 @pytest.mark.parametrize(
-    ("search", "method", "is_enabled"),
+    ("search", "method", "is_due"),
     [
         (BOX, jaxcem.Auto(), True),
         (jaxcem.Normal(jnp.ones(2), lower=0.0), jaxcem.Auto(), False),
@@ -23,21 +23,30 @@ BOX = jaxcem.Uniform(jnp.zeros(2), 1.0)
         (BOX, jaxcem.Auto(restarts=3), None),
     ],
 )
-def test_only_a_small_closed_box_has_it(search, method, is_enabled):
-    evolution = method._first_plan(search, jnp.ones(())).evolution
-    assert (evolution and bool(evolution.is_enabled)) == is_enabled
+def test_only_a_small_closed_box_has_it(search, method, is_due, key):
+    @jax.jit
+    def is_on_after_many_steps(search):
+        state = method._first_state(search, key, jnp.float32).replace(steps=jnp.int32(10**4))
+        evolution = state.memory.plan.evolution
+        return evolution and evolution.begun_if_due(state).is_on
+
+    assert jax.device_get(is_on_after_many_steps(search)) == is_due
 
 
 def test_a_candidate_replaces_its_own_parent_by_violation_and_then_value():
-    old = Evolution.start(BOX, 32, jnp.float32)
-    violations = jnp.zeros((1, 32)).at[0, 2:4].set(2.0)
-    old = old.replace(values=jnp.ones((1, 32)), violations=violations, steps=jnp.int32(1))
-    values = jnp.full(32, jnp.nan).at[:5].set(jnp.array([0.5, 2, 9, 0, 0]))
-    limits = jnp.zeros((32, 1)).at[:5, 0].set(jnp.array([-1.0, -1, 1, 3, 1]))
-    new = jax.jit(Evolution._selected)(
-        old, BOX, Evaluation(jnp.ones((32, 2)), values, None, limits)
-    )
-    assert np.flatnonzero(new.members[0, 0]).tolist() == [0, 2]
+    violations, values, limits = np.float32([np.zeros(32), np.full(32, np.nan), np.zeros(32)])
+    violations[2:4], values[:5], limits[:5] = 2, [0.5, 2, 9, 0, 0], [-1, -1, 1, 3, 1]
+
+    @jax.jit
+    def members():
+        old = Evolution.start(BOX, 32, jnp.float32)
+        old = old.replace(
+            values=jnp.ones((1, 32)), violations=jnp.asarray(violations)[None], steps=jnp.int32(1)
+        )
+        told = Evaluation(jnp.ones((32, 2)), jnp.asarray(values), None, limits[:, None])
+        return old._selected(BOX, told).members[0, 0]
+
+    assert np.flatnonzero(members()).tolist() == [0, 2]
 
 
 @pytest.mark.slow

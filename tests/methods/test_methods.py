@@ -17,36 +17,28 @@ from cases import (
     main_methods_first,
     slow,
 )
+from shared_searches import START, few_steps, told
 
 import jaxcem
-
-START = jaxcem.Normal(jnp.array([3.0, -2.0, 0.0]), 2.0)
-
-
-def solve(method, key, **options):
-    options = {"max_steps": 8, "tolerance": 0.0, **options}
-    return jaxcem.minimize(distance_from_one, START, key=key, method=method, **options)
 
 
 @ce_first
 def test_eager_jit_vmap_and_replications_agree(make, key):
     method, keys = make(), jax.random.split(key, 3)
-    eager = solve(method, keys[1])
-    assert_trees_close(jax.jit(solve)(method, keys[1]), eager)
-    assert_trees_close(lane(jax.vmap(solve, (None, 0))(method, keys), 1), eager)
-    assert_trees_close(lane(solve(method, key, replications=3), 1), eager)
+    eager = few_steps(method, keys[1])
+    assert_trees_close(jax.jit(few_steps)(method, keys[1]), eager)
+    assert_trees_close(lane(jax.vmap(few_steps, (None, 0))(method, keys), 1), eager)
+    assert_trees_close(lane(few_steps(method, key, replications=3), 1), eager)
 
 
 @main_methods_first
 def test_ask_and_tell_agree_with_a_replication(make, key):
     method = make()
-    eager = lane(solve(method, key, replications=3), 1)
-    state = first = method.init(START, jax.random.split(key, 3)[1])
-    for _ in range(8):
-        candidates, state = method.ask(state)
-        state = method.tell(state, candidates, jax.vmap(distance_from_one)(candidates))
-    told = (state.best_x, state.best_value, state.distribution, state.evaluations)
-    assert_trees_close(told, (eager.x, eager.value, eager.distribution, eager.evaluations))
+    eager = lane(few_steps(method, key, replications=3), 1)
+    first = method.init(START, jax.random.split(key, 3)[1])
+    state = told(method, first, lambda x: np.sum((x - 1) ** 2, axis=1), 8)
+    found = (state.best_x, state.best_value, state.distribution, state.evaluations)
+    assert_trees_close(found, (eager.x, eager.value, eager.distribution, eager.evaluations))
     chex.assert_trees_all_equal_shapes_and_dtypes(state, first)
 
 
@@ -83,7 +75,7 @@ def test_budgets_are_kept_and_counted_truly(make, key):
     jax.effects_barrier()
     assert 175 - 16 < len(seen) == result.evaluations <= 175
     assert result.status == jaxcem.Status.MAX_EVALUATIONS and not result.success
-    assert result.value == pytest.approx(float(min(map(distance_from_one, seen))), rel=1e-5)
+    assert result.value == pytest.approx(np.sum((np.array(seen) - 1) ** 2, axis=1).min(), rel=1e-5)
 
 
 @ce_first
@@ -106,9 +98,9 @@ def test_every_method_solves_a_space_of_every_family(make, key):
 
 @main_methods_first
 def test_every_method_solves_a_discrete_problem(make, key):
-    secret = jax.random.bernoulli(key, shape=(40,)).astype(jnp.int32)
-    search = jaxcem.Bernoulli(jnp.full(40, 0.5))
-    result = jaxcem.maximize(lambda x: jnp.sum(x == secret), search, key=key, method=make(128))
+    secret = np.random.default_rng(0).integers(2, size=40, dtype=np.int32)
+    search, options = jaxcem.Bernoulli(np.full(40, 0.5)), {"method": make(128), "target": 40}
+    result = jaxcem.maximize(lambda x: jnp.sum(x == secret), search, key=key, **options)
     np.testing.assert_array_equal(result.x, secret)
     assert result.value == 40
 

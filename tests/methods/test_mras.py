@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from shared_searches import UNCHECKED
 
 import jaxcem
 from jaxcem._methods import step
@@ -15,13 +16,16 @@ RANKS = np.arange(10.0)
 PUBLISHED = {"tempering": 0.0, "smoothing": 1.0, "centering": "fitted"}
 
 
+# Unlike `method.tell`, this takes the candidates for the distribution's own.
+tell = jax.jit(step.tell)
+
+
 def told(*value_blocks, **options):
     method = jaxcem.MRAS(10, **{"elite_fraction": 0.5, "min_elites": 2, **PUBLISHED, **options})
     state = method.init(jaxcem.Normal(0.0, 2.0), jax.random.key(0))
     for values in value_blocks:
-        # Unlike `method.tell`, this takes the candidates for the distribution's own.
-        state = step.tell(method, state, Evaluation(jnp.asarray(X), jnp.float32(values)))
-    return state
+        state = tell(method, state, Evaluation(X, np.float32(values)))
+    return jax.device_get(state)
 
 
 def moments(x, weights):
@@ -81,7 +85,8 @@ def test_the_default_solves_what_the_published_weights_do_not(key):
 
     def best(method):
         fn = jaxcem.problems.powell
-        return jaxcem.minimize(fn, start, key=key, method=method, max_evaluations=150_000).value
+        options = {"method": method, "max_evaluations": 150_000, **UNCHECKED}
+        return jaxcem.minimize(fn, start, key=key, **options).value
 
     assert best(jaxcem.MRAS()) < 1e-5
     assert best(jaxcem.MRAS(tempering=0.0, smoothing=0.2, centering="fitted")) > 1

@@ -16,6 +16,7 @@ from cases import (
     slow,
 )
 from flax import nnx
+from shared_searches import UNCHECKED
 
 import jaxcem
 from jaxcem import Status
@@ -24,26 +25,32 @@ from jaxcem import Status
 START = {"a": jaxcem.Normal(jnp.zeros(2), 2.0), "b": jaxcem.MultivariateNormal(jnp.zeros(2), 4.0)}
 
 
-def shaped(x, scale, offset, where_negative):
-    value = scale * distance_from_one(x) + offset
+def shaped(x, scale, offset, where_negative, has_terraces):
+    value = distance_from_one(x)
+    value = scale * jnp.where(has_terraces > 0, jnp.floor(value), value) + offset
     return jnp.where(x["a"][0] < 0, where_negative + value, value)
 
 
-def solve(make, scale=1.0, offset=0.0, where_negative=0.0, run=jaxcem.minimize):
-    args = (scale, offset, where_negative)
-    return run(
-        shaped, START, key=jax.random.key(0), method=make(), args=args, max_evaluations=30_000
-    )
+def solve(make, scale=1.0, offset=0.0, where_negative=0.0, has_terraces=0, start=START):
+    options = {"key": jax.random.key(0), "max_evaluations": 30_000}
+    args = (scale, offset, where_negative, has_terraces)
+    return jaxcem.minimize(shaped, start, method=make(), args=args, **options)
+
+
+@every_method
+def test_nan_ranks_last(make):
+    result = solve(make, 1.0, -100.0, np.nan)
+    assert result.value == pytest.approx(-100, abs=1e-2) and all_finite(result)
 
 
 @main_methods_first
-@pytest.mark.parametrize(
-    ("run", "sign"),
-    [(jaxcem.minimize, 1.0), pytest.param(jaxcem.maximize, -1.0, marks=pytest.mark.slow)],
-)
-def test_nan_ranks_last(make, run, sign):
-    result = solve(make, sign, -100.0, np.nan, run)
-    assert result.value == pytest.approx(-100, abs=1e-2) and all_finite(result)
+@pytest.mark.slow
+def test_nan_ranks_last_in_a_maximum(make, key):
+    fn = lambda x: jnp.where(x[0] < 0, jnp.nan, -100 - distance_from_one(x))
+    options = {"key": key, "method": make(), "max_evaluations": 30_000, "target": 0.0}
+    result = jaxcem.maximize(fn, START["a"], **options)
+    assert result.value == pytest.approx(-100, abs=1e-2)
+    assert all_finite((result.x, result.distribution))
 
 
 @every_method
@@ -73,10 +80,11 @@ def test_huge_and_tiny_values_do_not_overflow(make, scale):
     assert distance_from_one(result.x) < 1e-2 and all_finite(result)
 
 
-@main_methods_first
-def test_many_ties_are_no_obstacle(make, key):
-    terraces = lambda x: jnp.floor(jnp.sum((x - 3) ** 2))
-    result = jaxcem.minimize(terraces, jaxcem.Normal(jnp.zeros(3), 3.0), key=key, method=make())
+@every_method
+def test_many_ties_are_no_obstacle(make):
+    far = jnp.full(2, -2.0)
+    start = {"a": jaxcem.Normal(far, 3.0), "b": jaxcem.MultivariateNormal(far, 9.0)}
+    result = solve(make, has_terraces=1, start=start)
     assert result.value == 0 and all_finite(result)
 
 
@@ -85,13 +93,13 @@ def test_one_replication_with_nan_args_changes_no_other(make, key):
     def one(shift, key):
         fn = lambda x, shift: jnp.sum((x - shift) ** 2)
         return jaxcem.minimize(
-            fn, jnp.zeros(2), key=key, method=make(), args=(shift,), max_steps=40
+            fn, jnp.zeros(2), key=key, method=make(), args=(shift,), max_steps=40, **UNCHECKED
         )
 
     count = 1000 if isinstance(make(), jaxcem.CE) else 40
-    run, keys, shifts = jaxcem.batch(one), jax.random.split(key, count), jnp.ones(count)
-    clean, spoilt = run(shifts, keys), run(shifts.at[17].set(jnp.nan), keys)
+    run, keys, shifts = jaxcem.batch(one), jax.random.split(key, count), np.ones(count, "f")
     others = np.arange(count) != 17
+    clean, spoilt = run(shifts, keys), run(np.where(others, shifts, np.nan), keys)
     assert_trees_close(lane(spoilt, others), lane(clean, others), rtol=0, atol=0)
     assert spoilt.status[17] == Status.NO_FINITE_VALUE
 
@@ -101,6 +109,11 @@ def test_the_smallest_populations_and_spaces_stay_finite(make, key):
     search = (jaxcem.Normal(0.0, 1.0), jaxcem.MultivariateNormal(jnp.zeros(6), 1.0))
     result = jaxcem.minimize(distance_from_one, search, key=key, method=make(2), max_steps=200)
     assert all_finite(result) and result.x[0].shape == ()
+
+
+@jax.jit
+def densities_of_samples(family, key):
+    return family.log_prob(family.sample(key, 50))
 
 
 @ce_first
@@ -113,16 +126,16 @@ def test_every_evaluated_point_is_inside_the_bounds(make, key):
         # One point outside would end the run as unbounded.
         return jnp.where(jnp.all((x >= start.lower) & (x <= start.upper)), x @ x, -jnp.inf)
 
-    result = jaxcem.minimize(fn, start, key=key, method=make(), max_steps=30)
+    result = jaxcem.minimize(fn, start, key=key, method=make(), max_steps=30, **UNCHECKED)
     assert result.status == Status.MAX_STEPS
     for family in (start, result.distribution):
-        assert all_finite(jax.jit(lambda f: f.log_prob(f.sample(key, 50)))(family))
+        assert all_finite(densities_of_samples(family, key))
 
 
 @ce_first
 def test_an_optimum_on_a_bound_is_reached(make, key):
     start = jaxcem.Normal(jnp.full(4, 5.0), 2.0, lower=jnp.array([2.0, 2, 2, 0]), upper=9.0)
-    result = jaxcem.minimize(distance_from_one, start, key=key, method=make(200))
+    result = jaxcem.minimize(distance_from_one, start, key=key, method=make(200), **UNCHECKED)
     np.testing.assert_allclose(result.x, [2, 2, 2, 1], atol=2e-3)
 
 
@@ -134,7 +147,7 @@ def test_float32_far_from_the_origin_and_at_tiny_scales(make, key):
         jaxcem.MultivariateNormal(centre + unit, scale=unit),
     )
     fn = lambda x: sum(jnp.sum(((part - centre) / unit) ** 2) for part in x)
-    assert jaxcem.minimize(fn, search, key=key, method=make(200)).value < 1e-4
+    assert jaxcem.minimize(fn, search, key=key, method=make(200), **UNCHECKED).value < 1e-4
 
 
 @ce_first
@@ -153,17 +166,18 @@ def test_constraints_outrank_values_and_leave_them_unshaped(make, key):
 
     def run(most):
         start = jaxcem.Normal(jnp.full(2, 4.0), 3.0)
-        return jaxcem.minimize(fn, start, key=key, method=make(200), constraint=limit, args=(most,))
+        options = {"method": make(200), "constraint": limit, "args": (most,), **UNCHECKED}
+        return jax.device_get(jaxcem.minimize(fn, start, key=key, **options))
 
     result = run(1.0)
     assert result.feasible and result.x.sum() <= 1 and result.value == pytest.approx(0.5, abs=1e-2)
     result = run(-10.0)
     assert not result.feasible and result.status == Status.INFEASIBLE
     # Along the circle the violation is nearly level, and Auto ends 0.05 away for one seed in seven.
-    assert jnp.maximum(limit(result.x, -10.0), 0).sum() < 10 - 18**0.5 + 0.02
+    assert np.maximum(limit(result.x, -10.0), 0).sum() < 10 - 18**0.5 + 0.02
     atol = 0.2 if isinstance(make(), jaxcem.Auto) else 0.05
     np.testing.assert_allclose(result.x, -(4.5**0.5), atol=atol)
-    assert result.value == pytest.approx(float(distance_from_one(result.x)), rel=1e-5)
+    assert result.value == pytest.approx(np.sum((result.x - 1) ** 2), rel=1e-5)
 
 
 @ce_first

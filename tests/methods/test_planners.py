@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from shared_searches import UNCHECKED
 
 import jaxcem
 
@@ -23,9 +24,10 @@ def test_the_least_deviation_spares_fixed_variables(scale, key):
         "u": jaxcem.Normal(jnp.zeros(3), scale * jnp.array([1.0, 1, 0]), -scale, scale),
         "on": jaxcem.Bernoulli(0.5),
     }
-    fn, method = lambda x: jnp.sum((x["u"] / scale) ** 2), jaxcem.CE(8, 0.1, 1.0, min_std=scale / 4)
-    found = jaxcem.minimize(fn, start, key=key, method=method, max_steps=3).distribution["u"]
-    np.testing.assert_allclose(found.std / scale, [0.25, 0.25, 0], rtol=1e-5)
+    fn = lambda x, scale: jnp.sum((x["u"] / scale) ** 2)
+    options = {"method": jaxcem.CE(8, 0.1, 1.0, min_std=scale / 4), "args": (scale,)}
+    found = jaxcem.minimize(fn, start, key=key, max_steps=3, **options).distribution["u"]
+    np.testing.assert_allclose(np.asarray(found.std) / scale, [0.25, 0.25, 0], rtol=1e-5)
 
 
 def test_the_least_deviation_of_a_covariance_holds_in_every_direction(key):
@@ -122,10 +124,8 @@ def test_mppi_learns_a_covariance_about_the_previous_mean(key):
 
 def test_a_covariance_within_bounds_has_truncated_marginals_and_a_true_density(key):
     family = jaxcem.MultivariateNormal([0.0, 1.0], [[1, 1.2], [1.2, 4]], lower=-0.5, upper=2.0)
-    x, marginals = (
-        family.sample(key, 20_000),
-        (stats.truncnorm(-0.5, 2), stats.truncnorm(-0.75, 0.5, 1, 2)),
-    )
+    x = np.asarray(jax.jit(lambda family: family.sample(key, 20_000))(family))
+    marginals = stats.truncnorm(-0.5, 2), stats.truncnorm(-0.75, 0.5, 1, 2)
     levels = np.array([m.cdf(column) for m, column in zip(marginals, x.T, strict=True)])
     assert min(stats.kstest(level, "uniform").pvalue for level in levels) > 1e-4
     scores = stats.norm.ppf(levels)
@@ -133,8 +133,9 @@ def test_a_covariance_within_bounds_has_truncated_marginals_and_a_true_density(k
     copula = stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]]).logpdf(scores.T)
     own = sum(m.logpdf(column) for m, column in zip(marginals, x.T, strict=True))
     expected = own + copula - stats.norm.logpdf(scores).sum(axis=0)
-    np.testing.assert_allclose(jax.jit(family.log_prob)(x[:200]), expected[:200], atol=0.01)
-    back = jax.jit(lambda x: family.from_standard(family.to_standard(x)))(x[:200])
+    both = jax.jit(lambda x: (family.log_prob(x), family.from_standard(family.to_standard(x))))
+    log_prob, back = both(x[:200])
+    np.testing.assert_allclose(log_prob, expected[:200], atol=0.01)
     np.testing.assert_allclose(back, x[:200], atol=1e-3)
 
 
@@ -142,7 +143,9 @@ def test_a_covariance_within_bounds_has_truncated_marginals_and_a_true_density(k
 @pytest.mark.slow
 def test_a_covariance_within_bounds_closes_in_on_a_bound(method, key):
     start = jaxcem.MultivariateNormal(jnp.zeros(3), [1, 1, 0], lower=-1, upper=[0.2, 1, 1])
-    np.testing.assert_allclose(run(method, start, key, 150).x, [0.2, 0.5, 0], atol=5e-3)
+    np.testing.assert_allclose(
+        run(method, start, key, 150, **UNCHECKED).x, [0.2, 0.5, 0], atol=5e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,18 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import main_methods_first
+from shared_searches import told
 
 import jaxcem
 
 KEY = jax.random.key(0)
-
-
-def told(method, fn, steps, search=None):
-    state = method.init(jaxcem.Normal(jnp.zeros(2), 3.0) if search is None else search, KEY)
-    for _ in range(steps):
-        candidates, state = method.ask(state)
-        state = method.tell(state, candidates, fn(np.asarray(candidates, np.float64)))
-    return state
 
 
 @pytest.mark.parametrize("method", [jaxcem.Auto(), jaxcem.CE(centering="previous")])
@@ -33,7 +26,8 @@ def test_the_width_of_the_start_does_not_limit_the_accuracy(method):
 @main_methods_first
 @pytest.mark.parametrize(("scale", "offset"), [(1, 1e9), (1, -1e9), (1e-200, 0), (1e200, 0)])
 def test_told_values_keep_their_precision(make, scale, offset):
-    state = told(make(), lambda x: offset + scale * ((x - 2) ** 2).sum(axis=1), 80)
+    first = make().init(jaxcem.Normal(jnp.zeros(2), 3.0), KEY)
+    state = told(make(), first, lambda x: offset + scale * ((x - 2) ** 2).sum(axis=1), 80)
     np.testing.assert_allclose(state.best_x, 2, atol=5e-3)
 
 
@@ -50,5 +44,6 @@ def test_the_threshold_is_shown_as_a_value():
 def test_integer_values_are_exact(solve, sign):
     fn, search = lambda x: sign * (10**8 + abs(x - 7).sum()), jaxcem.Integer([-50] * 5, 50)
     for target, is_met in ((10**8, True), (10**8 - 1, False)):
-        result = solve(fn, search, key=KEY, target=sign * target, max_evaluations=20_000)
+        options = {"method": jaxcem.CE(), "target": sign * target, "max_evaluations": 20_000}
+        result = solve(fn, search, key=KEY, **options)
         assert result.x.tolist() == [7] * 5 and result.success == is_met

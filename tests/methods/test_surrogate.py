@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import solve
+from shared_searches import UNCHECKED
 
 import jaxcem
 from jaxcem import Status
@@ -24,24 +25,34 @@ def ellipsoid(x, unit=1.0, size=1.0):
 
 def test_held_out_predictions_are_those_of_a_fit_without_the_point(x64):
     rng = np.random.default_rng(0)
-    points = Points(jnp.array(rng.normal(size=(2, 12))), jnp.array(rng.integers(2, size=(1, 12))))
-    kernel, values = Kernel(*jnp.array([1.0, 0.5, 2.0, 0.0])), rng.normal(size=(1, 12))
-    whitening = kernel.whitening(points, jnp.arange(12) < 10)
-    _, held_out = Regression.of(kernel, whitening, jnp.array(values))
-    matrix = np.asarray(kernel(points, points))
+    points = Points(rng.normal(size=(2, 12)), rng.integers(2, size=(1, 12)))
+    kernel, values = Kernel(*np.array([1.0, 0.5, 2.0, 0.0])), rng.normal(size=(1, 12))
+
+    @jax.jit
+    def fit(kernel, points, values):
+        whitening = kernel.whitening(points, jnp.arange(12) < 10)
+        return Regression.of(kernel, whitening, values)[1], kernel(points, points)
+
+    held_out, matrix = jax.device_get(fit(kernel, points, values))
     for i in range(10):
         rest = np.delete(np.arange(10), i)
         expected = matrix[i, rest] @ solve(matrix[np.ix_(rest, rest)], values[0, rest])
         np.testing.assert_allclose(held_out[0, i], expected, rtol=1e-6)
 
 
+@jax.jit
+def warped_and_back(values, is_known):
+    warps = Warp.grid(values, is_known)
+    warped = jax.vmap(lambda warp: warp(values))(warps)
+    return warped, jax.vmap(Warp.inverse)(warps, warped)
+
+
 @pytest.mark.parametrize("size", [1e-25, 1.0, 1e25])
 def test_a_warp_keeps_the_order_and_can_be_undone(size):
-    values = size * jnp.array([-3.0, -1.0, 0.5, 2.0, 70.0, 900.0])
-    warps = Warp.grid(values, values > -2 * size)
-    warped = jax.vmap(lambda warp: warp(values))(warps)
+    values = np.float32(size * np.array([-3.0, -1.0, 0.5, 2.0, 70.0, 900.0]))
+    warped, back = jax.device_get(warped_and_back(values, values > -2 * size))
     assert np.all(np.diff(warped) > 0)
-    np.testing.assert_allclose(jax.vmap(Warp.inverse)(warps, warped) / values[None], 1, rtol=1e-4)
+    np.testing.assert_allclose(back / values, 1, rtol=1e-4)
 
 
 def unreliable(x, unit, size, chance, wall):
@@ -72,12 +83,12 @@ def test_scattered_failures_are_accidents_and_those_of_a_region_are_not():
     rng = np.random.default_rng(0)
     x, is_known = rng.uniform(size=(200, 2, 48)).astype(np.float32), np.arange(48) < 40
 
+    scattered = jax.jit(jax.vmap(scattered_failures, (0, None, 0)))
+
     def share_forgiven(has_failed):
         has_failed = has_failed & is_known
-        found = jax.vmap(scattered_failures, (0, None, 0))(
-            Points(x, x[:, :0]), is_known, has_failed
-        )
-        assert not np.any(np.asarray(found) & ~has_failed)
+        found = np.asarray(scattered(Points(x, x[:, :0]), is_known, has_failed))
+        assert not np.any(found & ~has_failed)
         return np.sum(found) / has_failed.sum()
 
     assert share_forgiven(rng.uniform(size=(200, 48)) < 0.2) > 0.85
@@ -148,7 +159,7 @@ def test_it_searches_choices_and_permutations_alone(key):
     orders = np.array(list(itertools.permutations(range(5))))
     least = costs[0].min(axis=1).sum() + costs[1][np.arange(5), orders].sum(axis=1).min()
     result = jaxcem.minimize(
-        fn, search, key=key, method=METHOD, max_evaluations=200, replications=8
+        fn, search, key=key, method=METHOD, max_evaluations=200, replications=8, **UNCHECKED
     )
     assert np.all(np.sort(result.x[1]) == np.arange(5))
     # The space has 375,000 points.
@@ -206,7 +217,7 @@ def test_it_works_under_noise_and_resumes_from_a_checkpoint(key, tmp_path):
 def test_a_population_is_evaluated_together_under_vmap_and_on_a_mesh(key, devices):
     method, keys = jaxcem.Auto(4, surrogate=True), jax.random.split(key, 4)
     run = lambda key, **more: jaxcem.minimize(
-        ellipsoid, jnp.zeros(4), key=key, method=method, max_steps=30, **more
+        ellipsoid, jnp.zeros(4), key=key, method=method, max_steps=30, **UNCHECKED, **more
     )
     mesh = jax.sharding.Mesh(np.array(devices[:2]), ("runs",))
     for result in (jax.vmap(run)(keys), run(key, replications=4, mesh=mesh)):

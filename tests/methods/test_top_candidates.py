@@ -1,5 +1,7 @@
 """The best distinct candidates, against Python's own sets and sorting."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,27 +12,28 @@ from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.top_candidates import TopCandidates
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def empty(size):
     return TopCandidates.empty(size, jnp.zeros(2), jnp.zeros(()), jnp.float32, False, None)
 
 
 @pytest.mark.parametrize("size", [10, 100, 400])
-def test_leaders_are_the_best_distinct_candidates_with_the_feasible_first(size):
-    rng, leaders, seen = np.random.default_rng(0), empty(size), set()
-    add = jax.jit(lambda leaders, evaluation: leaders.add(evaluation, None))
+def test_they_are_the_best_distinct_candidates_with_the_feasible_first(size):
+    rng, top, seen = np.random.default_rng(0), empty(size), set()
+    add = jax.jit(lambda top, evaluation: top.add(evaluation, None))
     for _ in range(4):
         # Many repeat, and a zero may have either sign.
         x = np.float32(rng.integers(0, 9, (150, 2))) * np.float32(rng.choice([-1, 1], (150, 2)))
         values, excess = np.where(x[:, 0] == 3, np.nan, x @ np.float32([17, 1])), -x[:, 1] - 6
         evaluation = Evaluation(x, values, constraints=excess[:, None], aux=x[:, 0])
-        leaders = add(leaders, evaluation)
+        top = jax.device_get(add(top, evaluation))
         usable = (excess <= 0) & ~np.isnan(values)
         seen |= set(map(tuple, np.column_stack([values, x])[usable].tolist()))
         expected = np.array(sorted(seen)[:size])
         count = len(expected)
-        np.testing.assert_array_equal(leaders.x[:count], expected[:, 1:])
-        np.testing.assert_array_equal(leaders.aux[:count], expected[:, 1])
-        assert not leaders.violations[:count].any() and (leaders.violations[count:] > 0).all()
+        np.testing.assert_array_equal(top.x[:count], expected[:, 1:])
+        np.testing.assert_array_equal(top.aux[:count], expected[:, 1])
+        assert not top.violations[:count].any() and (top.violations[count:] > 0).all()
 
 
 def test_a_long_list_takes_no_pass_for_each_place():

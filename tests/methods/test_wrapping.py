@@ -5,15 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import METHODS, assert_trees_close, distance_from_one, slow
+from shared_searches import START, UNCHECKED, bowl, few_steps
 
 import jaxcem
 from jaxcem import extend
 
-START, KEY = jaxcem.Normal(jnp.array([3.0, -2.0]), 2.0), jax.random.key(0)
-
-
-def bowl(x, centre):
-    return jnp.sum((x - centre) ** 2)
+KEY = jax.random.key(0)
 
 
 def solve(method, fn=bowl, **options):
@@ -24,14 +21,15 @@ def solve(method, fn=bowl, **options):
 @pytest.mark.parametrize("name", [n if n == "SoftCE" else slow(n) for n in METHODS])
 def test_with_no_restart_left_the_wrapper_gives_the_same_result_and_gradients(name):
     def found(method, centre):
-        result = solve(method, args=(centre,), max_steps=3 if name == "SoftCE" else 12)
+        result = few_steps(method, KEY, centre, max_steps=3 if name == "SoftCE" else 12)
         return result.x.sum() + result.distribution.mean.sum(), result
 
     method = METHODS[name]()
     wrapped = jaxcem.Restarts(method, limit=0)
     assert wrapped.needs(START) == method.needs(START)
     with_gradient = jax.jit(jax.jacfwd(found, 1, has_aux=True))
-    plain = with_gradient(method, 1.0)
+    # The optimum and the mean move with the centre in both variables, unless steps are unrolled.
+    plain = with_gradient(method, 1.0) if name == "SoftCE" else (4, found(method, 1.0)[1])
     assert_trees_close(with_gradient(wrapped, 1.0), plain)
     assert np.isfinite(plain[0]) and plain[0] != 0
 
@@ -63,7 +61,7 @@ class Rounded(jaxcem.CE):
 
 def test_a_subclass_keeps_its_own_hooks_under_two_wrappers_which_still_restart():
     method = jaxcem.Restarts(jaxcem.Restarts(Rounded(32), limit=0))
-    result = solve(method, args=(1.1,), max_steps=60, history=True)
+    result = solve(method, args=(1.1,), max_steps=60, history=True, **UNCHECKED)
     # The nearest rounded point is (1, 1).
     assert result.history.best_value[-1] == pytest.approx(0.02, rel=1e-4)
     assert result.history.details["restarts"][-1] >= 1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from jaxcem._methods.auto.box import BoxTransform
 from jaxcem._numerics import selection, truncated, weights
@@ -15,6 +15,7 @@ floats = st.floats(width=32, allow_nan=False, allow_subnormal=False)
 twelve = st.lists(floats | st.sampled_from([0.0, 1.0]), min_size=12, max_size=12)
 kth_smallest, elite_weights = jax.jit(selection.kth_smallest), jax.jit(selection.elite_weights)
 lowest_indices = jax.jit(selection.lowest_indices, static_argnums=1)
+tempered_size = jax.jit(lambda x: weights.effective_size(weights.temper(x, 50.0)))
 replacements = jax.jit(selection.replacements)
 
 
@@ -85,13 +86,14 @@ def test_the_elite_count_is_the_exact_ceiling(fraction, size, count):
 @pytest.mark.parametrize("scale", [5.0, 1e3, 1e30])
 def test_tempering_keeps_just_the_effective_size_asked_for(scale):
     log_weights = jnp.asarray(scale * np.random.default_rng(0).normal(size=100), jnp.float32)
-    size = weights.effective_size(weights.temper(log_weights, 50.0))
+    size = tempered_size(log_weights)
     assert 50 <= size < 51
 
 
 def test_tempering_to_nothing_is_the_softmax():
-    log_weights = jnp.array([-3.0, 4.0, -jnp.inf, 1.0])
-    np.testing.assert_allclose(weights.temper(log_weights, 0.0), jax.nn.softmax(log_weights), 1e-5)
+    log_weights = np.float32([-3.0, 4.0, -np.inf, 1.0])
+    found = jax.jit(weights.temper)(log_weights, 0.0)
+    np.testing.assert_allclose(found, special.softmax(log_weights), 1e-5)
 
 
 @pytest.mark.parametrize(("a", "b"), [(-1, 2), (30, 1e9), (-45, -30), (3, 3.01), (-1e-4, 1e-4)])
@@ -119,10 +121,11 @@ def test_the_truncated_fit_is_as_likely_as_scipy_can_make_it(shape):
 
 
 def test_folding_stays_in_the_box_and_can_be_undone():
-    lower, upper = jnp.array([[0.0], [0.0], [-jnp.inf]]), jnp.array([[1.0], [jnp.inf], [jnp.inf]])
-    fold = BoxTransform(lower, upper, jnp.full((3, 1), 0.05))
-    points = jnp.tile(jnp.linspace(-7, 7, 1001), (3, 1))
-    inside = fold.into_box(points)
+    lower, upper = np.float32([[[0], [0], [-np.inf]], [[1], [np.inf], [np.inf]]])
+    box = BoxTransform(lower, upper, np.full((3, 1), 0.05, np.float32))
+    points = np.tile(np.linspace(-7, 7, 1001, dtype=np.float32), (3, 1))
+    inside = np.asarray(jax.jit(BoxTransform.into_box)(box, points))
     assert (inside >= lower).all() and (inside <= upper).all()
-    assert abs(jnp.diff(inside)).max() < 0.0141
-    np.testing.assert_allclose(fold.out_of_box(inside, points), points, atol=1e-3)
+    assert abs(np.diff(inside)).max() < 0.0141
+    back = jax.jit(BoxTransform.out_of_box)(box, inside, points)
+    np.testing.assert_allclose(back, points, atol=1e-3)

@@ -99,7 +99,7 @@ def test_draws_and_tempered_weights_agree(key):
 @ce_first
 def test_a_budget_that_ends_inside_a_burst_gives_the_same_search(make, key):
     start = jaxcem.MultivariateNormal(jnp.array([3.0, -2.0]), 4.0)
-    options = {"key": key, "method": make(), "max_steps": 3, "history": True}
+    options = {"key": key, "method": make(), "max_steps": 3, "history": True, "target": -1.0}
     results = on_both(lambda: jaxcem.minimize(distance_from_one, start, **options))
     assert_trees_close(*results, rtol=1e-2, atol=1e-3)
     assert results[1].steps == 3
@@ -128,9 +128,9 @@ def test_gradients_checkpoints_and_estimates_agree(key, tmp_path):
         return (result.distribution.mean if isinstance(method, jaxcem.SoftCE) else result.x).sum()
 
     def call():
-        slopes = [jax.grad(found)(0.5, method) for method in (jaxcem.CE(), jaxcem.SoftCE())]
+        gradients = [jax.grad(found)(0.5, method) for method in (jaxcem.CE(), jaxcem.SoftCE())]
         saved = found(0.5, jaxcem.Auto(), checkpoint=tmp_path / path.value, replications=3)
         tail = jaxcem.estimate(jnp.sum, jaxcem.Normal(jnp.zeros(2)), 5.0, key=key)
-        return slopes, saved, tail.log_probability
+        return gradients, saved, tail.log_probability
 
     assert_trees_close(*on_both(call), rtol=2e-2)

@@ -35,7 +35,7 @@ def test_the_normal_quantile_matches_scipy_out_to_the_last_bit():
     tails = np.unique(np.geomspace(1, 2**31, 20_000).astype(np.int64)) - 1
     expected = -special.ndtri((tails + 0.5) / 2**32)
     for sign_bit, sign in ((0, 1), (2**31, -1)):
-        actual = normal_from_bits(jnp.asarray((tails + sign_bit).astype(np.uint32)))
+        actual = jax.jit(normal_from_bits)((tails + sign_bit).astype(np.uint32))
         np.testing.assert_allclose(actual, sign * expected, rtol=2e-6, atol=2e-7)
 
 
