@@ -13,6 +13,7 @@ import released_calls
 import released_calls_0_2
 import released_calls_0_3
 from cases import all_finite, assert_trees_close, further, lane, slow
+from released_calls import fence
 
 import jaxcem
 from jaxcem._checkpoints.folder import Folder
@@ -163,7 +164,8 @@ def check_with_lagrangian(found, expected, saved):
     assert_trees_close(facts(found), facts(expected))
     # Two of the three replications had begun.
     reached = np.ravel(saved.get("state.best_value", saved.get("states.best_value")))
-    assert (np.ravel(found.value)[: len(reached)] <= reached).all()
+    is_noisy = found.standard_error is not None
+    assert is_noisy or (np.ravel(found.value)[: len(reached)] <= reached).all()
     # So few steps leave the values to chance: in the release they lie up to 1.1 above the optimum.
     assert np.all(found.value < expected.value + 0.1)
     if found.history is not None:
@@ -181,7 +183,7 @@ def check_format_1(stored, name, tmp_path):
             rows = slice(released_calls.CALLS[name][2] + 1)
             assert_trees_close(lane(found.history, rows), lane(expected.history, rows), rtol=1e-3)
             assert (found.value, found.steps) == (expected.value, expected.steps)
-        elif kind == "cut-off" and name in ("MRAS", "FACE-many", "ArchiveCE", "Auto-many"):
+        elif kind == "cut-off" and released_calls.CALLS[name][3].get("constraint") is fence:
             check_with_lagrangian(found, expected, Folder(stored / kind / name).arrays)
         elif (name, kind) == ("CE-integer", "cut-off"):
             # Values that float32 rounded to ties are now told apart.

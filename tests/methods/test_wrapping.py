@@ -22,7 +22,8 @@ def solve(method, fn=bowl, **options):
 def test_with_no_restart_left_the_wrapper_gives_the_same_result_and_gradients(name):
     def found(method, centre):
         result = few_steps(method, KEY, centre, max_steps=3 if name == "SoftCE" else 12)
-        return result.x.sum() + result.distribution.mean.sum(), result
+        # Only a derivative measures the distance to the optimum.
+        return result.x.sum() + result.distribution.mean.sum(), result.replace(_gap=None)
 
     method = METHODS[name]()
     wrapped = jaxcem.Restarts(method, limit=0)
