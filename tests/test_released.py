@@ -25,7 +25,8 @@ QUICK_0_3 = ("fit", "ES-rank-1", "MPPI-annealed", "Auto-joined")
 RELEASES = {"0.1.0": released_calls, "0.2.0": released_calls_0_2, "0.3.0": released_calls_0_3}
 # The runs of formats 1 and 2 that end in a polish or a check, and the statuses that they may get.
 PASSED, HAD_NO_ROOM = {Status.CONVERGED}, {Status.MAX_EVALUATIONS}
-LAST_STAGES = {"MonotoneCE": PASSED, "Auto-once": PASSED, "Auto-noisy": {Status.MAX_STEPS}}
+LAST_STAGES = dict.fromkeys(("MonotoneCE", "Auto", "Auto-once"), PASSED)
+LAST_STAGES |= {"Auto-noisy": {Status.MAX_STEPS}}
 # These spent their budgets, unless they were cut off in time to hold some back.
 LAST_STAGES |= dict.fromkeys(("Auto-polish", "Auto-converged", "Auto-sweeps"), PASSED | HAD_NO_ROOM)
 # The paths of arrays in a pickle, where they have changed since.
@@ -158,6 +159,11 @@ def with_last_stages_of(expected, found, name):
     # No release has measured this.
     assert np.isnan(expected.stationarity).all()
     found = jax.device_get(found.replace(_gap=None, _variables=None))
+    if name == "Auto-wide":
+        # Today's last stage gives the value more of its samples.
+        true, before = (float(released_calls.bowl(r.x, 1.0)) for r in (found, expected))
+        assert abs(found.value - true) < 4 * found.standard_error and true <= before + 1e-3
+        return found.replace(value=expected.value, standard_error=expected.standard_error)
     if name not in LAST_STAGES:
         return found
     budget = released_calls_0_2.CALLS[name][-1].get("max_evaluations") or np.inf
@@ -202,6 +208,9 @@ def check_format_1(stored, name, tmp_path):
             assert (found.value, found.steps) == (expected.value, expected.steps)
         elif kind == "cut-off" and released_calls.CALLS[name][3].get("constraint") is fence:
             check_with_lagrangian(found, expected, Folder(stored / kind / name).arrays)
+        elif (name, kind) == ("Auto-wide", "cut-off"):
+            # It now learns long axes, which the release had not, and ends nearer the optimum.
+            assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)
         elif (name, kind) == ("CE-integer", "cut-off"):
             # Values that float32 rounded to ties are now told apart.
             assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)
