@@ -107,9 +107,8 @@ class MultivariateNormal(MayHaveBounds):
         if self.lower is None:
             return self._with(mean, factor)
         # The samples' own correlations stand for those of their scores, which cost much more.
-        return self._with_marginals(
-            self._marginals()._fit_moments(mean, linalg.row_norms(factor)), factor
-        )
+        marginals = self._marginals()._fit_moments(mean, linalg.row_norms(factor))
+        return self._with_marginals(marginals, factor)
 
     def blend(self, fit: Self, location: Number, scale: Number | None = None) -> Self:
         # Covariances blend, as in the papers.

@@ -107,7 +107,7 @@ class TopCandidates(Frozen):
         )
 
     def _optima_among(self, evaluation: Evaluation, keys: list[Array]) -> Array | None:
-        """A mask over the held rows and the new. Of a converged population only the best is one."""
+        """Which held and new rows are optima. Of a converged population, only the best is."""
         if self.is_optimum is None:
             return None
         size, rows = len(self.values), jnp.arange(len(evaluation.values))
