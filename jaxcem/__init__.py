@@ -5,7 +5,7 @@ import types
 
 from jaxcem import extend, io, problems
 from jaxcem._checkpoints import old_paths as _old_paths
-from jaxcem._checkpoints.edits import accept_edits
+from jaxcem._checkpoints.folder import accept_edits
 from jaxcem._checkpoints.states import load_state, save_state
 from jaxcem._drivers.batching import batch
 from jaxcem._families.base import Chart, Family

@@ -9,8 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxcem._checkpoints.edits import ACCEPTS_EDITS
-from jaxcem._checkpoints.folder import Folder
+from jaxcem._checkpoints.folder import ACCEPTS_EDITS, Folder
 from jaxcem._checkpoints.identity import BUDGETS, DERIVED, Identity, refusal_for, steps_allowed
 from jaxcem._checkpoints.migrations import migrated
 from jaxcem._checkpoints.names import by_stored_name

@@ -18,8 +18,7 @@ from jaxcem._numerics.precise import Precise
 from jaxcem._objective.losses import Loss
 from jaxcem._objective.objective import Noise
 from jaxcem._objective.risk import check_risk
-from jaxcem._search.budget import default_budget, last_stage_reserve, require_room
-from jaxcem._search.check_plan import plan_check
+from jaxcem._search.budget import default_budget, last_stage_reserve, plan_check, require_room
 from jaxcem._search.options import CHECKERS, Options
 
 # The arguments that `checked_options` takes by name.

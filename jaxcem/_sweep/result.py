@@ -12,6 +12,8 @@ from jaxcem._results.summaries import describe, total
 from jaxcem._sweep.call import SweepCall
 from jaxcem._sweep.schedule import SweepSchedule, rows_of
 
+_QUARTILES = {"lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75}
+
 
 class Sweep:
     """The runs at every point of a grid. It holds only NumPy arrays, and can be pickled.
@@ -112,12 +114,7 @@ class Sweep:
         runs, successes = counts.sum(axis=1), success.sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             summary = {"runs": runs, "solved": successes / runs}
-            for name, share in (
-                ("lower_quartile", 0.25),
-                ("median", 0.5),
-                ("upper_quartile", 0.75),
-            ):
-                summary[name] = _quantile(ordered, runs, share)
+            summary |= {name: _quantile(ordered, runs, share) for name, share in _QUARTILES.items()}
             spent = evaluations.sum(axis=1, dtype=float, where=counts)
             cost = np.where(successes > 0, spent / successes, np.inf)
             return self._led_by_axes(summary | {"evaluations_per_success": cost}, 1)

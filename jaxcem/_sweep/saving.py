@@ -12,8 +12,7 @@ import jax
 import numpy as np
 
 from jaxcem._checkpoints.description import digest_of
-from jaxcem._checkpoints.edits import ACCEPTS_EDITS
-from jaxcem._checkpoints.folder import Folder
+from jaxcem._checkpoints.folder import ACCEPTS_EDITS, Folder
 from jaxcem._checkpoints.identity import Identity, refusal_for
 from jaxcem._checkpoints.migrations import Arrays, migrated
 from jaxcem._checkpoints.names import by_stored_name
@@ -35,7 +34,7 @@ _LONGEST_GAP = 45.0
 _TABLES = ("ended", "paused")
 
 
-class _Entry(NamedTuple):
+class _StoredVariant(NamedTuple):
     """A stored variant."""
 
     header: dict[str, Any]
@@ -76,9 +75,11 @@ class SweepSaver(SaveSchedule):
         # Points whose values are stored with another call, and what differs.
         self._conflicts: dict[int, list[str]] = {}
 
-        whole = _Entry({}, migrated(folder.header, folder.arrays, {}))
+        whole = _StoredVariant({}, migrated(folder.header, folder.arrays, {}))
         headers = folder.header.get("variants", ())
-        entries = [_Entry(header, whole.part(str(index))) for index, header in enumerate(headers)]
+        entries = [
+            _StoredVariant(header, whole.part(str(index))) for index, header in enumerate(headers)
+        ]
         owners = [(self._owners if "points" in e.header else self._old_owners)(e) for e in entries]
         for point, names in self._conflicts.items():
             if point in self._open[self._points[point].label]:
@@ -121,7 +122,7 @@ class SweepSaver(SaveSchedule):
         label = digest_of(values, left_out=derived_arrays("", values))
         return _Point(digest_of((values, fields)), label, identity)
 
-    def _owners(self, entry: _Entry) -> dict[bytes, int]:
+    def _owners(self, entry: _StoredVariant) -> dict[bytes, int]:
         """Today's point for each of the entry's ids that has one."""
         derived: dict[int, Arrays] = collections.defaultdict(dict)
         for name, array in entry.part("point").items():
@@ -160,7 +161,7 @@ class SweepSaver(SaveSchedule):
     def _old_groups(self) -> dict[str, list[format_3.Group]]:
         return format_3.groups_by_label(self._sweep)
 
-    def _old_owners(self, entry: _Entry) -> dict[bytes, int]:
+    def _old_owners(self, entry: _StoredVariant) -> dict[bytes, int]:
         sweep, calls = self._sweep, entry.header["calls"]
         runs = entry.part("ended") | entry.part("paused")
         for group in self._old_groups.get(entry.header["label"], ()):
@@ -181,7 +182,7 @@ class SweepSaver(SaveSchedule):
             self._conflicts.setdefault(group[0][0], list(dict.fromkeys(names)))
         return {}
 
-    def _without_own_runs(self, entry: _Entry, owners: dict[bytes, int]) -> _Entry:
+    def _without_own_runs(self, entry: _StoredVariant, owners: dict[bytes, int]) -> _StoredVariant:
         """Those go to their schedules."""
         arrays, size = dict(entry.arrays), format_3.ID_BYTES
         keys = {
@@ -199,7 +200,7 @@ class SweepSaver(SaveSchedule):
                     runs = places * len(keys) + replications[is_own]
                     self._hand_over(schedule, name, runs, rows_of(table, is_own))
             arrays |= {f"{name}/{column}": x for column, x in rows_of(table, points < 0).items()}
-        return _Entry(entry.header, arrays)
+        return _StoredVariant(entry.header, arrays)
 
     def _hand_over(
         self, schedule: SweepSchedule, name: str, runs: np.ndarray, table: Arrays
@@ -220,7 +221,7 @@ class SweepSaver(SaveSchedule):
         _, firsts = np.unique(paused[0], return_index=True)
         schedule.resume(*rows_of(paused, np.sort(firsts[~schedule.is_done[paused[0][firsts]]])))
 
-    def _entry(self, schedule: SweepSchedule) -> _Entry:
+    def _entry(self, schedule: SweepSchedule) -> _StoredVariant:
         (paused_runs, paused), count = schedule.paused, len(schedule.keys)
         is_open, arrays = ~schedule.is_done[paused_runs], Arrays()
         runs = np.nonzero(schedule.is_done)[0], paused_runs[is_open]
@@ -240,7 +241,7 @@ class SweepSaver(SaveSchedule):
             changes = {k: call.get(k) for k in first | call if call.get(k) != first.get(k)}
             points.append({"values": values, "label": label, "call": changes})
             arrays |= {f"point/{index}/{k}": x for k, x in identity.arrays.items()}
-        return _Entry({"call": first, "points": points}, arrays)
+        return _StoredVariant({"call": first, "points": points}, arrays)
 
 
 def _id(index: int) -> bytes:

@@ -81,13 +81,8 @@ class SweepSchedule:
         output: RoundOutput = jax.device_get(wait_for(program(*inputs)))
 
         has_ended, is_paused = output.ended_slots < capacity, output.paused_slots < capacity
-        ended, going_on = (
-            slots[np.nonzero(mask)[0], places[mask]]
-            for mask, places in (
-                (has_ended, output.ended_slots),
-                (is_paused, output.paused_slots),
-            )
-        )
+        ended = slots[np.nonzero(has_ended)[0], output.ended_slots[has_ended]]
+        going_on = slots[np.nonzero(is_paused)[0], output.paused_slots[is_paused]]
         self.record(ended, rows_of(output.results, has_ended))
         states = rows_of(output.paused, is_paused), rows_of(paused, spare)
         self.paused = np.concatenate([going_on, runs[spare]]), joined(*states)

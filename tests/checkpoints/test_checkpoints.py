@@ -196,13 +196,19 @@ def test_a_full_disk_warns_and_loses_nothing(saved, unbroken, monkeypatch):
     assert contents(saved) == before and len(list(saved.iterdir())) == 1
 
 
-def test_every_field_that_is_stored_has_a_stored_name():
+def test_stored_names_are_those_of_the_format():
     def descendants(kind):
         return [kind, *(each for child in kind.__subclasses__() for each in descendants(child))]
 
     ours = {kind.__name__: kind for kind in descendants(Frozen) if "jaxcem." in kind.__module__}
-    for name, table in names.FIELDS.items():
-        assert table.keys() == ours[name]._fields.keys(), name
+    lines = (FIXTURES / "stored_fields.txt").read_text().splitlines()
+    listed = dict(line.split(":") for line in lines if line[0] != "#")
+    assert names.FIELDS.keys() <= listed.keys()
+    for name, fields in listed.items():
+        renamed = names.FIELDS.get(name, {})
+        assert renamed.keys() <= ours[name]._fields.keys(), name
+        stored = {renamed.get(field, field) for field in ours[name]._fields}
+        assert stored - {""} == set(fields.split()), name
 
 
 @pytest.mark.parametrize("name", ["layers=[64,64]", "a*b?", "50% #1 {x}"])
