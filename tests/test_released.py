@@ -13,9 +13,11 @@ import released_calls
 import released_calls_0_2
 import released_calls_0_3
 from cases import all_finite, assert_trees_close, further, lane, slow
+from released_calls import fence
 
 import jaxcem
 from jaxcem import Status
+from jaxcem._checkpoints.folder import Folder
 from jaxcem._sweep import entry as sweeping
 
 QUICK = ("CE", "Auto", "SMRAS-many")
@@ -23,7 +25,8 @@ QUICK_0_3 = ("fit", "ES-rank-1", "MPPI-annealed", "Auto-joined")
 RELEASES = {"0.1.0": released_calls, "0.2.0": released_calls_0_2, "0.3.0": released_calls_0_3}
 # The runs of formats 1 and 2 that end in a polish or a check, and the statuses that they may get.
 PASSED, HAD_NO_ROOM = {Status.CONVERGED}, {Status.MAX_EVALUATIONS}
-LAST_STAGES = {"MonotoneCE": PASSED, "Auto-once": PASSED, "Auto-noisy": {Status.MAX_STEPS}}
+LAST_STAGES = dict.fromkeys(("MonotoneCE", "Auto", "Auto-once"), PASSED)
+LAST_STAGES |= {"Auto-noisy": {Status.MAX_STEPS}}
 # These spent their budgets, unless they were cut off in time to hold some back.
 LAST_STAGES |= dict.fromkeys(("Auto-polish", "Auto-converged", "Auto-sweeps"), PASSED | HAD_NO_ROOM)
 # The paths of arrays in a pickle, where they have changed since.
@@ -31,7 +34,10 @@ FORMER_NAMES = {
     r"^\.(progress|convergence|buffers)\.": ".",
     r"^\.best\.": ".best_",
     r"^\.mean_feasible_score": ".level",
+    r"\.coordinate_search\.": ".sweeps.",
 }
+# These only switched a part off, in a run that began before there was one.
+DROPPED = re.compile(r"\.(is_enabled|scale\.rate)$")
 
 
 def in_each_release(table):
@@ -62,6 +68,7 @@ def unpickled(stored, kind, name):
     """The object, once each of its arrays has been found under the name that it had."""
     value, plain = pickle.loads((stored / kind / f"{name}.pickle").read_bytes())
     leaves = {former_name(path): leaf for path, leaf in jax.tree.leaves_with_path(value)}
+    plain = {name: array for name, array in plain.items() if not DROPPED.search(name)}
     np.testing.assert_equal(jax.device_get(leaves), plain)
     return value
 
@@ -152,6 +159,11 @@ def with_last_stages_of(expected, found, name):
     # No release has measured this.
     assert np.isnan(expected.stationarity).all()
     found = jax.device_get(found.replace(_gap=None, _variables=None))
+    if name == "Auto-wide":
+        # Today's last stage gives the value more of its samples.
+        true, before = (float(released_calls.bowl(r.x, 1.0)) for r in (found, expected))
+        assert abs(found.value - true) < 4 * found.standard_error and true <= before + 1e-3
+        return found.replace(value=expected.value, standard_error=expected.standard_error)
     if name not in LAST_STAGES:
         return found
     budget = released_calls_0_2.CALLS[name][-1].get("max_evaluations") or np.inf
@@ -169,6 +181,21 @@ def with_last_stages_of(expected, found, name):
     return found.replace(**{name: getattr(expected, name) for name in names})
 
 
+def check_with_lagrangian(found, expected, saved):
+    """The release went on under Deb's rule, so the last seven steps draw other candidates."""
+    facts = lambda r: (r.steps, r.evaluations, r.status, r.feasible)
+    assert_trees_close(facts(found), facts(expected))
+    # Two of the three replications had begun.
+    reached = np.ravel(saved.get("state.best_value", saved.get("states.best_value")))
+    is_noisy = found.standard_error is not None
+    assert is_noisy or (np.ravel(found.value)[: len(reached)] <= reached).all()
+    # So few steps leave the values to chance: in the release they lie up to 1.1 above the optimum.
+    assert np.all(found.value < expected.value + 0.1)
+    if found.history is not None:
+        early = (np.atleast_2d(r.history.best_value)[: len(reached), :5] for r in (found, expected))
+        np.testing.assert_allclose(*early, rtol=1e-5)
+
+
 def check_format_1(stored, name, tmp_path):
     expected = unpickled(stored, "results", name)
     for kind in ("finished", "cut-off"):
@@ -179,10 +206,11 @@ def check_format_1(stored, name, tmp_path):
             rows = slice(released_calls.CALLS[name][2] + 1)
             assert_trees_close(lane(found.history, rows), lane(expected.history, rows), rtol=1e-3)
             assert (found.value, found.steps) == (expected.value, expected.steps)
-        elif (name, kind) == ("Auto-many", "cut-off"):
-            # A spread that is nearly flat is now shown a little narrower.
-            facts = lambda r: (r.x, r.value, r.status, r.history.best_value, r.history.threshold)
-            assert_trees_close(facts(found), facts(as_corrected(expected)), rtol=1e-3, atol=1e-3)
+        elif kind == "cut-off" and released_calls.CALLS[name][3].get("constraint") is fence:
+            check_with_lagrangian(found, expected, Folder(stored / kind / name).arrays)
+        elif (name, kind) == ("Auto-wide", "cut-off"):
+            # It now learns long axes, which the release had not, and ends nearer the optimum.
+            assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)
         elif (name, kind) == ("CE-integer", "cut-off"):
             # Values that float32 rounded to ties are now told apart.
             assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)

@@ -9,8 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxcem._checkpoints.edits import ACCEPTS_EDITS
-from jaxcem._checkpoints.folder import Folder
+from jaxcem._checkpoints.folder import ACCEPTS_EDITS, Folder
 from jaxcem._checkpoints.identity import BUDGETS, DERIVED, Identity, refusal_for, steps_allowed
 from jaxcem._checkpoints.migrations import migrated
 from jaxcem._checkpoints.names import by_stored_name
@@ -122,7 +121,7 @@ class Saver(SaveSchedule):
         blank = jax.eval_shape(lambda: rounds.run(Job.begin, rounds.key))
         wanted = by_stored_name(blank)
         arrays = {name: x for name, x in folder.arrays.items() if not name.startswith(DERIVED)}
-        arrays = _with_longer_history(migrated(folder.header["format"], arrays, wanted), wanted)
+        arrays = _with_longer_history(migrated(folder.header, arrays, wanted), wanted)
         return folder.filled(blank, arrays)
 
     def _save(self, carry: PyTree) -> None:

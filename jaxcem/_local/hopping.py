@@ -18,9 +18,9 @@ from jaxcem._local.descent import Descent, Iterate
 from jaxcem._local.gauss_newton import GaussNewton
 from jaxcem._local.lbfgs import LBFGS
 from jaxcem._local.sqp import SQP
-from jaxcem._methods.auto.looking_away import away_from
+from jaxcem._methods.auto.niching import away_from
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.parts.leaders import Leaders
+from jaxcem._methods.parts.top_candidates import TopCandidates
 from jaxcem._numerics import streams
 from jaxcem._objective.local_problem import LocalProblem
 
@@ -107,7 +107,7 @@ class Hopping:
     """
 
     def __init__(
-        self, local: LocalProblem, restarts: Number, stops: bool, optima: Leaders | None
+        self, local: LocalProblem, restarts: Number, stops: bool, optima: TopCandidates | None
     ) -> None:
         self._local, self._start, self._descent = local, local.start, _descent_for(local)
         self._restarts, self._stops, self._optima = restarts, stops, optima

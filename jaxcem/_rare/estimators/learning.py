@@ -59,7 +59,7 @@ class _Memory(Frozen):
 
 def first_learning(task: Task, block: int, proposal: Proposal) -> Learning:
     nominal, zero = task.nominal, jnp.zeros((), int)
-    is_latent, unused = nominal.is_standardizable, jnp.full((_WINDOW, block), jnp.nan, task.dtype)
+    is_latent, unused = nominal._is_standardizable, jnp.full((_WINDOW, block), jnp.nan, task.dtype)
     centre = jnp.zeros(nominal.dimension, nominal.dtype) if is_latent else nominal.mode()
     proposals, draws, log_ratios = copies((proposal, copies(centre, block), unused), _WINDOW)
     memory = _Memory(proposals, draws, unused, log_ratios, zero, zero, zero, unused[0, 0])
@@ -68,7 +68,7 @@ def first_learning(task: Task, block: int, proposal: Proposal) -> Learning:
 
 def unfitted(nominal: Family) -> StandardMixture | Tilted:
     """The nominal, in the form that is to be fitted."""
-    if nominal.is_standardizable:
+    if nominal._is_standardizable:
         return StandardMixture.like_nominal(nominal)
     return Tilted(nominal, nominal, jnp.asarray(0.1, nominal.dtype))
 
