@@ -31,6 +31,8 @@ JITTERS = 8
 _OF_VALUE, _OF_RISE = 1e-4, 1e-3
 # But it must exceed this share of the rise, or no value near 0 would ever be good enough.
 _NEGLIGIBLE = 1e-12
+# A start is very wide beyond this many times a variable's magnitude, or 1.
+_WIDE = 100
 # The ladder of step sizes is geometric, and runs between these shares of a variable's scale.
 _SHORTEST, _LONGEST = 3e-4, 0.5
 RUNGS = 6
@@ -88,8 +90,13 @@ class Neighbourhood(Frozen):
     @property
     def shortest_step(self) -> Array:
         """An optimum nearer than this counts as found. A very wide start does not lengthen it."""
+        return jnp.maximum(_SHORTEST * self._natural_scale, 4 * self.resolution)
+
+    @property
+    def _natural_scale(self) -> Array:
+        """The scale, but no more than the variable's own magnitude, or 1."""
         size = jnp.minimum(self.local.unit, jnp.maximum(abs(self.local.origin), 1))
-        return jnp.maximum(_SHORTEST * jnp.minimum(size, self.scale), 4 * self.resolution)
+        return jnp.minimum(size, self.scale)
 
     def step_sizes(self, heights: Array) -> Array:
         """A column for each height on the ladder, from 0 for the shortest steps to 1."""
@@ -156,7 +163,11 @@ class Neighbourhood(Frozen):
         rises = jnp.where(axes < jnp.inf, axes, 0).max(axis=0)
         rise = jnp.where(rises > rounding, rises, jnp.inf).min(initial=jnp.inf)
         rise = jnp.where(rise < jnp.inf, rise, 0)
-        worthwhile = jnp.clip(_OF_VALUE * self.size, _NEGLIGIBLE * rise, _OF_RISE * rise)
+        # A very wide start inflates the rise, by up to the square of its excess width.
+        shares = jnp.where(self.scale > 0, _WIDE * self._natural_scale / nonzero(self.scale), 1)
+        share = shares.min(initial=1).astype(rise.dtype)
+        negligible = rise * share * share * _NEGLIGIBLE
+        worthwhile = jnp.clip(_OF_VALUE * self.size, negligible, _OF_RISE * rise)
         return ValueScales(rounding, rise, worthwhile)
 
     def is_noisy(self, repeated: Array, scales: ValueScales) -> Array:

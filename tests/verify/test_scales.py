@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from local_problems import local_problem
 
 import jaxcem
 from jaxcem import Status
+from jaxcem._methods.parts.ranking import Ranking
+from jaxcem._methods.state import first_state
+from jaxcem._verify.short_check import check_briefly
 
 RUNS, EPS = 192, float(np.finfo(np.float32).eps)
 
@@ -58,3 +62,21 @@ def test_plain_ce_succeeds_only_at_the_optimum():
     result = solve(jaxcem.CE(64), SPACES["normal"], shift, scale, width, offset)
     assert not (np.asarray(result.success) & ~is_optimal(result, shift, scale, offset)).any()
     assert result.success.any() and (result.status == Status.NOT_OPTIMAL).any()
+
+
+@jax.jit
+def checked_briefly(width, x):
+    fn = lambda x: 5000 * jnp.sum(jnp.arange(1.0, 4) * (x - 0.004) ** 2)
+    start = jaxcem.Normal(jnp.zeros(3), width)
+    state = first_state(start, jax.random.key(0), None, jnp.float32)
+    state = state.replace(best_x=x, best_value=fn(x), best_score=fn(x), ranking=Ranking())
+    state, status = check_briefly(local_problem(fn, start, x), state, 10_000, None, 64)
+    return status, state.best_x
+
+
+@pytest.mark.parametrize("width", [1.0, 1e4, 2e10, 1e12])
+def test_a_very_wide_start_hides_no_gain_near_zero(width):
+    for x in np.float32([[0.1, 0.1, 0.1], [3.0, -20.0, 0.004], [500.0, 0.004, 0.004]]):
+        status, found = jax.device_get(checked_briefly(width, x))
+        assert status != Status.CONVERGED or abs(found - 0.004).max() < 1e-3
+    assert checked_briefly(width, np.full(3, 0.004, np.float32))[0] == Status.CONVERGED
