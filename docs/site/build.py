@@ -112,13 +112,13 @@ def _entry(name: str, value: Any) -> str:
 
 def _members(kind: type) -> list[str]:
     """The methods and properties that have a docstring, unless they have an entry elsewhere."""
-    own = [kind, *(base for base in kind.__mro__[1:] if base.__name__ in SHOWN_BASES)]
+    own = [kind, *(base for base in kind.__bases__ if base.__name__ in SHOWN_BASES)]
     return [
         name
         for base in own
         for name, member in vars(base).items()
         if name[0] != "_"
-        and (inspect.isroutine(member) or isinstance(member, property))
+        and (inspect.isfunction(member) or isinstance(member, property | classmethod))
         and member.__doc__
     ]
 
