@@ -8,9 +8,8 @@ import jax
 from jax import Array, lax
 
 from jaxcem._core.compiling import Static
-from jaxcem._core.deferred import as_traced_here
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.programs import Program
+from jaxcem._core.programs import Program, as_traced_here
 from jaxcem._drivers.job import Job, checked_if_due
 from jaxcem._drivers.pacing import Pace, wait_for
 from jaxcem._results.result import Result

@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxcem._core import backend
 from jaxcem._core.compiling import Static, compiled
-from jaxcem._core.deferred import Deferred
+from jaxcem._core.programs import Deferred
 from jaxcem._core.tracing import differentiated_as
 from jaxcem._drivers.job import Job, checked_if_due
 from jaxcem._drivers.loop import Loop

@@ -15,9 +15,11 @@ from jaxcem._core.lanes import varying_axes, varying_like
 from jaxcem._core.ravel import choose, take, working_dtype
 from jaxcem._core.sharding import AnyMesh
 from jaxcem._core.tracing import detached_unless, moving_with
+from jaxcem._families.base import Family
 from jaxcem._families.joining import Joining
 from jaxcem._methods.parts.evaluation import Evaluation, as_constraints
 from jaxcem._numerics import streams
+from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.precise import Precise
 from jaxcem._objective.callers import Caller, Layout, OnJoined
 from jaxcem._objective.losses import Loss
@@ -27,6 +29,8 @@ from jaxcem._objective.tracing import callers_of
 
 # Values, the same with more digits if they have any, and the aux.
 _Observed = tuple[Array, Precise | None, PyTree]
+# An equality whose terms are smaller than this gets a narrower tolerance.
+_SMALL = 0.03
 
 
 class Noise(Frozen):
@@ -273,3 +277,23 @@ def _tolerance(given: Number, example: PyTree) -> Array:
 
 def _key_words(key: Array, index: Array) -> Array:
     return streams.to_words(streams.subkey(key, index))
+
+
+def with_scaled_tolerance(objective: Objective, start: Family, population: int) -> Objective:
+    """With a tolerance for each equality, narrower for one whose terms are much smaller than 1.
+
+    Otherwise an equality in small units would be met everywhere. Their size is judged by how much
+    it varies over a sample of the start, which costs calls of the equality alone.
+    """
+    assert objective.equalities is not None and objective.tolerance is not None
+    equalities, start = lax.stop_gradient((objective.equalities, start))
+    # Every run has the same tolerance, whatever its key.
+    misses = equalities.many(start.sample(jax.random.key(0), population), None, start.is_valid())
+    misses = misses.reshape(population, -1).astype(objective.tolerance.dtype)
+    is_known, chart = jnp.isfinite(misses), start.chart()
+    sizes = jnp.where(is_known, abs(misses), 0).max(axis=0)
+    # A narrow start shows only a small part of the terms, whose rounding the tolerance must cover.
+    widths = jnp.where(chart.std > 0, abs(chart.mean) / nonzero(chart.std), 0)
+    sizes *= jnp.maximum(widths.max(initial=0), 1).astype(sizes.dtype)
+    shares = jnp.where((sizes > 0) & (sizes < _SMALL), sizes, 1)
+    return objective.replace(tolerance=objective.tolerance * shares)

@@ -11,9 +11,8 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import AnyMesh
 from jaxcem._families.base import Family
 from jaxcem._objective.callers import Layout
-from jaxcem._objective.equalities import with_scaled_tolerance
 from jaxcem._objective.host import Hosted
-from jaxcem._objective.objective import Objective
+from jaxcem._objective.objective import Objective, with_scaled_tolerance
 from jaxcem._objective.problem import Problem
 from jaxcem._objective.seeded_caller import chunk_layout
 from jaxcem._objective.wrappers import is_vectorized

@@ -15,7 +15,7 @@ from jaxcem._minimize.checked_call import Maximized, checked_call
 from jaxcem._minimize.entry import minimize
 from jaxcem._objective.host import Hosting
 from jaxcem._search.call import Call
-from jaxcem._sweep.axis import Axis
+from jaxcem._sweep.grid import Axis
 
 # The arguments of `minimize` that are the same for a whole sweep, and so are `sweep`'s own.
 _THE_SWEEPS_OWN = (

@@ -21,8 +21,8 @@ from jaxcem._core.frozen import flatten
 from jaxcem._numerics import streams
 from jaxcem._results.result import UNMEASURED
 from jaxcem._results.status import Status
-from jaxcem._sweep.axis import Axis
 from jaxcem._sweep.call import SweepCall
+from jaxcem._sweep.grid import Axis
 from jaxcem._sweep.grouping import traced_variant
 from jaxcem._sweep.schedule import rows_of
 

@@ -24,8 +24,8 @@ from jaxcem._core.tracing import Traced
 from jaxcem._methods.auto.method import Auto
 from jaxcem._search.run import Run
 from jaxcem._sweep import python_numbers
-from jaxcem._sweep.axis import Axis
 from jaxcem._sweep.call import SweepCall
+from jaxcem._sweep.grid import Axis
 from jaxcem._sweep.python_numbers import Source
 from jaxcem._sweep.stacks import Stack, form_of
 from jaxcem._sweep.stages import Stages

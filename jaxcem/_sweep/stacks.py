@@ -19,7 +19,7 @@ from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._core.snapshots import digest_of_array
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._objective.host_caller import calls_host
-from jaxcem._sweep.axis import stack
+from jaxcem._sweep.grid import stack
 
 
 class Stack:

@@ -11,8 +11,8 @@ from jaxcem._core.caching import TreeSpec
 from jaxcem._core.checks import as_count
 from jaxcem._core.compiling import compiled
 from jaxcem._core.cpu_backend import require_cpu
-from jaxcem._core.deferred import Deferred
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
+from jaxcem._core.programs import Deferred
 from jaxcem._drivers.progress import close_after
 from jaxcem._drivers.replicas import Replicas
 from jaxcem._families.base import Family
