@@ -45,9 +45,7 @@ def uses_of(code: types.CodeType) -> Uses:
     nested = list(map(_instructions, _with_nested(code)))
     every = [each for instructions in nested for each in instructions]
     loads = {load for instructions in nested for load in _loads(instructions)}
-    words = frozenset(
-        {each.name for each in every}.union(*(c.co_names for c in _with_nested(code)))
-    )
+    words = frozenset(each.name for each in every).union(*(c.co_names for c in _with_nested(code)))
 
     def routes(is_global: bool) -> dict[str, tuple[Route, ...]]:
         found: dict[str, tuple[Route, ...]] = {}

@@ -72,14 +72,11 @@ class TreeSpec(NamedTuple):
     @classmethod
     def of(cls, tree: PyTree) -> "TreeSpec":
         leaves, structure = flatten(tree)
-        return cls(structure, tuple((x.shape, x.dtype) for x in map(_typed, leaves)))
+        typed = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
+        return cls(structure, tuple((x.shape, x.dtype) for x in typed))
 
     def blank(self) -> PyTree:
         return self.structure.unflatten(jax.ShapeDtypeStruct(*t) for t in self.types)
-
-
-def _typed(leaf: Any) -> Any:
-    return leaf if hasattr(leaf, "dtype") else jax.typeof(leaf)
 
 
 @jax.tree_util.register_pytree_node_class

@@ -97,9 +97,8 @@ def fraction(name: str, value: Any, interval: str = "(0, 1]") -> Rule:
     """The value lies in the unit interval, whose brackets say which ends are included."""
 
     def test(v: Any) -> Any:
-        return (v >= 0 if interval[0] == "[" else v > 0) & (
-            v <= 1 if interval[-1] == "]" else v < 1
-        )
+        above = v >= 0 if interval[0] == "[" else v > 0
+        return above & (v <= 1 if interval[-1] == "]" else v < 1)
 
     return Rule(name, f"in {interval}", test, (value,))
 

@@ -7,7 +7,7 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -39,12 +39,6 @@ class _Call:
     was_traced: bool = False
 
 
-class _Entry(NamedTuple):
-    program: Program[Any]
-    # They drop the entry when an object that the program was made from is freed.
-    references: list[Any]
-
-
 _current: contextvars.ContextVar[_Call] = contextvars.ContextVar("current_call")
 
 
@@ -60,12 +54,13 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
     It compiles anew if an object has changed, or anything that a function reads. A program is freed
     with the large arrays that it was made from. A call also takes `Program`'s `is_small`.
     """
-    programs = Recent[_Entry](_MOST_PROGRAMS)
+    programs = Recent[tuple[Program[R], list[Any]]](_MOST_PROGRAMS)
 
-    def keep(snapshot: Snapshot, program: Program[R]) -> _Entry:
+    def keep(snapshot: Snapshot, program: Program[R]) -> tuple[Program[R], list[Any]]:
         key, objects = snapshot.key, (*snapshot.identified, *snapshot.large_arrays())
+        # They drop the entry when an object that the program was made from is freed.
         references = [_reference(x, lambda _: programs.values.pop(key, None)) for x in objects]
-        return programs.keep(key, _Entry(program, references))
+        return programs.keep(key, (program, references))
 
     @functools.wraps(function)
     def call(*args: Any, is_small: bool = False) -> R:

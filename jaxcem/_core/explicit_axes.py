@@ -87,9 +87,8 @@ def _anew(parameter: Any) -> Any:
 def _is_placed(equation: Any) -> bool:
     inner = (own for part in jaxprs_in_params(equation.params) for own in part.eqns)
     is_typed = any(_is_explicit(var.aval) for var in [*equation.invars, *equation.outvars])
-    return (
-        is_typed or equation.params.get("out_sharding") is not None or any(map(_is_placed, inner))
-    )
+    is_annotated = equation.params.get("out_sharding") is not None
+    return is_typed or is_annotated or any(map(_is_placed, inner))
 
 
 def _is_explicit(aval: Any) -> bool:

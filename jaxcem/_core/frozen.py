@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import all_leaves
 
 from jaxcem._core.checks import Rule
 
@@ -53,13 +54,8 @@ class Frozen:
     _former_fields: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
-        dataclasses.dataclass(
-            cls,
-            frozen=True,
-            eq=False,
-            kw_only=kw_only,
-            init="__init__" not in vars(cls),
-        )
+        needs_init = "__init__" not in vars(cls)
+        dataclasses.dataclass(cls, frozen=True, eq=False, kw_only=kw_only, init=needs_init)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._fields = {field.name: field.metadata.get("static", False) for field in fields}
         jax.tree_util.register_pytree_with_keys(
@@ -118,7 +114,8 @@ class Frozen:
         names, children, constants, values = [], [], [], self.__dict__
         for name, is_static in self._fields.items():
             value = values[name]
-            if is_static or type(value) is str or (callable(value) and _is_leaf(value)):
+            # A schedule can stand where a number does; a callable pytree (a network) holds arrays.
+            if is_static or type(value) is str or (callable(value) and all_leaves([value])):
                 constants.append((name, value))
             else:
                 names.append(name)
@@ -159,11 +156,6 @@ def _layout_as_bytes(layout: Any) -> bytes:
         except (ValueError, SyntaxError):
             raise TypeError(f"jax.export cannot serialise {name}={value!r}") from None
     return repr(layout).encode()
-
-
-def _is_leaf(function: Any) -> bool:
-    # A schedule can stand where a number does; a callable pytree, like a network, holds arrays.
-    return jax.tree_util.all_leaves([function])
 
 
 def flatten(tree: PyTree, is_leaf: Any = None) -> tuple[list[Any], Any]:

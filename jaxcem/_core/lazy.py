@@ -118,9 +118,8 @@ def _cond(equation: Any, operands: list[Any]) -> list[Array] | None:
     branches = equation.params["branches"]
     if not any(isinstance(operand, Lazy) for operand in operands):
         return lax.switch(operands[0], [partial(evaluated, b) for b in branches], operands[1:])
-    if "branches_platforms" in equation.params or any(
-        cost(b.jaxpr)[0] == math.inf for b in branches
-    ):
+    costs = (cost(branch.jaxpr)[0] for branch in branches)
+    if "branches_platforms" in equation.params or math.inf in costs:
         return None
     outputs = zip(*(evaluated(branch, operands[1:]) for branch in branches), strict=True)
     return [lax.select_n(operands[0], *each) for each in outputs]

@@ -104,7 +104,7 @@ def _with_stored_outputs(scan: Any) -> Any:
             equations.append(
                 scan.replace(primitive=lax.optimization_barrier_p, params={}, **wiring)
             )
-    return _within(closed, lambda body: body.replace(eqns=equations, outvars=outputs))
+    return within(closed, lambda body: body.replace(eqns=equations, outvars=outputs))
 
 
 def _divisor(length: int, most: int) -> int:
@@ -117,9 +117,8 @@ def _edited(jaxpr: Any, edit: _Edit, inner: Callable[[Any], Any]) -> Any:
 
     def parameter(value: Any) -> Any:
         if isinstance(value, tuple):
-            parts = list(map(parameter, value))
-            return value if _are_same(parts, value) else getattr(value, "_make", tuple)(parts)
-        return _within(value, inner) if hasattr(value, "eqns") else value
+            return same_or(value, getattr(value, "_make", tuple)(map(parameter, value)))
+        return within(value, inner) if hasattr(value, "eqns") else value
 
     def rewritten(equation: Any) -> Any:
         # A kernel of the user's own is left as it was written.
@@ -127,18 +126,20 @@ def _edited(jaxpr: Any, edit: _Edit, inner: Callable[[Any], Any]) -> Any:
             return equation
         own, old = edit(equation), equation.params
         new = {name: parameter(value) for name, value in old.items()} | own
-        return equation if _are_same(new.values(), old.values()) else equation.replace(params=new)
+        is_same = all(new[name] is old[name] for name in new)
+        return equation if is_same else equation.replace(params=new)
 
-    equations = list(map(rewritten, jaxpr.eqns))
-    return jaxpr if _are_same(equations, jaxpr.eqns) else jaxpr.replace(eqns=equations)
+    equations = same_or(jaxpr.eqns, list(map(rewritten, jaxpr.eqns)))
+    return jaxpr if equations is jaxpr.eqns else jaxpr.replace(eqns=equations)
 
 
-def _within(node: Any, change: Callable[[Any], Any]) -> Any:
+def within(node: Any, change: Callable[[Any], Any]) -> Any:
     """Older versions of JAX wrap a jaxpr with its constants."""
     inner = getattr(node, "jaxpr", node)
     new = change(inner)
     return new if inner is node else node if new is inner else node.replace(jaxpr=new)
 
 
-def _are_same(first: Any, second: Any) -> bool:
-    return all(a is b for a, b in zip(first, second, strict=True))
+def same_or(old: Any, new: Any) -> Any:
+    """The new sequence, or the old one if they hold the very same objects."""
+    return old if all(a is b for a, b in zip(old, new, strict=True)) else new

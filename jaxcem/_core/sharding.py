@@ -61,19 +61,16 @@ def spread(f: Callable[..., PyTree], mesh: Devices | None, shared: PyTree, rows:
             "argument, or make the call inside jax.set_mesh"
         )
     specs = (_WHOLE, PartitionSpec(axes))
-    return jax.shard_map(f, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(
-        shared, rows
-    )
+    each = jax.shard_map(f, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    return each(shared, rows)
 
 
 def summed_over(f: Callable[[PyTree], PyTree], mesh: Devices | None, rows: PyTree) -> PyTree:
     """The sum of `f` over each device's part of the rows."""
     if mesh is None:
         return f(rows)
-    if (
-        isinstance(mesh, AnyMesh)
-        and jax.sharding.get_abstract_mesh().manual_axes == mesh.axis_names
-    ):
+    manual_axes = jax.sharding.get_abstract_mesh().manual_axes
+    if isinstance(mesh, AnyMesh) and manual_axes == mesh.axis_names:
         return lax.psum(f(_own_part(rows, mesh)), mesh.axis_names)
     parts = spread(lambda _, own: jax.tree.map(lambda x: x[None], f(own)), mesh, None, rows)
     return jax.tree.map(lambda leaf: leaf.sum(axis=0), parts)

@@ -46,22 +46,14 @@ _CHANNELS = {"logging", "tqdm", "rich", "wandb", "_io", "_csv", "tempfile", "soc
 _CHANNELS |= {"concurrent", "multiprocessing", "threading", "_thread", "queue", "subprocess"}
 _APPENDS = ("append", "appendleft", "extend", "add", "update")
 # With these, JAX keeps a Python function to call after tracing has ended.
-_CALLED_LATER = frozenset(
-    ("pure_callback", "io_callback", "callback", "on_host", "OnHost", "custom_jvp", "custom_vjp")
-)
-_READS_OUTSIDE = frozenset(("open", "read_text", "read_bytes", "read_csv", "read_parquet", "load"))
+_CALLED_LATER = {"pure_callback", "io_callback", "callback", "on_host", "OnHost"}
+_CALLED_LATER |= {"custom_jvp", "custom_vjp"}
+_READS_OUTSIDE = {"open", "read_text", "read_bytes", "read_csv", "read_parquet", "load"}
 _READS_OUTSIDE |= {"loadtxt", "genfromtxt", "fromfile", "loadmat", "environ", "getenv"}
 # What Python, and decorators such as `dataclass`, note in a class.
-_BOOKKEEPING = ("_abc_impl", "_is_protocol", "__annotate_func__", "__repr__", "__replace__")
-_OF_TUPLES: tuple[str, ...] = (
-    "__new__",
-    "__getnewargs__",
-    "_make",
-    "_replace",
-    "_asdict",
-    "_fields",
-)
-_OF_TUPLES += ("_field_defaults",)
+_BOOKKEEPING = {"_abc_impl", "_is_protocol", "__annotate_func__", "__repr__", "__replace__"}
+_OF_TUPLES = {"__new__", "__getnewargs__", "_make", "_replace", "_asdict"}
+_OF_TUPLES |= {"_fields", "_field_defaults"}
 
 
 class Snapshot:
@@ -96,7 +88,7 @@ class Snapshot:
     def has_own_code(self) -> bool:
         return bool(self._functions)
 
-    def mentions(self, words: frozenset[str]) -> bool:
+    def mentions(self, words: set[str]) -> bool:
         """Whether the user's code has one of these names or kinds of instruction."""
         return any(not words.isdisjoint(uses.words) for _, uses in self._functions)
 
@@ -409,7 +401,7 @@ def _parts_of(kind: Any, names: tuple[str, ...]) -> tuple[tuple[str, ...], tuple
     """The members among these, and the bases, that the user has written."""
     if is_installed(kind.__module__):
         return (), ()
-    skipped = _BOOKKEEPING + ((*_OF_TUPLES, *kind._fields) if "_field_defaults" in names else ())
+    skipped = _BOOKKEEPING | ({*_OF_TUPLES, *kind._fields} if "_field_defaults" in names else set())
 
     def is_written(name: str, member: Any) -> bool:
         code = getattr(member, "__code__", None)

@@ -105,10 +105,7 @@ def with_gradients(
         if result.differentiable is not None:
             result = result.replace(differentiable=result.differentiable & is_whole)
         optimum, result = lax.stop_gradient((optimum._replace(conditions=conditions), result))
-
-        def moving(local: LocalProblem) -> Result:
-            return _moving(local, optimum, result, with_errors)
-
+        moving = functools.partial(_moving, optimum, result, with_errors)
         return moving_jvp(moving, (local,), tangents[:1])
 
     same = jax.custom_jvp(lambda local, optimum, result: result)
@@ -149,7 +146,7 @@ def _has_derivative(local: LocalProblem, optimum: _Optimum) -> Array:
 
 
 def _moving(
-    local: LocalProblem, optimum: _Optimum, result: Result, with_errors: _WithErrors
+    optimum: _Optimum, result: Result, with_errors: _WithErrors, local: LocalProblem
 ) -> Result:
     """The same result, in which each field has the derivative that it has at the optimum."""
     conditions, exists = optimum.conditions, result.differentiable

@@ -96,8 +96,12 @@ def _advanced(start: LocalProblem, old: _Refinement) -> _Refinement:
     is_tiny = (abs(step) <= 32 * ulp(local, sizes)).all()
     has_arrived = is_newtons & is_tiny & trial.is_steady
 
+    def merit(place: Array) -> Array:
+        penalty = _penalty(local, conditions, local.active_values(place, conditions.active))
+        return local(place).astype(place.dtype) + penalty
+
     def searched(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        return first_minimum(lambda p: _merit(local, conditions, p), point, step, bounds)
+        return first_minimum(merit, point, step, bounds)
 
     whole = jnp.ones_like(trial.gain), jnp.zeros_like(trial.gain)
     share, jump = when(~trial.fits & ~has_arrived, searched, whole)
@@ -171,11 +175,6 @@ def _tried(local: LocalProblem, proposal: ProposedStep) -> _Trial:
 def _penalty(local: LocalProblem, conditions: Conditions, values: Array) -> Array:
     """Powell's ℓ1 penalty, which outweighs what the value gains by breaking a constraint."""
     return 1.5 * matmul(abs(conditions.multipliers), violations(local, values))
-
-
-def _merit(local: LocalProblem, conditions: Conditions, point: Array) -> Array:
-    penalty = _penalty(local, conditions, local.active_values(point, conditions.active))
-    return local(point).astype(point.dtype) + penalty
 
 
 def _is_no_worse(local: LocalProblem, point: Array, conditions: Conditions, rise: Array) -> Array:

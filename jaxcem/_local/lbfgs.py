@@ -114,7 +114,8 @@ class LBFGS(Descent[LBFGSIterate]):
         full = self._within_bounds(new, model.times(downhill))
         full = jnp.where(curves_up, full, self._within_bounds(new, _GROWTH * moved))
         shorter = self._share(old, moved, value) * old.step
-        step = jnp.where(is_accepted, self._limited(full, new.radius), shorter)
+        limited = full * jnp.minimum(1, new.radius / nonzero(abs(full).max()))
+        step = jnp.where(is_accepted, limited, shorter)
 
         # When the model leads nowhere, the plain gradient is all that is left to try.
         is_lost = ~self._leads_down(new, step)
@@ -162,9 +163,6 @@ class LBFGS(Descent[LBFGSIterate]):
     def _within_bounds(self, iterate: LBFGSIterate, direction: Array) -> Array:
         is_pressed = self._is_blocked(iterate.point, -iterate.gradient)
         return jnp.where(is_pressed | self._is_blocked(iterate.point, direction), 0, direction)
-
-    def _limited(self, step: Array, radius: Array) -> Array:
-        return step * jnp.minimum(1, radius / nonzero(abs(step).max()))
 
     def _leads_down(self, iterate: LBFGSIterate, step: Array) -> Array:
         """Whether a trial could gain more than rounding."""

@@ -27,11 +27,6 @@ class Polished(NamedTuple):
     # Of the user's constraints, if it followed any.
     multipliers: Array | None
 
-    @property
-    def follows_constraints(self) -> bool:
-        """If so, it has tested the KKT conditions, and the check need not."""
-        return self.multipliers is not None
-
 
 def polish(local: LocalProblem, state: State, evaluations: Number) -> tuple[State, Polished]:
     """By SQP if there are constraints and JAX can differentiate them, and else by L-BFGS."""

@@ -90,12 +90,9 @@ def _first_to_work(errors: Iterator[Exception | None]) -> tuple[int, bool]:
         met.append(error)
     # The function has a fault of its own. Show it by the first form whose error is new, unless
     # that is an AttributeError. The last form drops a table's column names, so it is never chosen.
-    form = next((i for i, error in enumerate(met[:-1]) if _gist(error) != _gist(met[0])), 0)
+    gists = [(type(error), str(error).partition("\n")[0]) for error in met[:-1]]
+    form = next((i for i, gist in enumerate(gists) if gist != gists[0]), 0)
     return 0 if isinstance(met[form], AttributeError) else form, False
-
-
-def _gist(error: Exception) -> tuple[type, str]:
-    return type(error), str(error).partition("\n")[0]
 
 
 def _error_of(

@@ -221,11 +221,12 @@ class OnJoined(Caller):
     returns_points: bool = static(default=False)
 
     def one(self, x: PyTree, key: Array | None = None, is_active: Any = True) -> PyTree:
-        return self._output(self.caller.one(self.joining.split_points(x), key, is_active))
+        given = self.caller.one(self.joining.split_points(x), key, is_active)
+        return self.joining.joined_points(given) if self.returns_points else given
 
     def many(self, candidates: PyTree, keys: Array | None = None, is_active: Any = True) -> PyTree:
-        split = self.joining.split_points(candidates)
-        return self._output(self.caller.many(split, keys, is_active))
+        given = self.caller.many(self.joining.split_points(candidates), keys, is_active)
+        return self.joining.joined_points(given) if self.returns_points else given
 
     @property
     def program(self) -> tuple[Traced, int] | None:
@@ -234,6 +235,3 @@ class OnJoined(Caller):
     @property
     def width(self) -> int:
         return self.caller.width
-
-    def _output(self, given: PyTree) -> PyTree:
-        return self.joining.joined_points(given) if self.returns_points else given

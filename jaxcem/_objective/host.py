@@ -112,10 +112,8 @@ class Hosting:
     """A problem in which each Python function is replaced by a `Hosted`, with a `Host` for it."""
 
     def __init__(self, problem: Problem) -> None:
-        functions = problem.functions
-        self.hosts = {
-            name: Host(f, problem.args) for name, f in functions.items() if isinstance(f, OnHost)
-        }
+        on_host = {name: f for name, f in problem.functions.items() if isinstance(f, OnHost)}
+        self.hosts = {name: Host(f, problem.args) for name, f in on_host.items()}
         self.given = self.problem = problem
         if not self.hosts:
             return
@@ -124,7 +122,7 @@ class Hosting:
             traced = [streams.as_data(x) for arg in problem.args for x in _tracers(arg)]
             hosted: Any = Hosted(np.int32(host.number), traced, None if self.is_eager else host)
             self.problem = self.problem._replace(**{name: hosted})
-        if all(isinstance(f, OnHost) for f in functions.values()):
+        if len(on_host) == len(problem.functions):
             self.problem = self.problem._replace(args=())
 
     @property

@@ -57,7 +57,7 @@ class Grid:
         return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), results)
 
     def _axes(self) -> list["Axis"]:
-        return [Axis(name, _values(x), _is_from_jax(x)) for name, x in self._given.items()]
+        return [Axis(name, axis) for name, axis in self._given.items()]
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
@@ -89,11 +89,6 @@ def _length(axis: list[Any] | PyTree) -> int:
     return len(axis if isinstance(axis, list) else jax.tree.leaves(axis)[0])
 
 
-def _is_from_jax(axis: list[Any] | PyTree) -> bool:
-    is_stacked = not isinstance(axis, list)
-    return is_stacked and all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(axis))
-
-
 def _values(axis: list[Any] | PyTree) -> list[Any]:
     if isinstance(axis, list):
         return axis
@@ -118,17 +113,14 @@ def _as_arrays(name: str, axis: list[Any] | PyTree) -> PyTree:
 class Axis:
     """Values of one kind are numbers in the same structure, shapes and types."""
 
-    def __init__(self, name: str, values: list[Any], is_from_jax: bool = False) -> None:
-        """`is_from_jax` says that the values were the items of JAX arrays."""
-        self.name, self.values, self._is_from_jax = name, values, is_from_jax
+    def __init__(self, name: str, given: list[Any] | PyTree) -> None:
+        self.name, self.values = name, _values(given)
+        leaves = [given] if isinstance(given, list) else jax.tree.leaves(given)
+        self._is_from_jax = all(isinstance(leaf, Array) for leaf in leaves)
         known: dict[Hashable, int] = {}
+        kinds = enumerate(map(_kind, self.values))
         # For each value, the first of its kind; -1 if it has none.
-        self.kinds = np.array(
-            [
-                -1 if (kind := _kind(value)) is None else known.setdefault(kind, index)
-                for index, value in enumerate(values)
-            ]
-        )
+        self.kinds = np.array([known.setdefault(kind, i) if kind else -1 for i, kind in kinds])
         self._stacks: dict[int, tuple[np.ndarray, PyTree]] = {}
 
     def is_array(self, leaf: Any) -> bool:

@@ -155,9 +155,7 @@ def _merged(variants: list[Variant]) -> list[Variant]:
             continue
         stacks: dict[Hashable, tuple[Stack, Stages]] = {}
         for variant in group:
-            for point, functions in zip(
-                variant.points, variant.functions(variant.points), strict=True
-            ):
+            for point, functions in zip(variant.points, variant.functions(), strict=True):
                 if (key := form_of(functions)) not in stacks:
                     stacks[key] = Stack(functions), variant.stages
                 stacks[key][0].add(point, functions)

@@ -91,14 +91,12 @@ class SweepProgram:
         row = jax.tree.leaves((own, stages.shapes["final"], stages.shapes["finish"]))
         fitting = _WINDOW_BYTES // sum(lanes * x.size * x.dtype.itemsize for x in row)
         self.capacity = lanes * min(max(fitting, 2), RUNS_A_LANE)
-        self._program: Program[RoundOutput] = Program(self._on_devices)
+        self.compiled: Program[RoundOutput] = Program(self._on_devices)
         self.pace = Pace()
 
-    def __call__(self, shared: list[Array], limits: RoundLimits, windows: Window) -> RoundOutput:
-        """With a leading axis of devices in the windows, and in the output."""
-        return self._program(shared, limits, windows)
-
     def _on_devices(self, shared: list[Array], limits: RoundLimits, windows: Window) -> RoundOutput:
+        """With a leading axis of devices in the windows, and in the output."""
+
         def on_one(common: tuple[list[Array], RoundLimits], window: Window) -> RoundOutput:
             output = self._round(*common, jax.tree.map(lambda leaf: leaf[0], window))
             return jax.tree.map(lambda leaf: leaf[None], output)
@@ -111,7 +109,8 @@ class SweepProgram:
 
         def one(own: list[Array], *row: PyTree) -> PyTree:
             sources = iter(shared), iter(own)
-            return self.stages.call(name, [next(sources[mine]) for mine in self._is_own], *row)
+            stages = self.stages.functions([next(sources[mine]) for mine in self._is_own])
+            return stages[name](*row)
 
         return jax.vmap(one)(own, *rows)
 
@@ -143,6 +142,7 @@ class SweepProgram:
             return has_work & (carry.steps < limits.steps), carry
 
         is_resumed = lanes < window.resumed
+        no_history = _blank(self.stages.shapes["start"][2], nowhere)
         carry = _Carry(
             steps=jnp.zeros_like(window.runs),
             started=window.resumed,
@@ -151,9 +151,7 @@ class SweepProgram:
             status=jnp.where(is_resumed, window.paused.status, _UNUSED),
             slots=jnp.where(is_resumed, lanes, nowhere),
             finals=_blank(self.stages.shapes["final"], nowhere),
-            history=write(
-                _blank(self.stages.shapes["start"][2], nowhere), lanes, window.paused.history
-            ),
+            history=write(no_history, lanes, window.paused.history),
             has_ended=jnp.zeros(nowhere, bool),
         )
         _, carry = lax.while_loop(

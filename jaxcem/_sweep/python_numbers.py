@@ -26,13 +26,9 @@ _MOVES |= {"concatenate", "stack", "unstack", "split", "copy", "stop_gradient"}
 _BY_NAME = {"exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "logistic"}
 _GIVEN, _HELD = "given_to_minimize", "held_by_a_function"
 # Code with these names or instructions could tell a tracer from a number, and raise nothing.
-_INSPECTING = frozenset(
-    (
-        *("isinstance", "type", "__class__", "hasattr", "getattr", "isscalar", "MATCH_CLASS"),
-        *("str", "repr", "format", "FORMAT_VALUE", "FORMAT_SIMPLE", "FORMAT_WITH_SPEC"),
-        *("PUSH_EXC_INFO", "dispatch", "register"),
-    )
-)
+_INSPECTING = {"isinstance", "type", "__class__", "hasattr", "getattr", "isscalar", "MATCH_CLASS"}
+_INSPECTING |= {"str", "repr", "format", "FORMAT_VALUE", "FORMAT_SIMPLE", "FORMAT_WITH_SPEC"}
+_INSPECTING |= {"PUSH_EXC_INFO", "dispatch", "register"}
 
 
 class Source(enum.Enum):

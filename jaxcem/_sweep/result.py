@@ -45,10 +45,8 @@ class Sweep:
     def _of(cls, sweep: SweepCall, schedules: list[SweepSchedule]) -> Self:
         found = cls()
         found.axes = {axis.name: axis.labels for axis in sweep.axes}
-        found.shape, found.replications = (
-            tuple(map(len, found.axes.values())),
-            len(schedules[0].keys),
-        )
+        found.shape = tuple(map(len, found.axes.values()))
+        found.replications = len(schedules[0].keys)
         found._parts = []
         for schedule in schedules:
             hosting, results = schedule.variant.hosting, schedule.results

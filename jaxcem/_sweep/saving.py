@@ -35,8 +35,6 @@ _TABLES = ("ended", "paused")
 
 
 class _StoredVariant(NamedTuple):
-    """A stored variant."""
-
     header: dict[str, Any]
     arrays: Arrays
 
@@ -76,10 +74,8 @@ class SweepSaver(SaveSchedule):
         self._conflicts: dict[int, list[str]] = {}
 
         whole = _StoredVariant({}, migrated(folder.header, folder.arrays, {}))
-        headers = folder.header.get("variants", ())
-        entries = [
-            _StoredVariant(header, whole.part(str(index))) for index, header in enumerate(headers)
-        ]
+        headers = enumerate(folder.header.get("variants", ()))
+        entries = [_StoredVariant(header, whole.part(str(index))) for index, header in headers]
         owners = [(self._owners if "points" in e.header else self._old_owners)(e) for e in entries]
         for point, names in self._conflicts.items():
             if point in self._open[self._points[point].label]:
@@ -168,13 +164,9 @@ class SweepSaver(SaveSchedule):
             if not format_3.can_be_trusted(sweep, group):
                 continue
             witnesses = format_3.witnesses(sweep, group, entry.part, len(calls))
-            names = [
-                name
-                for call, values in zip(calls, witnesses, strict=True)
-                for name in self._point(values).identity.differences(
-                    call, runs, self._accepts_edits
-                )
-            ]
+            names = []
+            for call, values in zip(calls, witnesses, strict=True):
+                names += self._point(values).identity.differences(call, runs, self._accepts_edits)
             if not names:
                 for point in group[0]:
                     self._note_found(point)
@@ -185,9 +177,7 @@ class SweepSaver(SaveSchedule):
     def _without_own_runs(self, entry: _StoredVariant, owners: dict[bytes, int]) -> _StoredVariant:
         """Those go to their schedules."""
         arrays, size = dict(entry.arrays), format_3.ID_BYTES
-        keys = {
-            words.tobytes(): index for index, words in enumerate(_bytes(self._schedules[0].keys))
-        }
+        keys = {row.tobytes(): index for index, row in enumerate(_bytes(self._schedules[0].keys))}
         for name in _TABLES:
             table = entry.part(name)
             ids = [id_.tobytes() for id_ in table["#id"]]

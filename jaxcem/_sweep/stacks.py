@@ -16,6 +16,7 @@ from jax.extend.core import Literal
 
 from jaxcem._core import jaxprs, lazy
 from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.rewriting import same_or, within
 from jaxcem._core.snapshots import digest_of_array
 from jaxcem._core.tracing import Traced, trace
 from jaxcem._objective.host_caller import calls_host
@@ -149,28 +150,23 @@ def _with_literals(jaxpr: Any, change: Callable[[Any, Any], Any]) -> Any:
 
     def parameter(old: Any) -> Any:
         if type(old) is tuple:
-            return _same_or(old, tuple(map(parameter, old)))
+            return same_or(old, tuple(map(parameter, old)))
         if not hasattr(old, "eqns"):
             return old
-        inner, constants = getattr(old, "jaxpr", old), getattr(old, "consts", ())
-        new = _with_literals(inner, change)
-        changed = _same_or(constants, [change(x, jax.typeof(x)) for x in constants])
-        closed = old if new is inner else new if inner is old else old.replace(jaxpr=new)
+        closed = within(old, lambda inner: _with_literals(inner, change))
+        constants = getattr(old, "consts", ())
+        changed = same_or(constants, [change(x, jax.typeof(x)) for x in constants])
         return closed if changed is constants else closed.replace(consts=changed)
 
     def equation(old: Any) -> Any:
-        operands, params = _same_or(old.invars, list(map(atom, old.invars))), old.params
+        operands, params = same_or(old.invars, list(map(atom, old.invars))), old.params
         if lazy.can_be_entered(old):
             new = {name: parameter(params[name]) for name in sorted(params)}
             params = params if all(new[name] is params[name] for name in new) else new
         is_same = operands is old.invars and params is old.params
         return old if is_same else old.replace(invars=operands, params=params)
 
-    equations = _same_or(jaxpr.eqns, list(map(equation, jaxpr.eqns)))
-    outputs = _same_or(jaxpr.outvars, list(map(atom, jaxpr.outvars)))
+    equations = same_or(jaxpr.eqns, list(map(equation, jaxpr.eqns)))
+    outputs = same_or(jaxpr.outvars, list(map(atom, jaxpr.outvars)))
     is_same = equations is jaxpr.eqns and outputs is jaxpr.outvars
     return jaxpr if is_same else jaxpr.replace(eqns=equations, outvars=outputs)
-
-
-def _same_or(old: Any, new: Any) -> Any:
-    return old if all(a is b for a, b in zip(old, new, strict=True)) else new

@@ -103,9 +103,6 @@ class Stages:
         """For so many runs on one device."""
         return sweep_lanes(self._stages["step"], runs, local_path())
 
-    def call(self, name: str, arrays: list[Array], *args: PyTree) -> PyTree:
-        return self.functions(arrays)[name](*args)
-
     @functools.cached_property
     def has_callback(self) -> bool:
         return any(jaxprs.has_callback(stage.jaxpr) for stage in self._stages.values())

@@ -60,11 +60,11 @@ class Variant:
         """Those that all its runs share; and the rest, with a row for each of these points."""
         return self._program(self._constants, self._rows(points))
 
-    def functions(self, points: np.ndarray) -> Iterator[dict[str, Traced]]:
-        """Its stages at each of these points."""
-        shared, own = self.arrays(points)
+    def functions(self) -> Iterator[dict[str, Traced]]:
+        """Its stages at each of its points."""
+        shared, own = self.arrays(self.points)
         tables = [x if streams.as_data(x) is not x else np.asarray(x) for x in own]
-        for row in range(len(points)):
+        for row in range(len(self.points)):
             sources = iter(shared), (rows[row] for rows in tables)
             yield self.stages.functions([next(sources[like is not None]) for like in self.own])
 

@@ -68,7 +68,8 @@ def check(
     """
     local, limit = local.detached(), state.evaluations + evaluations
     around = Neighbourhood.of(local, state, tolerance)
-    is_tested = polished is not None and polished.follows_constraints
+    # A polish that followed constraints has tested the KKT conditions already.
+    is_tested = polished is not None and polished.multipliers is not None
     has_gradient, size, unchecked = can_differentiate(local), len(around.scale), state
     smooth = _with_second_derivatives(local) if has_gradient and not is_tested else None
     gradient = None

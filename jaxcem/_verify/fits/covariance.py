@@ -90,10 +90,8 @@ def with_errors(
         covariance = joining.in_given_order(joining.in_given_order(covariance).T)
     errors = unravel(errors, result.x, point.dtype)
     result = result.replace(parameter_errors=errors, covariance=covariance)
-    return _unless_rounded(result, in_x(jacobian.rounding.unsettled(row_norms(scatter.T))))
 
-
-def _unless_rounded(result: Result, unsettled: Array) -> Result:
+    unsettled = in_x(jacobian.rounding.unsettled(row_norms(scatter.T)))
     is_rounded, named = has_settled(result.status) & unsettled.any(), result._variables
     return result.replace(
         status=jnp.where(is_rounded, jnp.int32(Status.ROUNDED), result.status),

@@ -110,7 +110,7 @@ class _Stage(NamedTuple):
         objective, axes, point = local.objective, _axes(start), local.origin
         along, reach, widths = self._directions(old.widths)
         points = point[None] + jnp.vstack([0 * point, along, reach[:, None] * along])
-        candidates = jax.vmap(self._candidate)(points)
+        candidates = jax.vmap(local.candidate)(jax.vmap(local.clipped)(points))
         if count := _neighbours(start):
             ways = (self.turn * count + jnp.arange(count)) % max(start._change_count, count)
             drawn = neighbours(local, streams.subkey(self.key, 0), ways)
@@ -136,7 +136,7 @@ class _Stage(NamedTuple):
         if axes:
             probed = None if constraints is None else constraints[: 1 + 2 * axes]
             step = least_step(local.replace(x=base), along, reach, model, probed, is_active)
-        end = self._candidate(point + matmul(step, along), base)
+        end = local.replace(x=base).candidate(local.clipped(point + matmul(step, along)))
         end, gain, is_worse = self._compared(end, model.rise(step))
 
         is_bent = means.curvatures > errors.curvatures
@@ -172,10 +172,6 @@ class _Stage(NamedTuple):
         # Beside a bound, both probes go the same way.
         is_beside = (is_moved & (room < widths)[None]).any(axis=1)
         return along, jnp.where(is_beside, 2, -1).astype(point.dtype), widths
-
-    def _candidate(self, point: Array, x: PyTree = None) -> PyTree:
-        local = self.local if x is None else self.local.replace(x=x)
-        return local.candidate(local.clipped(point))
 
     def _compared(self, end: PyTree, expected: Array) -> tuple[PyTree, Array, Array]:
         """The end after `improve`, a lower bound on its gain, and whether to reject the step."""
