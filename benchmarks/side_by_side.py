@@ -16,7 +16,7 @@ import harness
 
 import jax
 
-from jaxcem._cli.timing import timed
+from jaxcem._cli.minimize import timed
 
 Run = Callable[[], Any]
 # A job's runs take turns until they have had so many rounds and seconds, or the most rounds.

@@ -12,7 +12,6 @@ from tqdm import tqdm
 
 import jaxcem
 from jaxcem import io, problems
-from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem.problems.instance import Instance
 from jaxcem.problems.solving import BestSolution, best_so_far
@@ -70,7 +69,7 @@ def run(options: argparse.Namespace) -> int:
         if options.output:
             io.write_tour(options.output, best.solution, os.path.basename(options.file))
         draw = functools.partial(_draw, best, coordinates, trail)
-        figures.save(options.plot, f"{os.path.basename(options.file)}: {best.value}", draw)
+        shared.save_figure(options, f"{os.path.basename(options.file)}: {best.value}", draw)
     if interrupted:
         raise KeyboardInterrupt
     return 0

@@ -10,7 +10,6 @@ import numpy as np
 
 import jaxcem
 from jaxcem import problems
-from jaxcem._cli import figures
 from jaxcem._cli import options as shared
 from jaxcem._rare.tally import Z_95
 from jaxcem._results.summaries import status_counts, total
@@ -77,7 +76,7 @@ def run(options: argparse.Namespace) -> int:
         "status": found.message,
     }
     shared.print_report(options, data, lines)
-    figures.save(options.plot, options.problem, lambda ax: jaxcem.plot.levels(found, ax))
+    shared.save_figure(options, options.problem, lambda ax: jaxcem.plot.levels(found, ax))
     return 0 if data["probability"] > 0 else 1
 
 

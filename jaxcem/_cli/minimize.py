@@ -3,8 +3,9 @@
 import argparse
 import functools
 import sys
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,12 @@ import numpy as np
 
 import jaxcem
 from jaxcem import problems
-from jaxcem._cli import figures
 from jaxcem._cli import options as shared
-from jaxcem._cli.timing import timed
 from jaxcem._results.result import Result
 from jaxcem._results.summaries import status_counts, total
 from jaxcem._search.budget import default_budget
+
+T = TypeVar("T")
 
 # Solved means within this of the optimum, as in the papers, plus what float32 cannot resolve.
 _SOLVED = 1e-5
@@ -84,7 +85,7 @@ def run(options: argparse.Namespace) -> int:
     result, seconds = timed(lambda: shared.fetched(solve(max_evaluations=budget)), is_timed)
     _report(options, result, target is not None, seconds, is_timed)
     drawn = result, None if target is None else fn.optimum
-    figures.save(options.plot, options.problem, lambda ax: jaxcem.plot.convergence(*drawn, ax))
+    shared.save_figure(options, options.problem, lambda ax: jaxcem.plot.convergence(*drawn, ax))
     return 0 if result.feasible.any() else 1
 
 
@@ -139,3 +140,25 @@ def _report(
     else:
         lines["work"] = f"{evaluations:,} evaluations"
     shared.print_report(options, data, lines)
+
+
+def timed(run: Callable[[], T], without_compiling: bool) -> tuple[T, float]:
+    """What `run` returns, and its seconds. A last stage is compiled only when it is reached."""
+    spans: list[tuple[float, float]] = []
+
+    def note(event: str, start_time: float, end_time: float, **_: Any) -> None:
+        if without_compiling and "/compile/" in event:
+            spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(note)
+    began = time.perf_counter()
+    try:
+        found = run()
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(note)
+    seconds, reached = time.perf_counter() - began, 0.0
+    # The spans of nested traces overlap.
+    for start, end in sorted(spans):
+        seconds -= max(end - max(start, reached), 0)
+        reached = max(reached, end)
+    return found, seconds

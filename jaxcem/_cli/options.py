@@ -7,13 +7,13 @@ import json
 import math
 import operator
 import os
+import pathlib
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
-from jaxcem._cli.figures import picture_path
 from jaxcem._drivers.pacing import wait_for
 
 
@@ -38,7 +38,7 @@ positive_number = _number(float, lambda x: 0 < x < math.inf, "a number above 0")
 def add_common(parser: argparse.ArgumentParser, run: Callable[..., int], drawn: str) -> None:
     """The function that runs a command, and the flags that every command has."""
     parser.set_defaults(run=run)
-    parser.add_argument("--plot", metavar="FILE", type=picture_path, help=f"draw {drawn}")
+    parser.add_argument("--plot", metavar="FILE", type=_picture_path, help=f"draw {drawn}")
     parser.add_argument("--seed", type=whole_number(0), default=0, help="default: 0")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument(
@@ -75,3 +75,30 @@ def print_report(options: argparse.Namespace, data: dict[str, Any], lines: dict[
     width = max(map(len, lines))
     for label, text in lines.items():
         print(f"{label:<{width}}  " + text.replace("\n", "\n" + " " * (width + 2)))
+
+
+def _picture_path(text: str) -> pathlib.Path:
+    """Checked before the search, so that a mistake here wastes none of it."""
+    try:
+        importlib.import_module("jaxcem.plot")
+    except ImportError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    path = pathlib.Path(text)
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise argparse.ArgumentTypeError(f"must end as a picture does, such as .png, got {text!r}")
+    if not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"there is no folder {str(path.parent)!r}")
+    return path
+
+
+def save_figure(options: argparse.Namespace, title: str, draw: Callable[[Any], Any]) -> None:
+    """Call `draw(axes)`, if a picture was asked for."""
+    if options.plot is None:
+        return
+    from matplotlib.figure import Figure
+
+    figure = Figure(layout="constrained")
+    draw(figure.add_subplot(title=title))
+    figure.savefig(options.plot)

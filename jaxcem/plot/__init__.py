@@ -6,10 +6,8 @@ except ImportError as error:
     raise ImportError("jaxcem.plot needs matplotlib: install it, or the extra 'plot'") from error
 
 from jaxcem.plot._estimates import failures, importance, levels
-from jaxcem.plot._heat_map import heat_map
-from jaxcem.plot._landscape import landscape
-from jaxcem.plot._runs import convergence, solved
-from jaxcem.plot._tour import tour
+from jaxcem.plot._landscape import landscape, tour
+from jaxcem.plot._runs import convergence, heat_map, solved
 
 __all__ = [
     "convergence",

@@ -1,4 +1,4 @@
-"""A search over two numbers, on its objective's contours."""
+"""Solutions in the plane: a search over two numbers, or a tour through cities."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -103,3 +103,18 @@ def _padded_limits(values: np.ndarray, is_log: bool) -> np.ndarray:
     margin = 0.05 * (np.ptp(places) or 10)
     ends = np.array([places.min() - margin, places.max() + margin])
     return np.exp(ends) if is_log else ends
+
+
+def tour(coordinates: Any, order: Any, ax: Axes | None = None) -> Axes:
+    """A closed tour through points of the shape (n, 2).
+
+    Examples:
+        >>> len(jaxcem.plot.tour([[0, 0], [1, 0], [0, 2]], [2, 0, 1]).lines)
+        1
+    """
+    if np.ndim(coordinates) != 2 or not np.array_equal(np.sort(order), range(len(coordinates))):
+        raise ValueError("tour needs a row of coordinates for each city, and each city once")
+    ax, path = new_axes(ax), np.asarray(coordinates)[np.append(order, order[0])]
+    ax.plot(path[:, 0], path[:, 1], "o-", markersize=4)
+    ax.set_aspect("equal")
+    return ax
