@@ -146,15 +146,20 @@ class LatentSpace(Frozen):
     parts: PyTree
 
     @classmethod
-    def of(cls, nominal: Family) -> Self | None:
-        """`None` if some family is no function of normals, as a `Tour` is not."""
+    def of(cls, nominal: Family) -> Self:
+        """For a nominal that has no `obstacles`."""
         families = as_search(nominal)
         parts = jax.tree.map(lambda f: _DISCRETE.get(type(f), _Part)(f), families, is_leaf=_is_node)
-        return None if cls.obstacles(nominal) else cls(parts)
+        return cls(parts)
+
+    @classmethod
+    def can_encode(cls, nominal: Family) -> bool:
+        lacks_inverse = any(family._lacks("to_standard") for family in parts_of(nominal))
+        return not (cls.obstacles(nominal) or lacks_inverse)
 
     @staticmethod
     def obstacles(nominal: Family) -> list[str]:
-        """The names of the families that keep it from having a latent space."""
+        """The names of the families that are no function of normals, as a `Tour` is not."""
         families = parts_of(nominal)
         others = [f for f in families if type(f) not in _DISCRETE]
         # Among discrete inputs, samples are stored decoded, so each family needs its inverse.
@@ -186,11 +191,6 @@ class LatentSpace(Frozen):
     @property
     def is_easy_to_fit(self) -> bool:
         return self.is_continuous and self.dimension <= _FEW_INPUTS
-
-    @property
-    def can_encode(self) -> bool:
-        parts = jax.tree.leaves(self.parts, is_leaf=_is_node)
-        return not any(part.family._lacks("to_standard") for part in parts)
 
     def decode(self, points: Array) -> PyTree:
         return self._by_part(lambda part, z: part.decode(z), points)

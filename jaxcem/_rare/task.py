@@ -30,9 +30,7 @@ class Task(Frozen):
 
     @property
     def space(self) -> LatentSpace:
-        space = LatentSpace.of(self.nominal)
-        assert space is not None
-        return space
+        return LatentSpace.of(self.nominal)
 
     def margins_and_gradients(
         self, points: Array, has_gradients: bool, is_active: Array

@@ -124,17 +124,13 @@ def _asked(
     if state.surrogate is None:
         return space.first_of(METHOD.ask(state)[0])
     # The model's minimiser does not depend on the key, so only one trial may have it.
-    if not _shares_its_state(running, trial, search.last_ended):
+    # An earlier trial that began after the last one ended has asked this same state.
+    began = (other.datetime_start for other in running if other.number < trial.number)
+    if not any(time >= search.last_ended for time in began):
         codes = space.first_of(METHOD.ask(state)[0])
         if not any(space.decoded(codes).items() <= other.params.items() for other in running):
             return codes
     return space.first_of(METHOD.ask(state.replace(surrogate=state.surrogate.asked()))[0])
-
-
-def _shares_its_state(running: list[FrozenTrial], trial: FrozenTrial, last_ended: Any) -> bool:
-    """Whether an earlier trial began after the last one ended, and so asked the same state."""
-    began: list[Any] = [other.datetime_start for other in running if other.number < trial.number]
-    return any(time >= last_ended for time in began)
 
 
 def _key_words(rng: np.random.Generator) -> Any:

@@ -56,19 +56,17 @@ class Hyperparameter(NamedTuple):
         return self.kind == "choice" or values.low <= number <= values.high
 
     def encoded(self, trial: FrozenTrial) -> float:
-        return self._in(trial)._code_of(trial.params[self.name])
+        own = self._in(trial)
+        number = own.values.to_internal_repr(trial.params[self.name])
+        if own.kind == "cell":
+            return round((number - own.values.low) / own.values.step)
+        if own.kind != "share":
+            return number
+        low, high, number = map(own._on_its_scale, (own.values.low, own.values.high, number))
+        return (number / 2 - low / 2) / (high / 2 - low / 2 or 1)
 
     def _in(self, trial: FrozenTrial) -> "Hyperparameter":
         return self._replace(values=trial.distributions[self.name]) if self.is_moving else self
-
-    def _code_of(self, value: Any) -> float:
-        number = self.values.to_internal_repr(value)
-        if self.kind == "cell":
-            return round((number - self.values.low) / self.values.step)
-        if self.kind != "share":
-            return number
-        low, high, number = map(self._on_its_scale, (self.values.low, self.values.high, number))
-        return (number / 2 - low / 2) / (high / 2 - low / 2 or 1)
 
     def decoded(self, code: float) -> Any:
         if self.kind == "choice":

@@ -27,9 +27,9 @@ class Causes(NamedTuple):
     @classmethod
     def of(cls, nominal: Family, found: Outcome) -> "Causes":
         failures = found.failures.first(USUAL_SAMPLES)
-        space = LatentSpace.of(lax.stop_gradient(nominal))
-        if space is None or not space.can_encode:
+        if not LatentSpace.can_encode(nominal):
             return cls(failures, None, None)
+        space = LatentSpace.of(lax.stop_gradient(nominal))
         scores = space.encode(failures.x)
         shares = _shares_of_change(scores, failures.weights.astype(space.dtype))
         if found.modes is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.derivatives import can_trace
-from jaxcem._core.frozen import PyTree, flatten
+from jaxcem._core.frozen import flatten
 from jaxcem._core.lanes import seldom
 from jaxcem._families.base import Family, has_real_variables
 from jaxcem._numerics.linalg import matmul, nonzero
@@ -82,7 +82,10 @@ def _by_inner_sums(nominal: Family, found: Outcome) -> Array | float:
 def _chance_of_ties(nominal: Family, causes: Causes, weights: Array, draws: Array) -> Array:
     """The chance that two different draws are equal in an important input."""
     failures, scores, importance = causes
-    columns, is_continuous = _columns(nominal, failures.x)
+    leaves = [leaf.reshape(len(leaf), -1)[:_SAMPLES] for leaf in jax.tree.leaves(failures.x)]
+    columns = jnp.concatenate([leaf.astype(nominal.dtype) for leaf in leaves], axis=1)
+    flags = jax.tree.leaves(nominal._continuous())
+    is_continuous = jnp.asarray(np.repeat(flags, [leaf.shape[1] for leaf in leaves]))
     weights, size = weights[:_SAMPLES], columns.shape[1]
     if (spread := nominal.spread()).shape == (size,):
         # A constant is always tied, and is exact.
@@ -99,12 +102,3 @@ def _chance_of_ties(nominal: Family, causes: Causes, weights: Array, draws: Arra
     ties = jnp.where(columns[:, :, None] == columns[:, None], pairs, 0).sum(axis=(1, 2))
     all_pairs = emphasis.sum(axis=1) ** 2 - (emphasis**2).sum(axis=1)
     return matmul(ties / nonzero(all_pairs), leading) * shares.sum() / nonzero(leading.sum())
-
-
-def _columns(nominal: Family, x: PyTree) -> tuple[Array, Array]:
-    """A column for each variable, and which of them are continuous."""
-    leaves = [leaf.reshape(len(leaf), -1)[:_SAMPLES] for leaf in jax.tree.leaves(x)]
-    flags = jax.tree.leaves(nominal._continuous())
-    is_continuous = np.repeat(flags, [leaf.shape[1] for leaf in leaves])
-    columns = jnp.concatenate([leaf.astype(nominal.dtype) for leaf in leaves], axis=1)
-    return columns, jnp.asarray(is_continuous)

@@ -1,6 +1,5 @@
 """What estimators share: learning a proposal level by level, and measuring with a fresh sample."""
 
-import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +18,7 @@ from jaxcem._rare.failures import FailureStore
 from jaxcem._rare.goals import Goal
 from jaxcem._rare.limit_state import LimitState
 from jaxcem._rare.modes.design_points import Modes
-from jaxcem._rare.proposals.distributions import Proposal, Tilted
+from jaxcem._rare.proposals.distributions import Proposal, Untilted
 from jaxcem._rare.tally import Tally
 from jaxcem._rare.task import Task
 
@@ -78,15 +77,16 @@ class Outcome(Frozen):
         return own if self.fallback is None else self.fallback.instead_of(own)
 
 
-class Estimator(Frozen, abc.ABC):
-    """Importance sampling in blocks of one size. A subclass says how to learn the proposal."""
+class Estimator(Frozen):
+    """Sampling in blocks of one size: from the nominal, unless a subclass learns a proposal."""
 
-    @abc.abstractmethod
     def _plan(self, budget: int) -> tuple[int, int, int]:
         """The draws in a block, and the most blocks to learn from and to estimate from."""
+        blocks = -(-budget // 4096)
+        return budget // blocks, 0, blocks
 
     def _first_learning(self, task: Task, block: int) -> Learning:
-        return Learning.at_start(Tilted(task.nominal, task.nominal), task)
+        return Learning.at_start(Untilted(task.nominal, task.nominal), task)
 
     def _learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
         return learning
@@ -161,13 +161,8 @@ def measure(task: Task, key: Array, climb: Climb, block: int, most: Array, spent
         has_invalid_values |= (goal.is_invalid(values) & (log_ratio > -jnp.inf)).any()
         log_added = logsumexp(jnp.where(is_borderline, log_ratio, -jnp.inf))
         tally, failures = tally.add(log_weights), failures.add(x, values, log_weights)
-        return (
-            blocks + 1,
-            tally,
-            failures,
-            has_invalid_values,
-            jnp.logaddexp(log_borderline, log_added),
-        )
+        log_borderline = jnp.logaddexp(log_borderline, log_added)
+        return blocks + 1, tally, failures, has_invalid_values, log_borderline
 
     tally, example = Tally.empty(task.dtype), jax.tree.map(jnp.asarray, task.nominal.mode())
     failures = FailureStore.empty(example, task.capacity, task.dtype)

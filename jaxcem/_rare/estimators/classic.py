@@ -11,7 +11,7 @@ from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics.weights import normalize
 from jaxcem._rare.estimators.base import Estimator, Learning
 from jaxcem._rare.goals import Goal
-from jaxcem._rare.proposals.distributions import Proposal, Tilted, Untilted
+from jaxcem._rare.proposals.distributions import Proposal, Tilted
 from jaxcem._rare.task import Task
 
 
@@ -25,15 +25,8 @@ class MonteCarlo(Estimator):
         0.02
     """
 
-    def _plan(self, budget: int) -> tuple[int, int, int]:
-        blocks = -(-budget // 4096)
-        return budget // blocks, 0, blocks
 
-    def _first_learning(self, task: Task, block: int) -> Learning:
-        return Learning.at_start(Untilted(task.nominal, task.nominal), task)
-
-
-class GivenProposal(MonteCarlo):
+class GivenProposal(Estimator):
     """Sample from the caller's proposal."""
 
     proposal: Family | Proposal
@@ -91,6 +84,9 @@ class Multilevel(Estimator):
         blocks = budget // self.population
         final = blocks if self.final_samples is None else self.final_samples // self.population
         return self.population, min(self.max_levels, blocks - 1), final
+
+    def _first_learning(self, task: Task, block: int) -> Learning:
+        return Learning.at_start(Tilted(task.nominal, task.nominal), task)
 
     def _learn(self, learning: Learning, goal: Goal, draws: PyTree, values: Array) -> Learning:
         proposal = learning.proposal

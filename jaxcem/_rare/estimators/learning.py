@@ -157,11 +157,9 @@ def _remember(learning: Learning, draws: PyTree, values: Array) -> tuple[_Memory
     proposals, blocks = push(memory.proposals, learning.proposal), push(memory.draws, draws)
     # The table's new row and then the rest of its new column, in one call that is compiled once.
     row, column = np.zeros(_WINDOW, int), np.arange(_WINDOW)
-    pairs = (
-        jax.tree.map(lambda leaf, ages=ages: leaf[ages], tree)
-        for tree, ages in ((proposals, np.r_[row, column[1:]]), (blocks, np.r_[column, row[1:]]))
-    )
-    new, parts = jax.vmap(lambda proposal, block: proposal._with_parts(block))(*pairs)
+    sources = jax.tree.map(lambda leaf: leaf[np.r_[row, column[1:]]], proposals)
+    samples = jax.tree.map(lambda leaf: leaf[np.r_[column, row[1:]]], blocks)
+    new, parts = jax.vmap(lambda proposal, block: proposal._with_parts(block))(sources, samples)
     new = new.astype(values.dtype)
     rest = jnp.concatenate([new[_WINDOW:, None], memory.log_ratios[:-1, :-1]], axis=1)
     remembered = memory.replace(

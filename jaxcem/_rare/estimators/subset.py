@@ -13,7 +13,7 @@ from jaxcem._families.base import Family
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 from jaxcem._rare.estimators.base import Estimator, Outcome
-from jaxcem._rare.estimators.chains import MOST_LEVELS, Chains, affordable_length
+from jaxcem._rare.estimators.chains import Chains, affordable_length
 from jaxcem._rare.goals import Goal, Tail
 from jaxcem._rare.latent import LatentSpace
 from jaxcem._rare.modes.missed import InitialSample, WideSample
@@ -70,18 +70,15 @@ class SubsetSimulation(Estimator):
         if self.elite_fraction is not None:
             yield checks.fraction("elite_fraction", self.elite_fraction, "(0, 1)")
 
-    def _plan(self, budget: int) -> tuple[int, int, int]:
-        budget = checks.whole_number("max_evaluations", budget, max(200, 4 * (self.chains or 0)))
-        chains = Sizes.of(budget, self.chains).chains
-        return chains, MOST_LEVELS, budget // chains
-
     def _check(self, nominal: Family, goal: Goal) -> None:
         if not isinstance(goal, Tail):
             raise ValueError("SubsetSimulation estimates probabilities, and not expectations")
         require_latent("SubsetSimulation", nominal)
 
     def _block_sizes(self, budget: int) -> tuple[int, ...]:
-        return self._plan(budget)[0], *Sizes.of(budget, self.chains)
+        budget = checks.whole_number("max_evaluations", budget, max(200, 4 * (self.chains or 0)))
+        sizes = Sizes.of(budget, self.chains)
+        return sizes.chains, *sizes
 
     def _begin(self, task: Task, key: Array) -> Outcome:
         sizes = Sizes.of(task.budget, self.chains)

@@ -38,10 +38,10 @@ class Boundary(NamedTuple):
     @classmethod
     def of(cls, task: Task, failures: Failures, level: Array, log_probability: Array) -> "Boundary":
         """`level` is the task's own. With no gradients, depths are differences of values."""
-        weights, space = failures.weights, LatentSpace.of(task.nominal)
+        weights, space = failures.weights, task.space
         depths = _straightened(level - failures.value, weights)
         by_values = cls(failures.x, depths, jnp.ones_like(depths))
-        if space is None or not space.can_encode or not task.limit_state.has_gradients(space):
+        if not LatentSpace.can_encode(task.nominal) or not task.limit_state.has_gradients(space):
             return by_values
         points = jnp.clip(jnp.nan_to_num(space.encode(failures.x)), -39, 39)
         found = _by_bisection(task, points, weights.astype(points.dtype), log_probability)

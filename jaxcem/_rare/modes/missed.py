@@ -54,7 +54,7 @@ class WideSample(Frozen):
     tangent_points: Array | None
     evaluations: Array
     # The spacing of values that tie although they have gradients; else 0.
-    grid: Number = 0.0
+    grid: Number
 
     @classmethod
     def of(
@@ -67,16 +67,11 @@ class WideSample(Frozen):
         widths = jnp.where(task.space.is_discrete, 1, jnp.maximum(index / _WIDE_INDEX, 1))
         points, scores = initial.points * widths[None], to_scores(initial.values)
         margins, gradients = task.margins_and_gradients(points, has_gradients, is_active)
-        return cls(
-            points,
-            fails=is_active & (margins <= 0),
-            seemed_safe=scores >= jnp.median(scores),
-            tangent_points=_nearest_on_tangent(points, margins, gradients)
-            if has_gradients
-            else None,
-            evaluations=jnp.where(is_active, len(points), 0),
-            grid=spacing_of_ties(margins, gradients.any(axis=1)) if has_gradients else 0.0,
-        )
+        fails, seemed_safe = is_active & (margins <= 0), scores >= jnp.median(scores)
+        tangent_points = _nearest_on_tangent(points, margins, gradients) if has_gradients else None
+        evaluations = jnp.where(is_active, len(points), 0)
+        grid = spacing_of_ties(margins, gradients.any(axis=1)) if has_gradients else 0.0
+        return cls(points, fails, seemed_safe, tangent_points, evaluations, grid)
 
     def hidden_from_levels(self) -> Array:
         """The share of failures that seemed safe. Chains that follow the values miss them."""
