@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.lanes import select, varying_like
-from jaxcem._implicit.conditions import Conditions, kkt_inverse, on_bounds, step_limits, violations
+from jaxcem._implicit.conditions import Conditions, on_bounds, step_limits, violations
+from jaxcem._implicit.solving import kkt_inverse
 from jaxcem._numerics.linalg import nonzero, row_norms
 from jaxcem._numerics.operators import lowest_eigenvalue
 from jaxcem._numerics.quadratic import solve_quadratic

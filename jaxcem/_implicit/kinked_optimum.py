@@ -13,18 +13,12 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import select, varying_like
-from jaxcem._implicit.conditions import (
-    Conditions,
-    TangentSpace,
-    inner_bounds,
-    kkt_inverse,
-    moved_to,
-    on_bounds,
-)
+from jaxcem._implicit.conditions import Conditions, TangentSpace, inner_bounds, moved_to, on_bounds
 from jaxcem._implicit.kink_sampling import WIDENING, SampledKinks, kinks_in, no_kinks
 from jaxcem._implicit.line_search import first_minimum
 from jaxcem._implicit.pieces import Kinks, Pieces
 from jaxcem._implicit.smoothing import Cloud, smoothed_optimum
+from jaxcem._implicit.solving import kkt_inverse
 from jaxcem._numerics.linalg import nonzero, row_norms
 from jaxcem._objective.local_problem import LocalProblem
 

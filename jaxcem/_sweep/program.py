@@ -91,12 +91,14 @@ class SweepProgram:
         row = jax.tree.leaves((own, stages.shapes["final"], stages.shapes["finish"]))
         fitting = _WINDOW_BYTES // sum(lanes * x.size * x.dtype.itemsize for x in row)
         self.capacity = lanes * min(max(fitting, 2), RUNS_A_LANE)
-        self.compiled: Program[RoundOutput] = Program(self._on_devices)
+        self._program: Program[RoundOutput] = Program(self._on_devices)
         self.pace = Pace()
 
-    def _on_devices(self, shared: list[Array], limits: RoundLimits, windows: Window) -> RoundOutput:
+    def __call__(self, shared: list[Array], limits: RoundLimits, windows: Window) -> RoundOutput:
         """With a leading axis of devices in the windows, and in the output."""
+        return self._program(shared, limits, windows)
 
+    def _on_devices(self, shared: list[Array], limits: RoundLimits, windows: Window) -> RoundOutput:
         def on_one(common: tuple[list[Array], RoundLimits], window: Window) -> RoundOutput:
             output = self._round(*common, jax.tree.map(lambda leaf: leaf[0], window))
             return jax.tree.map(lambda leaf: leaf[None], output)

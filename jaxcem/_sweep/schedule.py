@@ -78,7 +78,7 @@ class SweepSchedule:
         limits = RoundLimits(np.int32(steps), np.bool_(not len(rest)), np.bool_(cuts_short))
         # A program that must wait for an input would call Python on another thread.
         inputs = jax.block_until_ready((shared, limits, windows))
-        output: RoundOutput = jax.device_get(wait_for(program.compiled(*inputs)))
+        output: RoundOutput = jax.device_get(wait_for(program(*inputs)))
 
         has_ended, is_paused = output.ended_slots < capacity, output.paused_slots < capacity
         ended = slots[np.nonzero(has_ended)[0], output.ended_slots[has_ended]]

@@ -7,10 +7,11 @@ import pytest
 from local_problems import local_problem
 
 import jaxcem
-from jaxcem._implicit.conditions import Conditions, kkt_inverse
+from jaxcem._implicit.conditions import Conditions
 from jaxcem._implicit.kink_sampling import surrounds_zero
 from jaxcem._implicit.kinks import jump_along
 from jaxcem._implicit.line_search import first_minimum
+from jaxcem._implicit.solving import kkt_inverse
 
 
 def test_the_hull_of_a_cubes_corners_holds_zero_only_with_room_for_the_errors():
