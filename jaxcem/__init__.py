@@ -32,7 +32,7 @@ from jaxcem._methods.es import ES
 from jaxcem._methods.face import FACE
 from jaxcem._methods.monotone_ce import MonotoneCE
 from jaxcem._methods.mras import MRAS
-from jaxcem._methods.parts.schedules import DynamicSmoothing
+from jaxcem._methods.parts.refit import DynamicSmoothing
 from jaxcem._methods.parts.weighting import Softmax
 from jaxcem._methods.planners import MPPI, PredictiveSampling
 from jaxcem._methods.restarts import Restarts

@@ -9,12 +9,12 @@ import types
 
 # From a released path to today's, below `jaxcem`, for each class that a user's pickle can hold.
 OLD_PATHS = {
-    "_methods.refit.DynamicSmoothing": "_methods.parts.schedules.DynamicSmoothing",
+    "_methods.refit.DynamicSmoothing": "_methods.parts.refit.DynamicSmoothing",
     "_methods.weighting.Softmax": "_methods.parts.weighting.Softmax",
     "_methods.auto.sweep.Sweeps": "_methods.auto.coordinate_search.CoordinateSearch",
     "_methods.parts.archive.Archive": "_methods.archive_ce.Archive",
     "_methods.parts.reference.ReferenceMemory": "_methods.mras.ReferenceMemory",
-    "_methods.parts.refit.DynamicSmoothing": "_methods.parts.schedules.DynamicSmoothing",
+    "_numerics.warps.Warp": "_numerics.kriging.Warp",
     "_rare.adaptive.AdaptiveMixture": "_rare.estimators.adaptive.AdaptiveMixture",
     "_rare.axial.AxialMixture": "_rare.proposals.axial.AxialMixture",
     "_rare.estimate.Estimate": "_rare.results.Estimate",

@@ -22,7 +22,7 @@ from jaxcem._drivers.job import Job
 from jaxcem._drivers.pacing import agreed
 from jaxcem._drivers.replicas import Replicas
 from jaxcem._drivers.rounds import Rounds
-from jaxcem._methods.needs import CallDefaults
+from jaxcem._methods.hooks import CallDefaults
 from jaxcem._objective.problem import Problem
 from jaxcem._search.call import Call, traced_run
 from jaxcem._search.run import Run

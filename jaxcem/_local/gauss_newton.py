@@ -11,8 +11,7 @@ from jaxcem._core.lanes import select, varying_like
 from jaxcem._local.descent import FIRST_RADIUS, Descent, Iterate
 from jaxcem._local.scaled_columns import ScaledColumns, rounding_of
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._numerics.orthogonal import gram_schmidt
+from jaxcem._numerics.linalg import gram_schmidt, matmul, nonzero, row_norms
 from jaxcem._objective.local_problem import LocalProblem
 
 # Newton's iterations for the damping that puts a step on the region's edge.

@@ -5,8 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._numerics.linalg import row_norms
-from jaxcem._numerics.orthogonal import Factored, gram_schmidt
+from jaxcem._numerics.linalg import Factored, gram_schmidt, row_norms
 
 # A column that lies within this many floats of the others' span depends on them.
 _DEPENDENT = 32

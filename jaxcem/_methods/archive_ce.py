@@ -13,9 +13,9 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
-from jaxcem._methods.base import Method, rate_at, rate_rules
-from jaxcem._methods.needs import Needs
-from jaxcem._methods.parts.refit import Centering, refit
+from jaxcem._methods.base import Method
+from jaxcem._methods.hooks import Needs
+from jaxcem._methods.parts.refit import Centering, rate_at, rate_rules, refit
 from jaxcem._methods.parts.scores import Score
 from jaxcem._methods.state import State
 from jaxcem._numerics.selection import count, elite_count, elite_weights

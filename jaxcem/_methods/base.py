@@ -1,12 +1,9 @@
 """`Method`, as users call it and subclass it."""
 
-from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._families.product import as_family
 from jaxcem._methods import telling
@@ -66,16 +63,3 @@ class Method(Hooks):
         `violations` holds each candidate's constraint values, feasible where all are <= 0.
         """
         return telling.tell(self, state, candidates, values, violations)
-
-
-def rate_at(rate: Any, iteration: Array, dtype: Any) -> Array:
-    """A smoothing weight, whether given as a number or as a schedule."""
-    return jnp.clip(jnp.asarray(rate(iteration) if callable(rate) else rate).astype(dtype), 0, 1)
-
-
-def rate_rules(**rates: Any) -> Iterator[checks.Rule]:
-    for name, rate in rates.items():
-        if callable(rate):
-            yield checks.fraction(f"the first value of {name}", rate(0), "[0, 1]")
-        elif rate is not None:
-            yield checks.fraction(name, rate, "(0, 1]" if name == "smoothing" else "[0, 1]")

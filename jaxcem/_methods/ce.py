@@ -12,9 +12,9 @@ from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.lanes import when
 from jaxcem._core.ravel import join
 from jaxcem._families.base import Family, chart_size
-from jaxcem._methods.base import Method, rate_at, rate_rules
+from jaxcem._methods.base import Method
 from jaxcem._methods.parts.pool import Pool
-from jaxcem._methods.parts.refit import Centering, refit
+from jaxcem._methods.parts.refit import Centering, rate_at, rate_rules, refit
 from jaxcem._methods.parts.weighting import WEIGHTINGS, Weighting, reweighted
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams

@@ -16,7 +16,7 @@ from jaxcem._core.sharding import Devices
 from jaxcem._families.base import Family
 from jaxcem._families.normal import Normal
 from jaxcem._methods.base import Method
-from jaxcem._methods.needs import Needs
+from jaxcem._methods.hooks import Needs
 from jaxcem._methods.parts.perturbations import (
     Perturbations,
     centred_ranks,

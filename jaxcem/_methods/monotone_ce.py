@@ -10,9 +10,9 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import when
 from jaxcem._families.base import Family
-from jaxcem._methods.base import Method, rate_at, rate_rules
+from jaxcem._methods.base import Method
 from jaxcem._methods.parts.pool import Pool
-from jaxcem._methods.parts.refit import Centering, refit
+from jaxcem._methods.parts.refit import Centering, rate_at, rate_rules, refit
 from jaxcem._methods.parts.threshold import AdaptiveThreshold
 from jaxcem._methods.state import State
 from jaxcem._numerics.weights import normalize

@@ -15,7 +15,7 @@ from jaxcem._families.base import Family, chart_size, mix
 from jaxcem._families.product import parts_of
 from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE
-from jaxcem._methods.needs import Needs
+from jaxcem._methods.hooks import Needs
 from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.parts.weighting import Softmax
 from jaxcem._methods.state import State

@@ -12,8 +12,7 @@ from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import select, when
 from jaxcem._families.base import Family, mix
 from jaxcem._methods.base import Method
-from jaxcem._methods.hooks import Hooks
-from jaxcem._methods.needs import CallDefaults, Needs
+from jaxcem._methods.hooks import CallDefaults, Hooks, Needs
 from jaxcem._methods.parts.scores import Record, Score
 from jaxcem._methods.state import Convergence, State
 

@@ -11,9 +11,9 @@ from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import select, varying_like
 from jaxcem._core.tracing import moving_with
 from jaxcem._families.base import Family
-from jaxcem._methods.base import Method, rate_at, rate_rules
-from jaxcem._methods.needs import Needs
-from jaxcem._methods.parts.refit import Centering, refit
+from jaxcem._methods.base import Method
+from jaxcem._methods.hooks import Needs
+from jaxcem._methods.parts.refit import Centering, rate_at, rate_rules, refit
 from jaxcem._methods.state import State
 from jaxcem._numerics.bisection import bisect
 from jaxcem._numerics.linalg import safe_sqrt

@@ -8,7 +8,7 @@ from jaxcem._core.caching import TreeSpec
 from jaxcem._core.frozen import Number
 from jaxcem._families.product import as_family
 from jaxcem._methods.auto.method import Auto
-from jaxcem._methods.needs import CallDefaults
+from jaxcem._methods.hooks import CallDefaults
 from jaxcem._minimize.checked_options import NAMES, CallFacts, checked_options
 from jaxcem._minimize.given_points import checked_candidates, checked_points
 from jaxcem._numerics import streams

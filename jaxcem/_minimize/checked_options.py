@@ -12,7 +12,7 @@ from jaxcem._families.joining import joining_of
 from jaxcem._methods.auto.cma import affordable_population
 from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
-from jaxcem._methods.needs import CallDefaults
+from jaxcem._methods.hooks import CallDefaults
 from jaxcem._methods.restarts import Restarts
 from jaxcem._numerics.precise import Precise
 from jaxcem._objective.losses import Loss

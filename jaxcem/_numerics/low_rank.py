@@ -17,9 +17,10 @@ from jax.extend.core import primitives
 
 from jaxcem._core.lazy import Lazy
 from jaxcem._core.ravel import is_float, rounded_to
-from jaxcem._numerics.dithering import stochastically_rounded
 
 Shape = tuple[int, ...]
+# The last bits of a float32's mantissa that serve as a uniform number.
+_RANDOM_BITS = 14
 
 
 def factor_shapes(shape: Shape, rank: int | None) -> tuple[Shape, Shape] | None:
@@ -33,6 +34,23 @@ def factor_shapes(shape: Shape, rank: int | None) -> tuple[Shape, Shape] | None:
         return None
     ones = (1,) * len(shape)
     return (rank, *shape[:cut], *ones[cut:]), (rank, *ones[:cut], *shape[cut:])
+
+
+def stochastically_rounded(values: Array, noise: Array, dtype: Any) -> Array:
+    """To half precision, up or down, with chances that keep a change too small for it on average.
+
+    The last digits of `noise` decide, so nothing is drawn, and its negative decides the other way.
+    Other dtypes round to the nearest.
+    """
+    if jnp.dtype(dtype).itemsize >= min(4, values.dtype.itemsize):
+        return rounded_to(values, dtype)
+    bits, coin = (
+        lax.bitcast_convert_type(a.astype(jnp.float32), jnp.uint32) for a in (values, noise)
+    )
+    dropped = jnp.finfo(jnp.float32).nmant - jnp.finfo(dtype).nmant
+    coin = (jnp.where(noise < 0, ~coin, coin) << (32 - _RANDOM_BITS)) >> (32 - dropped)
+    kept = (bits + coin) >> dropped << dropped
+    return rounded_to(lax.bitcast_convert_type(kept, jnp.float32), dtype)
 
 
 @dataclasses.dataclass(frozen=True)

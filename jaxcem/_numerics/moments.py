@@ -1,6 +1,7 @@
-"""Weighted means and deviations that neither overflow, underflow nor cancel."""
+"""Means and deviations that neither overflow, underflow nor cancel."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -11,9 +12,11 @@ from jax import Array, lax
 from jaxcem._core.backend import by_path
 from jaxcem._core.lanes import varying_like
 from jaxcem._core.tracing import differentiated_as
-from jaxcem._numerics.linalg import matmul, nonzero, safe_sqrt
+from jaxcem._numerics.linalg import matmul, nonzero, row_norms, safe_sqrt
 
 _Moments = tuple[Array, ...]
+# An outlier lies this many times as far out as the geometric mean of the others.
+_OUTLYING = 30
 
 
 def deviations(points: Array, weights: Array, guess: Array) -> tuple[Array, Array]:
@@ -70,3 +73,34 @@ def _merged(first: _Moments, second: _Moments) -> _Moments:
     gaps = (gap * scale for scale in _scales(gap.dtype))
     parts = zip(squares_a, squares_b, gaps, strict=True)
     return weight, mean, *(a + b + share * gap * gap for a, b, gap in parts)
+
+
+def inliers(rows: Array, usable: Array) -> Array:
+    """The usable columns, less those that lie far out in some row."""
+    rows = lax.stop_gradient(rows)
+    # The median of three entries is seldom an outlier itself.
+    last = jnp.argmax(jnp.where(usable, jnp.arange(len(usable)), 0))
+    a, b, c = (rows[:, i] for i in (jnp.argmax(usable), last, jnp.maximum(last - 1, 0)))
+    centre = jnp.where(usable[last - 1], jnp.clip(c, jnp.minimum(a, b), jnp.maximum(a, b)), b)
+    logs = jnp.log(abs(rows - centre[:, None]))
+    known = usable[None] & jnp.isfinite(logs)
+    usual = jnp.where(known, logs, 0).sum(axis=1) / known.sum(axis=1).astype(rows.dtype)
+    return usable & ~(logs > usual[:, None] + math.log(_OUTLYING)).any(axis=0)
+
+
+def standardized(rows: Array, among: Array) -> tuple[Array, Array, Array]:
+    """Each row's mean, its deviations scaled to a length of 1, and its standard deviation."""
+    most = jnp.finfo(rows.dtype).max / 8
+    rows, count = jnp.clip(rows, -most, most), jnp.maximum(among.sum(), 1).astype(rows.dtype)
+    # Offsets from one of the entries, so that a row which never varies has no spread at all.
+    first = rows[:, jnp.argmax(among)]
+    offsets = jnp.where(among[None], rows - first[:, None], 0)
+    shift = (offsets / count).sum(axis=1)
+    centred = jnp.where(among[None], offsets - shift[:, None], 0) / jnp.sqrt(count)
+    spreads = row_norms(centred)
+    return first + shift, ratio(centred, spreads[:, None]), spreads
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """0 where the bottom is 0, and never so large that a product with it overflows."""
+    return jnp.where(bottom > 0, jnp.clip(top / jnp.where(bottom > 0, bottom, 1), -1e15, 1e15), 0)

@@ -14,10 +14,13 @@ from jax.typing import DTypeLike
 from jaxcem._core.backend import by_path
 from jaxcem._numerics.fusion import computed_once, opaque_one
 from jaxcem._numerics.normal_quantile import normal_from_bits
-from jaxcem._numerics.threefry import threefry
 
 # No draw has this many rows, so derived keys never repeat a draw's bits.
 _KEY_ROW = np.uint32(0xFFFFFFFF)
+# The fewest rounds that Threefry's authors found free of statistical flaws.
+ROUNDS = 13
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
 
 
 class Stream(enum.IntEnum):
@@ -52,6 +55,27 @@ class Stream(enum.IntEnum):
 
 # The subkeys from here on are for a caller that needs many.
 FIRST_FREE = 256
+
+
+@functools.partial(jax.jit, static_argnames="rounds")
+def threefry(key: Array, left: Array, right: Array, rounds: int = ROUNDS) -> tuple[Array, Array]:
+    """Encrypt two counters with Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011).
+
+    `jax.random` runs the same cipher as a rolled loop on CPU, which XLA cannot fuse or vectorise.
+    """
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    # `lax` traces in half the time that the operators take.
+    left, right = jnp.broadcast_arrays(left + schedule[0], right + schedule[1])
+    for index in range(rounds):
+        rotation = np.uint32(_ROTATIONS[index % 8])
+        left = lax.add(left, right)
+        high, low = lax.shift_left(right, rotation), lax.shift_right_logical(right, 32 - rotation)
+        right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
+        if index % 4 == 3:
+            injection = index // 4 + 1
+            left = lax.add(left, schedule[injection % 3])
+            right = lax.add(right, schedule[(injection + 1) % 3] + np.uint32(injection))
+    return left, right
 
 
 def as_key(key: Any) -> Array:

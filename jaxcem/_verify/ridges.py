@@ -17,8 +17,7 @@ from jaxcem._core.ravel import copies
 from jaxcem._methods import step
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._numerics.orthogonal import gram_schmidt
+from jaxcem._numerics.linalg import gram_schmidt, matmul, nonzero, row_norms
 from jaxcem._verify.gradients import Slopes, has_slopes
 from jaxcem._verify.neighbourhood import Neighbourhood
 

@@ -11,9 +11,8 @@ from shared_searches import UNCHECKED
 
 import jaxcem
 from jaxcem import Status
-from jaxcem._methods.auto.surrogate.failures import scattered_failures
-from jaxcem._numerics.kriging import Kernel, Points, Regression
-from jaxcem._numerics.warps import Warp
+from jaxcem._methods.auto.surrogate.memory import scattered_failures
+from jaxcem._numerics.kriging import Kernel, Points, Regression, Warp
 
 METHOD = jaxcem.Auto(surrogate=True)
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0].astype(np.float32)

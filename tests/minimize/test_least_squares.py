@@ -13,7 +13,7 @@ from saved_runs import interrupt
 
 import jaxcem
 from jaxcem._core import backend
-from jaxcem._numerics.orthogonal import gram_schmidt
+from jaxcem._numerics.linalg import gram_schmidt
 from jaxcem._objective.callers import Layout
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._objective.losses import Loss

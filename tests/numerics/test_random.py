@@ -9,7 +9,7 @@ from scipy import special, stats
 import jaxcem
 from jaxcem._numerics import streams
 from jaxcem._numerics.normal_quantile import normal_from_bits
-from jaxcem._numerics.threefry import threefry
+from jaxcem._numerics.streams import threefry
 
 ONES, PI = (0xFFFFFFFF, 0xFFFFFFFF), ((0x243F6A88, 0x85A308D3), (0x13198A2E, 0x03707344))
 normal = jax.jit(streams.normal, static_argnums=(1, 2))

@@ -16,7 +16,7 @@ from jaxcem._methods.auto.gaussian import Gaussian, effective_mass, rank_weights
 from jaxcem._methods.auto.noise import LEAST_POPULATION, NoiseControl, with_repeat
 from jaxcem._methods.auto.scales import MOST_CORRELATED, first_scale
 from jaxcem._methods.base import Method
-from jaxcem._methods.needs import CallDefaults, Needs
+from jaxcem._methods.hooks import CallDefaults, Needs
 from jaxcem._methods.parts.pool import blank_columns
 from jaxcem._methods.parts.refit import refit
 from jaxcem._methods.parts.scores import Score

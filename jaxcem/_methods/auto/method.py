@@ -16,7 +16,7 @@ from jaxcem._methods.auto.policy import HopsAndLargeRuns
 from jaxcem._methods.auto.scales import MOST_CORRELATED
 from jaxcem._methods.auto.surrogate.memory import Surrogate
 from jaxcem._methods.auto.surrogate.screening import Screening
-from jaxcem._methods.needs import Needs
+from jaxcem._methods.hooks import Needs
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.restarts import RestartPolicy, Restarts
 from jaxcem._methods.state import State, is_separating

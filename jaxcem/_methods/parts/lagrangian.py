@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Frozen
 from jaxcem._numerics.linalg import matmul, row_norms
-from jaxcem._numerics.spreads import inliers, ratio, standardized
+from jaxcem._numerics.moments import inliers, ratio, standardized
 
 # The stiffness, as shares of the spread of f + λ·g and of the weights, and its least value in ulps.
 _STIFFNESS, _STIFFNESS_BY_WEIGHT, _LEAST_ULPS = 0.5, 0.003, 16

@@ -1,12 +1,14 @@
-"""The refit and blend that ends an iteration."""
+"""The refit that ends an iteration, and the weight that it is blended in with."""
 
-from typing import Literal, TypeAlias, get_args
+from collections.abc import Iterator
+from typing import Any, Literal, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core.frozen import Number, PyTree
+from jaxcem._core import checks
+from jaxcem._core.frozen import Frozen, Number, PyTree
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import column
 from jaxcem._families.base import Family
@@ -69,3 +71,39 @@ def refit(
     """
     fit = weighted_fit(family, samples, weights, centering, location, components)
     return select(count(weights > 0) > 0, family.blend(fit, location, scale), family)
+
+
+class DynamicSmoothing(Frozen):
+    """The schedule β - β(1 - 1/t)^q of Kroese, Porotsky and Rubinstein, for iterations t = 1, 2, …
+
+    As `scale_smoothing` it makes the spread shrink polynomially, not exponentially. Unlike an
+    optax schedule it is a pytree, so `beta` and `power` can be swept.
+
+    Examples:
+        >>> method = jaxcem.CE(smoothing=0.8, scale_smoothing=jaxcem.DynamicSmoothing())
+    """
+
+    beta: Number = 0.7
+    power: Number = 5.0
+
+    def rules(self) -> Iterator[checks.Rule]:
+        yield checks.fraction("beta", self.beta)
+        yield checks.positive("power", self.power)
+
+    def __call__(self, count: Number) -> Array:
+        beta = jnp.asarray(self.beta) * 1.0
+        t = jnp.asarray(count).astype(beta.dtype) + 1
+        return beta - beta * (1 - 1 / t) ** self.power
+
+
+def rate_at(rate: Any, iteration: Array, dtype: Any) -> Array:
+    """A smoothing weight, whether given as a number or as a schedule."""
+    return jnp.clip(jnp.asarray(rate(iteration) if callable(rate) else rate).astype(dtype), 0, 1)
+
+
+def rate_rules(**rates: Any) -> Iterator[checks.Rule]:
+    for name, rate in rates.items():
+        if callable(rate):
+            yield checks.fraction(f"the first value of {name}", rate(0), "[0, 1]")
+        elif rate is not None:
+            yield checks.fraction(name, rate, "(0, 1]" if name == "smoothing" else "[0, 1]")

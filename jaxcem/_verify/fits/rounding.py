@@ -12,8 +12,7 @@ from jax import Array
 
 from jaxcem._core.lanes import when
 from jaxcem._local.scaled_columns import ScaledColumns, rounding_of
-from jaxcem._numerics.linalg import matmul, nonzero, row_norms
-from jaxcem._numerics.orthogonal import Factored
+from jaxcem._numerics.linalg import Factored, matmul, nonzero, row_norms
 from jaxcem._objective.local_problem import LocalProblem
 
 # A step that would gain more than so many roundings was stopped by a bound or a kink instead.

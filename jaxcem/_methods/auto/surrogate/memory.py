@@ -10,7 +10,6 @@ from jax import Array
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.ravel import copies, join, take
 from jaxcem._families.base import Family, chart_size
-from jaxcem._methods.auto.surrogate.failures import scattered_failures
 from jaxcem._methods.auto.surrogate.model import ConstraintModel, Model
 from jaxcem._methods.parts.evaluation import Evaluation, in_columns
 from jaxcem._methods.parts.ordering import by_feasibility, total_violation
@@ -22,6 +21,9 @@ from jaxcem._numerics.selection import ranks, to_scores
 _FEWEST_KEPT, _MOST_KEPT = 48, 256
 # Coordinates are cut off here, so that a kernel's fourth powers stay in range.
 _FARTHEST = 1e4
+# Failures form a region if they neighbour each other this many deviations more than by chance.
+_SIGNIFICANCE = 2.0
+_NEIGHBOURS = 3
 
 
 def archive_size(dimension: int, population: int) -> int:
@@ -135,3 +137,33 @@ def order_of(values: Array, constraints: Array) -> Array:
         for key in (values, violations)
     )
     return by_feasibility(violations, by_value, len(values) + by_violation)
+
+
+def scattered_failures(points: Points, is_known: Array, has_failed: Array) -> Array:
+    """All the failures if they are scattered among the other points, or else none.
+
+    The model must steer away from a region in which the objective always fails. But it would take
+    a random failure, such as a machine that crashed, for a spike in the function.
+    """
+    distances = points.compared(points)[1]
+    is_other = is_known[None] & ~jnp.eye(len(is_known), dtype=bool)
+    is_near = has_failed[:, None] & is_other & _nearest(jnp.where(is_other, distances, jnp.inf))
+    pairs, failed_pairs, failures, known = (
+        mask.sum(dtype=distances.dtype)
+        for mask in (is_near, is_near & has_failed[None], has_failed, is_known)
+    )
+    chance = (failures - 1) / jnp.maximum(known - 1, 1)
+    # Most neighbours are mutual, which doubles the variance.
+    deviation = jnp.sqrt(2 * pairs * chance * (1 - chance))
+    is_scattered = failed_pairs <= pairs * chance + _SIGNIFICANCE * deviation
+    return has_failed & is_scattered & (2 * failures < known)
+
+
+def _nearest(distances: Array) -> Array:
+    """Each row's least few, and their ties. `top_k` and `kth_smallest` are slower for so few."""
+    reach = distances.min(axis=1, keepdims=True)
+    for _ in range(_NEIGHBOURS - 1):
+        is_within = distances <= reach
+        further = jnp.where(is_within, jnp.inf, distances).min(axis=1, keepdims=True)
+        reach = jnp.where(is_within.sum(axis=1, keepdims=True) < _NEIGHBOURS, further, reach)
+    return distances <= reach

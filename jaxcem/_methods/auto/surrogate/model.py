@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen
-from jaxcem._numerics.kriging import Kernel, Points, Regression, posterior_std
+from jaxcem._numerics.kriging import Kernel, Points, Regression, Warp, posterior_std
 from jaxcem._numerics.linalg import matmul, nonzero, safe_sqrt
 from jaxcem._numerics.selection import argmin, ranks, to_scores
-from jaxcem._numerics.warps import Warp
 
 # A value's weight in the choice of a model falls by e over this share of the ranks.
 _LEADING_SHARE = 0.3
