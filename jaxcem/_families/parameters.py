@@ -48,15 +48,12 @@ def as_floats(name: str, tree: PyTree) -> PyTree:
 def template(**trees: PyTree) -> PyTree:
     """The first tree that is more than one number, as floats: it shapes all the parameters."""
     for name, tree in trees.items():
-        if tree is not None and not _is_scalar(tree):
+        is_scalar = isinstance(tree, numbers.Number) or getattr(tree, "shape", None) == ()
+        if tree is not None and not is_scalar:
             return as_floats(name, tree)
     given = [(name, tree) for name, tree in trees.items() if tree is not None]
     typed = [(name, tree) for name, tree in given if hasattr(tree, "dtype")]
     return as_floats(*(typed or given or list(trees.items()))[0])
-
-
-def _is_scalar(value: Any) -> bool:
-    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
 
 
 def broadcast(name: str, value: PyTree, like: PyTree, missing: float | None = None) -> PyTree:

@@ -110,7 +110,8 @@ class Hooks(Frozen, abc.ABC):
 
     def has_converged(self, state: State) -> Array:
         """Whether further steps would be wasted."""
-        return state._has_collapsed | state.convergence.has_plateaued
+        # Floats cannot tell apart the samples of so narrow a distribution.
+        return state._is_within(1 / 16) | state.convergence.has_plateaued
 
     def has_given_up(self, state: State) -> Array:
         """Whether the problem has resisted all that the method can do."""

@@ -1,7 +1,7 @@
 """Restarts with a growing sample, round any method."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class RestartsMemory(Frozen):
     inner: Any
     start: Family
     restarts: Array
-    # Whatever the policy needs to decide the next run.
+    # Whatever `_next_run` needs to decide the next run.
     plan: Any
     # The best score of this run, and of the whole search when a run last converged.
     run_score: Score
@@ -45,24 +45,6 @@ class RestartsMemory(Frozen):
     recent_score: Score
     # The best run to have ended.
     champion: Finalist
-
-
-class RestartPolicy:
-    """When to give up a run, and how to begin the next: here at the start, on a larger sample."""
-
-    def first_plan(self, family: Family, growth: Array) -> Any:
-        """What the policy keeps between runs, as `state.memory.plan`: here the last growth."""
-        return growth
-
-    def gives_up(self, state: State, scores: Array) -> Array:
-        """Whether to end a run that has not converged."""
-        gap = state.memory.run_score - state.best_score
-        return scores.max() - scores.min() < _HOPELESS * gap
-
-    def next_run(self, state: State, grown: Callable[[Array], Array]) -> tuple[Family, Array, Any]:
-        """The next run's start and growth, and the plan after it."""
-        growth = grown(state.memory.plan)
-        return state.memory.start, growth, growth
 
 
 class Restarts(Method):
@@ -82,8 +64,6 @@ class Restarts(Method):
     Examples:
         >>> method = jaxcem.Restarts(jaxcem.CE(population=50))
     """
-
-    _policy: ClassVar[RestartPolicy] = RestartPolicy()
 
     method: Method
     growth: Number = 2.0
@@ -141,7 +121,7 @@ class Restarts(Method):
             settled_score=jnp.minimum(settled, state.memory.settled_score),
         )
         state = _outer(inner, memory)
-        over = converged | self.method.has_given_up(inner) | self._policy.gives_up(state, scores)
+        over = converged | self.method.has_given_up(inner) | self._abandons(state, scores)
         if self.patience is not None:
             over |= state.convergence.stalled_iterations.astype(scores.dtype) >= self.patience
         return when(over & self._may_restart(state), self._restart, state)
@@ -170,7 +150,23 @@ class Restarts(Method):
         return self, *self.method._layers
 
     def _first_plan(self, family: Family, growth: Array) -> Any:
-        return self._policy.first_plan(family, growth)
+        """What is kept between runs, as `state.memory.plan`: here the last growth."""
+        return growth
+
+    def _abandons(self, state: State, scores: Array) -> Array:
+        """Whether to end a run that has not converged."""
+        gap = state.memory.run_score - state.best_score
+        return scores.max() - scores.min() < _HOPELESS * gap
+
+    def _next_run(self, state: State) -> tuple[Family, Array, Any]:
+        """The next run's start and growth, and the plan after it."""
+        growth = self._grown(state.memory.plan, state.steps)
+        return state.memory.start, growth, growth
+
+    def _grown(self, growth: Array, steps: Array) -> Array:
+        # Growth stops where a few iterations would outlast all the search so far.
+        longest = jnp.maximum(growth, steps.astype(growth.dtype) / 4)
+        return jnp.minimum(growth * self.growth, longest)
 
     def _with_defaults(self, defaults: CallDefaults, family: Family) -> Self:
         return self.replace(method=self.method._with_defaults(defaults, family))
@@ -189,13 +185,7 @@ class Restarts(Method):
         held, worst = state.memory.champion, jnp.full_like(state.best_score, jnp.inf)
         ended = Finalist(state.family.mode(), state.memory.recent_score)
         state = state.remembering(champion=select(ended.mean_score < held.mean_score, ended, held))
-
-        def grown(growth: Array) -> Array:
-            # Growth stops where a few iterations would outlast all the search so far.
-            longest = jnp.maximum(growth, state.steps.astype(growth.dtype) / 4)
-            return jnp.minimum(growth * self.growth, longest)
-
-        family, growth, plan = self._policy.next_run(state, grown)
+        family, growth, plan = self._next_run(state)
         memory = state.memory.replace(
             inner=self.method.begin(family, growth.dtype, growth),
             restarts=state.memory.restarts + 1,

@@ -200,11 +200,6 @@ class State(Frozen):
         """Before the first step, with room for so many constraints in the surrogate's archive."""
         return self.replace(surrogate=self.surrogate and self.surrogate.with_columns(constraints))
 
-    @property
-    def _has_collapsed(self) -> Array:
-        """Whether the distribution is too narrow for floats to tell its samples apart."""
-        return self._is_within(1 / 16)
-
     def _is_within(self, ulps: float) -> Array:
         """Whether every spread is within `ulps` units in the last place."""
         rounding = self.family._magnitudes() * (ulps * jnp.finfo(self.family.dtype).eps)

@@ -4,8 +4,6 @@ The caller evaluates, between `ask` and `tell`. Ranking may move the scale of th
 those that the state keeps with it. Until `shown`, the state's threshold is such a score.
 """
 
-from typing import NamedTuple
-
 import chex
 import jax.numpy as jnp
 from jax import Array
@@ -22,14 +20,6 @@ from jaxcem._numerics.selection import lowest
 
 # Scores within this many floats of each other are too coarse to guide a search.
 _ALIKE = 32
-
-
-class RankedStep(NamedTuple):
-    state: State
-    # Scores with the feasible candidates first, which decide the best one.
-    standings: Array
-    # What the method learns from: merits under a Lagrangian, and else the standings.
-    scores: Array
 
 
 def ask(method: Hooks, state: State) -> tuple[PyTree, State]:
@@ -86,18 +76,19 @@ def compare_one(state: State, evaluation: Evaluation) -> tuple[State, Array]:
     return shown(keep_leaders(state, evaluation)), standings[0] < before.best_score
 
 
-def rank(state: State, evaluation: Evaluation, has_merits: bool = False) -> RankedStep:
+def rank(state: State, told: Evaluation, has_merits: bool = False) -> tuple[State, Array, Array]:
+    """The state on the new scale, and the standings and the scores, as in `Ranked`."""
     old, was_feasible = state.ranking, state.feasible
     search = SearchFacts(state.family.dimension, state.iterations) if has_merits else None
     state = state if old.threshold is None else state.replace(threshold=old.threshold)
-    standings, scores, ranking, state = old.rank(evaluation, state, search)
+    standings, scores, ranking, state = old.rank(told, state, search)
     if old.origin is not None and ranking.origin is not None:
         # The best is known to its last digit, so it need not be converted with rounding.
         exact = ranking.origin.score(old.origin.best)
         has_moved = (ranking.origin.point.words != old.origin.point.words).any()
         is_known = has_moved & was_feasible & jnp.isfinite(exact)
         state = state.replace(best_score=jnp.where(is_known, exact, state.best_score))
-    return RankedStep(state.replace(ranking=ranking), standings, scores)
+    return state.replace(ranking=ranking), standings, scores
 
 
 def keep_best(

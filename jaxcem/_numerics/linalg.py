@@ -1,4 +1,4 @@
-"""Products, norms and factorisations that neither overflow nor underflow."""
+"""Products, norms and factorisations, with care for overflow and underflow."""
 
 import functools
 from collections.abc import Callable

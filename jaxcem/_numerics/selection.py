@@ -3,7 +3,6 @@
 A score is a value made safe to rank: lower is better, and +inf means "never use this sample".
 """
 
-import functools
 import math
 from typing import Any
 
@@ -158,15 +157,11 @@ def usable_weights(scores: Array) -> tuple[Array, Array]:
 
 def ranks(scores: Array) -> tuple[Array, ...]:
     """For each score, how many are lower, and how many are no higher."""
-
-    def pairing_up_to(most: int, scores: Array) -> tuple[Array, ...]:
-        return (_ranks_by_pairs if len(scores) <= most else _ranks_by_sorting)(scores)
-
-    return by_path(
-        lax.stop_gradient(scores),
-        cpu=functools.partial(pairing_up_to, _MOST_PAIRED_ON_CPU),
-        accelerator=functools.partial(pairing_up_to, _MOST_PAIRED_ON_ACCELERATOR),
+    cpu, accelerator = (
+        _ranks_by_pairs if len(scores) <= most else _ranks_by_sorting
+        for most in (_MOST_PAIRED_ON_CPU, _MOST_PAIRED_ON_ACCELERATOR)
     )
+    return by_path(lax.stop_gradient(scores), cpu=cpu, accelerator=accelerator)
 
 
 def _ranks_by_pairs(scores: Array) -> tuple[Array, ...]:

@@ -1,6 +1,6 @@
 """The default method."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,13 +18,12 @@ from jaxcem._methods.auto.surrogate.memory import Surrogate
 from jaxcem._methods.auto.surrogate.screening import Screening
 from jaxcem._methods.hooks import Needs
 from jaxcem._methods.parts.evaluation import Evaluation
-from jaxcem._methods.restarts import RestartPolicy, Restarts
 from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
 
 
-class Auto(Restarts):
+class Auto(HopsAndLargeRuns):
     """The default method, which needs no tuning. It is CMA-ES with restarts, and not CE.
 
     It learns all correlations in up to 100 dimensions, and the strongest few above that. Variables
@@ -54,8 +53,6 @@ class Auto(Restarts):
         >>> bool(jaxcem.minimize(fn, jnp.zeros(5), key=jax.random.key(0)).value < 1e-8)
         True
     """
-
-    _policy: ClassVar[RestartPolicy] = HopsAndLargeRuns()
 
     method: CMA
     surrogate: bool = static(default=False)

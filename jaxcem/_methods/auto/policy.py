@@ -3,7 +3,6 @@
 A large run has a larger population, as in IPOP-CMA-ES. A hop is a short run near the best point.
 """
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from jaxcem._methods.auto.cma import free_dimension
 from jaxcem._methods.auto.coordinate_search import CoordinateSearch
 from jaxcem._methods.auto.evolution import Evolution
 from jaxcem._methods.parts.scores import Record
-from jaxcem._methods.restarts import RestartPolicy
+from jaxcem._methods.restarts import Restarts
 from jaxcem._methods.state import State, is_separating
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream
@@ -58,28 +57,26 @@ class HopPlan(Frozen):
     evolution: Evolution | None = None
 
 
-class HopsAndLargeRuns(RestartPolicy):
-    def first_plan(self, family: Family, growth: Array) -> HopPlan:
+class HopsAndLargeRuns(Restarts):
+    def _first_plan(self, family: Family, growth: Array) -> HopPlan:
         zero, no = jnp.zeros_like(growth), jnp.asarray(False)
         spread = jnp.zeros_like(family.spread())
         return HopPlan(growth, jnp.zeros((), int), no, no, no, zero, spread, zero, zero + jnp.inf)
 
-    def gives_up(self, state: State, scores: Array) -> Array:
+    def _abandons(self, state: State, scores: Array) -> Array:
         if is_separating(state):
             return niching.revisits_an_optimum(state)
         plan = state.memory.plan
         shrunk = (state.family.spread() <= plan.give_up_spread).all()
         gap = state.memory.run_score - state.best_score
         is_level = scores.max() - scores.min() < _HOP_DEPTH * gap
-        is_lost = super().gives_up(state, scores) | (plan.is_hop & (gap > 0) & (shrunk | is_level))
+        is_lost = super()._abandons(state, scores) | (plan.is_hop & (gap > 0) & (shrunk | is_level))
         if (search := plan.coordinate_search) is None:
             return is_lost
         taken = state.steps.astype(gap.dtype) - plan.began_at
         return jnp.where(search.is_on, taken >= search.length, is_lost)
 
-    def next_run(
-        self, state: State, grown: Callable[[Array], Array]
-    ) -> tuple[Family, Array, HopPlan]:
+    def _next_run(self, state: State) -> tuple[Family, Array, HopPlan]:
         if is_separating(state):
             return niching.next_run(state)
         plan = _after_run(state)
@@ -96,8 +93,9 @@ class HopsAndLargeRuns(RestartPolicy):
             search = search.after_run(has_gained, plan.began_at, state.feasible)
             is_at_best = search.is_at_best
         is_hop, is_large = is_hop & ~is_at_best, ~is_hop & ~is_at_best
+        grown = self._grown(plan.growth, state.steps)
         # A sample only a little larger than the first would mostly repeat its failure.
-        larger = jnp.maximum(grown(plan.growth), jnp.clip(_FIRST_LEAP * dimension, 3, 8))
+        larger = jnp.maximum(grown, jnp.clip(_FIRST_LEAP * dimension, 3, 8))
         large_runs = jnp.where(is_large, plan.large_runs + 1, plan.large_runs)
         width = _NARROWING ** (large_runs % _CYCLE).astype(state.family.dtype)
         distance, width = (jnp.where(is_at_best, near, width) for near in (0, _REFINING_WIDTH))

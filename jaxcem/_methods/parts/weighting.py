@@ -14,6 +14,7 @@ from jaxcem._numerics.selection import ranks
 from jaxcem._numerics.weights import as_shares
 
 Weighting: TypeAlias = Literal["equal", "rank", "score"] | Callable[[Array], Array]
+WEIGHTINGS = ("equal", "rank", "score")
 
 
 class Softmax(Frozen):
@@ -36,18 +37,10 @@ class Softmax(Frozen):
         return jnp.exp((values.min() - values) / self.temperature)
 
 
-def _by_rank(values: Array, elites: Array) -> Array:
-    return jnp.log((elites + 0.5) / (ranks(values)[0] + 1).astype(values.dtype))
-
-
-def _by_score(values: Array, elites: Array) -> Array:
+def _by_score(values: Array) -> Array:
     """In proportion to a reward, or inversely to a cost; with both signs, to worst - value."""
     best, worst = values.min(), values.max()
     return jnp.select([worst < 0, best > 0], [values / best, best / values], worst - values)
-
-
-_NAMED = {"rank": _by_rank, "score": _by_score}
-WEIGHTINGS = ("equal", *_NAMED)
 
 
 def reweighted(weighting: Weighting, equal: Array, scores: Array, ranking: Ranking) -> Array:
@@ -68,8 +61,11 @@ def reweighted(weighting: Weighting, equal: Array, scores: Array, ranking: Ranki
     values = jnp.where(elite, values, jnp.where(elite, values, -jnp.inf).max())
     if callable(weighting):
         factors = jnp.asarray(weighting(values)).astype(scores.dtype)
+    elif weighting == "rank":
+        elites = elite.sum().astype(scores.dtype)
+        factors = jnp.log((elites + 0.5) / (ranks(values)[0] + 1).astype(values.dtype))
     else:
-        factors = _NAMED[weighting](values, elite.sum().astype(scores.dtype))
+        factors = _by_score(values)
     if factors.shape != scores.shape:
         raise ValueError(f"weighting must return the shape {scores.shape}, got {factors.shape}")
     factors = jnp.where(elite & (factors > 0), jnp.nan_to_num(factors), 0)

@@ -26,11 +26,6 @@ _SIGNIFICANCE = 2.0
 _NEIGHBOURS = 3
 
 
-def archive_size(dimension: int, population: int) -> int:
-    wanted = min(max((dimension + 1) * (dimension + 2), _FEWEST_KEPT), _MOST_KEPT)
-    return max(wanted, population)
-
-
 class Frame(Frozen):
     """The model's coordinates: the chart, whitened so that a sample's length is about 1."""
 
@@ -71,7 +66,8 @@ class Surrogate(Frozen):
 
     @classmethod
     def start(cls, family: Family, population: int, dtype: Any) -> Self:
-        size, zero = archive_size(family.dimension, population), jnp.zeros((), jnp.int32)
+        wanted = min(max((family.dimension + 1) * (family.dimension + 2), _FEWEST_KEPT), _MOST_KEPT)
+        size, zero = max(wanted, population), jnp.zeros((), jnp.int32)
         candidates = copies(family.mode(), size)
         centre, values = jnp.zeros(chart_size(family), dtype), jnp.zeros(size, dtype)
         frame = Frame(centre, jnp.diag(centre), jnp.diag(centre))
