@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcem._checkpoints.names import stored_class, stored_field
+from jaxcem._checkpoints.names import children_of, named_nodes, stored_class
 from jaxcem._core import jaxprs
 from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._core.tracing import Traced, trace
@@ -22,6 +22,7 @@ from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._objective.wrappers import OnHost
 from jaxcem._search.call import Call
+from jaxcem._search.options import CHECKERS
 from jaxcem._search.run import Run
 
 # What a function among the options is called with, by the end of its name.
@@ -33,15 +34,14 @@ _EXAMPLES = {
     "risk": np.ones(8, np.float32),
     "log_reference": np.ones(8, np.float32),
 }
-
 # A schedule is described by its values at these iterations, to so many decimals.
 _ITERATIONS, _DECIMALS = (0, 1, 10, 100, 1000), 4
-
 # Two devices agree on those values to within this.
 _SCHEDULE_ERROR = 1e-5
-
+_FUNCTIONS = "fn", "constraint", "equality", "improve"
+# These options change no state, so a run may be resumed with others.
+_NOT_DESCRIBED = "evaluation_chunk_size", "nondifferentiable"
 OBJECTIVE = "the code or data of the objective"
-
 # From the description of an array here to that of the same array on another device.
 Aliases = dict[str, str]
 
@@ -49,7 +49,9 @@ Aliases = dict[str, str]
 def describe(call: Call, run: Run, replications: int | None) -> dict[str, str]:
     """Everything that decides the result. Devices, chunks and progress do not."""
     problem, options, objective = call.problem, run.options, run.objective
-    settings = {
+    settings = {name: getattr(options, name) for name in CHECKERS if name not in _NOT_DESCRIBED}
+    settings |= {name: _without_executor(getattr(problem, name)) for name in _FUNCTIONS}
+    settings |= {
         "key": streams.to_words(call.key),
         "replications": replications,
         "search": call.family,
@@ -59,24 +61,10 @@ def describe(call: Call, run: Run, replications: int | None) -> dict[str, str]:
         "incumbent": call.incumbent,
         "candidates": call.candidates,
         "has_aux": objective.has_aux,
-        "top": options.top,
-        "separation": options.separation,
         "noisy": options.noise,
         "loss": options.loss,
         "maximize": options.sign < 0,
-        "history": options.history,
-        "polish": options.polish,
-        "fn": _without_executor(problem.fn),
-        "constraint": _without_executor(problem.constraint),
-        "equality": _without_executor(problem.equality),
-        "equality_tolerance": options.equality_tolerance,
-        "improve": _without_executor(problem.improve),
-        "max_evaluations": options.max_evaluations,
-        "max_steps": options.max_steps,
-        "target": options.target,
         "the digits of target": options.precise_target if objective.is_precise else None,
-        "tolerance": options.tolerance,
-        "patience": options.patience,
         "reserve": options.reserve,
     }
     entries = dict(entry for name, value in settings.items() for entry in entries_of(name, value))
@@ -104,22 +92,18 @@ def _without_executor(function: Any) -> Any:
     return {"on_host": inner}
 
 
-def entries_of(name: str, value: PyTree) -> Iterator[tuple[str, str]]:
-    if isinstance(value, Frozen):
-        yield name, stored_class(value)
-        for field in value._fields:
-            yield from entries_of(name + stored_field(value, field), getattr(value, field))
-    elif value is None or jax.tree_util.all_leaves([value]):
-        if callable(value) and name.startswith(("method.", "noisy.")):
-            yield from _function_entries(name, value)
-        if is_schedule(name, value):
-            value = _values_of(value).round(_DECIMALS)
-        yield name, text_of(value)
-    else:
-        children = jax.tree.leaves_with_path(value, is_leaf=lambda node: node is not value)
-        yield name, f"{len(children)} parts: {[jax.tree_util.keystr(p) for p, _ in children][:20]}"
-        for path, child in children:
-            yield from entries_of(name + jax.tree_util.keystr(path), child)
+def entries_of(prefix: str, tree: PyTree) -> Iterator[tuple[str, str]]:
+    for name, node in named_nodes(prefix, tree):
+        if isinstance(node, Frozen):
+            yield name, stored_class(node)
+        elif node is None or jax.tree_util.all_leaves([node]):
+            if callable(node) and name.startswith(("method.", "noisy.")):
+                yield from _function_entries(name, node)
+            is_values = is_schedule(name, node)
+            yield name, text_of(_values_of(node).round(_DECIMALS) if is_values else node)
+        else:
+            keys = [jax.tree_util.keystr(path) for path, _ in children_of(node)]
+            yield name, f"{len(keys)} parts: {keys[:20]}"
 
 
 def is_schedule(name: str, value: Any) -> bool:

@@ -45,7 +45,7 @@ def stored_class(node: Frozen) -> str:
     return CLASSES.get(name, name) if is_ours(node) else name
 
 
-def stored_field(node: Frozen, field: str) -> str:
+def _stored_field(node: Frozen, field: str) -> str:
     """The part of a path that leads from a node to its field."""
     name = FIELDS.get(type(node).__name__, {}).get(field, field) if is_ours(node) else field
     return f".{name}" if name[:1].isalpha() or name[:1] == "_" else name
@@ -61,17 +61,21 @@ def named_nodes(prefix: str, node: PyTree) -> Iterator[tuple[str, Any]]:
     yield prefix, node
     if isinstance(node, Frozen):
         for field in node._fields:
-            yield from named_nodes(prefix + stored_field(node, field), getattr(node, field))
+            yield from named_nodes(prefix + _stored_field(node, field), getattr(node, field))
     elif not jax.tree_util.all_leaves([node]) and node is not None:
-        for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node):
+        for path, child in children_of(node):
             yield from named_nodes(prefix + jax.tree_util.keystr(path), child)
 
 
+def children_of(node: PyTree) -> list[tuple[Any, Any]]:
+    return jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
+
+
 def _named(prefix: str, node: PyTree) -> Iterator[tuple[str, Any]]:
-    for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node):
+    for path, child in children_of(node):
         if not path:
             yield prefix, child
         elif isinstance(node, Frozen):
-            yield from _named(prefix + stored_field(node, path[0].name), child)
+            yield from _named(prefix + _stored_field(node, path[0].name), child)
         else:
             yield from _named(prefix + jax.tree_util.keystr(path), child)

@@ -86,3 +86,21 @@ def without_nan_checks(function: Callable[P, R]) -> Callable[P, R]:
 def fused() -> Any:
     """A scope for arrays that an accelerator sums as it makes them, so that they take no memory."""
     return jax.named_scope(FUSED)
+
+
+def require_cpu(feature: str) -> list[jax.Device]:
+    """The local CPU devices. Without any, an error that names the feature and the remedy."""
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:
+        platforms = _platforms()
+        if not platforms or "cpu" in platforms.split(","):
+            raise
+        raise RuntimeError(
+            f"{feature} needs JAX's CPU backend, which is switched off. Start Python with "
+            f"JAX_PLATFORMS={platforms},cpu or with that variable unset"
+        ) from None
+
+
+def _platforms() -> str | None:
+    return jax.config.values["jax_platforms"]

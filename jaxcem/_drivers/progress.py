@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcem._core.cpu_backend import require_cpu
+from jaxcem._core.backend import require_cpu
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import any_lane, sum_of_lanes, varying_like
 from jaxcem._drivers.pacing import next_round

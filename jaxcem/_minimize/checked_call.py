@@ -49,19 +49,10 @@ def checked_call(
     if incumbent is not None:
         incumbent = checked_points("incumbent", incumbent, family, ())
     method = _AUTO if given["method"] is None else given["method"]
-    facts = CallFacts(
-        TreeSpec.of(family),
-        sign,
-        loss,
-        defaults,
-        has_incumbent=incumbent is not None,
-        has_improve=problem.improve is not None,
-        has_callback=given["callback"] is not None,
-        has_replications=given["replications"] is not None,
-        is_constrained=problem.constraint is not None or problem.equality is not None,
-        is_vectorized=any(map(is_vectorized, problem.functions.values())),
-        is_staged=not (backend.is_untransformed() or checks.is_eager(())),
-    )
+    names = frozenset(name for name, value in given.items() if value is not None)
+    has_vectorized = any(map(is_vectorized, problem.functions.values()))
+    is_staged = not (backend.is_untransformed() or checks.is_eager(()))
+    facts = CallFacts(TreeSpec.of(family), sign, loss, defaults, names, has_vectorized, is_staged)
     options = checked_options(facts=facts, method=method, **{name: given[name] for name in NAMES})
     for rule in method._start_rules(family):
         rule.enforce()

@@ -37,11 +37,8 @@ class CallFacts(NamedTuple):
     loss: tuple[str, Number, bool] | None
     # Those of a run that is being resumed.
     defaults: CallDefaults | None
-    has_incumbent: bool
-    has_improve: bool
-    has_callback: bool
-    has_replications: bool
-    is_constrained: bool
+    # The names of the arguments that are not `None`.
+    given: frozenset[str]
     is_vectorized: bool
     # Whether the call is inside a `jit`.
     is_staged: bool
@@ -58,7 +55,7 @@ def checked_options(*, facts: CallFacts, method: Any, **given: Any) -> Flattened
         method=method,
         sign=facts.sign,
         loss=loss,
-        noise=_noise(given, method, facts.has_incumbent),
+        noise=_noise(given, method, "incumbent" in facts.given),
         precise_target=_with_all_digits(given["target"]),
         **{name: checked(name, given[name]) for name, checked in CHECKERS.items()},
     )
@@ -157,7 +154,7 @@ def _require_compatible(options: Options, family: Family, facts: CallFacts) -> N
         f"least_squares cannot use {soft}": needs.unrolled and options.loss is not None,
         f"noisy cannot be used with gradients=True; {use_auto}": needs.descents and is_noisy,
         f"improve cannot be used with gradients=True; {use_auto}": (
-            needs.descents and facts.has_improve
+            needs.descents and "improve" in facts.given
         ),
         f"gradients=True needs a real variable to follow them; {use_auto}": (
             needs.descents and not (size and has_real_variables(family))
@@ -184,12 +181,13 @@ def _with_plan(options: Options, family: Family, facts: CallFacts) -> Options:
         is_unrolled=needs.unrolled and not options.polish and options.nondifferentiable == "nan",
         is_one_descent=needs.descents and isinstance(limit, int | float) and limit < 1,
         # Replications are compiled as they would be under `vmap`, so that they round alike.
-        is_small=is_small and not facts.has_replications,
-        planned_steps=1 if facts.has_callback else None,
+        is_small=is_small and "replications" not in facts.given,
+        planned_steps=1 if "callback" in facts.given else None,
     )
-    check = plan_check(options, family, facts.is_constrained, facts.is_vectorized, step_cost)
+    is_constrained = not facts.given.isdisjoint(("constraint", "equality"))
+    check = plan_check(options, family, is_constrained, facts.is_vectorized, step_cost)
     options, steps = options.replace(check=check), options.most_steps(step_cost)
-    require_room(options, step_cost + (facts.has_incumbent and options.noise is None))
+    require_room(options, step_cost + ("incumbent" in facts.given and options.noise is None))
     is_shape = options.is_unrolled and checks.is_concrete(steps)
     if options.history or is_shape or _is_soft(method, family):
         fixed_steps = checks.whole_number("with history or SoftCE, the budget", steps, 0)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxcem._core import floating_point, jaxprs
-from jaxcem._core.cpu_backend import require_cpu
+from jaxcem._core.backend import require_cpu
 from jaxcem._core.frozen import PyTree, flatten, static
 from jaxcem._core.tracing import refusing_derivatives
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS

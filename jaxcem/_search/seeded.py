@@ -9,7 +9,7 @@ from jax import Array
 from jaxcem._core.explicit_axes import with_axes_dropped
 from jaxcem._core.frozen import PyTree, static
 from jaxcem._core.lanes import select
-from jaxcem._core.ravel import take
+from jaxcem._core.ravel import ravel, size_of, take
 from jaxcem._core.sharded_weights import placed_like
 from jaxcem._core.sharding import Devices, SpareAxes
 from jaxcem._families.base import Family
@@ -20,19 +20,19 @@ from jaxcem._methods.ce import CE
 from jaxcem._methods.es import ES
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.perturbations import Perturbations
-from jaxcem._methods.parts.seeded import Seeded
+from jaxcem._methods.parts.seeded import Seeded, SeededSample
 from jaxcem._methods.parts.top_candidates import contenders
 from jaxcem._methods.planners import PathIntegral
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once, stored
+from jaxcem._numerics.linalg import matmul, nonzero, safe_sqrt
 from jaxcem._numerics.streams import Stream
 from jaxcem._objective.problem import Problem
 from jaxcem._objective.seeded_caller import is_rough_on, on_seeds
 from jaxcem._objective.wrappers import Vectorized
 from jaxcem._results.result import Result
 from jaxcem._search.run import Run
-from jaxcem._search.seeded_normal import SeededNormal
 
 # `CE` holds a population of up to this size, unless it is given a chunk size.
 _MOST_HELD_BYTES = 2**28
@@ -124,3 +124,33 @@ def _with_leaders(before: State, told: State, best: Evaluation) -> State:
     first = take((leaders.x, leaders.values), jnp.int32(0))
     x, value = select(leaders.violations[0] < jnp.inf, first, (before.best_x, told.best_value))
     return told.replace(best_x=x, best_value=value, leaders=leaders)
+
+
+class SeededNormal(SeededSample):
+    """The same candidates as `family.sample(key, size)`."""
+
+    family: Normal
+    # For a method that clips: the same with its bounds.
+    bounded: Family | None = None
+
+    def rows(self, index: Array) -> PyTree:
+        samples = self.family._sample(self.key, len(index), may_be_remote=True, chosen=index)
+        samples = samples if self.bounded is None else self.bounded._clipped(samples)
+        return computed_once(samples, self.key)
+
+    @property
+    def noise_bytes(self) -> int:
+        return size_of(self.family.mean) * self.family.dtype.itemsize
+
+    def fit(self, weights: Array) -> Normal:
+        family, unit = self.family, nonzero(self.family.spread())[:, None]
+        # Measured from the heaviest candidate, the mean is too small to cancel the variance.
+        origin = ravel(self.rows(jnp.argmax(weights)[None]), family.mean)
+
+        def sums(draws: Array, weights: Array) -> tuple[Array, Array]:
+            offsets = (ravel(self.rows(draws), family.mean) - origin) * (1 / unit)
+            return matmul(offsets, weights), matmul(offsets**2, weights)
+
+        first, second = self._summed(sums, weights, is_sparse=True)
+        unit, origin = unit[:, 0], origin[:, 0]
+        return family._fit_moments(origin + unit * first, unit * safe_sqrt(second - first**2))

@@ -18,16 +18,8 @@ from jaxcem._search.call import Call
 from jaxcem._sweep.grid import Axis
 
 # The arguments of `minimize` that are the same for a whole sweep, and so are `sweep`'s own.
-_THE_SWEEPS_OWN = (
-    "key",
-    "replications",
-    "chunk_size",
-    "mesh",
-    "progress",
-    "checkpoint",
-    "time_limit",
-)
-
+_THE_SWEEPS_OWN = {"key", "replications", "chunk_size", "mesh"}
+_THE_SWEEPS_OWN |= {"progress", "checkpoint", "time_limit"}
 _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(minimize).parameters.items()

@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
 from jaxcem._core import checks
-from jaxcem._core.cpu_backend import require_cpu
+from jaxcem._core.backend import require_cpu
 from jaxcem._families.base import Family
 from jaxcem._methods.parts.refit import refit
 from jaxcem._numerics import streams

@@ -47,7 +47,7 @@ class _Move(NamedTuple):
     turns_second: Array
 
     def moved(self, places: Array, size: int) -> Array:
-        offsets = _wrapped((places - self.origin) * self.direction, size)
+        offsets = wrapped((places - self.origin) * self.direction, size)
         first, both = self.first, self.first + self.second
         in_first = jnp.where(self.turns_first, first - 1 - offsets, offsets)
         in_second = jnp.where(self.turns_second, both - 1 - offsets, offsets - first)
@@ -55,7 +55,7 @@ class _Move(NamedTuple):
         in_second += jnp.where(self.swaps, 0, first)
         later = jnp.where(offsets < both, in_second, offsets)
         offsets = jnp.where(offsets < first, in_first, later)
-        return _wrapped(self.origin + offsets * self.direction, size)
+        return wrapped(self.origin + offsets * self.direction, size)
 
     def undone(self) -> "_Move":
         swapped = self._replace(first=self.second, second=self.first)
@@ -108,7 +108,7 @@ class ChainedThreeOpt(Frozen):
         for steps in (draws[1:] * width).astype(jnp.int32):
             walkers = entries(self.neighbors, walkers, steps)
         cuts = _in_order(at(tour.places, walkers), size)
-        before, after = at(tour.cities, cuts), at(tour.cities, _wrapped(cuts + 1, size))
+        before, after = at(tour.cities, cuts), at(tour.cities, wrapped(cuts + 1, size))
         loss = (self._cost(before, jnp.roll(after, 2)) - self._cost(before, after)).sum()
 
         def bridged(places: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
@@ -165,10 +165,10 @@ class ChainedThreeOpt(Frozen):
         (size, width), direction, origin = self.neighbors.shape, 2 * way - 1, at(tour.places, t2)
 
         def offset_of(city: Array) -> Array:
-            return _wrapped((at(tour.places, city) - origin) * direction, size)
+            return wrapped((at(tour.places, city) - origin) * direction, size)
 
         def city_at(offset: Array) -> Array:
-            return at(tour.cities, _wrapped(origin + offset * direction, size))
+            return at(tour.cities, wrapped(origin + offset * direction, size))
 
         t1, t3 = city_at(-jnp.ones_like(t2)), entries(self.neighbors, t2, third)
         o3 = offset_of(t3)
@@ -196,7 +196,7 @@ class ChainedThreeOpt(Frozen):
         return move, jnp.stack(jnp.broadcast_arrays(t1, t2, t3, t4, t5, t6)), gain
 
 
-def _wrapped(places: Array, size: int) -> Array:
+def wrapped(places: Array, size: int) -> Array:
     return jnp.where(places < 0, places + size, jnp.where(places >= size, places - size, places))
 
 

@@ -14,7 +14,7 @@ from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import argmin
 from jaxcem.problems.instance import Instance, Setup, as_permutation, as_square, descend, exact_sum
 from jaxcem.problems.near_cities import near_cities, nearest_neighbor_tour
-from jaxcem.problems.tour_search import ChainedThreeOpt
+from jaxcem.problems.tour_search import ChainedThreeOpt, wrapped
 from jaxcem.problems.wide_costs import with_narrow_gaps
 
 # The neighbours that `solve` gives a city, and how many of them must lie in different directions.
@@ -129,11 +129,6 @@ def _reduced(costs: Array) -> Array:
     return costs - costs.min(axis=0, keepdims=True)
 
 
-def _ahead(place: Array, origin: Array, size: int) -> Array:
-    """How far round the tour from the origin."""
-    return jnp.where(place < origin, place - origin + size, place - origin)
-
-
 def _best_reversal(
     costs: Array, tour: Array, edges: Array, reach: Array, symmetric: bool
 ) -> tuple[Array, Array]:
@@ -151,7 +146,7 @@ def _best_reversal(
         change += through[j] - extra[j] - through[i] + jnp.where(j < i, through[-1], 0)
         change += 8 * jnp.finfo(costs.dtype).eps * abs(through).max()
     best = argmin(change)
-    span = _ahead(j[best], i[best], size)
+    span = wrapped(j[best] - i[best], size)
     order = jnp.where((places >= 1) & (places <= span), span + 1 - places, places)
     return change[best], (i[best] + order) % size
 
@@ -165,7 +160,7 @@ def _best_exchange(costs: Array, tour: Array, edges: Array, reach: Array) -> tup
     lead = costs[tour[:, None], tour[reach]] - edges[cuts]
     i, j, k = places[:, None, None], cuts[:, :, None], cuts[cuts]
     change = lead[:, :, None] + lead[cuts] + costs[tour[k], following[i]] - edges[i]
-    first, both = jnp.broadcast_arrays(_ahead(j, i, size), _ahead(k, i, size))
+    first, both = jnp.broadcast_arrays(wrapped(j - i, size), wrapped(k - i, size))
     change = jnp.where((first > 0) & (both > first), change, jnp.inf)
     best = jnp.unravel_index(argmin(change), change.shape)
     first, both = first[best], both[best]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcem
-from jaxcem._core import cpu_backend
+from jaxcem._core import backend
 
 START = jaxcem.Normal(np.zeros(2, "f"))
 
@@ -21,7 +21,7 @@ def only_cuda(monkeypatch):
         return usual(backend=backend)
 
     monkeypatch.setattr(jax, "local_devices", local_devices)
-    monkeypatch.setattr(cpu_backend, "_platforms", lambda: "cuda")
+    monkeypatch.setattr(backend, "_platforms", lambda: "cuda")
 
 
 def search(key, fn=jnp.sum, **options):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core import backend, checks
+from jaxcem._core.backend import require_cpu
 from jaxcem._core.caching import TreeSpec
 from jaxcem._core.checks import as_count
 from jaxcem._core.compiling import compiled
-from jaxcem._core.cpu_backend import require_cpu
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.programs import Deferred
 from jaxcem._drivers.progress import close_after
