@@ -80,10 +80,7 @@ def trace_anew(
         traced, shapes = trace(function, *args)
     if _lent.get(None) is not None:
         # A kept program must neither keep the user's arrays alive nor see them change.
-        constants, jaxpr = list(map(_copied, traced.constants)), traced.jaxpr
-        # In later versions of JAX a jaxpr holds its constants too.
-        jaxpr = jaxpr.replace(consts=constants) if getattr(jaxpr, "consts", None) else jaxpr
-        traced = traced.replace(constants=constants, jaxpr=jaxpr)
+        traced = traced.replace(constants=list(map(_copied, traced.constants)))
     return traced, shapes
 
 

@@ -44,7 +44,11 @@ class Traced(Frozen):
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, PyTree]:
     """The traced function, and the shapes and dtypes of what it returns."""
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
+    jaxpr = closed.jaxpr
+    if getattr(jaxpr, "consts", None):
+        # Later versions of JAX keep the constants in the jaxpr too, where a tracer would leak.
+        jaxpr = jaxpr.replace(consts=[variable.aval for variable in jaxpr.constvars])
+    return Traced(list(closed.consts), jaxpr, jax.tree.structure(shapes)), shapes
 
 
 def traced_once(function: F) -> F:

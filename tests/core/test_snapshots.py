@@ -58,9 +58,9 @@ def changes(source, change):
     space["__name__"] = "__main__"
     exec(PRELUDE + source, space)
     before = Snapshot([space["f"]])
-    assert Snapshot([space["f"]]).key == before._key
+    assert Snapshot([space["f"]]).key == before.key
     exec(change, space)
-    return Snapshot([space["f"]]).key != before._key
+    return Snapshot([space["f"]]).key != before.key
 
 
 @pytest.mark.parametrize(
