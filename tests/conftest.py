@@ -38,8 +38,6 @@ if jax.__version_info__ < (0, 11):
 # Subprocesses keep the defaults, unless a test asks for `quick_compiler`.
 with mock.patch.dict(os.environ, XLA_FLAGS=flags):
     jax.jit(abs)(1.0)
-# Tracing makes many objects that live long, which the collector would walk again and again.
-gc.set_threshold(200_000)
 
 # These need compilers of their own: see `make test-accelerators`.
 collect_ignore = ["accelerators"]
@@ -52,25 +50,6 @@ def pytest_addoption(parser):
     parser.addoption("--whole-grid", action="store_true", help="run every method on every case")
     parser.addoption("--share", type=int, default=0, help="which eighth of the grid to run, 0 to 7")
     parser.addoption("--seed", type=int, default=0, help="the seed of the `key` fixture")
-
-
-def with_stack_room(function):
-    """CPython maps 16 KB whenever its stack of frames outgrows a block, and unmaps them on return.
-
-    Tracing crosses those borders so often that this takes a tenth of the suite's time. A frame of
-    just over 1 MB gets a block of 2 MB, the rest of which holds every frame that the call needs.
-    """
-
-    def call():
-        __tracebackhide__ = True
-        return function()
-
-    call.__code__ = call.__code__.replace(co_stacksize=2**17)
-    return call
-
-
-def pytest_itemcollected(item):
-    item.setup, item.runtest = with_stack_room(item.setup), with_stack_room(item.runtest)
 
 
 def pytest_collection_modifyitems(config, items):
@@ -156,13 +135,6 @@ def data():
     if "JAXCEM_DATA" not in os.environ:
         pytest.skip("set JAXCEM_DATA to the folder of public instances")
     return pathlib.Path(os.environ["JAXCEM_DATA"])
-
-
-@pytest.fixture(autouse=True)
-def small_heap():
-    """Hides older objects from the collector, which `checking_leaks` runs after every trace."""
-    gc.collect()
-    gc.freeze()
 
 
 @pytest.fixture(scope="session")
