@@ -138,23 +138,27 @@ def data():
 
 
 @pytest.fixture(scope="session")
-def last_memory_check():
-    return types.SimpleNamespace(time=0.0)
+def memory_times():
+    """The seconds of CPU at which memory was last checked, and last freed."""
+    return types.SimpleNamespace(checked=0.0, freed=0.0)
 
 
 @pytest.fixture(autouse=True)
-def bounded_memory(last_memory_check):
+def bounded_memory(memory_times):
     """Tests share many small programs, so these are dropped only once there are many.
 
-    A program takes dozens of memory maps, and LLVM crashes at Linux's limit of 65,530.
+    A program takes dozens of memory maps, and LLVM crashes at Linux's limit of 65,530. JAX's caches
+    of traces grow too, by about 3 GB in five minutes.
     """
     yield
     # Counting the maps takes longer than many tests do.
-    if time.process_time() < last_memory_check.time + 2:
+    if (now := time.process_time()) < memory_times.checked + 2:
         return
-    last_memory_check.time = time.process_time()
+    memory_times.checked = now
     maps = pathlib.Path("/proc/self/maps")
     has_many_maps = maps.exists() and maps.read_bytes().count(b"\n") > 40_000
-    if has_many_maps or len(jax.extend.backend.get_backend().live_executables()) > 3000:
+    has_many_programs = len(jax.extend.backend.get_backend().live_executables()) > 3000
+    if has_many_maps or has_many_programs or now > memory_times.freed + 300:
+        memory_times.freed = now
         jax.clear_caches()
         gc.unfreeze()

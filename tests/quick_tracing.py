@@ -5,7 +5,7 @@ import gc
 import pytest
 
 # Tracing makes many objects that live long, which the collector would walk again and again.
-gc.set_threshold(200_000)
+gc.set_threshold(1_000_000)
 
 
 def with_stack_room(function):

@@ -19,9 +19,12 @@ def call(*line, folder):
     return subprocess.run(line, cwd=folder, env=env, text=True, capture_output=True)
 
 
-def install_and_run(folder, *requirements):
+def install_and_run(folder, package, *pinned):
     assert call(sys.executable, "-m", "venv", "env", folder=folder).returncode == 0
-    done = call("env/bin/pip", "install", "--no-compile", *requirements, folder=folder)
+    if pinned and (uv := os.environ.get("UV")):
+        # This only saves time. It is still pip that must accept them, and add what is missing.
+        call(uv, "pip", "install", "--python", "env/bin/python", *pinned, folder=folder)
+    done = call("env/bin/pip", "install", "--no-compile", package, *pinned, folder=folder)
     assert done.returncode == 0, done.stderr
     line = ["env/bin/jaxcem", "minimize", "sphere", "--dim", "2", "--json"]
     done = call(*line, folder=folder)

@@ -27,7 +27,8 @@ class Sweep:
 
     Examples:
         >>> def call(size):
-        ...     return dict(fn=jnp.linalg.norm, search=jnp.ones(size), method=jaxcem.CE(64))
+        ...     fn, method = jnp.linalg.norm, jaxcem.CE(64)
+        ...     return dict(fn=fn, search=jnp.ones(size), method=method, max_steps=10)
         >>> found = jaxcem.sweep(call, jaxcem.Grid(size=[2]), key=jax.random.key(0), replications=4)
         >>> found[0].x.shape, found.value.shape
         ((4, 2), (1, 4))

@@ -30,9 +30,12 @@ class Config:
 
 def test_a_changed_object_gives_the_new_answer():
     config, method, with_args = Config(np.float32([1])), jaxcem.CE(), lambda x, config: config(x)
+    # Only the first is long enough to have a check, which is another program.
+    calls = (with_args, (config,), None), (config, (), 20), (config.__call__, (), 20)
     for _ in range(2):
-        for fn, args in ((with_args, (config,)), (config, ()), (config.__call__, ())):
-            result = jaxcem.minimize(fn, jnp.zeros(1), key=KEY, method=method, args=args)
+        for fn, args, steps in calls:
+            options = {"key": KEY, "method": method, "args": args, "max_steps": steps}
+            result = jaxcem.minimize(fn, jnp.zeros(1), **options)
             np.testing.assert_allclose(result.x, config.centre, atol=1e-3)
         config.centre[0] = -1
 
@@ -59,7 +62,7 @@ def test_a_buffer_that_is_changed_in_place_gives_the_new_answer(make):
     fn, buffer = lambda x, buffer: (x - buffer[0]) ** 2, make()
     for centre in (1, 2):
         buffer[0] = centre
-        result = jaxcem.minimize(fn, 1.5, key=KEY, method=jaxcem.CE(), args=(buffer,))
+        result = jaxcem.minimize(fn, 1.5, key=KEY, method=jaxcem.CE(), args=(buffer,), max_steps=20)
         assert result.x == pytest.approx(centre, abs=1e-3)
 
 

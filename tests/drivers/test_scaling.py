@@ -37,7 +37,7 @@ def wells(x):
 
 def test_refilled_lanes_give_what_vmap_gives(key):
     options = {"target": 0.0, "tolerance": 0.0, "max_steps": 60, "history": True}
-    found = run(wells, key, replications=45, chunk_size=3, **options)
+    found = jax.device_get(run(wells, key, replications=45, chunk_size=3, **options))
     assert found.steps.min() < 10 and found.steps.max() == 60
     assert_trees_close(
         found, jax.vmap(lambda k: run(wells, k, **options))(jax.random.split(key, 45))
@@ -62,7 +62,7 @@ def test_short_runs_do_not_wait_for_long_ones():
 
 def test_queues_under_vmap_keep_to_themselves():
     one = lambda steps: run(replications=5, chunk_size=2, max_steps=steps)
-    found = jax.vmap(one)(jnp.array([3, 0, 7]))
+    found = jax.device_get(jax.vmap(one)(jnp.array([3, 0, 7])))
     assert found.steps.tolist() == [[3] * 5, [0] * 5, [7] * 5]
     assert (found.status[1] == Status.INVALID_INPUT).all()
     assert_trees_close(lane(found, 2), one(7))

@@ -91,7 +91,7 @@ def test_traced_mistakes_give_a_status_in_their_own_lane_only():
             lambda x: sphere(jnp.concatenate(x)), search, method=method, max_evaluations=budget
         )
 
-    result = jax.vmap(one)(
+    result = jax.jit(jax.vmap(one))(
         jnp.array([0.1, 2.0, 0.1, 0.1, 0.1]),
         jnp.array([1.0, 1.0, -1.0, 1.0, 1.0]),
         jnp.array([0.5, 0.5, 0.5, 2.0, 0.5]),

@@ -1,5 +1,6 @@
 """Every pair of `minimize`'s options, with every method, works or is refused by name."""
 
+import functools
 import itertools
 import random
 
@@ -86,9 +87,8 @@ def random_rows(seed, count):
 
 def covering_array():
     """Rows that between them hold every pair of settings that is allowed, chosen greedily."""
-    allowed = (
-        r for r in random_rows(0, 20_000) if not any(f(settings(r)) for f in REFUSED.values())
-    )
+    is_refused = lambda options: any(applies(options) for applies in REFUSED.values())
+    allowed = (row for row in random_rows(0, 20_000) if not is_refused(settings(row)))
     left, rows = {row: set(itertools.combinations(row, 2)) for row in allowed}, []
     while left:
         rows.append(max(left, key=lambda row: len(left[row])))
@@ -135,7 +135,7 @@ def solve(options, folder):
     result = run(
         wrapped(fn), start, key=jax.random.key(0), args=(CENTRE,), max_evaluations=BUDGET, **options
     )
-    return result, sign, least
+    return jax.device_get(result), sign, least
 
 
 ROWS = covering_array()
@@ -230,10 +230,15 @@ def check(options, folder):
         )
 
 
+@functools.cache
+def rows_with_their_conflicts():
+    conflicts = lambda options: [name for name, applies in REFUSED.items() if applies(options)]
+    return [(options, conflicts(options)) for options in map(settings, random_rows(1, 8000))]
+
+
 @pytest.mark.parametrize("words", REFUSED)
 def test_options_that_conflict_are_refused_by_name(words, tmp_path):
-    conflicts = lambda options: [name for name, applies in REFUSED.items() if applies(options)]
-    cases = [o for o in map(settings, random_rows(1, 8000)) if conflicts(o) == [words]]
+    cases = [options for options, conflicts in rows_with_their_conflicts() if conflicts == [words]]
     assert cases
     for options in cases[:10]:
         with pytest.raises(ValueError, match=words):

@@ -19,12 +19,15 @@ def with_rollout(x, centre=1.0):
     return bowl(x, centre), {"rollout": jnp.outer(jnp.arange(3.0), x), "up": x[0] > 0}
 
 
+rollouts = jax.jit(jax.vmap(with_rollout))
+
+
 def evaluated(method, key, steps, search=START, fn=bowl):
     """Every candidate of the same search, by ask and tell."""
-    state, blocks = method.init(search, key), []
+    state, blocks, values = method.init(search, key), [], jax.jit(jax.vmap(fn))
     for _ in range(steps):
         x, state = method.ask(state)
-        state = method.tell(state, x, jax.vmap(fn)(x))
+        state = method.tell(state, x, values(x))
         blocks.append(x)
     return np.concatenate(blocks)
 
@@ -37,8 +40,8 @@ def test_top_is_the_best_of_all_that_was_evaluated_each_with_its_aux(make, key):
     seen = np.unique(evaluated(make(), key, 4), axis=0)
     expected = seen[np.argsort(((seen - 1) ** 2).sum(axis=1))[:5]]
     np.testing.assert_allclose(result.top.x, expected, atol=1e-4)
-    assert_trees_close((result.top.value, result.top.aux), jax.vmap(with_rollout)(result.top.x))
-    first = result.top[0]
+    assert_trees_close((result.top.value, result.top.aux), rollouts(result.top.x))
+    first = jax.device_get(result.top)[0]
     assert_trees_close(
         (result.x, result.value, result.aux), (first.x, first.value, first.aux), 0, 0
     )
@@ -59,6 +62,7 @@ def test_top_is_distinct_feasible_first_and_leaves_spare_places_empty(key):
     fn = lambda x: jnp.where(x == 0, jnp.nan, 10 * x.astype(float))
     options = {"key": key, "method": jaxcem.CE(64), "max_steps": 3, "constraint": lambda x: x - 2}
     top = jaxcem.maximize(fn, jaxcem.Integer(0, 4), top=6, **options).top
+    top = jax.device_get(top)
     np.testing.assert_array_equal(top.value, [20, 10, 30, 40, np.nan, np.nan])
     assert top.x[:4].tolist() == [2, 1, 3, 4] and top.feasible.tolist() == [True] * 2 + [False] * 4
 

@@ -204,7 +204,7 @@ def test_python_keeps_its_own_arithmetic_and_thread_though_the_start_is_still_be
 
 
 def test_a_call_that_hangs_is_given_up_at_the_time_limit_and_its_step_is_not_saved(tmp_path):
-    released, calls = threading.Event(), itertools.count()
+    released, calls = threading.Event(), itertools.count(26)
 
     def fn(x):
         if next(calls) == 25:
@@ -212,9 +212,12 @@ def test_a_call_that_hangs_is_given_up_at_the_time_limit_and_its_step_is_not_sav
         return bowl(x)
 
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
-        result = solve(fn, pool, time_limit=4.0, checkpoint=tmp_path / "cut")
+        # This run compiles, so the next has no need of a long limit.
+        whole = solve(fn, pool, time_limit=99.0, checkpoint=tmp_path / "whole")
+        calls = itertools.count()
+        result = solve(fn, pool, time_limit=2.0, checkpoint=tmp_path / "cut")
         released.set()
         assert (result.status, result.steps) == (jaxcem.Status.TIME_LIMIT, 2)
         assert result.value == pytest.approx(bowl(np.asarray(result.x)))
         resumed = solve(fn, pool, time_limit=99.0, checkpoint=tmp_path / "cut")
-        assert_trees_close(resumed, solve(fn, pool, time_limit=99.0, checkpoint=tmp_path / "whole"))
+        assert_trees_close(resumed, whole)

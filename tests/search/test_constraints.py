@@ -10,7 +10,9 @@ from scipy import integrate, stats
 import jaxcem
 from jaxcem import Status
 
-GOAL = jnp.arange(12.0).reshape(3, 4) / 10
+GOAL = np.arange(12, dtype="f").reshape(3, 4) / 10
+sample = jax.jit(jaxcem.Simplex.sample, static_argnums=2)
+log_prob = jax.jit(jaxcem.Simplex.log_prob)
 
 
 def distance(x, goal):
@@ -23,11 +25,11 @@ def test_an_equality_is_followed_at_any_scale(name, key):
         # The nearest point of the unit circle.
         fn = lambda x: weight * distance(x, jnp.array([1.2, 1.6]))
         options = {"equality": lambda x: force * (x @ x - 1), "equality_tolerance": force * 1e-4}
-        return jaxcem.minimize(
-            fn, jnp.zeros(2), key=key, method=METHODS[name](), max_steps=300, **options
-        )
+        options |= {"method": METHODS[name](), "max_steps": 300, "tolerance": 0.0}
+        return jaxcem.minimize(fn, jnp.zeros(2), key=key, **options)
 
-    results = jax.vmap(solve)(jnp.array([1, 1e-20, 1e20]), jnp.array([1, 1e15, 1e-15]))
+    scales = np.float32([1, 1e-20, 1e20]), np.float32([1, 1e15, 1e-15])
+    results = jax.device_get(jax.jit(jax.vmap(solve))(*scales))
     assert results.feasible.all() and abs((results.x**2).sum(axis=1) - 1).max() <= 1e-4
     np.testing.assert_allclose(results.x, [[0.6, 0.8]] * 3, atol=0.02)
 
@@ -35,8 +37,8 @@ def test_an_equality_is_followed_at_any_scale(name, key):
 def test_the_default_succeeds_on_rows_that_sum_to_one(key):
     rows = lambda x, goal: x.sum(axis=1) - 1
     result = jaxcem.minimize(distance, 0 * GOAL, key=key, args=(GOAL,), equality=rows)
-    assert result.success and abs(rows(result.x, GOAL)).max() <= 1e-5
-    assert result.value == pytest.approx(float(jnp.sum(rows(GOAL, GOAL) ** 2) / 4), rel=1e-4)
+    assert result.success and abs(rows(np.asarray(result.x), GOAL)).max() <= 1e-5
+    assert result.value == pytest.approx(float(np.sum(rows(GOAL, GOAL) ** 2) / 4), rel=1e-4)
 
 
 @pytest.mark.slow
@@ -56,7 +58,8 @@ def test_ask_and_tell_reach_a_vertex_of_many_constraints(count, key, tmp_path):
         x, state = method.ask(state)
         x = np.asarray(x, float)
         state = method.tell(state, x, 1e6 - x @ rows.mean(axis=0), x @ rows.T)
-    assert (rows @ state.best_x <= 0).all() and -state.best_x @ rows.mean(axis=0) < 1e-5
+    best = np.asarray(state.best_x)
+    assert (rows @ best <= 0).all() and -best @ rows.mean(axis=0) < 1e-5
     jaxcem.save_state(tmp_path, state)
     assert_trees_close(jaxcem.load_state(tmp_path, first), state, 0, 0)
 
@@ -90,10 +93,12 @@ def test_a_value_that_is_nan_outside_the_constraint_does_no_harm(key):
 
 @pytest.mark.parametrize("name", ["Auto", "CE", slow("MRAS")])
 def test_a_face_and_a_corner_of_the_simplex_are_reached(name, key):
-    goals = jnp.array([[0.9, 0.3, -0.5, 0.0], [0, 2.0, 0, 0], [0.1, 0.2, 0.3, 0.4]])
+    goals = np.float32([[0.9, 0.3, -0.5, 0.0], [0, 2.0, 0, 0], [0.1, 0.2, 0.3, 0.4]])
     options = {"key": key, "method": METHODS[name](), "max_steps": 200}
+    # `Auto` always checks its answer. The others need not compile a check as well.
+    options["tolerance"] = None if name == "Auto" else 0.0
     solve = lambda goal: jaxcem.minimize(distance, jaxcem.Simplex(4), args=(goal,), **options).x
-    found = jax.vmap(solve)(goals)
+    found = np.asarray(jax.jit(jax.vmap(solve))(goals))
     np.testing.assert_allclose(found, [[0.8, 0.2, 0, 0], [0, 1, 0, 0], goals[2]], atol=2e-3)
     np.testing.assert_allclose(found.sum(axis=1), 1, atol=1e-6)
     assert found.min() >= 0
@@ -115,16 +120,20 @@ def test_a_simplex_learns_from_late_answers_beside_other_variables(key):
 def test_the_simplex_has_the_density_of_its_normals_along_a_ray(std, key):
     mean, std = np.array([0.7, 0.0, 0.3]), np.array(std)
     family = jaxcem.Simplex(3).replace(normal=jaxcem.Normal(mean, std, lower=0.0))
-    x, normals = family.sample(key, 5000), stats.truncnorm(-mean / std, np.inf, mean, std)
+    x, normals = (
+        np.asarray(sample(family, key, 5000)),
+        stats.truncnorm(-mean / std, np.inf, mean, std),
+    )
     drawn = normals.rvs((5000, 3), random_state=0)
     assert stats.ks_2samp(x[:, 0], drawn[:, 0] / drawn.sum(axis=1)).pvalue > 1e-4
     lengths = np.linspace(0, 8, 16_001)[:, None]
     along = lambda x: integrate.trapezoid(
         lengths[:, 0] ** 2 * normals.pdf(lengths * x).prod(1), dx=5e-4
     )
-    expected = np.log([along(point) for point in np.asarray(x[:5])])
-    np.testing.assert_allclose(family.log_prob(x[:5]), expected, atol=2e-3)
-    assert (family.log_prob(jnp.array([[0.5, 0.6, -0.1], [0.5, 0.6, 0.1]])) == -np.inf).all()
+    outside = np.float32([[0.5, 0.6, -0.1], [0.5, 0.6, 0.1]])
+    found = np.asarray(log_prob(family, np.vstack([x[:5], outside])))
+    np.testing.assert_allclose(found[:5], np.log([along(point) for point in x[:5]]), atol=2e-3)
+    assert (found[5:] == -np.inf).all()
 
 
 def test_a_lucky_feasible_point_is_no_success_when_a_run_is_taken_up_again(key, tmp_path):

@@ -9,10 +9,14 @@ from scipy import fft, interpolate, stats
 
 import jaxcem
 
+sample = jax.jit(jaxcem.ColoredNormal.sample, static_argnums=2)
+log_prob = jax.jit(jaxcem.ColoredNormal.log_prob)
+interpolated = jax.jit(jaxcem.interpolate, static_argnums=(1, 2))
+
 
 @pytest.mark.parametrize("beta", [0.0, 1.0, 2.0])
 def test_coloured_noise_has_its_spectrum_and_unit_variance(beta, key):
-    x = np.asarray(jaxcem.ColoredNormal(jnp.zeros((64, 2)), beta=beta).sample(key, 4000))
+    x = np.asarray(sample(jaxcem.ColoredNormal(jnp.zeros((64, 2)), beta=beta), key, 4000))
     power = (fft.dct(x, axis=1) ** 2).mean(axis=(0, 2))
     slope = np.polyfit(np.log(np.arange(4, 64)), np.log(power[4:]), 1)[0]
     assert slope == pytest.approx(-beta, abs=0.1)
@@ -22,18 +26,17 @@ def test_coloured_noise_has_its_spectrum_and_unit_variance(beta, key):
 
 def test_coloured_density_is_the_multivariate_normals(key):
     family = jaxcem.ColoredNormal(jnp.arange(4.0), [1.0, 2, 3, 4])
-    x = family.sample(key, 200_000)
-    reference = stats.multivariate_normal(np.arange(4), np.cov(np.asarray(x).T))
-    np.testing.assert_allclose(family.log_prob(x[:50]), reference.logpdf(x[:50]), atol=0.1)
+    x = np.asarray(sample(family, key, 200_000))
+    reference = stats.multivariate_normal(np.arange(4), np.cov(x.T))
+    np.testing.assert_allclose(log_prob(family, x[:50]), reference.logpdf(x[:50]), atol=0.1)
 
 
 def test_bounded_coloured_noise_keeps_its_marginals_and_a_true_density(key):
     family = jaxcem.ColoredNormal(jnp.zeros(3), 1.0, -0.5, 2.0, beta=1.0)
-    assert (
-        stats.kstest(family.sample(key, 20_000)[:, 1], stats.truncnorm(-0.5, 2).cdf).pvalue > 1e-4
-    )
+    x = np.asarray(sample(family, key, 20_000))
+    assert stats.kstest(x[:, 1], stats.truncnorm(-0.5, 2).cdf).pvalue > 1e-4
     grid = jax.random.uniform(key, (200_000, 3), minval=-0.5, maxval=2.0)
-    assert jnp.exp(jax.jit(family.log_prob)(grid)).mean() * 2.5**3 == pytest.approx(1, abs=0.03)
+    assert np.exp(log_prob(family, grid)).mean() * 2.5**3 == pytest.approx(1, abs=0.03)
 
 
 def test_shift_moves_plans_and_restores_the_spread():
@@ -74,7 +77,7 @@ def test_without_a_start_the_deviations_move_with_the_mean(make):
 )
 def test_shifted_knots_are_what_would_have_been_played(kind, steps, row):
     knots = jnp.array([0.0, 1.0, 0.0, 3.0])
-    played = jaxcem.interpolate(knots, 16, kind)[row :: 4 if kind == "hold" else 5]
+    played = np.asarray(interpolated(knots, 16, kind))[row :: 4 if kind == "hold" else 5]
     moved = jax.jit(jaxcem.shift, static_argnames="kind")(
         jaxcem.Normal(knots), None, steps, kind=kind
     )
@@ -85,8 +88,8 @@ def test_shifted_knots_are_what_would_have_been_played(kind, steps, row):
 def test_knots_are_interpolated_as_scipy_does():
     knots, times = np.float32([[0, 1], [1, 5], [1, -2], [-1, 0], [0, 0.5]]), np.linspace(0, 4, 21)
     line = interpolate.make_interp_spline(range(5), knots, k=1)(times)
-    np.testing.assert_allclose(jaxcem.interpolate(knots, 21), line, atol=1e-6)
-    cubic = np.asarray(jaxcem.interpolate({"u": knots}, 21, "cubic")["u"])
+    np.testing.assert_allclose(interpolated(knots, 21), line, atol=1e-6)
+    cubic = np.asarray(interpolated({"u": knots}, 21, "cubic")["u"])
     # The slopes at the two ends are a matter of convention.
     pchip = interpolate.PchipInterpolator(range(5), knots)(times)
     np.testing.assert_allclose(cubic[5:16], pchip[5:16], atol=1e-5)
@@ -153,7 +156,8 @@ def test_a_closed_loop_runs_in_one_scan_over_many_environments(method, key):
         return (move(s, result.x[0]), jaxcem.shift(result.distribution, start)), None
 
     episode = lambda s: jax.lax.scan(control, (s, start), jax.random.split(key, 60))[0][0]
-    assert abs(jaxcem.batch(episode)(jnp.array([[2.0, 0], [-1, 1], [0, -1]]))).max() < 0.15
+    ends = jaxcem.batch(episode)(np.float32([[2, 0], [-1, 1], [0, -1]]))
+    assert abs(np.asarray(ends)).max() < 0.15
 
 
 @ce_first
@@ -170,6 +174,6 @@ def test_a_sweep_is_one_trace_and_reshapes_to_its_grid(make, key):
     methods = [jax.tree.map(lambda v, f=f: f * v, make()) for f in (1.0, 0.95)]
     keys, centres = jax.random.split(key, 3), jnp.arange(8.0).reshape(4, 2)
     grid = jaxcem.Grid(method=methods, key=keys, data={"centre": centres})
-    results = grid.reshape(jaxcem.batch(one)(**grid.points))
+    results = grid.reshape(jax.device_get(jaxcem.batch(one)(**grid.points)))
     assert len(traces) == 1 and results.x.shape == (2, 3, 4, 2)
     assert_trees_close(lane(results, (1, 2, 3)), one(methods[1], keys[2], {"centre": centres[3]}))

@@ -22,7 +22,7 @@ def run(fn=sphere, start=START, **options):
 
 
 def test_target_stops_at_the_first_step_that_reaches_it():
-    result = run(target=1e-3, history=True, max_steps=50)
+    result = jax.device_get(run(target=1e-3, history=True, max_steps=50))
     assert result.status == Status.TARGET_REACHED and result.success
     assert result.history.best_value[result.steps - 2] > 1e-3 >= result.value
 
@@ -33,7 +33,7 @@ def test_converging_short_of_the_target_is_no_success():
 
 
 def test_tolerance_stops_at_the_first_step_that_is_narrow_enough():
-    result = run(tolerance=1e-2, history=True, max_steps=50)
+    result = jax.device_get(run(tolerance=1e-2, history=True, max_steps=50))
     assert result.status == Status.CONVERGED
     assert result.history.spread[result.steps - 2] > 1e-2 >= result.distribution.std.max()
 
@@ -90,9 +90,8 @@ def test_remembered_options_serve_every_context(devices):
 @pytest.mark.parametrize("method", [jaxcem.CE(100), jaxcem.SoftCE(100)])
 def test_progress_works_under_vmap_and_grad(method):
     def value(shift, progress):
-        return run(
-            lambda x: sphere(x) + shift, method=method, max_steps=30, progress=progress
-        ).value
+        fn = lambda x: sphere(x) + shift
+        return run(fn, method=method, max_steps=20, progress=progress).value
 
     values, slopes = jax.vmap(jax.value_and_grad(value), (0, None))(jnp.arange(2.0), True)
     assert_trees_close((values, slopes), (np.arange(2), np.ones(2)), atol=1e-2)
@@ -100,7 +99,7 @@ def test_progress_works_under_vmap_and_grad(method):
 
 def test_a_result_prints_as_a_summary():
     assert "MAX_STEPS: The steps ran out" in str(run(max_steps=5))
-    assert str(run(replications=3)).startswith("3 runs, 3 successful")
+    assert str(run(replications=9, tolerance=1e-6)).startswith("9 runs, 9 successful")
     assert Status(run().status) is Status.CONVERGED and all(code.message for code in Status)
 
 

@@ -1,5 +1,6 @@
 """`separation`, which makes `top` hold distinct optima."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -32,6 +33,7 @@ def test_top_holds_each_minimum_once(key, gradients):
             top=4,
             separation=0.3 * unit,
         )
+        result = jax.device_get(result)
         assert cdist(MINIMA, result.top.x / unit).min(axis=1).max() < 0.01
         assert result.top.value[0] == result.value and np.all(np.diff(result.top.value) >= 0)
         np.testing.assert_allclose(result.top.aux, result.top.x.sum(axis=1), rtol=1e-6)
