@@ -148,7 +148,7 @@ def bounded_memory(memory_times):
     """Tests share many small programs, so these are dropped only once there are many.
 
     A program takes dozens of memory maps, and LLVM crashes at Linux's limit of 65,530. JAX's caches
-    of traces grow too, by about 3 GB in five minutes.
+    of traces grow too, by about a gigabyte a minute.
     """
     yield
     # Counting the maps takes longer than many tests do.
@@ -158,7 +158,7 @@ def bounded_memory(memory_times):
     maps = pathlib.Path("/proc/self/maps")
     has_many_maps = maps.exists() and maps.read_bytes().count(b"\n") > 40_000
     has_many_programs = len(jax.extend.backend.get_backend().live_executables()) > 3000
-    if has_many_maps or has_many_programs or now > memory_times.freed + 300:
+    if has_many_maps or has_many_programs or now > memory_times.freed + 180:
         memory_times.freed = now
         jax.clear_caches()
         gc.unfreeze()
