@@ -31,6 +31,12 @@ EXAMPLES = [
     if test.examples
 ]
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
+RUN_LONGER_THAN_THEY_COMPILE = ("pendulum", "policy", "sweeps", "tours", "xvce")
+# The simulator has fewer starts. The race against the clock has less time, and so needs less data.
+CUT_SHORT = {
+    "cart_pole": {"STARTS = 100": "STARTS = 4"},
+    "relu_dynamics": {"SECONDS = 12": "SECONDS = 0.5", "512": "32", "640": "40"},
+}
 matplotlib.use("Agg")
 
 
@@ -41,15 +47,15 @@ matplotlib.use("Agg")
     ids=lambda path: path.stem,
 )
 def test_notebook(lenient, request, path):
-    # Most notebooks run for longer than they compile.
-    if path.stem != "rare_events":
+    if path.stem in RUN_LONGER_THAN_THEY_COMPILE:
         request.getfixturevalue("optimising_compiler")
     cells = json.loads(path.read_text())["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     if "gymnax" in code:
         pytest.importorskip("gymnax", reason="gymnax does not install beside JAX 0.12")
-    # The simulator and the race against the clock are cut short.
-    code = code.replace("STARTS = 100", "STARTS = 4").replace("SECONDS = 12", "SECONDS = 0.5")
+    for long, short in CUT_SHORT.get(path.stem, {}).items():
+        assert long in code
+        code = code.replace(long, short)
     exec(compile(code, str(path), "exec"), {"__name__": "notebook"})
     assert pyplot.get_fignums()
     pyplot.close("all")
