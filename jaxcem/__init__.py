@@ -5,7 +5,7 @@ import types
 
 from jaxcem import extend, io, problems
 from jaxcem._checkpoints import old_paths as _old_paths
-from jaxcem._checkpoints.edits import accept_edits
+from jaxcem._checkpoints.folder import accept_edits
 from jaxcem._checkpoints.states import load_state, save_state
 from jaxcem._drivers.batching import batch
 from jaxcem._families.base import Chart, Family
@@ -32,7 +32,7 @@ from jaxcem._methods.es import ES
 from jaxcem._methods.face import FACE
 from jaxcem._methods.monotone_ce import MonotoneCE
 from jaxcem._methods.mras import MRAS
-from jaxcem._methods.parts.refit import DynamicSmoothing
+from jaxcem._methods.parts.schedules import DynamicSmoothing
 from jaxcem._methods.parts.weighting import Softmax
 from jaxcem._methods.planners import MPPI, PredictiveSampling
 from jaxcem._methods.restarts import Restarts

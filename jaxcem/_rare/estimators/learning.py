@@ -59,7 +59,7 @@ class _Memory(Frozen):
 
 def first_learning(task: Task, block: int, proposal: Proposal) -> Learning:
     nominal, zero = task.nominal, jnp.zeros((), int)
-    is_latent, unused = nominal.is_standardizable, jnp.full((_WINDOW, block), jnp.nan, task.dtype)
+    is_latent, unused = nominal._is_standardizable, jnp.full((_WINDOW, block), jnp.nan, task.dtype)
     centre = jnp.zeros(nominal.dimension, nominal.dtype) if is_latent else nominal.mode()
     proposals, draws, log_ratios = copies((proposal, copies(centre, block), unused), _WINDOW)
     memory = _Memory(proposals, draws, unused, log_ratios, zero, zero, zero, unused[0, 0])
@@ -68,7 +68,7 @@ def first_learning(task: Task, block: int, proposal: Proposal) -> Learning:
 
 def unfitted(nominal: Family) -> StandardMixture | Tilted:
     """The nominal, in the form that is to be fitted."""
-    if nominal.is_standardizable:
+    if nominal._is_standardizable:
         return StandardMixture.like_nominal(nominal)
     return Tilted(nominal, nominal, jnp.asarray(0.1, nominal.dtype))
 
@@ -157,11 +157,9 @@ def _remember(learning: Learning, draws: PyTree, values: Array) -> tuple[_Memory
     proposals, blocks = push(memory.proposals, learning.proposal), push(memory.draws, draws)
     # The table's new row and then the rest of its new column, in one call that is compiled once.
     row, column = np.zeros(_WINDOW, int), np.arange(_WINDOW)
-    pairs = (
-        jax.tree.map(lambda leaf, ages=ages: leaf[ages], tree)
-        for tree, ages in ((proposals, np.r_[row, column[1:]]), (blocks, np.r_[column, row[1:]]))
-    )
-    new, parts = jax.vmap(lambda proposal, block: proposal._with_parts(block))(*pairs)
+    sources = jax.tree.map(lambda leaf: leaf[np.r_[row, column[1:]]], proposals)
+    samples = jax.tree.map(lambda leaf: leaf[np.r_[column, row[1:]]], blocks)
+    new, parts = jax.vmap(lambda proposal, block: proposal._with_parts(block))(sources, samples)
     new = new.astype(values.dtype)
     rest = jnp.concatenate([new[_WINDOW:, None], memory.log_ratios[:-1, :-1]], axis=1)
     remembered = memory.replace(
