@@ -11,8 +11,7 @@ from jax import Array, lax
 
 from jaxcem._core.derivatives import both_ways
 from jaxcem._core.lanes import varying_like, when
-from jaxcem._numerics.linalg import matmul, row_norms
-from jaxcem._numerics.orthogonal import Factored, gram_schmidt
+from jaxcem._numerics.linalg import Factored, gram_schmidt, matmul, row_norms
 from jaxcem._objective.local_problem import LocalProblem
 
 # A column that lies within this many ulps of the others' span depends on them.
