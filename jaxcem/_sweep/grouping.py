@@ -24,8 +24,8 @@ from jaxcem._core.tracing import Traced
 from jaxcem._methods.auto.method import Auto
 from jaxcem._search.run import Run
 from jaxcem._sweep import python_numbers
-from jaxcem._sweep.axis import Axis
 from jaxcem._sweep.call import SweepCall
+from jaxcem._sweep.grid import Axis
 from jaxcem._sweep.python_numbers import Source
 from jaxcem._sweep.stacks import Stack, form_of
 from jaxcem._sweep.stages import Stages
@@ -155,9 +155,7 @@ def _merged(variants: list[Variant]) -> list[Variant]:
             continue
         stacks: dict[Hashable, tuple[Stack, Stages]] = {}
         for variant in group:
-            for point, functions in zip(
-                variant.points, variant.functions(variant.points), strict=True
-            ):
+            for point, functions in zip(variant.points, variant.functions(), strict=True):
                 if (key := form_of(functions)) not in stacks:
                     stacks[key] = Stack(functions), variant.stages
                 stacks[key][0].add(point, functions)

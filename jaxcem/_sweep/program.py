@@ -111,7 +111,8 @@ class SweepProgram:
 
         def one(own: list[Array], *row: PyTree) -> PyTree:
             sources = iter(shared), iter(own)
-            return self.stages.call(name, [next(sources[mine]) for mine in self._is_own], *row)
+            stages = self.stages.functions([next(sources[mine]) for mine in self._is_own])
+            return stages[name](*row)
 
         return jax.vmap(one)(own, *rows)
 
@@ -143,6 +144,7 @@ class SweepProgram:
             return has_work & (carry.steps < limits.steps), carry
 
         is_resumed = lanes < window.resumed
+        no_history = _blank(self.stages.shapes["start"][2], nowhere)
         carry = _Carry(
             steps=jnp.zeros_like(window.runs),
             started=window.resumed,
@@ -151,9 +153,7 @@ class SweepProgram:
             status=jnp.where(is_resumed, window.paused.status, _UNUSED),
             slots=jnp.where(is_resumed, lanes, nowhere),
             finals=_blank(self.stages.shapes["final"], nowhere),
-            history=write(
-                _blank(self.stages.shapes["start"][2], nowhere), lanes, window.paused.history
-            ),
+            history=write(no_history, lanes, window.paused.history),
             has_ended=jnp.zeros(nowhere, bool),
         )
         _, carry = lax.while_loop(

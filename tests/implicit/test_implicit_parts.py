@@ -8,7 +8,7 @@ from local_problems import local_problem
 
 import jaxcem
 from jaxcem._implicit.conditions import Conditions
-from jaxcem._implicit.hull import surrounds_zero
+from jaxcem._implicit.kink_sampling import surrounds_zero
 from jaxcem._implicit.kinks import jump_along
 from jaxcem._implicit.line_search import first_minimum
 from jaxcem._implicit.solving import kkt_inverse
