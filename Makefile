@@ -7,7 +7,7 @@ PIP_INSTALL = $(1)/bin/pip install --quiet --disable-pip-version-check --no-comp
 UV_INSTALL = $(UV) pip install --quiet --python $(1)/bin/python
 INSTALL = $(call $(if $(UV),UV_INSTALL,PIP_INSTALL),$(1))
 
-.PHONY: run test test-slow test-all test-accelerators lint site notebooks bench compare
+.PHONY: run test test-slow test-accelerators lint site notebooks bench compare
 
 run: $(VENV)/has-base
 	$(BIN)/jaxcem minimize trigonometric --dim 10 --method ce --population 500 --replications 1000
@@ -20,10 +20,6 @@ test: $(VENV)/has-test
 # The rest of the method × case grid, other long tests, the manual, the notebooks and the installs.
 test-slow: $(VENV)/has-test
 	$(BIN)/pytest -n auto --dist worksteal -m slow $(TESTS)
-
-# Both at once, which is quicker, since they share compiled programs.
-test-all: $(VENV)/has-test
-	$(BIN)/pytest -n auto --dist worksteal $(TESTS)
 
 # Compiles for a GPU and a TPU that are not there. Each compiler has an environment of its own.
 COMPILE := JAX_PLATFORMS=cpu PYTHONPATH=benchmarks
