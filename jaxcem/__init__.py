@@ -43,8 +43,8 @@ from jaxcem._methods.xvce import XVCE
 from jaxcem._minimize.entry import maximize, minimize
 from jaxcem._minimize.es_gradient import es_value_and_grad, formed_leaves
 from jaxcem._minimize.least_squares import least_squares
+from jaxcem._objective.problem import on_host, vectorized
 from jaxcem._objective.risk import CVaR
-from jaxcem._objective.wrappers import on_host, vectorized
 from jaxcem._rare.entry.functions import estimate, expectation, quantile
 from jaxcem._rare.estimators.adaptive import AdaptiveMixture
 from jaxcem._rare.estimators.classic import MonteCarlo, Multilevel

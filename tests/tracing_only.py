@@ -29,7 +29,7 @@ def tracing_only():
     def solve(*arguments):
         _trace(lambda: programs.solve(*arguments))
 
-    def solve_watched(watch, checked, replicas, hosting, progress):
+    def solve_watched(checked, replicas, hosting, progress, *watching):
         solve(checked, replicas, progress)
 
     def ask_and_tell(method, *arguments):

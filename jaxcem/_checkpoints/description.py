@@ -20,7 +20,7 @@ from jaxcem._families.base import Family
 from jaxcem._methods.es import ES
 from jaxcem._methods.state import State
 from jaxcem._numerics import streams
-from jaxcem._objective.wrappers import OnHost
+from jaxcem._objective.problem import OnHost
 from jaxcem._search.call import Call
 from jaxcem._search.options import CHECKERS
 from jaxcem._search.run import Run

@@ -57,10 +57,6 @@ class Folder:
             if kind and found != kind:
                 raise self.refusal(f"holds {_KINDS[found]}, not {_KINDS[kind]}")
 
-    @property
-    def queues(self) -> int | None:
-        return self.header.get("queues")
-
     def save(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Write a new save, and remove the older ones only once it is on the disk."""
         shapes = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}

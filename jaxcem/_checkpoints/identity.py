@@ -27,7 +27,7 @@ from jaxcem._core.backend import ACCELERATOR, CPU
 from jaxcem._core.caching import without_functions
 from jaxcem._core.compiling import held_in
 from jaxcem._core.frozen import PyTree
-from jaxcem._objective.wrappers import OnHost, Vectorized
+from jaxcem._objective.problem import OnHost, Vectorized
 from jaxcem._search.call import Call
 from jaxcem._search.run import Run
 

@@ -17,9 +17,9 @@ from jaxcem._core import backend
 from jaxcem._core.compiling import Static, compiled
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import Devices, SpareAxes, readable, sliceable
+from jaxcem._drivers.devices import Replicas
 from jaxcem._drivers.job import Job
 from jaxcem._drivers.pacing import agreed
-from jaxcem._drivers.replicas import Replicas
 from jaxcem._drivers.rounds import Rounds
 from jaxcem._methods.hooks import CallDefaults
 from jaxcem._objective.problem import Problem

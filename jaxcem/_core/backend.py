@@ -93,14 +93,10 @@ def require_cpu(feature: str) -> list[jax.Device]:
     try:
         return jax.local_devices(backend="cpu")
     except RuntimeError:
-        platforms = _platforms()
+        platforms = jax.config.values["jax_platforms"]
         if not platforms or "cpu" in platforms.split(","):
             raise
         raise RuntimeError(
             f"{feature} needs JAX's CPU backend, which is switched off. Start Python with "
             f"JAX_PLATFORMS={platforms},cpu or with that variable unset"
         ) from None
-
-
-def _platforms() -> str | None:
-    return jax.config.values["jax_platforms"]

@@ -3,6 +3,7 @@
 import contextvars
 import inspect
 import numbers
+import operator
 import warnings
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
@@ -84,9 +85,8 @@ def positive(name: str, value: Any) -> Rule:
 
 
 def at_least(name: str, value: Any, least: int) -> Rule:
-    return Rule(
-        name, f"finite and at least {least}", lambda v: (v >= least) & (v < np.inf), (value,)
-    )
+    allowed = f"finite and at least {least}"
+    return Rule(name, allowed, lambda v: (v >= least) & (v < np.inf), (value,))
 
 
 def between(name: str, value: Any, least: int, most: int) -> Rule:
@@ -95,12 +95,9 @@ def between(name: str, value: Any, least: int, most: int) -> Rule:
 
 def fraction(name: str, value: Any, interval: str = "(0, 1]") -> Rule:
     """The value lies in the unit interval, whose brackets say which ends are included."""
-
-    def test(v: Any) -> Any:
-        above = v >= 0 if interval[0] == "[" else v > 0
-        return above & (v <= 1 if interval[-1] == "]" else v < 1)
-
-    return Rule(name, f"in {interval}", test, (value,))
+    above = operator.ge if interval[0] == "[" else operator.gt
+    below = operator.le if interval[-1] == "]" else operator.lt
+    return Rule(name, f"in {interval}", lambda v: above(v, 0) & below(v, 1), (value,))
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -14,9 +14,9 @@ from jaxcem._core.backend import sized_by_path
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._core.sharding import AnyMesh, readable, spread
 from jaxcem._drivers import progress
+from jaxcem._drivers.devices import Replicas
 from jaxcem._drivers.loop import Loop
 from jaxcem._drivers.queue import Queue, Queueing
-from jaxcem._drivers.replicas import Replicas
 from jaxcem._numerics import streams
 from jaxcem._results.result import Result
 from jaxcem._results.status import SETTLED, is_running

@@ -25,7 +25,7 @@ from jaxcem._families.exponential import Exponential
 from jaxcem._families.intervals import Integer, LogUniform, Uniform
 from jaxcem._families.normal import Normal
 from jaxcem._families.product import as_family, as_search, is_family, parts_of
-from jaxcem._numerics.pieces import concatenated, pieces
+from jaxcem._numerics.fusion import concatenated, pieces
 
 # Families whose variables are independent and unordered among themselves. A subclass may not be.
 _JOINABLE = {Normal, Uniform, LogUniform, Integer, Exponential, Bernoulli, Categorical, Choice}

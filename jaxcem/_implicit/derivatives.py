@@ -26,12 +26,11 @@ from jaxcem._core.tracing import (
 )
 from jaxcem._families.base import Family, chart_size
 from jaxcem._families.product import as_family, as_search
-from jaxcem._implicit.adopting import adopted, can_adopt
 from jaxcem._implicit.conditions import Conditions, following_bounds, on_bounds
 from jaxcem._implicit.degeneracy import stay_together
 from jaxcem._implicit.kinked_optimum import on_kinks
 from jaxcem._implicit.pieces import Kinks, Pieces
-from jaxcem._implicit.refining import optimum_near
+from jaxcem._implicit.refining import adopted, can_adopt, optimum_near
 from jaxcem._implicit.solving import kkt_inverse, solve_kkt
 from jaxcem._numerics import streams
 from jaxcem._numerics.streams import Stream

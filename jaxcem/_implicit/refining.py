@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import select, varying_like, when
+from jaxcem._core.ravel import take
 from jaxcem._implicit.active_set import ProposedStep, next_step
 from jaxcem._implicit.conditions import Conditions, inner_bounds, moved_to, ulp, violations
 from jaxcem._implicit.kinks import jump_along
@@ -20,6 +22,7 @@ from jaxcem._implicit.line_search import first_minimum
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
 from jaxcem._objective.local_problem import LocalProblem
+from jaxcem._results.result import Result
 
 _MOST_STEPS = 60
 # The steps end after this many that achieve nothing. A blocked or converged step counts as three.
@@ -28,6 +31,8 @@ _PATIENCE = 9
 _MISFIT, _STEADY = 0.25, 0.02
 # In widths of the start: the longest step that rounding may explain.
 _SHORT = 0.01
+# Rounding may put the optimum just outside a constraint, so these shares of the way to x are tried.
+_RETREATS = (0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 
 
 class _Trial(NamedTuple):
@@ -187,3 +192,29 @@ def _is_no_worse(local: LocalProblem, point: Array, conditions: Conditions, rise
     forces = jnp.where(local.unit > 0, abs(gradients[1]), 0)
     rounding = 100 * matmul(forces, ulp(local, abs(point) + local.unit))
     return ~(after > before + 1e-3 * abs(before) + _SHORT**2 * rise + rounding)
+
+
+def can_adopt(local: LocalProblem, result: Result) -> bool:
+    """Whether one more evaluation, in JAX, gives all that the result says of its answer."""
+    objective = local.objective
+    is_plain = objective.noise is None and objective.improve is None and not objective.is_precise
+    is_traced = all(caller.program for caller in objective.callers)
+    return is_plain and is_traced and result.top is None and len(local.origin) > 0
+
+
+def adopted(local: LocalProblem, result: Result, point: Array, is_optimal: Array) -> Result:
+    """With `point` as its x, if that is an optimum, both are feasible, and it is the better.
+
+    If a loss saw the search's rough x, it would train the layer to make up for the search's error.
+    """
+    objective = local.objective
+    shares = np.array(_RETREATS if objective.is_constrained else [0], point.dtype)
+    points = point[None] + shares[:, None] * (local.origin - point)[None]
+    found = objective.evaluate(jax.vmap(local.candidate)(points))
+    is_better = found.values < objective.sign * result.value
+    if found.constraints is not None:
+        is_better &= (found.constraints <= 0).all(axis=1)
+    new = take((found.candidates, objective.sign * found.values, found.aux), jnp.argmax(is_better))
+    old = result.x, result.value, result.aux
+    x, value, aux = select(is_optimal & result.feasible & is_better.any(), new, old)
+    return result.replace(x=x, value=value, aux=aux)

@@ -15,8 +15,7 @@ from jaxcem._numerics import streams
 from jaxcem._objective.array_likes import with_usable_args
 from jaxcem._objective.diagnosis import require_key
 from jaxcem._objective.host import Hosting
-from jaxcem._objective.problem import Problem
-from jaxcem._objective.wrappers import is_vectorized
+from jaxcem._objective.problem import Problem, is_vectorized
 from jaxcem._search.call import Call
 from jaxcem._search.options import Options
 

@@ -13,12 +13,12 @@ from jaxcem._checkpoints.resuming import stored_defaults
 from jaxcem._core import backend
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.sharded_weights import beside_weights
-from jaxcem._drivers.replicas import Replicas
+from jaxcem._drivers.devices import Replicas
 from jaxcem._methods.base import Method
 from jaxcem._methods.es import ES, as_normal
 from jaxcem._minimize.checked_call import Maximized, checked_call
 from jaxcem._minimize.programs import solve
-from jaxcem._minimize.watching import Watch, solve_watched
+from jaxcem._minimize.watching import solve_watched
 from jaxcem._objective.risk import Risk
 from jaxcem._results.result import Result
 from jaxcem._search.call import leaves_candidates_alone
@@ -140,7 +140,7 @@ def minimize(
     arguments = dict(locals())
     folder = None if checkpoint is None else Folder(checkpoint)
     call, hosting = checked_call(arguments, stored_defaults(folder))
-    family, watch = call.family, Watch(folder, time_limit, callback)
+    family, watching = call.family, (folder, time_limit, callback)
     replicas = Replicas.of(replications, chunk_size, mesh, call)
     if hosting.hosts:
         replicas = replicas.beside_python(mesh)
@@ -150,8 +150,8 @@ def minimize(
         replicas = replicas.replace(mesh=devices)
 
     # A program that calls the host to draw a bar is not kept in JAX 0.10's disk cache.
-    if watch.names or (progress and backend.is_untransformed()):
-        result = hosting.guarded(solve_watched)(watch, call, replicas, hosting, bool(progress))
+    if any(option is not None for option in watching) or (progress and backend.is_untransformed()):
+        result = hosting.guarded(solve_watched)(call, replicas, hosting, bool(progress), *watching)
     else:
         result = hosting.guarded(solve)(call, replicas, bool(progress))
     result = hosting.with_aux(result)

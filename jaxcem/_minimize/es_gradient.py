@@ -30,9 +30,8 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.selection import to_scores
 from jaxcem._numerics.streams import Stream
 from jaxcem._objective.objective import Noise, Objective
-from jaxcem._objective.problem import Problem
+from jaxcem._objective.problem import OnHost, Problem, is_vectorized
 from jaxcem._objective.seeded_caller import chunk_layout, on_seeds
-from jaxcem._objective.wrappers import OnHost, is_vectorized
 from jaxcem._search.seeded import on_sharded_weights
 
 # The least spread, as a share of a number's rounding. Rounding to the nearest then biases the

@@ -17,7 +17,7 @@ from jaxcem._methods.base import Method
 from jaxcem._minimize.checked_call import Fitted
 from jaxcem._minimize.entry import minimize
 from jaxcem._objective.losses import SHARES
-from jaxcem._objective.wrappers import OnHost
+from jaxcem._objective.problem import OnHost
 from jaxcem._results.result import Result
 
 _AUTO = Auto(gradients=True)

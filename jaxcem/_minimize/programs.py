@@ -6,9 +6,9 @@ from jaxcem._core import backend
 from jaxcem._core.compiling import Static, compiled
 from jaxcem._core.programs import Deferred
 from jaxcem._core.tracing import differentiated_as
+from jaxcem._drivers.devices import Replicas
 from jaxcem._drivers.job import Job, checked_if_due
 from jaxcem._drivers.loop import Loop
-from jaxcem._drivers.replicas import Replicas
 from jaxcem._drivers.rounds import Rounds
 from jaxcem._results.result import Result
 from jaxcem._search.call import Call, traced_run

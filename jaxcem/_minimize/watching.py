@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ from jaxcem._checkpoints.folder import Folder
 from jaxcem._checkpoints.resuming import Saver
 from jaxcem._core import backend, checks
 from jaxcem._core.compiling import Static
+from jaxcem._drivers.devices import Replicas
 from jaxcem._drivers.host_loop import HostLoop
 from jaxcem._drivers.job import Job
 from jaxcem._drivers.pacing import agreed
 from jaxcem._drivers.queue import Queueing
-from jaxcem._drivers.replicas import Replicas
 from jaxcem._drivers.rounds import PausedJob, Rounds
 from jaxcem._minimize.programs import in_rounds
 from jaxcem._objective.host import Hosting
@@ -28,43 +28,35 @@ from jaxcem._search.call import Call
 _GRACE = 0.1
 
 
-class Watch(NamedTuple):
-    """The options that need the host, as `minimize` describes them."""
-
-    checkpoint: Folder | None
-    time_limit: float | None
-    callback: Callable[[Result], Any] | None
-
-    @property
-    def names(self) -> list[str]:
-        """Those in use."""
-        return [name for name, value in zip(self._fields, self, strict=True) if value is not None]
-
-    def check(self, inputs: Any) -> None:
-        if not checks.is_eager((self.time_limit, inputs)):
-            raise TypeError(
-                f"{self.names[0]} needs the host, so it cannot be used under jit, vmap or grad"
-            )
-        if self.callback is not None:
-            checks.function("callback", self.callback)
-
-
 @backend.without_nan_checks
 def solve_watched(
-    watch: Watch, call: Call, replicas: Replicas, hosting: Hosting, shows_progress: bool
+    call: Call,
+    replicas: Replicas,
+    hosting: Hosting,
+    shows_progress: bool,
+    folder: Folder | None,
+    time_limit: float | None,
+    callback: Callable[[Result], Any] | None,
 ) -> Result:
-    watch.check(call)
-    loop = HostLoop(watch.time_limit, shows_progress)
-    folder = watch.checkpoint
-    in_lockstep = watch.time_limit is not None or watch.callback is not None or bool(hosting.hosts)
-    queueing = Queueing(folder.queues if folder else None, folder is not None, in_lockstep)
+    def require_host(inputs: Any) -> None:
+        if not checks.is_eager((time_limit, inputs)):
+            name = "checkpoint" if folder else "callback" if time_limit is None else "time_limit"
+            raise TypeError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
+
+    require_host(call)
+    if callback is not None:
+        checks.function("callback", callback)
+    loop = HostLoop(time_limit, shows_progress)
+    in_lockstep = time_limit is not None or callback is not None or bool(hosting.hosts)
+    queues = folder.header.get("queues") if folder else None
+    queueing = Queueing(queues, folder is not None, in_lockstep)
     rounds = in_rounds(call, replicas, Static(queueing))
     # A function may close over a traced array.
-    watch.check(rounds)
+    require_host(rounds)
 
     saver = folder and Saver(folder, rounds, call, replicas, hosting.given)
     # An executor's calls can be abandoned, and then the step that they belong to is the last.
-    can_time_out = watch.time_limit is not None and hosting.has_executor
+    can_time_out = time_limit is not None and hosting.has_executor
     if can_time_out:
         hosting.wait_at_most(lambda: loop.limit)
     job = PausedJob(rounds, saver.first_carry() if saver else rounds.run(Job.begin, rounds.key))
@@ -73,12 +65,12 @@ def solve_watched(
     if can_time_out:
         hosting.wait_at_most(lambda: loop.seconds_left + _GRACE * loop.limit)
     with loop, saver or contextlib.nullcontext():
-        for _ in loop.rounds(job, lambda: job.share_done, bool(watch.callback or can_time_out)):
+        for _ in loop.rounds(job, lambda: job.share_done, bool(callback or can_time_out)):
             if hosting.has_timed_out:
                 break
             if saver:
                 saver.offer(job.carry)
-            if watch.callback and _asks_to_stop(watch.callback, rounds, job.carry, hosting):
+            if callback and _asks_to_stop(callback, rounds, job.carry, hosting):
                 cause = Status.STOPPED
                 break
     if can_time_out:

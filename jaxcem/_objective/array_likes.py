@@ -20,8 +20,7 @@ from jaxcem._core.frozen import PyTree, flatten
 from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
 from jaxcem._objective.host import Hosted
-from jaxcem._objective.problem import Problem
-from jaxcem._objective.wrappers import is_vectorized
+from jaxcem._objective.problem import Problem, is_vectorized
 
 _SEQUENCES = range, collections.deque, array.array, memoryview
 # For each function, the form that worked for each kind of call, so that a repeat traces nothing.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._objective.outputs import BadOutput
-from jaxcem._objective.wrappers import OnHost, Vectorized
+from jaxcem._objective.problem import OnHost, Vectorized
 
 _NOT_JAX = (
     jax.errors.JAXTypeError,

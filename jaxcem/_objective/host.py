@@ -16,8 +16,7 @@ from jax import Array
 from jaxcem._core import backend, floating_point
 from jaxcem._core.frozen import Frozen, PyTree, flatten, static
 from jaxcem._numerics import streams
-from jaxcem._objective.problem import Problem
-from jaxcem._objective.wrappers import OnHost, Vectorized
+from jaxcem._objective.problem import OnHost, Problem, Vectorized
 from jaxcem._results.result import Result
 
 _numbers = itertools.count()

@@ -83,11 +83,15 @@ class Objective(Frozen):
         tolerance: Number = None,
         margins: tuple[int, ...] | None = None,
         loss: Loss | None = None,
+        joining: Joining | None = None,
     ) -> Self:
         """Trace the problem on candidates like `example`. `others` are the run's other inputs.
 
-        If `fn` returns several numbers, `margins` is the shape of their levels.
+        If `fn` returns several numbers, `margins` is the shape of their levels. With a `joining`,
+        candidates have their like leaves joined, and the functions get them split.
         """
+        example = jax.tree.map(jnp.asarray, example)
+        example = joining.split_points(example) if joining else example
         while True:
             example = varying_like(example, others)
             callers = callers_of(problem, example, layout, noise is not None, margins, loss)
@@ -102,10 +106,9 @@ class Objective(Frozen):
             )
             # Under shard_map the candidates come to vary wherever the functions' own data does.
             if varying_axes(objective) <= varying_axes(example):
-                return objective
+                return objective._on_joined(joining) if joining else objective
 
-    def on_joined(self, joining: Joining) -> Self:
-        """The same functions, of points whose like leaves are joined."""
+    def _on_joined(self, joining: Joining) -> Self:
         return self.replace(
             value=OnJoined(self.value, joining),
             constraints=self.constraints and OnJoined(self.constraints, joining),

@@ -17,8 +17,7 @@ from jaxcem._objective.callers import Layout, PerCandidate, UserFunction, WholeP
 from jaxcem._objective.diagnosis import require_key
 from jaxcem._objective.host import Hosted
 from jaxcem._objective.losses import Loss
-from jaxcem._objective.problem import Problem
-from jaxcem._objective.wrappers import Vectorized
+from jaxcem._objective.problem import Problem, Vectorized
 
 
 def callers_of(

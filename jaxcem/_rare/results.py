@@ -9,8 +9,7 @@ from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.truncated import score_of_tails
 from jaxcem._rare.failures import Failures
-from jaxcem._results.summaries import describe, quantiles, summary, total, with_status
-from jaxcem._results.tables import Indexed
+from jaxcem._results.summaries import Indexed, describe, quantiles, summary, total, with_status
 
 
 class DesignPoints(Frozen):

@@ -11,8 +11,10 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, PyTree, static
 from jaxcem._results.status import SETTLED, Status
 from jaxcem._results.summaries import (
+    Indexed,
     as_text,
     by_run,
+    columns,
     describe,
     quantiles,
     summary,
@@ -20,7 +22,6 @@ from jaxcem._results.summaries import (
     with_error,
     with_status,
 )
-from jaxcem._results.tables import Indexed, columns
 
 # Stored for a distance that is not known. A NaN in every result would set off `jax_debug_nans`.
 UNMEASURED = -1.0

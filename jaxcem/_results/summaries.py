@@ -1,18 +1,21 @@
-"""Results and estimates in words and in columns."""
+"""What results and estimates share: indexing their runs, and showing them as text or columns."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcem._core.frozen import PyTree
+from jaxcem._core.frozen import Frozen, PyTree
+from jaxcem._numerics import streams
 from jaxcem._results.status import Status
-from jaxcem._results.tables import columns
 
 _MOST_NAMED, _MOST_SENTENCES, _LONGEST_POINT = 8, 3, 200
+# An array with more entries than this stays whole, in one column.
+_MOST_COLUMNS = 32
 
 
 def with_status(outcome: Any, names: tuple[str, ...]) -> dict[str, np.ndarray]:
@@ -131,3 +134,43 @@ def _variable_names(x: PyTree, batch_axes: int, marked: np.ndarray) -> str:
         for index in np.argwhere(own.reshape(shape))[:_MOST_NAMED]:
             names.append(f"x{jax.tree_util.keystr(path)}{index.tolist() or ''}")
     return _listed(names, marked.sum())
+
+
+class Indexed(Frozen):
+    """Every leaf starts with the axes of `value`, which index it as they would an array."""
+
+    def __len__(self) -> int:
+        if not self._batch:
+            raise TypeError(f"this {type(self).__name__} is a single one, with no axis of runs")
+        return self._batch[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Self:
+        len(self)
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+        if not any(isinstance(part, jax.core.Tracer) for part in parts):
+            # NumPy raises where JAX would clamp, and an ellipsis must not reach a leaf's axes.
+            parts = tuple(places[parts] for places in np.indices(self._batch))
+        return jax.tree.map(lambda leaf: leaf[parts], self)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return np.shape(self.value)  # type: ignore[attr-defined]
+
+
+def columns(batch: tuple[int, ...], **trees: PyTree) -> dict[str, np.ndarray]:
+    """A row for each place in the batch, and a column for each number, named by its path."""
+    table, rows = {}, int(np.prod(batch))
+    for path, leaf in jax.tree.leaves_with_path(OrderedDict(trees)):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        array = np.asarray(streams.as_data(leaf))
+        array = array.reshape(rows, *array.shape[len(batch) :])
+        if np.prod(array.shape[1:]) > _MOST_COLUMNS:
+            table[name] = np.fromiter(array, object)
+            continue
+        for index in np.ndindex(array.shape[1:]):
+            table[f"{name}{list(index) if index else ''}"] = array[:, *index]
+    return table

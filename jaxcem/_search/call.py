@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.caching import Flattened
@@ -13,9 +11,8 @@ from jaxcem._families.base import Family
 from jaxcem._objective.callers import Layout
 from jaxcem._objective.host import Hosted
 from jaxcem._objective.objective import Objective, with_scaled_tolerance
-from jaxcem._objective.problem import Problem
+from jaxcem._objective.problem import Problem, is_vectorized
 from jaxcem._objective.seeded_caller import chunk_layout
-from jaxcem._objective.wrappers import is_vectorized
 from jaxcem._search.hybrid import HybridSearch
 from jaxcem._search.options import Options
 from jaxcem._search.run import Run
@@ -51,18 +48,17 @@ def traced_run(call: Call, mesh: AnyMesh | None) -> Run:
         layout = Layout(method.block_size(family), chunk_size, mesh)
     has_last_stage = options.polish or options.has_contest or options.loss is not None
     layout = layout._replace(has_singles=call.incumbent is not None or descends or has_last_stage)
-    example = jax.tree.map(jnp.asarray, family.mode())
     objective = Objective.of(
         on_sharded_weights(call.problem, mesh),
-        example=joining.split_points(example) if joining else example,
+        example=family.mode(),
         others=(family, call.key, options, points),
         layout=layout,
         sign=options.sign,
         noise=options.noise,
         tolerance=options.equality_tolerance,
         loss=options.loss,
+        joining=joining,
     )
-    objective = objective.on_joined(joining) if joining else objective
     if objective.equalities is not None and options.equality_tolerance is None:
         objective = with_scaled_tolerance(objective, family, layout.population)
     parts = objective, family, points[0], points[1], options

@@ -104,23 +104,18 @@ def _with_check_noted(run: Run, result: Result) -> Result:
 def result_so_far(run: Run, final: FinalState) -> Result:
     """For a callback. Nothing is evaluated, so a run that needs a last stage is no success yet."""
     result = read_off(run, final.state, final.status)
-    return (
-        result
-        if is_light(run) and run.options.check is None
-        else result.replace(success=jnp.zeros_like(result.success))
-    )
+    is_final = is_light(run) and run.options.check is None
+    return result if is_final else result.replace(success=jnp.zeros_like(result.success))
 
 
 def read_off(run: Run, state: State, status: Array) -> Result:
-    aux = top = None
+    aux, top, sign = None, None, run.options.sign
     if (leaders := state.leaders) is not None:
         aux = jax.tree.map(lambda leaf: leaf[0], leaders.aux)
-        top = Top(
-            leaders.x, run.options.sign * leaders.values, leaders.aux, leaders.violations <= 0
-        )
+        top = Top(leaders.x, sign * leaders.values, leaders.aux, leaders.violations <= 0)
     return Result(
         x=state.best_x,
-        value=run.options.sign * state.best_value,
+        value=sign * state.best_value,
         distribution=as_search(run.last_distribution(state)),
         status=status,
         success=is_success(run.options, status),
@@ -130,7 +125,7 @@ def read_off(run: Run, state: State, status: Array) -> Result:
         history=None,
         aux=aux,
         top=top if run.options.top else None,
-        _maximized=run.options.sign < 0,
+        _maximized=sign < 0,
         # A constant, but computed from the value so that `vmap` batches it: a derivative's rule may
         # not batch an output that its function leaves unbatched.
         _gap=jnp.fmin(jnp.fmax(lax.stop_gradient(state.best_value), UNMEASURED), UNMEASURED),

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcem._core.explicit_axes import with_axes_dropped
 from jaxcem._core.frozen import PyTree, static
 from jaxcem._core.lanes import select
 from jaxcem._core.ravel import ravel, size_of, take
-from jaxcem._core.sharded_weights import placed_like
+from jaxcem._core.sharded_weights import placed_like, with_axes_dropped
 from jaxcem._core.sharding import Devices, SpareAxes
 from jaxcem._families.base import Family
 from jaxcem._families.normal import Normal
@@ -28,9 +27,8 @@ from jaxcem._numerics import streams
 from jaxcem._numerics.fusion import computed_once, stored
 from jaxcem._numerics.linalg import matmul, nonzero, safe_sqrt
 from jaxcem._numerics.streams import Stream
-from jaxcem._objective.problem import Problem
+from jaxcem._objective.problem import Problem, Vectorized
 from jaxcem._objective.seeded_caller import is_rough_on, on_seeds
-from jaxcem._objective.wrappers import Vectorized
 from jaxcem._results.result import Result
 from jaxcem._search.run import Run
 

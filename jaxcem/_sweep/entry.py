@@ -13,9 +13,9 @@ from jax.sharding import Mesh
 
 from jaxcem._checkpoints.folder import Folder
 from jaxcem._core import backend, checks
+from jaxcem._drivers.devices import Replicas
 from jaxcem._drivers.host_loop import HostLoop
 from jaxcem._drivers.pacing import agreed
-from jaxcem._drivers.replicas import Replicas
 from jaxcem._numerics import streams
 from jaxcem._sweep.call import SweepCall
 from jaxcem._sweep.grid import Grid

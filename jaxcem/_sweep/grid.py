@@ -14,7 +14,7 @@ from jax import Array
 from jaxcem._core.compiling import is_number
 from jaxcem._core.frozen import Frozen, PyTree, flatten
 from jaxcem._numerics import streams
-from jaxcem._objective.wrappers import OnHost, Vectorized
+from jaxcem._objective.problem import OnHost, Vectorized
 
 _LONGEST_LABEL = 60
 

@@ -13,7 +13,6 @@ from jaxcem._families.permutations import Tour
 from jaxcem._numerics.linalg import nonzero
 from jaxcem._numerics.selection import argmin
 from jaxcem.problems.instance import Instance, Setup, as_permutation, as_square, descend, exact_sum
-from jaxcem.problems.near_cities import near_cities, nearest_neighbor_tour
 from jaxcem.problems.tour_search import ChainedThreeOpt, wrapped
 from jaxcem.problems.wide_costs import with_narrow_gaps
 
@@ -21,6 +20,8 @@ from jaxcem.problems.wide_costs import with_narrow_gaps
 _NEIGHBORS, _DIRECTIONS, _ONE_WAY_NEIGHBORS = 5, 3, 8
 # At first each neighbour has this share of the chance of the one that is next nearer.
 _NEXT_NEAREST = 0.25
+# Rows are taken this many at a time, to stay in the cache.
+_BLOCK = 64
 
 
 class TSP(Instance):
@@ -167,3 +168,35 @@ def _best_exchange(costs: Array, tour: Array, edges: Array, reach: Array) -> tup
     order = jnp.where(places <= both - first, places + first, places - (both - first))
     order = jnp.where((places >= 1) & (places <= both), order, places)
     return change[best], (best[0] + order) % size
+
+
+def near_cities(costs: np.ndarray, count: int, directions: int) -> np.ndarray:
+    """Each city's `count` neighbours, of shape (n, count).
+
+    The first `directions` are each the nearest city that no earlier one is nearer to, so that a
+    city on the edge of a cluster keeps a way out of it. The rest are simply the nearest.
+    """
+    size = len(costs)
+    chosen = np.empty((size, count), np.int32)
+    for start in range(0, size, _BLOCK):
+        cities = np.arange(start, min(start + _BLOCK, size))
+        rows, own = np.arange(len(cities)), costs[cities]
+        own[rows, cities] = np.inf
+        in_view = own.copy()
+        for rank in range(count):
+            best = own.argmin(axis=1)
+            if rank < directions:
+                seen = in_view.argmin(axis=1)
+                best = np.where(in_view[rows, seen] < np.inf, seen, best)
+                in_view[costs[best] < own] = np.inf
+            chosen[cities, rank] = best
+            own[rows, best] = in_view[rows, best] = np.inf
+    return chosen
+
+
+def nearest_neighbor_tour(costs: np.ndarray) -> np.ndarray:
+    tour, barred = np.zeros(len(costs), np.int32), np.zeros(len(costs), costs.dtype)
+    for place in range(1, len(costs)):
+        barred[tour[place - 1]] = np.inf
+        tour[place] = (costs[tour[place - 1]] + barred).argmin()
+    return tour

@@ -1,18 +1,19 @@
 """With `JAX_PLATFORMS=cuda` there is no CPU backend, and so no way to call Python."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcem
-from jaxcem._core import backend
 
 START = jaxcem.Normal(np.zeros(2, "f"))
 
 
 @pytest.fixture(autouse=True)
-def only_cuda(monkeypatch):
+def only_cuda(monkeypatch, request):
     usual = jax.local_devices
 
     def local_devices(backend=None):
@@ -21,7 +22,11 @@ def only_cuda(monkeypatch):
         return usual(backend=backend)
 
     monkeypatch.setattr(jax, "local_devices", local_devices)
-    monkeypatch.setattr(backend, "_platforms", lambda: "cuda")
+    # The backends have started, so this only changes what the setting says.
+    request.addfinalizer(
+        functools.partial(jax.config.update, "jax_platforms", jax.config.jax_platforms)
+    )
+    jax.config.update("jax_platforms", "cuda")
 
 
 def search(key, fn=jnp.sum, **options):

@@ -13,7 +13,7 @@ import jaxcem
 from jaxcem._core.caching import TreeSpec
 from jaxcem._families.joining import joining_of
 from jaxcem._families.product import as_family, as_search, parts_of
-from jaxcem._numerics.pieces import concatenated, pieces
+from jaxcem._numerics.fusion import concatenated, pieces
 
 PAIRS = {
     "Normal": lambda: (jaxcem.Normal({"a": jnp.ones((2, 3)), "b": 0.0}, 2.0), jaxcem.Normal(5.0)),

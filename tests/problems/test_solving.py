@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from jaxcem import io, problems
 from jaxcem._families.near_tour import NearTour
 from jaxcem.problems import QAP, TSP, MaxCut, solving
-from jaxcem.problems.near_cities import near_cities
+from jaxcem.problems.tours import near_cities
 
 ORDERS = np.array(list(itertools.permutations(range(7))))
 BITS = np.array(list(itertools.product((0, 1), repeat=11)))

@@ -17,10 +17,9 @@ from jaxcem._core.sharded_weights import sharded_like
 from jaxcem._core.tracing import Traced
 from jaxcem._methods.parts.seeded import Seeded
 from jaxcem._numerics import streams
-from jaxcem._numerics.fusion import opaque_one
+from jaxcem._numerics.fusion import opaque_one, pieces
 from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.low_rank import LowRank, Shape, factor_shapes, stochastically_rounded
-from jaxcem._numerics.pieces import pieces
 from jaxcem._numerics.selection import ranks
 
 # Arrays of noise up to this size are cut from one draw, so that Threefry is compiled once.

@@ -13,8 +13,8 @@ from jaxcem._core.checks import as_count
 from jaxcem._core.compiling import compiled
 from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.programs import Deferred
+from jaxcem._drivers.devices import Replicas
 from jaxcem._drivers.progress import close_after
-from jaxcem._drivers.replicas import Replicas
 from jaxcem._families.base import Family
 from jaxcem._families.joining import Joining, joining_of
 from jaxcem._families.product import as_distribution
@@ -161,16 +161,15 @@ def _estimation(problem: Problem, request: Request, key: Array, replicas: Replic
     nominal = joining.joined(request.nominal) if joining else request.nominal
     chains, steps = (0, 0) if request.probability is None else pilot_plan(budget)
     block, *others = method._block_sizes(budget - chains * steps)
-    example = jax.tree.map(jnp.asarray, nominal.mode())
     objective = Objective.of(
         problem,
-        joining.split_points(example) if joining else example,
+        nominal.mode(),
         (request, key),
         Layout(block, mesh=replicas.population_mesh, others=(*others, chains or block)),
         sign=request.sign,
         margins=None if request.system is None else jnp.shape(goal.level),
+        joining=joining,
     )
-    objective = objective.on_joined(joining) if joining else objective
     level = jnp.asarray(goal.level).astype(objective.dtype)
     error = jnp.asarray(request.relative_error).astype(objective.dtype)
     progress = (budget, replicas.count or 1) if request.progress else None
