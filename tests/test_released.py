@@ -23,12 +23,14 @@ from jaxcem._sweep import entry as sweeping
 QUICK = ("CE", "Auto", "SMRAS-many")
 QUICK_0_3 = ("fit", "ES-rank-1", "MPPI-annealed", "Auto-joined")
 RELEASES = {"0.1.0": released_calls, "0.2.0": released_calls_0_2, "0.3.0": released_calls_0_3}
-# The runs of formats 1 and 2 that end in a polish or a check, and the statuses that they may get.
-PASSED, HAD_NO_ROOM = {Status.CONVERGED}, {Status.MAX_EVALUATIONS}
-LAST_STAGES = dict.fromkeys(("MonotoneCE", "Auto", "Auto-once"), PASSED)
-LAST_STAGES |= {"Auto-noisy": {Status.MAX_STEPS}}
-# These spent their budgets, unless they were cut off in time to hold some back.
-LAST_STAGES |= dict.fromkeys(("Auto-polish", "Auto-converged", "Auto-sweeps"), PASSED | HAD_NO_ROOM)
+# The runs of formats 1 and 2 that end in a polish or a check. Each has the status that it gets if
+# it had finished, and if it was cut off in time to hold some of its budget back.
+PASSED, HAD_NO_ROOM = Status.CONVERGED, Status.MAX_EVALUATIONS
+LAST_STAGES = dict.fromkeys(("MonotoneCE", "Auto-once"), (PASSED, PASSED))
+LAST_STAGES |= dict.fromkeys(
+    ("Auto-polish", "Auto-converged", "Auto-sweeps"), (HAD_NO_ROOM, PASSED)
+)
+LAST_STAGES |= {"Auto-noisy": (Status.MAX_STEPS, Status.MAX_STEPS)}
 # The paths of arrays in a pickle, where they have changed since.
 FORMER_NAMES = {
     r"^\.(progress|convergence|buffers)\.": ".",
@@ -140,7 +142,7 @@ def test_a_checkpoint_ends_as_it_did_in_its_release(stored, name, tmp_path):
     expected = unpickled(stored / "0.2.0", "results", name)
     for kind in ("finished", "cut-off"):
         folder = shutil.copytree(stored / "0.2.0" / kind / name, tmp_path / kind)
-        found = with_last_stages_of(expected, released_calls_0_2.solve(name, folder), name)
+        found = with_last_stages_of(expected, released_calls_0_2.solve(name, folder), name, kind)
         if kind == "cut-off" and name in ("Auto-noisy", "Auto-wide"):
             # Under noise the worse half has other weights than it had, so the path bends a little.
             assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)
@@ -154,7 +156,7 @@ def test_a_checkpoint_ends_as_it_did_in_its_release(stored, name, tmp_path):
             assert_trees_close(found, expected, rtol=1e-3, atol=1e-3)
 
 
-def with_last_stages_of(expected, found, name):
+def with_last_stages_of(expected, found, name, kind):
     """Formats 1 and 2 had no check. Today's follows their steps, and a polish is made again."""
     # No release has measured this.
     assert np.isnan(expected.stationarity).all()
@@ -167,7 +169,8 @@ def with_last_stages_of(expected, found, name):
     if name not in LAST_STAGES:
         return found
     budget = released_calls_0_2.CALLS[name][-1].get("max_evaluations") or np.inf
-    assert Status(found.status) in LAST_STAGES[name] and found.evaluations <= budget
+    assert Status(found.status) == LAST_STAGES[name][kind == "cut-off"]
+    assert found.evaluations <= min(budget, expected.evaluations + 100)
     names = ["status", "success", "evaluations"]
     if name == "Auto-noisy":
         # A descent on the mean follows the contest, and ends nearer the optimum.
@@ -200,7 +203,7 @@ def check_format_1(stored, name, tmp_path):
     expected = unpickled(stored, "results", name)
     for kind in ("finished", "cut-off"):
         found = released_calls.solve(name, shutil.copytree(stored / kind / name, tmp_path / kind))
-        found = with_last_stages_of(expected, found, name)
+        found = with_last_stages_of(expected, found, name, kind)
         if (name, kind) == ("Auto", "cut-off"):
             # Its next restart leaves out the variable with equal bounds, and so takes another path.
             rows = slice(released_calls.CALLS[name][2] + 1)

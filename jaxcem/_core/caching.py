@@ -1,5 +1,7 @@
 """Work that a repeated call need not do again: checking its options, and flattening them."""
 
+import collections
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -20,17 +22,18 @@ class Recent(Generic[T]):
 
     def __init__(self, most: int) -> None:
         self._most = most
-        self.values: dict[Hashable, T] = {}
+        self.values = collections.OrderedDict[Hashable, T]()
 
     def find(self, key: Hashable) -> T | None:
-        if (value := self.values.pop(key, None)) is not None:
-            self.values[key] = value
-        return value
+        # Another thread may drop the key at any moment.
+        with contextlib.suppress(KeyError):
+            self.values.move_to_end(key)
+        return self.values.get(key)
 
     def keep(self, key: Hashable, value: T) -> T:
         self.values[key] = value
         if len(self.values) > self._most:
-            self.values.pop(next(iter(self.values)), None)
+            self.values.popitem(last=False)
         return value
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:

@@ -14,6 +14,7 @@ from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.base import Method
 from jaxcem._methods.hooks import CallDefaults
 from jaxcem._methods.restarts import Restarts
+from jaxcem._methods.soft_ce import SoftCE
 from jaxcem._numerics.precise import Precise
 from jaxcem._objective.losses import Loss
 from jaxcem._objective.objective import Noise
@@ -128,7 +129,7 @@ def _require_compatible(options: Options, family: Family, facts: CallFacts) -> N
         options.method.needs(family),
         options.noise is not None,
     )
-    is_soft, is_smoothed = _is_soft(method, family), options.nondifferentiable == "smooth"
+    is_soft, is_smoothed = isinstance(method, SoftCE), options.nondifferentiable == "smooth"
     is_separating, name = options.separation is not None, type(method).__name__
     soft, use_auto = "SoftCE, whose steps are differentiated", "use jaxcem.Auto()"
     size = chart_size(family)
@@ -178,6 +179,7 @@ def _with_plan(options: Options, family: Family, facts: CallFacts) -> Options:
     is_small = isinstance(method, Auto) and step_cost * family.dimension <= _SMALL_STEP
     options = options.replace(
         reserve=last_stage_reserve(options, step_cost),
+        # Polish and `nondifferentiable` ask for implicit derivatives instead.
         is_unrolled=needs.unrolled and not options.polish and options.nondifferentiable == "nan",
         is_one_descent=needs.descents and isinstance(limit, int | float) and limit < 1,
         # Replications are compiled as they would be under `vmap`, so that they round alike.
@@ -189,7 +191,7 @@ def _with_plan(options: Options, family: Family, facts: CallFacts) -> Options:
     options, steps = options.replace(check=check), options.most_steps(step_cost)
     require_room(options, step_cost + ("incumbent" in facts.given and options.noise is None))
     is_shape = options.is_unrolled and checks.is_concrete(steps)
-    if options.history or is_shape or _is_soft(method, family):
+    if options.history or is_shape or isinstance(method, SoftCE):
         fixed_steps = checks.whole_number("with history or SoftCE, the budget", steps, 0)
         options = options.replace(fixed_steps=fixed_steps)
     if facts.is_staged and isinstance(steps, int):
@@ -199,8 +201,3 @@ def _with_plan(options: Options, family: Family, facts: CallFacts) -> Options:
 
 def _observations(options: Options) -> int:
     return 1 if options.noise is None else options.noise.observations
-
-
-def _is_soft(method: Method, family: Family) -> bool:
-    """Not so under a wrapper, where polish and `nondifferentiable` ask for implicit derivatives."""
-    return len(method._layers) == 1 and method.needs(family).unrolled

@@ -14,17 +14,15 @@ import numpy as np
 Path = str | os.PathLike[str]
 
 _MOST_BYTES, _LARGEST = 2**28, 2**53
-# Only names and comments go beyond ASCII, so Latin-1 gives the numbers of any code page. UTF-16
-# with no byte-order mark is left out, since some tables of numbers in ASCII would pass for it.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "latin_1"]
+# Latin-1 gives the right numbers for any other code page.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+_NOT_PLAIN = re.compile(r"[^\x01-\x7f]")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 # Lines with nothing but numbers go to NumPy's parser, at most so many characters at a time.
 _PLAIN, _BLOCK = re.compile(r"[0-9eE+\-. \t\n]*"), 2**20
 _LINE, _WORD = re.compile(r"\S[^\n]*"), re.compile(r"\S+")
-# Single zero bytes lie between the digits of unmarked UTF-16. A run of them must not join numbers.
-_TIDY = {"\0\0": "\ufffd", "\0": ""}
 # Stray byte-order marks, zero-width spaces and DOS's end of file mean nothing; a minus sign does.
-_TIDY |= {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\r\n": "\n", "\r": "\n"}
+_TIDY = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\r\n": "\n", "\r": "\n"}
 _GZIP = b"\x1f\x8b"
 
 
@@ -47,10 +45,10 @@ class Text:
 
     def __init__(self, path: Path, comments: tuple[str, ...] = ()) -> None:
         self._path, self.line_number, self._encoding = os.fspath(path), 1, "ascii"
-        # Numbers do not look like prose, so no encoding is rejected for giving odd text.
-        decoded = charset_normalizer.from_bytes(
-            self._content(path), threshold=np.inf, cp_isolation=_ENCODINGS
-        )[0]
+        # The library ranks its readings by how like prose they are. Ours must be nearest to ASCII.
+        data = self._content(path)
+        readings = charset_normalizer.from_bytes(data, threshold=np.inf, cp_isolation=_ENCODINGS)
+        decoded = min(readings, key=lambda reading: len(_NOT_PLAIN.findall(str(reading), 0, 1000)))
         text, self._encoding = str(decoded).rstrip("\0"), decoded.encoding
         # Beyond ASCII, `translate` takes a hundred times as long.
         for old, new in _TIDY.items():

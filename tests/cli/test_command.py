@@ -179,3 +179,6 @@ def test_a_terminal_gets_a_bar_and_compilations_are_kept_unless_declined(quick_c
     assert declined[0]["x"] == first[0]["x"] == again[0]["x"] and first[0]["dimension"] == 20
     # On a busy machine a small program may be slow enough to be kept, and be found in the same run.
     assert "round\nhit" not in first[2] and "round\nhit" in again[2]
+    line = [sys.executable, "-m", "jaxcem", "minimize", "sphere", "--method", "ce", "--json"]
+    piped = [subprocess.run(line, env=environment, capture_output=True, check=True) for _ in "ab"]
+    assert not any(done.stderr for done in piped)

@@ -247,10 +247,16 @@ def test_plain_numbers_that_are_also_valid_utf_16_are_read_as_ascii(file):
     np.testing.assert_array_equal(found, np.full((2, 2, 2), 1.5))
 
 
-@pytest.mark.parametrize("content", [b"1\n1\0\0\0\x002 3\n", "1\n1\u30002 3\n".encode("utf-16-le")])
-def test_a_run_of_zero_bytes_joins_no_numbers(file, content):
+@pytest.mark.parametrize("zeros", [1, 4])
+def test_zero_bytes_join_no_numbers(file, zeros):
     with pytest.raises(io.FormatError, match="line 2"):
-        io.read_qaplib(file(content))
+        io.read_qaplib(file(b"1\n1" + b"\0" * zeros + b"2 3\n"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_unmarked_utf_16_keeps_its_signs_spaces_and_comments(file, encoding):
+    text = "# \u4e0a\u6d77\n3 2\n1\u30002 \u22121\n2 3 -5\n"
+    assert io.read_maxcut(file(text.encode(encoding))).weights.tolist() == [-1, -5]
 
 
 def test_a_message_names_an_encoding_that_was_guessed(file):

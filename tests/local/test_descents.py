@@ -217,5 +217,9 @@ def test_a_gradient_that_is_not_finite_is_never_taken_for_zero(key):
     options = {"key": key, "method": jaxcem.CE(8), "max_steps": 2, "polish": True}
     polished = jaxcem.minimize(fn, start, **options)
     assert not polished.success and np.isnan(polished.stationarity)
+    fenced = jaxcem.minimize(fn, start, constraint=lambda x: x[0] - 0.25, **options)
+    assert np.isnan(fenced.multipliers)
     once = {"key": key, "method": jaxcem.Auto(gradients=True, restarts=0)}
     assert not jaxcem.minimize(fn, start, **once).success
+    # With a target there is no check to move the descent's end.
+    assert jaxcem.minimize(fn, start, target=-9.0, **once).x[0] == pytest.approx(1, abs=0.1)

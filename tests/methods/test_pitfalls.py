@@ -37,6 +37,11 @@ def solve(make, scale=1.0, offset=0.0, where_negative=0.0, has_terraces=0, start
     return jaxcem.minimize(shaped, start, method=make(), args=args, **options)
 
 
+def checked_if_ce(make):
+    """The check is the same for every method, so one of them compiles it."""
+    return {} if type(make()) is jaxcem.CE else UNCHECKED
+
+
 @every_method
 def test_nan_ranks_last(make):
     result = solve(make, 1.0, -100.0, np.nan)
@@ -47,10 +52,9 @@ def test_nan_ranks_last(make):
 @pytest.mark.slow
 def test_nan_ranks_last_in_a_maximum(make, key):
     fn = lambda x: jnp.where(x[0] < 0, jnp.nan, -100 - distance_from_one(x))
-    options = {"key": key, "method": make(), "max_evaluations": 30_000, "target": 0.0}
+    options = {"key": key, "method": make(), "max_evaluations": 30_000}
     result = jaxcem.maximize(fn, START["a"], **options)
-    assert result.value == pytest.approx(-100, abs=1e-2)
-    assert all_finite((result.x, result.distribution))
+    assert result.value == pytest.approx(-100, abs=1e-2) and all_finite(result)
 
 
 @every_method
@@ -93,7 +97,13 @@ def test_one_replication_with_nan_args_changes_no_other(make, key):
     def one(shift, key):
         fn = lambda x, shift: jnp.sum((x - shift) ** 2)
         return jaxcem.minimize(
-            fn, jnp.zeros(2), key=key, method=make(), args=(shift,), max_steps=40, **UNCHECKED
+            fn,
+            jnp.zeros(2),
+            key=key,
+            method=make(),
+            args=(shift,),
+            max_steps=40,
+            **checked_if_ce(make),
         )
 
     count = 1000 if isinstance(make(), jaxcem.CE) else 40
@@ -166,7 +176,7 @@ def test_constraints_outrank_values_and_leave_them_unshaped(make, key):
 
     def run(most):
         start = jaxcem.Normal(jnp.full(2, 4.0), 3.0)
-        options = {"method": make(200), "constraint": limit, "args": (most,), **UNCHECKED}
+        options = {"method": make(200), "constraint": limit, "args": (most,), **checked_if_ce(make)}
         return jax.device_get(jaxcem.minimize(fn, start, key=key, **options))
 
     result = run(1.0)

@@ -40,10 +40,12 @@ def test_the_threshold_is_shown_as_a_value():
     assert state.best_x == 3 and state.feasible and np.isnan(state.threshold)
 
 
-@pytest.mark.parametrize(("solve", "sign"), [(jaxcem.minimize, 1), (jaxcem.maximize, -1)])
-def test_integer_values_are_exact(solve, sign):
+@pytest.mark.parametrize(
+    ("solve", "sign", "method"), [(jaxcem.minimize, 1, None), (jaxcem.maximize, -1, jaxcem.CE())]
+)
+def test_integer_values_are_exact(solve, sign, method):
     fn, search = lambda x: sign * (10**8 + abs(x - 7).sum()), jaxcem.Integer([-50] * 5, 50)
     for target, is_met in ((10**8, True), (10**8 - 1, False)):
-        options = {"method": jaxcem.CE(), "target": sign * target, "max_evaluations": 20_000}
+        options = {"method": method, "target": sign * target, "max_evaluations": 20_000}
         result = solve(fn, search, key=KEY, **options)
         assert result.x.tolist() == [7] * 5 and result.success == is_met

@@ -151,6 +151,7 @@ def test_missing_roads_at_a_huge_cost_leave_the_best_tour(huge, key, optimising_
     tsp = TSP(costs)
     found = search(tsp._setup().local_search, ORDERS[::630].astype(np.int32), key, 150)
     assert np.median(tsp._values(np.asarray(found))) == tsp._values(ORDERS).min()
+    assert reaches(tsp, tsp._values(ORDERS).min(), key, seconds=60)
 
 
 @pytest.mark.slow

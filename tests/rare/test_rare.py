@@ -85,6 +85,14 @@ def test_intervals_cover_and_an_estimate_does_not_depend_on_its_neighbours(key):
 
 
 @pytest.mark.slow
+def test_replications_of_the_default_are_its_lone_estimates(key):
+    found = run(4.0, key=key, replications=4)
+    alone = run(4.0, key=jax.random.split(key, 4)[2])
+    assert found.success.all() and found.value[2] == pytest.approx(alone.value, rel=0.2)
+    assert_right(lane(found, 0), stats.norm.sf(8 * math.atanh(0.5)))
+
+
+@pytest.mark.slow
 def test_replications_are_vmap_over_split_keys(key):
     found = run(2.0, key=key, replications=3, method=jaxcem.MonteCarlo())
     mapped = jax.vmap(lambda key: run(2.0, key=key, method=jaxcem.MonteCarlo()).probability)

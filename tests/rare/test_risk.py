@@ -9,7 +9,6 @@ from scipy import integrate, stats
 
 import jaxcem
 from jaxcem import Status
-from jaxcem._rare.gradients.sensitivities import through_nominal
 
 OPTIONS = {"key": jax.random.key(0), "max_evaluations": 40_000}
 CRUDE = {**OPTIONS, "method": jaxcem.MonteCarlo(), "max_evaluations": 100_000}
@@ -193,7 +192,7 @@ def test_a_bad_copula_is_named(message, marginals, correlation):
 def test_a_derivative_that_samples_cannot_give_is_refused():
     def estimated(upper):
         inputs = jaxcem.GaussianCopula(jaxcem.Uniform(jnp.zeros(2), upper), 0.5)
-        return through_nominal(inputs, jnp.full((4, 2), 0.5), jnp.full(4, 0.25))
+        return jaxcem.estimate(jnp.sum, inputs, 1.0, **CRUDE).value
 
     with pytest.raises(NotImplementedError, match="bounds of a GaussianCopula"):
         jax.eval_shape(jax.grad(estimated), 1.0)
