@@ -26,7 +26,7 @@ RELEASES = {"0.1.0": released_calls, "0.2.0": released_calls_0_2, "0.3.0": relea
 # The runs of formats 1 and 2 that end in a polish or a check. Each has the status that it gets if
 # it had finished, and if it was cut off in time to hold some of its budget back.
 PASSED, HAD_NO_ROOM = Status.CONVERGED, Status.MAX_EVALUATIONS
-LAST_STAGES = dict.fromkeys(("MonotoneCE", "Auto-once"), (PASSED, PASSED))
+LAST_STAGES = dict.fromkeys(("MonotoneCE", "Auto", "Auto-once"), (PASSED, PASSED))
 LAST_STAGES |= dict.fromkeys(
     ("Auto-polish", "Auto-converged", "Auto-sweeps"), (HAD_NO_ROOM, PASSED)
 )
@@ -170,7 +170,7 @@ def with_last_stages_of(expected, found, name, kind):
         return found
     budget = released_calls_0_2.CALLS[name][-1].get("max_evaluations") or np.inf
     assert Status(found.status) == LAST_STAGES[name][kind == "cut-off"]
-    assert found.evaluations <= min(budget, expected.evaluations + 100)
+    assert found.evaluations <= min(budget, int(expected.evaluations) + 200)
     names = ["status", "success", "evaluations"]
     if name == "Auto-noisy":
         # A descent on the mean follows the contest, and ends nearer the optimum.

@@ -25,10 +25,13 @@ class Recent(Generic[T]):
         self.values = collections.OrderedDict[Hashable, T]()
 
     def find(self, key: Hashable) -> T | None:
-        # Another thread may drop the key at any moment.
-        with contextlib.suppress(KeyError):
-            self.values.move_to_end(key)
-        return self.values.get(key)
+        value = self.values.get(key)
+        # A key is slow to hash, so the order is kept up only once a value may soon be dropped.
+        if value is not None and 2 * len(self.values) >= self._most:
+            # Another thread may drop the key at any moment.
+            with contextlib.suppress(KeyError):
+                self.values.move_to_end(key)
+        return value
 
     def keep(self, key: Hashable, value: T) -> T:
         self.values[key] = value

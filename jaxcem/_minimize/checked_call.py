@@ -48,7 +48,7 @@ def checked_call(
     if incumbent is not None:
         incumbent = checked_points("incumbent", incumbent, family, ())
     method = _AUTO if given["method"] is None else given["method"]
-    names = frozenset(name for name, value in given.items() if value is not None)
+    names = frozenset([name for name, value in given.items() if value is not None])
     has_vectorized = any(map(is_vectorized, problem.functions.values()))
     is_staged = not (backend.is_untransformed() or checks.is_eager(()))
     facts = CallFacts(TreeSpec.of(family), sign, loss, defaults, names, has_vectorized, is_staged)

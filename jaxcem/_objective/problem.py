@@ -20,8 +20,8 @@ class Problem(NamedTuple):
     @property
     def functions(self) -> dict[str, Any]:
         """Those that were given, by name."""
-        optional = {name: getattr(self, name) for name in ("constraint", "equality", "improve")}
-        return {"fn": self.fn} | {name: f for name, f in optional.items() if f is not None}
+        more = {"constraint": self.constraint, "equality": self.equality, "improve": self.improve}
+        return {"fn": self.fn} | {name: f for name, f in more.items() if f is not None}
 
     def check(self) -> None:
         for name, function in self.functions.items():

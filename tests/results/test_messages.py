@@ -66,3 +66,11 @@ def test_a_searched_width_is_advised_a_mask_or_a_sweep(layer, key):
 def test_a_noisy_objective_with_no_key_is_told_so(wrapped, key):
     with pytest.raises(TypeError, match=r"noisy=True.*fn\(x, key, \*args\)"):
         jaxcem.minimize(wrapped(lambda x, centre: x - centre), 0.0, key=key, args=(1,), noisy=True)
+
+
+def test_a_status_keeps_the_code_that_stored_results_hold():
+    in_order = """RUNNING TARGET_REACHED CONVERGED STALLED MAX_EVALUATIONS MAX_STEPS FLAT INFEASIBLE
+        NO_FINITE_VALUE UNBOUNDED INVALID_INPUT RESISTANT ESTIMATED UNRELIABLE UNREACHED
+        INVALID_VALUES NO_INTERIOR UNCONFIRMED TIME_LIMIT STOPPED MISSED_MODES NOT_OPTIMAL RAN_AWAY
+        PLATEAU ROUNDED HEAVY_TAIL NOISY"""
+    assert [Status(code).name for code in range(len(Status))] == in_order.split()
