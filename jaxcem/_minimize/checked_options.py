@@ -104,12 +104,8 @@ def _with_all_digits(target: Any) -> Precise | None:
 
 def _with_method_fitted(options: Options, facts: CallFacts) -> tuple[Options, Family]:
     """With the method's defaults taken from the call; and the family that the method sees."""
-    method, noise, defaults, family = (
-        options.method,
-        options.noise,
-        facts.defaults,
-        facts.search.blank(),
-    )
+    method, noise = options.method, options.noise
+    defaults, family = facts.defaults, facts.search.blank()
     # A user's own method may look into the candidates and the distribution.
     may_join = (defaults is None or defaults.is_joined) and all(map(is_ours, method._layers))
     joining = joining_of(facts.search) if may_join and not method.needs(family).leaves else None
@@ -124,11 +120,8 @@ def _with_method_fitted(options: Options, facts: CallFacts) -> tuple[Options, Fa
 
 
 def _require_compatible(options: Options, family: Family, facts: CallFacts) -> None:
-    method, needs, is_noisy = (
-        options.method,
-        options.method.needs(family),
-        options.noise is not None,
-    )
+    method, needs = options.method, options.method.needs(family)
+    is_noisy = options.noise is not None
     is_soft, is_smoothed = isinstance(method, SoftCE), options.nondifferentiable == "smooth"
     is_separating, name = options.separation is not None, type(method).__name__
     soft, use_auto = "SoftCE, whose steps are differentiated", "use jaxcem.Auto()"
@@ -169,10 +162,8 @@ def _require_compatible(options: Options, family: Family, facts: CallFacts) -> N
 def _with_plan(options: Options, family: Family, facts: CallFacts) -> Options:
     """With the budget shared out, and what is known of the program before it is traced."""
     method, needs = options.method, options.method.needs(family)
-    step_cost, limit = (
-        method.block_size(family) * _observations(options),
-        getattr(method, "limit", None),
-    )
+    step_cost = method.block_size(family) * _observations(options)
+    limit = getattr(method, "limit", None)
     if options.max_evaluations is None and options.max_steps is None:
         budget = default_budget(family.dimension, step_cost, needs.few_evaluations)
         options = options.replace(max_evaluations=budget)
