@@ -42,6 +42,7 @@ from jaxcem._methods.state import State
 from jaxcem._methods.xvce import XVCE
 from jaxcem._minimize.entry import maximize, minimize
 from jaxcem._minimize.es_gradient import es_value_and_grad, formed_leaves
+from jaxcem._minimize.kernel_report import explain_kernel
 from jaxcem._minimize.least_squares import least_squares
 from jaxcem._objective.problem import on_host, vectorized
 from jaxcem._objective.risk import CVaR
@@ -119,6 +120,7 @@ __all__ = [
     "es_value_and_grad",
     "estimate",
     "expectation",
+    "explain_kernel",
     "extend",
     "fit_by_gradient",
     "formed_leaves",

@@ -39,6 +39,7 @@ LAYERS = [
     "_results",
     "_methods",
     "_families",
+    "_kernels",
     "_numerics",
     "_core",
 ]

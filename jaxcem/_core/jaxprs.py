@@ -20,6 +20,8 @@ _SMOOTH = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "split"),
     *("jit", "scan", "convert_element_type"),
 }
+# Primitives that only call a jaxpr, where no derivative is taken.
+CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
 
 
 def is_smooth(jaxpr: Any) -> bool:
@@ -34,6 +36,10 @@ def may_lack_derivatives(jaxpr: Any) -> bool:
 def has_backward_rule(jaxpr: Any) -> bool:
     """Whether it holds a `custom_vjp`, which has no forward derivative."""
     return any("custom_vjp" in name or "hi_primitive" in name for name in _primitives(jaxpr))
+
+
+def has_loop(jaxpr: Any) -> bool:
+    return not {"scan", "while"}.isdisjoint(_primitives(jaxpr))
 
 
 def has_custom_rule(jaxpr: Any) -> bool:
@@ -79,6 +85,28 @@ def signature(jaxpr: Any) -> tuple[list[Any], list[Any]]:
     return [var.aval for var in jaxpr.invars], [var.aval for var in jaxpr.outvars]
 
 
+def called_by(equation: Any) -> Any:
+    """The jaxpr of a primitive that only calls one."""
+    return next(equation.params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in equation.params)
+
+
+def branch_for(platform: str | None, equation: Any) -> int:
+    """Of a `lax.platform_dependent`. `None` stands for a platform that no branch names."""
+    branches = enumerate(equation.params["branches_platforms"])
+    return next(number for number, names in branches if names is None or platform in names)
+
+
+def carried_by_scan(equation: Any) -> tuple[int, int]:
+    """Where the carry begins and ends among a scan's operands."""
+    # JAX's versions count the operands of each kind differently, but shapes tell them apart.
+    body = equation.params["jaxpr"]
+    sides = zip((equation.invars, equation.outvars), (body.in_avals, body.out_avals), strict=True)
+    end, count = (
+        sum(var.aval.ndim == aval.ndim for var, aval in zip(*side, strict=True)) for side in sides
+    )
+    return end - count, end
+
+
 def cost(jaxpr: Any) -> tuple[float, float]:
     """The operations and the multiplications of one call; infinite if they cannot be known."""
     operations = multiplications = 0.0
@@ -116,8 +144,8 @@ def largest_array(jaxpr: Any, path: str) -> int:
         made = (var.aval for var in equation.outvars)
         sizes += [aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")]
         parts = _inner(equation)
-        if equation.params.get("branches_platforms") == (("cpu",), None):
-            parts = [parts[path != CPU]]
+        if equation.params.get("branches_platforms"):
+            parts = [parts[branch_for("cpu" if path == CPU else None, equation)]]
         sizes += [largest_array(part, path) for part in parts]
     return max(sizes)
 

@@ -12,10 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import source_info_util
 
-from jaxcem._core.jaxprs import cost, interpreted
-
-# Primitives that only call a jaxpr, where no derivative is taken.
-_CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
+from jaxcem._core.jaxprs import CALLS, called_by, carried_by_scan, cost, interpreted
 
 
 class Lazy(abc.ABC):
@@ -55,8 +52,8 @@ def _applied(equation: Any, operands: list[Any]) -> Any:
     primitive, params = equation.primitive, equation.params
     lazy: Any = next((operand for operand in operands if isinstance(operand, Lazy)), None)
     if lazy or (can_be_entered(equation) and any(map(_holds_tracers, _closed(equation)))):
-        if primitive.name in _CALLS:
-            return _lazily(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if primitive.name in CALLS:
+            return _lazily(called_by(equation), operands)
         flow = {"scan": _scan, "while": _while, "cond": _cond}.get(primitive.name)
         outputs = flow(equation, operands) if flow else lazy.under(primitive, operands, params)
         if outputs is not None:
@@ -84,13 +81,9 @@ def _holds_tracers(closed: Any) -> bool:
 
 
 def _scan(equation: Any, operands: list[Any]) -> list[Array]:
-    # JAX's versions count the operands of each kind differently, but shapes tell them apart.
     params, body = equation.params, equation.params["jaxpr"]
-    sides = zip((equation.invars, equation.outvars), (body.in_avals, body.out_avals), strict=True)
-    first_stacked, carried = (
-        sum(var.aval.ndim == aval.ndim for var, aval in zip(*side, strict=True)) for side in sides
-    )
-    first_carried, stacks = first_stacked - carried, operands[first_stacked:]
+    first_carried, first_stacked = carried_by_scan(equation)
+    carried, stacks = first_stacked - first_carried, operands[first_stacked:]
 
     def step(carry: list[Array], row: tuple[Array, list[Any]]) -> tuple[list[Array], list[Array]]:
         layers = (x.layer(row[0]) if y is None else y for x, y in zip(stacks, row[1], strict=True))

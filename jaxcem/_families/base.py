@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen, Number, PyTree, flatten, is_ours
-from jaxcem._core.ravel import flat, is_float, ravel, size_of, working_dtype
+from jaxcem._core.ravel import flat, is_float, ravel, size_of, take, working_dtype
 from jaxcem._numerics.interpolation import TimeShift, between, shift_rows
 from jaxcem._numerics.linalg import nonzero, std_of
 
@@ -148,6 +148,11 @@ class Family(Frozen, abc.ABC):
 
         plan = jax.tree.map(shifted, self.mode(), start.mode())
         return start._moved_to(start.to_chart(plan)[:, 0])
+
+    def _members(self, key: Array, n: int, chosen: Array | None = None) -> PyTree:
+        """`sample(key, n)`, or the `chosen` ones among those."""
+        samples = self.sample(key, n)
+        return samples if chosen is None else take(samples, chosen)
 
     def _deviations(self) -> Array:
         """Of the chart's variables, before any bounds have cut them."""

@@ -105,6 +105,11 @@ class Normal(MayHaveBounds):
     def sample(self, key: Array, n: int) -> PyTree:
         return self._sample(key, n, may_be_remote=True)
 
+    def _members(self, key: Array, n: int, chosen: Array | None = None) -> PyTree:
+        if chosen is None or type(self).sample is not Normal.sample:
+            return super()._members(key, n, chosen)
+        return self._sample(key, len(chosen), may_be_remote=True, chosen=chosen)
+
     def _sample(
         self, key: Array, n: int, may_be_remote: bool, chosen: Array | None = None
     ) -> PyTree:

@@ -156,19 +156,23 @@ class CE(Method):
         return family._no_narrower_than(jnp.where(before._deviations() > 0, least, 0))
 
     @property
-    def _draws_plainly(self) -> bool:
-        """Whether it learns from one draw of the distribution, and from nothing else."""
+    def _keeps_nothing(self) -> bool:
+        """Whether it learns from one draw near the distribution, and from nothing else."""
         return not self.keep and self.explore is None
+
+    @property
+    def _draws_plainly(self) -> bool:
+        return self._keeps_nothing
 
     def _proposal(self, family: Family, iteration: Array) -> Family:
         return family
 
-    def _draw_population(self, state: State, key: Array) -> PyTree:
+    def _draw_population(self, state: State, key: Array, chosen: Array | None = None) -> PyTree:
         size, source = self.block_size(state.family), self._source(state.family)
-        candidates = self._proposal(source, state.iterations).sample(key, size)
+        candidates = self._proposal(source, state.iterations)._members(key, size, chosen)
         if self.explore is not None:
             wide = self._source(state.memory.start)._moved_to(state.family.chart().mean)
             count = jnp.where(self.explore > 0, elite_count(self.explore, size), 0)
             own_key = streams.subkey(key, Stream.EXPLORERS)
-            candidates = redraw_first(candidates, count, wide.sample, own_key)
+            candidates = redraw_first(candidates, count, wide._members, own_key, size, chosen)
         return state.family._clipped(candidates) if self._clips else candidates

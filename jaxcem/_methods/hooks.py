@@ -151,9 +151,12 @@ class Hooks(Frozen, abc.ABC):
         """This method and those that it wraps, from the outside in."""
         return (self,)
 
-    def _draw_population(self, state: State, key: Array) -> PyTree:
-        """`propose`, for a method whose `update` takes the candidates in any order."""
-        return state.family.sample(key, self.block_size(state.family))
+    def _draw_population(self, state: State, key: Array, chosen: Array | None = None) -> PyTree:
+        """The candidates of one step, or the `chosen` ones among them.
+
+        A method defines this in place of `propose` if its `update` takes them in any order.
+        """
+        return state.family._members(key, self.block_size(state.family), chosen)
 
     def _screening(self, family: Family) -> Any:
         """With a surrogate, the part whose `learn` takes the place of the step's."""

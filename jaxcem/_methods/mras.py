@@ -99,18 +99,21 @@ class MRAS(Method):
         return ReferenceMemory(family, family, adaptive)
 
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
-        # 1. A block from (1 - λ)·current + λ·initial.
-        size, mixing, initial = self.population, self.mixing, state.memory.initial
-        coins = streams.uniform(streams.subkey(key, Stream.CHOICES), (1, size), mixing.dtype)[0]
-        current = state.family.sample(streams.subkey(key, Stream.CURRENT_SAMPLE), size)
-        initial_key = streams.subkey(key, Stream.INITIAL_SAMPLE)
-        return redraw_first(current, count(coins < mixing), initial.sample, initial_key), state
+        return self._draw_population(state, key), state
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         return self._add(state, candidates, scores, state.foreign)
 
     def report(self, state: State) -> dict[str, Array]:
         return state.memory.adaptive.report()
+
+    def _draw_population(self, state: State, key: Array, chosen: Array | None = None) -> PyTree:
+        # 1. A block from (1 - λ)·current + λ·initial.
+        size, mixing, initial = self.population, self.mixing, state.memory.initial
+        coins = streams.uniform(streams.subkey(key, Stream.CHOICES), (1, size), mixing.dtype)[0]
+        current = state.family._members(streams.subkey(key, Stream.CURRENT_SAMPLE), size, chosen)
+        key = streams.subkey(key, Stream.INITIAL_SAMPLE)
+        return redraw_first(current, count(coins < mixing), initial._members, key, size, chosen)
 
     def _fewest(self, family: Family) -> Number:
         default = min(5 * family.dimension, self.population // 2)

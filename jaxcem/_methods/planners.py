@@ -10,13 +10,14 @@ from jax import Array
 from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import select
-from jaxcem._core.ravel import choose, column, copies, flat, take
+from jaxcem._core.ravel import choose, column, copies, flat
 from jaxcem._families.base import Family, chart_size, mix
 from jaxcem._families.product import parts_of
 from jaxcem._methods.base import Method
 from jaxcem._methods.ce import CE
 from jaxcem._methods.hooks import Needs
 from jaxcem._methods.parts.refit import refit
+from jaxcem._methods.parts.seeded import rows_of
 from jaxcem._methods.parts.weighting import Softmax
 from jaxcem._methods.state import State
 from jaxcem._numerics.moments import deviations
@@ -48,16 +49,17 @@ class PredictiveSampling(Method):
 
     def update(self, state: State, candidates: PyTree, scores: Array) -> State:
         (score, index, _), family = lowest(scores, 1), state.family
-        best = take(candidates, index[None])
+        best = rows_of(candidates, index[None])
         if chart_size(family) < family.dimension:
             # Choices have no mean to move. Their floor keeps the other choices possible.
             family = refit(family, best, jnp.ones(1, family.dtype), "fitted", 1.0, 0.0)
         family = family._moved_to(family.to_chart(best)[:, 0])
         return state.after_iteration(select(score < jnp.inf, family, state.family), score)
 
-    def _draw_population(self, state: State, key: Array) -> PyTree:
-        family, is_plan = state.family, jnp.arange(self.population) == 0
-        drawn = family._clipped(family._without_bounds().sample(key, self.population))
+    def _draw_population(self, state: State, key: Array, chosen: Array | None = None) -> PyTree:
+        family, size = state.family, self.population
+        is_plan = (jnp.arange(size) if chosen is None else chosen) == 0
+        drawn = family._clipped(family._without_bounds()._members(key, size, chosen))
         return choose(is_plan, copies(family.mode(), 1), drawn)
 
 

@@ -9,18 +9,35 @@ from jax import Array, lax
 from jaxcem._core.backend import by_path
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import any_lane, varying_like
-from jaxcem._core.ravel import to_columns, to_rows
+from jaxcem._core.ravel import choose, to_columns, to_rows
 from jaxcem._numerics import streams
 
 _BLOCKS, _LEAST_BLOCK = 32, 16
 
 
 def redraw_first(
-    population: PyTree, count: Array, draw: Callable[[Array, int], PyTree], key: Array
+    population: PyTree,
+    count: Array,
+    draw: Callable[..., PyTree],
+    key: Array,
+    size: int,
+    chosen: Array | None = None,
 ) -> PyTree:
-    """The population, with its first `count` members from `draw(key, n)`. `count` is traced."""
-    size = len(jax.tree.leaves(population)[0])
+    """A population of this size, with its first `count` members from `draw(key, n)`.
+
+    `count` is traced. If only some `chosen` members are given, it calls `draw(key, n, chosen)`.
+    """
     block = min(max(size // _BLOCKS, _LEAST_BLOCK), size)
+
+    def redrawn(place: Array) -> PyTree:
+        done = place - place % block
+        column = place - jnp.minimum(done, size - block)
+        return jax.tree.map(
+            lambda leaf: leaf[0], draw(streams.subkey(key, done), block, column[None])
+        )
+
+    if chosen is not None:
+        return choose(chosen < count.astype(chosen.dtype), lax.map(redrawn, chosen), population)
 
     def keyed_block(done: Array) -> PyTree:
         return to_columns(draw(streams.subkey(key, done), block))

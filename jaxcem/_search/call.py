@@ -8,12 +8,14 @@ from jaxcem._core.caching import Flattened
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import AnyMesh
 from jaxcem._families.base import Family
+from jaxcem._kernels import choice
 from jaxcem._objective.callers import Layout
 from jaxcem._objective.host import Hosted
 from jaxcem._objective.objective import Objective, with_scaled_tolerance
 from jaxcem._objective.problem import Problem, is_vectorized
 from jaxcem._objective.seeded_caller import chunk_layout
 from jaxcem._search.hybrid import HybridSearch
+from jaxcem._search.kernel_search import KernelSearch
 from jaxcem._search.options import Options
 from jaxcem._search.run import Run
 from jaxcem._search.seeded import (
@@ -62,9 +64,11 @@ def traced_run(call: Call, mesh: AnyMesh | None) -> Run:
     if objective.equalities is not None and options.equality_tolerance is None:
         objective = with_scaled_tolerance(objective, family, layout.population)
     parts = objective, family, points[0], points[1], options
-    if is_seeded:
-        return SeededSearch(*parts, layout.chunk_size, mesh)
-    return (HybridSearch if descends else Run)(*parts)
+    if descends:
+        return HybridSearch(*parts)
+    if choice.are_wanted():
+        return KernelSearch(*parts, layout.chunk_size, mesh, is_seeded)
+    return SeededSearch(*parts, layout.chunk_size, mesh) if is_seeded else Run(*parts)
 
 
 def leaves_candidates_alone(call: Call) -> bool:

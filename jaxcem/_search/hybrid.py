@@ -1,6 +1,8 @@
 """A search that shares its steps between local descents and the method, by their recent gains."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,9 @@ from jax import Array, lax
 from jaxcem._core.frozen import Frozen
 from jaxcem._core.lanes import select, varying_like, when
 from jaxcem._families.base import Family
+from jaxcem._kernels.choice import kernel_or
+from jaxcem._kernels.graph import NoKernel
+from jaxcem._kernels.threaded import threaded
 from jaxcem._local.hopping import Hopping, Hops
 from jaxcem._methods import step
 from jaxcem._methods.state import State, is_separating
@@ -20,11 +25,14 @@ from jaxcem._results.status import is_running
 from jaxcem._search.run import Run
 from jaxcem._search.stopping import StopFlags
 
+R = TypeVar("R")
 # The steps are shared out in cycles of this many. Descents go first in each, so that replications
 # mostly take the same branch.
 _CYCLE = 12
 # Each side's weight is this, plus up to 1 if it has improved the best value lately.
 _LEAST_CREDIT = 0.1
+# An attempt takes XLA hundreds of launches, so a thread may do this many times the usual work.
+_KERNEL_SLACK = 16
 
 
 class HybridMemory(Frozen):
@@ -49,8 +57,37 @@ class HybridSearch(Run):
         return varying_like(state.replace(memory=memory)), status
 
     def step(self, state: State, status: Array, is_due: Any = False) -> tuple[State, Array]:
+        options = self.options
+        shows_steps = options.history or options.planned_steps == 1
+        if options.is_one_descent and self.candidates is None and not shows_steps:
+            # A kernel makes all the steps at once.
+            usual = functools.partial(self._step, self._descended)
+            return kernel_or(self._in_thread(self._to_the_end), usual)(state, status)
+        descended = kernel_or(self._in_thread(self._descended), self._descended)
+        return self._step(descended, state, status)
+
+    def _in_thread(self, function: Callable[..., R]) -> Callable[..., R]:
+        """The function with a thread for each search of a batch, if the searches are fits."""
+
+        def call(*args: Any) -> R:
+            if self.objective.loss is None:
+                raise NoKernel("Descents have a kernel only in least_squares")
+            return threaded(function, _KERNEL_SLACK)(*args)
+
+        return call
+
+    def _to_the_end(self, state: State, status: Array) -> tuple[State, Array]:
+        return lax.while_loop(
+            lambda carry: is_running(carry[1]),
+            lambda carry: self._step(self._descended, *carry),
+            varying_like((state, status)),
+        )
+
+    def _step(
+        self, descended: Callable[[State], State], state: State, status: Array
+    ) -> tuple[State, Array]:
         is_active, descends = is_running(status), self._is_descents_turn(state)
-        new = when(is_active & descends, self._descended, state)
+        new = when(is_active & descends, descended, state)
         if self.candidates is not None or not self.options.is_one_descent:
             new = when(is_active & ~descends, self._sampled, new)
 

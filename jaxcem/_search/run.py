@@ -71,6 +71,17 @@ class Run(Frozen):
         return told, jnp.where(is_active, self._status(told, evaluation), status)
 
     def _ask_and_tell(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
+        """The evaluation is for the stop rules, and has no candidates."""
+        objective, key = self.objective, streams.subkey(state._key, Stream.NOISE)
+        candidates, asked = self._asked(state, is_active)
+        if self.options.method.needs(self.family).gradients:
+            evaluation = objective.evaluate_with_gradients(candidates, key, is_active)
+        else:
+            evaluation = objective.evaluate(candidates, key, is_active)
+        told = self.options.method._between_steps(step.tell(self.options.method, asked, evaluation))
+        return self._counted(state, told, evaluation)
+
+    def _asked(self, state: State, is_active: Any) -> tuple[PyTree, State]:
         method, objective = self.options.method, self.objective
         candidates, asked = step.ask(method, state)
         if self.candidates is not None:
@@ -78,13 +89,11 @@ class Run(Frozen):
         candidates = objective.improved(split_among(candidates, objective.mesh), is_active)
         if objective.improve is not None or self.candidates is not None:
             asked = method.adopt(asked, candidates)
-        key = streams.subkey(state._key, Stream.NOISE)
-        if method.needs(self.family).gradients:
-            evaluation = objective.evaluate_with_gradients(candidates, key, is_active)
-        else:
-            evaluation = objective.evaluate(candidates, key, is_active)
-        told = method._between_steps(step.tell(method, asked, evaluation))
-        return told.replace(evaluations=state.evaluations + self.step_cost), evaluation
+        return candidates, asked
+
+    def _counted(self, before: State, told: State, last: Evaluation) -> tuple[State, Evaluation]:
+        told = told.replace(evaluations=before.evaluations + self.step_cost)
+        return told, Evaluation(None, last.values, last.precise, last.constraints)
 
     def _with_given(self, drawn: PyTree, state: State) -> tuple[PyTree, State]:
         """The caller's candidates take the first places, of as many steps as they fill."""

@@ -1,5 +1,6 @@
 """A search whose population is too large to hold, and so is drawn again from its seeds."""
 
+from dataclasses import field
 from typing import Any
 
 import jax
@@ -40,8 +41,8 @@ def seeded_population(method: Method, family: Family, key: Array, mesh: Devices 
     if isinstance(method, ES):
         return method._perturbations(family, key, mesh)
     assert isinstance(family, Normal) and isinstance(method, CE)
-    sources = (family._without_bounds(), family) if method._clips else (family, None)
-    return SeededNormal(key, method.block_size(family), mesh, *sources)
+    source, bounded = (family._without_bounds(), family) if method._clips else (family, None)
+    return SeededNormal(key, method.block_size(family), mesh, source, bounded=bounded)
 
 
 def is_seeded_search(method: Method, family: Family, chunk_size: int | None) -> bool:
@@ -79,12 +80,16 @@ class SeededSearch(Run):
     mesh: Devices | None = static()
 
     def _ask_and_tell(self, state: State, is_active: Any = True) -> tuple[State, Evaluation]:
-        method = self.options.method
-        seeded = seeded_population(method, state.family, state._key, self.mesh)
-        asked = step.with_next_key(state)
+        seeded = seeded_population(self.options.method, state.family, state._key, self.mesh)
         objective = on_seeds(self.objective, seeded, self.chunk_size)
         key = streams.subkey(state._key, Stream.NOISE)
         evaluation = objective.evaluate(jnp.arange(seeded.size), key, is_active)
+        return self._told_of_seeds(state, seeded, evaluation)
+
+    def _told_of_seeds(
+        self, state: State, seeded: Seeded, evaluation: Evaluation
+    ) -> tuple[State, Evaluation]:
+        method, asked = self.options.method, step.with_next_key(state)
         is_rescored = self._rescores(seeded)
         ranked = evaluation.replace(candidates=seeded, is_predicted=is_rescored)
         told = step.tell(method, asked.replace(leaders=None), ranked)
@@ -94,7 +99,7 @@ class SeededSearch(Run):
             formed = stored(computed_once(seeded.rows(rows), state._key))
             best = self.objective.evaluate(formed) if is_rescored else _at(evaluation, rows, formed)
             told = _with_leaders(state, step.compare(told, best) if is_rescored else told, best)
-        return told.replace(evaluations=state.evaluations + self.step_cost), evaluation
+        return self._counted(state, told, evaluation)
 
     def _rescores(self, seeded: Seeded) -> bool:
         """Whether a candidate's value in the population may not be the one that it has alone.
@@ -129,10 +134,10 @@ class SeededNormal(SeededSample):
 
     family: Normal
     # For a method that clips: the same with its bounds.
-    bounded: Family | None = None
+    bounded: Family | None = field(default=None, kw_only=True)
 
     def rows(self, index: Array) -> PyTree:
-        samples = self.family._sample(self.key, len(index), may_be_remote=True, chosen=index)
+        samples = self.family._members(self.key, self.size, index)
         samples = samples if self.bounded is None else self.bounded._clipped(samples)
         return computed_once(samples, self.key)
 

@@ -62,7 +62,7 @@ def test_selection_holds_in_float64(x64):
 
 def test_redrawing_replaces_just_the_first_few_whatever_other_lanes_need(key):
     draw = lambda key, n: 1 + jax.random.uniform(key, (n, 2))
-    redraw = jax.jit(jax.vmap(lambda count: redraw_first(jnp.zeros((40, 2)), count, draw, key)))
+    redraw = jax.jit(jax.vmap(lambda count: redraw_first(jnp.zeros((40, 2)), count, draw, key, 40)))
     counts = jnp.array([0, 3, 30, 40])
     found = np.asarray(redraw(counts))
     np.testing.assert_array_equal(found[..., 0] > 0, np.arange(40) < np.asarray(counts)[:, None])

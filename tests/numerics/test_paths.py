@@ -89,7 +89,7 @@ def test_the_long_axes_agree(key):
 def test_draws_and_tempered_weights_agree(key):
     def call():
         draw, population = jaxcem.Normal(jnp.zeros(2)).sample, jnp.zeros((41, 2))
-        redrawn = [redraw_first(population, count, draw, key) for count in jnp.array([0, 19, 41])]
+        redrawn = [redraw_first(population, n, draw, key, 41) for n in jnp.array([0, 19, 41])]
         large = streams.normal(key, (1100, 1000), jnp.float32)[::97, ::89]
         return redrawn, large, temper(-(jnp.arange(50.0) ** 2), 20.0)
 

@@ -1,0 +1,99 @@
+"""From a traced function to a kernel's body, if it is small enough to gain from one."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from jaxcem._core import jaxprs
+from jaxcem._core.tracing import Traced
+from jaxcem._kernels.body import Body
+from jaxcem._kernels.elements import Unrolling, completed
+from jaxcem._kernels.graph import Graph, Node, NoKernel, too_large
+from jaxcem._kernels.schedule import Branched, Footprint, Scheduler, Stage, footprint
+from jaxcem._kernels.tables import Tables
+from jaxcem._kernels.translation import Translation
+
+# They are tried in this order. Writing a loop out saves work, and keeping it saves compiling.
+_UNROLLINGS = (
+    Unrolling(longest_sum=32, terms_a_turn=8),
+    Unrolling(longest_sum=8, terms_a_turn=4),
+    Unrolling(longest_sum=8),
+    Unrolling(longest_sum=128, follows_scans=False),
+    Unrolling(longest_sum=128, keeps_scans=False),
+)
+# So many operations take about two seconds to compile.
+_LONGEST = 5000
+# A thread holds no arrays, so it may compute an element several times. These are ratios of its work
+# to XLA's: one that is good enough, and the worst that is accepted.
+_GOOD, _WORST = 1.3, 3
+# XLA would spread more work than this over many threads.
+_MOST_PARALLEL_WORK = 60_000
+# A thread has 255 registers.
+_MOST_CARRIED = 200
+
+
+class Compiled(NamedTuple):
+    body: Body
+    tables: Tables
+    footprint: Footprint
+    # The ratio of a thread's work to XLA's.
+    repeats: float
+
+
+def compiled(traced: Traced, outputs: Sequence[int], slack: int = 1) -> Compiled:
+    """For these outputs. The kernel's inputs are the constants, and then the arguments.
+
+    `slack` multiplies the limits on work, for a function that XLA is known to run slowly.
+    """
+    if jaxprs.has_callback(traced.jaxpr):
+        raise NoKernel("The function prints, calls Python or has another effect")
+    found, refusals = [], []
+    for unrolling in _UNROLLINGS:
+        try:
+            found.append(_checked(_compiled(traced, outputs, unrolling), slack))
+        except NoKernel as refusal:
+            refusals.append(refusal)
+        if found and found[-1].repeats <= slack * _GOOD:
+            break
+    if not found:
+        raise refusals[0]
+    return min(found, key=lambda each: each.footprint.work)
+
+
+def _compiled(traced: Traced, wanted: Sequence[int], unrolling: Unrolling) -> Compiled:
+    # Some nodes turn out not to be needed.
+    translation = Translation(graph := Graph(2 * _LONGEST), unrolling)
+    inputs = [translation.shared(*each) for each in enumerate(traced.constants)]
+    for var in traced.jaxpr.invars:
+        inputs.append(translation.argument(len(inputs), var.aval))
+    arrays = translation.top.call(traced.jaxpr, inputs)
+    outputs = completed(graph, lambda: [arrays[number].every() for number in wanted])
+    stages = Scheduler().scheduled([node for nodes in outputs for node in nodes])
+    slots = sorted({node.detail for node in _nodes(stages) if node.op == "load"})
+    size = footprint(stages)
+    # A few loads and stores are no reason to refuse a tiny function.
+    repeats = size.work / (translation.operations + 100)
+    digest = hashlib.sha256(b"".join(array.tobytes() for array in translation.known)).hexdigest()
+    return Compiled(Body(stages, outputs, slots, digest[:16]), translation.tables, size, repeats)
+
+
+def _checked(found: Compiled, slack: int) -> Compiled:
+    if found.footprint.length > _LONGEST:
+        raise too_large()
+    if found.footprint.most_carried > _MOST_CARRIED:
+        raise NoKernel("The function is too large: a loop carries more than a thread can hold")
+    if found.repeats > slack * _WORST:
+        raise NoKernel("The function is too large: a thread cannot hold the arrays that it reuses")
+    if found.footprint.parallel_work > slack * _MOST_PARALLEL_WORK:
+        raise NoKernel("The function is too large: one call has enough work for many threads")
+    return found
+
+
+def _nodes(stages: Sequence[Stage]) -> Iterator[Any]:
+    for stage in stages:
+        if isinstance(stage, Node):
+            yield stage
+        elif isinstance(stage, Branched):
+            yield from _nodes([*stage.if_true, *stage.if_false])
+        else:
+            yield from _nodes([*stage.test, *stage.body])

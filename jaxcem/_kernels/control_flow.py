@@ -1,0 +1,168 @@
+"""Rules for `cond`, `while_loop` and `scan`. Each thread branches and loops by itself."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxcem._core import jaxprs
+from jaxcem._kernels import indexing, places
+from jaxcem._kernels.elements import SHORT_SCAN, Elements, Site, in_registers
+from jaxcem._kernels.graph import Node, NoKernel, ThreadLoop
+from jaxcem._kernels.places import Index, Place
+
+# A short scan is written out if it asks to be, or if it carries more numbers than this.
+_LARGE_CARRY = 64
+
+
+def cond(site: Site, equation: Any, operands: list[Elements]) -> list[Elements]:
+    """A selection, of which the schedule makes a real branch if that saves work."""
+    graph, branches, (which, *given) = site.graph, equation.params["branches"], operands
+
+    def selected(*cases: Elements) -> Elements:
+        def element(index: Index) -> Node:
+            return chosen_case(graph, which.at(()), [case.at(index) for case in cases])
+
+        is_same = all(case is cases[0] for case in cases)
+        return cases[0] if is_same else site.array(cases[0], element)
+
+    return list(map(selected, *(site.call(branch, given) for branch in branches)))
+
+
+def chosen_case(graph: Any, which: Node, cases: Sequence[Node]) -> Node:
+    node = cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        is_chosen = which
+        if which.dtype != bool:
+            is_chosen = graph.apply("ge", which, graph.constant(number, which.dtype))
+        node = graph.select(is_chosen, case, node)
+    return node
+
+
+class _Carried:
+    """A loop's carried arrays. Only the elements that something needs become its variables."""
+
+    def __init__(self, site: Site, loop: ThreadLoop, firsts: Sequence[Elements]) -> None:
+        self._site, self._loop, self._firsts = site, loop, firsts
+        loop.is_sequential = True
+        self.run = site.graph.run(loop, site.loops)
+        turns = site.turns * (loop.length or 1)
+        self.inside = dataclasses.replace(site, loops=site.loops | loop.bit, turns=turns)
+        self.current = self._each(self._carry)
+        # The body's outputs, which are set once it has been translated.
+        self.following: list[Elements] = []
+
+    def finals(self) -> list[Elements]:
+        def final(number: int, index: Index) -> Node:
+            return self._site.graph.final(self.run, self.current[number].at(index))
+
+        changed = zip(self._each(final), self._firsts, self.current, self.following, strict=True)
+        return [first if old is new else last for last, first, old, new in changed]
+
+    def _each(self, element: Callable[[int, Index], Node]) -> list[Elements]:
+        return [
+            in_registers(self._site.graph, x.shape, x.dtype, functools.partial(element, number))
+            for number, x in enumerate(self._firsts)
+        ]
+
+    def _carry(self, number: int, index: Index) -> Node:
+        graph, first = self._site.graph, self._firsts[number].at(index)
+        if self.following[number] is self.current[number]:
+            return first
+        carry = graph.carry(self._loop, first.dtype, self._site.loops)
+
+        def finish() -> None:
+            carry.detail.first, carry.detail.following = first, self.following[number].at(index)
+
+        graph.unfinished.append(finish)
+        return carry
+
+
+def while_loop(site: Site, equation: Any, operands: list[Elements]) -> list[Elements]:
+    params, loop = equation.params, site.graph.loop(None, site.loops)
+    first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    carried = _Carried(site, loop, operands[last:])
+    inside, current = carried.inside, carried.current
+    (goes_on,) = inside.call(params["cond_jaxpr"], [*operands[:first], *current])
+    if goes_on.shape:
+        raise NoKernel("The function maps a while_loop with vmap")
+    carried.following = inside.call(params["body_jaxpr"], [*operands[first:last], *current])
+
+    def finish() -> None:
+        loop.condition = goes_on.at(())
+
+    site.graph.unfinished.append(finish)
+    return carried.finals()
+
+
+def scan(site: Site, equation: Any, operands: list[Elements]) -> list[Elements]:
+    graph, params, (first, last) = site.graph, equation.params, jaxprs.carried_by_scan(equation)
+    length, count = params["length"], last - first
+    shapes = [var.aval for var in equation.outvars[count:]]
+
+    def row_of(turn: Place) -> Place:
+        return length - 1 - turn if params["reverse"] else turn
+
+    def body(site: Site, carry: list[Elements], turn: Place) -> list[Elements]:
+        rows = (_row(stacked, row_of(turn)) for stacked in operands[last:])
+        return site.call(params["jaxpr"], [*operands[:first], *carry, *rows])
+
+    is_large = sum(math.prod(x.shape) for x in operands[first:last]) > _LARGE_CARRY
+    is_better_unrolled = length <= SHORT_SCAN and (is_large or params["unroll"] != 1)
+    if is_better_unrolled or length < 2 or not site.unrolling.keeps_scans:
+        carry, rows = operands[first:last], []
+        for turn in range(length):
+            outputs = body(site, carry, turn)
+            carry, rows = outputs[:count], [*rows, outputs[count:]]
+        rows = rows[::-1] if params["reverse"] else rows
+        return carry + [_stacked(site, like, [r[k] for r in rows]) for k, like in enumerate(shapes)]
+
+    loop = graph.loop(length, site.loops)
+    carried, now = (
+        _Carried(site, loop, operands[first:last]),
+        places.variable(graph, loop.counter, length),
+    )
+    outputs = body(carried.inside, carried.current, now)
+    carried.following = outputs[:count]
+
+    def stacked(like: Any, output: Elements) -> Elements:
+        def captured(index: Index) -> Node:
+            """A further variable of the loop keeps the output of one turn."""
+            turn, around = row_of(index[0]), site.loops | places.loops_in(index)
+            if around & loop.bit:
+                raise NoKernel("The function reads a scan's outputs out of their order")
+            value, kept = output.at(index[1:]), graph.carry(loop, like.dtype, around)
+            is_now = graph.apply("eq", loop.counter, places.as_node(graph, turn))
+            kept.detail.first = graph.constant(0, like.dtype)
+            kept.detail.following = graph.select(is_now, value, kept)
+            # A turn that is not fixed may depend on the first run, and so needs a second.
+            return graph.final(
+                carried.run if places.is_fixed(index) else graph.run(loop, around), kept
+            )
+
+        held = in_registers(graph, like.shape, like.dtype, captured)
+
+        def element(index: Index) -> Node:
+            if row_of(index[0]) == now:
+                return output.at(index[1:])
+            return held.at(index) if length <= SHORT_SCAN else captured(index)
+
+        return site.array(like, element)
+
+    return carried.finals() + list(map(stacked, shapes, outputs[count:]))
+
+
+def _row(array: Elements, place: Place) -> Elements:
+    return Elements(array.graph, array.shape[1:], array.dtype, lambda i: array.at((place, *i)))
+
+
+def _stacked(site: Site, like: Any, rows: list[Elements]) -> Elements:
+    return site.array(like, lambda index: indexing.stack(site, index, *rows, axis=0))
+
+
+RULES: dict[str, Callable[[Site, Any, list[Elements]], list[Elements]]] = {
+    "cond": cond,
+    "while": while_loop,
+    "scan": scan,
+}
