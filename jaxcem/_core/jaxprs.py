@@ -90,8 +90,8 @@ def called_by(equation: Any) -> Any:
     return next(equation.params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in equation.params)
 
 
-def branch_for(platform: str | None, equation: Any) -> int:
-    """Of a `lax.platform_dependent`. `None` stands for a platform that no branch names."""
+def branch_for(platform: str, equation: Any) -> int:
+    """Of a `lax.platform_dependent`."""
     branches = enumerate(equation.params["branches_platforms"])
     return next(number for number, names in branches if names is None or platform in names)
 
@@ -145,7 +145,7 @@ def largest_array(jaxpr: Any, path: str) -> int:
         sizes += [aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")]
         parts = _inner(equation)
         if equation.params.get("branches_platforms"):
-            parts = [parts[branch_for("cpu" if path == CPU else None, equation)]]
+            parts = [parts[branch_for("cpu" if path == CPU else "cuda", equation)]]
         sizes += [largest_array(part, path) for part in parts]
     return max(sizes)
 

@@ -52,8 +52,14 @@ def are_wanted() -> bool:
     return is_emulated or isinstance(setting.value, Inquiry) or machine_obstacle() is None
 
 
-def kernel_or(with_kernel: Callable[..., R], usual: Callable[..., R]) -> Callable[..., R]:
+def kernel_or(
+    with_kernel: Callable[..., R], usual: Callable[..., R], is_reported: bool = True
+) -> Callable[..., R]:
     """The first function on a GPU, unless it raises `NoKernel`. Anywhere else, the second."""
+
+    def report(refusal: str | None) -> None:
+        if is_reported and isinstance(setting.value, Inquiry):
+            setting.value.refusals.append(refusal)
 
     def either(*args: Any) -> R:
         try:
@@ -61,9 +67,9 @@ def kernel_or(with_kernel: Callable[..., R], usual: Callable[..., R]) -> Callabl
                 _require_one_device()
                 traced, _ = trace(with_kernel, *args)
         except NoKernel as refusal:
-            _note(str(refusal))
+            report(str(refusal))
             return usual(*args)
-        _note(None)
+        report(None)
         if backend.path.value == backend.ACCELERATOR:
             return traced(*args)
         return lax.platform_dependent(*args, cuda=traced, default=usual)
@@ -75,8 +81,3 @@ def _require_one_device() -> None:
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.size > 1 and not mesh.are_all_axes_manual:
         raise NoKernel("XLA cannot divide a kernel among the devices of a mesh")
-
-
-def _note(refusal: str | None) -> None:
-    if isinstance(setting.value, Inquiry):
-        setting.value.refusals.append(refusal)

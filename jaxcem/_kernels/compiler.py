@@ -13,23 +13,38 @@ from jaxcem._kernels.schedule import Branched, Footprint, Scheduler, Stage, foot
 from jaxcem._kernels.tables import Tables
 from jaxcem._kernels.translation import Translation
 
-# They are tried in this order. Writing a loop out saves work, and keeping it saves compiling.
-_UNROLLINGS = (
-    Unrolling(longest_sum=32, terms_a_turn=8),
-    Unrolling(longest_sum=8, terms_a_turn=4),
-    Unrolling(longest_sum=8),
-    Unrolling(longest_sum=128, follows_scans=False),
-    Unrolling(longest_sum=128, keeps_scans=False),
-)
-# So many operations take about two seconds to compile.
-_LONGEST = 5000
-# A thread holds no arrays, so it may compute an element several times. These are ratios of its work
-# to XLA's: one that is good enough, and the worst that is accepted.
-_GOOD, _WORST = 1.3, 3
-# XLA would spread more work than this over many threads.
-_MOST_PARALLEL_WORK = 60_000
 # A thread has 255 registers.
 _MOST_CARRIED = 200
+
+
+class Limits(NamedTuple):
+    """What a function must keep to, for its kernel to be quick to compile and to run."""
+
+    # They are tried in this order. Writing a loop out saves work, and keeping it saves compiling.
+    unrollings: tuple[Unrolling, ...]
+    # In operations, of which a thousand take half a second to compile.
+    longest: int
+    # A thread holds no arrays, so it may compute an element several times. These are ratios of its
+    # work to XLA's: one that ends the trying, and the worst that is accepted.
+    good_repeats: float
+    most_repeats: float
+    # XLA would spread more instructions than this over many threads.
+    most_parallel_work: int
+
+
+USUAL = Limits(
+    unrollings=(
+        Unrolling(longest_sum=32, terms_a_turn=8),
+        Unrolling(longest_sum=8, terms_a_turn=8),
+        Unrolling(longest_sum=8),
+        Unrolling(longest_sum=128, follows_scans=False),
+        Unrolling(longest_sum=128, keeps_scans=False),
+    ),
+    longest=3500,
+    good_repeats=1.3,
+    most_repeats=3,
+    most_parallel_work=60_000,
+)
 
 
 class Compiled(NamedTuple):
@@ -40,29 +55,28 @@ class Compiled(NamedTuple):
     repeats: float
 
 
-def compiled(traced: Traced, outputs: Sequence[int], slack: int = 1) -> Compiled:
-    """For these outputs. The kernel's inputs are the constants, and then the arguments.
-
-    `slack` multiplies the limits on work, for a function that XLA is known to run slowly.
-    """
+def compiled(traced: Traced, outputs: Sequence[int], limits: Limits = USUAL) -> Compiled:
+    """For these outputs. The kernel's inputs are the constants, and then the arguments."""
     if jaxprs.has_callback(traced.jaxpr):
         raise NoKernel("The function prints, calls Python or has another effect")
     found, refusals = [], []
-    for unrolling in _UNROLLINGS:
+    for unrolling in limits.unrollings:
         try:
-            found.append(_checked(_compiled(traced, outputs, unrolling), slack))
+            found.append(_checked(_compiled(traced, outputs, unrolling, limits), limits))
         except NoKernel as refusal:
             refusals.append(refusal)
-        if found and found[-1].repeats <= slack * _GOOD:
+        if found and found[-1].repeats <= limits.good_repeats:
             break
     if not found:
         raise refusals[0]
     return min(found, key=lambda each: each.footprint.work)
 
 
-def _compiled(traced: Traced, wanted: Sequence[int], unrolling: Unrolling) -> Compiled:
+def _compiled(
+    traced: Traced, wanted: Sequence[int], unrolling: Unrolling, limits: Limits
+) -> Compiled:
     # Some nodes turn out not to be needed.
-    translation = Translation(graph := Graph(2 * _LONGEST), unrolling)
+    translation = Translation(graph := Graph(2 * limits.longest), unrolling)
     inputs = [translation.shared(*each) for each in enumerate(traced.constants)]
     for var in traced.jaxpr.invars:
         inputs.append(translation.argument(len(inputs), var.aval))
@@ -77,14 +91,14 @@ def _compiled(traced: Traced, wanted: Sequence[int], unrolling: Unrolling) -> Co
     return Compiled(Body(stages, outputs, slots, digest[:16]), translation.tables, size, repeats)
 
 
-def _checked(found: Compiled, slack: int) -> Compiled:
-    if found.footprint.length > _LONGEST:
+def _checked(found: Compiled, limits: Limits) -> Compiled:
+    if found.footprint.length > limits.longest:
         raise too_large()
     if found.footprint.most_carried > _MOST_CARRIED:
         raise NoKernel("The function is too large: a loop carries more than a thread can hold")
-    if found.repeats > slack * _WORST:
+    if found.repeats > limits.most_repeats:
         raise NoKernel("The function is too large: a thread cannot hold the arrays that it reuses")
-    if found.footprint.parallel_work > slack * _MOST_PARALLEL_WORK:
+    if found.footprint.parallel_work > limits.most_parallel_work:
         raise NoKernel("The function is too large: one call has enough work for many threads")
     return found
 

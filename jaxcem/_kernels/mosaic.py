@@ -7,7 +7,7 @@ does not promise that, so `choice.py` allows only the versions of JAX whose code
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,69 +31,74 @@ _OPTIONS = plgpu.CompilerParams(
 )
 
 
+class Table(NamedTuple):
+    # `None` stands for a thread's own place along the one axis.
+    array: Array | None
+    # The axes of the threads with which the array begins.
+    axes: Sequence[int]
+
+
 def launch(
-    body: Body,
-    tables: Sequence[Array],
-    axes: Sequence[Sequence[int]],
-    batch: Sequence[int],
-    outputs: Sequence[Any],
+    body: Body, tables: Sequence[Table], sizes: Sequence[int], outputs: Sequence[Any]
 ) -> list[Array]:
-    """The outputs for a whole batch of calls. Each table begins with its `axes` of the batch."""
-    # Neighbouring threads differ along this axis. It goes last, so that they read adjacent numbers.
-    fastest = max((axis for axis, size in enumerate(batch) if size > 1), default=None)
-    everyone, threads = range(len(batch)), math.prod(batch)
-    reads = [
-        _Layout(batch, own, fastest, x.shape[len(own) :])
-        for x, own in zip(tables, axes, strict=True)
-    ]
-    writes = [_Layout(batch, everyone, fastest, output.shape) for output in outputs]
+    """The outputs of a grid of threads of these sizes. `outputs` are the types for one thread."""
+    arrays = {k: table.array for k, table in enumerate(tables) if table.array is not None}
+    reads = {
+        k: _Layout(sizes, tables[k].axes, array.shape[len(tables[k].axes) :])
+        for k, array in arrays.items()
+    }
+    writes = [_Layout(sizes, range(len(sizes)), output.shape) for output in outputs]
+    threads = math.prod(sizes)
+
+    def in_thread(index: list[Array], inputs: dict[int, Any], results: Sequence[Any]) -> None:
+        starts = {k: layout.start(index) for k, layout in reads.items()}
+
+        def load(k: int, place: Any) -> Array:
+            if k not in arrays:
+                return index[tables[k].axes[0]]
+            value = inputs[k][starts[k] + place * reads[k].stride]
+            return value != 0 if arrays[k].dtype == bool else value
+
+        for values, result, layout in zip(
+            body.run(load, _from_libdevice), results, writes, strict=True
+        ):
+            start = layout.start(index)
+            for place, value in enumerate(values):
+                result[start + place * layout.stride] = jnp.asarray(value, result.dtype)
 
     def jaxcem_kernel(*refs: Any) -> None:
         thread = lax.axis_index("block") * np.int32(_BLOCK) + _thread_in_block()
+        inputs, results = dict(zip(arrays, refs, strict=False)), refs[len(arrays) :]
+        pl.when(thread < threads)(lambda: in_thread(_unraveled(thread, sizes), inputs, results))
 
-        @pl.when(thread < threads)
-        def _() -> None:
-            call = _unraveled(thread, batch)
-            starts = [layout.start(call) for layout in (*reads, *writes)]
-
-            def load(table: int, place: Any) -> Array:
-                value = refs[table][starts[table] + place * reads[table].stride]
-                return value != 0 if tables[table].dtype == bool else value
-
-            for number, values in enumerate(body.run(load, _from_libdevice), len(tables)):
-                stride = writes[number - len(tables)].stride
-                for place, value in enumerate(values):
-                    refs[number][starts[number] + place * stride] = _storable(value)
-
-    shapes = [jax.eval_shape(_storable, output) for output in outputs]
     flat = plgpu.kernel(
         jaxcem_kernel,
-        out_type=[jax.ShapeDtypeStruct((threads * shape.size,), shape.dtype) for shape in shapes],
+        out_type=[jax.ShapeDtypeStruct((threads * x.size,), _stored_type(x)) for x in outputs],
         grid=(math.ceil(threads / _BLOCK),),
         grid_names=("block",),
         compiler_params=_OPTIONS,
-    )(*(layout.flattened(_storable(x)) for layout, x in zip(reads, tables, strict=True)))
+    )(*(reads[k].flattened(array.astype(_stored_type(array))) for k, array in arrays.items()))
     written = zip(writes, flat, outputs, strict=True)
     return [layout.restored(array).astype(output.dtype) for layout, array, output in written]
 
 
 class _Layout:
-    """Of an array in memory: some axes of the batch, a call's elements, and the fastest axis."""
+    """Of an array in memory, which has some `axes` of the threads and then a `shape` for each."""
 
-    def __init__(
-        self, batch: Sequence[int], axes: Sequence[int], fastest: int | None, shape: Sequence[int]
-    ) -> None:
-        self._shape = [*(batch[axis] for axis in axes), *shape]
+    def __init__(self, threads: Sequence[int], axes: Sequence[int], shape: Sequence[int]) -> None:
+        self._shape = [*(threads[axis] for axis in axes), *shape]
+        # Neighbouring threads differ along this axis. It goes last, so that their numbers adjoin.
+        fastest = max((axis for axis, size in enumerate(threads) if size > 1), default=None)
         last = [place for place, axis in enumerate(axes) if axis == fastest]
         self._order = [place for place in range(len(self._shape)) if place not in last] + last
         sizes = [self._shape[place] for place in self._order]
         strides = {place: math.prod(sizes[k + 1 :]) for k, place in enumerate(self._order)}
         self._strides = {axis: np.int32(strides[place]) for place, axis in enumerate(axes)}
-        # Between two elements of one call.
+        # Between two elements of one thread.
         self.stride = np.int32(sizes[-1] if last else 1)
 
-    def start(self, call: Sequence[Array]) -> Any:
-        return sum((call[axis] * stride for axis, stride in self._strides.items()), np.int32(0))
+    def start(self, index: Sequence[Array]) -> Any:
+        return sum((index[axis] * stride for axis, stride in self._strides.items()), np.int32(0))
 
     def flattened(self, array: Array) -> Array:
         return array.transpose(self._order).ravel()
@@ -111,9 +116,9 @@ def _unraveled(number: Array, sizes: Sequence[int]) -> list[Array]:
     return index[::-1]
 
 
-def _storable(value: Any) -> Array:
+def _stored_type(array: Any) -> Any:
     """Mosaic GPU would pack booleans into bits, where XLA has bytes."""
-    return jnp.asarray(value, np.int32 if value.dtype == bool else value.dtype)
+    return np.int32 if array.dtype == bool else array.dtype
 
 
 def _thread_in_block() -> Array:

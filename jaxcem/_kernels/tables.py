@@ -30,6 +30,10 @@ class Tables:
         self._equations.append((equation, operands, slots))
         return slots
 
+    def input_of(self, slot: int) -> int:
+        """Which input the slot holds; -1 if none."""
+        return self._inputs.get(slot, -1)
+
     def values(self, slots: Sequence[int], inputs: Sequence[Array]) -> list[Array]:
         needed, steps = set(slots), []
         for equation, operands, outputs in reversed(self._equations):

@@ -120,8 +120,10 @@ class Translation:
         name, sources = equation.primitive.name, [x.outside for x in operands if x.outside]
         slots = self.tables.computed(equation, [source.slot for source in sources])
         is_readable = all(operand.dtype in DTYPES for operand in operands)
-        if name in _KEYS and is_readable:
-            (words,), outside = operands, sources[0]._replace(slot=slots[0])
+        if name in _KEYS:
+            # The words of a key that is an input are as good as an input.
+            words = operands[0] if is_readable else self._table(slots[0], equation.outvars[0].aval)
+            outside = sources[0]._replace(slot=slots[0]) if is_readable else Outside(slots[0])
             return [Elements(self.graph, words.shape, words.dtype, words.at, outside)]
         is_readable &= all(atom.aval.dtype in DTYPES for atom in equation.invars)
         is_view = is_readable and (name in indexing.VIEWS or name == "iota")

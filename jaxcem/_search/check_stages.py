@@ -14,6 +14,7 @@ from jaxcem._local.polish import Polished
 from jaxcem._methods.state import State
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.status import Status, has_settled, has_status
+from jaxcem._search.kernel_fits import verdict_on
 from jaxcem._search.run import Run
 from jaxcem._verify.fits import check as fit_check
 from jaxcem._verify.fits.covariance import Jacobian
@@ -92,7 +93,7 @@ def _as_a_fit(run: Run, before: Checked, is_due: Array, fit: LocalProblem) -> tu
     """After a fit's own check, and whether the full one is still due."""
     state, cost = before.state, fit_check.cost_of(run.family.dimension)
     assert before.jacobian is not None
-    verdict = fit_check.check_fit(fit, before.jacobian, state.best_value)
+    verdict = verdict_on(fit, before.jacobian, state.best_value)
     is_made = is_due & (_allowance(run, state) >= cost)
     has_passed = is_made & verdict.has_passed
     state = state._spending(jnp.where(is_made, cost, 0))

@@ -15,6 +15,7 @@ from jaxcem._results.result import ONLY_CHECKED, UNMEASURED, Result, Top
 from jaxcem._results.status import Status, has_settled
 from jaxcem._search.check_stages import checked
 from jaxcem._search.final_state import FinalState
+from jaxcem._search.kernel_fits import jacobian_at
 from jaxcem._search.last_stages import after_contest, after_polish
 from jaxcem._search.optima import with_checked_optima
 from jaxcem._search.run import Run
@@ -70,7 +71,7 @@ def result_of(run: Run, final: FinalState) -> Result:
     if is_separating(state) and options.compiles_check:
         state, status = with_checked_optima(run, state, status)
     fit = _fit_at(run, state.best_x)
-    jacobian = None if fit is None else Jacobian.at(fit)
+    jacobian = None if fit is None else jacobian_at(fit)
     if options.compiles_check and options.noise is None:
         checks = checked(run, state, status, polished, fit, jacobian)
         state, status, fresh["_variables"], optimum, jacobian = checks

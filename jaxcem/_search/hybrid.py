@@ -13,7 +13,6 @@ from jaxcem._core.lanes import select, varying_like, when
 from jaxcem._families.base import Family
 from jaxcem._kernels.choice import kernel_or
 from jaxcem._kernels.graph import NoKernel
-from jaxcem._kernels.threaded import threaded
 from jaxcem._local.hopping import Hopping, Hops
 from jaxcem._methods import step
 from jaxcem._methods.state import State, is_separating
@@ -22,6 +21,7 @@ from jaxcem._numerics.streams import Stream
 from jaxcem._objective.local_problem import LocalProblem
 from jaxcem._results.result import History
 from jaxcem._results.status import is_running
+from jaxcem._search.kernel_fits import a_thread_a_fit
 from jaxcem._search.run import Run
 from jaxcem._search.stopping import StopFlags
 
@@ -31,8 +31,6 @@ R = TypeVar("R")
 _CYCLE = 12
 # Each side's weight is this, plus up to 1 if it has improved the best value lately.
 _LEAST_CREDIT = 0.1
-# An attempt takes XLA hundreds of launches, so a thread may do this many times the usual work.
-_KERNEL_SLACK = 16
 
 
 class HybridMemory(Frozen):
@@ -72,7 +70,7 @@ class HybridSearch(Run):
         def call(*args: Any) -> R:
             if self.objective.loss is None:
                 raise NoKernel("Descents have a kernel only in least_squares")
-            return threaded(function, _KERNEL_SLACK)(*args)
+            return a_thread_a_fit(function)(*args)
 
         return call
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxcem._core import jaxprs
 from jaxcem._core.frozen import PyTree, static
 from jaxcem._core.lanes import varying_like
-from jaxcem._core.ravel import ravel, unravel
+from jaxcem._core.ravel import ravel, to_columns, to_rows, unravel
 from jaxcem._families.normal import Normal
 from jaxcem._kernels.choice import kernel_or
 from jaxcem._kernels.graph import NoKernel
@@ -53,13 +53,18 @@ class KernelSearch(SeededSearch):
         drawn = Proposed(state._key, method.block_size(self.family), None, source, method, state)
         if isinstance(method, MRAS) or (isinstance(method, CE) and not method._keeps_nothing):
             return self._scoring(drawn.formed(), step.with_next_key(state), state)
-        evaluation = _evaluated(self.objective, drawn.rows, jnp.arange(drawn.size, dtype=np.int32))
+        evaluation = _evaluated(self.objective, drawn.rows, drawn.size)
         return self._told_of_seeds(state, drawn, evaluation)
 
     def _scoring(self, candidates: PyTree, asked: State, state: State) -> tuple[State, Evaluation]:
-        evaluation = _evaluated(self.objective, lambda alone: alone, candidates)
-        method, evaluation = self.options.method, evaluation.replace(candidates=candidates)
-        told = method._between_steps(step.tell(method, asked, evaluation))
+        method, columns = self.options.method, to_columns(candidates)
+
+        def rows(index: Array) -> PyTree:
+            return to_rows(jax.tree.map(lambda leaf: leaf[..., index], columns))
+
+        evaluation = _evaluated(self.objective, rows, method.block_size(self.family))
+        told = step.tell(method, asked, evaluation.replace(candidates=candidates))
+        told = method._between_steps(told)
         return self._counted(state, told, evaluation)
 
     @property
@@ -87,17 +92,16 @@ class KernelSearch(SeededSearch):
         return next((reason for reason, applies in obstacles.items() if applies), None)
 
 
-def _evaluated(objective: Objective, rows: Callable[[PyTree], PyTree], given: PyTree) -> Evaluation:
-    """Without its candidates. Each thread scores `rows` of one row of what is `given`."""
+def _evaluated(objective: Objective, rows: Callable[[Array], PyTree], size: int) -> Evaluation:
+    """Of a population of this size, without its candidates. Each thread takes one of the `rows`."""
     callers = {name: getattr(objective, name) for name in ("value", "constraints", "equalities")}
     alone = objective.replace(**{name: f and OneRow(f) for name, f in callers.items()})
 
-    def in_thread(own: PyTree) -> Evaluation:
-        evaluation = alone.evaluate(rows(jax.tree.map(lambda leaf: leaf[None], own)))
-        return evaluation.replace(candidates=None, residuals=None)
+    def in_thread(member: Array) -> Evaluation:
+        return alone.evaluate(rows(member[None])).replace(candidates=None, residuals=None)
 
+    each = threaded(in_thread, (size,))()
     # What has no row is the same in every thread.
-    each = jax.vmap(threaded(in_thread))(given)
     return jax.tree.map(lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf[0], each)
 
 
@@ -129,10 +133,7 @@ class Proposed(SeededNormal):
         def number(variable: Array, member: Array) -> Array:
             return ravel(self.rows(member[None]), self.family.mean)[variable, 0]
 
-        dimension = self.family.dimension
-        variables, members = (jnp.arange(n, dtype=np.int32) for n in (dimension, self.size))
-        points = jax.vmap(jax.vmap(threaded(number), (None, 0)), (0, None))(variables, members)
-        return unravel(points, self.family.mean)
+        return unravel(threaded(number, (self.family.dimension, self.size))(), self.family.mean)
 
     def _summed(
         self, term: Callable[[Array, Array], PyTree], weights: Array, is_sparse: bool = False
@@ -146,7 +147,7 @@ class Proposed(SeededNormal):
         bits = np.uint32(1) << np.arange(_WORD, dtype=np.uint32)[None]
         words = jnp.where(has_weight, bits, 0).sum(axis=1, dtype=np.uint32)
 
-        def in_thread(first: Array, word: Array, variable: Array) -> PyTree:
+        def in_thread(group: Array, variable: Array) -> PyTree:
             def of_one(member: Array) -> PyTree:
                 sums = term(member[None], weights[member][None])
                 return jax.tree.map(lambda vector: vector[variable], sums)
@@ -154,14 +155,14 @@ class Proposed(SeededNormal):
             def add(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
                 word, totals = carry
                 place = _WORD - 1 - lax.clz(word)
-                totals = jax.tree.map(jnp.add, totals, of_one(first + place.astype(first.dtype)))
+                totals = jax.tree.map(
+                    jnp.add, totals, of_one(_WORD * group + place.astype(np.int32))
+                )
                 return word ^ (np.uint32(1) << place), totals
 
-            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_one, first))
-            start = varying_like((word, zeros), self, weights)
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_one, group))
+            start = varying_like((words[group], zeros), self, weights)
             return lax.while_loop(lambda carry: carry[0] != 0, add, start)[1]
 
-        firsts = jnp.arange(0, self.size, _WORD, dtype=np.int32)
-        each = jax.vmap(jax.vmap(threaded(in_thread), (None, None, 0)), (0, 0, None))
-        parts = each(firsts, words, jnp.arange(self.family.dimension, dtype=np.int32))
+        parts = threaded(in_thread, (len(words), self.family.dimension))()
         return jax.tree.map(lambda part: part.sum(axis=0), parts)
