@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._kernels import instructions
@@ -84,4 +84,4 @@ class _Thread:
         firsts = self.read([carry.detail.first for carry in carries])
         if loop.length is None:
             return lax.while_loop(goes_on, lambda values: turn(None, values), firsts)
-        return lax.fori_loop(np.int32(0), np.int32(loop.length), turn, firsts)
+        return lax.fori_loop(0, loop.length, lambda i, values: turn(jnp.int32(i), values), firsts)

@@ -59,6 +59,8 @@ def compiled(traced: Traced, outputs: Sequence[int], limits: Limits = USUAL) -> 
     """For these outputs. The kernel's inputs are the constants, and then the arguments."""
     if jaxprs.has_callback(traced.jaxpr):
         raise NoKernel("The function prints, calls Python or has another effect")
+    if sum(traced.jaxpr.outvars[number].aval.size for number in outputs) > limits.longest:
+        raise NoKernel("The function is too large: it returns more than a thread can hold")
     found, refusals = [], []
     for unrolling in limits.unrollings:
         try:

@@ -4,11 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcem._core.ravel import is_float
+from jaxcem._kernels import factorisations
 from jaxcem._kernels.reductions import identity_of
+from jaxcem._numerics.reductions import to_keys
 
 
 def _integer_pow(x: Array, y: int) -> Array:
@@ -22,6 +26,10 @@ def _sign(x: Array) -> Array:
     """Zeros and NaN stay as they are."""
     one = jnp.ones_like(x)
     return lax.select(x > 0, one, lax.select(x < 0, -one, x))
+
+
+def _in_total_order(compare: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    return lambda *sides: compare(*(to_keys(x) if is_float(x) else x for x in sides))
 
 
 def _first_extreme(extreme: Callable[..., Array]) -> Callable[..., Array]:
@@ -64,6 +72,23 @@ def _sort(*arrays: Array, dimension: int, num_keys: int, is_stable: bool) -> lis
     return list(map(in_order, rows))
 
 
+def _polynomial(x: Array, *coefficients: Array, **_: Any) -> Array:
+    return functools.reduce(lambda total, each: total * x + each, reversed(coefficients))
+
+
+def _linear_solve(*operands: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
+    first = const_lengths.matvec + const_lengths.vecmat
+    own, given = operands[first : first + const_lengths.solve], operands[sum(const_lengths) :]
+    return jax.extend.core.jaxpr_as_fun(jaxprs.solve)(*own, *given)
+
+
+def _top_k(x: Array, k: int, axis: int = -1, **_: Any) -> list[Array]:
+    # Reversed before and after the sort, ties keep their order.
+    places = lax.broadcasted_iota(np.int32, x.shape, axis := axis % x.ndim)
+    ordered = lax.sort([jnp.flip(x, axis), jnp.flip(places, axis)], axis)
+    return [lax.slice_in_dim(jnp.flip(each, axis), 0, k, axis=axis) for each in ordered]
+
+
 EXPANSIONS: dict[str, Callable[..., Any]] = {
     "add_any": lax.add,
     "argmax": _first_extreme(jnp.max),
@@ -74,6 +99,14 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cummin": _cumulative("min", lax.min),
     "cumprod": _cumulative("mul", lax.mul),
     "cumsum": _cumulative("add", lax.add),
+    "custom_linear_solve": _linear_solve,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": _polynomial,
+    "top_k": _top_k,
+    "cholesky": factorisations.cholesky,
+    "lu": factorisations.lu,
+    "triangular_solve": factorisations.triangular_solve,
+    **{f"{name}_to": _in_total_order(getattr(lax, name)) for name in ("eq", "le", "lt")},
     "integer_pow": _integer_pow,
     "is_finite": lambda x: abs(x) < np.inf,
     "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),

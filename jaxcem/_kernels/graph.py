@@ -118,7 +118,11 @@ class Graph:
         return self._node("convert", (node,), dtype)
 
     def bitcast(self, node: Node, dtype: Any) -> Node:
-        return node if node.dtype == dtype else self._node("bitcast", (node,), _supported(dtype))
+        # Between integers a conversion keeps the bits too, and Mosaic GPU's bitcast would keep the
+        # signedness as well.
+        if (node.dtype.kind == "f") == (dtype.kind == "f"):
+            return self.convert(node, dtype)
+        return self._node("bitcast", (node,), _supported(dtype))
 
     def loop(self, length: int | None, around: int) -> ThreadLoop:
         """Not one of those `around` it. Otherwise loops of one length are the same, and fuse."""

@@ -26,9 +26,9 @@ _DIRECT: dict[str, Callable[..., Array]] = {
 _IN_C = (
     *("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "ceil", "cosh", "erf"),
     *("erfc", "exp2", "expm1", "floor", "lgamma", "log1p", "log2", "nextafter", "pow", "round"),
-    *("sinh", "tan", "tanh"),
+    *("sinh", "tan", "tanh", "fma", "sinpi", "cospi"),
 )
-# The functions that a GPU takes from CUDA's library, by their names there.
+# The functions that a GPU takes from CUDA's library, by their names there. Old JAX lacks some.
 LIBRARY: dict[str, Callable[..., Array]] = {
     **{name: getattr(lax, name) for name in _IN_C if hasattr(lax, name)},
     "erfinv": lax.erf_inv,

@@ -106,7 +106,7 @@ def is_within(graph: Graph, place: Place, size: int) -> Node:
     if high < 0 or low >= size or (low >= 0 and high < size):
         return graph.constant(0 <= low < size, BOOL)
     # A negative number is a very large unsigned one.
-    unsigned = graph.bitcast(as_node(graph, place), np.dtype(np.uint32))
+    unsigned = graph.convert(as_node(graph, place), np.dtype(np.uint32))
     return graph.apply("lt", unsigned, graph.constant(size, unsigned.dtype))
 
 

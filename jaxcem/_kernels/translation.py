@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.extend
 import numpy as np
-from jax import Array
 
 from jaxcem._core import jaxprs
 from jaxcem._kernels import control_flow, indexing, instructions, places, reductions
@@ -20,8 +19,10 @@ from jaxcem._kernels.tables import Tables
 
 # A thread treats a key as its words.
 _KEYS = ("random_wrap", "random_unwrap")
-_UNCHANGED = ("copy", "name", "optimization_barrier", "pvary", "stop_gradient")
-_CALLS = (*jaxprs.CALLS, "custom_vmap_call")
+_UNCHANGED = ("copy", "name", "optimization_barrier", "pvary", "stage", "stop_gradient")
+_CALLS = (*jaxprs.CALLS, "custom_vmap_call", "eval_jaxpr")
+# JAX's own composite operations, which carry their expansions.
+_HIGH_LEVEL = "call_hi_primitive"
 _CHEAP = {*CHEAP, "select_n", "convert_element_type", "concatenate", "stack"}
 # A thread repeats up to this many cheap operations on shared arrays, which spares XLA a launch.
 _MOST_REPEATED = 4
@@ -109,9 +110,9 @@ class Translation:
             return operands
         if name in control_flow.RULES:
             return control_flow.RULES[name](site, equation, operands)
-        if name in EXPANSIONS:
+        if name in EXPANSIONS or name == _HIGH_LEVEL:
             avals = tuple(atom.aval for atom in equation.invars)
-            return site.call(_expanded(name, avals, tuple(params.items())), operands)
+            return site.call(_expanded(equation.primitive, avals, tuple(params.items())), operands)
         self.operations += site.turns * _operations(equation)
         return _by_rule(site, equation, operands)
 
@@ -183,13 +184,11 @@ def _elementwise(graph: Graph, equation: Any) -> Callable[..., Node]:
 
 
 @functools.lru_cache(maxsize=256)
-def _expanded(name: str, avals: tuple[Any, ...], params: tuple[tuple[str, Any], ...]) -> Any:
+def _expanded(primitive: Any, avals: tuple[Any, ...], params: tuple[tuple[str, Any], ...]) -> Any:
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
 
-    def expansion(*operands: Array) -> Any:
-        return EXPANSIONS[name](*operands, **dict(params))
-
-    return jax.make_jaxpr(expansion)(*shapes)
+    expansion = EXPANSIONS.get(primitive.name) or primitive.to_lojax
+    return jax.make_jaxpr(functools.partial(expansion, **dict(params)))(*shapes)
 
 
 def _operations(equation: Any) -> int:
