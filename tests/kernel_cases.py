@@ -75,7 +75,17 @@ def integers(x):
         p.astype("f4"),
         i.astype(bool),
     )
-    others = ~i, -i, abs(i), jnp.sign(i), i // 3, i % 3, lax.clz(u), v.astype("f4"), x[0].view("u4")
+    others = (
+        ~i,
+        -i,
+        abs(i),
+        jnp.sign(i),
+        i // 3,
+        i % 3,
+        lax.clz(u),
+        v.astype("f4"),
+        x[0].astype("f4").view("u4"),
+    )
     others += j.view("u4") < u, v.view("i4") < i, v < u, v.astype("i4") >> 1, j.view("f4") > 1
     return [f(i, j) for f in both], [f(u, v) for f in both], logic, others, x[0].astype(bool)
 

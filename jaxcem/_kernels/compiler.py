@@ -8,7 +8,7 @@ from jaxcem._core import jaxprs
 from jaxcem._core.tracing import Traced
 from jaxcem._kernels.body import Body
 from jaxcem._kernels.elements import Unrolling, completed
-from jaxcem._kernels.graph import Graph, Node, NoKernel, too_large
+from jaxcem._kernels.graph import Graph, Node, NoKernel, TooLong, Unsuited
 from jaxcem._kernels.schedule import Branched, Footprint, Scheduler, Stage, footprint
 from jaxcem._kernels.tables import Tables
 from jaxcem._kernels.translation import Translation
@@ -43,7 +43,7 @@ USUAL = Limits(
     longest=3500,
     good_repeats=1.3,
     most_repeats=3,
-    most_parallel_work=60_000,
+    most_parallel_work=30_000,
 )
 
 
@@ -61,16 +61,21 @@ def compiled(traced: Traced, outputs: Sequence[int], limits: Limits = USUAL) -> 
         raise NoKernel("The function prints, calls Python or has another effect")
     if sum(traced.jaxpr.outvars[number].aval.size for number in outputs) > limits.longest:
         raise NoKernel("The function is too large: it returns more than a thread can hold")
+    if jaxprs.equations(traced.jaxpr) > limits.longest:
+        raise TooLong
     found, refusals = [], []
     for unrolling in limits.unrollings:
         try:
             found.append(_checked(_compiled(traced, outputs, unrolling, limits), limits))
-        except NoKernel as refusal:
+        except Unsuited as refusal:
             refusals.append(refusal)
+            # No other choice is shorter.
+            if isinstance(refusal, TooLong) and unrolling == min(limits.unrollings):
+                break
         if found and found[-1].repeats <= limits.good_repeats:
             break
     if not found:
-        raise refusals[0]
+        raise next((each for each in refusals if not isinstance(each, TooLong)), refusals[0])
     return min(found, key=lambda each: each.footprint.work)
 
 
@@ -95,13 +100,13 @@ def _compiled(
 
 def _checked(found: Compiled, limits: Limits) -> Compiled:
     if found.footprint.length > limits.longest:
-        raise too_large()
+        raise TooLong
     if found.footprint.most_carried > _MOST_CARRIED:
-        raise NoKernel("The function is too large: a loop carries more than a thread can hold")
+        raise Unsuited("The function is too large: a loop carries more than a thread can hold")
     if found.repeats > limits.most_repeats:
-        raise NoKernel("The function is too large: a thread cannot hold the arrays that it reuses")
+        raise Unsuited("The function is too large: a thread cannot hold the arrays that it reuses")
     if found.footprint.parallel_work > limits.most_parallel_work:
-        raise NoKernel("The function is too large: one call has enough work for many threads")
+        raise Unsuited("The function is too large: one call has enough work for many threads")
     return found
 
 

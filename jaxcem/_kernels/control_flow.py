@@ -9,7 +9,7 @@ from typing import Any
 from jaxcem._core import jaxprs
 from jaxcem._kernels import indexing, places
 from jaxcem._kernels.elements import SHORT_SCAN, Elements, Site, in_registers
-from jaxcem._kernels.graph import Node, NoKernel, ThreadLoop
+from jaxcem._kernels.graph import Node, NoKernel, ThreadLoop, Unsuited
 from jaxcem._kernels.places import Index, Place
 
 # A short scan is written out if it asks to be, or if it carries more numbers than this.
@@ -131,7 +131,7 @@ def scan(site: Site, equation: Any, operands: list[Elements]) -> list[Elements]:
             """A further variable of the loop keeps the output of one turn."""
             turn, around = row_of(index[0]), site.loops | places.loops_in(index)
             if around & loop.bit:
-                raise NoKernel("The function reads a scan's outputs out of their order")
+                raise Unsuited("The function reads a scan's outputs out of their order")
             value, kept = output.at(index[1:]), graph.carry(loop, like.dtype, around)
             is_now = graph.apply("eq", loop.counter, places.as_node(graph, turn))
             kept.detail.first = graph.constant(0, like.dtype)

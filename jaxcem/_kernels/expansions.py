@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxcem._core.ravel import is_float
 from jaxcem._kernels import factorisations
 from jaxcem._kernels.reductions import identity_of
-from jaxcem._numerics.reductions import to_keys
 
 
 def _integer_pow(x: Array, y: int) -> Array:
@@ -29,7 +28,11 @@ def _sign(x: Array) -> Array:
 
 
 def _in_total_order(compare: Callable[[Array, Array], Array]) -> Callable[..., Array]:
-    return lambda *sides: compare(*(to_keys(x) if is_float(x) else x for x in sides))
+    def as_integer(x: Array) -> Array:
+        bits = x.view(f"int{8 * x.itemsize}")
+        return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+    return lambda *sides: compare(*(as_integer(x) if is_float(x) else x for x in sides))
 
 
 def _first_extreme(extreme: Callable[..., Array]) -> Callable[..., Array]:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 BOOL, INT = np.dtype(bool), np.dtype(np.int32)
-DTYPES = {BOOL, *map(np.dtype, ("int32", "uint32", "float32", "int64", "uint64", "float64"))}
+# Mosaic GPU cannot write a large uint64, and XLA rounds narrower floats in its own way.
+DTYPES = {BOOL, *map(np.dtype, ("int32", "uint32", "int64", "float32", "float64"))}
 # The operations that take a GPU one instruction. On constants, NumPy gives the same results.
 CHEAP: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
@@ -22,6 +23,17 @@ _ON_BOOLEANS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
 
 class NoKernel(Exception):
     """Its message is a sentence that says why not."""
+
+
+class Unsuited(NoKernel):
+    """It may yet be a kernel if other loops are written out."""
+
+
+class TooLong(Unsuited):
+    def __init__(self) -> None:
+        super().__init__(
+            "The function is too large: written out for one thread, it would compile slowly"
+        )
 
 
 class Node:
@@ -155,15 +167,9 @@ class Graph:
         name = op, args, dtype, key
         if (node := self._nodes.get(name)) is None:
             if len(self._nodes) > self._most_nodes:
-                raise too_large()
+                raise TooLong
             self._nodes[name] = node = Node(op, args, dtype, detail)
         return node
-
-
-def too_large() -> NoKernel:
-    return NoKernel(
-        "The function is too large: written out for one thread, it would compile slowly"
-    )
 
 
 def _supported(dtype: Any) -> np.dtype[Any]:

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxcem._kernels import places
 from jaxcem._kernels.elements import Elements, Site
-from jaxcem._kernels.graph import BOOL, Graph, Node, too_large
+from jaxcem._kernels.graph import BOOL, Graph, Node, NoKernel
 from jaxcem._kernels.places import Index, Place
 
 # Every element of a scatter's output is compared with each of this many targets at most.
@@ -140,8 +140,10 @@ def _scatter(op: str | None) -> Callable[..., Node]:
     def rule(site: Site, index: Index, *operands: Elements, **params: Any) -> Node:
         (array, indices, updates), graph, axes = operands, site.graph, params["dimension_numbers"]
         rank, rows = len(array.shape), indices.shape[:-1]
-        if math.prod(rows) > _MOST_TARGETS or (op is None and params["update_jaxpr"] is not None):
-            raise too_large()
+        if math.prod(rows) > _MOST_TARGETS:
+            raise NoKernel(f"The function writes to more than {_MOST_TARGETS} indices at once")
+        if op is None and params["update_jaxpr"] is not None:
+            raise NoKernel("The function uses .at[].apply, which has no rule in a kernel")
         single = dict.fromkeys((*axes.inserted_window_dims, *axes.operand_batching_dims), 1)
         sizes = places.merged(rank, {**single}, (updates.shape[a] for a in axes.update_window_dims))
         node = array.at(index)

@@ -4,6 +4,7 @@ Its operands are a function's inputs, and then the tables that its `body` reads.
 function's `jaxpr`, which serves for derivatives, and wherever the kernel cannot be launched.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -79,8 +80,11 @@ def _lowered_for_cuda(context: Any, *operands: Any, **params: Any) -> Any:
     fits = math.prod(params["threads"].sizes) > 0 and largest <= _MOST_NUMBERS
     # XLA cannot divide a kernel among devices. Under `shard_map` each has its own.
     is_divided = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    is_launched = fits and not is_divided and machine_obstacle() is None
-    return mlir.lower_fun(_launched if is_launched else _by_xla)(context, *operands, **params)
+    if fits and not is_divided and machine_obstacle() is None:
+        # Mosaic GPU refuses what it lacks with errors of many types.
+        with contextlib.suppress(Exception):
+            return mlir.lower_fun(_launched)(context, *operands, **params)
+    return mlir.lower_fun(_by_xla)(context, *operands, **params)
 
 
 def _types(*operands: Any, body: Body, jaxpr: Any, threads: Threads) -> list[Any]:

@@ -1,6 +1,7 @@
 """From a jaxpr to arrays of nodes, one equation at a time."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,10 +11,11 @@ import jax.extend
 import numpy as np
 
 from jaxcem._core import jaxprs
+from jaxcem._core.derivatives import can_trace
 from jaxcem._kernels import control_flow, indexing, instructions, places, reductions
 from jaxcem._kernels.elements import Elements, Outside, Site, Unrolling
 from jaxcem._kernels.expansions import EXPANSIONS
-from jaxcem._kernels.graph import CHEAP, DTYPES, Graph, Node, NoKernel, too_large
+from jaxcem._kernels.graph import CHEAP, DTYPES, Graph, Node, NoKernel, TooLong
 from jaxcem._kernels.places import Index
 from jaxcem._kernels.tables import Tables
 
@@ -90,7 +92,7 @@ class Translation:
 
         self._equations += len(jaxpr.eqns) + 1
         if self._equations > _MOST_EQUATIONS:
-            raise too_large()
+            raise TooLong
         for equation in jaxpr.eqns:
             outputs = self._applied(site, equation, list(map(read, equation.invars)))
             known.update(zip(equation.outvars, outputs, strict=True))
@@ -110,9 +112,8 @@ class Translation:
             return operands
         if name in control_flow.RULES:
             return control_flow.RULES[name](site, equation, operands)
-        if name in EXPANSIONS or name == _HIGH_LEVEL:
-            avals = tuple(atom.aval for atom in equation.invars)
-            return site.call(_expanded(equation.primitive, avals, tuple(params.items())), operands)
+        if expansion := _expansion(equation):
+            return site.call(expansion, operands)
         self.operations += site.turns * _operations(equation)
         return _by_rule(site, equation, operands)
 
@@ -183,12 +184,18 @@ def _elementwise(graph: Graph, equation: Any) -> Callable[..., Node]:
     return functools.partial(graph.apply, name)
 
 
-@functools.lru_cache(maxsize=256)
-def _expanded(primitive: Any, avals: tuple[Any, ...], params: tuple[tuple[str, Any], ...]) -> Any:
-    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-
-    expansion = EXPANSIONS.get(primitive.name) or primitive.to_lojax
-    return jax.make_jaxpr(functools.partial(expansion, **dict(params)))(*shapes)
+def _expansion(equation: Any) -> Any:
+    """A jaxpr that computes the same from other primitives; `None` if none is known."""
+    primitive, shapes = equation.primitive, [atom.aval for atom in equation.invars]
+    own = EXPANSIONS.get(primitive.name) or (primitive.name == _HIGH_LEVEL and primitive.to_lojax)
+    if own:
+        return jax.make_jaxpr(functools.partial(own, **equation.params))(*shapes)
+    # Libraries such as Equinox define their primitives by functions in JAX.
+    if inspect.isfunction(primitive.impl) and not primitive.impl.__module__.startswith("jax."):
+        function = functools.partial(primitive.impl, **equation.params)
+        if can_trace(function, *shapes):
+            return jax.make_jaxpr(function)(*shapes)
+    return None
 
 
 def _operations(equation: Any) -> int:

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.frozen import Number
+from jaxcem._core.gathering import seldom_gathered
 from jaxcem._core.lanes import seldom, varying_like
 from jaxcem._core.tracing import moving_with
 from jaxcem._families.base import chart_size
+from jaxcem._kernels import choice
 from jaxcem._local.polish import Polished
 from jaxcem._methods.state import State
 from jaxcem._objective.local_problem import LocalProblem
@@ -64,8 +66,11 @@ def _checked(
     may_finish = polished is not None and all(jax.tree.leaves(run.family._continuous()))
     ran_out = has_status(status, Status.MAX_EVALUATIONS, Status.MAX_STEPS, Status.RESISTANT)
     is_due = is_settled | (ran_out & before.state.feasible & may_finish)
+    branch = seldom
     if fit is not None and polished is None and fit_check.applies_to(fit):
         before, is_due = _as_a_fit(run, before, is_due, fit)
+        # Beside the kernels, a full check of every fit for the sake of a few would take longest.
+        branch = seldom_gathered if choice.are_wanted() else seldom
     state = before.state
     evaluations = jnp.where(is_due, _allowance(run, state), 0).astype(state.evaluations.dtype)
 
@@ -86,7 +91,7 @@ def _checked(
         jacobian = None if fit is None else Jacobian.at(fit.replace(x=after.best_x))
         return Checked(after, jnp.where(counts, verdict.status, status), named, found, jacobian)
 
-    return seldom(is_due, with_verdict, varying_like(before, run))
+    return branch(is_due, with_verdict, varying_like(before, run))
 
 
 def _as_a_fit(run: Run, before: Checked, is_due: Array, fit: LocalProblem) -> tuple[Checked, Array]:

@@ -15,7 +15,7 @@ from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import ravel, to_columns, to_rows, unravel
 from jaxcem._families.normal import Normal
 from jaxcem._kernels.choice import kernel_or
-from jaxcem._kernels.graph import NoKernel
+from jaxcem._kernels.graph import NoKernel, TooLong
 from jaxcem._kernels.threaded import threaded
 from jaxcem._methods import step
 from jaxcem._methods.base import Method
@@ -46,8 +46,16 @@ class KernelSearch(SeededSearch):
     def _with_kernel(self, state: State, is_active: Any) -> tuple[State, Evaluation]:
         if obstacle := self._obstacle():
             raise NoKernel(obstacle)
-        if not self._is_drawn_in_kernel:
-            return self._scoring(*self._asked(state, is_active), state)
+        if self._is_drawn_in_kernel:
+            try:
+                return self._drawing(state)
+            except TooLong:
+                # A policy's many weights may fit once drawing them is left to XLA.
+                if self.is_seeded or not self._has_loop:
+                    raise
+        return self._scoring(*self._asked(state, is_active), state)
+
+    def _drawing(self, state: State) -> tuple[State, Evaluation]:
         method = self.options.method._astype(state.best_score.dtype)
         source = method._source(state.family) if isinstance(method, CE) else state.family
         drawn = Proposed(state._key, method.block_size(self.family), None, source, method, state)
@@ -74,10 +82,15 @@ class KernelSearch(SeededSearch):
         is_left_alone = self.candidates is None and self.objective.improve is None
         return is_known and type(self.family) is Normal and is_left_alone
 
+    @property
+    def _has_loop(self) -> bool:
+        """Each turn would cost XLA several launches, so even a kernel that only scores gains."""
+        programs = (caller.program for caller in self.objective.callers)
+        return any(program and jaxprs.has_loop(program[0].jaxpr) for program in programs)
+
     def _obstacle(self) -> str | None:
         objective, method = self.objective, self.options.method
         needs, programs = method.needs(self.family), [f.program for f in objective.callers]
-        has_loop = any(program and jaxprs.has_loop(program[0].jaxpr) for program in programs)
         obstacles = {
             "A function under on_host is Python": None in programs,
             "A noisy objective has no kernel": objective.noise is not None,
@@ -86,7 +99,7 @@ class KernelSearch(SeededSearch):
             "The population is spread over several devices": objective.mesh or self.mesh,
             "A kernel draws only for CE, MRAS and the planners, on a Normal, with no improve or "
             "candidates; other searches get one only if their function has a loop": not (
-                self._is_drawn_in_kernel or has_loop
+                self._is_drawn_in_kernel or self._has_loop
             ),
         }
         return next((reason for reason, applies in obstacles.items() if applies), None)
