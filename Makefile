@@ -32,7 +32,8 @@ OFFLINE_TPU := TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_
 	TPU_WORKER_ID=0 ALLOW_MULTIPLE_LIBTPU_LOAD=1 unshare -n
 
 test-accelerators: .venv-gpu/has-compiler $(VENV)/has-test
-	$(COMPILE) $(PTXAS) $(QUICK_LLVM) JAXCEM_TARGET=gpu .venv-gpu/bin/python $(COMPILER_TESTS)
+	$(COMPILE) $(PTXAS) $(QUICK_LLVM) JAXCEM_TARGET=gpu .venv-gpu/bin/python $(COMPILER_TESTS) \
+		tests/accelerators/test_kernels.py
 	@if ! unshare -n true 2>/dev/null; then echo "Skipped the TPU: unshare -n is not allowed here"; \
 	elif [ ! -e .venv-tpu/has-compiler ] && ! $(BIN)/pip index versions libtpu >/dev/null 2>&1; then \
 		echo "Skipped the TPU: the package index offers no libtpu"; \

@@ -62,6 +62,7 @@ nav:
       - Sweeps and batches: batching.md
       - Scaling: scaling.md
       - GPUs and TPUs: accelerators.md
+      - GPU kernels: kernels.md
       - Checkpoints: checkpoints.md
       - "Notebook: sweeps and tuning": notebooks/sweeps.md
       - "Notebook: XVCE": notebooks/xvce.md

@@ -1,6 +1,7 @@
 """The work that accelerators.py times: jaxcem's calls, and the same work done by its peers."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import cases
@@ -15,9 +16,10 @@ from side_by_side import Job, Run, Verdict
 from training_tasks import our_steps, regression
 
 import jaxcem
+from jaxcem._kernels import choice
 
 OURS, BY_HAND, OPTIMISTIX = "jaxcem", "plain JAX", "Optimistix"
-INFERENCE, REPLICATED = "inference", "`replications=`"
+INFERENCE, REPLICATED, XLA = "inference", "`replications=`", "no kernels"
 KEY = jax.random.key(0)
 MPPI_STEPS, MPPI_STD, TEMPERATURE, MOST_TORQUE = 4, 1.0, 1.0, 2.0
 # Two fits are the same if their sums of squares differ by less than this share.
@@ -50,6 +52,21 @@ def search(case: cases.Case, function: str, is_also_by_hand: bool) -> Job:
     for name, run in others.items():
         job.runs[name] = list(peers.batched_variants(run, count, case.peer == "CMA_ES").values())
     return job
+
+
+def with_kernels(make_job: Callable[[], Job]) -> Job:
+    """The same job with kernels on, and with jaxcem's own XLA path as one more peer."""
+
+    def under(is_on: bool, run: Run) -> Any:
+        with choice.setting(is_on):
+            return run()
+
+    job = make_job()
+    on, off = ([functools.partial(under, x, run) for run in job.runs[OURS]] for x in (True, False))
+    return Job(
+        job.runs | {OURS: on, XLA: off},
+        lambda found: job.check({name: found[name] for name in job.runs}),
+    )
 
 
 def swing_up(torques: Array, state: Array) -> Array:

@@ -223,6 +223,33 @@ def fits(bench: Bench) -> None:
     bench.compare("Fits × points × parameters, with errors", rows)
 
 
+def kernels(bench: Bench) -> None:
+    def row(labels: list[str], job: Callable[[], Job], peer: str, least: float | None) -> Row:
+        return Row(labels, partial(jobs.with_kernels, job), targets={peer: least, jobs.XLA: 1})
+
+    def search(
+        shape: Shape, least: float | None, start: str = "Normal", name: str = "rosenbrock"
+    ) -> Row:
+        case = _case(bench.size, "CE", start, "SimpleES", shape)
+        labels = [f"`CE`, {start}, {name.title()}", _shown(*case.shape)]
+        job = partial(jobs.search, case, name, False)
+        return row(labels, job, "`SimpleES`", least)._replace(unit=_unit(case))
+
+    def planner(shape: Shape, least: float) -> Row:
+        shape = bench.size.shrunk(shape)
+        return row(["`MPPI`", _shown(*shape)], partial(jobs.mppi, *shape), BY_HAND, least)
+
+    shapes = [(4096, 256, 20), (2048, 512, 10), (32768, 128, 4), (512, 2048, 20), (1000, 500, 10)]
+    rows = [search(shape, 3) for shape in shapes]
+    rows += [search(shapes[0], 2, "bounded Normal"), search(shapes[0], 2, name="rastrigin")]
+    rows += [search(shape, None) for shape in ((1024, 256, 100), (20_000, 20, 7), SMALL_RUN)]
+    count = round(200_000 * bench.size.share)
+    labels = ["Fits, `restarts=0`", _shown(count, 50, 3)]
+    rows.append(row(labels, partial(jobs.many_fits, count, 0), jobs.OPTIMISTIX, 20))
+    rows += map(planner, [(1, 4096, 30), (1, 2048, 100), (1024, 256, 30)], [6, 10, 3])
+    bench.compare("With kernels", rows)
+
+
 def es(bench: Bench) -> None:
     def row(width: int, population: int, least: float | None) -> Row:
         width, steps = max(round(width * bench.size.share), 16), min(bench.size.steps, 10)
@@ -304,7 +331,8 @@ def main() -> None:
     parser.add_argument("--tiny", action="store_true", help="only try a row of each table")
     parser.add_argument("--cores", type=int, default=cores, help="how many jobs compile at once")
     parser.add_argument("--limit", type=float, default=120, help="seconds for a job to compile")
-    options, parts = harness.chosen([ce, methods, mppi, fits, es, sweep, cliffs, compiling], parser)
+    every_part = [ce, methods, mppi, fits, kernels, es, sweep, cliffs, compiling]
+    options, parts = harness.chosen(every_part, parser)
     # The workers and the commands must compile for themselves.
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     size = TINY if options.tiny else ON_A_CPU if jax.default_backend() == "cpu" else FULL

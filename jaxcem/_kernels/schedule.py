@@ -96,9 +96,11 @@ class Scheduler:
         # Runs that share a carry stay together, or it would be computed twice.
         guards |= {run: None for run in runs if any(users[c] > 1 for c in self._inside(run)[0])}
         costs: dict[_Guard | None, int] = collections.defaultdict(int)
+        loops = collections.Counter(run.detail[0] for run in runs)
         for node in reversed(order):
-            guard = guards[node]
-            costs[guard] += _BRANCH if node.op == "run" else _cost(node)
+            # A run that could join another of its loop is no reason for a branch.
+            guard, is_lone_run = guards[node], node.op == "run" and loops[node.detail[0]] == 1
+            costs[guard] += _BRANCH if is_lone_run else _cost(node)
             for place, need in enumerate(self._needs(node)):
                 own = guard or ((node.args[0], place) if node.op == "select" and place else None)
                 guards[need] = own if guards.get(need, own) == own else None
