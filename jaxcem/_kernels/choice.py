@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.extend.backend import backends
 
 from jaxcem._core import backend, checks
 from jaxcem._core.tracing import trace
@@ -37,7 +38,7 @@ def machine_obstacle() -> str | None:
     """Why no kernel can be launched here. Without a GPU, one can still be compiled."""
     if jax.__version_info__[:2] not in _VERSIONS:
         return f"Kernels need JAX 0.11 or 0.12, and this is {jax.__version__}"
-    for device in jax.local_devices():
+    for device in (d for name in backends() for d in jax.local_devices(backend=name)):
         major = str(getattr(device, "compute_capability", "")).partition(".")[0]
         if device.platform != "cpu" and not (major.isdigit() and int(major) >= _OLDEST_CAPABILITY):
             return f"Kernels need NVIDIA's Hopper or a later GPU, and this is {device.device_kind}"

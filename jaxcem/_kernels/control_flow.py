@@ -9,7 +9,7 @@ from typing import Any
 from jaxcem._core import jaxprs
 from jaxcem._kernels import indexing, places
 from jaxcem._kernels.elements import SHORT_SCAN, Elements, Site, in_registers
-from jaxcem._kernels.graph import Node, NoKernel, ThreadLoop, Unsuited
+from jaxcem._kernels.graph import Graph, Node, NoKernel, OutOfOrder, ThreadLoop
 from jaxcem._kernels.places import Index, Place
 
 # A short scan is written out if it asks to be, or if it carries more numbers than this.
@@ -30,7 +30,7 @@ def cond(site: Site, equation: Any, operands: list[Elements]) -> list[Elements]:
     return list(map(selected, *(site.call(branch, given) for branch in branches)))
 
 
-def chosen_case(graph: Any, which: Node, cases: Sequence[Node]) -> Node:
+def chosen_case(graph: Graph, which: Node, cases: Sequence[Node]) -> Node:
     node = cases[0]
     for number, case in enumerate(cases[1:], 1):
         is_chosen = which
@@ -46,7 +46,7 @@ class _Carried:
     def __init__(self, site: Site, loop: ThreadLoop, firsts: Sequence[Elements]) -> None:
         self._site, self._loop, self._firsts = site, loop, firsts
         loop.is_sequential = True
-        self.run = site.graph.run(loop, site.loops)
+        self._run = site.graph.run(loop, site.loops)
         turns = site.turns * (loop.length or 1)
         self.inside = dataclasses.replace(site, loops=site.loops | loop.bit, turns=turns)
         self.current = self._each(self._carry)
@@ -55,10 +55,41 @@ class _Carried:
 
     def finals(self) -> list[Elements]:
         def final(number: int, index: Index) -> Node:
-            return self._site.graph.final(self.run, self.current[number].at(index))
+            return self._site.graph.final(self._run, self.current[number].at(index))
 
         changed = zip(self._each(final), self._firsts, self.current, self.following, strict=True)
         return [first if old is new else last for last, first, old, new in changed]
+
+    @property
+    def turn(self) -> Place:
+        assert self._loop.length is not None
+        return places.variable(self._site.graph, self._loop.counter, self._loop.length)
+
+    def stacked(self, like: Any, output: Elements, turn_of: Callable[[Place], Place]) -> Elements:
+        """A scan's output in every turn. A sum in the same loop takes each as it is made."""
+        graph, loop = self._site.graph, self._loop
+
+        def captured(index: Index) -> Node:
+            """A further variable of the loop keeps the output of one turn."""
+            if (around := self._site.loops | places.loops_in(index)) & loop.bit:
+                raise OutOfOrder
+            value, kept = output.at(index[1:]), graph.carry(loop, like.dtype, around)
+            is_now = graph.apply("eq", loop.counter, places.as_node(graph, turn_of(index[0])))
+            kept.detail.first = graph.constant(0, like.dtype)
+            kept.detail.following = graph.select(is_now, value, kept)
+            # A turn that is not fixed may depend on the first run, and so needs a second.
+            return graph.final(
+                self._run if places.is_fixed(index) else graph.run(loop, around), kept
+            )
+
+        held = in_registers(graph, like.shape, like.dtype, captured)
+
+        def element(index: Index) -> Node:
+            if turn_of(index[0]) == self.turn:
+                return output.at(index[1:])
+            return held.at(index) if like.shape[0] <= SHORT_SCAN else captured(index)
+
+        return self._site.array(like, element)
 
     def _each(self, element: Callable[[int, Index], Node]) -> list[Elements]:
         return [
@@ -97,60 +128,33 @@ def while_loop(site: Site, equation: Any, operands: list[Elements]) -> list[Elem
 
 
 def scan(site: Site, equation: Any, operands: list[Elements]) -> list[Elements]:
-    graph, params, (first, last) = site.graph, equation.params, jaxprs.carried_by_scan(equation)
-    length, count = params["length"], last - first
-    shapes = [var.aval for var in equation.outvars[count:]]
+    params, (first, last) = equation.params, jaxprs.carried_by_scan(equation)
+    length, carry = params["length"], operands[first:last]
+    count, stacks = len(carry), [var.aval for var in equation.outvars[len(carry) :]]
 
     def row_of(turn: Place) -> Place:
+        """It is its own inverse."""
         return length - 1 - turn if params["reverse"] else turn
 
     def body(site: Site, carry: list[Elements], turn: Place) -> list[Elements]:
         rows = (_row(stacked, row_of(turn)) for stacked in operands[last:])
         return site.call(params["jaxpr"], [*operands[:first], *carry, *rows])
 
-    is_large = sum(math.prod(x.shape) for x in operands[first:last]) > _LARGE_CARRY
+    is_large = sum(math.prod(x.shape) for x in carry) > _LARGE_CARRY
     is_better_unrolled = length <= SHORT_SCAN and (is_large or params["unroll"] != 1)
     if is_better_unrolled or length < 2 or not site.unrolling.keeps_scans:
-        carry, rows = operands[first:last], []
+        rows: list[list[Elements]] = []
         for turn in range(length):
             outputs = body(site, carry, turn)
-            carry, rows = outputs[:count], [*rows, outputs[count:]]
-        rows = rows[::-1] if params["reverse"] else rows
-        return carry + [_stacked(site, like, [r[k] for r in rows]) for k, like in enumerate(shapes)]
+            carry = outputs[:count]
+            rows.insert(0 if params["reverse"] else turn, outputs[count:])
+        return carry + [_stacked(site, like, [r[k] for r in rows]) for k, like in enumerate(stacks)]
 
-    loop = graph.loop(length, site.loops)
-    carried, now = (
-        _Carried(site, loop, operands[first:last]),
-        places.variable(graph, loop.counter, length),
-    )
-    outputs = body(carried.inside, carried.current, now)
+    carried = _Carried(site, site.graph.loop(length, site.loops), carry)
+    outputs = body(carried.inside, carried.current, carried.turn)
     carried.following = outputs[:count]
-
-    def stacked(like: Any, output: Elements) -> Elements:
-        def captured(index: Index) -> Node:
-            """A further variable of the loop keeps the output of one turn."""
-            turn, around = row_of(index[0]), site.loops | places.loops_in(index)
-            if around & loop.bit:
-                raise Unsuited("The function reads a scan's outputs out of their order")
-            value, kept = output.at(index[1:]), graph.carry(loop, like.dtype, around)
-            is_now = graph.apply("eq", loop.counter, places.as_node(graph, turn))
-            kept.detail.first = graph.constant(0, like.dtype)
-            kept.detail.following = graph.select(is_now, value, kept)
-            # A turn that is not fixed may depend on the first run, and so needs a second.
-            return graph.final(
-                carried.run if places.is_fixed(index) else graph.run(loop, around), kept
-            )
-
-        held = in_registers(graph, like.shape, like.dtype, captured)
-
-        def element(index: Index) -> Node:
-            if row_of(index[0]) == now:
-                return output.at(index[1:])
-            return held.at(index) if length <= SHORT_SCAN else captured(index)
-
-        return site.array(like, element)
-
-    return carried.finals() + list(map(stacked, shapes, outputs[count:]))
+    pairs = zip(stacks, outputs[count:], strict=True)
+    return carried.finals() + [carried.stacked(like, output, row_of) for like, output in pairs]
 
 
 def _row(array: Elements, place: Place) -> Elements:

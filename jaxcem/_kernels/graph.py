@@ -36,6 +36,11 @@ class TooLong(Unsuited):
         )
 
 
+class OutOfOrder(Unsuited):
+    def __init__(self) -> None:
+        super().__init__("The function reads a scan's outputs out of their order")
+
+
 class Node:
     """One number. Equal operations on the same nodes are the same node."""
 

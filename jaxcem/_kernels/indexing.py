@@ -51,6 +51,7 @@ def _part(index: Index, shape: Any, sizes: Any, axis: int, output: int) -> Index
 # From an index into the output and the operand's shape, to an index into the operand.
 VIEWS: dict[str, Callable[..., Index]] = {
     "broadcast_in_dim": _broadcast,
+    "pvary": lambda index, shape, **_: index,
     "reshape": _reshaped,
     "rev": _reversed,
     "slice": _sliced,
@@ -94,7 +95,7 @@ def stack(site: Site, index: Index, *parts: Elements, axis: int) -> Node:
 
 
 def pad(site: Site, index: Index, array: Elements, fill: Elements, padding_config: Any) -> Node:
-    graph, inside, conditions = site.graph, [], []
+    graph, inside, conditions = site.graph, [], list[Node]()
     if 0 in array.shape:
         return fill.at(())
     for place, size, (low, _, gap) in zip(index, array.shape, padding_config, strict=True):

@@ -6,8 +6,8 @@ does not promise that, so `choice.py` allows only the versions of JAX whose code
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,8 @@ def launch(
         inputs, results = dict(zip(arrays, refs, strict=False)), refs[len(arrays) :]
         pl.when(thread < threads)(lambda: in_thread(_unraveled(thread, sizes), inputs, results))
 
-    flat = plgpu.kernel(
+    # Types are checked on JAX 0.10 too, where it has another signature.
+    flat = cast(Any, plgpu.kernel)(
         jaxcem_kernel,
         out_type=[jax.ShapeDtypeStruct((threads * x.size,), _stored_type(x)) for x in outputs],
         grid=(math.ceil(threads / _BLOCK),),
@@ -122,11 +123,16 @@ def _stored_type(array: Any) -> Any:
 
 
 def _thread_in_block() -> Array:
-    @plgpu.inline_mgpu(return_type=plgpu.ShapeDtypeStruct((), np.int32, layout=_SCALAR))
     def thread(_: Any) -> Any:
         return mgpu.FragmentedArray.splat(mgpu.utils.thread_idx(), (), is_signed=True)
 
-    return thread()
+    return _inline(thread, np.dtype(np.int32))
+
+
+def _inline(code: Callable[..., Any], dtype: Any, *scalars: Array) -> Array:
+    """`code(context, *scalars)` writes Mosaic GPU's own operations, and returns one scalar."""
+    result = plgpu.ShapeDtypeStruct((), dtype, _SCALAR)
+    return plgpu.inline_mgpu(arg_types=[_SCALAR] * len(scalars), return_type=result)(code)(*scalars)
 
 
 def _from_libdevice(name: str, *args: Any) -> Array:
@@ -134,9 +140,6 @@ def _from_libdevice(name: str, *args: Any) -> Array:
     dtype = args[0].dtype
     symbol = f"__nv_{name}{'f' if dtype == np.float32 else ''}"
 
-    @plgpu.inline_mgpu(
-        arg_types=[_SCALAR] * len(args), return_type=plgpu.ShapeDtypeStruct((), dtype, _SCALAR)
-    )
     def call(context: Any, *scalars: Any) -> Any:
         values = [scalar.registers.item() for scalar in scalars]
         kind = values[0].type
@@ -146,7 +149,9 @@ def _from_libdevice(name: str, *args: Any) -> Array:
             )
             with ir.InsertionPoint.at_block_begin(context.module.body):
                 llvm.LLVMFuncOp(symbol, ir.TypeAttr.get(signature))
-        return mgpu.FragmentedArray.splat(llvm.call(kind, values, [], [], callee=symbol), ())
+        result: Any = llvm.call(kind, values, [], [], callee=symbol)
+        return mgpu.FragmentedArray.splat(result, ())
 
     # Inline code takes no literals.
-    return call(*(x if isinstance(x, jax.core.Tracer) else lax.mul(x, dtype.type(1)) for x in args))
+    traced = (x if isinstance(x, jax.core.Tracer) else lax.mul(x, dtype.type(1)) for x in args)
+    return _inline(call, dtype, *traced)

@@ -75,6 +75,15 @@ def _launched(*operands: Array, body: Body, jaxpr: Any, threads: Threads) -> lis
     return mosaic.launch(body, tables, threads.sizes, [var.aval for var in jaxpr.outvars])
 
 
+def _lowered(
+    function: Callable[..., list[Array]], context: Any, *operands: Any, **params: Any
+) -> Any:
+    """A body does not record which of its numbers vary between the devices of a `shard_map`."""
+    same = jax.sharding.ManualAxisType()
+    types = [aval.update(manual_axis_type=same) for aval in context.avals_in]
+    return mlir.lower_fun(function)(context.replace(avals_in=types), *operands, **params)
+
+
 def _lowered_for_cuda(context: Any, *operands: Any, **params: Any) -> Any:
     largest = max(aval.size for aval in (*context.avals_in, *context.avals_out))
     fits = math.prod(params["threads"].sizes) > 0 and largest <= _MOST_NUMBERS
@@ -83,16 +92,13 @@ def _lowered_for_cuda(context: Any, *operands: Any, **params: Any) -> Any:
     if fits and not is_divided and machine_obstacle() is None:
         # Mosaic GPU refuses what it lacks with errors of many types.
         with contextlib.suppress(Exception):
-            return mlir.lower_fun(_launched)(context, *operands, **params)
+            return _lowered(_launched, context, *operands, **params)
     return mlir.lower_fun(_by_xla)(context, *operands, **params)
 
 
 def _types(*operands: Any, body: Body, jaxpr: Any, threads: Threads) -> list[Any]:
-    varying = {"manual_axis_type": operands[0].manual_axis_type} if operands else {}
     return [
-        aval.update(
-            shape=threads.sizes + aval.shape, sharding=aval.sharding.update(spec=jax.P()), **varying
-        )
+        aval.update(shape=threads.sizes + aval.shape, sharding=aval.sharding.update(spec=jax.P()))
         for aval in (var.aval for var in jaxpr.outvars)
     ]
 
@@ -124,5 +130,5 @@ kernel.def_impl(_eagerly)
 kernel.def_abstract_eval(_types)
 batching.primitive_batchers[kernel] = _batched
 ad.primitive_jvps[kernel] = _jvp
-mlir.register_lowering(kernel, mlir.lower_fun(_emulated))
+mlir.register_lowering(kernel, functools.partial(_lowered, _emulated))
 mlir.register_lowering(kernel, _lowered_for_cuda, platform="cuda")

@@ -9,7 +9,7 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from jaxcem._kernels.graph import Node, ThreadLoop
+from jaxcem._kernels.graph import Node, OutOfOrder, ThreadLoop
 from jaxcem._kernels.instructions import cost_of
 
 # The fewest instructions that are worth a branch.
@@ -121,6 +121,9 @@ class Scheduler:
             if not node.loops & loop.bit:
                 inputs.append(node)
             elif node.op == "carry":
+                # Sums may nest the loops of two scans the other way round.
+                if node.detail.loop is not loop:
+                    raise OutOfOrder
                 carries.append(node)
                 waiting += node.detail.first, node.detail.following
             else:

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from jaxcem._core.frozen import PyTree
-from jaxcem._core.lanes import varying_like
 from jaxcem._core.tracing import trace
 from jaxcem._kernels.compiler import USUAL, Limits, compiled
 from jaxcem._kernels.primitive import Threads, kernel
@@ -43,7 +42,7 @@ def threaded(
         counted = tuple(axes.get(source, -1) for source in sources)
         mapped = tuple(tuple(own == axis for own in counted) for axis in range(len(grid)))
         threads = Threads(grid, mapped, tuple(own >= 0 for own in counted))
-        operands = varying_like([*inputs, *tables.values(body.slots, lax.stop_gradient(inputs))])
+        operands = [*inputs, *tables.values(body.slots, lax.stop_gradient(inputs))]
         jaxpr = _open_jaxpr(traced.jaxpr, variables, [outputs[k] for k in made])
         results = kernel.bind(*operands, body=body, jaxpr=jaxpr, threads=threads)
         given |= {id(outputs[k]): result for k, result in zip(made, results, strict=True)}

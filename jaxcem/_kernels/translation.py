@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.extend
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcem._core import jaxprs
@@ -21,7 +22,7 @@ from jaxcem._kernels.tables import Tables
 
 # A thread treats a key as its words.
 _KEYS = ("random_wrap", "random_unwrap")
-_UNCHANGED = ("copy", "name", "optimization_barrier", "pvary", "stage", "stop_gradient")
+_UNCHANGED = ("copy", "name", "optimization_barrier", "stage", "stop_gradient")
 _CALLS = (*jaxprs.CALLS, "custom_vmap_call", "eval_jaxpr")
 # JAX's own composite operations, which carry their expansions.
 _HIGH_LEVEL = "call_hi_primitive"
@@ -57,11 +58,11 @@ class Translation:
     def _shared(self, slot: int, value: Any, aval: Any, is_literal: bool = False) -> Elements:
         table = self._table(slot, aval)
         # Known integers fix the elements that they index. An array of floats stays in memory.
-        is_integer = any(jax.dtypes.issubdtype(aval.dtype, kind) for kind in (np.integer, np.bool_))
+        is_integer = any(jnp.issubdtype(aval.dtype, kind) for kind in (np.integer, np.bool_))
         is_known = (is_literal or is_integer) and not isinstance(value, jax.core.Tracer)
 
         @functools.cache
-        def values() -> np.ndarray:
+        def values() -> Any:
             self.known.append(known := np.asarray(value))
             return known
 
@@ -121,13 +122,13 @@ class Translation:
         """XLA computes it once for all threads, unless it is nearly free. Any primitive will do."""
         name, sources = equation.primitive.name, [x.outside for x in operands if x.outside]
         slots = self.tables.computed(equation, [source.slot for source in sources])
-        is_readable = all(operand.dtype in DTYPES for operand in operands)
         if name in _KEYS:
-            # The words of a key that is an input are as good as an input.
-            words = operands[0] if is_readable else self._table(slots[0], equation.outvars[0].aval)
-            outside = sources[0]._replace(slot=slots[0]) if is_readable else Outside(slots[0])
+            words, outside = operands[0], sources[0]._replace(slot=slots[0])
+            if words.dtype not in DTYPES:
+                # XLA unwraps a key that is an input, at no cost.
+                words, outside = self._table(slots[0], equation.outvars[0].aval), Outside(slots[0])
             return [Elements(self.graph, words.shape, words.dtype, words.at, outside)]
-        is_readable &= all(atom.aval.dtype in DTYPES for atom in equation.invars)
+        is_readable = all(atom.aval.dtype in DTYPES for atom in equation.invars)
         is_view = is_readable and (name in indexing.VIEWS or name == "iota")
         is_cheap = is_view or (is_readable and name in _CHEAP)
         is_known = is_cheap and all(source.is_known for source in sources)
@@ -151,7 +152,7 @@ def _by_rule(site: Site, equation: Any, operands: list[Elements]) -> list[Elemen
     name, params = equation.primitive.name, equation.params
 
     def element(number: int, index: Index) -> Node:
-        if any(jax.dtypes.issubdtype(x.aval.dtype, jax.dtypes.extended) for x in equation.invars):
+        if any(jnp.issubdtype(x.aval.dtype, jax.dtypes.extended) for x in equation.invars):
             raise NoKernel("The function draws random numbers")
         if name in indexing.VIEWS:
             part = {"output": number} if equation.primitive.multiple_results else {}

@@ -36,7 +36,8 @@ class KernelReport:
 def explain_kernel(call: Callable[..., Any], /, *args: Any, **options: Any) -> KernelReport:
     """Whether `call(*args, **options)` would get a GPU kernel, and if not, why.
 
-    The call is only traced, so it needs no GPU and computes nothing.
+    The call is only traced, so it needs no GPU and computes nothing. As under `jit`, leave out
+    `checkpoint`, `time_limit` and `callback`, which make no difference here.
 
     Args:
         call: `minimize`, `maximize` or `least_squares`, or a function that calls them.

@@ -58,6 +58,7 @@ class KernelSearch(SeededSearch):
     def _drawing(self, state: State) -> tuple[State, Evaluation]:
         method = self.options.method._astype(state.best_score.dtype)
         source = method._source(state.family) if isinstance(method, CE) else state.family
+        assert isinstance(source, Normal)
         drawn = Proposed(state._key, method.block_size(self.family), None, source, method, state)
         if isinstance(method, MRAS) or (isinstance(method, CE) and not method._keeps_nothing):
             return self._scoring(drawn.formed(), step.with_next_key(state), state)

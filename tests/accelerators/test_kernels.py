@@ -71,9 +71,10 @@ def by_ptx(monkeypatch, tmp_path):
         return call
 
     monkeypatch.setattr(mosaic.plgpu, "kernel", kernel)
-    mlir.register_lowering(primitive.kernel, mlir.lower_fun(primitive._launched), platform="cpu")
+    lower_by = lambda way: functools.partial(primitive._lowered, way)
+    mlir.register_lowering(primitive.kernel, lower_by(primitive._launched), platform="cpu")
     yield launches
-    mlir.register_lowering(primitive.kernel, mlir.lower_fun(primitive._emulated), platform="cpu")
+    mlir.register_lowering(primitive.kernel, lower_by(primitive._emulated), platform="cpu")
 
 
 def assert_same_as_jax(function, x, **options):

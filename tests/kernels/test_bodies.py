@@ -49,6 +49,17 @@ def test_every_choice_of_loops_to_write_out_gives_the_same(unrolling):
     assert_same_as_jax(function, inputs(1), ANY_SIZE._replace(unrollings=(unrolling,)))
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_outputs_of_nested_scans_are_summed_along_either_axis(axis):
+    def function(x):
+        def outer(y, _):
+            return lax.scan(lambda z, _: (jnp.sin(z + x[2]),) * 2, y, length=10)
+
+        return jnp.sum(lax.scan(outer, x[3], length=12)[1].sum(axis) ** 2)
+
+    assert_same_as_jax(function, inputs(4))
+
+
 def test_float64_keeps_its_digits(x64):
     assert_same_as_jax(CASES["scans"], inputs(2, dtype="f8"), tolerance=1e-12)
 

@@ -103,6 +103,14 @@ def test_args_and_settings_may_differ_by_lane(both, key):
     assert_same_results(*both(lambda: call(jnp.arange(6.0).reshape(2, 3), jnp.linspace(0.1, 1, 5))))
 
 
+def test_each_device_of_a_shard_map_runs_its_own(both, devices, key):
+    mesh, spec = jax.sharding.Mesh(devices, "runs"), jax.P("runs")
+    own = jax.vmap(lambda centre: towards(centre, key, max_steps=3).x)
+    call = jax.jit(jax.shard_map(own, mesh=mesh, in_specs=spec, out_specs=spec))
+    assert_agree(*both(lambda: call(jnp.arange(8.0))))
+    assert ("@mosaic_gpu" in lowered_for_cuda(call, jnp.ones(8))) != bool(choice.machine_obstacle())
+
+
 def test_the_gradient_of_an_optimum_is_right(both, key):
     for gradient in both(lambda: jax.grad(lambda c: towards(c, key).x.sum())(jnp.ones(3))):
         np.testing.assert_allclose(gradient, 1, rtol=1e-3)
@@ -209,7 +217,7 @@ def test_an_older_gpu_gets_no_kernel(monkeypatch):
         platform, compute_capability, device_kind = "gpu", "8.0", "A100"
 
     monkeypatch.setattr(jax, "__version_info__", (0, 12, 0))
-    monkeypatch.setattr(jax, "local_devices", lambda: [Device])
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [Device])
     assert "A100" in choice.machine_obstacle()
     Device.compute_capability = "10.0"
     assert choice.machine_obstacle() is None
