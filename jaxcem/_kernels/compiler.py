@@ -8,7 +8,7 @@ from jaxcem._core import jaxprs
 from jaxcem._core.tracing import Traced
 from jaxcem._kernels.body import Body
 from jaxcem._kernels.elements import Unrolling, completed
-from jaxcem._kernels.graph import Graph, Node, NoKernel, TooLong, Unsuited
+from jaxcem._kernels.graph import Node, NoKernel, ThreadGraph, TooLong, Unsuited
 from jaxcem._kernels.schedule import Branched, Footprint, Scheduler, Stage, footprint
 from jaxcem._kernels.tables import Tables
 from jaxcem._kernels.translation import Translation
@@ -17,7 +17,7 @@ from jaxcem._kernels.translation import Translation
 _MOST_CARRIED = 200
 
 
-class Limits(NamedTuple):
+class KernelLimits(NamedTuple):
     """What a function must keep to, for its kernel to be quick to compile and to run."""
 
     # They are tried in this order. Writing a loop out saves work, and keeping it saves compiling.
@@ -32,12 +32,12 @@ class Limits(NamedTuple):
     most_parallel_work: int
 
 
-USUAL = Limits(
+USUAL = KernelLimits(
     unrollings=(
         Unrolling(longest_sum=32, terms_a_turn=8),
         Unrolling(longest_sum=8, terms_a_turn=8),
         Unrolling(longest_sum=8),
-        Unrolling(longest_sum=128, follows_scans=False),
+        Unrolling(longest_sum=128, longest_held=128),
         Unrolling(longest_sum=128, keeps_scans=False),
     ),
     longest=3500,
@@ -55,7 +55,7 @@ class Compiled(NamedTuple):
     repeats: float
 
 
-def compiled(traced: Traced, outputs: Sequence[int], limits: Limits = USUAL) -> Compiled:
+def compiled(traced: Traced, outputs: Sequence[int], limits: KernelLimits = USUAL) -> Compiled:
     """For these outputs. The kernel's inputs are the constants, and then the arguments."""
     if jaxprs.has_callback(traced.jaxpr):
         raise NoKernel("The function prints, calls Python or has another effect")
@@ -80,10 +80,10 @@ def compiled(traced: Traced, outputs: Sequence[int], limits: Limits = USUAL) -> 
 
 
 def _compiled(
-    traced: Traced, wanted: Sequence[int], unrolling: Unrolling, limits: Limits
+    traced: Traced, wanted: Sequence[int], unrolling: Unrolling, limits: KernelLimits
 ) -> Compiled:
     # Some nodes turn out not to be needed.
-    translation = Translation(graph := Graph(2 * limits.longest), unrolling)
+    translation = Translation(graph := ThreadGraph(2 * limits.longest), unrolling)
     inputs = [translation.shared(*each) for each in enumerate(traced.constants)]
     for var in traced.jaxpr.invars:
         inputs.append(translation.argument(len(inputs), var.aval))
@@ -98,7 +98,7 @@ def _compiled(
     return Compiled(Body(stages, outputs, slots, digest[:16]), translation.tables, size, repeats)
 
 
-def _checked(found: Compiled, limits: Limits) -> Compiled:
+def _checked(found: Compiled, limits: KernelLimits) -> Compiled:
     if found.footprint.length > limits.longest:
         raise TooLong
     if found.footprint.most_carried > _MOST_CARRIED:

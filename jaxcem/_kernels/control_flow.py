@@ -8,12 +8,12 @@ from typing import Any
 
 from jaxcem._core import jaxprs
 from jaxcem._kernels import indexing, places
-from jaxcem._kernels.elements import SHORT_SCAN, Elements, Site, in_registers
-from jaxcem._kernels.graph import Graph, Node, NoKernel, OutOfOrder, ThreadLoop
+from jaxcem._kernels.elements import Elements, Site, in_registers
+from jaxcem._kernels.graph import Node, NoKernel, OutOfOrder, ThreadGraph, ThreadLoop
 from jaxcem._kernels.places import Index, Place
 
-# A short scan is written out if it asks to be, or if it carries more numbers than this.
-_LARGE_CARRY = 64
+# A scan of so few turns is written out if it asks to be, or if it carries so many numbers.
+_SHORT, _LARGE_CARRY = 8, 64
 
 
 def cond(site: Site, equation: Any, operands: list[Elements]) -> list[Elements]:
@@ -30,7 +30,7 @@ def cond(site: Site, equation: Any, operands: list[Elements]) -> list[Elements]:
     return list(map(selected, *(site.call(branch, given) for branch in branches)))
 
 
-def chosen_case(graph: Graph, which: Node, cases: Sequence[Node]) -> Node:
+def chosen_case(graph: ThreadGraph, which: Node, cases: Sequence[Node]) -> Node:
     node = cases[0]
     for number, case in enumerate(cases[1:], 1):
         is_chosen = which
@@ -82,13 +82,11 @@ class _Carried:
                 self._run if places.is_fixed(index) else graph.run(loop, around), kept
             )
 
-        held = in_registers(graph, like.shape, like.dtype, captured)
-
         def element(index: Index) -> Node:
-            if turn_of(index[0]) == self.turn:
-                return output.at(index[1:])
-            return held.at(index) if like.shape[0] <= SHORT_SCAN else captured(index)
+            return output.at(index[1:]) if turn_of(index[0]) == self.turn else captured(index)
 
+        if like.shape[0] <= self._site.unrolling.longest_held:
+            return in_registers(graph, like.shape, like.dtype, captured)
         return self._site.array(like, element)
 
     def _each(self, element: Callable[[int, Index], Node]) -> list[Elements]:
@@ -141,7 +139,7 @@ def scan(site: Site, equation: Any, operands: list[Elements]) -> list[Elements]:
         return site.call(params["jaxpr"], [*operands[:first], *carry, *rows])
 
     is_large = sum(math.prod(x.shape) for x in carry) > _LARGE_CARRY
-    is_better_unrolled = length <= SHORT_SCAN and (is_large or params["unroll"] != 1)
+    is_better_unrolled = length <= _SHORT and (is_large or params["unroll"] != 1)
     if is_better_unrolled or length < 2 or not site.unrolling.keeps_scans:
         rows: list[list[Elements]] = []
         for turn in range(length):

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxcem._kernels import places
-from jaxcem._kernels.graph import Graph, Node
+from jaxcem._kernels.graph import Node, ThreadGraph
 from jaxcem._kernels.places import Index
 
 R = TypeVar("R")
 # A chain of operations may be longer than Python's stack, so it is followed this far at a time.
 _DEEPEST = 40
-# The outputs of a scan of at most this many turns are kept in registers.
-SHORT_SCAN = 8
 
 
 class Outside(NamedTuple):
@@ -30,7 +28,7 @@ class Outside(NamedTuple):
 class Elements:
     def __init__(
         self,
-        graph: Graph,
+        graph: ThreadGraph,
         shape: Sequence[int],
         dtype: Any,
         element: Callable[[Index], Node],
@@ -62,7 +60,7 @@ class _TooDeep(Exception):
     """It holds the work that must be done first."""
 
 
-def completed(graph: Graph, work: Callable[[], R]) -> R:
+def completed(graph: ThreadGraph, work: Callable[[], R]) -> R:
     """`work()`, which asks for elements, and then all that the loops among those need."""
     waiting: list[Callable[[], Any]] = [work]
     while waiting or graph.unfinished:
@@ -76,7 +74,7 @@ def completed(graph: Graph, work: Callable[[], R]) -> R:
     return work()
 
 
-def in_registers(graph: Graph, shape: Sequence[int], dtype: Any, element: Any) -> Elements:
+def in_registers(graph: ThreadGraph, shape: Sequence[int], dtype: Any, element: Any) -> Elements:
     """From a function of fixed indices alone. At any other, every candidate is selected among."""
 
     def chosen(index: Index) -> Node:
@@ -104,8 +102,9 @@ class Unrolling(NamedTuple):
     # The longest sum that is, and how many terms of a longer one are added in each turn.
     longest_sum: int
     terms_a_turn: int = 1
-    # Whether a sum as long as a scan joins that loop, and whether scans are loops at all.
-    follows_scans: bool = True
+    # The longest scan whose outputs stay in registers. A sum over a longer one's joins its loop.
+    longest_held: int = 8
+    # Whether scans stay loops at all.
     keeps_scans: bool = True
 
 
@@ -113,7 +112,7 @@ class Unrolling(NamedTuple):
 class Site:
     """Where an equation stands, which is all that its rule needs to know of the rest."""
 
-    graph: Graph
+    graph: ThreadGraph
     unrolling: Unrolling
     # `translate(site, jaxpr, operands)` gives the outputs of an inner jaxpr.
     translate: Callable[["Site", Any, Sequence[Elements]], list[Elements]]

@@ -81,7 +81,7 @@ class Recurrence:
     following: Node | None = None
 
 
-class Graph:
+class ThreadGraph:
     """Makes nodes, of which it refuses too many.
 
     A `run` node runs a loop, and a `final` node is the value of a `carry` after that.

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxcem._kernels import places
 from jaxcem._kernels.elements import Elements, Site
-from jaxcem._kernels.graph import BOOL, Graph, Node, NoKernel
+from jaxcem._kernels.graph import BOOL, Node, NoKernel, ThreadGraph
 from jaxcem._kernels.places import Index, Place
 
 # Every element of a scatter's output is compared with each of this many targets at most.
@@ -176,7 +176,7 @@ RULES: dict[str, Callable[..., Node]] = {
 }
 
 
-def _starts(graph: Graph, indices: Elements, row: Index, axes: Any, rank: int) -> list[Node]:
+def _starts(graph: ThreadGraph, indices: Elements, row: Index, axes: Any, rank: int) -> list[Node]:
     """Where a window is asked to begin along each axis."""
     given = {axis: indices.at((*row, column)) for column, axis in enumerate(axes)}
     return [given.get(axis) or graph.constant(0, indices.dtype) for axis in range(rank)]
@@ -186,13 +186,13 @@ def _batched(row: Index, own_axes: Any, row_axes: Any) -> dict[int, Place]:
     return {axis: row[other] for axis, other in zip(own_axes, row_axes, strict=True)}
 
 
-def _corner(graph: Graph, starts: Sequence[Node], shape: Any, sizes: Any) -> list[Place]:
+def _corner(graph: ThreadGraph, starts: Sequence[Node], shape: Any, sizes: Any) -> list[Place]:
     """Where a window begins, once it has been moved inside the array."""
     parts = zip(starts, shape, sizes, strict=True)
     return [places.clamped_variable(graph, start, n - int(size) + 1) for start, n, size in parts]
 
 
-def _unmoved(graph: Graph, starts: Sequence[Node], corner: Sequence[Place]) -> list[Node]:
+def _unmoved(graph: ThreadGraph, starts: Sequence[Node], corner: Sequence[Place]) -> list[Node]:
     return [
         graph.apply("eq", start, graph.convert(places.as_node(graph, place), start.dtype))
         for start, place in zip(starts, corner, strict=True)
@@ -200,7 +200,7 @@ def _unmoved(graph: Graph, starts: Sequence[Node], corner: Sequence[Place]) -> l
 
 
 def _in_window(
-    graph: Graph, index: Index, corner: Sequence[Place], sizes: Any
+    graph: ThreadGraph, index: Index, corner: Sequence[Place], sizes: Any
 ) -> tuple[Index, list[Node]]:
     """The nearest index into the window, and the conditions for its being the index itself."""
     offsets = [(place - start, n) for place, start, n in zip(index, corner, sizes, strict=True)]
@@ -208,7 +208,9 @@ def _in_window(
     return tuple(places.clamped(graph, *offset) for offset in offsets), conditions
 
 
-def _where(graph: Graph, conditions: list[Node], made: Callable[[], Node], other: Node) -> Node:
+def _where(
+    graph: ThreadGraph, conditions: list[Node], made: Callable[[], Node], other: Node
+) -> Node:
     """`made()` where all the conditions hold. It is not called if they never do."""
     holds = graph.constant(np.True_, BOOL)
     for condition in conditions:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxcem._kernels.graph import BOOL, INT, Graph, Node
+from jaxcem._kernels.graph import BOOL, INT, Node, ThreadGraph
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +18,7 @@ class LinearForm:
     # Each is a node, the number of values from 0 up that it may take, and its factor.
     terms: tuple[tuple[Node, int, int], ...]
     offset: int
-    graph: Graph
+    graph: ThreadGraph
 
     def __add__(self, other: "Place") -> "Place":
         if isinstance(other, int):
@@ -58,17 +58,17 @@ Place: TypeAlias = int | LinearForm
 Index: TypeAlias = tuple[Place, ...]
 
 
-def _form(terms: Iterable[tuple[Node, int, int]], offset: int, graph: Graph) -> Place:
+def _form(terms: Iterable[tuple[Node, int, int]], offset: int, graph: ThreadGraph) -> Place:
     kept = tuple(term for term in terms if term[1] > 1 and term[2])
     return LinearForm(kept, offset, graph) if kept else offset
 
 
-def variable(graph: Graph, node: Node, size: int) -> Place:
+def variable(graph: ThreadGraph, node: Node, size: int) -> Place:
     """The place that a node holds, which is known to lie in `range(size)`."""
     return int(node.detail) if node.is_constant else _form([(node, size, 1)], 0, graph)
 
 
-def clamped_variable(graph: Graph, node: Node, size: int) -> Place:
+def clamped_variable(graph: ThreadGraph, node: Node, size: int) -> Place:
     """The place in `range(size)` that is nearest to any integer."""
     least, most = (graph.constant(end, node.dtype) for end in (0, size - 1))
     node = graph.apply("min", graph.apply("max", node, least), most)
@@ -84,7 +84,7 @@ def ends(place: Place) -> tuple[int, int]:
     return place.offset + low, place.offset + high
 
 
-def as_node(graph: Graph, place: Place) -> Node:
+def as_node(graph: ThreadGraph, place: Place) -> Node:
     if isinstance(place, int):
         return graph.constant(place, INT)
     total = as_node(graph, 0)
@@ -93,14 +93,14 @@ def as_node(graph: Graph, place: Place) -> Node:
     return graph.apply("add", total, as_node(graph, place.offset))
 
 
-def clamped(graph: Graph, place: Place, size: int) -> Place:
+def clamped(graph: ThreadGraph, place: Place, size: int) -> Place:
     low, high = ends(place)
     return (
         place if low >= 0 and high < size else clamped_variable(graph, as_node(graph, place), size)
     )
 
 
-def is_within(graph: Graph, place: Place, size: int) -> Node:
+def is_within(graph: ThreadGraph, place: Place, size: int) -> Node:
     """Whether it lies in `range(size)`."""
     low, high = ends(place)
     if high < 0 or low >= size or (low >= 0 and high < size):

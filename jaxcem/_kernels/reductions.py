@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcem._kernels import places
-from jaxcem._kernels.elements import SHORT_SCAN, Elements, Site
+from jaxcem._kernels.elements import Elements, Site
 from jaxcem._kernels.graph import BOOL, Node
 from jaxcem._kernels.places import Index, Place
 
@@ -75,7 +75,7 @@ def _folded(
         return _folded(site, op, lambda rest: term((place, *rest)), sizes[1:], dtype, loops)
 
     # A sum as long as a scan takes a term in each of its turns, so nothing is stored between them.
-    follows_scan = size > SHORT_SCAN and graph.has_scan(size) and site.unrolling.follows_scans
+    follows_scan = size > site.unrolling.longest_held and graph.has_scan(size)
     if not follows_scan and size <= site.unrolling.longest_sum:
         return combined([at(place) for place in range(size)] or [identity])
     width = 1 if follows_scan or len(sizes) > 1 else site.unrolling.terms_a_turn

@@ -11,14 +11,14 @@ from jax import lax
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.tracing import trace
-from jaxcem._kernels.compiler import USUAL, Limits, compiled
+from jaxcem._kernels.compiler import USUAL, KernelLimits, compiled
 from jaxcem._kernels.primitive import Threads, kernel
 
 R = TypeVar("R")
 
 
 def threaded(
-    function: Callable[..., R], grid: tuple[int, ...] = (), limits: Limits = USUAL
+    function: Callable[..., R], grid: tuple[int, ...] = (), limits: KernelLimits = USUAL
 ) -> Callable[..., R]:
     """`function(*index, *args)` at each index of the grid, whose axes then lead in every output.
 

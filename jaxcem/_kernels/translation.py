@@ -16,7 +16,7 @@ from jaxcem._core.derivatives import can_trace
 from jaxcem._kernels import control_flow, indexing, instructions, places, reductions
 from jaxcem._kernels.elements import Elements, Outside, Site, Unrolling
 from jaxcem._kernels.expansions import EXPANSIONS
-from jaxcem._kernels.graph import CHEAP, DTYPES, Graph, Node, NoKernel, TooLong
+from jaxcem._kernels.graph import CHEAP, DTYPES, Node, NoKernel, ThreadGraph, TooLong
 from jaxcem._kernels.places import Index
 from jaxcem._kernels.tables import Tables
 
@@ -35,7 +35,7 @@ _MOST_EQUATIONS = 20_000
 class Translation:
     """Of one function, with one choice of the loops to write out."""
 
-    def __init__(self, graph: Graph, unrolling: Unrolling) -> None:
+    def __init__(self, graph: ThreadGraph, unrolling: Unrolling) -> None:
         self.graph, self.tables = graph, Tables()
         self.top = Site(graph, unrolling, self._translated)
         # The operations that XLA would make for one call.
@@ -167,7 +167,7 @@ def _by_rule(site: Site, equation: Any, operands: list[Elements]) -> list[Elemen
     return [site.array(var.aval, functools.partial(element, number)) for number, var in outputs]
 
 
-def _elementwise(graph: Graph, equation: Any) -> Callable[..., Node]:
+def _elementwise(graph: ThreadGraph, equation: Any) -> Callable[..., Node]:
     name, params, (first, *_) = equation.primitive.name, equation.params, equation.invars
     dtype = equation.outvars[0].aval.dtype
     if name == "select_n":

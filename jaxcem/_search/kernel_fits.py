@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._kernels.choice import kernel_or
-from jaxcem._kernels.compiler import Limits
+from jaxcem._kernels.compiler import KernelLimits
 from jaxcem._kernels.elements import Unrolling
 from jaxcem._kernels.threaded import threaded
 from jaxcem._objective.local_problem import LocalProblem
@@ -18,10 +18,10 @@ R = TypeVar("R")
 
 # XLA takes hundreds of launches for one attempt, and seconds to compile them. So a thread gains
 # even though it computes the residuals anew for each sum over them.
-_LIMITS = Limits(
-    unrollings=(Unrolling(longest_sum=8), Unrolling(longest_sum=32)),
+_LIMITS = KernelLimits(
+    unrollings=tuple(Unrolling(longest_sum, longest_held=32) for longest_sum in (8, 16, 32)),
     longest=8000,
-    good_repeats=40,
+    good_repeats=5,
     most_repeats=40,
     most_parallel_work=1_000_000,
 )

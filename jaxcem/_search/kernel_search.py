@@ -111,10 +111,17 @@ def _evaluated(objective: Objective, rows: Callable[[Array], PyTree], size: int)
     callers = {name: getattr(objective, name) for name in ("value", "constraints", "equalities")}
     alone = objective.replace(**{name: f and OneRow(f) for name, f in callers.items()})
 
-    def in_thread(member: Array) -> Evaluation:
+    def by_itself(member: Array) -> Evaluation:
         return alone.evaluate(rows(member[None])).replace(candidates=None, residuals=None)
 
-    each = threaded(in_thread, (size,))()
+    def among_all(member: Array) -> Evaluation:
+        # A vectorized function may read other rows too. A thread makes only those that it does.
+        everyone = rows(jnp.arange(size, dtype=member.dtype) + 0 * member)
+        whole = objective.evaluate(everyone).replace(candidates=None, residuals=None)
+        return jax.tree.map(lambda leaf: leaf[member][None] if leaf.ndim else leaf, whole)
+
+    is_vectorized = any(f and f.program and f.program[1] > 1 for f in callers.values())
+    each = threaded(among_all if is_vectorized else by_itself, (size,))()
     # What has no row is the same in every thread.
     return jax.tree.map(lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf[0], each)
 

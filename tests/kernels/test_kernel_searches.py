@@ -74,6 +74,12 @@ SEARCHES = {
     ),
     "constraints": (rosenbrock, ZEROS, jaxcem.CE(64), {"constraint": lambda x: x[:2] - 0.3}),
     "a vectorized function": (jaxcem.vectorized(lambda x: (x**2).sum(1)), ZEROS, jaxcem.CE(40), {}),
+    "rows that depend on each other": (
+        jaxcem.vectorized(lambda x: ((x - x[::-1] / 2) ** 2).sum(1) + jnp.arange(40.0) / 9),
+        ZEROS,
+        jaxcem.CE(40),
+        {},
+    ),
     "chunks": (rosenbrock, ZEROS, jaxcem.CE(64, clip=True), {"evaluation_chunk_size": 16}),
     "iCEM": (swing, PLAN, jaxcem.CE(50, keep=3, explore=0.5, clip=True), {}),
     "annealed MPPI": (swing, PLAN, jaxcem.MPPI(50, annealing=0.8, horizon_annealing=0.9), {}),
@@ -204,6 +210,20 @@ def test_one_call_says_why_there_is_no_kernel(fn, options, reason, key):
     for _ in range(2):
         report = jaxcem.explain_kernel(jaxcem.minimize, fn, ZEROS, **options)
         assert bool(report) == (reason is None) and (reason or "kernel") in str(report)
+
+
+def test_a_fit_of_five_parameters_suits_a_kernel(key):
+    misfit = lambda p: p[0] * jnp.exp(-((TIMES - p[1]) ** 2) / p[2]) + p[3] * TIMES + p[4]
+    method = jaxcem.Auto(gradients=True, restarts=0)
+    assert jaxcem.explain_kernel(jaxcem.least_squares, misfit, jnp.ones(5), key=key, method=method)
+
+
+def test_a_policy_with_too_many_weights_to_draw_is_still_scored_in_a_kernel(key):
+    def episode(weights):
+        return lax.scan(lambda y, _: (jnp.tanh(weights @ y), y[0]), jnp.ones(7), length=50)[1].sum()
+
+    options = {"key": key, "method": jaxcem.CE(), "max_steps": 2}
+    assert jaxcem.explain_kernel(jaxcem.minimize, episode, jnp.zeros((7, 7)), **options)
 
 
 def test_a_report_says_when_no_call_gets_a_kernel(key):
