@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any, Literal, ParamSpec
 
+import jax
 from jax import Array
 from jax.sharding import Mesh
 
@@ -18,6 +19,7 @@ from jaxcem._methods.base import Method
 from jaxcem._methods.es import ES, as_normal
 from jaxcem._minimize.checked_call import Maximized, checked_call
 from jaxcem._minimize.programs import solve
+from jaxcem._minimize.standing_in import standing_in
 from jaxcem._minimize.watching import solve_watched
 from jaxcem._objective.risk import Risk
 from jaxcem._results.result import Result
@@ -152,8 +154,12 @@ def minimize(
     # A program that calls the host to draw a bar is not kept in JAX 0.10's disk cache.
     if any(option is not None for option in watching) or (progress and backend.is_untransformed()):
         result = hosting.guarded(solve_watched)(call, replicas, hosting, bool(progress), *watching)
-    else:
+    elif hosting.hosts:
         result = hosting.guarded(solve)(call, replicas, bool(progress))
+    else:
+        with standing_in(call, replicas) as stood_in:
+            result = solve(stood_in, replicas, bool(progress))
+            result = result if stood_in is call else jax.block_until_ready(result)
     result = hosting.with_aux(result)
     return with_shards_of(as_normal(family), result) if keeps_shards else result
 

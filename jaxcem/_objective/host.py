@@ -144,17 +144,8 @@ class Hosting:
     def _run(self, program: Callable[..., PyTree], *inputs: Any) -> PyTree:
         # A program that must wait for an input leaves the caller's thread, and takes Python along.
         jax.block_until_ready(inputs)
-        log = logging.getLogger("jax._src.callback")
-        log.addFilter(self._is_not_ours)
-        try:
+        with reraising(self._error):
             return jax.block_until_ready(program(*inputs))
-        except Exception:
-            # XLA passes on only the text of an exception.
-            if self._error() is None:
-                raise
-        finally:
-            log.removeFilter(self._is_not_ours)
-        raise self._error()  # type: ignore[misc]
 
     def with_aux(self, result: Result) -> Result:
         """The result, with the aux of a Python objective in place of its numbers."""
@@ -167,8 +158,25 @@ class Hosting:
     def _error(self) -> BaseException | None:
         return next((host.error for host in self.hosts.values() if host.error is not None), None)
 
-    def _is_not_ours(self, record: logging.LogRecord) -> bool:
-        return not record.exc_info or record.exc_info[1] is not self._error()
+
+@contextlib.contextmanager
+def reraising(own_error: Callable[[], BaseException | None]) -> Iterator[None]:
+    """XLA passes on only the text of a callback's exception. This raises the one that was kept."""
+
+    def is_not_ours(record: logging.LogRecord) -> bool:
+        return not record.exc_info or record.exc_info[1] is not own_error()
+
+    log = logging.getLogger("jax._src.callback")
+    log.addFilter(is_not_ours)
+    try:
+        yield
+    except Exception:
+        if own_error() is None:
+            raise
+    finally:
+        log.removeFilter(is_not_ours)
+    if (error := own_error()) is not None:
+        raise error
 
 
 def _tracers(tree: PyTree) -> list[Any]:

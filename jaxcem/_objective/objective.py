@@ -25,6 +25,7 @@ from jaxcem._objective.callers import Caller, Layout, OnJoined
 from jaxcem._objective.losses import Loss
 from jaxcem._objective.problem import Problem
 from jaxcem._objective.risk import Risk, risk_of
+from jaxcem._objective.stand_in import Traits
 from jaxcem._objective.tracing import callers_of
 
 # Values, the same with more digits if they have any, and the aux.
@@ -69,6 +70,8 @@ class Objective(Frozen):
     is_unrolled: bool = static(default=False)
     # For a fit, where `value` returns the residuals.
     loss: Loss | None = None
+    # Of the real functions, if these are stand-ins.
+    traits: Traits | None = None
 
     @classmethod
     def of(
@@ -127,14 +130,18 @@ class Objective(Frozen):
         return [caller for caller in callers if caller is not None]
 
     @property
-    def operations(self) -> float:
+    def operations(self) -> Number:
         """In one call of each function; infinite for Python, effects or loops of unknown length."""
+        if self.traits is not None:
+            return self.traits.operations
         programs = (caller.program for caller in self.callers)
         return sum(math.inf if one is None else jaxprs.cost(one[0].jaxpr)[0] for one in programs)
 
     @property
     def may_have_kinks(self) -> bool:
         """False if the functions are made of smooth operations alone."""
+        if self.traits is not None:
+            return self.traits.may_have_kinks
         programs = (f.program for f in (self.value, self.constraints, self.equalities) if f)
         return not all(one is None or jaxprs.is_smooth(one[0].jaxpr) for one in programs)
 

@@ -18,6 +18,7 @@ from jaxcem._objective.diagnosis import require_key
 from jaxcem._objective.host import Hosted
 from jaxcem._objective.losses import Loss
 from jaxcem._objective.problem import Problem, Vectorized
+from jaxcem._objective.stand_in import StandIn
 
 
 def callers_of(
@@ -32,6 +33,8 @@ def callers_of(
 
     def traced(name: str, normalise: Callable[[Any], Any], key: Array | None = None) -> Any:
         fn = getattr(problem, name)
+        if stand_in := _stand_in(fn):
+            return stand_in.caller(example, key, layout)
         kind = WholePopulation if isinstance(fn, Vectorized) else PerCandidate
         return kind.of(UserFunction(name, fn, problem.args, normalise), example, key, layout)
 
@@ -54,11 +57,12 @@ def callers_of(
         as_improved = partial(as_candidates, "what improve returns")
         return None if fn is None else traced("improve", lambda x: as_improved(x, example, ()))[0]
 
+    stand_in = _stand_in(problem.fn)
     if isinstance(problem.fn, Hosted):
         dtype, is_precise = working_dtype(example), True
         value = host_caller.for_values(problem.fn, dtype, layout, problem.has_aux, margins)
     else:
-        if is_noisy:
+        if is_noisy and not stand_in:
             require_key(problem.fn, problem.args)
         key = varying_like(jnp.zeros(2, jnp.uint32), example) if is_noisy else None
         value, (given, _) = traced("fn", as_pair, key)
@@ -72,4 +76,10 @@ def callers_of(
         "improve": improve(),
         "dtype": dtype,
         "is_precise": is_precise,
+        "traits": stand_in and stand_in.traits,
     }
+
+
+def _stand_in(fn: Any) -> StandIn | None:
+    fn = fn.fn if isinstance(fn, Vectorized) else fn
+    return fn if isinstance(fn, StandIn) else None

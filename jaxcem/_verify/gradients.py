@@ -15,6 +15,7 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import copies
 from jaxcem._families.base import chart_size, has_real_variables
 from jaxcem._objective.local_problem import LocalProblem
+from jaxcem._objective.objective import Objective
 from jaxcem._verify import newton
 
 # Differentiating a large function could cost more than the search did. So the check does so only
@@ -90,18 +91,24 @@ def has_movable_variables(local: LocalProblem) -> bool:
     return chart_size(start) > 0 and has_real_variables(start) and local.objective.improve is None
 
 
+def is_cheap_to_differentiate(objective: Objective, variables: int) -> bool:
+    """Whether derivatives would take little more time and memory than a step."""
+    if objective.traits is not None:
+        return objective.traits.is_cheap_to_differentiate
+    if (operations := objective.operations) > _MOST_OPERATIONS:
+        return False
+    programs = [caller.program[0].jaxpr for caller in objective.callers if caller.program]
+    kept = operations * max(jaxprs.largest_array(jaxpr, CPU) for jaxpr in programs)
+    is_short = sum(map(jaxprs.equations, programs)) <= _MOST_EQUATIONS
+    return is_short and kept * newton.directions(variables) <= _MOST_BYTES
+
+
 def can_differentiate(local: LocalProblem) -> bool:
     """False if JAX has no gradient, or if one might take much more time or memory than a step."""
     objective = local.objective
     if objective.is_precise or not has_movable_variables(local):
         return False
-    if (operations := objective.operations) > _MOST_OPERATIONS:
-        return False
-    programs = [caller.program[0].jaxpr for caller in objective.callers if caller.program]
-    kept = operations * max(jaxprs.largest_array(jaxpr, CPU) for jaxpr in programs)
-    if kept > _MOST_BYTES / newton.directions(chart_size(local.start)):
-        return False
-    if sum(map(jaxprs.equations, programs)) > _MOST_EQUATIONS:
+    if not is_cheap_to_differentiate(objective, chart_size(local.start)):
         return False
 
     def gradients(local: LocalProblem) -> Any:

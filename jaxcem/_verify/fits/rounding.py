@@ -59,8 +59,8 @@ class FitRounding(NamedTuple):
         error, size = columns.x_rounding(point), nonzero(row_norms(roots))
         terms = columns.lengths * point
         # Errors build up over the function's operations like a random walk.
-        operations = min(local.objective.operations, _MOST_OPERATIONS)
-        jitter = local.eps * (1 + operations**0.5 / 4)
+        operations = jnp.minimum(local.objective.operations, _MOST_OPERATIONS).astype(point.dtype)
+        jitter = local.eps * (1 + jnp.sqrt(operations) / 4)
         # Gains are shares of the value. The floor is the rounding if no parameters cancelled.
         errors = jnp.stack([error, jitter * row_norms(matmul(terms, columns.rows))])
         rounding, floor = rounding_of(jnp.ones_like(size), errors / size)
