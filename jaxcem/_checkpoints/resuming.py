@@ -141,6 +141,7 @@ def stored_defaults(folder: Folder | None) -> CallDefaults | None:
     return CallDefaults(
         affordable=None if affordable == "None" else int(affordable),
         is_noisy=found.get("is_noisy") == "True",
+        is_open_ended=found.get("seeks_agreement") == "True",
         is_joined=run.get("joined") == "True",
     )
 

@@ -62,6 +62,8 @@ class CallDefaults(NamedTuple):
     is_noisy: bool = False
     # False for a run that was saved with the leaves of its search space apart.
     is_joined: bool = True
+    # Whether the call leaves it to the method when to stop.
+    is_open_ended: bool = False
 
 
 class Hooks(Frozen, abc.ABC):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcem._core import checks
@@ -115,8 +116,28 @@ def _with_method_fitted(options: Options, facts: CallFacts) -> tuple[Options, Fa
         is_known = isinstance(options.max_evaluations, int) and options.max_steps is None
         budget = options.max_evaluations // _observations(options) if is_known else None
         has_own_noise = noise is not None and not noise.common
-        defaults = CallDefaults(affordable_population(family, budget), has_own_noise)
+        affordable, is_open_ended = (
+            affordable_population(family, budget),
+            _is_open_ended(options, family),
+        )
+        defaults = CallDefaults(affordable, has_own_noise, is_open_ended=is_open_ended)
+    options = options.replace(
+        pursues_budget=defaults.is_open_ended and not _is_open_ended(options, family)
+    )
     return options.replace(method=method._with_defaults(defaults, family), joining=joining), family
+
+
+def _is_open_ended(options: Options, family: Family) -> bool:
+    """Whether it is for the default's restarts to decide when the search has ended.
+
+    Runs can be seen to agree only in real variables with exact values.
+    """
+    method, ends = options.method, (options.max_evaluations, options.max_steps, options.target)
+    if not isinstance(method, Auto) or method.surrogate or method.gradients or method.noisy:
+        return False
+    others = method.limit, options.tolerance, options.separation, options.noise
+    is_real = chart_size(family) == family.dimension and all(jax.tree.leaves(family._continuous()))
+    return is_real and all(option is None for option in (*ends, *others))
 
 
 def _require_compatible(options: Options, family: Family, facts: CallFacts) -> None:

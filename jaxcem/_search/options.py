@@ -88,6 +88,8 @@ class Options(Frozen, kw_only=True):
     is_unrolled: bool = static(default=False)
     # Whether a search with gradients is known to make its first descent and no other.
     is_one_descent: bool = static(default=False)
+    # Whether a run that would have stopped when its restarts agreed has been resumed with a budget.
+    pursues_budget: bool = static(default=False)
     # Whether a search has much to compile, and only small arrays to work on.
     is_small: bool = static(default=False)
 

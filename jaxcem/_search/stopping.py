@@ -51,7 +51,7 @@ def status_of(
     spent, started = out_of_evaluations | out_of_steps, state.steps > 0
     stalled = _exceeds(state.convergence.stalled_iterations, options.patience, 1)
     if options.tolerance is None:
-        converged = started & flags.converged
+        converged = started & flags.converged & (not options.pursues_budget)
     else:
         widest = state.family.spread().max()
         tolerance = jnp.asarray(options.tolerance).astype(widest.dtype)

@@ -68,6 +68,8 @@ class CMA(Method):
     is_noisy: bool = static(default=False)
     # The default population, where the budget calls for a smaller one than usual.
     affordable: int | None = static(default=None)
+    # Whether the restarts round this method stop once they agree.
+    seeks_agreement: bool = static(default=False)
 
     def is_screened_on(self, family: Family) -> bool:
         return self.is_screened and family.dimension <= MOST_CORRELATED
@@ -94,6 +96,7 @@ class CMA(Method):
         return self.replace(
             affordable=None if is_chosen else defaults.affordable,
             is_noisy=self.is_noisy or defaults.is_noisy,
+            seeks_agreement=defaults.is_open_ended,
         )
 
     def begin(self, family: Family, dtype: Any, growth: Array | None) -> CMAMemory:

@@ -66,7 +66,7 @@ class Evolution(Frozen):
         lower, upper = chart.lower[:, None], chart.upper[:, None]
         draws = streams.uniform(key, (2 * size + 4, count), start.dtype)
         even, crossing, (first, second, weight, sure) = jnp.split(draws, [size, 2 * size])
-        members, parents = self._columns, self.members[self.steps % blocks]
+        members, parents = self.columns, self.members[self.steps % blocks]
 
         def member(u: Array) -> Array:
             return members.take((u * blocks * count).astype(jnp.int32), axis=1, mode="clip")
@@ -100,7 +100,7 @@ class Evolution(Frozen):
         least, most, best = new.values.min(), new.values.max(), state.best_value
         is_whole = (new.steps >= blocks) & (new.violations <= 0).all()
         is_level = most - least <= jnp.maximum(_rounding(least), _HOPELESS * (least - best))
-        has_gathered = (new._columns == new._columns[:, :1]).all() & (new.steps >= blocks)
+        has_gathered = (new.columns == new.columns[:, :1]).all() & (new.steps >= blocks)
         has_converged = (is_whole & is_level) | has_gathered
         ends = has_converged | (new.steps >= _GENERATIONS * blocks)
         has_best = ((new.values == best) & (new.violations <= 0)).any()
@@ -109,6 +109,11 @@ class Evolution(Frozen):
             has_settled=has_converged & has_best,
             record=jnp.where(has_best, best, new.record),
             steps=jnp.where(ends, 0, new.steps),
+        )
+
+    def ended_if(self, condition: Array) -> Self:
+        return self.replace(
+            is_on=self.is_on & ~condition, steps=jnp.where(condition, 0, self.steps)
         )
 
     def _selected(self, start: Family, told: Evaluation) -> Self:
@@ -134,7 +139,7 @@ class Evolution(Frozen):
         )
 
     @property
-    def _columns(self) -> Array:
+    def columns(self) -> Array:
         return jnp.moveaxis(self.members, 1, 0).reshape(self.members.shape[1], -1)
 
 

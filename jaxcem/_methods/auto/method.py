@@ -9,6 +9,7 @@ from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import when
 from jaxcem._families.base import Family, chart_size
+from jaxcem._methods.auto.agreement import Agreement, have_gathered
 from jaxcem._methods.auto.cma import CMA
 from jaxcem._methods.auto.coordinate_search import CoordinateSearch, coordinate_moves
 from jaxcem._methods.auto.evolution import Evolution
@@ -118,6 +119,8 @@ class Auto(HopsAndLargeRuns):
 
     def _first_plan(self, family: Family, growth: Array) -> Any:
         plan = super()._first_plan(family, growth)
+        if self.method.seeks_agreement:
+            plan = plan.replace(agreement=Agreement.start(family, self._evolves(family)))
         # A coordinate search needs a restart to end it, and exact values to know the best.
         if self.limit is not None or self.noisy or not 1 < chart_size(family) <= MOST_CORRELATED:
             return plan
@@ -153,11 +156,30 @@ class Auto(HopsAndLargeRuns):
         # Merits change from step to step, so members keep their own values and violations.
         told = state.evaluation or Evaluation(candidates, scores)
         state = _after_evolving(state.replace(evaluation=None), told)
+        if state.memory.plan.agreement is not None:
+            state = self._with_evolution_counted(state, was_on=evolution.is_on)
         # CMA's run is paused during an evolution. Without usable scores it neither learns nor ends.
         scores = jnp.where(evolution.is_on, jnp.inf, scores)
         state = self._after_run_step(state, candidates, scores)
         plan = state.memory.plan
-        return state.remembering(plan=plan.replace(evolution=plan.evolution.begun_if_due(state)))
+        evolution = plan.evolution.begun_if_due(state)
+        if plan.agreement is not None:
+            has_had_its_run = self._is_confirming(state) & ~plan.agreement.awaits_evolution
+            evolution = evolution.ended_if(has_had_its_run)
+        return state.remembering(plan=plan.replace(evolution=evolution))
+
+    def _with_evolution_counted(self, state: State, was_on: Array) -> State:
+        """A run of evolution confirms the best point by closing in on it, as any other run does."""
+        plan, evolution = state.memory.plan, state.memory.plan.evolution
+        has_arrived = have_gathered(state, evolution.columns) & self._is_confirming(state)
+        evolution = evolution.ended_if(has_arrived & (evolution.steps >= len(evolution.members)))
+        has_ended = was_on & ~evolution.is_on
+        agrees = has_arrived | (evolution.has_settled & self._is_confirming(state))
+        agreement = plan.agreement.replace(
+            runs=plan.agreement.runs + (has_ended & agrees).astype(jnp.int32),
+            awaits_evolution=plan.agreement.awaits_evolution & ~has_ended,
+        )
+        return state.remembering(plan=plan.replace(evolution=evolution, agreement=agreement))
 
     def _after_run_step(self, state: State, candidates: PyTree, scores: Array) -> State:
         if (search := state.memory.plan.coordinate_search) is not None:

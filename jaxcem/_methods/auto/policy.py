@@ -13,6 +13,7 @@ from jaxcem._core.lanes import select
 from jaxcem._core.ravel import copies
 from jaxcem._families.base import Family
 from jaxcem._methods.auto import niching
+from jaxcem._methods.auto.agreement import Agreement, has_arrived
 from jaxcem._methods.auto.cma import free_dimension
 from jaxcem._methods.auto.coordinate_search import CoordinateSearch
 from jaxcem._methods.auto.evolution import Evolution
@@ -55,6 +56,7 @@ class HopPlan(Frozen):
     score_to_beat: Record
     coordinate_search: CoordinateSearch | None = None
     evolution: Evolution | None = None
+    agreement: Agreement | None = None
 
 
 class HopsAndLargeRuns(Restarts):
@@ -62,6 +64,17 @@ class HopsAndLargeRuns(Restarts):
         zero, no = jnp.zeros_like(growth), jnp.asarray(False)
         spread = jnp.zeros_like(family.spread())
         return HopPlan(growth, jnp.zeros((), int), no, no, no, zero, spread, zero, zero + jnp.inf)
+
+    def has_converged(self, state: State) -> Array:
+        plan = state.memory.plan
+        if plan.agreement is None:
+            return super().has_converged(state)
+        return plan.agreement.is_reached & ~_has_gained(state) & self._best_has_settled(state)
+
+    def _is_confirming(self, state: State) -> Array:
+        """Whether the search is only making sure of its first run's answer."""
+        is_uncontested = state.memory.plan.agreement.is_uncontested
+        return is_uncontested & ~_has_gained(state) & self._best_has_settled(state)
 
     def _abandons(self, state: State, scores: Array) -> Array:
         if is_separating(state):
@@ -71,6 +84,8 @@ class HopsAndLargeRuns(Restarts):
         gap = state.memory.run_score - state.best_score
         is_level = scores.max() - scores.min() < _HOP_DEPTH * gap
         is_lost = super()._abandons(state, scores) | (plan.is_hop & (gap > 0) & (shrunk | is_level))
+        if plan.agreement is not None:
+            is_lost |= has_arrived(state) & self._is_confirming(state)
         if (search := plan.coordinate_search) is None:
             return is_lost
         taken = state.steps.astype(gap.dtype) - plan.began_at
@@ -85,6 +100,10 @@ class HopsAndLargeRuns(Restarts):
         share = jnp.where(plan.large_run_failed, jnp.maximum(share, _SHARE_AFTER_FAILURE), share)
         # The next large run will take about as long as all the others, so hops go first.
         in_all = 2 * plan.began_at - plan.hop_steps
+        if plan.agreement is not None and plan.evolution is not None:
+            # A confirming evolution earns the hops no further steps.
+            evolved = plan.evolution.all_steps.astype(in_all.dtype)
+            in_all -= jnp.where(plan.agreement.is_uncontested, 2 * evolved, 0)
         is_hop = plan.hop_steps < jnp.minimum(share, _HOP_SHARE_LIMIT) * in_all
 
         search, is_at_best = plan.coordinate_search, jnp.asarray(False)
@@ -98,6 +117,10 @@ class HopsAndLargeRuns(Restarts):
         larger = jnp.maximum(grown, jnp.clip(_FIRST_LEAP * dimension, 3, 8))
         large_runs = jnp.where(is_large, plan.large_runs + 1, plan.large_runs)
         width = _NARROWING ** (large_runs % _CYCLE).astype(state.family.dtype)
+        if plan.agreement is not None:
+            # To confirm a point takes independent runs, and not larger ones.
+            confirms = plan.agreement.is_uncontested & (plan.large_runs > 0)
+            larger, width = jnp.where(confirms, plan.growth, larger), jnp.where(confirms, 1, width)
         distance, width = (jnp.where(is_at_best, near, width) for near in (0, _REFINING_WIDTH))
         family = select(is_hop, _hop(state), _toward_best(state, distance, width))
         plan = plan.replace(
@@ -114,7 +137,7 @@ def _after_run(state: State) -> HopPlan:
     """The plan, with account taken of the run that has ended."""
     plan, best = state.memory.plan, state.best_score
     steps = state.steps.astype(best.dtype)
-    gained = plan.score_to_beat - best > jnp.sqrt(jnp.finfo(best.dtype).eps) * abs(best)
+    gained = _has_gained(state)
     search = plan.coordinate_search
     was_large = ~plan.is_hop & (True if search is None else ~search.is_at_best)
     return plan.replace(
@@ -123,7 +146,14 @@ def _after_run(state: State) -> HopPlan:
         hop_steps=plan.hop_steps + jnp.where(plan.is_hop, steps - plan.began_at, 0),
         began_at=steps,
         score_to_beat=best,
+        agreement=plan.agreement and plan.agreement.after_run(state, was_large, gained),
     )
+
+
+def _has_gained(state: State) -> Array:
+    """Whether the best score has fallen by more than rounding since this run began."""
+    best = state.best_score
+    return state.memory.plan.score_to_beat - best > jnp.sqrt(jnp.finfo(best.dtype).eps) * abs(best)
 
 
 def _best(state: State) -> PyTree:
