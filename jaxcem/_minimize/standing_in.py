@@ -52,7 +52,7 @@ class _Prepared:
     """For one problem with one set of shapes."""
 
     functions: OutsideFunctions
-    # By the name of the argument. Their numbers and operations are still to be filled in.
+    # By the name of the argument. Their numbers are still to be filled in.
     stand_ins: dict[str, StandIn]
     calls_a_step: int
     step_cost: int
@@ -63,7 +63,7 @@ class _Prepared:
 def standing_in(call: Call, replicas: Replicas) -> Iterator[Call]:
     """The call with stand-ins for its functions, or else as it is. Wait for its result inside."""
     is_alone = replicas.count is None and replicas.mesh is None
-    if not is_alone or not _is_eager_on_cpu():
+    if not is_alone or not _is_eager_on_cpu() or _would_miss_the_disk_cache():
         yield call
         return
     identity = snapshot_of(call.problem).key
@@ -95,6 +95,12 @@ def _is_eager_on_cpu() -> bool:
     is_plain = not jax.config.jax_disable_jit and jax.sharding.get_abstract_mesh().empty
     is_cpu = backend.certain_path() == backend.CPU and jax.default_backend() == "cpu"
     return is_plain and is_cpu and backend.is_untransformed()
+
+
+def _would_miss_the_disk_cache() -> bool:
+    """JAX 0.10 keeps no program that calls out on disk."""
+    has_cache = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
+    return bool(has_cache) and jax.__version_info__ < (0, 11)
 
 
 @compiled
@@ -132,8 +138,8 @@ def _types(traced: Traced) -> tuple[Any, ...]:
 def _can_stand_for(traced: Traced, run: Run, traits: Traits) -> bool:
     """A stand-in has every derivative. So the function must too, unless none will be taken."""
     inputs, outputs = jaxprs.signature(traced.jaxpr)
-    is_numeric = all(isinstance(aval.dtype, np.dtype) for aval in outputs)
-    if jaxprs.has_callback(traced.jaxpr) or not is_numeric:
+    is_real = all(isinstance(aval.dtype, np.dtype) and aval.dtype.kind != "c" for aval in outputs)
+    if jaxprs.has_callback(traced.jaxpr) or not is_real:
         return False
     options, needs = run.options, run.options.method.needs(run.family)
     is_needed = options.polish or options.loss or needs.gradients or needs.descents

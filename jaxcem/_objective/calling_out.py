@@ -23,11 +23,12 @@ from jaxlib import xla_client
 from jaxcem._core.ravel import is_float
 from jaxcem._core.tracing import Traced
 from jaxcem._numerics import streams
+from jaxcem._objective.words import from_words, to_words, written_as_words
 
 # From a function's constants and its flat arguments, to its flat outputs.
 Flat = Callable[..., list[Array]]
 # JAX keeps these for each thread, and a program may call out on any.
-_SETTINGS = ("enable_x64", "numpy_dtype_promotion", "numpy_rank_promotion")
+_SETTINGS = ("numpy_dtype_promotion", "numpy_rank_promotion")
 
 _numbers = itertools.count()
 # A program finds the functions of its call here, by number.
@@ -102,38 +103,40 @@ class OutsideCall:
         self._constants = jax.tree.map(
             lambda x: jax.device_put(np.asarray(streams.as_data(x)), _own_device()), constants
         )
+        self._is_wide = jax.enable_x64.value
         self._ready: dict[int, Callable[..., Any]] = {}
         self.error: BaseException | None = None
         _CALLS[self.number] = self
 
     def answer(self, site: "_Site", args: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
         try:
+            if self._is_wide != jax.enable_x64.value:
+                with jax.enable_x64(self._is_wide):
+                    return self.answer(site, args)
             if (function := self._ready.get(id(site))) is None:
                 constants = self._constants[site.name]
                 compiled = self._functions.compiled(site.name, site.recipe, constants, *args)
                 function = self._ready[id(site)] = functools.partial(compiled, constants)
-            return tuple(map(np.asarray, function(*args)))
+            return tuple(written_as_words(np.asarray(output)) for output in function(*args))
         except BaseException as error:
             self.error = error
             raise
 
 
 def _by_recipe(jaxpr: Any, recipe: tuple[Any, ...], constants: list[Array], *args: Array) -> Any:
-    def restored(constant: Array, var: Any) -> Array:
-        is_key = jnp.issubdtype(var.aval.dtype, jax.dtypes.prng_key)
-        like = jnp.zeros((), var.aval.dtype)
-        return (
-            jax.random.wrap_key_data(constant, impl=jax.random.key_impl(like))
-            if is_key
-            else constant
-        )
-
-    function: Flat = functools.partial(
-        jax.core.eval_jaxpr, jaxpr, list(map(restored, constants, jaxpr.constvars))
-    )
+    restored = list(map(_restored, constants, jaxpr.constvars))
+    function: Flat = functools.partial(jax.core.eval_jaxpr, jaxpr, restored)
     for step in recipe:
         function = functools.partial(step, function)
     return function(*args)
+
+
+def _restored(constant: Array, var: Any) -> Array:
+    """A key comes as its words."""
+    if not jnp.issubdtype(var.aval.dtype, jax.dtypes.prng_key):
+        return constant
+    kind = jax.random.key_impl(jnp.zeros((), var.aval.dtype))
+    return jax.random.wrap_key_data(constant, impl=kind)
 
 
 @functools.cache
@@ -195,9 +198,16 @@ def _lowered(context: Any, *operands: Any, site: _Site) -> Any:
         # A branch under `vmap` may have made copies of the number.
         return _CALLS[int(number.flat[0])].answer(site, args)
 
-    types = context.avals_in, context.avals_out
-    options = {"has_side_effect": False, "returns_token": False}
-    return mlir.emit_python_callback(context, callback, None, list(operands), *types, **options)[0]
+    outputs = [jax.ShapeDtypeStruct(*kind) for kind in site.outputs]
+    in_words = [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(_in_words, outputs)]
+    calling, reading = context.replace(avals_out=in_words), context.replace(avals_in=in_words)
+    given = calling, callback, None, list(operands), context.avals_in, in_words
+    words = mlir.emit_python_callback(*given, has_side_effect=False, returns_token=False)[0]
+    return mlir.lower_fun(lambda *words: list(map(from_words, words, outputs)))(reading, *words)
+
+
+def _in_words(outputs: list[Array]) -> list[Array]:
+    return list(map(to_words, outputs))
 
 
 _call_out.def_abstract_eval(lambda *_, site: [jax.core.ShapedArray(*x) for x in site.outputs])

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct, lax
+from jax import Array, ShapeDtypeStruct
 
 from jaxcem._core import floating_point, jaxprs
 from jaxcem._core.backend import require_cpu
@@ -18,6 +18,7 @@ from jaxcem._numerics.precise import Precise
 from jaxcem._objective import outputs
 from jaxcem._objective.callers import Caller, Layout
 from jaxcem._objective.host import HOSTS, Host, Hosted
+from jaxcem._objective.words import from_words, read_words, to_words, written_as_words
 
 NO_GRADIENTS = "a function under on_host has no derivatives, so none pass through it"
 _SCOPE = "on_host"
@@ -47,14 +48,14 @@ class HostCaller(Caller):
         bare = self.replace(hosted=hosted.replace(number=None, traced_args=None))
         callback = functools.partial(bare._call, jax.tree.map(jnp.result_type, inputs), returned)
         with jax.named_scope(_SCOPE):
-            sent = jax.tree.map(_to_words, inputs)
-            wanted = jax.eval_shape(lambda tree: jax.tree.map(_to_words, tree), returned)
+            sent = jax.tree.map(to_words, inputs)
+            wanted = jax.eval_shape(lambda tree: jax.tree.map(to_words, tree), returned)
             words = jax.pure_callback(callback, wanted, sent, vmap_method="expand_dims")
-        return jax.tree.map(_from_words, words, returned)
+        return jax.tree.map(from_words, words, returned)
 
     def _call(self, types: PyTree, returned: PyTree, words: PyTree) -> PyTree:
         """Every input has a leading axis for each enclosing `vmap`, of size 1 if it is shared."""
-        inputs = jax.tree.map(_read, words, types)
+        inputs = jax.tree.map(read_words, words, types)
         rank = inputs[0].ndim
         batch = np.broadcast_shapes(*(x.shape[:rank] for x in jax.tree.leaves(inputs)))
         is_active, numbers, *given = jax.tree.map(
@@ -71,7 +72,7 @@ class HostCaller(Caller):
         except BaseException as error:
             host.error = error
             raise
-        return jax.tree.map(_written, results)
+        return jax.tree.map(written_as_words, results)
 
     def _in_lanes(self, host: Host, given: list[PyTree], lanes: list[Any]) -> list[PyTree]:
         """The calls of all lanes go out together, so that an executor can run them in parallel."""
@@ -139,21 +140,3 @@ def _at(tree: PyTree, index: Any) -> PyTree:
     """Copies, which the function is free to change or keep."""
     leaves, structure = flatten(tree)
     return structure.unflatten(leaf[index].copy() for leaf in leaves)
-
-
-# A callback may run on a thread where `jax.enable_x64` is off, so wide numbers cross as two words.
-def _to_words(leaf: Array) -> Array:
-    return lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype.itemsize == 8 else leaf
-
-
-def _from_words(words: Array, like: Any) -> Array:
-    return lax.bitcast_convert_type(words, like.dtype) if like.dtype.itemsize == 8 else words
-
-
-def _read(words: Array, dtype: Any) -> np.ndarray:
-    array = np.asarray(words)
-    return np.ascontiguousarray(array).view(dtype)[..., 0] if dtype.itemsize == 8 else array
-
-
-def _written(array: np.ndarray) -> np.ndarray:
-    return array[..., None].view(np.uint32) if array.dtype.itemsize == 8 else array

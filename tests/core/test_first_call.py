@@ -32,7 +32,7 @@ MOST_FUSIONS = {
     "Optuna": 615,
     "estimate": 795,
     "quantile": 870,
-    "100 scalars": 670,
+    "100 scalars": 770,
     "200 leaves": 910,
 }
 
