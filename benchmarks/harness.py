@@ -38,6 +38,11 @@ def interleaved(
 ) -> tuple[dict[str, float], dict[str, float]]:
     """The median seconds of each run, taken in turns, and the extra that its first call took."""
     first = {name: seconds(run) for name, run in runs.items()}
+    for name, run in runs.items():
+        # An eager search is fused at its eighth call, and then has its lasting speed.
+        if rounds > 1 and seconds(run) < min(first[name] / 4, 0.5):
+            for _ in range(6):
+                seconds(run)
     times = [{name: seconds(run) for name, run in runs.items()} for _ in range(rounds)]
     medians = {name: statistics.median(row[name] for row in times) for name in runs}
     return medians, {name: first[name] - medians[name] for name in runs}

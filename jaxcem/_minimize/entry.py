@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable
 from typing import Any, Literal, ParamSpec
 
-import jax
 from jax import Array
 from jax.sharding import Mesh
 
@@ -15,11 +14,11 @@ from jaxcem._core import backend
 from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.sharded_weights import beside_weights
 from jaxcem._drivers.devices import Replicas
+from jaxcem._drivers.standing_in import standing_in
 from jaxcem._methods.base import Method
 from jaxcem._methods.es import ES, as_normal
 from jaxcem._minimize.checked_call import Maximized, checked_call
-from jaxcem._minimize.programs import solve
-from jaxcem._minimize.standing_in import standing_in
+from jaxcem._minimize.programs import prepared, solve
 from jaxcem._minimize.watching import solve_watched
 from jaxcem._objective.risk import Risk
 from jaxcem._results.result import Result
@@ -82,6 +81,7 @@ def minimize(
         args: Further arguments for `fn` and the other functions. Numbers and arrays are traced.
         max_evaluations: The most calls of `fn`. With no budget at all, 20,000 a dimension, kept
             between 100,000 and 1,000,000, and at least 100 steps; a hundredth with a surrogate.
+            The default method then stops sooner, if its restarts agree.
         max_steps: The most steps.
         target: Stop at a value this good.
         tolerance: Stop when no coordinate's spread exceeds this; 0 never does. By default a run
@@ -157,9 +157,8 @@ def minimize(
     elif hosting.hosts:
         result = hosting.guarded(solve)(call, replicas, bool(progress))
     else:
-        with standing_in(call, replicas) as stood_in:
-            result = solve(stood_in, replicas, bool(progress))
-            result = result if stood_in is call else jax.block_until_ready(result)
+        with standing_in(call.problem, replicas, lambda: prepared(call)) as (problem, awaited):
+            result = awaited(solve(call._replace(problem=problem), replicas, bool(progress)))
     result = hosting.with_aux(result)
     return with_shards_of(as_normal(family), result) if keeps_shards else result
 

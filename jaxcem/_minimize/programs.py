@@ -1,5 +1,6 @@
 """The compiled programs that carry out a call of `minimize`."""
 
+import numpy as np
 from jax import Array
 
 from jaxcem._core import backend
@@ -10,11 +11,33 @@ from jaxcem._drivers.devices import Replicas
 from jaxcem._drivers.job import Job, checked_if_due
 from jaxcem._drivers.loop import Loop
 from jaxcem._drivers.rounds import Rounds
+from jaxcem._drivers.standing_in import Preparation
+from jaxcem._families.base import chart_size
+from jaxcem._objective.stand_in import Traits
 from jaxcem._results.result import Result
 from jaxcem._search.call import Call, traced_run
 from jaxcem._search.finishing import as_given
 from jaxcem._search.options import Options
 from jaxcem._search.run import Run
+from jaxcem._search.seeded import SeededSearch
+from jaxcem._verify.gradients import is_cheap_to_differentiate
+
+
+@compiled
+def prepared(call: Call) -> Preparation:
+    """For a search on stand-ins."""
+    run = traced_run(call, None)
+    if isinstance(run, SeededSearch):
+        return Preparation(Static(None), {})
+    objective, options, needs = run.objective, run.options, run.options.method.needs(run.family)
+    is_cheap = is_cheap_to_differentiate(objective, chart_size(run.family))
+    traits = Traits(np.float32(objective.operations), objective.may_have_kinks, is_cheap)
+    descends = options.polish or options.loss or needs.gradients or needs.descents
+    is_differentiated = bool(descends or objective.is_constrained or is_cheap)
+    calls_a_step = len(call.problem.functions) * (run.step_cost if needs.descents else 1)
+    calls_out = float(calls_a_step) * options.most_steps(run.step_cost)
+    preparation = Preparation.of(call.problem, objective, traits, is_differentiated)
+    return preparation._replace(calls_out=calls_out)
 
 
 def solve(call: Call, replicas: Replicas, progress: bool) -> Result:

@@ -142,8 +142,8 @@ def _restored(constant: Array, var: Any) -> Array:
 @functools.cache
 def _own_device() -> Any:
     """With threads of its own. Those of JAX's client may all be waiting for these functions."""
-    (device,) = xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()
-    return jax.NamedSharding(jax.sharding.Mesh(np.array([device]), ("outside",)), jax.P())
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return jax.NamedSharding(jax.sharding.Mesh(np.array(client.devices()), ("outside",)), jax.P())
 
 
 def _placed_type(array: Any) -> Any:

@@ -9,10 +9,11 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxcem
 from jaxcem._core.tracing import trace
-from jaxcem._minimize import standing_in
+from jaxcem._drivers import standing_in
 from jaxcem._objective import calling_out
 from jaxcem._objective.calling_out import OutsideCall
 
@@ -137,3 +138,11 @@ def test_a_function_with_no_gradient_is_refused_as_under_jit(key):
         except (TypeError, ValueError) as error:
             outcomes.append(str(error))
     assert outcomes[0] == outcomes[1]
+
+
+def test_an_edited_event_compiles_no_estimator(key):
+    nominal = jaxcem.Normal(np.zeros(4, np.float32))
+    jaxcem.estimate(lambda x: x[0] - x[1], nominal, 5.0, key=key)
+    with compiled_loops() as loops:
+        edited = jaxcem.estimate(lambda x: x.sum() / 2, nominal, 4.0, key=key)
+    assert not loops and edited.value == pytest.approx(stats.norm.sf(4), rel=0.15)

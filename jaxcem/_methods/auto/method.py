@@ -38,8 +38,8 @@ class Auto(HopsAndLargeRuns):
     Args:
         population: The candidates in one step. The default follows from the search space and the
             budget; with a surrogate it is 1.
-        restarts: The most restarts to make. By default they go on until the target or the budget;
-            0 stops as soon as the first run converges.
+        restarts: The most restarts to make. By default they go on until the target or the budget,
+            or with neither until they agree. 0 stops as soon as the first run converges.
         surrogate: Let a model of the values choose which candidates are evaluated, for objectives
             that cost more than the model does. Above 100 variables it is not used.
         noisy: For `ask` and `tell`: expect noisy values, and average over a growing sample. The

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcem._core import backend, checks
@@ -15,6 +16,7 @@ from jaxcem._core.frozen import Frozen, Number, PyTree, static
 from jaxcem._core.programs import Deferred
 from jaxcem._drivers.devices import Replicas
 from jaxcem._drivers.progress import close_after
+from jaxcem._drivers.standing_in import Preparation, standing_in
 from jaxcem._families.base import Family
 from jaxcem._families.joining import Joining, joining_of
 from jaxcem._families.product import as_distribution
@@ -24,6 +26,7 @@ from jaxcem._objective.callers import Layout
 from jaxcem._objective.host import Hosting
 from jaxcem._objective.objective import Objective
 from jaxcem._objective.problem import Problem
+from jaxcem._objective.stand_in import Traits
 from jaxcem._rare.entry.estimation import Estimation
 from jaxcem._rare.entry.quantile import QuantileEstimation, pilot_plan
 from jaxcem._rare.estimators.adaptive import AdaptiveMixture, AfterModeSearch
@@ -88,7 +91,11 @@ class Request(Frozen):
         inputs = with_usable_args(hosting.problem, self.nominal), self, streams.as_key(key)
         replicas = Replicas.of(count, chunk_size, mesh, inputs)
         replicas = replicas.beside_python(mesh) if hosting.hosts else replicas
-        return hosting.guarded(_answer)(*inputs, replicas)
+        if hosting.hosts:
+            return hosting.guarded(_answer)(*inputs, replicas)
+        with standing_in(inputs[0], replicas, lambda: _prepared(*inputs, replicas)) as chosen:
+            problem, awaited = chosen
+            return awaited(_answer(problem, *inputs[1:], replicas))
 
     @property
     def joining(self) -> Joining | None:
@@ -107,6 +114,14 @@ def _answer(problem: Problem, request: Request, key: Array, replicas: Replicas) 
     is_small = request.budget * nominal.dimension <= _SMALL_ESTIMATE
     run = _whole if request.progress else _in_stages
     return run(problem, request, key, replicas, is_small=is_small)
+
+
+@compiled
+def _prepared(problem: Problem, request: Request, key: Array, replicas: Replicas) -> Preparation:
+    objective = _estimation(problem, request, key, replicas).task.limit_state.objective
+    traits = Traits(np.float32(objective.operations), objective.may_have_kinks, True)
+    blocks = request.budget / min(request.method._block_sizes(request.budget))
+    return Preparation.of(problem, objective, traits, True)._replace(calls_out=blocks)
 
 
 @compiled
