@@ -67,6 +67,7 @@ def in_new_process(name: str, checkout: pathlib.Path, versions: str, cache: str 
     settings = {"PYTHONPATH": str(checkout), "JAX_LOGGING_LEVEL": "CRITICAL"}
     settings |= {"JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)).lower()}
     settings |= {"JAX_COMPILATION_CACHE_DIR": cache}
+    settings |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2"}
     line = [sys.executable, HERE, name, "--measure", versions]
     return json.loads(subprocess.check_output(line, env=os.environ | settings))
 
