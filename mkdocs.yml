@@ -80,6 +80,8 @@ nav:
       - "Notebook: a cart-pole": notebooks/cart_pole.md
   - Expensive objectives:
       - Few evaluations: few-evaluations.md
+      - Tuning in rounds: tuning.md
+      - "Notebook: tuning a Flax model": notebooks/tuning.md
       - Objectives outside JAX: python-objectives.md
   - Rare events:
       - Probabilities and quantiles: rare-events.md

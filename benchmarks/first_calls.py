@@ -50,18 +50,18 @@ def squares(x: Any) -> Array:
     return sum(jnp.sum((leaf.astype(jnp.float32) - 0.3) ** 2) for leaf in jax.tree.leaves(x))
 
 
-def surrogate() -> jaxcem.Result:
+def surrogate(population: int = 1) -> jaxcem.Result:
     space = {
         "rate": jaxcem.LogUniform(1e-5, 1.0),
         "depth": jaxcem.Integer(1, 8),
         "kind": jaxcem.Categorical([1, 1, 1]),
         "dropout": jaxcem.Uniform(0.0, 1.0),
     }
-    method = jaxcem.Auto(surrogate=True)
+    method = jaxcem.Auto(population, surrogate=True)
     return jaxcem.minimize(squares, space, key=jax.random.key(0), method=method, max_evaluations=60)
 
 
-def five_trials() -> Callable[[], Any]:
+def seven_trials() -> Callable[[], Any]:
     import optuna
 
     import jaxcem.optuna
@@ -73,7 +73,7 @@ def five_trials() -> Callable[[], Any]:
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(sampler=jaxcem.optuna.Sampler(seed=0))
-    return partial(study.optimize, objective, n_trials=5)
+    return partial(study.optimize, objective, n_trials=7)
 
 
 def rare(function: Callable[..., Any], given: float) -> Any:
@@ -127,7 +127,8 @@ CALLS: dict[str, Callable[[], Callable[[], Any]]] = {
     "Constraint and polish": _plain(in_a_ball),
     "Its gradient": _plain(gradient),
     "Surrogate": _plain(surrogate),
-    "Optuna": five_trials,
+    "Surrogate, rounds": _plain(surrogate, 8),
+    "Optuna": seven_trials,
     "estimate": _plain(rare, jaxcem.estimate, 12.0),
     "quantile": _plain(rare, jaxcem.quantile, 1e-5),
     "4 vectors": _plain(four_kinds, 4, (25,)),

@@ -22,7 +22,6 @@ from sklearn import (
 
 import jaxcem.optuna
 
-TRIALS = 60
 SCALERS = {
     "none": preprocessing.FunctionTransformer,
     "standard": preprocessing.StandardScaler,
@@ -80,17 +79,21 @@ def neighbours_on_cancer(trial: optuna.Trial) -> float:
 
 
 TASKS = svm_on_digits, boosting_on_diabetes, neighbours_on_cancer
+# A sampler, with its rounds and the trials in each.
 SAMPLERS = {
-    "jaxcem": jaxcem.optuna.Sampler,
-    "TPE": optuna.samplers.TPESampler,
-    "random": optuna.samplers.RandomSampler,
+    "jaxcem, 6 × 8": (jaxcem.optuna.Sampler, 6, 8),
+    "jaxcem, 64 × 1": (jaxcem.optuna.Sampler, 64, 1),
+    "TPE, 64 × 1": (optuna.samplers.TPESampler, 64, 1),
 }
 
 
-def best_losses(task: Callable[[optuna.Trial], float], sampler: str, seeds: int) -> list[float]:
-    studies = [optuna.create_study(sampler=SAMPLERS[sampler](seed=seed)) for seed in range(seeds)]
-    for study in studies:
-        study.optimize(task, n_trials=TRIALS)
+def best_losses(task: Callable[[optuna.Trial], float], name: str, seeds: int) -> list[float]:
+    sampler, rounds, size = SAMPLERS[name]
+    studies = [optuna.create_study(sampler=sampler(seed=seed)) for seed in range(seeds)]
+    for study in studies * rounds:
+        trials = [study.ask() for _ in range(size)]
+        for trial, value in zip(trials, list(map(task, trials)), strict=True):
+            study.tell(trial, value)
     return [study.best_value for study in studies]
 
 
@@ -101,7 +104,7 @@ def summary(losses: list[float]) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--only", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     options = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)

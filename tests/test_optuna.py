@@ -4,6 +4,7 @@ import math
 import pickle
 import subprocess
 import sys
+import time
 
 import numpy as np
 import optuna
@@ -227,3 +228,23 @@ def test_no_combination_repeats_while_others_are_untried_and_choices_may_be_list
         study = study_of(objective, 63)
     assert len({repr(trial.params) for trial in study.trials[:60]}) == 60
     assert study.best_params == {"layers": [64, 64], "a": 0, "b": 0.0}
+
+
+@pytest.mark.slow
+def test_trials_that_run_at_once_differ_and_find_the_minimum():
+    def best_of(seed):
+        study = optuna.create_study(sampler=jaxcem.optuna.Sampler(seed))
+        for _ in range(5):
+            trials = [study.ask() for _ in range(8)]
+            for trial, value in zip(trials, list(map(bowl, trials)), strict=True):
+                study.tell(trial, value**0.5)
+        shares = [(t.params["x"] + 5e9) / 1e10 for t in study.trials]
+        assert sorted(int(8 * share) for share in shares[:8]) == list(range(8))
+        assert np.std(shares[8:16]) > 0.02 and len({t.value for t in study.trials}) == 40
+        return study.best_value
+
+    # The best of 40 random trials has a median of about 0.8.
+    assert np.median([best_of(seed) for seed in range(5)]) < 0.1
+    threaded = optuna.create_study(sampler=jaxcem.optuna.Sampler(0))
+    threaded.optimize(lambda trial: time.sleep(0.02) or bowl(trial), n_trials=48, n_jobs=8)
+    assert threaded.best_value < 0.05

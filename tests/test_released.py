@@ -12,6 +12,7 @@ import pytest
 import released_calls
 import released_calls_0_2
 import released_calls_0_3
+import released_rounds_0_3
 from cases import all_finite, assert_trees_close, further, lane, slow
 from released_calls import fence
 
@@ -40,6 +41,8 @@ FORMER_NAMES = {
 }
 # These only switched a part off, in a run that began before there was one.
 DROPPED = re.compile(r"\.(is_enabled|scale\.rate)$")
+# A surrogate's parts since then. Its one length is now repeated for each variable.
+ADDED = re.compile(r"\.surrogate\.(stage|trials|awaited|model\.process)\.")
 
 
 def in_each_release(table):
@@ -70,6 +73,7 @@ def unpickled(stored, kind, name):
     """The object, once each of its arrays has been found under the name that it had."""
     value, plain = pickle.loads((stored / kind / f"{name}.pickle").read_bytes())
     leaves = {former_name(path): leaf for path, leaf in jax.tree.leaves_with_path(value)}
+    leaves = {name: leaf for name, leaf in leaves.items() if not ADDED.search(name)}
     plain = {name: array for name, array in plain.items() if not DROPPED.search(name)}
     np.testing.assert_equal(jax.device_get(leaves), plain)
     return value
@@ -121,7 +125,11 @@ def test_a_pickled_quantile_and_expectation_open(stored, release):
 def test_a_saved_state_is_the_pickled_one(stored, name):
     like = jax.eval_shape(lambda: released_calls_0_2.first_state(name))
     loaded = jaxcem.load_state(stored / "0.2.0" / "states" / name, like)
-    assert_trees_close(loaded, unpickled(stored / "0.2.0", "pickled-states", name), 0, 0)
+    pickled = unpickled(stored / "0.2.0", "pickled-states", name)
+    if (surrogate := loaded.surrogate) is not None:
+        model = surrogate.model.replace(process=pickled.surrogate.model.process)
+        loaded = loaded.replace(surrogate=surrogate.replace(model=model, awaited=None))
+    assert_trees_close(loaded, pickled, 0, 0)
 
 
 @pytest.mark.slow
@@ -143,7 +151,12 @@ def test_a_checkpoint_ends_as_it_did_in_its_release(stored, name, tmp_path):
     for kind in ("finished", "cut-off"):
         folder = shutil.copytree(stored / "0.2.0" / kind / name, tmp_path / kind)
         found = with_last_stages_of(expected, released_calls_0_2.solve(name, folder), name, kind)
-        if kind == "cut-off" and name in ("Auto-noisy", "Auto-wide"):
+        found = found.replace(_trials=None)
+        if kind == "cut-off" and "surrogate" in name:
+            # The model has other kernels than it had, and so chooses other points.
+            assert_trees_close((found.steps, found.status), (expected.steps, expected.status), 0, 0)
+            assert np.all(found.feasible) and np.all(found.value < 2 * expected.value + 1)
+        elif kind == "cut-off" and name in ("Auto-noisy", "Auto-wide"):
             # Under noise the worse half has other weights than it had, so the path bends a little.
             assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)
             assert_trees_close(found.distribution, expected.distribution, rtol=0, atol=0.2)
@@ -279,3 +292,24 @@ def test_a_sweep_ends_as_it_did_in_its_release(stored, kind, ended, paused, tmp_
     folder = shutil.copytree(stored / "0.3.0" / "sweeps" / kind, tmp_path / kind)
     found, expected = released_calls_0_3.sweep(folder), unpickled_sweep(stored)[0]
     assert_trees_close(list(found), list(expected), rtol=1e-3, atol=1e-3)
+
+
+def test_a_surrogate_of_format_3_gets_a_larger_archive_and_loses_no_row(tmp_path):
+    calls, path = released_rounds_0_3, pathlib.Path(__file__).parent / "released"
+    shutil.unpack_archive(path / "rounds-0.3.0.zip", tmp_path)
+    values, like = np.load(tmp_path / "values.npz"), calls.METHOD.init(calls.SEARCH, calls.KEY)
+    surrogate = jaxcem.load_state(tmp_path / "state", like).surrogate
+    rows = jax.tree.map(lambda leaf: leaf[:11], (surrogate.candidates, surrogate.values))
+    assert surrogate.count == surrogate.trials.count == 11
+    np.testing.assert_allclose(np.sort(rows[1]), np.sort(values["told"]), rtol=1e-6)
+    np.testing.assert_allclose(jax.vmap(calls.cost)(rows[0]), rows[1], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_searches_and_sweeps_in_rounds_of_format_3_go_on(tmp_path):
+    calls, path = released_rounds_0_3, pathlib.Path(__file__).parent / "released"
+    shutil.unpack_archive(path / "rounds-0.3.0.zip", tmp_path)
+    values = np.load(tmp_path / "values.npz")
+    assert calls.solve(tmp_path / "search", 3).value == values["search"]
+    assert calls.solve(tmp_path / "search", 15).value == pytest.approx(0.1, abs=1e-3)
+    np.testing.assert_array_equal(calls.sweep(tmp_path / "sweep").value, values["sweep"])

@@ -20,6 +20,7 @@ import numpy as np
 
 from jaxcem._checkpoints.migrations import FORMAT
 from jaxcem._checkpoints.names import by_stored_name
+from jaxcem._checkpoints.old_surrogate import with_current_surrogate
 from jaxcem._core import checks
 from jaxcem._core.frozen import PyTree
 
@@ -89,6 +90,7 @@ class Folder:
     def filled(self, blank: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
         """A tree like `blank` that holds these arrays, or a refusal if they do not fit it."""
         wanted = by_stored_name(blank)
+        arrays = with_current_surrogate(arrays, wanted)
         ours, theirs = (
             {(name, array.shape, array.dtype) for name, array in named.items()}
             for named in (wanted, arrays)

@@ -12,6 +12,7 @@ OLD_PATHS = {
     "_methods.refit.DynamicSmoothing": "_methods.parts.refit.DynamicSmoothing",
     "_methods.weighting.Softmax": "_methods.parts.weighting.Softmax",
     "_methods.auto.sweep.Sweeps": "_methods.auto.coordinate_search.CoordinateSearch",
+    "_methods.auto.surrogate.memory.Frame": "_methods.auto.surrogate.frame.Frame",
     "_methods.needs.Needs": "_methods.hooks.Needs",
     "_methods.parts.archive.Archive": "_methods.archive_ce.Archive",
     "_methods.parts.reference.ReferenceMemory": "_methods.mras.ReferenceMemory",

@@ -154,6 +154,10 @@ class Family(Frozen, abc.ABC):
         samples = self.sample(key, n)
         return samples if chosen is None else take(samples, chosen)
 
+    def _balanced(self, key: Array, n: int) -> PyTree:
+        """`sample`, with each choice made about as often as its chance says."""
+        return self.sample(key, n)
+
     def _deviations(self) -> Array:
         """Of the chart's variables, before any bounds have cut them."""
         return self.chart().std

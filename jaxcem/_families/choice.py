@@ -56,6 +56,9 @@ class Choice(Family):
     def sample(self, key: Array, n: int) -> Array:
         return self._values_at(self.indices.sample(key, n))
 
+    def _balanced(self, key: Array, n: int) -> Array:
+        return self._values_at(self.indices._balanced(key, n))
+
     def log_prob(self, samples: PyTree) -> Array:
         return self.indices.log_prob(self._indices_of(samples))
 

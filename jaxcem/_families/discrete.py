@@ -69,9 +69,13 @@ class Bernoulli(Family):
         yield checks.fraction("floor", self.floor, "[0, 1)")
 
     def sample(self, key: Array, n: int) -> PyTree:
-        probs = flat(self.probs)[:, None]
-        ones = streams.uniform(key, (len(probs), n), self.dtype) < probs
-        return unravel(ones, self.probs, jnp.int32)
+        return self._at(streams.uniform(key, (size_of(self.probs), n), self.dtype))
+
+    def _balanced(self, key: Array, n: int) -> PyTree:
+        return self._at(streams.stratified(key, (size_of(self.probs), n), self.dtype))
+
+    def _at(self, u: Array) -> PyTree:
+        return unravel(u < flat(self.probs)[:, None], self.probs, jnp.int32)
 
     def _shifted_by(self, start: Self, later: TimeShift) -> Self:
         return start.replace(probs=jax.tree.map(later, self.probs, start.probs))
@@ -149,7 +153,12 @@ class Categorical(Family):
         yield checks.fraction("floor", self.floor, "[0, 1)")
 
     def sample(self, key: Array, n: int) -> Array:
-        u = streams.uniform(key, (len(self._rows()), n), self.dtype)
+        return self._at(streams.uniform(key, (len(self._rows()), n), self.dtype))
+
+    def _balanced(self, key: Array, n: int) -> Array:
+        return self._at(streams.stratified(key, (len(self._rows()), n), self.dtype))
+
+    def _at(self, u: Array) -> Array:
         choices = choose_by_inversion(self._rows()[:, :, None], u[:, None, :], axis=1)
         return choices.T.reshape(-1, *self.probs.shape[:-1])
 

@@ -34,6 +34,10 @@ class Product(Family):
         keys = (streams.subkey(key, index) for index in itertools.count())
         return self._map(lambda part: part.sample(next(keys), n))
 
+    def _balanced(self, key: Array, n: int) -> PyTree:
+        keys = (streams.subkey(key, index) for index in itertools.count())
+        return self._map(lambda part: part._balanced(next(keys), n))
+
     def log_prob(self, samples: PyTree) -> Array:
         terms = self._map(lambda part, x: part.log_prob(x).astype(self.dtype), samples)
         return jnp.stack(jax.tree.leaves(terms)).sum(axis=0)

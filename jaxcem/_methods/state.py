@@ -159,6 +159,13 @@ class State(Frozen):
         """Whether `best_x` has a usable value and meets the constraints."""
         return self.ranking.is_feasible(self.best_score)
 
+    @property
+    def importance(self) -> PyTree:
+        """With a surrogate, how much each variable matters, as for a `Result`. Otherwise `None`."""
+        if self.surrogate is None:
+            return None
+        return self.surrogate.trials.replace(search=as_search(self.memory.start)).importance()
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""
         for name in changes.keys() - self._fields.keys():
@@ -199,6 +206,14 @@ class State(Frozen):
     def _with_columns(self, constraints: int) -> Self:
         """Before the first step, with room for so many constraints in the surrogate's archive."""
         return self.replace(surrogate=self.surrogate and self.surrogate.with_columns(constraints))
+
+    def _in_stage(self, is_global: bool | None) -> Self:
+        """For a program that is known to run only one of the surrogate's stages."""
+        if (surrogate := self.surrogate) is None or not surrogate.stage.length:
+            return self
+        return self.replace(
+            surrogate=surrogate.replace(stage=surrogate.stage.known_to_be(is_global))
+        )
 
     def _is_within(self, ulps: float) -> Array:
         """Whether every spread is within `ulps` units in the last place."""

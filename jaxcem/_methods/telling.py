@@ -16,6 +16,7 @@ from jaxcem._core.programs import Program
 from jaxcem._core.ravel import take
 from jaxcem._families.base import Family, as_candidates, has_real_variables
 from jaxcem._methods import step
+from jaxcem._methods.auto.surrogate.memory import Awaited
 from jaxcem._methods.hooks import Hooks
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, Evaluation, as_constraints, in_columns
 from jaxcem._methods.parts.inbox import Asked, Inbox, Rows
@@ -38,7 +39,8 @@ def ask(method: Hooks, state: State) -> tuple[PyTree, State]:
     # Each array that crosses `jit` costs time, and asking changes none of these.
     ranking = state.ranking.replace(lagrangian=None)
     bare = state.replace(ranking=ranking, buffers=_NO_BUFFERS)
-    candidates, drawn = _ask(method, bare, is_small=_is_small(state))
+    candidates, drawn = _ask(method, _staged(bare, 0), is_small=_is_small(state))
+    drawn = drawn._in_stage(None)
     buffers = state.buffers
     if buffers.asked is not None:
         buffers = buffers.replace(asked=Asked(candidates, state.steps))
@@ -66,7 +68,7 @@ def tell(method: Hooks, state: State, candidates: PyTree, values: Any, violation
     size = method.block_size(state.family) if inbox is None else len(inbox.rows.violations)
     is_unused = inbox is None or (checks.is_concrete(inbox.received) and not int(inbox.received))
     if len(values) == size and is_unused:
-        return _tell_whole(method, state, candidates, _split(values, dtype), violations)
+        return _tell_whole(method, state, candidates, values, violations)
     if inbox is None:
         state = _with_inbox(state, Inbox.empty(state.best_x, size, 1, dtype))
     return _tell_in_blocks(method, state, size, (candidates, values, violations))
@@ -77,8 +79,10 @@ def _tell_whole(
 ) -> State:
     """With what the program has no use for kept out of it."""
     ranking = state.ranking.replace(lagrangian=None) if violations is None else state.ranking
-    bare = _with_inbox(state.replace(ranking=ranking), None)
+    bare = _staged(_with_inbox(state.replace(ranking=ranking), None), len(values))
+    values = _split(values, state.best_score.dtype)
     told = _tell(method, bare, candidates, values, violations, is_small=_is_small(state))
+    told = told._in_stage(None)
     ranking = told.ranking.replace(lagrangian=told.ranking.lagrangian or state.ranking.lagrangian)
     return told.replace(ranking=ranking, buffers=state.buffers)
 
@@ -116,8 +120,21 @@ def _tell_in_blocks(method: Hooks, state: State, size: int, told: Any) -> State:
         # In a traced call the count is known, which spares a whole block a branch.
         count = None if total == size and xp is jnp else min(total - start, size)
         numbers = _split(numbers, state.best_score.dtype)
-        state = _tell_some(method, state, part, numbers, excess, count, is_small=_is_small(state))
+        given = _staged(state, count or size), part, numbers, excess, count
+        state = _tell_some(method, *given, is_small=_is_small(state))._in_stage(None)
     return state
+
+
+def _staged(state: State, added: int) -> State:
+    """With the stage that the surrogate is in once so many rows are added, if that can be known.
+
+    A few rounds of tuning then never compile the local stage.
+    """
+    if (surrogate := state.surrogate) is None or not (stage := surrogate.stage).length:
+        return state
+    if not checks.is_concrete((surrogate.count, stage.is_on)):
+        return state
+    return state._in_stage(bool(stage.is_on) and int(surrogate.count) + added <= stage.length)
 
 
 def _is_small(state: State) -> bool:
@@ -170,6 +187,10 @@ def _init(method: Hooks, family: Family, key: Array, incumbent: PyTree, value: A
     keeps_asked = needs.asked_order and state.surrogate is None
     asked = Asked(inbox.rows.candidates, state.steps - 1) if keeps_asked else None
     state = state.replace(buffers=Buffers(asked, inbox))
+    if state.surrogate is not None:
+        state = state.replace(
+            surrogate=state.surrogate.replace(awaited=Awaited.none(state.best_x, size))
+        )
     if incumbent is None:
         return state
     point = as_candidates("incumbent", incumbent, state.best_x, ())
@@ -211,6 +232,14 @@ def _tell_some(
     constraints = in_columns(given, state.buffers.inbox.rows.violations.shape[1])
     added = size if count is None else count
     is_full, evaluations = state.buffers.inbox.waiting + added >= size, state.evaluations + added
+    if screening := method._screening(state.family):
+        # A model has no use for whole blocks, so the inbox only counts.
+        inbox = state.buffers.inbox.replace(received=state.buffers.inbox.received + added)
+        told = Evaluation(
+            candidates, precise.rounded(), precise, constraints if is_constrained else None
+        )
+        state = screening.learn(_with_inbox(state, None), told, count, is_full)
+        return _with_inbox(state, inbox).replace(evaluations=evaluations)
     asked, prints = _current_prints(state), fingerprints(candidates)
     rows = Rows(candidates, precise, constraints, prints, is_drawn=jnp.zeros(size, bool))
     block, inbox = state.buffers.inbox.add(rows, added, asked)

@@ -12,6 +12,7 @@ from jaxcem._families.base import Family, chart_size, has_real_variables
 from jaxcem._families.joining import joining_of
 from jaxcem._methods.auto.cma import affordable_population
 from jaxcem._methods.auto.method import Auto
+from jaxcem._methods.auto.surrogate.memory import global_length
 from jaxcem._methods.base import Method
 from jaxcem._methods.hooks import CallDefaults
 from jaxcem._methods.restarts import Restarts
@@ -206,6 +207,10 @@ def _with_plan(options: Options, family: Family, facts: CallFacts) -> Options:
     if options.history or is_shape or isinstance(method, SoftCE):
         fixed_steps = checks.whole_number("with history or SoftCE, the budget", steps, 0)
         options = options.replace(fixed_steps=fixed_steps)
+    if isinstance(steps, int) and (screening := method._screening(family)):
+        options = options.replace(
+            stays_global=steps * screening.size <= global_length(screening.size)
+        )
     if facts.is_staged and isinstance(steps, int):
         options = options.replace(planned_steps=max(steps, 1))
     return options

@@ -12,8 +12,9 @@ from jaxcem._core.frozen import Frozen
 from jaxcem._numerics import lapack
 from jaxcem._numerics.linalg import matmul, nonzero, safe_sqrt
 
-# The fields of each kernel: an exact quadratic, a rough one, then a short and a long Matérn.
-_KERNELS = ((1, 0, 1, 0), (1, 0, 1, 1e-3), (0, 1, 1, 0), (0, 1, 5, 0))
+# The trend, Matérn term and nugget of the fixed kernels: an exact quadratic, a rough one, and a
+# Matérn with lengths of 1.
+_KERNELS = ((1, 0, 0), (1, 0, 1e-3), (0, 1, 0))
 # The prior weight of a general quadratic term, beside 1 for an isotropic one.
 _OTHER_CURVATURE = 0.1
 # Each warp is a power, and the quantile of the values at which it begins to bend.
@@ -27,43 +28,70 @@ class Points(Frozen):
     coordinates: Array
     labels: Array
 
-    def compared(self, others: Self) -> tuple[Array, Array]:
-        """Inner products and squared distances. A label counts as a one-hot vector."""
-        x, y = self.coordinates, others.coordinates
-        differ = (self.labels[:, :, None] != others.labels[:, None, :]).sum(axis=0, dtype=x.dtype)
-        weight = 1 / (len(x) + len(self.labels))
-        inner = matmul(x.T, y) + weight * (len(self.labels) - differ)
-        return inner, jnp.sum((x[:, :, None] - y[:, None, :]) ** 2, axis=0) + 2 * weight * differ
+    @property
+    def variables(self) -> int:
+        return len(self.coordinates) + len(self.labels)
+
+    def inner(self, others: Self) -> Array:
+        """A label counts as a one-hot vector."""
+        same = (self.labels[:, :, None] == others.labels[:, None, :]).sum(0, self.coordinates.dtype)
+        return matmul(self.coordinates.T, others.coordinates) + same / self.variables
+
+    def gaps(self, others: Self) -> tuple[Array, Array]:
+        """The squared distances in each coordinate, and in each label."""
+        differ = self.labels[:, :, None] != others.labels[:, None, :]
+        apart = (self.coordinates[:, :, None] - others.coordinates[:, None, :]) ** 2
+        return apart, differ.astype(apart.dtype) * (2 / self.variables)
+
+    def distances(self, others: Self, lengths: Array | None = None) -> Array:
+        """Squared, with each variable in units of its length."""
+        weights = jnp.ones(self.variables, self.labels.dtype) if lengths is None else lengths**-2
+        by_kind = zip(jnp.split(weights, [len(self.coordinates)]), self.gaps(others), strict=True)
+        first, second = (jnp.sum(own[:, None, None] * gaps, axis=0) for own, gaps in by_kind)
+        return first + second
+
+
+def matern(squares: Array) -> tuple[Array, Array]:
+    """Matérn 5/2 of squared distances, and minus its derivative in them."""
+    # The small term keeps the second derivative finite where two points meet.
+    r = jnp.sqrt(5 * squares + 1e-12)
+    decay = jnp.exp(-r)
+    return (1 + r + r**2 / 3) * decay, 5 / 6 * (1 + r) * decay
+
+
+def whitening_of(matrix: Array, nugget: Array, is_known: Array) -> Array:
+    """W, such that WᵀW is the inverse of the known points' part of a kernel matrix."""
+    unit = jnp.where(is_known, 1 / jnp.sqrt(jnp.diagonal(matrix)), 0)
+    ridge = nugget + len(unit) * jnp.finfo(unit.dtype).eps
+    correlations = matrix * unit[:, None] * unit[None, :]
+    factor = lapack.cholesky(jnp.where(jnp.eye(len(unit), dtype=bool), 1 + ridge, correlations))
+    return jnp.nan_to_num(lapack.invert_lower(factor)) * unit[None, :]
 
 
 class Kernel(Frozen):
     trend: Array
     matern: Array
+    # The Matérn term's length scale in each variable.
     length: Array
     # The share of the variance that is noise.
     nugget: Array
 
     @classmethod
-    def grid(cls, dtype: Any) -> Self:
-        """The kernels to choose among, stacked."""
-        return cls(*jnp.array(_KERNELS, dtype).T)
+    def grid(cls, length: Array, nugget: Array) -> Self:
+        """The kernels to choose among, stacked. The last is a Matérn with these numbers."""
+        trend, matern, nuggets = jnp.array([*_KERNELS, (0, 1, 0)], length.dtype).T
+        is_last = jnp.arange(len(trend)) == len(_KERNELS)
+        lengths = jnp.where(is_last[:, None], length[None], 1)
+        return cls(trend, matern, lengths, jnp.where(is_last, nugget, nuggets))
 
     def __call__(self, a: Points, b: Points) -> Array:
-        inner, squares = a.compared(b)
+        inner = a.inner(b)
         bowl = jnp.outer(jnp.sum(a.coordinates**2, axis=0), jnp.sum(b.coordinates**2, axis=0))
-        # The small term keeps the second derivative finite where two points meet.
-        r = jnp.sqrt(5 * squares + 1e-12) / self.length
         trend = inner + bowl + _OTHER_CURVATURE * inner**2
-        return 1 + self.trend * trend + self.matern * (1 + r + r**2 / 3) * jnp.exp(-r)
+        return 1 + self.trend * trend + self.matern * matern(a.distances(b, self.length))[0]
 
     def whitening(self, points: Points, is_known: Array) -> Array:
-        """W, such that WᵀW is the inverse of the known points' kernel matrix."""
-        matrix = self(points, points)
-        unit = jnp.where(is_known, 1 / jnp.sqrt(jnp.diagonal(matrix)), 0)
-        ridge = self.nugget + len(unit) * jnp.finfo(unit.dtype).eps
-        correlations = matrix * unit[:, None] * unit[None, :]
-        factor = lapack.cholesky(jnp.where(jnp.eye(len(unit), dtype=bool), 1 + ridge, correlations))
-        return jnp.nan_to_num(lapack.invert_lower(factor)) * unit[None, :]
+        return whitening_of(self(points, points), self.nugget, is_known)
 
 
 class Regression(Frozen):
@@ -98,9 +126,9 @@ class Warp(Frozen):
     power: Array
 
     @classmethod
-    def grid(cls, values: Array, is_known: Array) -> Self:
+    def grid(cls, values: Array, is_known: Array, kinds: Any = _WARPS) -> Self:
         """The warps to choose among, stacked."""
-        powers, quantiles = jnp.array(_WARPS, values.dtype).T
+        powers, quantiles = jnp.array(kinds, values.dtype).T
         least = jnp.where(is_known, values, jnp.inf).min()
         least = jnp.where(is_known.any(), least, 0)
         is_above = is_known & (values > least)

@@ -49,6 +49,9 @@ class Stream(enum.IntEnum):
     HOPS = 17
     EVOLUTION = 18
     EXTREMES = 19
+    # The surrogate's first points, and the pool that its batches come from.
+    DESIGN = 20
+    POOL = 21
     # Drawn beside a product's parts, which take the numbers from 0 up.
     EXPLORERS = 2**30
 
@@ -153,6 +156,13 @@ def uniform(
         draws = ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
     # A row or two serve as random choices, which many kernels may read.
     return computed_once(draws.T, key).T if shape[0] <= 2 else draws
+
+
+def stratified(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """A Latin hypercube: each row has one number in each of as many equal parts of (0, 1)."""
+    draws = uniform(key, (2 * shape[0], shape[1]), dtype)
+    parts = jnp.argsort(draws[: shape[0]], axis=1).astype(dtype)
+    return jnp.minimum((parts + draws[shape[0] :]) / shape[1], 1 - jnp.finfo(dtype).eps)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Frozen, PyTree, static
+from jaxcem._methods.auto.surrogate.trials import Trials
 from jaxcem._results.status import SETTLED, Status
 from jaxcem._results.summaries import (
     Indexed,
@@ -141,6 +142,16 @@ class Result(Indexed):
     parameter_errors: PyTree = None
     covariance: Array | None = None
     _gap: Any = None
+    _trials: Trials | None = None
+
+    @property
+    def importance(self) -> PyTree:
+        """With a surrogate, how much each variable matters: shares that sum to 1, shaped like `x`.
+
+        A share is the variance of the modelled values, over the whole search space, that involves
+        the variable. It is NaN if all values were equal, and `None` with no surrogate.
+        """
+        return self._trials and self._trials.importance()
 
     @property
     def stationarity(self) -> Array:

@@ -40,7 +40,10 @@ class FinalState(Frozen):
 
 def answer_only(state: State) -> State:
     """XLA drops from a loop the fields that nothing reads, and each output slows every call."""
-    return zeros_like(state).replace(**{name: getattr(state, name) for name in _ANSWER})
+    answer = zeros_like(state).replace(**{name: getattr(state, name) for name in _ANSWER})
+    if state.surrogate is None or answer.surrogate is None:
+        return answer
+    return answer.replace(surrogate=answer.surrogate.replace(trials=state.surrogate.trials))
 
 
 def zeros_like(tree: PyTree) -> PyTree:

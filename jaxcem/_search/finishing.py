@@ -127,6 +127,7 @@ def read_off(run: Run, state: State, status: Array) -> Result:
         aux=aux,
         top=top if run.options.top else None,
         _maximized=sign < 0,
+        _trials=state.surrogate and state.surrogate.trials.replace(search=as_search(run.family)),
         # A constant, but computed from the value so that `vmap` batches it: a derivative's rule may
         # not batch an output that its function leaves unbatched.
         _gap=jnp.fmin(jnp.fmax(lax.stop_gradient(state.best_value), UNMEASURED), UNMEASURED),
@@ -140,8 +141,12 @@ def as_given(run: Run, result: Result) -> Result:
     top, history, variables = result.top, result.history, result._variables
     if history is not None and history.distribution is not None:
         history = history.replace(distribution=joining.split(history.distribution))
+    if (trials := result._trials) is not None:
+        points, search = joining.split_points(trials.candidates), joining.split(trials.search)
+        trials = trials.replace(candidates=points, search=search)
     errors = result.parameter_errors
     return result.replace(
+        _trials=trials,
         parameter_errors=None if errors is None else joining.split_points(errors),
         x=joining.split_points(result.x),
         distribution=joining.split(result.distribution),

@@ -90,6 +90,8 @@ class Options(Frozen, kw_only=True):
     is_one_descent: bool = static(default=False)
     # Whether a run that would have stopped when its restarts agreed has been resumed with a budget.
     pursues_budget: bool = static(default=False)
+    # Whether the budget ends within a surrogate's global stage.
+    stays_global: bool = static(default=False)
     # Whether a search has much to compile, and only small arrays to work on.
     is_small: bool = static(default=False)
 

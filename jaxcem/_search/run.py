@@ -40,6 +40,7 @@ class Run(Frozen):
         """The first state and its status."""
         method, objective = self.options.method, self.objective
         state = method._first_state(self.family, key, objective.dtype)
+        state = state._in_stage(self.options.stays_global or None)
         x = varying_like(state.best_x, state, self)
         constraints = self._constraint_count(x)
         state = state._with_columns(constraints).replace(

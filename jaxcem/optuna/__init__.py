@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxcem._core import checks
 from jaxcem._core.caching import Recent
+from jaxcem._families.base import as_candidates
+from jaxcem._methods.auto.surrogate.memory import Awaited
 
 try:
     from optuna import Study
@@ -20,13 +22,13 @@ except ImportError as error:
         "jaxcem.optuna needs Optuna: install optuna, or the extra 'optuna'"
     ) from error
 
-from jaxcem.optuna._history import METHOD, SpaceSearch, TrialLog
+from jaxcem.optuna._history import SpaceSearch, TrialLog
 from jaxcem.optuna._space import Codes, Space
 
 __all__ = ["Sampler"]
 
 _FINISHED = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
-_MOST_HISTORIES = 32
+_MOST_HISTORIES, _HYPERCUBE = 32, 8
 
 
 class Sampler(BaseSampler):
@@ -34,6 +36,7 @@ class Sampler(BaseSampler):
 
     The parameters that every trial has are searched together, and each conditional one by itself.
     Failed trials rank last, pruned ones after those that completed, and constraints are respected.
+    A trial keeps away from those that are still running.
     Among finitely many combinations, none is repeated while others are untried.
     All that it knows comes from the study's trials, so studies resume and workers share them.
 
@@ -88,7 +91,10 @@ class Sampler(BaseSampler):
             space = Space(search_space, history.moving)
             search = history.search(space, sign, _key_words(self._generator(space, 0)))
             rng = self._generator(space, trial.number + 1)
-            codes = _asked(space, search, running, trial, rng)
+            if search.state is None:
+                codes = self._designed(space, trial.number, rng)
+            else:
+                codes = _asked(space, search, running, trial, rng)
             # Beside other parameters, the same values can still make a new trial.
             if space.size < np.inf and history.ranges.keys() == search_space.keys():
                 search.tried.update(map(space.encoded, filter(space.holds, running)))
@@ -104,9 +110,15 @@ class Sampler(BaseSampler):
         history.update(finished)
         return history
 
-    def _generator(self, space: Space, stream: int) -> np.random.Generator:
+    def _designed(self, space: Space, number: int, rng: np.random.Generator) -> Codes:
+        """Each few trials in a row are a Latin hypercube, for which nothing is compiled."""
+        (cube, place), count = divmod(number, _HYPERCUBE), len(space.parameters)
+        parts = self._generator(space, 0, cube).random((count, _HYPERCUBE)).argsort(axis=1)
+        return space.at((parts[:, place] + rng.random(count)) / _HYPERCUBE)
+
+    def _generator(self, space: Space, *stream: int) -> np.random.Generator:
         names = zlib.crc32(repr([parameter.name for parameter in space.parameters]).encode())
-        seed = np.random.SeedSequence(self._entropy, spawn_key=(names, stream))
+        seed = np.random.SeedSequence(self._entropy, spawn_key=(names, *stream))
         return np.random.default_rng(seed)
 
 
@@ -117,20 +129,27 @@ def _asked(
     trial: FrozenTrial,
     rng: np.random.Generator,
 ) -> Codes:
-    if search.state is None:
-        return space.at_random(rng)
-    # Each trial asks a copy, so what it gets does not depend on the other workers' asks.
+    # Each trial asks a copy, which is told only where the other workers are.
+    assert search.state is not None
     state = search.state.replace(key_words=_key_words(rng))
-    if state.surrogate is None:
-        return space.first_of(METHOD.ask(state)[0])
-    # The model's minimiser does not depend on the key, so only one trial may have it.
+    if (surrogate := state.surrogate) is None or surrogate.awaited is None:
+        return space.first_of(search.method.ask(state)[0])
+    others = [other for other in running if other.number != trial.number]
+    if taken := [codes for other in others if (codes := search.codes_of(other)) is not None]:
+        size = len(surrogate.awaited.is_open)
+        rows = space.as_population([taken[-1 - row % len(taken)] for row in range(size)])
+        rows = as_candidates("trials", rows, state.best_x, (size,), np)
+        surrogate = surrogate.replace(awaited=Awaited(rows, np.arange(size) < len(taken)))
+    # The model's minimiser hardly depends on the key, so only one trial may have it.
     # An earlier trial that began after the last one ended has asked this same state.
-    began = (other.datetime_start for other in running if other.number < trial.number)
-    if not any(time >= search.last_ended for time in began):
-        codes = space.first_of(METHOD.ask(state)[0])
-        if not any(space.decoded(codes).items() <= other.params.items() for other in running):
-            return codes
-    return space.first_of(METHOD.ask(state.replace(surrogate=state.surrogate.asked()))[0])
+    if any(t.number < trial.number and t.datetime_start >= search.last_ended for t in others):
+        surrogate = surrogate.replace(wants_minimiser=np.False_)
+    codes = space.first_of(search.method.ask(state.replace(surrogate=surrogate))[0])
+    search.handed_out = {
+        t.number: search.handed_out[t.number] for t in others if t.number in search.handed_out
+    }
+    search.handed_out[trial.number] = codes
+    return codes
 
 
 def _key_words(rng: np.random.Generator) -> Any:

@@ -12,13 +12,13 @@ from optuna.trial import FrozenTrial, TrialState
 
 from jaxcem._core.caching import Recent
 from jaxcem._methods.auto.method import Auto
+from jaxcem._methods.auto.surrogate.batches import DESIGN_SIZE
 from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, in_columns
 from jaxcem._methods.state import State
 from jaxcem.optuna._space import Codes, Space
 
-METHOD = Auto(surrogate=True)
-# Until so many trials have ended, a model has nothing to go on.
-_RANDOM_TRIALS = 4
+# Workers run in parallel if this many trials have ended while another ran.
+_OVERLAP = 2
 # A search that is far behind is told only the latest trials, and the best of the earlier ones.
 _LATEST, _BEST = 96, 32
 # A pruned trial is compared with this many before it.
@@ -26,6 +26,17 @@ _RIVALS = 200
 # A parameter that has had more ranges than this has one that depends on the trial.
 _MOST_RANGES = 4
 _MOST_SEARCHES = 256
+
+
+class _InParallel(Auto):
+    """It is asked for one trial at a time, but has the long global stage that rounds need."""
+
+    def __init__(self) -> None:
+        super().__init__(surrogate=True)
+
+    @property
+    def _at_once(self) -> int:
+        return 16
 
 
 class TrialLog:
@@ -81,9 +92,12 @@ class SpaceSearch:
 
     def __init__(self, space: Space, sign: int, key_words: Any) -> None:
         self._space, self._sign, self._key_words = space, sign, key_words
+        self.method: Auto = Auto(surrogate=True)
         self.state: State | None = None
         self.read = 0
         self.last_ended: Any = None
+        # By number, for running trials, which may not have stored all their parameters yet.
+        self.handed_out: dict[int, Codes] = {}
         # Only in a space of finitely many points.
         self.tried: set[Codes] = set()
         self._told: collections.deque[FrozenTrial] = collections.deque(maxlen=_RIVALS)
@@ -94,24 +108,30 @@ class SpaceSearch:
         new = list(filter(self._space.holds, trials[self.read :]))
         if self._space.size < math.inf:
             self.tried.update(map(self._space.encoded, new))
-        if self.state is None and len(new) < _RANDOM_TRIALS:
+        if self.state is None and len(new) < DESIGN_SIZE:
             return
         self.last_ended = new[-1].datetime_complete if new else self.last_ended
+        if self.state is None and _are_parallel(new[:DESIGN_SIZE]):
+            self.method = _InParallel()
         if len(new) > _LATEST + _BEST:
             # From the worst to the best, they look like progress, and set off no restart.
             chosen = [*sorted(new[:-_LATEST], key=self._rank)[:_BEST], *new[-_LATEST:]]
             new = sorted(chosen, key=self._rank, reverse=True)
-        state = self.state or METHOD.init(self._space.family(), self._key_words)
+        state = self.state or self.method.init(self._space.family(), self._key_words)
         known = self._told.copy()
         for trial in new:
             known.append(trial)
             value, violations = self._outcome(trial, known)
             # Ranking by violations takes long to compile, so it waits for a study to need it.
             self._has_violations |= bool(trial.constraints or trial.intermediate_values)
-            candidate = self._space.as_population(self._space.encoded(trial))
+            candidate = self._space.as_population([self._space.encoded(trial)])
             rows = [violations] if self._has_violations else None
-            state = METHOD.tell(state, candidate, [value], rows)
+            state = self.method.tell(state, candidate, [value], rows)
         self.state, self._told, self.read = state, known, len(trials)
+
+    def codes_of(self, running: FrozenTrial) -> Codes | None:
+        is_stored = self._space.holds(running)
+        return self._space.encoded(running) if is_stored else self.handed_out.get(running.number)
 
     def _rank(self, trial: FrozenTrial) -> tuple[float, float]:
         if trial.state != TrialState.COMPLETE:
@@ -136,6 +156,12 @@ class SpaceSearch:
         own = self._sign * trial.intermediate_values[step]
         share_beaten = np.sum(reports > own) / max(np.sum(~np.isnan(reports)), 1)
         return math.nan, [1 / (1 + step + share_beaten), *limits]
+
+
+def _are_parallel(ended: list[FrozenTrial]) -> bool:
+    """From the trials alone, so that every worker finds the same."""
+    last: Any = ended[-1]
+    return sum(trial.datetime_complete > last.datetime_start for trial in ended[:-1]) >= _OVERLAP
 
 
 def _order_of_ending(trial: FrozenTrial) -> tuple[Any, int]:

@@ -80,11 +80,12 @@ class Hyperparameter(NamedTuple):
         kind = int if isinstance(self.values, IntDistribution) else float
         return kind(min(max(number, low), high))
 
-    def random_code(self, rng: np.random.Generator) -> float:
+    def code_at(self, share: float) -> float:
+        """The quantile of an even draw."""
         if self.kind == "log_integer":
-            ends = np.log([self.values.low - 0.5, self.values.high + 0.5])
-            return round(math.exp(rng.uniform(*ends)))
-        return rng.random() if self.kind == "share" else int(rng.integers(self.cells))
+            low, high = np.log([self.values.low - 0.5, self.values.high + 0.5])
+            return round(math.exp(low + share * (high - low)))
+        return share if self.kind == "share" else int(share * self.cells)
 
     @property
     def first_code(self) -> int:
@@ -93,7 +94,7 @@ class Hyperparameter(NamedTuple):
     def code_near(self, code: float, reach: int, rng: np.random.Generator) -> float:
         """For a parameter with cells."""
         if self.kind == "choice":
-            return self.random_code(rng)
+            return self.code_at(rng.random())
         step = rng.choice([-1, 1]) * rng.integers(1, reach + 1)
         return int(np.clip(code + step, self.first_code, self.first_code + self.cells - 1))
 
@@ -135,19 +136,16 @@ class Space:
     def decoded(self, codes: Codes) -> dict[str, Any]:
         return {p.name: p.decoded(code) for p, code in zip(self.parameters, codes, strict=True)}
 
-    def as_population(self, codes: Codes) -> dict[str, np.ndarray]:
-        named = {p.name: code for p, code in zip(self.parameters, codes, strict=True)}
-        return {
-            kind: np.array([[named[p.name] for p in group]], float)
-            for kind, group in self._by_kind.items()
-        }
+    def as_population(self, points: list[Codes]) -> dict[str, np.ndarray]:
+        kinds, rows = np.array([p.kind for p in self.parameters]), np.array(points, float)
+        return {kind: rows[:, kinds == kind] for kind in self._by_kind}
 
     def first_of(self, population: dict[str, Any]) -> Codes:
         rows = {kind: iter(leaf.tolist()[0]) for kind, leaf in population.items()}
         return tuple(next(rows[parameter.kind]) for parameter in self.parameters)
 
-    def at_random(self, rng: np.random.Generator) -> Codes:
-        return tuple(parameter.random_code(rng) for parameter in self.parameters)
+    def at(self, shares: Any) -> Codes:
+        return tuple(map(Hyperparameter.code_at, self.parameters, shares))
 
     def untried_near(self, codes: Codes, tried: set[Codes], rng: np.random.Generator) -> Codes:
         """The point itself if it is untried, or if every point has been tried."""
@@ -162,7 +160,7 @@ class Space:
             for place in rng.integers(len(codes), size=reach):
                 moved[place] = self.parameters[place].code_near(codes[place], reach, rng)
             yield tuple(moved)
-        point = list(self.at_random(rng))
+        point = list(self.at(rng.random(len(codes))))
         for _ in range(int(self.size)):
             yield tuple(point)
             # Counting, with a digit for each parameter.

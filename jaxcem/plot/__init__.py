@@ -5,7 +5,8 @@ try:
 except ImportError as error:
     raise ImportError("jaxcem.plot needs matplotlib: install it, or the extra 'plot'") from error
 
-from jaxcem.plot._estimates import failures, importance, levels
+from jaxcem.plot._estimates import failures, levels
+from jaxcem.plot._importance import importance
 from jaxcem.plot._landscape import landscape, tour
 from jaxcem.plot._runs import convergence, heat_map, solved
 

@@ -1,4 +1,4 @@
-"""An estimate's levels, failures and important inputs."""
+"""An estimate's levels and failures."""
 
 import jax
 import numpy as np
@@ -22,22 +22,6 @@ def levels(estimate: Estimate, ax: Axes | None = None) -> Axes:
     ax.plot(np.arange(1, rows.shape[1] + 1), rows.T, "o-", color="C0", alpha=len(rows) ** -0.5)
     ax.set(xlabel="iteration", ylabel="level")
     ax.locator_params(axis="x", integer=True)
-    return ax
-
-
-def importance(estimate: Estimate, most: int = 12, ax: Axes | None = None) -> Axes:
-    """A bar for each of the `most` important inputs of one estimate.
-
-    Examples:
-        >>> inputs, method = jaxcem.Normal(jnp.zeros(4)), jaxcem.MonteCarlo()
-        >>> est = jaxcem.estimate(jnp.sum, inputs, 4.0, key=jax.random.key(0), method=method)
-        >>> len(jaxcem.plot.importance(est).patches)
-        4
-    """
-    names, shares = _importances(estimate)
-    ax, shown = new_axes(ax), np.argsort(-shares, kind="stable")[:most][::-1]
-    ax.barh([names[index] for index in shown], shares[shown])
-    ax.set(xlabel="importance")
     return ax
 
 
@@ -65,7 +49,9 @@ def failures(
         names, rows = [*names, "value"], np.vstack([rows, samples.value])
         inputs = points = None
     if inputs is None and len(rows) > 2 and size_of(estimate.importance) == len(rows):
-        inputs = tuple(np.sort(np.argsort(-_importances(estimate)[1], kind="stable")[:2]))
+        inputs = tuple(
+            np.sort(np.argsort(-np.asarray(flat(estimate.importance)), kind="stable")[:2])
+        )
     first, second = (0, 1) if inputs is None else inputs
     if not (0 <= first < len(rows) and 0 <= second < len(rows)):
         raise ValueError(f"inputs must lie from 0 to {len(rows) - 1}, got {inputs}")
@@ -78,9 +64,3 @@ def failures(
         ax.legend()
     ax.set(xlabel=names[first], ylabel=names[second])
     return ax
-
-
-def _importances(estimate: Estimate) -> tuple[list[str], np.ndarray]:
-    if estimate.importance is None or np.ndim(estimate.value):
-        raise ValueError("importance needs one result of estimate that has an importance")
-    return variable_names(estimate.importance), np.asarray(flat(estimate.importance))

@@ -25,7 +25,7 @@ def ellipsoid(x, unit=1.0, size=1.0):
 def test_held_out_predictions_are_those_of_a_fit_without_the_point(x64):
     rng = np.random.default_rng(0)
     points = Points(rng.normal(size=(2, 12)), rng.integers(2, size=(1, 12)))
-    kernel, values = Kernel(*np.array([1.0, 0.5, 2.0, 0.0])), rng.normal(size=(1, 12))
+    kernel, values = Kernel(1.0, 0.5, np.array([2.0, 1.0, 3.0]), 0.0), rng.normal(size=(1, 12))
 
     @jax.jit
     def fit(kernel, points, values):

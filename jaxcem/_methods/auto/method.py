@@ -41,7 +41,8 @@ class Auto(HopsAndLargeRuns):
         restarts: The most restarts to make. By default they go on until the target or the budget,
             or with neither until they agree. 0 stops as soon as the first run converges.
         surrogate: Let a model of the values choose which candidates are evaluated, for objectives
-            that cost more than the model does. Above 100 variables it is not used.
+            that cost more than the model does. With a population, it picks that many trials a
+            round. Above 100 variables it is not used.
         noisy: For `ask` and `tell`: expect noisy values, and average over a growing sample. The
             last candidate of each step then repeats the first. `minimize` knows by itself.
         gradients: Begin with a descent from the start, and then let hops between local minima
@@ -114,7 +115,7 @@ class Auto(HopsAndLargeRuns):
         state = super()._first_state(family, key, dtype)
         if self._screening(family) is None:
             return state
-        surrogate = Surrogate.start(family, super().block_size(family), dtype)
+        surrogate = Surrogate.start(family, self._at_once, super().block_size(family), key, dtype)
         return self._between_steps(state).replace(surrogate=surrogate)
 
     def _first_plan(self, family: Family, growth: Array) -> Any:
@@ -133,6 +134,8 @@ class Auto(HopsAndLargeRuns):
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         screening = self._screening(state.family)
         candidates, state = (screening.propose if screening else super().propose)(state, key)
+        if state.surrogate is not None and state.surrogate.stage.throughout:
+            return candidates, state
         plan, start = state.memory.plan, state.memory.start
 
         def moves(_: PyTree) -> PyTree:
@@ -199,6 +202,11 @@ class Auto(HopsAndLargeRuns):
         if not (self.surrogate and self.method.is_screened_on(family)):
             return None
         return Screening(super().replace(surrogate=False), self.method.screened_step)
+
+    @property
+    def _at_once(self) -> int:
+        """With a surrogate, how many evaluations run at once."""
+        return self.method.screened_step
 
     @property
     def _least_population(self) -> int:

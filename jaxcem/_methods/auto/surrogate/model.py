@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcem._core.frozen import Frozen
+from jaxcem._methods.auto.surrogate.process import Process
 from jaxcem._numerics.kriging import Kernel, Points, Regression, Warp, posterior_std
 from jaxcem._numerics.linalg import matmul, nonzero, safe_sqrt
 from jaxcem._numerics.selection import argmin, ranks, to_scores
@@ -60,8 +61,10 @@ class ConstraintModel(Frozen):
     units: Array
 
     @classmethod
-    def unconstrained(cls, columns: int, size: int, dtype: Any) -> Self:
-        regression = Regression(_pick(Kernel.grid(dtype), 0), jnp.zeros((columns, size), dtype))
+    def unconstrained(cls, columns: int, known: Points) -> Self:
+        prior, dtype = Process.prior(known), known.coordinates.dtype
+        kernel = _pick(Kernel.grid(prior.length, prior.nugget), 0)
+        regression = Regression(kernel, jnp.zeros((columns, len(prior.weights)), dtype))
         return cls(regression, jnp.full(columns, -jnp.inf, dtype), jnp.ones(columns, dtype))
 
     @classmethod
@@ -92,17 +95,46 @@ class Model(Frozen):
     known: Points
     values: ValueModel
     constraints: ConstraintModel
+    # It gives the grid of kernels its fitted one, and the batches their uncertainty.
+    process: Process
 
     @classmethod
-    def of(
-        cls, known: Points, is_known: Array, values: Array, constraints: Array | ConstraintModel
+    def blank(cls, known: Points) -> Self:
+        """With no weights, any kernel and warp predict the same value everywhere."""
+        free, prior = ConstraintModel.unconstrained(0, known), Process.prior(known)
+        regression, one = free.regression.replace(weights=prior.weights[None]), 1 + 0 * prior.nugget
+        return cls(
+            known,
+            ValueModel(regression, Warp(one, one, one), prior.whitening, 0 * one),
+            free,
+            prior,
+        )
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Up to 0.3.0 a kernel had one length for all the variables."""
+        if "process" not in fields:
+            prior = Process.prior(fields["known"])
+
+            def widened(part: Any) -> Any:
+                kernel = part.regression.kernel
+                kernel = kernel.replace(length=jnp.full_like(prior.length, kernel.length))
+                return part.replace(regression=part.regression.replace(kernel=kernel))
+
+            fields = fields | {name: widened(fields[name]) for name in ("values", "constraints")}
+            fields["process"] = prior
+        super().__setstate__(fields)
+
+    def refitted(
+        self, known: Points, is_known: Array, values: Array, constraints: Array | None, steps: int
     ) -> Self:
-        """`constraints` has a row for each point, or is a model to keep."""
-        kernels = Kernel.grid(values.dtype)
+        """`constraints` has a row for each point. Without them, their model is kept."""
+        process = self.process.refitted(known, is_known, values, steps)
+        kernels, limits = Kernel.grid(process.length, process.nugget), self.constraints
         whitenings = jax.vmap(lambda kernel: kernel.whitening(known, is_known))(kernels)
-        if not isinstance(constraints, ConstraintModel):
-            constraints = ConstraintModel.of(kernels, whitenings, constraints, is_known)
-        return cls(known, ValueModel.of(kernels, whitenings, values, is_known), constraints)
+        if constraints is not None:
+            limits = ConstraintModel.of(kernels, whitenings, constraints, is_known)
+        chosen = ValueModel.of(kernels, whitenings, values, is_known)
+        return type(self)(known, chosen, limits, process)
 
     def __call__(self, points: Points, optimism: float = 0.0) -> tuple[Array, Array]:
         """The values and the constraints."""

@@ -8,12 +8,20 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import varying_like, when
-from jaxcem._core.ravel import choose, join, take
+from jaxcem._core.ravel import choose, join, same_rows, take
 from jaxcem._families.base import Family
+from jaxcem._methods.auto.surrogate.batches import (
+    DESIGN_SIZE,
+    at_chart_points,
+    batch,
+    designed,
+    with_choices_near,
+)
 from jaxcem._methods.auto.surrogate.memory import Surrogate, order_of
 from jaxcem._numerics import lapack, streams
 from jaxcem._numerics.kriging import Points
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms
+from jaxcem._numerics.matching import fingerprints
 from jaxcem._numerics.selection import argmin
 from jaxcem._numerics.streams import Stream
 
@@ -25,35 +33,48 @@ _RADIUS = 3.0
 _ROUNDS = 4
 _NEWTON_LENGTHS = (math.inf, 100.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03)
 _RANDOM_LENGTHS = 8 * (1.0, 0.5, 0.25)
-# A random step draws this many of the variables outside the chart again, and at most this share.
-_LABELS_REDRAWN, _MOST_REDRAWN = 2, 0.7
 
 
 def proposed(surrogate: Surrogate, start: Family, drawn: PyTree, size: int, key: Array) -> PyTree:
     """So many candidates, given a population drawn from the search's distribution."""
-    order = _acquisition(surrogate, start, drawn)
-    # The fewer places are left in the population, the less there is to choose from.
-    is_taken = jnp.arange(len(order), dtype=jnp.int32) < surrogate.pending
-    favourites = take(drawn, jnp.lexsort((order, is_taken))[:size])
+
+    def favourites(_: PyTree) -> PyTree:
+        order = _acquisition(surrogate, start, drawn)
+        # The fewer places are left in the population, the less there is to choose from.
+        is_taken = jnp.arange(len(order), dtype=jnp.int32) < surrogate.pending
+        return take(drawn, jnp.lexsort((order, is_taken))[:size])
+
+    def from_pool(_: PyTree) -> PyTree:
+        return batch(surrogate, start, size, streams.subkey(key, Stream.POOL))
+
+    def modelled(blank: PyTree) -> PyTree:
+        chosen = surrogate.stage.either(from_pool, favourites, blank)
+        return when(surrogate.wants_minimiser, with_minimiser, chosen)
 
     def with_minimiser(chosen: PyTree) -> PyTree:
         found, is_new = _minimiser(surrogate, start, key)
+        is_new &= ~same_rows(found, chosen).any()
         return choose((jnp.arange(size) == size - 1) & is_new, found, chosen)
 
-    return when(surrogate.wants_minimiser, with_minimiser, favourites)
+    is_early = surrogate.trials.count < DESIGN_SIZE
+    chosen = when(~is_early, modelled, take(drawn, jnp.arange(size)))
+    return when(is_early, lambda _: designed(surrogate, start, size), chosen)
 
 
 def _acquisition(surrogate: Surrogate, family: Family, candidates: PyTree) -> Array:
     """A sort key by the lower confidence bound; +inf for a repeat of a known or earlier point."""
     points = surrogate.frame.points(family, candidates)
-    is_known = (points.compared(surrogate.model.known)[1] == 0) & surrogate.is_known[None]
-    is_repeat = is_known.any(axis=1) | jnp.tril(points.compared(points)[1] == 0, -1).any(axis=1)
+    is_known = (points.distances(surrogate.model.known) == 0) & surrogate.is_known[None]
+    is_repeat = is_known.any(axis=1) | jnp.tril(points.distances(points) == 0, -1).any(axis=1)
+    if (awaited := surrogate.awaited) is not None:
+        is_asked = fingerprints(candidates)[:, None] == fingerprints(awaited.candidates)[None]
+        is_repeat |= (is_asked & awaited.is_open[None]).any(axis=1)
     return jnp.where(is_repeat, jnp.inf, order_of(*surrogate.model(points, _OPTIMISM)))
 
 
 def _minimiser(surrogate: Surrogate, start: Family, key: Array) -> tuple[PyTree, Array]:
     """The most promising candidate near the best one, and whether any new one was found."""
-    frame, chart = surrogate.frame, start.chart()
+    frame = surrogate.frame
     standings = order_of(surrogate.values, surrogate.constraints)
     index = argmin(jnp.where(surrogate.is_known, standings, jnp.inf))
     best = take(surrogate.candidates, index[None])
@@ -67,9 +88,7 @@ def _minimiser(surrogate: Surrogate, start: Family, key: Array) -> tuple[PyTree,
             steps = [_newton_steps(surrogate, point), _random_steps(own_key, home)]
             offsets = point.coordinates + jnp.concatenate(steps, axis=1) - home
             offsets *= jnp.minimum(_RADIUS / nonzero(row_norms(offsets.T)), 1)[None]
-            reached = frame.in_chart(home + jnp.nan_to_num(offsets))
-            inside = jnp.clip(reached, chart.lower[:, None], chart.upper[:, None])
-            trials = start.from_chart(inside, trials)
+            trials = at_chart_points(start, frame.in_chart(home + jnp.nan_to_num(offsets)), trials)
         trials = join(leader, trials)
         order = _acquisition(surrogate, start, trials)
         return take(trials, argmin(order)[None]), order.min() < jnp.inf
@@ -84,9 +103,8 @@ def _with_other_labels(start: Family, leader: PyTree, key: Array) -> PyTree:
     copies, labels = take(leader, jnp.zeros(size, int)), len(start._labels(leader))
     if not labels:
         return copies
-    redrawn = min(_MOST_REDRAWN, _LABELS_REDRAWN / labels)
-    near = start.blend(start.fit(leader, jnp.ones(1, start.dtype)), 1 - redrawn)
-    return choose(jnp.arange(size) < len(_NEWTON_LENGTHS), copies, near.sample(key, size))
+    near = with_choices_near(start, leader, key, size)
+    return choose(jnp.arange(size) < len(_NEWTON_LENGTHS), copies, near)
 
 
 def _newton_steps(surrogate: Surrogate, point: Points) -> Array:
