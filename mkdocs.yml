@@ -55,6 +55,8 @@ nav:
       - Searching with gradients: descents.md
       - Fitting data: least-squares.md
       - "Notebook: fitting an ODE": notebooks/fitting.md
+      - Several objectives: pareto.md
+      - "Notebook: a truss's front": notebooks/pareto.md
       - Which method?: which-method.md
       - Methods: methods.md
       - Writing your own method: own-method.md
@@ -108,6 +110,7 @@ nav:
       - "Compiling": benchmarks-compiling.md
       - "Searches and fits": benchmarks-searches.md
       - "Expensive objectives": benchmarks-evaluations.md
+      - "Pareto fronts": benchmarks-fronts.md
       - "Control, and gradients through a search": benchmarks-control.md
       - "Training networks": benchmarks-networks.md
       - "Estimates": benchmarks-rare-events.md

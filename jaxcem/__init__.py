@@ -44,6 +44,7 @@ from jaxcem._minimize.entry import maximize, minimize
 from jaxcem._minimize.es_gradient import es_value_and_grad, formed_leaves
 from jaxcem._minimize.kernel_report import explain_kernel
 from jaxcem._minimize.least_squares import least_squares
+from jaxcem._minimize.pareto import pareto
 from jaxcem._objective.problem import on_host, vectorized
 from jaxcem._objective.risk import CVaR
 from jaxcem._rare.entry.functions import estimate, expectation, quantile
@@ -52,6 +53,7 @@ from jaxcem._rare.estimators.classic import MonteCarlo, Multilevel
 from jaxcem._rare.estimators.subset import SubsetSimulation
 from jaxcem._rare.gradients.standard_error import grad_and_error
 from jaxcem._rare.results import Estimate, Quantile
+from jaxcem._results.front import Front
 from jaxcem._results.result import History, Result
 from jaxcem._results.status import Status
 from jaxcem._sweep.entry import sweep
@@ -84,6 +86,7 @@ __all__ = [
     "Estimate",
     "Exponential",
     "Family",
+    "Front",
     "Gamma",
     "GaussianCopula",
     "GaussianMixture",
@@ -132,6 +135,7 @@ __all__ = [
     "maximize",
     "minimize",
     "on_host",
+    "pareto",
     "problems",
     "quantile",
     "save_state",

@@ -136,3 +136,22 @@ def test_failures_are_drawn_on_the_two_inputs_that_matter(found):
     np.testing.assert_allclose([bar.get_width() for bar in bars], [0.2, 0.8], atol=0.01)
     with pytest.raises(ValueError, match="inputs must lie from 0 to 3"):
         jaxcem.plot.failures(found, (0, 4))
+
+
+def front_of(values):
+    valid = np.arange(4) < 3
+    return jaxcem.Front(np.zeros(4), values, valid, *np.int32([jaxcem.Status.MAX_STEPS, 1, 4]))
+
+
+def test_a_front_is_drawn_as_points_or_as_lines():
+    rows = np.array([[0, 9, 5, 1], [1, 4, 6, 1], [2, 1, 7, 1], [np.nan] * 4], "f4")
+    ax = jaxcem.plot.front(front_of({"$cost_$": rows[:, 0], "risk": rows[:, 1]}))
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), rows[:3, :2])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("$cost_$", "risk")
+    ax.figure.canvas.draw()
+    ax = jaxcem.plot.front(front_of(rows[:, :3]))
+    assert ax.collections[0].get_array().tolist() == [5, 6, 7] and ax.get_xlabel() == "f[0]"
+    lines = jaxcem.plot.front(front_of(rows)).lines
+    assert len(lines) == 3 and lines[1].get_ydata().tolist() == [0.5, 0.375, 0.5, 0]
+    with pytest.raises(ValueError, match="no points"):
+        jaxcem.plot.front(front_of(rows).replace(valid=np.zeros(4, bool)))

@@ -85,11 +85,11 @@ def of_moving(
     return moved, {i: leaves[i] for i in moving}, moving
 
 
-def refusing_derivatives(message: str, value: Array) -> Array:
+def refusing_derivatives(message: str, value: R) -> R:
     """`value`; but if it is being differentiated, an error."""
 
     def refuse(primals: Any, tangents: Any) -> Any:
-        if isinstance(tangents[0], SymbolicZero):
+        if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents)):
             return primals[0], tangents[0]
         raise NotImplementedError(message)
 

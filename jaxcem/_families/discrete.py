@@ -16,6 +16,7 @@ from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import streams
 from jaxcem._numerics.interpolation import TimeShift
 from jaxcem._numerics.linalg import matmul
+from jaxcem._numerics.weights import choose_by_inversion
 
 
 def checked_floor(floor: Number | None, variables: int, dtype: Any) -> Array:
@@ -204,16 +205,6 @@ class Categorical(Family):
 
     def _rows(self) -> Array:
         return self.probs.reshape(-1, self.probs.shape[-1])
-
-
-def choose_by_inversion(probs: Array, u: Array, axis: int) -> Array:
-    """The choice that a uniform u picks along an axis. It never has probability 0."""
-    totals = jnp.cumsum(probs, axis=axis)
-    indices = jax.lax.broadcasted_iota(jnp.int32, probs.shape, axis)
-    # The first possible choice whose total reaches u; rounding may leave none, hence the last.
-    last = jnp.where(probs > 0, indices, 0).max(axis=axis, keepdims=True)
-    reached = (probs > 0) & (totals >= u * totals.max(axis=axis, keepdims=True))
-    return jnp.where(reached, indices, last).min(axis=axis)
 
 
 def _looks_like_options(probs: Any) -> bool:

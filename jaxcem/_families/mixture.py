@@ -13,12 +13,11 @@ from jaxcem._core.frozen import Number, PyTree
 from jaxcem._core.lanes import select, varying_like
 from jaxcem._core.ravel import flat, ravel, size_of, unravel, working_dtype
 from jaxcem._families.base import Family, mix
-from jaxcem._families.discrete import choose_by_inversion
 from jaxcem._families.multivariate_normal import MultivariateNormal, scale_from_covariance
 from jaxcem._families.parameters import as_array, as_floats, to_jax
 from jaxcem._numerics import linalg, streams
 from jaxcem._numerics.moments import deviations
-from jaxcem._numerics.weights import softmax
+from jaxcem._numerics.weights import choose_by_inversion, softmax
 
 _EM_STEPS = 10
 

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._families.base import Family, mix
-from jaxcem._families.discrete import choose_by_inversion, undecided_mass
+from jaxcem._families.discrete import undecided_mass
 from jaxcem._numerics import streams
+from jaxcem._numerics.weights import choose_by_inversion
 
 # Neighbours that have no more chance than this between them are not worth a visit.
 _LEAST_CHANCE = 1e-3

@@ -14,11 +14,12 @@ from jaxcem._core.frozen import Number, PyTree, static
 from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import working_dtype
 from jaxcem._families.base import Family, mix
-from jaxcem._families.discrete import checked_floor, choose_by_inversion, floored, undecided_mass
+from jaxcem._families.discrete import checked_floor, floored, undecided_mass
 from jaxcem._families.parameters import as_array
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
 from jaxcem._numerics.scatter import scatter_sum
+from jaxcem._numerics.weights import choose_by_inversion
 
 # Picks each sample's next item from its chances (samples, n) and the place's own input.
 _Picker = Callable[[Array, Any], Array]

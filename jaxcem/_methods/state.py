@@ -12,6 +12,7 @@ from jaxcem._core.lanes import select
 from jaxcem._families.base import Family
 from jaxcem._families.product import as_search
 from jaxcem._methods.auto.surrogate.memory import Surrogate
+from jaxcem._methods.pareto.archive import ParetoArchive
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.inbox import Asked, Inbox
 from jaxcem._methods.parts.ranking import Ranking
@@ -132,11 +133,12 @@ class State(Frozen):
     progress: Progress
     convergence: Convergence
     ranking: Ranking
-    # These belong to features, and are empty without them: `top` or `has_aux`, ask and tell, and
-    # `Auto(surrogate=True)`.
+    # These belong to features, and are empty without them: `top` or `has_aux`, ask and tell,
+    # `Auto(surrogate=True)`, and `pareto`.
     leaders: TopCandidates | None = None
     buffers: Buffers = Buffers()
     surrogate: Surrogate | None = None
+    front: ParetoArchive | None = None
     # These last only for a step, and so are never stored.
     foreign: Array | None = None
     evaluation: Evaluation | None = None

@@ -224,25 +224,26 @@ def _tell_some(
     method: Hooks, state: State, candidates: PyTree, values: Any, violations: Any, count: Any
 ) -> State:
     """The first `count` rows of a block; all of them if it is `None`."""
-    assert state.buffers.inbox is not None
+    inbox = state.buffers.inbox
+    assert inbox is not None
     dtype, is_constrained = state.best_score.dtype, violations is not None
     precise = _as_precise(values, dtype)
     size = len(precise.words)
     given = as_constraints(violations, dtype) if is_constrained else jnp.zeros((size, 0), dtype)
-    constraints = in_columns(given, state.buffers.inbox.rows.violations.shape[1])
+    constraints = in_columns(given, inbox.rows.violations.shape[1])
     added = size if count is None else count
-    is_full, evaluations = state.buffers.inbox.waiting + added >= size, state.evaluations + added
+    is_full, evaluations = inbox.waiting + added >= size, state.evaluations + added
     if screening := method._screening(state.family):
         # A model has no use for whole blocks, so the inbox only counts.
-        inbox = state.buffers.inbox.replace(received=state.buffers.inbox.received + added)
+        counted = inbox.replace(received=inbox.received + added)
         told = Evaluation(
             candidates, precise.rounded(), precise, constraints if is_constrained else None
         )
         state = screening.learn(_with_inbox(state, None), told, count, is_full)
-        return _with_inbox(state, inbox).replace(evaluations=evaluations)
+        return _with_inbox(state, counted).replace(evaluations=evaluations)
     asked, prints = _current_prints(state), fingerprints(candidates)
     rows = Rows(candidates, precise, constraints, prints, is_drawn=jnp.zeros(size, bool))
-    block, inbox = state.buffers.inbox.add(rows, added, asked)
+    block, inbox = inbox.add(rows, added, asked)
 
     def learn(state: State) -> State:
         told = block.evaluation(is_constrained)

@@ -15,6 +15,7 @@ from jaxcem._methods.auto.method import Auto
 from jaxcem._methods.auto.surrogate.memory import global_length
 from jaxcem._methods.base import Method
 from jaxcem._methods.hooks import CallDefaults
+from jaxcem._methods.pareto.method import Pareto
 from jaxcem._methods.restarts import Restarts
 from jaxcem._methods.soft_ce import SoftCE
 from jaxcem._numerics.precise import Precise
@@ -189,7 +190,7 @@ def _with_plan(options: Options, family: Family, facts: CallFacts) -> Options:
     if options.max_evaluations is None and options.max_steps is None:
         budget = default_budget(family.dimension, step_cost, needs.few_evaluations)
         options = options.replace(max_evaluations=budget)
-    is_small = isinstance(method, Auto) and step_cost * family.dimension <= _SMALL_STEP
+    is_small = isinstance(method, Auto | Pareto) and step_cost * family.dimension <= _SMALL_STEP
     options = options.replace(
         reserve=last_stage_reserve(options, step_cost),
         # Polish and `nondifferentiable` ask for implicit derivatives instead.

@@ -93,3 +93,13 @@ def as_typical(log_densities: Array, foreign: Array, among: Array) -> Array:
     total = jax.nn.logsumexp(jnp.where(drawn, -log_densities, -jnp.inf))
     typical = jnp.where(drawn.any(), jnp.log(drawn.sum().astype(total.dtype)) - total, 0)
     return jnp.where(foreign, typical, log_densities)
+
+
+def choose_by_inversion(probs: Array, u: Array, axis: int) -> Array:
+    """The choice that a uniform u picks along an axis. It never has probability 0."""
+    totals = jnp.cumsum(probs, axis=axis)
+    indices = lax.broadcasted_iota(jnp.int32, probs.shape, axis)
+    # The first possible choice whose total reaches u; rounding may leave none, hence the last.
+    last = jnp.where(probs > 0, indices, 0).max(axis=axis, keepdims=True)
+    reached = (probs > 0) & (totals >= u * totals.max(axis=axis, keepdims=True))
+    return jnp.where(reached, indices, last).min(axis=axis)

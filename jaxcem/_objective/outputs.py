@@ -18,6 +18,7 @@ from jaxcem._methods.parts.evaluation import USUAL_COLUMNS, as_constraints, in_c
 from jaxcem._numerics.precise import Precise
 from jaxcem._objective.host import Host
 
+_SEVERAL = "To trade several objectives off, use jaxcem.pareto"
 _WANTED = {
     "constraint": "numbers that are <= 0 where feasible",
     "equality": "numbers that are 0 where feasible",
@@ -48,7 +49,7 @@ def as_value(output: Any) -> Array:
     if value.shape != ():
         raise ValueError(
             f"fn must return one number for one candidate, got the shape {value.shape}; "
-            "reduce it, for example with jnp.sum. For several margins, estimate takes system="
+            f"reduce it, for example with jnp.sum. {_SEVERAL}. For margins, estimate takes system="
         )
     if jnp.iscomplexobj(value):
         raise BadOutput(f"fn must return a real number, got the dtype {value.dtype}")
@@ -74,7 +75,7 @@ def as_margins(levels: tuple[int, ...], output: Any) -> Array:
     """A vector of real numbers, for levels of this shape."""
     leaves = _flat_leaves(output)
     if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
-        raise BadOutput(f"with system, fn must return real numbers, got {output!r}")
+        raise BadOutput(f"fn must return real numbers, got {output!r}")
     _check_margins(sum(map(len, leaves)), levels)
     are_whole = all(leaf.dtype == jnp.int32 for leaf in leaves)
     return jnp.concatenate([x if are_whole else x.astype(working_dtype(leaves)) for x in leaves])
@@ -82,7 +83,7 @@ def as_margins(levels: tuple[int, ...], output: Any) -> Array:
 
 def _check_margins(count: int, levels: tuple[int, ...]) -> None:
     if levels not in ((), (count,)):
-        raise ValueError(f"fn returns {count} margins, but level has {levels[0]} numbers")
+        raise ValueError(f"fn returns {count} values, but level or objectives is for {levels[0]}")
 
 
 def as_constraint_vector(name: str, output: Any) -> Array:
@@ -101,7 +102,8 @@ def check_rows(name: str, shape: tuple[int, ...], size: int) -> None:
 
 
 def _aux_hint(output: Any) -> str:
-    return "; to return (value, aux), pass has_aux=True" if isinstance(output, tuple) else ""
+    hint = "; to return (value, aux), pass has_aux=True" if isinstance(output, tuple) else ""
+    return hint + (f". {_SEVERAL}" if sum(map(np.size, jax.tree.leaves(output))) > 1 else "")
 
 
 def values_of(outputs: list[Any], dtype: Any) -> Precise:

@@ -9,6 +9,8 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.sharding import AnyMesh
 from jaxcem._families.base import Family
 from jaxcem._kernels import choice
+from jaxcem._methods.base import Method
+from jaxcem._methods.pareto.method import Pareto
 from jaxcem._objective.callers import Layout
 from jaxcem._objective.host import Hosted
 from jaxcem._objective.objective import Objective, with_scaled_tolerance
@@ -17,6 +19,7 @@ from jaxcem._objective.seeded_caller import chunk_layout
 from jaxcem._search.hybrid import HybridSearch
 from jaxcem._search.kernel_search import KernelSearch
 from jaxcem._search.options import Options
+from jaxcem._search.pareto_run import ParetoRun
 from jaxcem._search.run import Run
 from jaxcem._search.seeded import (
     SeededSearch,
@@ -58,17 +61,27 @@ def traced_run(call: Call, mesh: AnyMesh | None) -> Run:
         sign=options.sign,
         noise=options.noise,
         tolerance=options.equality_tolerance,
+        margins=_objectives_of(method),
         loss=options.loss,
         joining=joining,
     )
     if objective.equalities is not None and options.equality_tolerance is None:
         objective = with_scaled_tolerance(objective, family, layout.population)
     parts = objective, family, points[0], points[1], options
+    if isinstance(method, Pareto):
+        return ParetoRun(*parts)
     if descends:
         return HybridSearch(*parts)
     if choice.are_wanted():
         return KernelSearch(*parts, layout.chunk_size, mesh, is_seeded)
     return SeededSearch(*parts, layout.chunk_size, mesh) if is_seeded else Run(*parts)
+
+
+def _objectives_of(method: Method) -> tuple[int, ...] | None:
+    """`None` for one objective, and no shape for as many as tracing finds."""
+    if not isinstance(method, Pareto):
+        return None
+    return () if method.objectives is None else (method.objectives,)
 
 
 def leaves_candidates_alone(call: Call) -> bool:

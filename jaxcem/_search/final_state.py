@@ -11,7 +11,7 @@ from jaxcem._core.frozen import Frozen, PyTree
 from jaxcem._methods.state import State
 from jaxcem._results.status import Status, has_status
 from jaxcem._search.run import Run
-from jaxcem._search.stopping import StopFlags, status_of
+from jaxcem._search.stopping import StopFlags
 
 # The attributes of a state that a check and a result read.
 _ANSWER = "best", "steps", "evaluations", "family", "key_words", "ranking", "leaders"
@@ -33,7 +33,7 @@ class FinalState(Frozen):
 
     def reopened(self, run: Run) -> Self:
         """With the status that it has under this run's budget, which may be larger than before."""
-        status = status_of(run.options, self.state, self.flags, run.step_cost)
+        status = run.status_with(self.state, self.flags)
         is_final = has_status(self.status, Status.TARGET_REACHED, Status.INVALID_INPUT)
         return self.replace(status=jnp.where(is_final, self.status, status))
 

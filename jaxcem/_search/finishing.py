@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxcem._core.derivatives import Derivatives
 from jaxcem._core.frozen import PyTree
+from jaxcem._core.tracing import refusing_derivatives
 from jaxcem._families.base import chart_size
 from jaxcem._families.product import as_search
 from jaxcem._implicit.derivatives import with_gradients
@@ -18,6 +19,7 @@ from jaxcem._search.final_state import FinalState
 from jaxcem._search.kernel_fits import jacobian_at
 from jaxcem._search.last_stages import after_contest, after_polish
 from jaxcem._search.optima import with_checked_optima
+from jaxcem._search.pareto_run import ParetoRun
 from jaxcem._search.run import Run
 from jaxcem._search.stopping import is_success
 from jaxcem._verify.fits.covariance import Jacobian, with_errors
@@ -34,6 +36,9 @@ def is_light(run: Run) -> bool:
 
 def differentiable_result(run: Run, final: FinalState) -> Result:
     """The result, with the derivatives that hold at an optimum."""
+    if isinstance(run, ParetoRun):
+        refusing_derivatives("a Pareto front has no derivatives; use lax.stop_gradient", run)
+        return result_of(lax.stop_gradient(run), final)
     result, mode = result_of(lax.stop_gradient(run), final), run.options.nondifferentiable
     joining = run.options.joining
 
@@ -54,6 +59,8 @@ def _fit_at(run: Run, x: PyTree) -> LocalProblem | None:
 
 def result_of(run: Run, final: FinalState) -> Result:
     """The result, less its history, after the stage that spends the reserve."""
+    if isinstance(run, ParetoRun):
+        return read_off(run, final.state, final.status)
     state, status, options = final.state, _unless_too_short(run, final.status), run.options
     fresh: dict[str, PyTree] = {}
     polished = optimum = None
@@ -111,9 +118,12 @@ def result_so_far(run: Run, final: FinalState) -> Result:
 
 def read_off(run: Run, state: State, status: Array) -> Result:
     aux, top, sign = None, None, run.options.sign
-    if (leaders := state.leaders) is not None:
+    if isinstance(run, ParetoRun):
+        top = run.top(state)
+    elif (leaders := state.leaders) is not None:
         aux = jax.tree.map(lambda leaf: leaf[0], leaders.aux)
         top = Top(leaders.x, sign * leaders.values, leaders.aux, leaders.violations <= 0)
+    trials = None if state.surrogate is None else state.surrogate.trials
     return Result(
         x=state.best_x,
         value=sign * state.best_value,
@@ -125,9 +135,9 @@ def read_off(run: Run, state: State, status: Array) -> Result:
         evaluations=state.evaluations,
         history=None,
         aux=aux,
-        top=top if run.options.top else None,
+        top=top if run.options.top or isinstance(run, ParetoRun) else None,
         _maximized=sign < 0,
-        _trials=state.surrogate and state.surrogate.trials.replace(search=as_search(run.family)),
+        _trials=None if trials is None else trials.replace(search=as_search(run.family)),
         # A constant, but computed from the value so that `vmap` batches it: a derivative's rule may
         # not batch an output that its function leaves unbatched.
         _gap=jnp.fmin(jnp.fmax(lax.stop_gradient(state.best_value), UNMEASURED), UNMEASURED),

@@ -146,7 +146,10 @@ class Run(Frozen):
         return state.family
 
     def _status(self, state: State, last: Evaluation | None = None) -> Array:
-        return status_of(self.options, state, self.flags(state), self.step_cost, last)
+        return self.status_with(state, self.flags(state), last)
+
+    def status_with(self, state: State, flags: StopFlags, last: Evaluation | None = None) -> Array:
+        return status_of(self.options, state, flags, self.step_cost, last)
 
     def record(self, state: State) -> History | None:
         """One row of the history."""

@@ -46,8 +46,7 @@ def status_of(
         # never from the first step.
         is_due = flags.best_has_settled & (options.tolerance is None) | options.polish
         next_cost += jnp.where(is_due & (state.steps > 0), options.check.reserve, 0)
-    out_of_evaluations = _exceeds(state.evaluations, options.max_evaluations, next_cost)
-    out_of_steps = _exceeds(state.steps, options.max_steps, 1)
+    out_of_evaluations, out_of_steps = budget_spent(options, state, next_cost)
     spent, started = out_of_evaluations | out_of_steps, state.steps > 0
     stalled = _exceeds(state.convergence.stalled_iterations, options.patience, 1)
     if options.tolerance is None:
@@ -65,7 +64,6 @@ def status_of(
         stalled, converged = stalled & is_current, converged & is_current
 
     empty = state.best_score == jnp.inf
-    hopeless = (state.steps >= _HOPELESS_STEPS) & (state.evaluations >= _HOPELESS_EVALUATIONS)
     ended = spent | stalled | converged | flags.given_up
     settled = converged | (spent & flags.best_has_settled & (options.tolerance is None))
     never_varied = started & ~state.progress.varied
@@ -73,7 +71,7 @@ def status_of(
         Status.INVALID_INPUT: spent & (state.evaluations == 0),
         Status.UNBOUNDED: state.best_score == -jnp.inf,
         Status.TARGET_REACHED: state.feasible & _meets_target(options, state, last),
-        Status.NO_FINITE_VALUE: empty & (ended | hopeless),
+        Status.NO_FINITE_VALUE: empty & (ended | is_hopeless(state)),
         Status.INFEASIBLE: ended & ~state.feasible,
         Status.FLAT: never_varied & (stalled | settled | flags.given_up),
         Status.UNCONFIRMED: (settled | stalled)
@@ -85,6 +83,17 @@ def status_of(
         Status.MAX_STEPS: out_of_steps,
     }
     return first_that_applies(causes, Status.RUNNING)
+
+
+def budget_spent(options: Options, state: State, next_cost: Number) -> tuple[Array, Array]:
+    """Whether the evaluations, and whether the steps, allow no further step."""
+    out_of_evaluations = _exceeds(state.evaluations, options.max_evaluations, next_cost)
+    return out_of_evaluations, _exceeds(state.steps, options.max_steps, 1)
+
+
+def is_hopeless(state: State) -> Array:
+    """Whether a run that has no usable value should end."""
+    return (state.steps >= _HOPELESS_STEPS) & (state.evaluations >= _HOPELESS_EVALUATIONS)
 
 
 def is_success(options: Options, status: Array) -> Array:

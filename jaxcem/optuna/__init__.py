@@ -139,7 +139,8 @@ def _asked(
         size = len(surrogate.awaited.is_open)
         rows = space.as_population([taken[-1 - row % len(taken)] for row in range(size)])
         rows = as_candidates("trials", rows, state.best_x, (size,), np)
-        surrogate = surrogate.replace(awaited=Awaited(rows, np.arange(size) < len(taken)))
+        is_open: Any = np.arange(size) < len(taken)
+        surrogate = surrogate.replace(awaited=Awaited(rows, is_open))
     # The model's minimiser hardly depends on the key, so only one trial may have it.
     # An earlier trial that began after the last one ended has asked this same state.
     if any(t.number < trial.number and t.datetime_start >= search.last_ended for t in others):

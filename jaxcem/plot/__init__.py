@@ -6,6 +6,7 @@ except ImportError as error:
     raise ImportError("jaxcem.plot needs matplotlib: install it, or the extra 'plot'") from error
 
 from jaxcem.plot._estimates import failures, levels
+from jaxcem.plot._front import front
 from jaxcem.plot._importance import importance
 from jaxcem.plot._landscape import landscape, tour
 from jaxcem.plot._runs import convergence, heat_map, solved
@@ -13,6 +14,7 @@ from jaxcem.plot._runs import convergence, heat_map, solved
 __all__ = [
     "convergence",
     "failures",
+    "front",
     "heat_map",
     "importance",
     "landscape",

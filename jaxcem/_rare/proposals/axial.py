@@ -7,9 +7,9 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxcem._core.frozen import Frozen
-from jaxcem._families.discrete import choose_by_inversion
 from jaxcem._numerics import streams
 from jaxcem._numerics.linalg import matmul, nonzero
+from jaxcem._numerics.weights import choose_by_inversion
 
 
 def directions_of(means: Array) -> Array:

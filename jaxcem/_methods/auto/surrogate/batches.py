@@ -17,22 +17,26 @@ from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import choose, join, take
 from jaxcem._families.base import Family
 from jaxcem._methods.auto.surrogate.memory import Surrogate
+from jaxcem._methods.parts.drawing import (
+    REACH,
+    at_chart_points,
+    latin_hypercube,
+    with_choices_near,
+)
 from jaxcem._numerics import streams
 from jaxcem._numerics.kriging import Points, matern
-from jaxcem._numerics.linalg import factor_of, matmul, nonzero
+from jaxcem._numerics.linalg import matmul
 from jaxcem._numerics.selection import argmin, to_scores
 from jaxcem._numerics.streams import Stream
 
 # The design lasts until so many values are known.
 DESIGN_SIZE = 6
-# A uniform variable reaches √3 deviations from its mean.
-_REACH = 1.75
 # The pool is drawn in rounds, each round the best few of the last. A share is drawn from the start.
 _ROUNDS, _DRAWS, _PARENTS, _FRESH = 3, 256, 16, 0.2
 # A step is between these shares of a length scale, or of the start's width if that is less.
 _SHORTEST, _LONGEST = 0.02, 0.5
-# A share of the draws get new choices: so many of them, and at most this share.
-_NEW_CHOICES, _LABELS_REDRAWN, _MOST_REDRAWN = 0.4, 2, 0.7
+# The share of the draws that get new choices.
+_NEW_CHOICES = 0.4
 # The least variance that rounding leaves room for.
 _LEAST_VARIANCE = 1e-6
 # Off the logarithm of a point's merit, if it has been evaluated or picked before.
@@ -44,28 +48,7 @@ def designed(surrogate: Surrogate, start: Family, size: int) -> PyTree:
     length = size * math.ceil(DESIGN_SIZE / size)
     number, first = jnp.divmod(surrogate.stage.designed, length)
     key = streams.subkey(streams.from_words(surrogate.stage.key_words), number)
-    design, chart = start._balanced(streams.subkey(key, Stream.CHOICES), length), start.chart()
-    if len(chart.mean):
-        u = streams.stratified(key, (len(chart.mean), length), start.dtype)
-        low, high = (
-            jnp.clip((side - chart.mean) / nonzero(chart.std), -_REACH, _REACH)[:, None]
-            for side in (chart.lower, chart.upper)
-        )
-        points = chart.mean[:, None] + matmul(factor_of(chart.scale), low + u * (high - low))
-        design = at_chart_points(start, points, design)
-    return take(design, first + jnp.arange(size, dtype=jnp.int32))
-
-
-def at_chart_points(start: Family, points: Array, samples: PyTree) -> PyTree:
-    chart = start.chart()
-    return start.from_chart(jnp.clip(points, chart.lower[:, None], chart.upper[:, None]), samples)
-
-
-def with_choices_near(start: Family, leaders: PyTree, key: Array, size: int) -> PyTree:
-    """Samples whose variables outside the chart are mostly those of the leaders."""
-    labels, count = start._labels(leaders).shape
-    fit = start.fit(leaders, jnp.full(count, 1 / count, start.dtype))
-    return start.blend(fit, 1 - min(_MOST_REDRAWN, _LABELS_REDRAWN / labels)).sample(key, size)
+    return take(latin_hypercube(start, key, length), first + jnp.arange(size, dtype=jnp.int32))
 
 
 class _Pool(NamedTuple):
@@ -173,7 +156,7 @@ def _around(surrogate: Surrogate, start: Family, parents: PyTree, key: Array, si
         others = with_choices_near(start, parents, streams.subkey(key, Stream.CHOICES), size)
         candidates = choose(u[1] < (_NEW_CHOICES if dimension else 1), others, candidates)
     if dimension:
-        longest = _LONGEST * jnp.minimum(length[:dimension], 2 * _REACH / math.sqrt(dimension))
+        longest = _LONGEST * jnp.minimum(length[:dimension], 2 * REACH / math.sqrt(dimension))
         reach = longest[:, None] * (_SHORTEST / _LONGEST) ** u[2:3]
         z = streams.normal(streams.subkey(key, Stream.NOISE), (dimension, size), start.dtype)
         steps = jnp.where(u[4:] < 0.2 + 0.8 * u[3:4], reach * z, 0)

@@ -130,8 +130,9 @@ class Surrogate(Frozen):
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Up to 0.3.0 there was only the local stage."""
         if "stage" not in fields:
-            zero = np.zeros_like(fields["count"])
-            stage = GlobalStage(zero > 0, np.zeros((*zero.shape, 2), np.uint32), zero)
+            zero: Any = np.zeros_like(fields["count"])
+            words: Any = np.zeros((*zero.shape, 2), np.uint32)
+            stage = GlobalStage(zero > 0, words, zero)
             trials = Trials(fields["candidates"], fields["values"], fields["count"])
             fields = fields | {"stage": stage, "trials": trials}
         super().__setstate__(fields)
@@ -178,7 +179,7 @@ class Surrogate(Frozen):
             count=jnp.where(is_global, count, jnp.minimum(count, most_local)),
             pending=self.pending + added,
             stage=self.stage.replace(is_on=is_global),
-            trials=select(fits, Trials(*longer, trials.count + added), trials),
+            trials=select(fits, Trials(longer[0], longer[1], trials.count + added), trials),
             awaited=self.awaited and self.awaited.without(told.candidates),
         )
 

@@ -10,14 +10,9 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import varying_like, when
 from jaxcem._core.ravel import choose, join, same_rows, take
 from jaxcem._families.base import Family
-from jaxcem._methods.auto.surrogate.batches import (
-    DESIGN_SIZE,
-    at_chart_points,
-    batch,
-    designed,
-    with_choices_near,
-)
+from jaxcem._methods.auto.surrogate.batches import DESIGN_SIZE, batch, designed
 from jaxcem._methods.auto.surrogate.memory import Surrogate, order_of
+from jaxcem._methods.parts.drawing import at_chart_points, with_choices_near
 from jaxcem._numerics import lapack, streams
 from jaxcem._numerics.kriging import Points
 from jaxcem._numerics.linalg import matmul, nonzero, row_norms

@@ -163,8 +163,8 @@ def _frame(state: State, is_global: Array) -> Frame:
     if (charted := state.memory.inner.charted) is None:
         nothing = jnp.zeros(0, state.family.dtype)
         return Frame.of(nothing, nothing)
-    scales = state.memory.start.chart().scale, charted.gaussian.scale.array
-    return Frame.of(charted.centre, jnp.where(is_global, *map(factor_of, scales)))
+    first, learnt = map(factor_of, (state.memory.start.chart().scale, charted.gaussian.scale.array))
+    return Frame.of(charted.centre, jnp.where(is_global, first, learnt))
 
 
 def _error_after(
