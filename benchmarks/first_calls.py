@@ -76,6 +76,11 @@ def seven_trials() -> Callable[[], Any]:
     return partial(study.optimize, objective, n_trials=7)
 
 
+def front() -> Any:
+    both = lambda x: (ROSENBROCK(x), jnp.sum(x**2))
+    return jaxcem.pareto(both, jaxcem.Normal(ORIGIN, 2.0), key=jax.random.key(0))
+
+
 def rare(function: Callable[..., Any], given: float) -> Any:
     return function(jnp.sum, jaxcem.Normal(ORIGIN), given, key=jax.random.key(0))
 
@@ -129,6 +134,7 @@ CALLS: dict[str, Callable[[], Callable[[], Any]]] = {
     "Surrogate": _plain(surrogate),
     "Surrogate, rounds": _plain(surrogate, 8),
     "Optuna": seven_trials,
+    "pareto": _plain(front),
     "estimate": _plain(rare, jaxcem.estimate, 12.0),
     "quantile": _plain(rare, jaxcem.quantile, 1e-5),
     "4 vectors": _plain(four_kinds, 4, (25,)),
@@ -138,4 +144,4 @@ CALLS: dict[str, Callable[[], Callable[[], Any]]] = {
     "1,000 leaves": _plain(model, 1000),
 }
 # These are compared with other rows.
-UNCOMPARED = {"Auto, gradients", "evosax", "evosax, 1,024 runs", *list(CALLS)[-5:]}
+UNCOMPARED = {"Auto, gradients", "pareto", "evosax", "evosax, 1,024 runs", *list(CALLS)[-5:]}
