@@ -75,3 +75,10 @@ def test_a_full_archive_keeps_more_volume_than_a_random_choice(objectives):
     volume = jax.jit(lambda rows: hypervolume(rows.T, jnp.full(objectives, 1.1)))
     assert is_valid.all() and volume(rows.values) > max(map(volume, np.split(values, 10)))
     np.testing.assert_array_equal(rows.values.min(axis=0), values.min(axis=0))
+
+
+def test_near_copies_of_a_corner_do_not_crowd_out_the_front():
+    values = np.vstack([on_a_sphere(0, 20, 3), on_a_sphere(1, 180, 3) * np.float32(1e-17)])
+    values[20:, 2] = 1
+    rows, _ = archived(values, np.zeros((200, 1), "f4"))
+    assert (rows.x >= 20).sum() <= 2

@@ -140,7 +140,8 @@ def _thinned(points: Array, is_kept: Array, size: int) -> Array:
     nearest = jnp.where(is_kept[:, None] & is_other, squares, jnp.inf).min(axis=0)
     is_near = squares <= _NEIGHBOURHOOD**2 * nearest[None]
     extremes = jnp.where(is_kept[None], points + 1e-4 * points.sum(axis=0)[None], jnp.inf)
-    is_end = (extremes == extremes.min(axis=1, keepdims=True)).any(axis=0)
+    # One for each objective, however many tie, or a corner's near-copies would fill the archive.
+    is_end = (extremes.argmin(axis=1)[:, None] == jnp.arange(len(is_kept))[None]).any(axis=0)
 
     def thinner(now: _Thinning) -> _Thinning:
         adds = jnp.minimum(adds_among(now.is_kept), _FARTHEST)
