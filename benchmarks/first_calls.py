@@ -77,8 +77,8 @@ def seven_trials() -> Callable[[], Any]:
 
 
 def front() -> Any:
-    both = lambda x: (ROSENBROCK(x), jnp.sum(x**2))
-    return jaxcem.pareto(both, jaxcem.Normal(ORIGIN, 2.0), key=jax.random.key(0))
+    start, key = jaxcem.Normal(ORIGIN, 2.0), jax.random.key(0)
+    return jaxcem.pareto(lambda x: (ROSENBROCK(x), jnp.sum(x**2)), start, key=key)
 
 
 def rare(function: Callable[..., Any], given: float) -> Any:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcem._core.frozen import Frozen, PyTree, static
-from jaxcem._core.lanes import varying_like, when
+from jaxcem._core.lanes import seldom, varying_like, when
 from jaxcem._core.ravel import choose, copies, join, same_rows, take
 from jaxcem._families.base import Family
 from jaxcem._methods.auto.scales import MOST_CORRELATED
@@ -21,13 +21,14 @@ from jaxcem._numerics.streams import Stream
 from jaxcem._numerics.weights import choose_by_inversion
 
 # In evaluations: the design, and the part of the search in which a model may choose the tries.
-_DESIGN, _MODELLED = 60, 2500
-# The model knows so many of the latest evaluations, and chooses among so many tries in a row.
-_RECENT, _TRIES = 120, 24
+_DESIGN, _MODELLED = 60, 2000
+# The model knows so many of the latest evaluations and of the parents, and judges so many tries.
+_RECENT, _MOST_PARENTS, _TRIES = 120, 32, 24
 # The search keeps at least so many points, however few are to be returned.
 _FEWEST_KEPT = 32
 # This share of a step changes one variable blindly, so that neither model nor odds can trap it.
-_BLIND = 0.25
+# It grows when the model ends, as a front that is nearly refined may still be a false one.
+_BLIND, _BLIND_LATER = 0.25, 0.5
 # The weight that the odds' history keeps at each step, and the share of the odds that is even.
 _MEMORY, _EVEN = 0.9, 0.25
 
@@ -64,8 +65,11 @@ class Pareto(Method):
     def propose(self, state: State, key: Array) -> tuple[PyTree, State]:
         archive = archive_of(state)
         start, size, memory = state.family, self.population, state.memory
-        is_modelled = (state.evaluations < _MODELLED) & (start.dimension <= MOST_CORRELATED)
+        has_model, is_early = start.dimension <= MOST_CORRELATED, state.evaluations < _MODELLED
+        is_modelled = has_model & is_early
         arms = _drawn_arms(memory, is_modelled, streams.subkey(key, Stream.CHOICES), size)
+        blind = jnp.where(has_model & ~is_early, round(_BLIND_LATER * size), round(_BLIND * size))
+        arms = jnp.where(jnp.arange(size) < blind, JUMP, arms)
 
         def moved(_: PyTree) -> PyTree:
             parents = Parents.of(archive, start, streams.subkey(key, Stream.POOL), size)
@@ -106,37 +110,40 @@ def _drawn_arms(memory: ParetoMemory, is_modelled: Array, key: Array, size: int)
     is_open = (is_modelled | (jnp.arange(len(memory.tried)) < len(Move))).astype(memory.tried.dtype)
     odds = is_open * memory.gained / memory.tried
     odds = (1 - _EVEN) * odds / odds.sum() + _EVEN * is_open / is_open.sum()
-    drawn = choose_by_inversion(odds[:, None], streams.uniform(key, (1, size), odds.dtype), axis=0)
-    return jnp.where(jnp.arange(size) < round(_BLIND * size), JUMP, drawn)
+    return choose_by_inversion(odds[:, None], streams.uniform(key, (1, size), odds.dtype), axis=0)
 
 
 def _tried(state: State, parents: Parents, arms: Array, is_modelled: Array, key: Array) -> PyTree:
     """One try from each parent; or, for the model's arms, a climb on the model from there."""
-    archive = archive_of(state)
-    start, moves = state.family, jnp.where(arms < len(Move), arms, arms - len(Move))
-    first = parents.moved(start, parents.x, moves, key)
-    if start.dimension > MOST_CORRELATED:
+    moves = jnp.where(arms < len(Move), arms, arms - len(Move))
+    first = parents.moved(state.family, parents.x, moves, key)
+    if state.family.dimension > MOST_CORRELATED:
         return first
 
-    def climbed(first: PyTree) -> PyTree:
-        own = take(archive.rows.replace(returned=None, jacobians=None), parents.places)
-        model = FrontModel.of(
-            join(take(own, jnp.arange(min(len(arms), 32))), state.memory.recent), archive, start
-        )
-        # The model is made exact at each parent.
-        errors = jnp.arcsinh(outcomes(own, archive) / model.unit) - model(start, own.x)
+    def screened(first: PyTree) -> PyTree:
+        blind = round(_BLIND * len(arms))
+        best, merit = _climbed(state, parents.after(blind), moves[blind:], key)
+        places = jnp.maximum(jnp.arange(len(arms)) - blind, 0)
+        return choose((arms >= len(Move)) & (merit[places] > -jnp.inf), take(best, places), first)
 
-        def climb(index: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-            best, merit = carry
-            tries = parents.moved(
-                start, best, moves, streams.subkey(key, streams.FIRST_FREE + index)
-            )
-            found = model.merits(model(start, tries) + errors, archive)
-            is_better = (found > merit) & ~same_rows(tries, best)
-            return choose(is_better, tries, best), jnp.where(is_better, found, merit)
+    return seldom(is_modelled, screened, first)
 
-        unknown = jnp.full(len(arms), -jnp.inf, errors.dtype)
-        best, merit = lax.fori_loop(0, _TRIES, climb, varying_like((parents.x, unknown), key))
-        return choose((arms >= len(Move)) & (merit > -jnp.inf), best, first)
 
-    return when(is_modelled, climbed, first)
+def _climbed(state: State, parents: Parents, moves: Array, key: Array) -> tuple[PyTree, Array]:
+    """The best of some tries in a row from each parent, and its merit in the model."""
+    archive, start = archive_of(state), state.family
+    own = take(archive.rows.replace(returned=None, jacobians=None), parents.places)
+    known = join(take(own, jnp.arange(min(len(moves), _MOST_PARENTS))), state.memory.recent)
+    model = FrontModel.of(known, archive, start)
+    # The model is made exact at each parent.
+    errors = jnp.arcsinh(outcomes(own, archive) / model.unit) - model(start, own.x)
+
+    def climb(index: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        best, merit = carry
+        tries = parents.moved(start, best, moves, streams.subkey(key, streams.FIRST_FREE + index))
+        found = model.merits(model(start, tries) + errors, archive)
+        is_better = (found > merit) & ~same_rows(tries, best)
+        return choose(is_better, tries, best), jnp.where(is_better, found, merit)
+
+    unknown = jnp.full(len(moves), -jnp.inf, errors.dtype)
+    return lax.fori_loop(0, _TRIES, climb, varying_like((parents.x, unknown), key))

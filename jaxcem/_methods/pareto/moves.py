@@ -89,6 +89,14 @@ class Parents(NamedTuple):
             descents = jax.vmap(_descent, (None, 0, 1), 1)(start, slopes, start.to_chart(x))
         return cls(index, x, take(rows.x, jnp.roll(mates, 1)), deviations, chances, descents)
 
+    def after(self, count: int) -> Self:
+        """Without those of the first candidates."""
+        places, x, mates = jax.tree.map(lambda rows: rows[count:], self[:3])
+        deviations, descents = jax.tree.map(
+            lambda columns: columns[..., count:], (self.deviations, self.descents)
+        )
+        return type(self)(places, x, mates, deviations, self.chances, descents)
+
     def moved(self, start: Family, x: PyTree, moves: Array, key: Array) -> PyTree:
         """One try from each of `x`, which are the parents or earlier tries."""
         dimension, size = chart_size(start), len(moves)
@@ -109,13 +117,13 @@ class Parents(NamedTuple):
         length, anew = u[:1], u[4:]
         variable = choose_by_inversion(self.chances[:, None], u[1:2], axis=0)
         is_chosen, is_jump = jnp.arange(dimension)[:, None] == variable[None], moves[None] == JUMP
-        nearby = jnp.where(is_jump, 0.3 * 0.07**length, 0.1 * 0.01**length) * z * width
+        nearby = jnp.where(is_jump, 0.2 * 0.15**length, 0.1 * 0.01**length) * z * width
         nearby = jnp.copysign(jnp.maximum(abs(nearby), cell), z)
         anywhere = chart.mean[:, None] + (anew - 0.5) * width - points
         is_taken = is_chosen | (anew < 0.1 + 0.6 * length)
         free = z if self.descents is None else self.descents
         steps = (
-            jnp.where(is_chosen, jnp.where(is_jump & (length < 0.25), anywhere, nearby), 0),
+            jnp.where(is_chosen, jnp.where(is_jump & (length < 0.15), anywhere, nearby), 0),
             jnp.where(is_taken, (start.to_chart(self.mates) - points) * (1 + 0.15 * z), 0),
             0.1 * 10**length * jnp.sum(self.deviations * mixing[None], axis=1) / _NEIGHBOURS**0.5,
             0.2 * 0.01**length * free * width * (1 if self.descents is None else 4),
