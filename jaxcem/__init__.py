@@ -60,7 +60,7 @@ from jaxcem._sweep.entry import sweep
 from jaxcem._sweep.grid import Grid
 from jaxcem._sweep.result import Sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _old_paths.register_old_paths()
 
 __all__ = [
