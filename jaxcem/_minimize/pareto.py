@@ -94,7 +94,7 @@ def pareto(
     checks.one_of("gradients", gradients, (False, True))
     if refused := sorted(options.keys() - set(_PASSED_ON)):
         raise TypeError(f"pareto does not take {refused[0]}; it takes {', '.join(_PASSED_ON)}")
-    size, population = _count("size", size), _count("population", population)
+    size, population = _count("size", size, 1), _count("population", population, 2)
     is_hosted = isinstance(fn, OnHost)
     if gradients and (is_hosted or not has_real_variables(as_family(search))):
         raise ValueError("gradients=True needs a real variable, and cannot be used with on_host")
@@ -129,8 +129,8 @@ def pareto(
     return as_front(result)
 
 
-def _count(name: str, given: int) -> int:
-    if (count := checks.whole_number(name, given, 1)) > _MOST_POINTS:
+def _count(name: str, given: int, least: int) -> int:
+    if (count := checks.whole_number(name, given, least)) > _MOST_POINTS:
         raise ValueError(f"{name} must be at most {_MOST_POINTS:,}, got {count:,}")
     return count
 
