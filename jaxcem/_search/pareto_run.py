@@ -1,6 +1,6 @@
 """A search for a Pareto front, as a `Run` that the drivers of `minimize` can take."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.lanes import varying_like
 from jaxcem._core.ravel import copies
 from jaxcem._methods.pareto.archive import Evaluated
-from jaxcem._methods.pareto.method import archive_of
+from jaxcem._methods.pareto.method import Pareto, archive_of
 from jaxcem._methods.parts.evaluation import Evaluation
 from jaxcem._methods.parts.ranking import Ranking
 from jaxcem._methods.state import State
@@ -21,8 +21,12 @@ from jaxcem._search.stopping import StopFlags, budget_spent, is_hopeless
 
 
 class ParetoRun(Run):
+    @property
+    def _method(self) -> Pareto:
+        return cast(Pareto, self.options.method)
+
     def start(self, key: Array) -> tuple[State, Array]:
-        method: Any = self.options.method
+        method = self._method
         state = method._first_state(self.family, key, self.objective.dtype)
         x = varying_like(copies(state.best_x, method.population), state, self)
         like = jax.eval_shape(ParetoRun._evaluated, self, x)
@@ -36,20 +40,20 @@ class ParetoRun(Run):
 
     def _ask_and_tell(self, state: State, is_active: Any = True) -> tuple[State, Any]:
         candidates, asked = self._asked(state, is_active)
-        told = self.options.method.update(asked, self._evaluated(candidates, is_active), None)  # type: ignore[arg-type]
+        told = self._method.update(asked, self._evaluated(candidates, is_active))
         return told.replace(steps=state.steps + 1, foreign=None)._spending(self.step_cost), None
 
     def _evaluated(self, candidates: PyTree, is_active: Any = True) -> Evaluated:
-        if not self.options.method.needs(self.family).gradients:
-            return _as_rows(self.objective.evaluate(candidates, None, is_active))
-
-        def values_at(points: Array) -> tuple[Array, Evaluated]:
-            moved = self.family.from_chart(points, candidates)
-            rows = _as_rows(self.objective.evaluate(moved, None, is_active))
-            return rows.values, rows
-
-        _, pull, _ = jax.vjp(values_at, self.family.to_chart(candidates), has_aux=True)
         rows = _as_rows(self.objective.evaluate(candidates, None, is_active))
+        if not self._method.gradients:
+            return rows
+
+        # The way through the chart may round a candidate, so only its derivatives are used.
+        def values_at(points: Array) -> Array:
+            moved = self.family.from_chart(points, candidates)
+            return self.objective.evaluate(moved, None, is_active).values
+
+        _, pull = jax.vjp(values_at, self.family.to_chart(candidates))
         size, count = rows.values.shape
         units = jnp.broadcast_to(
             jnp.eye(count, dtype=rows.values.dtype)[:, None], (count, size, count)
@@ -74,8 +78,7 @@ class ParetoRun(Run):
 
     def top(self, state: State) -> Top:
         """The front, with `feasible` marking its rows."""
-        archive = archive_of(state)
-        rows, is_valid = archive.front(self.options.method.size)  # type: ignore[attr-defined]
+        rows, is_valid = archive_of(state).front(self._method.size)
         return Top(rows.x, rows.values, rows.returned, is_valid)
 
 

@@ -84,10 +84,9 @@ class Pareto(Method):
         )
         return candidates, state.remembering(arms=jnp.where(has_parents, arms, JUMP))
 
-    def update(self, state: State, candidates: PyTree, scores: Array) -> State:
+    def update(self, state: State, candidates: PyTree, scores: Array | None = None) -> State:
         """`candidates` are `Evaluated` rows, and there are no scores."""
-        archive = archive_of(state)
-        memory, rows = state.memory, candidates
+        archive, memory, rows = archive_of(state), state.memory, candidates
         gains = jnp.maximum(leads(archive.scaled(rows.values), archive), 0)
         gains = jnp.where((memory.arms != JUMP) & (rows.violations <= 0), gains, 0)
         by_arm = jnp.arange(len(memory.tried))[:, None] == memory.arms[None]
