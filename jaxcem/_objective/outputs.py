@@ -83,7 +83,10 @@ def as_margins(levels: tuple[int, ...], output: Any) -> Array:
 
 def _check_margins(count: int, levels: tuple[int, ...]) -> None:
     if levels not in ((), (count,)):
-        raise ValueError(f"fn returns {count} values, but level or objectives is for {levels[0]}")
+        raise ValueError(
+            f"fn returns {count} values, but {levels[0]} are expected: the margins that level "
+            "lists, or pareto's objectives"
+        )
 
 
 def as_constraint_vector(name: str, output: Any) -> Array:
