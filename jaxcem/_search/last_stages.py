@@ -55,8 +55,9 @@ def after_contest(run: Run, final: FinalState) -> tuple[State, Array, dict[str, 
     contenders += [] if run.incumbent is None else [run.incumbent]
     descent, for_contest = None, reserve // 2
     if run.options.compiles_check:
-        reserve, for_descent = _with_descent(run, state, has_settled(status) & worth_it, reserve)
-        for_contest = jnp.where(for_descent > 0, reserve // 5, reserve // 2)
+        whole, for_descent = _with_descent(run, state, has_settled(status) & worth_it, reserve)
+        # Only the descent's part grows, so the fresh estimate keeps a third of the first reserve.
+        for_contest, reserve = jnp.where(for_descent > 0, reserve // 5, for_contest), whole
     x, spent = hold_contest(objective, state, contenders, for_contest)
     if run.options.compiles_check:
         local = LocalProblem(objective, run.family, x)

@@ -230,3 +230,12 @@ def test_noisy_discrete_variables_are_checked_on_a_small_budget(key):
     result = repeated(50, fn, start, key=key, **options)
     is_right = (result.x["whole"] == 40) & (result.x["bits"] == 0).all(axis=1)
     assert is_right[result.success].all() and (result.evaluations <= 5000).all()
+
+
+def test_a_noisy_run_that_settles_on_a_small_reserve_still_estimates_its_value_afresh(key):
+    fn = lambda x, key: jnp.sum((x - 1) ** 2) + 0.01 * jax.random.normal(key)
+    options = {"key": key, "noisy": True, "max_evaluations": 2000, "replications": 8}
+    result = jaxcem.minimize(fn, jnp.zeros(5), tolerance=0.1, **options)
+    errors = result.value - jnp.sum((result.x - 1) ** 2, axis=1)
+    assert (abs(errors) < 5 * result.standard_error).all() and (result.evaluations <= 2000).all()
+    assert (result.standard_error < 0.002).all()
