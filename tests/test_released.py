@@ -137,7 +137,14 @@ def test_a_saved_state_is_the_pickled_one(stored, name):
     "name", [n if n in ("MRAS", "Auto") else further(n) for n in released_calls_0_2.STATES]
 )
 def test_a_stored_state_goes_on_as_it_did_in_its_release(stored, name):
-    state = released_calls_0_2.told(name, unpickled(stored / "0.2.0", "pickled-states", name), 2)
+    first = unpickled(stored / "0.2.0", "pickled-states", name)
+    state = released_calls_0_2.told(name, first, 2)
+    if first.surrogate is not None:
+        # Its model now fits length scales, and so picks other points.
+        assert state.steps == first.steps + 2 and state.surrogate.count > first.surrogate.count
+        assert state.feasible and state.best_value <= first.best_value
+        assert state.best_value == pytest.approx(released_calls_0_2.bowl(state.best_x, 1.0))
+        return
     found = state.best_x, state.best_value, state.distribution
     assert_trees_close(found, unpickled(stored / "0.2.0", "continued", name), rtol=1e-3, atol=1e-3)
 
