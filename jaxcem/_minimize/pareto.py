@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcem._core import checks
 from jaxcem._core.frozen import Number, PyTree
-from jaxcem._core.ravel import is_float, unravel
+from jaxcem._core.ravel import is_float, size_of, unravel
 from jaxcem._families.base import has_real_variables
 from jaxcem._families.product import as_family
 from jaxcem._methods.pareto.method import Pareto
@@ -105,7 +105,7 @@ def pareto(
         fn = _with_output(fn)
     elif objectives is None:
         like, probes = _first_output(fn, search, args), 1
-        objectives = sum(map(np.size, jax.tree.leaves(like)))
+        objectives = size_of(like)
         max_evaluations = None if max_evaluations is None else max_evaluations - probes
     else:
         objectives = checks.whole_number("objectives", objectives, 2)
@@ -141,9 +141,9 @@ def _with_output(fn: Any) -> Any:
 
 def _first_output(fn: Callable[..., Any], search: PyTree, args: tuple[Any, ...]) -> PyTree:
     """Zeros shaped like what a Python function returns, at the middle of the search space."""
-    remedy = "; pass objectives=, the number of values that fn returns"
+    remedy = "pass objectives=, the number of values that fn returns"
     if not checks.is_concrete((search, args)):
-        raise TypeError(f"fn cannot be tried in Python while search or args are traced{remedy}")
+        raise TypeError(f"fn cannot be tried in Python while search or args are traced; {remedy}")
     with jax.ensure_compile_time_eval():
         x = jax.tree.map(np.array, as_family(search).mode())
     is_batch = is_vectorized(fn)
@@ -151,10 +151,10 @@ def _first_output(fn: Callable[..., Any], search: PyTree, args: tuple[Any, ...])
     if type(output) is list:
         output = np.array(output, float)
     like = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)[is_batch:]), output)
-    if sum(map(np.size, jax.tree.leaves(like))) < 2:
+    if size_of(like) < 2:
         raise ValueError(
             f"fn must return two or more values, got {output!r}. For one, use jaxcem.minimize. If "
-            f"that call only failed{remedy.replace(';', ',', 1)}"
+            f"that call only failed, {remedy}"
         )
     return like
 

@@ -12,7 +12,7 @@ from jaxcem._core.frozen import PyTree
 from jaxcem._core.ravel import working_dtype
 from jaxcem._numerics.hypervolume import hypervolume
 from jaxcem._results.status import Status
-from jaxcem._results.summaries import Indexed, columns, status_counts, total
+from jaxcem._results.summaries import Indexed, columns, describe, status_counts, total
 
 _MESSAGES = {
     Status.MAX_EVALUATIONS: "The evaluations ran out. Raise max_evaluations to refine the front.",
@@ -81,12 +81,7 @@ class Front(Indexed):
     @property
     def message(self) -> str:
         """Why the runs ended, and what to do about it."""
-        return "\n".join(
-            code.name
-            + f" ({count:,})" * bool(self._batch)
-            + f": {_MESSAGES.get(code, code.message)}"
-            for code, count in status_counts(self.status).items()
-        )
+        return describe(self.status, lambda code: _MESSAGES.get(code, code.message))
 
     def __repr__(self) -> str:
         try:

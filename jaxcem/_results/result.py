@@ -190,7 +190,7 @@ class Result(Indexed):
     @property
     def message(self) -> str:
         """Why the runs ended, which variables that concerns, and what to do about it."""
-        return describe(self.status, self._remark)
+        return describe(self.status, lambda code: code.message + self._remark(code))
 
     @property
     def _was_checked(self) -> np.ndarray:

@@ -86,9 +86,9 @@ def status_counts(status: Array) -> dict[Status, int]:
     return {Status(codes[i]): int(counts[i]) for i in np.argsort(-counts, kind="stable")}
 
 
-def describe(status: Array, remark: Callable[[Status], str] = lambda _: "") -> str:
+def describe(status: Array, text: Callable[[Status], str] = lambda code: code.message) -> str:
     return "\n".join(
-        f"{code.name}{f' ({count:,})' if np.ndim(status) else ''}: {code.message}{remark(code)}"
+        f"{code.name}{f' ({count:,})' if np.ndim(status) else ''}: {text(code)}"
         for code, count in status_counts(status).items()
     )
 

@@ -33,6 +33,9 @@ class Evaluated(Frozen):
     # With gradients, those of each objective in the chart.
     jacobians: Array | None = None
 
+    def for_the_model(self) -> Self:
+        return self.replace(returned=None, jacobians=None)
+
     @property
     def violations(self) -> Array:
         """Infinite for a row that must not be used."""

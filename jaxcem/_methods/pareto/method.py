@@ -56,7 +56,7 @@ class Pareto(Method):
 
     def begun(self, state: State, like: Evaluated) -> State:
         """With room for rows like these."""
-        recent = ParetoArchive.empty(like.replace(returned=None, jacobians=None), _RECENT).rows
+        recent = ParetoArchive.empty(like.for_the_model(), _RECENT).rows
         archive = ParetoArchive.empty(like, max(self.size, _FEWEST_KEPT))
         tried = jnp.ones(2 * len(Move), like.values.dtype)
         memory = ParetoMemory(recent, 1e-3 * tried, tried, jnp.zeros(self.population, jnp.int32))
@@ -91,7 +91,7 @@ class Pareto(Method):
         gains = jnp.where((memory.arms != JUMP) & (rows.violations <= 0), gains, 0)
         by_arm = jnp.arange(len(memory.tried))[:, None] == memory.arms[None]
         by_arm = by_arm.astype(gains.dtype)
-        latest = join(rows.replace(returned=None, jacobians=None), memory.recent)
+        latest = join(rows.for_the_model(), memory.recent)
         memory = memory.replace(
             recent=take(latest, jnp.arange(_RECENT)),
             gained=_MEMORY * memory.gained + matmul(by_arm, gains / (gains.sum() + 1e-30)) + 1e-9,
@@ -131,7 +131,7 @@ def _tried(state: State, parents: Parents, arms: Array, is_modelled: Array, key:
 def _climbed(state: State, parents: Parents, moves: Array, key: Array) -> tuple[PyTree, Array]:
     """The best of some tries in a row from each parent, and its merit in the model."""
     archive, start = archive_of(state), state.family
-    own = take(archive.rows.replace(returned=None, jacobians=None), parents.places)
+    own = take(archive.rows.for_the_model(), parents.places)
     known = join(take(own, jnp.arange(min(len(moves), _MOST_PARENTS))), state.memory.recent)
     model = FrontModel.of(known, archive, start)
     # The model is made exact at each parent.
