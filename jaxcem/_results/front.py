@@ -60,9 +60,14 @@ class Front(Indexed):
     def hypervolume(self, reference: Any) -> Array:
         """The volume that the front dominates, up to a reference point that is worse than it.
 
-        `reference` is shaped like what `fn` returns, or lists a number for each objective. Above
-        three objectives the volume is a Monte Carlo estimate, to within about 1 %.
+        `reference` is shaped like what `fn` returns, or lists a number for each objective if that
+        is not a dict. Above three objectives the volume is a Monte Carlo estimate, to about 1 %.
         """
+        # JAX sorts a dict's keys, so a list would meet other objectives than were meant.
+        if isinstance(self.values, dict) and not (
+            isinstance(reference, dict) and reference.keys() == self.values.keys()
+        ):
+            raise ValueError(f"reference must be a dict with the keys {list(self.values)}")
         values = self._as_matrix()
         numbers = jax.tree.leaves(reference)
         corner = jnp.concatenate([jnp.asarray(x, values.dtype).ravel() for x in numbers])

@@ -84,6 +84,10 @@ def test_a_mixed_space_with_named_and_whole_objectives(key):
     table = front.table()
     assert table["values.cost"].tolist() == list(range(10, 90, 10)) and (table["x.kind"] == 1).all()
     np.testing.assert_allclose(table["values.error"], 1 / np.arange(1, 9), atol=0.01)
+    assert front.hypervolume({"error": 2, "cost": 20}) == pytest.approx(10, abs=0.1)
+    for reference in ([2, 20], {"error": 2, "price": 20}):
+        with pytest.raises(ValueError, match="dict with the keys"):
+            front.hypervolume(reference)
 
 
 @pytest.mark.slow
